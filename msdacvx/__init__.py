@@ -1,0 +1,45 @@
+"""Multiclass sparse discriminant analysis with certified solutions."""
+
+from importlib import import_module
+from typing import Any
+
+# Where each public name lives. Modules load on first use, as several dependencies are slow to.
+_HOMES = {
+    "Certificate": "certificates.certificate",
+    "Floor": "solvers.floor",
+    "FloorWarning": "errors",
+    "GroupLasso": "penalties",
+    "InfeasibleError": "errors",
+    "MSDA": "estimators.msda",
+    "MSDACV": "estimators.msda_cv",
+    "Path": "results",
+    "Penalty": "penalties",
+    "Problem": "problem",
+    "Solution": "results",
+    "SolverError": "errors",
+    "UnboundedError": "errors",
+    "certify": "solving",
+    "dsda": "two_class",
+    "lambda_floor": "solving",
+    "lambda_max": "solving",
+    "lpd": "two_class",
+    "road": "two_class",
+    "solve": "solving",
+    "solve_path": "solving",
+}
+_SUBMODULES = ("formulations", "theory")
+
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

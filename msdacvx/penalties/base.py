@@ -1,0 +1,111 @@
+"""What a penalty is, and what a weighted sum of row norms adds to that."""
+
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from msdacvx._types import Floats
+
+
+class Penalty(ABC):
+    """The Ω in ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ).
+
+    A subclass defines `expression`. It may add ``prox(self, row, step)``, which returns the
+    minimiser over v of ½‖v − row‖² + step·Ω(v) for one row, to run on the compiled solver.
+    Store each argument of ``__init__`` under its own name, as in scikit-learn.
+    """
+
+    @abstractmethod
+    def expression(self, theta: Any) -> Any:
+        """Ω as a convex cvxpy expression of the (p, K-1) variable ``theta``."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self, **params: Any) -> Self:
+        for name, value in params.items():
+            if name not in self.get_params():
+                raise ValueError(f"{self!r} has no parameter {name!r}.")
+            setattr(self, name, value)
+        return self
+
+    def __repr__(self) -> str:
+        names = inspect.signature(type(self)).parameters
+        with np.printoptions(threshold=6, precision=3):
+            shown = ", ".join(f"{name}={getattr(self, name, ...)!r}" for name in names)
+        return f"{type(self).__name__}({shown})"
+
+
+def lengths(rows: Floats) -> Floats:
+    """Euclidean norms along the last axis."""
+    return np.sqrt(np.einsum("...k,...k->...", rows, rows))
+
+
+class RowNorm(Penalty):
+    """Ω(θ) = Σ_j w_j N(θ_j) for a norm N, whose certificate has a closed form.
+
+    The array methods work along the last axis. None of them uses `prox`, so a certificate is
+    independent of the solver's update.
+    """
+
+    weights: Any = None
+
+    @abstractmethod
+    def row_expressions(self, theta: Any) -> Any:
+        """N of each row, in cvxpy."""
+
+    @abstractmethod
+    def norm(self, rows: Floats) -> Floats: ...
+
+    @abstractmethod
+    def dual_norm(self, rows: Floats) -> Floats: ...
+
+    @abstractmethod
+    def distance(self, gradient: Floats, rows: Floats, levels: Floats) -> Floats:
+        """The Euclidean distance from each row of ``gradient`` to level·∂N(row)."""
+
+    def stretch(self, width: int) -> float:
+        """A bound on the ratio of the dual norm to the Euclidean norm, either way round."""
+        return float(np.sqrt(width))
+
+    def dual_norm_above(self, rows: Floats, cutoffs: Floats | float) -> Floats:
+        """The dual norm where it exceeds the cut-off; elsewhere a cheap upper bound will do."""
+        return self.dual_norm(rows)
+
+    def fixed_ridge(self) -> float:
+        """The ρ of a term ρ/2·‖θ‖² that λ does not multiply."""
+        return 0.0
+
+    def row_weights(self, n_features: int) -> Floats:
+        if self.weights is None:
+            return np.ones(n_features)
+        weights = np.array(self.weights, dtype=float)
+        if weights.shape != (n_features,):
+            raise ValueError(
+                f"weights has shape {weights.shape}; give one for each of {n_features} features."
+            )
+        if not (weights >= 0).all():
+            j = np.flatnonzero(~(weights >= 0))[0]
+            raise ValueError(
+                f"weights[{j}] is {weights[j]}. Weights cannot be negative or NaN: "
+                "0 leaves a feature unpenalised and infinity excludes it."
+            )
+        return weights
+
+    def expression(self, theta: Any) -> Any:
+        """Excluded rows are left out of the sum; the formulation constrains them to zero."""
+        weights = self.row_weights(theta.shape[0])
+        return np.where(np.isinf(weights), 0, weights) @ self.row_expressions(theta)
+
+
+def has_closed_form(penalty: Penalty) -> bool:
+    """False too for a subclass that rewrites Ω, since the inherited formulas no longer apply."""
+    return type(penalty).expression is RowNorm.expression
+
+
+def penalty_levels(lam: Floats | float, weights: Floats) -> Floats:
+    """λ·w, where an excluded row stays excluded at λ = 0."""
+    excluded = np.isinf(weights)
+    return np.where(excluded, np.inf, lam * np.where(excluded, 0, weights))

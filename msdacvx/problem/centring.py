@@ -1,0 +1,107 @@
+"""Class means and the centred factor.
+
+Each class is measured from one of its own samples before anything is summed. A column that is
+constant in a class then centres to exactly zero, and a large offset costs no digits. Means come
+back in two parts, an origin and the class means relative to it, for the same reason.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx._jit import kernel
+from msdacvx._types import Floats, Indices
+from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
+
+
+def centre_dense(X: Floats, codes: Indices, counts: Indices) -> tuple[Factor, Floats, Floats]:
+    """Return the factor, the origin (p,) and the class means less the origin (K, p)."""
+    if X.dtype == np.float64 and X.flags.c_contiguous and X.flags.aligned:
+        centred = np.empty(X.shape)
+    else:
+        X = centred = np.array(X, dtype=float, order="C")
+    source = X.view()
+    source.flags.writeable = False  # One array type, so one compilation.
+    anchors = X[np.unique(codes, return_index=True)[1]]
+    shifts, variances = np.zeros(anchors.shape), np.zeros(X.shape[1])
+    _centre(source, codes, counts, anchors, shifts, centred, variances)
+    with np.errstate(invalid="ignore"):  # Non-finite input is named by the caller.
+        shifts += anchors - anchors[0]
+    return DenseFactor(centred, variances), anchors[0].copy(), shifts
+
+
+@kernel
+def _centre(
+    X: Floats,
+    codes: Indices,
+    counts: Indices,
+    anchors: Floats,
+    shifts: Floats,
+    centred: Floats,
+    variances: Floats,
+) -> None:
+    n, p = X.shape
+    scale = 1 / np.sqrt(n - len(counts))
+    width = 2048  # A strip of a wide X is still in cache for the second pass.
+    for start in range(0, p, width):
+        strip = slice(start, start + width)
+        variance = variances[strip]
+        for i in range(n):
+            sample, anchor, shift = X[i, strip], anchors[codes[i], strip], shifts[codes[i], strip]
+            share = 1 / counts[codes[i]]
+            for j in range(len(sample)):
+                shift[j] += (sample[j] - anchor[j]) * share
+        for i in range(n):
+            sample, anchor, shift = X[i, strip], anchors[codes[i], strip], shifts[codes[i], strip]
+            out = centred[i, strip]
+            # Two loops, so that the compiler cannot regroup the two subtractions.
+            for j in range(len(sample)):
+                out[j] = sample[j] - anchor[j]
+            for j in range(len(sample)):
+                out[j] = (out[j] - shift[j]) * scale
+                variance[j] += out[j] * out[j]
+
+
+def centre_sparse(X: Any, codes: Indices, counts: Indices) -> tuple[Factor, Floats, Floats]:
+    """As `centre_dense`, without storing a single zero."""
+    from scipy import sparse
+
+    matrix = sparse.csc_array(X, dtype=float, copy=X.format == "csc")
+    matrix.sum_duplicates()
+    n, p = matrix.shape
+    origin, means, squares = np.zeros(p), np.zeros((len(counts), p)), np.zeros(p)
+    _summarise(matrix.data, matrix.indices, matrix.indptr, codes, counts, origin, means, squares)
+    indicators = (codes[:, None] == np.arange(len(counts))) / np.sqrt(counts)
+    freedom = n - len(counts)
+    scale = (squares > 0) / np.sqrt(freedom)
+    return SparseFactor(matrix, indicators, scale, squares / freedom), origin, means
+
+
+@kernel
+def _summarise(
+    data: Floats,
+    samples: Indices,
+    starts: Indices,
+    codes: Indices,
+    counts: Indices,
+    origin: Floats,
+    means: Floats,
+    squares: Floats,
+) -> None:
+    for j in range(len(origin)):
+        entries = range(starts[j], starts[j + 1])
+        if len(entries) == len(codes):  # Only a column with no zeros can carry an offset.
+            origin[j] = data[starts[j]]
+        stored, anchors = np.zeros(len(counts)), np.zeros(len(counts))
+        for entry in entries:
+            data[entry] -= origin[j]
+            stored[codes[samples[entry]]] += 1
+            anchors[codes[samples[entry]]] = data[entry]
+        for entry in entries:
+            k = codes[samples[entry]]
+            means[k, j] += (data[entry] - anchors[k]) / counts[k]
+        for k in range(len(counts)):
+            means[k, j] += anchors[k] * (stored[k] / counts[k])
+            squares[j] += (counts[k] - stored[k]) * means[k, j] ** 2
+        for entry in entries:
+            squares[j] += (data[entry] - means[codes[samples[entry]], j]) ** 2

@@ -1,0 +1,132 @@
+"""Products with the factor Z of Σ = Z'Z, whether it is stored or implicit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+
+# Columns of a tall Z are gathered this many entries at a time, to bound the copy.
+_GATHER_ENTRIES = 2**22
+
+
+class Factor(ABC):
+    """An n × p matrix Z. Score matrices hold one vector of length n per row."""
+
+    shape: tuple[int, int]
+    variances: Floats
+
+    @abstractmethod
+    def columns(self, features: Indices) -> Floats:
+        """Z[:, features], dense."""
+
+    @abstractmethod
+    def project(self, features: Indices, directions: Floats) -> Floats:
+        """directions @ Z[:, features].T"""
+
+    @abstractmethod
+    def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
+        """scores @ Z[:, features], over every feature by default."""
+
+    @abstractmethod
+    def gram(self, rows: Indices, columns: Indices) -> Floats:
+        """Σ[rows][:, columns]"""
+
+    @abstractmethod
+    def scaled(self, scale: Floats) -> "Factor":
+        """Z @ diag(scale)"""
+
+    @abstractmethod
+    def without(self, basis: Floats) -> "Factor":
+        """Z less its projection on the orthonormal columns of ``basis``."""
+
+    def compact_columns(self, features: Indices) -> Floats:
+        """A factor of Σ[features][:, features] with no more rows than columns."""
+        columns = self.columns(features)
+        if len(columns) > len(features) > 0:
+            return np.asarray(np.linalg.qr(columns, mode="r"))
+        return columns
+
+
+class DenseFactor(Factor):
+    def __init__(self, matrix: Floats, variances: Floats | None = None) -> None:
+        self.matrix = matrix
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.variances = np.einsum("ij,ij->j", matrix, matrix) if variances is None else variances
+
+    def _sample_blocks(self, width: int) -> Iterator[slice]:
+        height = max(1, _GATHER_ENTRIES // max(1, width))
+        return (slice(start, start + height) for start in range(0, self.shape[0], height))
+
+    def columns(self, features: Indices) -> Floats:
+        return self.matrix.take(features, axis=1)
+
+    def project(self, features: Indices, directions: Floats) -> Floats:
+        scores = np.empty((len(directions), self.shape[0]))
+        for block in self._sample_blocks(len(features)):
+            np.matmul(directions, self.matrix[block].take(features, axis=1).T, out=scores[:, block])
+        return scores
+
+    def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
+        if features is None:
+            return scores @ self.matrix
+        products = np.zeros((len(scores), len(features)))
+        for block in self._sample_blocks(len(features)):
+            products += scores[:, block] @ self.matrix[block].take(features, axis=1)
+        return products
+
+    def gram(self, rows: Indices, columns: Indices) -> Floats:
+        products = np.zeros((len(rows), len(columns)))
+        for block in self._sample_blocks(len(rows) + len(columns)):
+            samples = self.matrix[block]
+            products += samples.take(rows, axis=1).T @ samples.take(columns, axis=1)
+        return products
+
+    def scaled(self, scale: Floats) -> Factor:
+        return DenseFactor(self.matrix * scale, self.variances * scale**2)
+
+    def without(self, basis: Floats) -> Factor:
+        remainder = basis @ (basis.T @ self.matrix)
+        np.subtract(self.matrix, remainder, out=remainder)
+        # A column inside the span leaves only rounding, which must not pass for variance.
+        remainder[:, np.einsum("ij,ij->j", remainder, remainder) <= 1e-26 * self.variances] = 0
+        return DenseFactor(remainder)
+
+
+class SparseFactor(Factor):
+    """Z = (I - basis basis') matrix diag(scale): centring is implicit, so zeros stay unstored."""
+
+    def __init__(self, matrix: Any, basis: Floats, scale: Floats, variances: Floats) -> None:
+        self.matrix, self.basis, self.scale, self.variances = matrix, basis, scale, variances
+        self.shape = matrix.shape
+
+    def _centre(self, scores: Floats) -> Floats:
+        return scores - (scores @ self.basis) @ self.basis.T
+
+    def columns(self, features: Indices) -> Floats:
+        return self._centre(self.matrix[:, features].toarray().T).T * self.scale[features]
+
+    def project(self, features: Indices, directions: Floats) -> Floats:
+        return self._centre((self.matrix[:, features] @ (directions * self.scale[features]).T).T)
+
+    def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
+        if features is None:
+            return (self.matrix.T @ self._centre(scores).T).T * self.scale
+        return (self.matrix[:, features].T @ self._centre(scores).T).T * self.scale[features]
+
+    def gram(self, rows: Indices, columns: Indices) -> Floats:
+        left, right = self.matrix[:, rows].T, self.matrix[:, columns].T
+        products = (left @ right.T).toarray() - (left @ self.basis) @ (right @ self.basis).T
+        return products * np.outer(self.scale[rows], self.scale[columns])
+
+    def scaled(self, scale: Floats) -> Factor:
+        return SparseFactor(self.matrix, self.basis, self.scale * scale, self.variances * scale**2)
+
+    def without(self, basis: Floats) -> Factor:
+        variances = self.variances - (self.correlate(basis.T) ** 2).sum(axis=0)
+        varies = variances > 1e-13 * self.variances
+        return SparseFactor(
+            self.matrix, np.hstack([self.basis, basis]), self.scale * varies, variances * varies
+        )

@@ -1,0 +1,168 @@
+"""`Problem`, built from data or from moments."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats, Indices
+from msdacvx.problem.factor import DenseFactor, Factor
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How labelled data became a problem: all that is needed to build it again from X and y."""
+
+    classes: Any
+    counts: Indices
+    reference: int  # A position in ``classes``.
+    contrast: str
+    scale: Floats | None = None  # Multiplies X's columns; 0 leaves a column out.
+
+    @property
+    def matrix(self) -> Floats:
+        """The K × (K-1) matrix C with δ = (class means)' C."""
+        size = len(self.classes)
+        if self.contrast == "symmetric":
+            from scipy.linalg import helmert
+
+            return helmert(size).T
+        matrix = np.eye(size)[:, np.arange(size) != self.reference]
+        matrix[self.reference] = -1
+        return matrix
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """The moments that define ½ tr(θ'Σθ) − ⟨δ, θ⟩. Build one with `from_data` or `from_moments`.
+
+    Attributes
+    ----------
+    delta : ndarray of shape (p, K-1)
+    n_features : int
+    feature_names : tuple of str or None
+        A DataFrame's column names.
+    """
+
+    factor: Factor
+    delta: Floats
+    freedom: int  # n-K. From moments: the rank of a singular Σ, else p+1.
+    design: Design | None = None
+    origin: Floats | None = None
+    means: Floats | None = None  # Class means less ``origin``, (K, p).
+    feature_names: tuple[str, ...] | None = None
+
+    @classmethod
+    def from_data(
+        cls, X: Any, y: Any, reference: Any = None, contrast: str = "reference"
+    ) -> "Problem":
+        """Take the pooled covariance (divisor n-K) and the class means from labelled samples.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+        y : array of shape (n,)
+        reference : label, optional
+            The class that the others are compared with; by default the first sorted label.
+        contrast : {"reference", "symmetric"}
+            "symmetric" compares the classes through orthonormal contrasts instead.
+        """
+        from msdacvx.problem.centring import centre_dense, centre_sparse
+
+        validate.one_of(contrast, "contrast", ("reference", "symmetric"))
+        names = validate.column_names(X)
+        X = validate.as_matrix(X)
+        classes, codes = validate.encode_labels(y, X.shape[0])
+        counts = np.bincount(codes)
+        design = Design(classes, counts, _position(reference, classes), contrast)
+        centre = centre_sparse if validate.is_sparse(X) else centre_dense
+        factor, origin, means = centre(X, codes, counts)
+        if not (np.isfinite(factor.variances).all() and np.abs(means).max() < 1e150):
+            validate.refuse_non_finite(X, names)
+            raise ValueError("X is too large to square in double precision; rescale it.")
+        delta = (design.matrix.T @ means).T
+        return cls(factor, delta, len(codes) - len(classes), design, origin, means, names)
+
+    @classmethod
+    def from_moments(cls, sigma: Any, delta: Any) -> "Problem":
+        """Use a positive semidefinite Σ of shape (p, p), and δ of shape (p, K-1) or (p,)."""
+        sigma = np.atleast_2d(validate.finite_array(sigma, "sigma"))
+        delta = np.atleast_1d(validate.finite_array(delta, "delta"))
+        if delta.ndim == 1:
+            delta = delta[:, None]
+        p = len(delta)
+        if delta.ndim != 2 or delta.size == 0 or sigma.shape != (p, p):
+            raise ValueError(
+                f"sigma has shape {sigma.shape} and delta {delta.shape}; "
+                "they must be (p, p) and (p, K-1)."
+            )
+        root = square_root(sigma)
+        rank = len(root) if root.any() else 0
+        return cls(DenseFactor(root), delta, rank if rank < p else p + 1)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.delta)
+
+    @cached_property
+    def delta_size(self) -> float:
+        """The largest ‖δ_j‖: the scale of the gradient."""
+        return float(np.sqrt(np.einsum("jk,jk->j", self.delta, self.delta).max()))
+
+    @cached_property
+    def squared_units(self) -> Floats:
+        """A positive scale for each feature: Σ_jj; where that is 0, ‖δ_j‖²; failing both, 1."""
+        variances = self.factor.variances
+        if variances.all():
+            return variances
+        stand_in = np.einsum("jk,jk->j", self.delta, self.delta)
+        return np.where(variances > 0, variances, np.where(stand_in > 0, stand_in, 1))
+
+    def gradient(self, features: Indices, rows: Floats) -> Floats:
+        """δ − Σθ, of shape (p, K-1), for the θ that has ``rows`` at ``features``."""
+        products = self.factor.correlate(self.factor.project(features, rows.T))
+        return np.subtract(self.delta.T, products, out=products).T
+
+    def scaled(self, scale: Floats) -> "Problem":
+        """The problem of the data with column j multiplied by ``scale[j]``."""
+        return replace(
+            self,
+            factor=self.factor.scaled(scale),
+            delta=self.delta * scale[:, None],
+            design=self.design and replace(self.design, scale=scale),
+            origin=None if self.origin is None else self.origin * scale,
+            means=None if self.means is None else self.means * scale,
+        )
+
+    def __repr__(self) -> str:
+        samples = f"n={self.factor.shape[0]}, " if self.design else ""
+        return f"Problem({samples}p={self.n_features}, K={self.delta.shape[1] + 1})"
+
+
+def _position(reference: Any, classes: Any) -> int:
+    labels = classes.tolist()
+    if reference is None:
+        return 0
+    if reference not in labels:
+        raise ValueError(f"reference={reference!r} is not one of the classes {labels}.")
+    return labels.index(reference)
+
+
+def square_root(sigma: Floats) -> Floats:
+    """A factor Z with Z'Z = sigma and one row for each positive eigenvalue."""
+    deviations = np.sqrt(np.abs(np.diag(sigma)))
+    divisors = np.where(deviations > 0, deviations, 1)
+    correlation = sigma / np.outer(divisors, divisors)
+    if np.abs(correlation - correlation.T).max() > 1e-8:
+        raise ValueError("sigma is not symmetric; pass a covariance matrix.")
+    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if values[0] < -1e-10 * max(1, values[-1]):
+        raise ValueError(
+            f"sigma is not positive semidefinite: scaled, it has the eigenvalue {values[0]:.3g}."
+        )
+    kept = values > 8 * len(sigma) * np.finfo(float).eps * values[-1]
+    if not kept.any():
+        return np.zeros((1, len(sigma)))
+    return np.ascontiguousarray((vectors[:, kept] * np.sqrt(values[kept])).T * deviations)
