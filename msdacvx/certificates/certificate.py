@@ -1,0 +1,103 @@
+"""What a check found, for one solution and for many."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+
+STATEMENTS = {
+    "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "
+    "objective is above the global minimum.",
+}
+
+
+class SparseRows(NamedTuple):
+    """A (p, K-1) matrix, stored by its non-zero rows."""
+
+    support: Indices
+    rows: Floats
+    n_features: int
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "SparseRows":
+        support = np.flatnonzero(matrix.any(axis=1))
+        return cls(support, matrix[support], len(matrix))
+
+    def dense(self) -> Floats:
+        matrix = np.zeros((self.n_features, self.rows.shape[1]))
+        matrix[self.support] = self.rows
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Evidence about one θ.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether ``kkt_residual`` and ``relative_gap`` are both within ``tol``.
+    kkt_residual : float
+        The largest row-wise distance from δ − Σθ to λ∂Ω(θ), over λ.
+    gap, relative_gap : float
+        P(θ) − D(Φ), and that over |P(θ)| + λΩ(θ). Infinite when no feasible Φ is known.
+    claim : str
+        What ``ok`` asserts, in a word; `statement` spells it out.
+    """
+
+    ok: bool
+    kkt_residual: float
+    gap: float
+    relative_gap: float
+    tol: float
+    claim: str = "optimal"
+    _dual: SparseRows | None = field(default=None, repr=False)
+
+    @property
+    def dual(self) -> Floats | None:
+        """The witness Φ, shaped like θ."""
+        return None if self._dual is None else self._dual.dense()
+
+    @property
+    def statement(self) -> str:
+        if self.ok:
+            return f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
+        return (
+            f"Not certified: the KKT residual is {self.kkt_residual:.2e} and the relative gap "
+            f"{self.relative_gap:.2e}, against a tolerance of {self.tol:g}."
+        )
+
+
+class Figures(NamedTuple):
+    """The results of checking many solutions: one entry for each."""
+
+    objective: Floats
+    kkt_residual: Floats
+    gap: Floats
+    relative_gap: Floats
+    shortfall: Floats  # The figure that must be within the tolerance.
+    within: Floats  # θ'Σθ, which the classifier needs.
+    claim: Floats
+
+    def certificate(self, index: int, tol: float, dual: SparseRows | None) -> Certificate:
+        return Certificate(
+            bool(self.shortfall[index] <= tol),
+            float(self.kkt_residual[index]),
+            float(self.gap[index]),
+            float(self.relative_gap[index]),
+            tol,
+            str(self.claim[index]),
+            dual if np.isfinite(self.gap[index]) else None,
+        )
+
+    @classmethod
+    def join(cls, parts: list["Figures"]) -> "Figures":
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def relative(gap: Floats, size: Floats) -> Floats:
+    """gap / size, where 0 / 0 is 0."""
+    fallback = np.where(gap == 0, 0, np.inf)
+    return np.divide(gap, size, out=fallback, where=(size > 0) & np.isfinite(size))

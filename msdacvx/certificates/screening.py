@@ -1,0 +1,47 @@
+"""A safe bound that clears most rows along a path without computing their gradients.
+
+Between two anchors a and b, write λ = (1-t)λ_a + tλ_b and Zθ = (1-t)Zθ_a + tZθ_b + E. The
+gradient is affine in Zθ, so row j of it has a dual norm of at most λ times the larger of its two
+ratios at the anchors, plus stretch·‖Z_j‖·‖E‖. That holds for any θs; on a true path E is small.
+"""
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.penalties.base import RowNorm
+from msdacvx.problem import Problem
+
+ANCHOR_SPACING = 11
+
+
+def rows_in_doubt(
+    problem: Problem, penalty: RowNorm, weights: Floats, lambdas: Floats, scores: Floats
+) -> Floats:
+    """A mask of the rows whose gradient may leave the dual ball at one of the λs."""
+    count, width, n = scores.shape
+    if count <= 2 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
+        return np.isfinite(weights)
+    anchors = np.append(np.arange(0, count - 1, ANCHOR_SPACING), count - 1)
+    segment = np.minimum(np.arange(count) // ANCHOR_SPACING, len(anchors) - 2)
+    start, end = lambdas[anchors[segment]], lambdas[anchors[segment + 1]]
+    mixing = np.zeros((count, len(anchors)))
+    mixing[np.arange(count), segment] = (lambdas - end) / (start - end)
+    mixing[np.arange(count), segment + 1] = (start - lambdas) / (start - end)
+    errors = mixing @ scores[anchors].reshape(len(anchors), -1)
+    errors -= scores.reshape(count, -1)
+    bends = np.maximum.reduceat(
+        np.sqrt(np.einsum("ij,ij->i", errors, errors)) / lambdas, anchors[:-1]
+    )
+
+    products = problem.factor.correlate(scores[anchors].reshape(-1, n))
+    gradients = products.reshape(len(anchors), width, -1)
+    np.subtract(problem.delta.T, gradients, out=gradients)
+    reach = penalty.stretch(width) * np.sqrt(problem.factor.variances)
+    limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
+    doubtful = np.zeros(len(weights), dtype=bool)
+    # An anchor serves the segments on both sides, so it must allow for the larger bend.
+    bends = np.maximum(np.append(bends, 0), np.append(0, bends))
+    for gradient, lam, bend in zip(gradients, lambdas[anchors], bends, strict=True):
+        cutoffs = lam * (limits - bend * reach)
+        doubtful |= ~(penalty.dual_norm_above(gradient.T, cutoffs) < cutoffs)
+    return doubtful

@@ -1,0 +1,132 @@
+"""MSDA, LPD, ROAD and DSDA in cvxpy, as equations (10) and (12)-(14) print them.
+
+Σ enters through its factor Z: ``quad_form`` fails on singular matrices, and would need p × p.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats
+from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
+from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.penalties.base import RowNorm
+from msdacvx.problem import Problem
+
+__all__ = ["Formulation", "dsda", "lpd", "msda", "road"]
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """A cvxpy ``problem``, its variable ``theta`` of shape (p, K-1) and its parameter ``lam``."""
+
+    problem: Any
+    theta: Any
+    lam: Any
+
+    def constrain(self, *constraints: Any) -> "Formulation":
+        """The same problem with further cvxpy constraints."""
+        combined = [*self.problem.constraints, *constraints]
+        return replace(self, problem=cp.Problem(self.problem.objective, combined))
+
+    def solve(self) -> Floats:
+        """Clarabel's θ, with no certificate. Any status but "optimal" raises an error."""
+        run_clarabel(self.problem, accuracies=(1e-8,))
+        return np.array(self.theta.value)
+
+
+def msda(problem: Problem, lam: float, *, penalty: Penalty | None = None) -> Formulation:
+    """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ)."""
+    penalty = GroupLasso() if penalty is None else penalty
+    Z, delta, theta, lam = _symbols(problem, lam)
+    loss = cp.sum_squares(Z @ theta) / 2 - cp.sum(cp.multiply(delta, theta))
+    constraints = []
+    if isinstance(penalty, RowNorm):
+        if penalty.fixed_ridge():
+            loss += penalty.fixed_ridge() / 2 * cp.sum_squares(theta)
+        excluded = np.flatnonzero(np.isinf(penalty.row_weights(len(delta))))
+        constraints = [theta[excluded] == 0] if len(excluded) else []
+    objective = cp.Minimize(loss + lam * convex_expression(penalty, theta))
+    return Formulation(cp.Problem(objective, constraints), theta, lam)
+
+
+def lpd(problem: Problem, lam: float) -> Formulation:
+    """Minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ."""
+    Z, delta, theta, lam = _symbols(require_two_classes(problem, "LPD"), lam)
+    scores = cp.Variable((len(Z), 1))  # Without it cvxpy would multiply Z'Z out.
+    residual = Z.T @ scores - delta
+    constraints = [residual <= lam, -residual <= lam, scores == Z @ theta]
+    return Formulation(cp.Problem(cp.Minimize(cp.norm1(theta)), constraints), theta, lam)
+
+
+def road(problem: Problem, lam: float) -> Formulation:
+    """Minimise θ'Σθ + λ‖θ‖₁ subject to θ'δ = 1."""
+    Z, delta, theta, lam = _symbols(require_two_classes(problem, "ROAD"), lam)
+    objective = cp.Minimize(cp.sum_squares(Z @ theta) + lam * cp.norm1(theta))
+    return Formulation(cp.Problem(objective, [delta.T @ theta == 1]), theta, lam)
+
+
+def dsda(X: Any, y: Any, lam: float) -> Formulation:
+    """Minimise Σ_i (y_i − θ₀ − x_i'θ)² + λ‖θ‖₁, with the sorted labels coded 1 and 2."""
+    X, y = regression_data(X, y)
+    theta, intercept, lam = cp.Variable((X.shape[1], 1)), cp.Variable(), _parameter(lam)
+    objective = cp.Minimize(cp.sum_squares(y - intercept - X @ theta) + lam * cp.norm1(theta))
+    return Formulation(cp.Problem(objective), theta, lam)
+
+
+def _parameter(lam: float) -> Any:
+    return cp.Parameter(nonneg=True, value=validate.non_negative(lam, "lam"), name="lam")
+
+
+def _symbols(problem: Problem, lam: float) -> tuple[Floats, Floats, Any, Any]:
+    Z = problem.factor.compact_columns(np.arange(problem.n_features))
+    return Z, problem.delta, cp.Variable(problem.delta.shape, name="theta"), _parameter(lam)
+
+
+def require_two_classes(problem: Problem, method: str) -> Problem:
+    if problem.delta.shape[1] != 1:
+        raise ValueError(f"{method} is defined for two classes, not {problem.delta.shape[1] + 1}.")
+    return problem
+
+
+def regression_data(X: Any, y: Any) -> tuple[Floats, Floats]:
+    """Dense X, and y as a column of 1s and 2s."""
+    require_two_classes(Problem.from_data(X, y), "DSDA")
+    X = validate.as_matrix(X)
+    X = np.asarray(X.toarray() if validate.is_sparse(X) else X, dtype=float)
+    return X, validate.encode_labels(y, len(X))[1][:, None] + 1.0
+
+
+def convex_expression(penalty: Penalty, theta: Any) -> Any:
+    expression = penalty.expression(theta)
+    name = f"{type(penalty).__name__}.expression"
+    if not isinstance(expression, cp.Expression) or not expression.is_scalar():
+        raise ValueError(f"{name} must return a scalar cvxpy expression; sum it over the rows.")
+    if not expression.is_convex():
+        raise ValueError(f"{name} is not convex by cvxpy's rules (DCP).")
+    return cp.sum(expression)
+
+
+def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> None:
+    """Solve to the first of ``accuracies`` that Clarabel reaches, or raise."""
+    status = None
+    for accuracy in accuracies:
+        settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, **settings)
+            status = problem.status
+        except cp.error.SolverError:
+            status = "numerical failure"
+        if status == cp.OPTIMAL:
+            return
+        if status == cp.UNBOUNDED:
+            raise UnboundedError("Clarabel found the problem unbounded.")
+        if status == cp.INFEASIBLE:
+            raise InfeasibleError("Clarabel found the problem infeasible.")
+    raise SolverError(f"Clarabel ended with the status {status!r}. Rescaling X may help.")
