@@ -1,0 +1,112 @@
+"""`Solution` and `Path`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import Certificate, SparseRows
+from msdacvx.penalties import Penalty
+from msdacvx.problem import Design
+from msdacvx.rule import Projections
+from msdacvx.solvers.trace import Trace
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A minimiser at one λ, with its evidence.
+
+    Attributes
+    ----------
+    lam, objective : float
+    theta : ndarray of shape (p, K-1)
+        Built on each access; only the non-zero rows are stored.
+    support : ndarray of int
+        The sorted positions of those rows.
+    certificate : Certificate
+    penalty : Penalty or None
+        The penalty that was minimised. None for LPD, ROAD and DSDA.
+    """
+
+    lam: float
+    objective: float
+    certificate: Certificate
+    _theta: SparseRows
+    penalty: Penalty | None = None
+    _design: Design | None = None
+
+    @property
+    def theta(self) -> Floats:
+        return self._theta.dense()
+
+    @property
+    def support(self) -> Indices:
+        return self._theta.support.copy()
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(lam={self.lam:.6g}, {len(self.support)} of {self._theta.n_features} "
+            f"features, objective={self.objective:.8g}, certified={self.certificate.ok})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(Sequence[Solution]):
+    """A sequence of solutions, largest λ first.
+
+    Attributes
+    ----------
+    lambdas : ndarray
+    stop_reason : {"completed", "floor", "max_features"}
+    """
+
+    _trace: Trace
+    _tol: float
+    _n_features: int
+    _penalty: Penalty
+    _projections: Projections | None = field(default=None)
+
+    @property
+    def lambdas(self) -> Floats:
+        return self._trace.lambdas.copy()
+
+    @property
+    def stop_reason(self) -> str:
+        return self._trace.stop_reason
+
+    def __len__(self) -> int:
+        return len(self._trace.lambdas)
+
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Solution]: ...
+
+    def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        trace = self._trace
+        theta = SparseRows(*trace.point(index), self._n_features)
+        return Solution(
+            float(trace.lambdas[index]),
+            float(trace.figures.objective[index]),
+            trace.figures.certificate(index, self._tol, theta),
+            theta,
+            self._penalty,
+            None if self._projections is None else self._projections.design,
+        )
+
+    def predict(self, X: Any, *, priors: Any = None) -> Any:
+        """Labels of shape (n, len(path)): LDA on the projections, at every λ."""
+        if self._projections is None:
+            raise ValueError("A problem built from moments has no classes to predict.")
+        return self._projections.predict(X, priors)
+
+    def __repr__(self) -> str:
+        lambdas = self._trace.lambdas
+        span = f" from {lambdas[0]:.4g} to {lambdas[-1]:.4g}" if len(self) else ""
+        certified = int((self._trace.figures.shortfall <= self._tol).sum())
+        return (
+            f"Path({len(self)} λs{span}, {certified} certified, stop_reason={self.stop_reason!r})"
+        )

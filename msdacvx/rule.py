@@ -1,0 +1,135 @@
+"""Classical LDA on the projections Xθ: the paper's classifier, for a stack of θs at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats, Indices
+from msdacvx.problem import Design, Problem
+
+# Directions with less than this share of the leading one's variance are rounding.
+_RANK_CUTOFF = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRule:
+    """One fitted classifier, in X's own units. It reads only the columns ``features``."""
+
+    features: Indices
+    centre: Floats  # (s,)
+    slopes: Floats  # (s, K)
+    intercepts: Floats  # (K,)
+    directions: Floats  # Fisher's, (s, K-1)
+
+    def scores(self, X: Any) -> Floats:
+        return (dense_columns(X, self.features) - self.centre) @ self.slopes + self.intercepts
+
+    def coordinates(self, X: Any) -> Floats:
+        return (dense_columns(X, self.features) - self.centre) @ self.directions
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    """All that classifying needs, on the features in use. It holds no training samples."""
+
+    design: Design
+    n_features: int
+    features: Indices
+    origin: Floats  # (m,)
+    means: Floats  # (K, m), less ``origin``
+    thetas: Floats  # (L, m, K-1)
+    within: Floats  # θ'Σθ, (L, K-1, K-1)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, features: Indices, thetas: Floats, within: Floats
+    ) -> "Projections | None":
+        if problem.design is None or problem.origin is None or problem.means is None:
+            return None
+        origin, means = problem.origin[features], problem.means[:, features]
+        return cls(problem.design, problem.n_features, features, origin, means, thetas, within)
+
+    def priors(self, priors: Any) -> Floats:
+        counts = self.design.counts
+        return (
+            counts / counts.sum() if priors is None else validate.class_priors(priors, len(counts))
+        )
+
+    def rules(self, priors: Any = None) -> tuple[Floats, Floats]:
+        """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
+        centres = self.means @ self.thetas
+        spread = centres - centres.mean(axis=1, keepdims=True)
+        # The total variance decides the rank. A direction with no variance within classes but
+        # some between them separates perfectly, and must be kept.
+        values, vectors = np.linalg.eigh(self.within + spread.swapaxes(1, 2) @ spread)
+        kept = values > _RANK_CUTOFF * values[:, -1:]
+        basis = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None, :]
+        values, vectors = np.linalg.eigh(basis.swapaxes(1, 2) @ self.within @ basis)
+        whitening = basis @ vectors / np.sqrt(np.maximum(values, _RANK_CUTOFF))[:, None, :]
+        white_centres = centres @ whitening
+        intercepts = np.log(self.priors(priors)) - (white_centres**2).sum(axis=2) / 2
+        return whitening @ white_centres.swapaxes(1, 2), intercepts
+
+    def predict(self, X: Any, priors: Any = None) -> Any:
+        """Labels of shape (n, L)."""
+        X = validate.as_matrix(X)
+        if X.shape[1] != self.n_features:
+            raise ValueError(f"X has {X.shape[1]} features, but the fit had {self.n_features}.")
+        validate.refuse_non_finite(X, None)
+        count, size, width = self.thetas.shape
+        scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
+        directions = self.thetas.swapaxes(0, 1).reshape(size, count * width)
+        slopes, intercepts = self.rules(priors)
+        X = X.tocsr() if validate.is_sparse(X) else X
+        height = max(1, 2**21 // max(size, count * (width + 1)))
+        winners = []
+        for start in range(0, X.shape[0], height):
+            block = dense_columns(X[start : start + height], self.features) * scale - self.origin
+            projected = (block @ directions).reshape(len(block), count, width).swapaxes(0, 1)
+            winners.append((projected @ slopes + intercepts[:, None]).argmax(axis=2).T)
+        return self.design.classes[np.vstack(winners)]
+
+    def rule(self, index: int, priors: Any = None) -> LinearRule:
+        theta = self.thetas[index]
+        used = np.flatnonzero(theta.any(axis=1))
+        used = used[np.argsort(self.features[used])]
+        features = self.features[used]
+        scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]
+        slopes, intercepts = (part[index] for part in self.rules(priors))
+        slopes = theta[used] @ slopes
+        mean = self.design.counts @ self.means[:, used] / self.design.counts.sum()
+        return LinearRule(
+            features,
+            (self.origin[used] + mean) / scale,
+            slopes * scale[:, None],
+            intercepts + mean @ slopes,
+            self.fisher_directions(index)[used] * scale[:, None],
+        )
+
+    def fisher_directions(self, index: int) -> Floats:
+        """The eigenvectors of θ₀Πδ₀' (Appendix A.1), strongest first, with unit variance.
+
+        They are θa for the eigenvectors a of (C'C)⁻¹δ'θ, where C is the contrast matrix. For the
+        group lasso δ'θ is symmetric at the optimum; otherwise its symmetric part is used.
+        """
+        from scipy.linalg import eigh
+
+        theta, contrast = self.thetas[index], self.design.matrix
+        coupling = contrast.T @ self.means @ theta
+        values, vectors = eigh((coupling + coupling.T) / 2, contrast.T @ contrast)
+        values, vectors = values[::-1], vectors[:, ::-1]
+        variances = np.einsum("ik,ij,jk->k", vectors, self.within[index], vectors)
+        kept = (values > 1e-12 * values[0]) & (np.arange(len(values)) < theta.any(axis=1).sum())
+        directions = theta @ vectors * kept / np.sqrt(np.where(variances > 0, variances, 1))
+        # An eigenvector's sign is arbitrary; this makes it the same everywhere.
+        return directions * np.where(
+            directions.max(0, initial=0) < -directions.min(0, initial=0), -1, 1
+        )
+
+
+def dense_columns(X: Any, features: Indices) -> Floats:
+    if validate.is_sparse(X):
+        return X.tocsr()[:, features].toarray().astype(float)
+    return X[:, features].astype(float)

@@ -1,0 +1,1 @@
+"""Finding solutions and witnesses. Everything found here is judged by `msdacvx.certificates`."""

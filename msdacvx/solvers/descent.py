@@ -1,0 +1,151 @@
+"""The compiled path: choose working sets, solve on them, and go on until the certificate holds.
+
+The path is solved in stretches. One pass over Z at the end of a stretch both checks it and, by
+extrapolating the gradient, picks the features for the next.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msdacvx._progress import progress
+from msdacvx._types import Floats
+from msdacvx.certificates.certificate import SparseRows
+from msdacvx.solvers.floor import floor_among
+from msdacvx.solvers.task import Task, strongest
+from msdacvx.solvers.trace import Limits, Trace
+from msdacvx.solvers.working_set import WorkingSet
+
+_STRETCH_RATIO = 0.7  # A stretch ends when λ has fallen by this factor,
+_STRETCH_POINTS = 25  # or after this many points.
+_NEAR = 0.95  # Features predicted to come this close to entering are taken in.
+_MIN_INTAKE = 48
+_STEPPING_RATIO = 0.8  # Wider gaps between λs are crossed by stepping stones.
+
+
+def descend(task: Task, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
+    """Solve at decreasing ``lambdas``, aiming at ``accuracy``, which is at most the tolerance."""
+    hasty = task.usable > task.reduced.freedom and not task.ridge
+    trace = _descend(task, lambdas, limits, accuracy, 0.0, hasty)
+    if trace is not None:
+        return trace
+    # Trouble means that the floor is near. θ changes with log(λ − floor), so step in that.
+    floor = floor_among(task, lambdas)
+    above = lambdas[lambdas >= floor.lower]
+    trace = _descend(task, above, limits, limits.tol, floor.lower, False)
+    assert trace is not None
+    if len(above) == len(lambdas) or floor.ray is None or trace.stop_reason != "completed":
+        return trace
+    return trace._replace(stop_reason="floor", ray=SparseRows.of(floor.ray))
+
+
+def _descend(
+    task: Task, lambdas: Floats, limits: Limits, accuracy: float, floor: float, hasty: bool
+) -> Trace | None:
+    """None if a hasty attempt met a hard point."""
+    if task.ridge and lambdas[-1] == 0:  # The kernel's tolerances are relative to λ.
+        grid, wanted = np.full(len(lambdas), task.problem.delta_size), np.arange(len(lambdas))
+    else:
+        grid, wanted = _with_stepping_stones(task.lambda_max, lambdas, floor)
+    work = WorkingSet(task, grid, accuracy, hasty=hasty)
+    room = limits._replace(max_features=limits.max_features - len(task.free))
+    reached, reason = 0, "max_features"
+    if room.max_features >= 0:
+        with progress(len(grid), "path") as report:
+            reached, reason = _follow(work, room, floor, report)
+    if reason == "hard":
+        return None
+    work.hasty = False
+    wanted = wanted[wanted < reached]
+
+    retried = False
+    while True:
+        used = np.flatnonzero(work.thetas[wanted].any(axis=(0, 2)))
+        features, thetas = task.lift(work.features[used], work.thetas[:, used][wanted])
+        figures = task.check(lambdas[: len(wanted)], features, thetas)
+        # A feature can enter and leave within one stretch; only the certificate sees that.
+        failed = wanted[~(figures.shortfall <= limits.tol)]
+        grown = sum(_admit_violators(work, index) for index in failed)
+        if len(failed) == 0 or (retried and not grown):
+            return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
+        retried = True
+        for index in failed:
+            reached, outcome = work.solve(index, index + 1, room, warm=True)
+            if outcome != "completed":
+                wanted, reason = wanted[wanted < reached], outcome
+                break
+
+
+def _with_stepping_stones(top: float, lambdas: Floats, floor: float) -> tuple[Floats, Floats]:
+    """A grid that holds ``lambdas`` with no wide gap, and their positions in it."""
+    heights = lambdas - floor
+    above = np.minimum(np.append(top, lambdas)[:-1], top) - floor
+    wide = np.flatnonzero((heights < _STEPPING_RATIO**2 * above) & (heights > 0) & (above < np.inf))
+    if len(wide) == 0:
+        return lambdas, np.arange(len(lambdas))
+    extra = np.zeros(len(lambdas), np.intp)
+    extra[wide] = np.minimum(np.log(heights[wide] / above[wide]) / np.log(_STEPPING_RATIO), 40)
+    stones = [floor + np.geomspace(above[i], heights[i], extra[i] + 2)[1:-1] for i in wide]
+    grid = np.sort(np.concatenate([lambdas, *stones]))[::-1].copy()
+    return grid, np.arange(len(lambdas)) + np.cumsum(extra)
+
+
+def _follow(
+    work: WorkingSet, limits: Limits, floor: float, report: Callable[[int], object]
+) -> tuple[int, str]:
+    task, grid = work.task, work.lambdas
+    start = int(np.count_nonzero(grid >= task.lambda_max))
+    gradient, slope, anchor = task.reduced.delta, None, task.lambda_max
+    while start < len(grid):
+        stop = int(np.count_nonzero(grid - floor >= _STRETCH_RATIO * (grid[start] - floor)))
+        stop = min(stop, start + _STRETCH_POINTS)
+        end = grid[stop - 1]
+        if slope is None:
+            scores = task.entry_scores.copy()
+        else:
+            scores = task.scores(gradient + (end - anchor) * slope, _NEAR * end)
+        scores[work.features] = 0
+        work.add(strongest(scores, _NEAR * end, _intake(work, max(start - 1, 0))))
+        if len(work.features) == task.usable:
+            return work.solve(start, len(grid), limits, report=report)
+
+        first, previous, warm = start, gradient, False
+        while True:
+            reached, reason = work.solve(first, stop, limits, warm=warm, report=report)
+            if reason == "hard" or (reason == "floor" and reached == start):
+                return reached, reason
+            # Even a stretch cut short is checked: a missing feature may have caused the stop.
+            last = reached - 1 if reason != "max_features" else reached
+            gradient, size = work.gradient(last), len(work.features)
+            if not _admit_violators(work, last, gradient):
+                break
+            first, warm = _first_violation(work, size, start, last), True
+        if reason != "completed":
+            return reached, reason
+        if end < anchor < np.inf:
+            slope = (gradient - previous) / (end - anchor)
+        start, anchor = stop, end
+    return len(grid), "completed"
+
+
+def _intake(work: WorkingSet, index: int) -> int:
+    return max(_MIN_INTAKE, int(work.thetas[index].any(axis=1).sum()))
+
+
+def _admit_violators(work: WorkingSet, index: int, gradient: Floats | None = None) -> bool:
+    """If features outside the working set should be non-zero, add them and those nearly so."""
+    lam = work.lambdas[index]
+    scores = work.task.scores(work.gradient(index) if gradient is None else gradient, _NEAR * lam)
+    scores[work.features] = 0
+    if not scores.max() > lam:
+        return False
+    work.add(strongest(scores, _NEAR * lam, _intake(work, index)))
+    return True
+
+
+def _first_violation(work: WorkingSet, old_size: int, start: int, last: int) -> int:
+    """The first point of a stretch that the features just added would change."""
+    gradients = work.delta.T[old_size:] - work.gram[old_size:] @ work.thetas[start : last + 1]
+    levels = work.lambdas[start : last + 1, None] * work.weights[old_size:]
+    violated = (work.task.penalty.dual_norm_above(gradients, levels) > levels).any(axis=1)
+    return start + int(violated.argmax())

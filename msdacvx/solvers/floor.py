@@ -1,0 +1,165 @@
+"""Bracket λ_floor = max{⟨δ, V⟩ / Ω(V) : ZV = 0} between a ray and a dual point.
+
+On a growing set of rows, Douglas-Rachford splitting minimises Ω(V) subject to ZV = 0 and
+⟨δ, V⟩ = 1; each iterate gives a ray and a dual point. Clarabel takes over when many digits are
+wanted. Both ends are recomputed from the data, so neither method has to be trusted.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import SparseRows
+from msdacvx.certificates.rays import NULL_ROUNDING
+from msdacvx.errors import SolverError
+from msdacvx.solvers.prox import CompiledProx
+from msdacvx.solvers.task import Task, strongest
+
+_MAX_ITERATIONS = 3000
+_CHECK_EVERY = 10
+_RELAXATION = 1.7
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """A bracket on the λ below which the objective is unbounded.
+
+    Attributes
+    ----------
+    lower, upper : float
+    ray : ndarray of shape (p, K-1) or None
+        V with ZV = 0 and ⟨δ, V⟩ = lower·Ω(V). None when ``lower`` is 0.
+    dual : ndarray of shape (p, K-1) or None
+        Φ such that δ − ΣΦ has the dual norm ``upper``. None when no λ has a solution.
+    """
+
+    lower: float
+    upper: float
+    ray: Floats | None = field(repr=False)
+    dual: Floats | None = field(repr=False)
+
+
+def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor:
+    """``guess`` is a gradient whose large rows are likely to set the floor."""
+    problem = task.reduced
+    p, width = problem.delta.shape
+    if task.free_ray is not None:
+        return Floor(np.inf, np.inf, task.free_ray.dense(), None)
+    if task.ridge:
+        return Floor(0.0, 0.0, None, np.zeros((p, width)))
+    intake = max(2 * problem.freedom, 32)
+    scores = task.entry_scores if guess is None else task.scores(guess)
+    features = strongest(scores, 0.0, int(intake * (1 + np.sqrt(width)) / 2))
+    lower, upper = 0.0, task.lambda_max
+    ray, dual = None, (features[:0], np.zeros((0, width)))
+    start, precise = None, rtol < 1e-4
+    while upper > lower * (1 + rtol) and upper > 0:
+        rows = _Restriction(task, features)
+        if not rows.has_ray:
+            direction, slack = None, np.zeros_like(rows.delta)
+        elif precise:
+            direction, slack = rows.solve_conic()
+        else:
+            direction, slack, start = rows.split(rtol * 0.8, start)
+        if direction is not None:
+            candidate = SparseRows(features, rows.project(direction) / rows.scale, p)
+            if (level := task.ray_level(candidate)) > lower:
+                lower, ray = level, candidate
+        witness = rows.witness(slack)
+        scores = task.scores(problem.gradient(features, witness), 0.9 * lower)
+        if scores.max() < upper:
+            upper, dual = float(scores.max()), (features, witness)
+        if upper <= 1e-9 * task.lambda_max and lower == 0:
+            upper = 0.0  # Σ can reproduce δ, to rounding.
+        inside = scores[features].max()
+        scores[features] = 0
+        if scores.max() > inside:
+            features = np.concatenate([features, strongest(scores, 0.9 * inside, intake // 2)])
+        elif precise or not rows.has_ray:
+            break
+        else:
+            precise = True
+    support, witnesses = task.lift(dual[0], dual[1][None])
+    return Floor(
+        lower,
+        max(upper, lower),
+        None if ray is None else task.lift_ray(ray).dense(),
+        SparseRows(support, witnesses[0], p).dense(),
+    )
+
+
+def floor_among(task: Task, lambdas: Floats) -> Floor:
+    """A bracket just tight enough to say which of the λs lie above the floor, and how far."""
+    for rtol in (2e-2, 5e-4, 1e-7):
+        floor = bracket_floor(task, rtol)
+        above = lambdas[lambdas >= floor.lower]
+        if len(above) == 0 or above.min() - floor.upper >= (floor.upper - floor.lower) / 2:
+            break
+    return floor
+
+
+class _Restriction:
+    """The floor's problem on some rows, in the units that give Z's columns length 1."""
+
+    def __init__(self, task: Task, features: Indices) -> None:
+        self.penalty, self.features = task.penalty, features
+        self.scale = np.sqrt(task.curvature[features])[:, None]
+        self.weights = task.weights[features] / self.scale[:, 0]
+        self.delta = task.reduced.delta[features] / self.scale
+        columns = task.reduced.factor.compact_columns(features) / self.scale.T
+        vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
+        kept = values > NULL_ROUNDING / 10 * values[0]
+        self.basis, self.values = np.ascontiguousarray(vectors[:, kept]), values[kept, None]
+        self.null_delta = self.project(self.project(self.delta))
+        self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
+
+    def project(self, rows: Floats) -> Floats:
+        return rows - self.basis @ (self.basis.T @ rows)
+
+    def witness(self, slack: Floats) -> Floats:
+        """The Φ whose δ − ΣΦ is nearest to ``slack``."""
+        return self.basis @ (self.basis.T @ (self.delta - slack) / self.values**2) / self.scale
+
+    def split(self, rtol: float, start: Floats | None) -> tuple[Floats, Floats, Floats]:
+        """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added."""
+        prox, weights, penalty = CompiledProx(self.penalty), self.weights, self.penalty
+        normal = self.null_delta / np.vdot(self.null_delta, self.null_delta)
+        state = normal.copy()
+        if start is not None:
+            state[: len(start)], state[len(start) :] = start, 0
+        steps = 1.5 * weights * (weights @ penalty.norm(normal)) / (weights @ weights)
+        lower, upper, ray, slack = 0.0, np.inf, normal, self.null_delta
+        for iteration in range(_MAX_ITERATIONS):
+            feasible = self.project(state)
+            feasible += normal * (1 - np.vdot(self.null_delta, state))
+            subgradient = feasible - state
+            if iteration % _CHECK_EVERY == 0:
+                if (level := 1 / float(weights @ penalty.norm(feasible))) > lower:
+                    lower, ray = level, feasible
+                if (multiplier := np.vdot(normal, subgradient)) > 0:
+                    level = (penalty.dual_norm(subgradient) / weights).max() / multiplier
+                    if level < upper:
+                        upper, slack = level, subgradient / multiplier
+                if upper <= lower * (1 + rtol):
+                    break
+            state += _RELAXATION * (prox(feasible + subgradient, steps, self.features) - feasible)
+        return ray, slack, state
+
+    def solve_conic(self) -> tuple[Floats | None, Floats]:
+        import cvxpy as cp
+
+        from msdacvx.formulations import run_clarabel
+
+        size = np.abs(self.null_delta).max()
+        ray = cp.Variable(self.delta.shape)
+        in_null_space = self.basis.T @ ray == 0
+        cost = self.weights / np.median(self.weights) @ self.penalty.row_expressions(ray)
+        gain = cp.sum(cp.multiply(self.null_delta / size, ray))
+        constraints = [cost <= 1, in_null_space] if self.basis.size else [cost <= 1]
+        try:
+            run_clarabel(cp.Problem(cp.Maximize(gain), constraints))
+        except SolverError:
+            return None, self.null_delta
+        shift = self.basis @ in_null_space.dual_value if self.basis.size else 0
+        return ray.value, self.null_delta - size * shift

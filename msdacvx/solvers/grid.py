@@ -1,0 +1,60 @@
+"""The default grid of λs, which stops short of the floor."""
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.solvers.floor import Floor
+from msdacvx.solvers.route import NormRoute
+from msdacvx.solvers.trace import Limits, Trace
+
+# A grid cut by the floor ends this far above a proved lower bound on it.
+_CLEARANCE = 1.095
+_ROUGH, _FINE = 0.05, 1e-3
+# A ray needs more than n-K rows, so a support well short of that is far from the floor.
+_CROWDED = 0.8
+
+
+def trace_default_grid(
+    route: NormRoute, n_lambdas: int, min_ratio: float | None, limits: Limits
+) -> Trace:
+    top = route.lambda_max
+    if top == 0:
+        return route.trace(np.zeros(1), limits, limits.tol)
+    if min_ratio is None:
+        min_ratio = 0.2 if route.is_wide else 1e-3
+    grid = np.geomspace(top, top * min_ratio, n_lambdas)
+    trace, settled = _try_without_floor(route, grid, limits)
+    if settled:
+        return trace
+    floor = route.floor(_ROUGH, trace)
+    if floor.lower <= grid[-1] <= floor.upper or floor.lower * _CLEARANCE**2 > top:
+        floor = route.floor(_FINE, trace)
+    if grid[-1] > floor.upper:
+        return route.trace(grid, limits, limits.tol)
+    trace = route.trace(_grid_above(floor, top, n_lambdas), limits, limits.tol)
+    return trace._replace(stop_reason="floor") if trace.stop_reason == "completed" else trace
+
+
+def trace_clear_of_floor(route: NormRoute, grid: Floats, limits: Limits) -> Trace:
+    """Follow another problem's grid, leaving out the costly points just above this one's floor."""
+    trace, settled = _try_without_floor(route, grid, limits)
+    if settled:
+        return trace
+    clear = grid[grid > route.floor(_ROUGH, trace).lower * (1 + _ROUGH)]
+    return route.trace(clear, limits, limits.tol) if len(clear) > len(trace.lambdas) else trace
+
+
+def _try_without_floor(route: NormRoute, grid: Floats, limits: Limits) -> tuple[Trace, bool]:
+    """Follow the grid for as long as the floor is far off. Says whether that was to the end."""
+    watch = limits.max_features
+    if route.can_have_floor:
+        watch = min(watch, int(_CROWDED * route.problem.freedom))
+    trace = route.trace(grid, limits._replace(max_features=watch), limits.tol)
+    at_users_limit = trace.stop_reason == "max_features" and watch == limits.max_features
+    return trace, trace.stop_reason == "completed" or at_users_limit
+
+
+def _grid_above(floor: Floor, top: float, n_lambdas: int) -> Floats:
+    end = min(_CLEARANCE * floor.lower, np.sqrt(floor.upper) * np.sqrt(top))
+    end = max(end, floor.upper * (1 + _FINE))
+    return np.geomspace(top, end, n_lambdas) if end < top else np.array([top])

@@ -1,0 +1,199 @@
+"""Block coordinate descent along a path, on a working set whose block of Σ is given.
+
+The penalty enters only through its prox. An update leaves row j with an exact subgradient, so
+the distance from the gradient to those subgradients after a sweep bounds the KKT residual for any
+penalty. Arrays hold θ' (K-1 rows), which keeps the inner loops contiguous.
+"""
+
+import numpy as np
+
+from msdacvx._jit import helper, kernel
+from msdacvx._types import Floats, Indices
+from msdacvx.solvers.anderson import MEMORY, extrapolate
+from msdacvx.solvers.prox import apply_prox
+
+SOLVED, STALLED, CROWDED, PAUSED = range(4)
+# Multiply-adds between returns to Python, which is where Ctrl-C is noticed.
+_WORK_LIMIT = 1e9
+# Past this ratio of Σ_jj·θ_j to λ an update is lost in rounding: θ is running away along a ray.
+_RUNAWAY = 1e12
+
+Handle = tuple[int, int, int]
+
+
+@kernel
+def descend(
+    prox: Handle,
+    gram: Floats,
+    curvature: Floats,
+    delta: Floats,
+    features: Indices,
+    weights: Floats,
+    tolerances: Floats,
+    lambdas: Floats,
+    path: Floats,
+    first: int,
+    warm: bool,
+    max_sweeps: int,
+    max_active: int,
+) -> tuple[int, int, int]:
+    """Fill ``path[first:]``, until row j's residual is within λ·tolerances[j] at each λ.
+
+    With ``warm``, ``path[first]`` is the starting point. Returns the index reached, the reason
+    for returning, and the sweeps spent at that index.
+    """
+    width, size = delta.shape
+    gradient, subgradient, row = np.empty((width, size)), np.empty((width, size)), np.empty(width)
+    active = np.empty(size, dtype=np.intp)
+    work = 0.0
+    for index in range(first, len(lambdas)):
+        lam, theta = lambdas[index], path[index]
+        if index > first or not warm:
+            _predict(path, lambdas, index, size)
+        sweeps = 0
+        while True:
+            # Convergence is judged on a fresh gradient: the running one gathers rounding.
+            selected = count = _refresh(gram, delta, theta, gradient, active)
+            settled, runaway = sweeps > 0 or count == 0, False
+            for j in range(size):
+                zero, square = _is_zero(theta, j), 0.0
+                for k in range(width):
+                    row[k] = gradient[k, j] if zero else gradient[k, j] - subgradient[k, j]
+                if zero:
+                    apply_prox(prox, row, lam * weights[j], features[j])
+                for k in range(width):
+                    square += row[k] * row[k]
+                    runaway |= not curvature[j] * abs(theta[k, j]) < _RUNAWAY * lam
+                if not square <= (lam * tolerances[j]) ** 2:
+                    settled = False
+                    if zero:
+                        active[count] = j
+                        count += 1
+            if settled and not runaway:
+                break
+            cost = count * count * width
+            if runaway or sweeps >= max_sweeps:
+                return index, STALLED, sweeps
+            if work > _WORK_LIMIT:
+                return index, PAUSED, sweeps
+            spent = _solve_active(
+                prox,
+                gram,
+                curvature,
+                features,
+                weights,
+                tolerances,
+                lam,
+                active[:count],
+                theta,
+                gradient,
+                subgradient,
+                min(max_sweeps - sweeps, MEMORY + int(_WORK_LIMIT / cost)),
+            )
+            sweeps += spent
+            work += spent * cost + count * size * width
+        if selected > max_active:
+            return index, CROWDED, sweeps
+    return len(lambdas), SOLVED, 0
+
+
+@helper
+def _is_zero(theta: Floats, j: int) -> bool:
+    zero = True
+    for k in range(len(theta)):
+        zero &= theta[k, j] == 0
+    return zero
+
+
+@helper
+def _predict(path: Floats, lambdas: Floats, index: int, size: int) -> None:
+    """Continue the line through the last two solutions."""
+    if index == 0:
+        return
+    last, before = path[index - 1], path[max(index - 2, 0)]
+    step = lambdas[index - 1] - lambdas[index]
+    previous_step = lambdas[max(index - 2, 0)] - lambdas[index - 1]
+    ratio = step / previous_step if step < 2 * previous_step else 0.0
+    for k in range(len(last)):
+        for j in range(size):
+            change = ratio * (last[k, j] - before[k, j]) if last[k, j] != 0 else 0.0
+            path[index, k, j] = last[k, j] + change
+
+
+@helper
+def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats, active: Indices) -> int:
+    """Compute the gradient afresh, list the non-zero rows and return their number."""
+    width, size = delta.shape
+    for k in range(width):
+        for i in range(size):
+            gradient[k, i] = delta[k, i]
+    count = 0
+    for j in range(size):
+        if not _is_zero(theta, j):
+            active[count] = j
+            count += 1
+            for k in range(width):
+                value = theta[k, j]
+                for i in range(size):
+                    gradient[k, i] -= value * gram[j, i]
+    return count
+
+
+@helper
+def _solve_active(
+    prox: Handle,
+    gram: Floats,
+    curvature: Floats,
+    features: Indices,
+    weights: Floats,
+    tolerances: Floats,
+    lam: float,
+    active: Indices,
+    full_theta: Floats,
+    full_gradient: Floats,
+    subgradient: Floats,
+    max_sweeps: int,
+) -> int:
+    """Sweep a compact copy of the active rows. Returns the number of sweeps."""
+    width, size = len(full_theta), len(active)
+    block, row = np.empty((size, size)), np.empty(width)
+    state = np.empty((3, width, size))
+    theta, gradient, residual = state[0], state[1], state[2]
+    history, products = np.empty((MEMORY + 1, 3, width * size)), np.empty((2, MEMORY, MEMORY + 1))
+    for a in range(size):
+        for b in range(size):
+            block[a, b] = gram[active[a], active[b]]
+        for k in range(width):
+            theta[k, a], gradient[k, a] = full_theta[k, active[a]], full_gradient[k, active[a]]
+    sweeps, remembered = 0, -1
+    while True:
+        sweeps += 1
+        for a in range(size):
+            j = active[a]
+            step = 1 / curvature[j]
+            for k in range(width):
+                row[k] = theta[k, a] + step * gradient[k, a]
+            apply_prox(prox, row, step * lam * weights[j], features[j])
+            for k in range(width):
+                change = row[k] - theta[k, a]
+                theta[k, a] = row[k]
+                residual[k, a] = gradient[k, a] - curvature[j] * change  # The subgradient.
+                if change != 0:
+                    for b in range(size):
+                        gradient[k, b] -= change * block[a, b]
+        settled, runaway = True, False
+        for a in range(size):
+            square = 0.0
+            for k in range(width):
+                residual[k, a] -= gradient[k, a]
+                square += residual[k, a] * residual[k, a]
+                runaway |= not curvature[active[a]] * abs(theta[k, a]) < _RUNAWAY * lam
+            settled &= square <= (lam * tolerances[active[a]]) ** 2
+        if settled or runaway or sweeps >= max_sweeps:
+            break
+        remembered = extrapolate(state.reshape(3, width * size), history, products, remembered)
+    for a in range(size):
+        for k in range(width):
+            full_theta[k, active[a]] = theta[k, a]
+            subgradient[k, active[a]] = gradient[k, a] + residual[k, a]
+    return sweeps

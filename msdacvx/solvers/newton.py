@@ -1,0 +1,146 @@
+"""Newton's method for when descent stalls, as it does just above the floor.
+
+Plain Newton steps on the active set fail there, because that set is still changing. So the
+penalty is replaced by its Moreau envelope, shifted by a subgradient (an augmented Lagrangian).
+That rounds off the kinks, needs only the prox, and has the true minimiser as its fixed point.
+Below the floor the steps tend to a ray.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, lapack
+from scipy.optimize import brentq
+
+from msdacvx._types import Floats, Indices
+from msdacvx.penalties.base import lengths
+from msdacvx.solvers.prox import CompiledProx
+
+# A kink is rounded over this share of the size of θ's rows.
+_SMOOTHING = 1e-3
+_FIRST_CAUTION = 1e-3
+
+
+class Subproblem(NamedTuple):
+    """½ tr(θ'·gram·θ) − ⟨delta, θ⟩ + Σ_j levels[j]·N(θ_j)."""
+
+    prox: CompiledProx
+    gram: Floats
+    curvature: Floats
+    delta: Floats
+    features: Indices
+    levels: Floats
+
+    def on(self, rows: Indices) -> "Subproblem":
+        return Subproblem(self.prox, self.gram[np.ix_(rows, rows)], *(a[rows] for a in self[2:]))
+
+    def shrink(self, points: Floats, steps: Floats) -> Floats:
+        return self.prox(points, steps * self.levels, self.features)
+
+    def coordinate_step(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Each row's minimiser with the others held at θ, and the subgradient there."""
+        steps = 1 / self.curvature
+        points = theta + steps[:, None] * (self.delta - self.gram @ theta)
+        rows = self.shrink(points, steps)
+        return rows, (points - rows) * self.curvature[:, None]
+
+
+def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Yield an estimate of the minimiser, its residual by row, and the step that led to it."""
+    subgradient = problem.coordinate_step(theta)[1]
+    steps, caution = _envelope_steps(problem, theta), _FIRST_CAUTION
+    while True:
+        points = theta + steps[:, None] * subgradient
+        loss_slope = problem.gram @ theta - problem.delta
+        slope = loss_slope + (points - problem.shrink(points, steps)) / steps[:, None]
+        if not np.isfinite(slope).all():
+            return
+        # Damping in inverse proportion to a row's size keeps small rows from overshooting zero.
+        damping = caution * problem.levels / (lengths(theta) + steps * problem.levels + 1e-300)
+        direction = _newton_direction(problem, points, steps, slope, damping)
+        if direction is None:
+            return
+        length = _line_search(problem, points, steps, loss_slope, direction)
+        theta, points = theta + length * direction, points + length * direction
+        rows = problem.shrink(points, steps)
+        polished = problem.coordinate_step(rows)[0]
+        yield polished, problem.curvature * lengths(polished - rows), direction
+        caution = caution / 5 if length > 0.8 else min(1.0, caution * (4 if length < 0.3 else 1))
+        if length > 0.5 or length == 0:
+            subgradient = (points - rows) / steps[:, None]
+            steps = _envelope_steps(problem, rows)
+
+
+def _envelope_steps(problem: Subproblem, theta: Floats) -> Floats:
+    deviations, sizes = np.sqrt(problem.curvature), lengths(theta)
+    typical = (sizes * deviations).mean() or (lengths(problem.delta) / deviations).max()
+    radii = _SMOOTHING * np.maximum(sizes, typical / deviations)
+    return np.divide(radii, problem.levels, out=1 / problem.curvature, where=problem.levels > 0)
+
+
+def _envelope_hessians(problem: Subproblem, points: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenvectors of each row's (I − prox')/step, by central differences."""
+    count, width = points.shape
+    spacing = 1e-7 * np.maximum(lengths(points), 1e-150)[:, None, None]
+    probes = points[:, None, :] + spacing * np.vstack([np.eye(width), -np.eye(width)])
+    images = problem.prox(
+        probes.reshape(-1, width),
+        (steps * problem.levels).repeat(2 * width),
+        problem.features.repeat(2 * width),
+    )
+    removed = probes - images.reshape(count, 2 * width, width)
+    derivative = (removed[:, :width] - removed[:, width:]) / (2 * spacing)
+    values, vectors = np.linalg.eigh((derivative + derivative.swapaxes(1, 2)) / 2)
+    return np.where(values > 1e-7, values, 0) / steps[:, None], vectors
+
+
+def _newton_direction(
+    problem: Subproblem, points: Floats, steps: Floats, slope: Floats, damping: Floats
+) -> Floats | None:
+    """Solve (Σ ⊗ I + the rows' Hessians) x = −slope.
+
+    A row's Hessian is a multiple of I less a few directions: one, for the group lasso. Woodbury's
+    identity then needs two systems of about one unknown per row, whatever K is.
+    """
+    values, vectors = _envelope_hessians(problem, points, steps)
+    top = values[:, -1]
+    rows, which = np.nonzero(values < 0.99 * top[:, None])
+    dents, directions = top[rows] - values[rows, which], vectors[rows, :, which]
+    for guard in (1e-14, 1e-10, 1e-7, 1e-4):
+        shifted = problem.gram + np.diag(top + damping + guard * (problem.curvature + top))
+        try:
+            factor = cho_factor(shifted, lower=True, check_finite=False)
+            if len(rows):
+                inverse = np.tril(lapack.dpotri(factor[0], lower=True)[0])
+                coupling = inverse[np.ix_(rows, rows)]
+                coupling = np.where(rows[:, None] >= rows, coupling, coupling.T)
+                schur = np.diag(1 / dents) - coupling * (directions @ directions.T)
+                schur_factor = cho_factor(schur, check_finite=False)
+        except LinAlgError:
+            continue
+        force = -slope
+        if len(rows):
+            along = np.einsum("ik,ik->i", directions, cho_solve(factor, force)[rows])
+            np.add.at(force, rows, cho_solve(schur_factor, along)[:, None] * directions)
+        return cho_solve(factor, force, check_finite=False)
+    return None
+
+
+def _line_search(
+    problem: Subproblem, points: Floats, steps: Floats, loss_slope: Floats, direction: Floats
+) -> float:
+    """The minimiser over [0, 1] of the smoothed objective along ``direction``."""
+    start, bend = np.vdot(loss_slope, direction), np.vdot(direction, problem.gram @ direction)
+    scaled = direction / steps[:, None]
+
+    def slope(length: float) -> float:
+        moved = points + length * direction
+        return float(start + length * bend + np.vdot(scaled, moved - problem.shrink(moved, steps)))
+
+    initial = slope(0.0)
+    if not initial < 0:
+        return 0.0
+    if not slope(1.0) > -0.01 * initial:
+        return 1.0
+    return float(brentq(slope, 0, 1, xtol=1e-300, rtol=1e-7, maxiter=200, disp=False))

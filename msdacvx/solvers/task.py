@@ -1,0 +1,130 @@
+"""A problem and a row-norm penalty, with the unpenalised rows solved for in advance.
+
+Unpenalised rows are a linear function of the others at the optimum. Eliminating them leaves a
+problem of the same form with positive weights, and meets their equality constraints to rounding.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import Figures, SparseRows
+from msdacvx.certificates.optimality import check_optimality
+from msdacvx.certificates.rays import NULL_ROUNDING, ray_level
+from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
+from msdacvx.problem import Problem
+
+
+class Task:
+    """Solvers work on ``reduced`` and ``weights``, then `lift` what they find."""
+
+    def __init__(self, problem: Problem, penalty: RowNorm, *, at_zero: bool = False) -> None:
+        self.problem = self.reduced = problem
+        self.penalty, self.ridge = penalty, penalty.fixed_ridge()
+        self.weights = penalty.row_weights(problem.n_features)
+        if at_zero:
+            self.weights = penalty_levels(0.0, self.weights)
+        # A ridge makes every row strictly convex, so none is an equality constraint.
+        self.free = np.flatnonzero((self.weights == 0) & (self.ridge == 0))
+        self.free_ray: SparseRows | None = None  # Unboundedness at every λ.
+        if len(self.free):
+            self._eliminate()
+
+    def _eliminate(self) -> None:
+        problem, free = self.problem, self.free
+        scale = np.sqrt(self.curvature[free])[:, None]
+        left, values, right = np.linalg.svd(
+            problem.factor.columns(free) / scale.T, full_matrices=False
+        )
+        rank = int((values > NULL_ROUNDING / 10 * values[0]).sum())
+        self._basis, right, values = left[:, :rank], right[:rank].T, values[:rank, None]
+        target = problem.delta[free] / scale
+        self._inverse = right / values.T / scale
+        self._offset = right.T @ target / values
+        stray = target - right @ (right.T @ target)
+        if np.linalg.norm(stray) > 1e-9 * np.linalg.norm(target):
+            stray -= right @ (right.T @ stray)
+            self.free_ray = SparseRows(free, stray / scale, problem.n_features)
+        delta = problem.delta - problem.factor.correlate((self._basis @ self._offset).T).T
+        delta[lengths(delta) <= 1e-12 * lengths(problem.delta)] = 0
+        delta[free] = 0
+        self.weights = np.where(self.weights == 0, np.inf, self.weights)
+        factor = problem.factor.without(self._basis) if self.usable else problem.factor
+        self.reduced = replace(problem, factor=factor, delta=delta, freedom=problem.freedom - rank)
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """Σ_jj, with a stand-in where that is 0. Any positive value gives a valid step there."""
+        return (
+            self.problem.factor.variances + self.ridge if self.ridge else self.problem.squared_units
+        )
+
+    @cached_property
+    def usable(self) -> int:
+        """The number of penalised features that are neither excluded nor constant."""
+        varies = self.problem.factor.variances > 0
+        if not varies.all():
+            varies |= self.problem.delta.any(axis=1)
+        return int((varies & np.isfinite(self.weights)).sum())
+
+    def scores(self, gradient: Floats, above: float = 0.0) -> Floats:
+        """The λ below which each row of a gradient violates the condition for staying at zero."""
+        sizes = self.penalty.dual_norm_above(gradient, penalty_levels(above, self.weights))
+        if self.ridge and not self.weights.all():
+            always = np.where(sizes > 0, np.inf, 0)
+            return np.divide(sizes, self.weights, out=always, where=self.weights > 0)
+        return sizes / self.weights
+
+    @cached_property
+    def entry_scores(self) -> Floats:
+        return self.scores(self.reduced.delta)
+
+    @cached_property
+    def lambda_max(self) -> float:
+        return float(self.entry_scores.max())
+
+    def targets(self, features: Indices, accuracy: float) -> tuple[Floats, Floats]:
+        """The weights to solve with, and the residual allowed on each row, over λ.
+
+        The weights fall short of the true ones by more than that residual. So δ − Σθ ends
+        strictly inside the dual ball, and θ is its own dual witness.
+        """
+        weights = self.weights[features]
+        stretch = self.penalty.stretch(self.problem.delta.shape[1])
+        margins = 0.4 * accuracy / stretch * np.minimum(weights, 1)
+        return weights - margins, np.where(weights > 0, 0.7 * margins / stretch, 0.4 * accuracy)
+
+    def lift(self, features: Indices, thetas: Floats) -> tuple[Indices, Floats]:
+        """Add the unpenalised rows to a stack of solutions of the reduced problem."""
+        if len(self.free) == 0:
+            return features, thetas
+        rows = self._inverse @ (self._offset - self._overlap(features) @ thetas)
+        return np.concatenate([features, self.free]), np.concatenate([thetas, rows], axis=1)
+
+    def lift_ray(self, ray: SparseRows) -> SparseRows:
+        if len(self.free) == 0:
+            return ray
+        rows = np.vstack([ray.rows, -self._inverse @ (self._overlap(ray.support) @ ray.rows)])
+        return SparseRows(np.concatenate([ray.support, self.free]), rows, ray.n_features)
+
+    def _overlap(self, features: Indices) -> Floats:
+        return self.problem.factor.correlate(self._basis.T, features)
+
+    def ray_level(self, ray: SparseRows) -> float:
+        """The λ below which a ray of the reduced problem proves unboundedness."""
+        weights = self.penalty.row_weights(self.problem.n_features)
+        return ray_level(self.problem, self.penalty, weights, self.lift_ray(ray))
+
+    def check(self, lambdas: Floats, features: Indices, thetas: Floats) -> Figures:
+        """Judge lifted solutions against the original problem."""
+        return check_optimality(self.problem, self.penalty, lambdas, features, thetas)
+
+
+def strongest(scores: Floats, threshold: float, limit: int) -> Indices:
+    """The positions of up to ``limit`` of the largest scores above ``threshold``, in order."""
+    chosen = np.flatnonzero(scores > threshold)
+    if len(chosen) > limit:
+        chosen = np.sort(chosen[np.argpartition(scores[chosen], -limit)[-limit:]])
+    return chosen

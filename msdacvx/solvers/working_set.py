@@ -1,0 +1,156 @@
+"""A growing set of features, their block of Σ, and a path of solutions on them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import SparseRows
+from msdacvx.certificates.rays import nearest_ray
+from msdacvx.solvers import kernel
+from msdacvx.solvers.newton import Subproblem, newton_iterates
+from msdacvx.solvers.prox import CompiledProx
+from msdacvx.solvers.task import Task
+from msdacvx.solvers.trace import Limits
+
+# Sweeps that cost about as much as a rescue by Newton's method.
+_PATIENCE = 300
+_NEWTON_STEPS, _HASTY_NEWTON_STEPS = 150, 15
+_RESCUES = 6
+_NEAR = 0.7  # Newton steps also move the zero rows that are this close to entering.
+
+
+class WorkingSet:
+    def __init__(self, task: Task, lambdas: Floats, accuracy: float, *, hasty: bool) -> None:
+        """A hasty solve stops, with the reason "hard", at a point that resists a short rescue."""
+        self.task, self.lambdas, self.accuracy, self.hasty = task, lambdas, accuracy, hasty
+        self.prox = CompiledProx(task.penalty)
+        self.features = np.empty(0, np.intp)
+        self.ray: SparseRows | None = None
+        self._gram = np.empty((0, 0))
+        self._path = np.empty((len(lambdas), task.problem.delta.shape[1], 0))
+        self.add(self.features)
+
+    @property
+    def thetas(self) -> Floats:
+        """A writable view of the path, (len(lambdas), len(features), K-1)."""
+        return self._path[:, :, : len(self.features)].swapaxes(1, 2)
+
+    @property
+    def gram(self) -> Floats:
+        return self._gram[: len(self.features), : len(self.features)]
+
+    def add(self, new: Indices) -> None:
+        task, old = self.task, len(self.features)
+        size = old + len(new)
+        if size > len(self._gram):
+            capacity = min(size + max(size // 2, 64), task.problem.n_features)
+            gram, path = np.empty((capacity, capacity)), np.zeros((*self._path.shape[:2], capacity))
+            gram[:old, :old], path[:, :, :old] = self.gram, self._path[:, :, :old]
+            self._gram, self._path = gram, path
+        self.features = np.concatenate([self.features, new])
+        if len(new):
+            self._gram[old:size, :size] = task.reduced.factor.gram(new, self.features)
+            self._gram[:old, old:size] = self._gram[old:size, :old].T
+            if task.ridge:
+                self._gram[range(old, size), range(old, size)] += task.ridge
+        self.delta = np.ascontiguousarray(task.reduced.delta[self.features].T)
+        self.curvature = task.curvature[self.features]
+        if len(task.free):
+            diagonal = self.gram.diagonal()
+            self.curvature = np.where(diagonal > 0, diagonal, self.curvature)
+        self.weights, self.tolerances = task.targets(self.features, self.accuracy)
+
+    def gradient(self, index: int) -> Floats:
+        """δ − Σθ over all p rows, at one point of the path."""
+        theta = self.thetas[index]
+        active = np.flatnonzero(theta.any(axis=1))
+        return self.task.reduced.gradient(self.features[active], theta[active])
+
+    def solve(
+        self,
+        first: int,
+        stop: int,
+        limits: Limits,
+        *,
+        warm: bool = False,
+        report: Callable[[int], object] = lambda done: None,
+    ) -> tuple[int, str]:
+        """Solve at ``lambdas[first:stop]``. Returns the index reached, and the reason."""
+        index, spent, rescues = first, 0, 0
+        while index < stop:
+            patience = min(max(_PATIENCE, len(self.features) // 2), limits.max_iter)
+            # A point under way is finished alone, as part of its budget is gone.
+            reached, status, sweeps = kernel.descend(
+                self.prox.handle,
+                self._gram,
+                self.curvature,
+                self.delta,
+                self.features,
+                self.weights,
+                self.tolerances,
+                self.lambdas[: index + 1 if spent else stop],
+                self._path,
+                index,
+                warm,
+                min(patience - spent % patience, limits.max_iter - spent),
+                limits.max_features,
+            )
+            if reached > index:
+                spent = rescues = 0
+            index, spent, warm = reached, spent + sweeps, status != kernel.SOLVED
+            report(index)
+            if status == kernel.CROWDED:
+                return index, "max_features"
+            if status == kernel.STALLED:
+                if self.hasty and rescues and spent < limits.max_iter:
+                    return index, "hard"
+                if spent >= limits.max_iter or rescues == _RESCUES:
+                    # The certificate will report the shortfall.
+                    np.nan_to_num(self._path[index], copy=False, posinf=0, neginf=0)
+                    index, spent, rescues, warm = index + 1, 0, 0, False
+                    continue
+                rescues += 1
+                steps = _HASTY_NEWTON_STEPS if self.hasty else _NEWTON_STEPS
+                spent += self._rescue(index, min(steps, limits.max_iter - spent))
+                if self.ray is not None:
+                    return index, "floor"
+        return stop, "completed"
+
+    def _rescue(self, index: int, max_steps: int) -> int:
+        """Take Newton steps until the point is solved or shown unbounded; return their number."""
+        lam, theta, steps = self.lambdas[index], self.thetas[index], 0
+        if not np.isfinite(theta).all():
+            return 0
+        whole = Subproblem(
+            self.prox, self.gram, self.curvature, self.delta.T, self.features, lam * self.weights
+        )
+        near = whole._replace(levels=_NEAR * whole.levels).coordinate_step(theta)[0]
+        rows = np.flatnonzero(near.any(axis=1) | theta.any(axis=1))
+        if len(rows) == 0:
+            return 0
+        part, best, best_step = whole.on(rows), np.inf, 0
+        for steps, (candidate, residual, move) in enumerate(newton_iterates(part, theta[rows]), 1):
+            shortfall = (residual / self.tolerances[rows]).max() / lam
+            # The residual says little until it is small; then it shows when rounding takes over.
+            if shortfall < best or best * self.accuracy > 1e-5:
+                best, best_step, theta[rows] = shortfall, steps, candidate
+            if self._is_ray(part, move, lam) or self._is_ray(part, candidate, lam):
+                break
+            if best <= 0.1 or steps >= min(max_steps, best_step + 5):
+                break
+        return steps
+
+    def _is_ray(self, part: Subproblem, move: Floats, lam: float) -> bool:
+        # Only a move that looks like a ray already is worth a projection.
+        flat = np.vdot(move, part.gram @ move) <= 1e-4 * (part.curvature @ move**2).sum()
+        if not flat or np.vdot(part.delta, move) <= part.levels @ self.task.penalty.norm(move):
+            return False
+        moving = np.flatnonzero(move.any(axis=1))
+        reduced = self.task.reduced
+        ray = nearest_ray(
+            reduced, SparseRows(part.features[moving], move[moving], len(reduced.delta))
+        )
+        if self.task.ray_level(ray) > lam * (1 + 1e-12):
+            self.ray = self.task.lift_ray(ray)
+        return self.ray is not None

@@ -1,0 +1,25 @@
+"""The public data sets, which are not part of the project."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parent.parent
+
+
+class MissingData(FileNotFoundError):
+    pass
+
+
+def shared_path(name: str) -> Path:
+    path = Path(os.environ.get("MSDACVX_DATA", ROOT.parent / "shared")) / name
+    if not path.exists():
+        raise MissingData(f"{name} is absent; set MSDACVX_DATA to the folder that holds it")
+    return path
+
+
+def load(name: str) -> tuple[np.ndarray, np.ndarray]:
+    table = pd.read_csv(shared_path(f"data/{name}.csv"))
+    return np.ascontiguousarray(table.drop(columns="class")), table["class"].to_numpy()
