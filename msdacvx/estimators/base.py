@@ -1,0 +1,116 @@
+"""What every classifier here shares: checked input, and LDA on the projections."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats
+from msdacvx.rule import LinearRule, Projections
+
+
+class ProjectionClassifier(
+    ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
+):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, *, reset: bool) -> Any:
+        try:
+            checked = validate_data(
+                self, X, reset=reset, accept_sparse=("csr", "csc"), ensure_all_finite=False
+            )
+        except ValueError as error:
+            if "could not convert" in str(error):
+                validate.as_matrix(X)  # Its refusal names the column.
+            raise
+        validate.refuse_non_finite(checked, validate.column_names(X))
+        return checked
+
+    def _training_data(self, X: Any, y: Any) -> tuple[Any, Any]:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
+        X = self._checked(X, reset=True)
+        if np.asarray(y).ndim == 2:
+            y = column_or_1d(y, warn=True)
+        classes, codes = validate.encode_labels(y, X.shape[0])
+        return X, classes[codes]
+
+    @property
+    def _names(self) -> tuple[str, ...] | None:
+        return tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+
+    def _adopt(self, projections: Projections | None, index: int, priors: Any) -> None:
+        assert projections is not None
+        self.priors_ = projections.priors(priors)
+        self._adopt_rule(projections.design.classes, projections.rule(index, priors))
+
+    def _adopt_rule(self, classes: Any, rule: LinearRule) -> None:
+        self.classes_, self._rule = classes, rule
+        self.support_ = rule.features.copy()
+        self._n_features_out = rule.directions.shape[1]
+
+    def _scores(self, X: Any) -> Floats:
+        check_is_fitted(self, "support_")
+        return self._rule.scores(self._checked(X, reset=False))
+
+    def decision_function(self, X: Any) -> Floats:
+        """Class scores of shape (n, K); for two classes, the second's log odds, of shape (n,)."""
+        scores = self._scores(X)
+        return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> Any:
+        winners = self._scores(X).argmax(axis=1)
+        return self.classes_[winners]
+
+    def predict_proba(self, X: Any) -> Floats:
+        return softmax(self._scores(X), axis=1)
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        return log_softmax(self._scores(X), axis=1)
+
+    def transform(self, X: Any) -> Floats:
+        """Coordinates along Fisher's directions, of shape (n, K-1).
+
+        Directions come strongest first, centred, with unit variance within the classes. Columns
+        past the rank of the fit are zero.
+        """
+        check_is_fitted(self, "support_")
+        return self._rule.coordinates(self._checked(X, reset=False))
+
+    def get_support(self, indices: bool = False) -> Any:
+        """A mask of the selected features, or their positions."""
+        check_is_fitted(self, "support_")
+        return (
+            self.support_.copy() if indices else np.isin(range(self.n_features_in_), self.support_)
+        )
+
+    @property
+    def selected_features_(self) -> Any:
+        """The selected features' names: a DataFrame's own, or x0, x1, ..."""
+        names = self._names
+        return np.array([names[j] if names else f"x{j}" for j in self.support_], dtype=object)
+
+    @property
+    def coef_(self) -> Floats:
+        """`decision_function` is ``X @ coef_.T + intercept_``."""
+        slopes = np.zeros((len(self.classes_), self.n_features_in_))
+        slopes[:, self.support_] = self._rule.slopes.T
+        return np.diff(slopes, axis=0) if len(slopes) == 2 else slopes
+
+    @property
+    def intercept_(self) -> Floats:
+        intercepts = self._rule.intercepts - self._rule.centre @ self._rule.slopes
+        return np.diff(intercepts) if len(intercepts) == 2 else intercepts

@@ -1,0 +1,80 @@
+"""`MSDA`: the classifier at one λ."""
+
+from typing import Any, Self
+
+from msdacvx.estimators.base import ProjectionClassifier
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.penalties import Penalty
+from msdacvx.solvers.route import route
+from msdacvx.solving import MAX_ITER, solve_as_path, solve_path
+
+
+class MSDA(ProjectionClassifier):
+    """Multiclass sparse discriminant analysis: solve for θ, then fit LDA on the projections Xθ.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default the geometric middle of the default path. `MSDACV` chooses it from the data.
+    penalty, solver, tol
+        As in `solve`.
+    reference, contrast
+        As in `Problem.from_data`.
+    standardize : bool
+        Divide each feature by its standard deviation first. ``lam`` and ``solution_`` are then in
+        those units.
+    priors : array of shape (K,), optional
+        In the order of ``classes_``. By default the class proportions.
+
+    Attributes
+    ----------
+    solution_ : Solution
+    lam_ : float
+    support_ : ndarray of int
+    selected_features_, classes_, priors_, coef_, intercept_
+
+    Examples
+    --------
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = MSDA(lam=3.0).fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
+    """
+
+    def __init__(
+        self,
+        lam: float | None = None,
+        penalty: Penalty | None = None,
+        reference: Any = None,
+        contrast: str = "reference",
+        standardize: bool = False,
+        priors: Any = None,
+        *,
+        solver: str = "auto",
+        tol: float = 1e-6,
+    ) -> None:
+        self.lam = lam
+        self.penalty = penalty
+        self.reference = reference
+        self.contrast = contrast
+        self.standardize = standardize
+        self.priors = priors
+        self.solver = solver
+        self.tol = tol
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = self._training_data(X, y)
+        preparation = Preparation(self.reference, self.contrast, self.standardize)
+        problem = preparation.problem(X, y, self._names)
+        if self.lam is None:
+            path = solve_path(
+                problem, n_lambdas=3, penalty=self.penalty, solver=self.solver, tol=self.tol
+            )
+        else:
+            way = route(problem, self.penalty, self.solver)
+            path = solve_as_path(way, self.lam, self.tol, MAX_ITER)
+        index = len(path) // 2
+        self.solution_ = path[index]
+        self.lam_ = self.solution_.lam
+        self._adopt(path._projections, index, self.priors)
+        return self

@@ -1,0 +1,185 @@
+"""`MSDACV`: the classifier with λ chosen by cross-validation."""
+
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+from msdacvx import _validation as validate
+from msdacvx._progress import progress
+from msdacvx._types import Floats, Indices
+from msdacvx.errors import UnboundedError
+from msdacvx.estimators import folds
+from msdacvx.estimators.base import ProjectionClassifier
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.penalties import Penalty
+from msdacvx.solvers.grid import trace_clear_of_floor
+from msdacvx.solvers.route import route
+from msdacvx.solvers.trace import Limits
+from msdacvx.solving import MAX_ITER, as_path, solve_path
+
+
+class MSDACV(ProjectionClassifier):
+    """`MSDA` at the λ with the least cross-validated error. Other parameters are as there.
+
+    Parameters
+    ----------
+    cv : int, scikit-learn splitter, or iterable of (train, test)
+        An integer gives that many stratified folds, or as many as the largest class has samples.
+        ``PredefinedSplit`` gives a validation set. The model is fitted on all the samples.
+    rule : {"min", "1se"}
+        "1se" takes the largest λ whose error is within one standard error of the least.
+    n_jobs : int, optional
+        Folds fitted at once. It does not change the result.
+    random_state : int, optional
+        Shuffles the samples before an integer ``cv`` splits them. None does not shuffle.
+    tie_break : {"largest", "smallest"}
+        Which λ to take among equal errors. The largest gives the sparsest model.
+    lambdas, n_lambdas, min_ratio, max_features
+        As in `solve_path`. A λ at which some fold has no certified solution is not chosen.
+
+    Attributes
+    ----------
+    lam_ : float
+    solution_ : Solution
+    path_ : Path
+    cv_errors_ : ndarray of shape (n_folds, len(path_))
+        Misclassification rates; infinite where the fold has no solution.
+    cv_mean_, cv_se_ : ndarray of shape (len(path_),)
+    cv_error_ : float
+        ``cv_mean_`` at ``lam_``. It is optimistic, since the same folds chose λ.
+    cv_confusion_ : ndarray of shape (K, K)
+        Held-out counts at ``lam_``: true classes in rows, predicted in columns.
+    """
+
+    def __init__(
+        self,
+        cv: Any = 5,
+        rule: str = "min",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        *,
+        tie_break: str = "largest",
+        lambdas: Any = None,
+        n_lambdas: int = 100,
+        min_ratio: float | None = None,
+        max_features: int | None = None,
+        penalty: Penalty | None = None,
+        reference: Any = None,
+        contrast: str = "reference",
+        standardize: bool = False,
+        priors: Any = None,
+        solver: str = "auto",
+        tol: float = 1e-6,
+    ) -> None:
+        self.cv = cv
+        self.rule = rule
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.tie_break = tie_break
+        self.lambdas = lambdas
+        self.n_lambdas = n_lambdas
+        self.min_ratio = min_ratio
+        self.max_features = max_features
+        self.penalty = penalty
+        self.reference = reference
+        self.contrast = contrast
+        self.standardize = standardize
+        self.priors = priors
+        self.solver = solver
+        self.tol = tol
+
+    def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
+        validate.one_of(self.rule, "rule", ("min", "1se"))
+        validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
+        X, y = self._training_data(X, y)
+        classes, codes = np.unique(y, return_inverse=True)
+        priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
+        splits = folds.split(self.cv, X, codes, groups, self.random_state)
+        preparation = Preparation(self.reference, self.contrast, self.standardize)
+        path = solve_path(
+            preparation.problem(X, y, self._names),
+            self.lambdas,
+            self.n_lambdas,
+            self.min_ratio,
+            self.max_features,
+            self.penalty,
+            self.solver,
+            self.tol,
+        )
+        if len(path) == 0:
+            if (ray := path._trace.ray) is not None:
+                raise UnboundedError("Every λ given is below the floor.", ray.dense())
+            raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
+
+        fold = _Fold(preparation, self, path.lambdas, classes, priors)
+        predictions = []
+        # One BLAS thread a fold, for any n_jobs: no oversubscription, and identical rounding.
+        with _blas().limit(limits=1), progress(len(splits), "folds") as report:
+            run = Parallel(self.n_jobs, prefer="threads", return_as="generator")
+            for predicted in run(delayed(fold.predict)(X, codes, *part) for part in splits):
+                predictions.append(predicted)
+                report(len(predictions))
+        truths = [codes[test] for _, test in splits]
+        self.cv_errors_ = np.array(
+            [
+                np.where(predicted[0] < 0, np.inf, (predicted != truth[:, None]).mean(axis=0))
+                for predicted, truth in zip(predictions, truths, strict=True)
+            ]
+        )
+        index = folds.choose(self.cv_errors_, len(truths[0]), self.rule, self.tie_break)
+        self.cv_mean_, self.cv_se_ = folds.summarise(self.cv_errors_)
+        self.cv_error_ = float(self.cv_mean_[index])
+        truth, predicted = np.concatenate(truths), np.vstack(predictions)[:, index]
+        self.cv_confusion_ = np.zeros((len(classes), len(classes)), dtype=int)
+        np.add.at(self.cv_confusion_, (truth[predicted >= 0], predicted[predicted >= 0]), 1)
+        self.path_, self.solution_ = path, path[index]
+        self.lam_ = self.solution_.lam
+        self._adopt(path._projections, index, priors)
+        return self
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")  # Finding the libraries is slow.
+
+
+class _Fold:
+    """The work done on each fold, with only what it needs, so that it pickles small."""
+
+    def __init__(
+        self, preparation: Preparation, model: MSDACV, lambdas: Floats, classes: Any, priors: Any
+    ) -> None:
+        self.reference = 0 if model.reference is None else classes.tolist().index(model.reference)
+        self.preparation, self.lambdas, self.priors = preparation, lambdas, priors
+        self.penalty, self.solver, self.tol = model.penalty, model.solver, model.tol
+        self.automatic_grid = model.lambdas is None
+
+    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> Indices:
+        """Class positions of shape (len(test), len(lambdas)); -1 where there is no solution."""
+        present = np.unique(codes[train])
+        if not 2 <= len(present) < len(train) or len(test) == 0:
+            raise ValueError(
+                f"A fold trains on {len(train)} samples in {len(present)} classes and tests on "
+                f"{len(test)}, which is too few. Use other folds, or MSDA with a fixed λ."
+            )
+        reference = self.reference if self.reference in present else None
+        priors = self.priors
+        if priors is not None:
+            priors = priors[present] / priors[present].sum()
+        with _blas().limit(limits=1):  # Again, for backends that use other processes.
+            problem = self.preparation._replace(reference=reference).problem(X[train], codes[train])
+            way = route(problem, self.penalty, self.solver)
+            limits = Limits(self.tol, MAX_ITER, problem.n_features)
+            if self.automatic_grid:
+                trace = trace_clear_of_floor(way, self.lambdas, limits)
+            else:
+                trace = way.trace(self.lambdas, limits, self.tol)
+            predicted = np.full((len(test), len(self.lambdas)), -1)
+            if len(trace.lambdas):
+                labels = as_path(way, trace, self.tol).predict(X[test], priors=priors)
+                certified = np.flatnonzero(trace.figures.shortfall <= self.tol)
+                predicted[:, certified] = labels[:, certified]
+        return predicted
