@@ -1,0 +1,130 @@
+"""Population covariances. The structured ones never form a p × p matrix."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_solve, cholesky
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats, Indices
+
+
+class Covariance(ABC):
+    p: int
+
+    @abstractmethod
+    def block(self, rows: Indices, columns: Indices) -> Floats:
+        """Σ[rows][:, columns]"""
+
+    @abstractmethod
+    def solve(self, matrix: Floats) -> Floats:
+        """Σ⁻¹ @ matrix"""
+
+    @abstractmethod
+    def draw(self, n: int, generator: np.random.Generator) -> Floats:
+        """n samples from N(0, Σ)."""
+
+    def multiply(self, matrix: Floats) -> Floats:
+        """Σ @ matrix, at a cost in proportion to the matrix's non-zero rows."""
+        support, everything = np.flatnonzero(matrix.any(axis=1)), np.arange(self.p)
+        product, size = np.zeros(matrix.shape), max(1, 2**21 // self.p)
+        for start in range(0, len(support), size):
+            part = support[start : start + size]
+            product += self.block(everything, part) @ matrix[part]
+        return product
+
+
+class DenseCovariance(Covariance):
+    def __init__(self, sigma: Any) -> None:
+        self.sigma = np.atleast_2d(validate.finite_array(sigma, "sigma"))
+        self.p = len(self.sigma)
+        if self.sigma.shape != (self.p, self.p) or (
+            np.abs(self.sigma - self.sigma.T).max() > 1e-10 * np.abs(self.sigma).max()
+        ):
+            raise ValueError("sigma must be a symmetric square matrix.")
+        try:
+            self._root = cholesky(self.sigma)
+        except LinAlgError:
+            raise ValueError("A population's sigma must be positive definite.") from None
+
+    def block(self, rows: Indices, columns: Indices) -> Floats:
+        return self.sigma[np.ix_(rows, columns)]
+
+    def solve(self, matrix: Floats) -> Floats:
+        return cho_solve((self._root, False), matrix)
+
+    def draw(self, n: int, generator: np.random.Generator) -> Floats:
+        return generator.standard_normal((n, self.p)) @ self._root
+
+
+@dataclass(frozen=True)
+class Autoregressive(Covariance):
+    """σ_ij = rho^|i−j|."""
+
+    p: int
+    rho: float
+
+    def __post_init__(self) -> None:
+        validate.count(self.p, "p")
+        if not -1 < self.rho < 1:
+            raise ValueError(f"rho must lie strictly between -1 and 1, not {self.rho!r}.")
+
+    def block(self, rows: Indices, columns: Indices) -> Floats:
+        return float(self.rho) ** np.abs(np.subtract.outer(rows, columns))
+
+    def solve(self, matrix: Floats) -> Floats:
+        # Σ⁻¹ = D'D, where D turns the series into its innovations.
+        innovations = (matrix[1:] - self.rho * matrix[:-1]) / (1 - self.rho**2)
+        result = np.vstack([matrix[:1], innovations])
+        result[:-1] -= self.rho * innovations
+        return result
+
+    def draw(self, n: int, generator: np.random.Generator) -> Floats:
+        from scipy.signal import lfilter
+
+        innovations = generator.standard_normal((n, self.p))
+        innovations[:, 1:] *= np.sqrt(1 - self.rho**2)
+        return lfilter([1.0], [1.0, -self.rho], innovations, axis=1)
+
+
+@dataclass(frozen=True)
+class CompoundSymmetric(Covariance):
+    """Unit variances, and correlation rho within each of ``blocks`` equal runs of features."""
+
+    p: int
+    rho: float
+    blocks: int = field(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if validate.count(self.p, "p") % validate.count(self.blocks, "blocks"):
+            raise ValueError(f"p={self.p} does not divide into {self.blocks} equal blocks.")
+        if not (self.rho < 1 and self._top > 0):
+            raise ValueError(f"rho={self.rho!r} does not give a positive definite matrix.")
+
+    @property
+    def _size(self) -> int:
+        return self.p // self.blocks
+
+    @property
+    def _top(self) -> float:
+        """The eigenvalue along a block's mean. All the others are 1 − rho."""
+        return 1 + (self._size - 1) * self.rho
+
+    def _power(self, vectors: Floats, exponent: float) -> Floats:
+        blocks = vectors.reshape(len(vectors), self.blocks, self._size)
+        rest = (1 - self.rho) ** exponent
+        result = rest * blocks
+        result += (self._top**exponent - rest) * blocks.mean(axis=2, keepdims=True)
+        return result.reshape(vectors.shape)
+
+    def block(self, rows: Indices, columns: Indices) -> Floats:
+        together = np.equal.outer(rows // self._size, columns // self._size)
+        return np.where(np.equal.outer(rows, columns), 1.0, self.rho * together)
+
+    def solve(self, matrix: Floats) -> Floats:
+        return self._power(matrix.T, -1).T
+
+    def draw(self, n: int, generator: np.random.Generator) -> Floats:
+        return self._power(generator.standard_normal((n, self.p)), 0.5)

@@ -1,0 +1,133 @@
+"""The LDA model: Gaussian classes with a common covariance."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats, Indices
+from msdacvx.theory.covariance import Covariance, DenseCovariance
+
+
+class Population:
+    """X | Y = k is N(means[k-1], sigma), for the classes k = 1, ..., K.
+
+    Parameters
+    ----------
+    means : array of shape (K, p)
+    sigma : array of shape (p, p), `Autoregressive` or `CompoundSymmetric`
+    priors : array of shape (K,), optional
+        Equal by default.
+
+    Attributes
+    ----------
+    delta, theta : ndarray of shape (p, K-1)
+        μ_k − μ_1, and the Bayes directions Σ⁻¹δ. An entry of θ that is below 1e-9 of the largest,
+        in units of its feature's standard deviation, is rounding and is set to zero.
+    support : ndarray of int
+        The non-zero rows of θ.
+    """
+
+    def __init__(self, means: Any, sigma: Any, priors: Any = None) -> None:
+        self.covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
+        self.means = _by_class(means, "means", self.covariance.p)
+        size = len(self.means)
+        self.priors = (
+            np.full(size, 1 / size) if priors is None else validate.class_priors(priors, size)
+        )
+        self.delta = (self.means[1:] - self.means[0]).T
+        theta = self.covariance.solve(self.delta)
+        sizes = np.abs(theta)
+        if isinstance(self.covariance, DenseCovariance):
+            sizes *= np.sqrt(np.diag(self.covariance.sigma))[:, None]
+        self.theta = np.where(sizes > 1e-9 * sizes.max(), theta, 0)
+
+    @classmethod
+    def from_coefficients(cls, beta: Any, sigma: Any, *, priors: Any = None) -> "Population":
+        """The population with μ_k = Σβ_k, for β of shape (K, p). Its support is exact."""
+        covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
+        beta = _by_class(beta, "beta", covariance.p)
+        population = cls(covariance.multiply(beta.T).T, covariance, priors)
+        population.theta = (beta[1:] - beta[0]).T
+        return population
+
+    @property
+    def support(self) -> Indices:
+        return np.flatnonzero(self.theta.any(axis=1))
+
+    @property
+    def sigma(self) -> Floats:
+        """Σ as a p × p array, built on each access."""
+        everything = np.arange(self.covariance.p)
+        return self.covariance.block(everything, everything)
+
+    def sample(self, n_per_class: Any, seed: Any = None) -> tuple[Floats, Indices]:
+        """X and the labels 1, ..., K, in class order. Give one size, or one for each class."""
+        size = len(self.means)
+        counts = [n_per_class] * size if np.ndim(n_per_class) == 0 else list(n_per_class)
+        if len(counts) != size:
+            raise ValueError(f"n_per_class has {len(counts)} entries for {size} classes.")
+        counts = [validate.count(number, "n_per_class", 0) for number in counts]
+        X = self.covariance.draw(sum(counts), np.random.default_rng(seed))
+        for block, mean in zip(np.split(X, np.cumsum(counts)[:-1]), self.means, strict=True):
+            block += mean
+        return X, np.repeat(np.arange(1, size + 1), counts)
+
+    def bayes_rule(self) -> tuple[Floats, Floats]:
+        """Slopes (K, p) and intercepts (K,) of the scores θ_k'(x − (μ_k + μ_1)/2) + log π_k."""
+        slopes = np.vstack([np.zeros(len(self.theta)), self.theta.T])
+        midpoints = (self.means + self.means[0]) / 2
+        return slopes, np.log(self.priors) - (slopes * midpoints).sum(axis=1)
+
+    def bayes_error(self) -> float:
+        """The least possible misclassification rate, as a fraction."""
+        return self.error(*self.bayes_rule())
+
+    def error(self, coef: Any, intercept: Any) -> float:
+        """The misclassification rate of the rule argmax(coef @ x + intercept), to about 1e-5.
+
+        Pass a fitted classifier's ``coef_`` and ``intercept_``. It is computed from multivariate
+        normal probabilities, with no test sample.
+        """
+        slopes = np.atleast_2d(validate.finite_array(coef, "coef"))
+        intercepts = np.atleast_1d(validate.finite_array(intercept, "intercept"))
+        if len(slopes) == len(intercepts) == 1:
+            slopes, intercepts = np.vstack([0 * slopes, slopes]), np.append(0, intercepts)
+        if slopes.shape != self.means.shape or intercepts.shape != self.priors.shape:
+            raise ValueError(
+                f"coef has shape {slopes.shape} and intercept {intercepts.shape}; this population "
+                f"needs {self.means.shape} and {self.priors.shape}."
+            )
+        accuracy = 0.0
+        for k, (mean, prior) in enumerate(zip(self.means, self.priors, strict=True)):
+            # Class k wins when every other score, less its own, is negative.
+            gaps = slopes - slopes[k]
+            centres, varies = gaps @ mean + intercepts - intercepts[k], gaps.any(axis=1)
+            beaten = (centres > 0) | ((centres == 0) & (np.arange(len(gaps)) < k))
+            if not (beaten & ~varies).any():
+                covariance = gaps[varies] @ self.covariance.multiply(gaps[varies].T)
+                accuracy += prior * _all_negative(centres[varies], covariance)
+        return float(1 - accuracy)
+
+    def __repr__(self) -> str:
+        size, p = self.means.shape
+        return f"Population(K={size}, p={p}, {len(self.support)} true features)"
+
+
+def _by_class(values: Any, name: str, p: int) -> Floats:
+    array = validate.finite_array(values, name)
+    array = array[:, None] if array.ndim == 1 and p == 1 else array
+    if array.ndim != 2 or array.shape[1] != p or len(array) < 2:
+        raise ValueError(f"{name} has shape {array.shape}; it needs (K, {p}), with K at least 2.")
+    return array
+
+
+def _all_negative(means: Floats, covariance: Floats) -> float:
+    from scipy.stats import multivariate_normal
+
+    if len(means) == 0:
+        return 1.0
+    deviations = np.sqrt(np.diag(covariance))
+    correlation = np.clip(covariance / np.outer(deviations, deviations), -1, 1)
+    normal = multivariate_normal(cov=correlation, allow_singular=True, seed=0, abseps=1e-5)
+    return float(normal.cdf(-means / deviations))
