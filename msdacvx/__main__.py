@@ -1,0 +1,3 @@
+from msdacvx.cli import main
+
+main(prog_name="msdacvx")

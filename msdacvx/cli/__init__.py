@@ -1,0 +1,36 @@
+"""The command line. Commands import what they need when they run, so that --help is quick."""
+
+import io
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from msdacvx.cli.demo import demo
+from msdacvx.cli.fit import fit
+from msdacvx.errors import SolverError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Show a refusal or a warning as one message, with no traceback."""
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, SolverError) as error:
+                raise click.ClickException(str(error)) from None
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a λ.
+        return super().main(*args, **options)
+
+
+@click.group(cls=_Commands, commands=[demo, fit])
+@click.version_option(package_name="msdacvx")
+def main() -> None:
+    """Multiclass sparse discriminant analysis with certified solutions."""

@@ -1,0 +1,26 @@
+"""``python -m verification.benchmarks [SECTION ...]``"""
+
+import os
+from importlib import import_module
+
+import click
+
+SECTIONS = ("reference",)
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
+def main(sections: tuple[str, ...]) -> None:
+    """Run the benchmarks, all of them by default."""
+    # Set before numpy loads, and inherited by every child process.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    from verification.output import markdown
+
+    for name in sections or SECTIONS:
+        section = import_module(f"verification.benchmarks.{name}")
+        click.echo(f"\n{name}: {section.__doc__.splitlines()[0]}\n")
+        click.echo(markdown(section.run()))
+
+
+if __name__ == "__main__":
+    main()
