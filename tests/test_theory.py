@@ -1,3 +1,6 @@
+import tracemalloc
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -89,3 +92,55 @@ def test_equivalence_refuses_a_wrong_map(monkeypatch, factors):
     maps = theory.equivalence._maps
     monkeypatch.setattr(theory.equivalence, "_maps", lambda *a: np.multiply(maps(*a), factors))
     assert not theory.check_equivalence(X, y, 1).holds
+
+
+def test_constants_and_regularity_by_hand():
+    population = theory.Population(
+        [[-0.5, -0.375], [0.5, 0.375]], [[1, 0.75], [0.75, 1]], [0.4, 0.6]
+    )
+    assert astuple(theory.constants(population)) == pytest.approx(
+        (1, 1, 1, 0.75, 1, 1, 0.75, 1 / 8)
+    )
+    regularity = theory.regularity(population, 100)
+    assert regularity.prior_range == pytest.approx((0.8, 1.2))
+    assert astuple(regularity)[1:] == pytest.approx((1, np.log(2) / 100, 10 / np.log(2) ** 0.5, 1))
+
+
+def test_oracle_range_ends_where_the_full_solution_changes_support():
+    population = theory.paper_model(1, p=100)
+    problem = mx.Problem.from_data(*population.sample(75, 0))
+    found = theory.oracle_range(problem, population.support)
+    [(low, high)] = found.exact_support
+    assert found.holds == [(low, np.inf)]
+    sizes = [
+        len(mx.solve(problem, lam).support) for lam in np.outer([low, high], [0.9999, 1.0001]).flat
+    ]
+    assert sizes == [9, 8, 8, 7]
+    assert theory.oracle_range(problem, [50, 51]).exact_support == []
+
+
+def test_theorem1_accepts_small_errors_only():
+    population = theory.paper_model(1, p=20)
+    delta = population.delta + 1e-5
+    problem = mx.Problem.from_moments(population.sigma, delta)
+    epsilon = theory.sample_deviation(population, problem)
+    assert epsilon == pytest.approx(1e-5)
+    check = theory.check_theorem1(population, 0.02, epsilon)
+    assert check.holds
+    assert np.abs(mx.solve(problem, 0.02).theta - population.theta).max() <= check.radius
+    for lam, size in [(0.02, 0.01), (1, epsilon), (0.02, 1)]:
+        assert not theory.check_theorem1(population, lam, size).holds
+
+
+@pytest.mark.parametrize("number", [1, 2, 4])
+def test_twenty_thousand_features_need_no_square_matrix(number):
+    tracemalloc.start()
+    population = theory.paper_model(number, p=20_000)
+    rebuilt = theory.Population(population.means, population.covariance)
+    problem = mx.Problem.from_data(*population.sample(10, 0))
+    assert rebuilt.support.tolist() == population.support.tolist()
+    assert theory.constants(population).kappa < 1 and 0 < population.bayes_error() < 0.2
+    assert theory.sample_deviation(population, problem) > 0
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20_000**2 * 8 / 20

@@ -1,11 +1,12 @@
 """The paper's models and conditions, for any population or sample."""
 
-from msdacvx.theory.conditions import check_c0
+from msdacvx.theory.conditions import check_c0, constants, regularity
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric
 from msdacvx.theory.equivalence import check_equivalence
 from msdacvx.theory.models import paper_model
-from msdacvx.theory.oracle import check_oracle
+from msdacvx.theory.oracle import check_oracle, oracle_range
 from msdacvx.theory.population import Population
+from msdacvx.theory.recovery import check_theorem1, sample_deviation
 
 __all__ = [
     "Autoregressive",
@@ -14,5 +15,10 @@ __all__ = [
     "check_c0",
     "check_equivalence",
     "check_oracle",
+    "check_theorem1",
+    "constants",
+    "oracle_range",
     "paper_model",
+    "regularity",
+    "sample_deviation",
 ]

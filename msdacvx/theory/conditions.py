@@ -1,9 +1,10 @@
-"""Condition (C0) of a population."""
+"""A population's constants, and conditions (C0)-(C4)."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import lengths
 from msdacvx.theory.population import Population
@@ -38,3 +39,86 @@ def regression_on_support(population: Population) -> tuple[Indices, Floats]:
     others = np.delete(np.arange(covariance.p), support)
     inner, cross = covariance.block(support, support), covariance.block(support, others)
     return others, np.linalg.solve(inner, cross).T
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The constants of the paper's Section 3.
+
+    ``delta`` is Δ and ``eta`` is η*. ``ceiling`` is θmin/(8φ), above which Theorem 1 allows no λ.
+    """
+
+    d: int
+    phi: float
+    delta: float
+    eta: float
+    theta_min: float
+    theta_max: float
+    kappa: float
+    ceiling: float
+
+
+def constants(population: Population) -> Constants:
+    support, sizes = population.support, np.abs(population.theta)
+    if len(support) == 0:
+        raise ValueError("The class means are equal, so there is no support to define these on.")
+    others, coefficients = regression_on_support(population)
+    inverse = np.linalg.inv(population.covariance.block(support, support))
+    phi = max(
+        _largest_row_sum(population.covariance.block(others, support)), _largest_row_sum(inverse)
+    )
+    theta_min = float(sizes[sizes > 0].min())
+    return Constants(
+        d=len(support),
+        phi=phi,
+        delta=max(_largest_row_sum(population.means), _largest_row_sum(sizes.T)),
+        eta=_largest_row_sum(coefficients),
+        theta_min=theta_min,
+        theta_max=float(sizes.max()),
+        kappa=check_c0(population).kappa,
+        ceiling=theta_min / (8 * phi),
+    )
+
+
+@dataclass(frozen=True)
+class Regularity:
+    """The quantities in (C1)-(C4). Those conditions are asymptotic, so there is no verdict.
+
+    Attributes
+    ----------
+    prior_range : (float, float)
+        The least and greatest K·π_k, which (C1) bounds.
+    theta_ratio : float
+        θmax/θmin, which (C1) bounds.
+    complexity : float
+        d²·log(pd)/n, which (C2) sends to 0.
+    signal : float
+        θmin over the root of that, which (C3) sends to infinity.
+    separation : float
+        The least Mahalanobis distance between two different classes, which (C4) keeps from 0.
+    """
+
+    prior_range: tuple[float, float]
+    theta_ratio: float
+    complexity: float
+    signal: float
+    separation: float
+
+
+def regularity(population: Population, n: int) -> Regularity:
+    """``n`` is the total sample size."""
+    known, (size, p) = constants(population), population.means.shape
+    complexity = float(known.d**2 * np.log(p * known.d) / validate.count(n, "n"))
+    products = np.pad(population.theta.T @ population.delta, (1, 0))
+    squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
+    return Regularity(
+        prior_range=(size * float(population.priors.min()), size * float(population.priors.max())),
+        theta_ratio=known.theta_max / known.theta_min,
+        complexity=complexity,
+        signal=known.theta_min / complexity**0.5 if complexity > 0 else np.inf,
+        separation=float(np.sqrt(max(squares[np.triu_indices(size, 1)].min(), 0))),
+    )
+
+
+def _largest_row_sum(matrix: Floats) -> float:
+    return float(np.abs(matrix).sum(axis=1).max(initial=0))
