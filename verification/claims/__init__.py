@@ -1,0 +1,1 @@
+"""One file a claim; `verification.ledger` describes the form."""

@@ -1,0 +1,26 @@
+"""At the paper's sample sizes, no λ that Theorem 1 allows has a solution.
+
+The theorem needs λ < θmin/(8φ), and a solution needs λ ≥ λ_floor.
+"""
+
+import msdacvx as mx
+from verification.ledger import SIMULATED, Claim, require
+
+CLAIM = Claim(
+    "+",
+    "Theorem 1's range of λ is empty at n = 75K",
+    SIMULATED,
+    "a ray for one sample of each model",
+)
+
+right, wrong = 75, 250  # Samples in each class; at 250, n > p and there is no floor.
+
+
+def check(per_class):
+    floors = []
+    for number in range(1, 7):
+        model = mx.theory.paper_model(number)
+        floor = mx.lambda_floor(mx.Problem.from_data(*model.sample(per_class, number)), rtol=0.02)
+        require(floor.lower > mx.theory.constants(model).ceiling, f"Model {number} has such a λ")
+        floors.append(f"{floor.lower:.2f}")
+    return f"λ_floor {' '.join(floors)}"

@@ -1,0 +1,53 @@
+"""Equation (10) defines an estimator: it has a minimiser above λ_floor, and none below."""
+
+import sympy as sp
+
+import msdacvx as mx
+from verification.exact import moments, vanishes
+from verification.ledger import HYPOTHESIS, Claim, Erratum, require
+
+CLAIM = Claim(
+    "2.2",
+    "Existence of the estimator (10)",
+    HYPOTHESIS,
+    "exact counterexample; witnesses on seeded samples",
+    Erratum(
+        "(10) has a minimiser for every λ.",
+        "It has one for λ > λ_floor, and is unbounded for λ < λ_floor; see [the "
+        "floor](certificates.md#the-floor).",
+        "Classes {(1,1), (−1,−1)} and {(1,−1)}. Along θ = t·(1,−1) the objective is 2t(λ − "
+        "1), so λ_floor = 1.",
+    ),
+)
+
+
+def right(problem):
+    return mx.lambda_floor(problem).upper
+
+
+def wrong(problem):
+    return 0.9 * right(problem)
+
+
+def refute():
+    S, delta = moments(sp.Matrix([[1, 1], [-1, -1], [1, -1]]), sp.Matrix([1, 1, 2]))
+    t, lam = sp.symbols("t lam", positive=True)
+    theta = t * sp.Matrix([1, -1])
+    objective = theta.dot(S * theta) / 2 - delta.dot(theta) + lam * theta.norm(1)
+    require(vanishes(objective - 2 * t * (lam - 1)), "the objective does not fall along the ray")
+
+
+def has_minimiser(problem, lam):
+    try:
+        return mx.solve(problem, lam).certificate.ok
+    except mx.UnboundedError:
+        return False
+
+
+def check(floor):
+    for number in range(1, 7):
+        problem = mx.Problem.from_data(*mx.theory.paper_model(number, p=60).sample(6, number))
+        lam = floor(problem)
+        require(has_minimiser(problem, 1.01 * lam), "no minimiser above the floor")
+        require(not has_minimiser(problem, 0.99 * lam), "a minimiser below the floor")
+    return "6 samples: certified at 1.01 λ_floor, a ray at 0.99"

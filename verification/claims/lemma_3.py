@@ -1,0 +1,49 @@
+"""Lemma 3: if the oracle's gradient is below λ off D, the oracle solves the whole problem.
+
+Assumes that the oracle estimator exists. It is unique if S_DD is positive definite.
+"""
+
+import numpy as np
+import sympy as sp
+
+import msdacvx as mx
+from verification.ledger import HYPOTHESIS, Claim, Erratum, require
+
+CLAIM = Claim(
+    "A.2",
+    "Lemma 3",
+    HYPOTHESIS,
+    "exact counterexample; seeded search on both sides of the boundary",
+    Erratum(
+        "The oracle estimator is taken to exist.",
+        "It must be assumed to. S_DD positive definite makes it exist and be unique.",
+        "S_DD = 0, d̂_D = 2, λ = 1. The oracle's objective is −θ for θ > 0.",
+    ),
+)
+
+
+def right(oracle, lam):
+    return oracle.holds
+
+
+def wrong(oracle, lam):
+    return oracle.margin > -0.01 * lam
+
+
+def refute():
+    theta = sp.Symbol("theta", positive=True)
+    require(sp.limit(-2 * theta + abs(theta), theta, sp.oo) == -sp.oo, "the oracle exists")
+
+
+def check(condition):
+    cases = 0
+    for number in range(1, 7):
+        model = mx.theory.paper_model(number, p=40)
+        problem = mx.Problem.from_data(*model.sample(100, number))
+        edge = mx.theory.oracle_range(problem, model.support, n_lambdas=40).holds[-1][0]
+        for lam in edge * np.array([0.9, 0.999, 1.001, 1.1]):
+            oracle = mx.theory.check_oracle(problem, model.support, lam)
+            solves = mx.certify(problem, oracle.theta, lam, tol=1e-8).ok
+            require(condition(oracle, lam) == solves, f"the condition misjudges Model {number}")
+            cases += 1
+    return f"the condition decides optimality in {cases} of {cases}"
