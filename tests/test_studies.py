@@ -1,0 +1,53 @@
+from importlib import import_module
+
+import pandas as pd
+import pytest
+
+from verification.studies.runner import Study
+
+
+def draw(seed, size):
+    import numpy as np
+
+    return {"value": np.random.default_rng(seed).standard_normal(size).sum()}
+
+
+CASES = [{"size": 1}, {"size": 2}]
+
+
+def test_results_do_not_depend_on_the_number_of_jobs(tmp_path):
+    serial, parallel = (Study("s", 5, tmp_path / str(n), n).run(draw, CASES) for n in (1, 2))
+    pd.testing.assert_frame_equal(serial, parallel, check_exact=True)
+    assert serial["value"].nunique() == 10
+
+
+def test_an_interrupted_study_resumes_with_nothing_lost(tmp_path):
+    calls = []
+
+    def flaky(seed, size):
+        calls.append(seed)
+        if len(calls) == 7:
+            raise KeyboardInterrupt
+        return draw(seed, size)
+
+    with pytest.raises(KeyboardInterrupt):
+        Study("s", 5, tmp_path).run(flaky, CASES)
+    resumed = Study("s", 5, tmp_path).run(flaky, CASES)
+    assert len(calls) == 11
+    pd.testing.assert_frame_equal(resumed, Study("whole", 5, tmp_path).run(draw, CASES))
+
+
+@pytest.mark.parametrize(
+    "name, case, column, low, high",
+    [
+        ("support_recovery", {"κ": 0.5, "n": 6000}, "exact recovery", 1, 1),
+        ("support_recovery", {"κ": 1.3, "n": 6000}, "exact recovery", 0, 0),
+        ("sup_error", {"n": 3000}, "sup error", 0.01, 1.5),
+        ("excess_risk", {"n": 1600}, "excess risk, %", 0, 2),
+        ("tails", {"n": 30}, "tail", 0, 0.55),
+        ("floor_size", {"p": 80, "share": 0.5}, "λ_floor", 0.3, 1.5),
+    ],
+)
+def test_a_replicate_gives_plausible_figures(tmp_path, name, case, column, low, high):
+    replicate = import_module(f"verification.studies.{name}").replicate
+    assert Study(name, 2, tmp_path).run(replicate, [case])[column].between(low, high).all()
