@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from verification.studies.runner import Study
+from verification.studies.summary import with_errors
 
 
 def draw(seed, size):
@@ -51,3 +52,12 @@ def test_an_interrupted_study_resumes_with_nothing_lost(tmp_path):
 def test_a_replicate_gives_plausible_figures(tmp_path, name, case, column, low, high):
     replicate = import_module(f"verification.studies.{name}").replicate
     assert Study(name, 2, tmp_path).run(replicate, [case])[column].between(low, high).all()
+
+
+def test_table_cells_stay_with_their_labels():
+    rows = [{"n": n, "k": k, "v": 10 * n + k} for _ in range(2) for k in (2, 1) for n in (3, 5, 4)]
+    assert with_errors(pd.DataFrame(rows), "n", "k", "v", ".0f").to_dict("list") == {
+        "n": [3, 5, 4],
+        "k = 2": ["32 (0)", "52 (0)", "42 (0)"],
+        "k = 1": ["31 (0)", "51 (0)", "41 (0)"],
+    }

@@ -36,6 +36,8 @@ def main(study: Study):
     ax.plot(ends, means.max() * (ends / ends[1]) ** (1 / 3), "k--", label="a multiple of λ^(1/3)")
     plot_means(ax, results, "λ", "excess risk, %", "rule")
     ax.set(xscale="log", yscale="log")
+    ax.set_xticks([0.05, 0.1, 0.2, 0.4, 0.8], ["0.05", "0.1", "0.2", "0.4", "0.8"])
+    ax.minorticks_off()
     study.save(figure)
 
 

@@ -15,9 +15,11 @@ def with_errors(
     results: pd.DataFrame, rows: Any, columns: Any, value: str, form: str = ".2f"
 ) -> pd.DataFrame:
     """A table of "mean (standard error)"."""
-    groups = results.groupby([rows, columns], sort=False)[value]
-    cells = groups.agg(lambda values: f"{values.mean():{form}} ({values.sem():{form}})")
-    return cells.unstack(sort=False).add_prefix(f"{columns} ").reset_index()
+    groups = results.groupby([rows, columns])[value]
+    cells = groups.agg(lambda values: f"{values.mean():{form}} ({values.sem():{form}})").unstack()
+    cells = cells.reindex(index=results[rows].unique(), columns=results[columns].unique())
+    named = isinstance(cells.columns[0], str)
+    return (cells if named else cells.add_prefix(f"{columns} = ")).rename_axis(rows).reset_index()
 
 
 def plot_means(ax: Any, results: pd.DataFrame, x: str, y: str, by: str) -> None:

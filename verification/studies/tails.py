@@ -23,11 +23,15 @@ def replicate(seed, n):
 def main(study: Study):
     results = study.run(replicate, [{"n": n} for n in (30, 120, 480)])
     study.show(with_errors(results[results["nε²/K"] == 8], "moment", "n", "tail", ".5f"))
+    # A tail seen fewer than ten times is too uncertain to draw on a log scale.
+    results = results[
+        2000 * results.groupby(["moment", "n", "nε²/K"])["tail"].transform("sum") >= 10
+    ]
     figure, axes = panels(2)
     for ax, name in zip(axes, MOMENTS, strict=True):
         ax.plot(EXPONENTS, 2 * np.exp(-np.array(EXPONENTS) / 4), "k--", label="2·exp(−nε²/4K)")
         plot_means(ax, results[results["moment"] == name], "nε²/K", "tail", "n")
-        ax.set(ylim=(1e-6, 2), ylabel=f"P(error in {name} ≥ ε)")
+        ax.set(ylim=(1e-5, 2), ylabel=f"P(error in {name} ≥ ε)")
         ax.set_yscale("log")
     study.save(figure)
 
