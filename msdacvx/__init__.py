@@ -5,10 +5,15 @@ from typing import Any
 
 # Where each public name lives. Modules load on first use, as several dependencies are slow to.
 _HOMES = {
+    "AdaptiveGroupLasso": "penalties",
     "Certificate": "certificates.certificate",
     "Floor": "solvers.floor",
     "FloorWarning": "errors",
+    "GroupElasticNet": "penalties",
     "GroupLasso": "penalties",
+    "GroupLinf": "penalties",
+    "GroupMCP": "penalties",
+    "GroupSCAD": "penalties",
     "InfeasibleError": "errors",
     "MSDA": "estimators.msda",
     "MSDACV": "estimators.msda_cv",
@@ -17,8 +22,10 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "results",
     "SolverError": "errors",
+    "SparseGroupLasso": "penalties",
     "UnboundedError": "errors",
     "certify": "solving",
+    "check_penalty": "penalty_check",
     "dsda": "two_class",
     "lambda_floor": "solving",
     "lambda_max": "solving",

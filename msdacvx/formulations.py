@@ -3,7 +3,6 @@
 Σ enters through its factor Z: ``quad_form`` fails on singular matrices, and would need p × p.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +13,12 @@ from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx.penalties import GroupLasso, Penalty
-from msdacvx.penalties.base import RowNorm
+from msdacvx.penalties.base import RowNorm, has_closed_form
 from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]
+
+_SETTINGS: dict[str, Any] = {"max_threads": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,11 @@ def msda(problem: Problem, lam: float, *, penalty: Penalty | None = None) -> For
     Z, delta, theta, lam = _symbols(problem, lam)
     loss = cp.sum_squares(Z @ theta) / 2 - cp.sum(cp.multiply(delta, theta))
     constraints = []
-    if isinstance(penalty, RowNorm):
-        if penalty.fixed_ridge():
-            loss += penalty.fixed_ridge() / 2 * cp.sum_squares(theta)
-        excluded = np.flatnonzero(np.isinf(penalty.row_weights(len(delta))))
+    penalty._check_params()
+    if isinstance(penalty, RowNorm) and has_closed_form(penalty):
+        if penalty._fixed_ridge():
+            loss += penalty._fixed_ridge() / 2 * cp.sum_squares(theta)
+        excluded = np.flatnonzero(np.isinf(penalty._row_weights(len(delta))))
         constraints = [theta[excluded] == 0] if len(excluded) else []
     objective = cp.Minimize(loss + lam * convex_expression(penalty, theta))
     return Formulation(cp.Problem(objective, constraints), theta, lam)
@@ -113,20 +115,17 @@ def convex_expression(penalty: Penalty, theta: Any) -> Any:
 
 def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> None:
     """Solve to the first of ``accuracies`` that Clarabel reaches, or raise."""
-    status = None
+    # In steps, since ``Problem.solve`` would warn about attempts that are then discarded.
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     for accuracy in accuracies:
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, **settings)
-            status = problem.status
-        except cp.error.SolverError:
-            status = "numerical failure"
-        if status == cp.OPTIMAL:
+        answer = chain.solve_via_data(problem, data, solver_opts=_SETTINGS | settings)
+        solution = chain.invert(answer, inverse)
+        if solution.status == cp.OPTIMAL:
+            problem.unpack(solution)
             return
-        if status == cp.UNBOUNDED:
+        if solution.status == cp.UNBOUNDED:
             raise UnboundedError("Clarabel found the problem unbounded.")
-        if status == cp.INFEASIBLE:
+        if solution.status == cp.INFEASIBLE:
             raise InfeasibleError("Clarabel found the problem infeasible.")
-    raise SolverError(f"Clarabel ended with the status {status!r}. Rescaling X may help.")
+    raise SolverError(f"Clarabel ended with the status {solution.status!r}. Rescaling X may help.")

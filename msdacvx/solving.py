@@ -9,15 +9,15 @@ from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Certificate, SparseRows
 from msdacvx.errors import FloorWarning, UnboundedError, warn, warn_unconverged
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.reweighted import FoldedConcave
 from msdacvx.problem import Problem
 from msdacvx.results import Path, Solution
 from msdacvx.rule import Projections
+from msdacvx.solvers.dispatch import route
 from msdacvx.solvers.floor import Floor
 from msdacvx.solvers.grid import trace_default_grid
-from msdacvx.solvers.route import NormRoute, route
-from msdacvx.solvers.trace import Limits, Trace
-
-MAX_ITER = 100_000
+from msdacvx.solvers.route import Route
+from msdacvx.solvers.trace import MAX_ITER, Limits, Trace
 
 
 def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
@@ -72,10 +72,10 @@ def solve(
     return solve_as_path(route(problem, penalty, solver), lam, tol, max_iter)[0]
 
 
-def solve_as_path(way: NormRoute, lam: float, tol: float, max_iter: int) -> Path:
+def solve_as_path(way: Route, lam: float, tol: float, max_iter: int) -> Path:
     trace = _trace_one(way, validate.non_negative(lam, "lam"), _limits(way, tol, max_iter))
     if trace.ray is not None:
-        raise UnboundedError(_why_unbounded(way.problem, lam, trace.ray), trace.ray.dense())
+        raise UnboundedError(_why_unbounded(way, lam, trace.ray), trace.ray.dense())
     return as_path(way, trace, tol)
 
 
@@ -108,9 +108,9 @@ def solve_path(
     limits = _limits(way, tol, max_iter, max_features)
     if lambdas is not None:
         grid = decreasing(lambdas)
-        trace = way.trace(grid, limits, tol)
+        trace = way.finish(way.trace(grid, limits, tol), limits)
         if trace.ray is not None:
-            reason = _why_unbounded(problem, grid[len(trace.lambdas)], trace.ray)
+            reason = _why_unbounded(way, grid[len(trace.lambdas)], trace.ray)
             warn(
                 f"The path ends after {len(trace.lambdas)} of {len(grid)} λs. {reason}",
                 FloorWarning,
@@ -120,14 +120,16 @@ def solve_path(
     min_ratio = None if min_ratio is None else validate.fraction(min_ratio, "min_ratio")
     if way.lambda_max == np.inf:
         floor = way.floor(0.05)
-        if floor.lower == np.inf:
+        if floor.upper == np.inf:
             raise UnboundedError(
                 "No λ has a solution: the unpenalised features alone separate the classes "
                 "perfectly. Give them positive weights.",
                 floor.ray,
             )
         raise ValueError(f"No λ makes θ zero under {way.penalty!r}, so pass the lambdas to use.")
-    return as_path(way, trace_default_grid(way, n_lambdas, min_ratio, limits), tol)
+    return as_path(
+        way, way.finish(trace_default_grid(way, n_lambdas, min_ratio, limits), limits), tol
+    )
 
 
 def certify(
@@ -147,12 +149,13 @@ def certify(
     limits = _limits(way, tol, MAX_ITER)
     candidate = _as_rows(problem, theta, "theta")
     witness = candidate if dual is None else _as_rows(problem, dual, "dual")
-    figures = way.check(lam, candidate, witness)
-    if dual is None and not figures.relative_gap[0] <= tol:
+    figures = way.check(lam, candidate, witness, tol)
+    if dual is None and figures.claim[0] != "stationary" and not figures.relative_gap[0] <= tol:
         trace = _trace_one(way, lam, limits)
         if len(trace.lambdas):
-            witness = SparseRows(*trace.point(0), problem.n_features)
-            figures = way.check(lam, candidate, witness)
+            found = SparseRows(*trace.point(0), problem.n_features)
+            if (better := way.check(lam, candidate, found, tol)).gap[0] < figures.gap[0]:
+                figures, witness = better, found
     return figures.certificate(0, tol, witness)
 
 
@@ -163,22 +166,21 @@ def decreasing(lambdas: Any) -> Floats:
     return np.sort(grid)[::-1].copy()
 
 
-def as_path(way: NormRoute, trace: Trace, tol: float) -> Path:
+def as_path(way: Route, trace: Trace, tol: float) -> Path:
     figures = trace.figures
     failed = np.flatnonzero(~(figures.shortfall <= tol))
     if len(failed):
         worst = failed[figures.shortfall[failed].argmax()]
         warn_unconverged(
-            f"{len(failed)} of {len(trace.lambdas)} solutions are not certified. At "
-            f"λ = {trace.lambdas[worst]:.6g} the KKT residual is {figures.kkt_residual[worst]:.2e} "
-            f"and the relative gap {figures.relative_gap[worst]:.2e}, against tol={tol:g}. "
-            "Raise max_iter or tol."
+            f"{len(failed)} of {len(trace.lambdas)} solutions fall short, the worst at "
+            f"λ = {trace.lambdas[worst]:.6g}. "
+            f"{figures.certificate(worst, tol, None).statement} {way.advice}"
         )
     projections = Projections.of(way.problem, trace.features, trace.thetas, figures.within)
     return Path(trace, tol, way.problem.n_features, way.penalty, projections)
 
 
-def _limits(way: NormRoute, tol: float, max_iter: int, max_features: int | None = None) -> Limits:
+def _limits(way: Route, tol: float, max_iter: int, max_features: int | None = None) -> Limits:
     if max_features is None:
         max_features = way.problem.n_features
     return Limits(
@@ -188,13 +190,13 @@ def _limits(way: NormRoute, tol: float, max_iter: int, max_features: int | None 
     )
 
 
-def _trace_one(way: NormRoute, lam: float, limits: Limits) -> Trace:
+def _trace_one(way: Route, lam: float, limits: Limits) -> Trace:
     # For a single λ three more digits cost little, and settle the support near a knot.
     accuracy = min(limits.tol, max(limits.tol * 1e-3, 1e-10))
     trace = way.trace(np.array([lam]), limits, accuracy)
     if accuracy < limits.tol and not (trace.figures.shortfall <= limits.tol).all():
-        return way.trace(np.array([lam]), limits, limits.tol)
-    return trace
+        trace = way.trace(np.array([lam]), limits, limits.tol)
+    return way.finish(trace, limits)
 
 
 def _as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
@@ -205,7 +207,13 @@ def _as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
     return SparseRows.of(array)
 
 
-def _why_unbounded(problem: Problem, lam: float, ray: SparseRows) -> str:
+def _why_unbounded(way: Route, lam: float, ray: SparseRows) -> str:
+    if isinstance(way.penalty, FoldedConcave):
+        return (
+            f"At λ = {lam:.6g} a reweighting step is unbounded: the features that "
+            f"{way.penalty!r} charges least separate the training classes. Use a larger λ."
+        )
+    problem = way.problem
     gains = (problem.delta[ray.support] * ray.rows).sum(axis=1)
     flat = ray.support[(problem.factor.variances[ray.support] == 0) & (gains > 1e-6 * gains.sum())]
     cause = "the training classes can be separated with no variance within them"

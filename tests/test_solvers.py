@@ -120,10 +120,7 @@ def test_a_formulation_takes_a_constraint_and_reports_bad_statuses(tall, wide):
 
 
 def test_an_inaccurate_status_is_not_a_solution(tall, monkeypatch):
-    import cvxpy as cp
-
-    solve = cp.Problem.solve
-    monkeypatch.setattr(cp.Problem, "solve", lambda self, **k: solve(self, max_iter=2, **k))
+    monkeypatch.setitem(mx.formulations._SETTINGS, "max_iter", 2)
     with pytest.raises(mx.SolverError, match="status"):
         mx.solve(mx.Problem.from_data(*tall), 0.2, solver="cvxpy")
 

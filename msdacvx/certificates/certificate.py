@@ -10,6 +10,10 @@ from msdacvx._types import Floats, Indices
 STATEMENTS = {
     "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "
     "objective is above the global minimum.",
+    "stationary": "θ is a stationary point. The objective is not convex, so there is no duality "
+    "gap, and no claim that θ is a global minimum.",
+    "subgradient": "δ − Σθ is a subgradient of the penalty at θ. So a point at distance d from θ "
+    "is better by at most about tol·λ·d. No feasible dual point was found, so there is no gap.",
 }
 
 
@@ -38,7 +42,8 @@ class Certificate:
     Attributes
     ----------
     ok : bool
-        Whether ``kkt_residual`` and ``relative_gap`` are both within ``tol``.
+        Whether ``kkt_residual`` and ``relative_gap`` are both within ``tol``. Where ``claim`` is
+        not "optimal" there is no gap, and ``ok`` asserts only that claim.
     kkt_residual : float
         The largest row-wise distance from δ − Σθ to λ∂Ω(θ), over λ.
     gap, relative_gap : float
@@ -64,9 +69,10 @@ class Certificate:
     def statement(self) -> str:
         if self.ok:
             return f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
+        gap = "" if self.claim == "stationary" else f" and the relative gap {self.relative_gap:.2e}"
         return (
-            f"Not certified: the KKT residual is {self.kkt_residual:.2e} and the relative gap "
-            f"{self.relative_gap:.2e}, against a tolerance of {self.tol:g}."
+            f"Not certified: the KKT residual is {self.kkt_residual:.2e}{gap}, "
+            f"against tol={self.tol:g}."
         )
 
 
@@ -93,8 +99,12 @@ class Figures(NamedTuple):
         )
 
     @classmethod
-    def join(cls, parts: list["Figures"]) -> "Figures":
-        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    def join(cls, parts: list["Figures"], width: int) -> "Figures":
+        if len(parts) == 1:
+            return parts[0]
+        none = np.empty(0)
+        empty = cls(none, none, none, none, none, np.empty((0, width, width)), none.astype(object))
+        return cls(*(np.concatenate(column) for column in zip(empty, *parts, strict=True)))
 
 
 def relative(gap: Floats, size: Floats) -> Floats:

@@ -24,7 +24,8 @@ _BATCH_ENTRIES = 2**22
 class _Point(NamedTuple):
     scores: Floats  # (Zθ)'
     gradient: Floats  # δ − Σθ at ``features``
-    outside: Floats  # The largest distance from another row of δ − Σθ to its dual ball.
+    excess: Floats  # The distances from those rows to their dual balls.
+    outside: Floats  # The largest such distance among the other rows.
     conjugate: Floats  # The penalty's conjugate at δ − Σθ.
 
 
@@ -39,7 +40,7 @@ def check_optimality(
     """Check each θ against its witness Φ, which by default is θ itself."""
     n, p = problem.factor.shape
     size = max(1, _BATCH_ENTRIES // (thetas.shape[2] * max(n, len(features), p // ANCHOR_SPACING)))
-    batches = [slice(start, start + size) for start in range(0, max(len(lambdas), 1), size)]
+    batches = [slice(start, start + size) for start in range(0, len(lambdas), size)]
     return Figures.join(
         [
             _check(
@@ -51,7 +52,8 @@ def check_optimality(
                 None if duals is None else duals[i],
             )
             for i in batches
-        ]
+        ],
+        thetas.shape[2],
     )
 
 
@@ -63,7 +65,7 @@ def _check(
     thetas: Floats,
     duals: Floats | None,
 ) -> Figures:
-    weights, ridge = penalty.row_weights(problem.n_features), penalty.fixed_ridge()
+    weights, ridge = penalty._row_weights(problem.n_features), penalty._fixed_ridge()
     primal = _evaluate(problem, penalty, weights, lambdas, features, thetas)
     dual = primal
     if duals is not None:
@@ -71,14 +73,17 @@ def _check(
 
     excluded = np.isinf(weights[features])
     levels = lambdas[:, None] * np.where(excluded, 0, weights[features])
-    distances = penalty.distance(primal.gradient - ridge * thetas, thetas, levels)
+    gradient = primal.gradient - ridge * thetas if ridge else primal.gradient
+    with np.errstate(divide="ignore", invalid="ignore"):  # Zero rows take the other branch.
+        distances = penalty._distance(gradient, thetas, levels)
+    distances = np.where(lengths(thetas) > 0, distances, primal.excess)
     distances[:, excluded] = np.where(thetas[:, excluded].any(axis=2), np.inf, 0)
     kkt = relative(
         np.maximum(distances.max(axis=1, initial=0), primal.outside),
         np.where(lambdas > 0, lambdas, problem.delta_size),
     )
 
-    charge = (levels * penalty.norm(thetas)).sum(axis=1)
+    charge = (levels * penalty._norm(thetas)).sum(axis=1)
     charge[thetas[:, excluded].any(axis=(1, 2))] = np.inf
     full_charge = charge + ridge / 2 * _inner(thetas, thetas)
     within = primal.scores @ primal.scores.swapaxes(1, 2)
@@ -111,16 +116,13 @@ def _evaluate(
         products = problem.factor.correlate(flat_scores, rows).reshape(count, width, len(rows))
         gradient = np.subtract(problem.delta[rows].T, products, out=products).swapaxes(1, 2)
         levels = penalty_levels(lambdas[:, None], weights[rows])
-        beyond = ~(penalty.dual_norm_above(gradient, levels) <= levels)
-        excess = np.zeros(levels.shape)
-        stray = gradient[beyond]
-        excess[beyond] = penalty.distance(stray, np.zeros_like(stray), levels[beyond])
-        if ridge := penalty.fixed_ridge():
+        excess = penalty._excess(gradient, levels)
+        if ridge := penalty._fixed_ridge():
             return gradient, excess, lengths(excess) ** 2 / (2 * ridge)
         slack = np.where(levels > 0, BALL_ROUNDING * levels, EQUALITY_ROUNDING * problem.delta_size)
         return gradient, excess, np.where((excess <= slack).all(axis=1), 0, np.inf)
 
-    gradient, _, conjugate = examine(features)
+    gradient, own_excess, conjugate = examine(features)
     outside = np.zeros(count)
     doubtful = rows_in_doubt(problem, penalty, weights, lambdas, scores)
     doubtful[features] = False
@@ -128,7 +130,7 @@ def _evaluate(
     for start in range(0, len(others), size):
         _, excess, share = examine(others[start : start + size])
         outside, conjugate = np.maximum(outside, excess.max(axis=1)), conjugate + share
-    return _Point(scores, gradient, outside, conjugate)
+    return _Point(scores, gradient, own_excess, outside, conjugate)
 
 
 def _inner(left: Floats, right: Floats) -> Floats:

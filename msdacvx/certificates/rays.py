@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from msdacvx._types import Floats
 from msdacvx.certificates.certificate import SparseRows
-from msdacvx.penalties.base import RowNorm, lengths
+from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
 
 # ‖ZV‖ counts as zero below this share of what it would be without cancellation.
@@ -22,13 +21,11 @@ def ray_gain(problem: Problem, ray: SparseRows) -> float:
     return float(terms.sum()) if valid and terms.sum() > 1e-10 * np.abs(terms).sum() else 0.0
 
 
-def ray_level(problem: Problem, penalty: RowNorm, weights: Floats, ray: SparseRows) -> float:
-    """The λ below which the ray shows the objective to be unbounded: ⟨δ, V⟩ / Ω(V)."""
+def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:
+    """The λ below which the ray shows the objective to be unbounded, if Ω(V) = ``cost``."""
     gain = ray_gain(problem, ray)
-    if gain == 0 or penalty.fixed_ridge():
+    if gain == 0:
         return 0.0
-    sizes = penalty.norm(ray.rows)
-    cost = float(weights[ray.support][sizes > 0] @ sizes[sizes > 0])
     return gain / cost if cost > 0 else np.inf
 
 

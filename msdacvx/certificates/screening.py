@@ -36,12 +36,11 @@ def rows_in_doubt(
     products = problem.factor.correlate(scores[anchors].reshape(-1, n))
     gradients = products.reshape(len(anchors), width, -1)
     np.subtract(problem.delta.T, gradients, out=gradients)
-    reach = penalty.stretch(width) * np.sqrt(problem.factor.variances)
-    limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
+    reach = penalty._stretch(width) * np.sqrt(problem.factor.variances)
+    limits = np.minimum(weights, 1e150) * (1 - 1e-6)  # Room for rounding in the bound itself.
     doubtful = np.zeros(len(weights), dtype=bool)
     # An anchor serves the segments on both sides, so it must allow for the larger bend.
     bends = np.maximum(np.append(bends, 0), np.append(0, bends))
     for gradient, lam, bend in zip(gradients, lambdas[anchors], bends, strict=True):
-        cutoffs = lam * (limits - bend * reach)
-        doubtful |= ~(penalty.dual_norm_above(gradient.T, cutoffs) < cutoffs)
-    return doubtful
+        doubtful |= penalty._excess(gradient.T, lam * np.maximum(limits - bend * reach, 0)) != 0
+    return doubtful | (bends.max() * reach >= limits)

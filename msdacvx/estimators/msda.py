@@ -5,7 +5,7 @@ from typing import Any, Self
 from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
-from msdacvx.solvers.route import route
+from msdacvx.solvers.dispatch import route
 from msdacvx.solving import MAX_ITER, solve_as_path, solve_path
 
 

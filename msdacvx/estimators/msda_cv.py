@@ -15,8 +15,9 @@ from msdacvx.estimators import folds
 from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.base import has_closed_form
+from msdacvx.solvers.dispatch import route
 from msdacvx.solvers.grid import trace_clear_of_floor
-from msdacvx.solvers.route import route
 from msdacvx.solvers.trace import Limits
 from msdacvx.solving import MAX_ITER, as_path, solve_path
 
@@ -118,7 +119,11 @@ class MSDACV(ProjectionClassifier):
         predictions = []
         # One BLAS thread a fold, for any n_jobs: no oversubscription, and identical rounding.
         with _blas().limit(limits=1), progress(len(splits), "folds") as report:
-            run = Parallel(self.n_jobs, prefer="threads", return_as="generator")
+            # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
+            compiled = self.solver != "cvxpy" and has_closed_form(path._penalty)
+            run = Parallel(
+                self.n_jobs, prefer="threads" if compiled else "processes", return_as="generator"
+            )
             for predicted in run(delayed(fold.predict)(X, codes, *part) for part in splits):
                 predictions.append(predicted)
                 report(len(predictions))
@@ -177,6 +182,7 @@ class _Fold:
                 trace = trace_clear_of_floor(way, self.lambdas, limits)
             else:
                 trace = way.trace(self.lambdas, limits, self.tol)
+            trace = way.finish(trace, limits)
             predicted = np.full((len(test), len(self.lambdas)), -1)
             if len(trace.lambdas):
                 labels = as_path(way, trace, self.tol).predict(X[test], priors=priors)

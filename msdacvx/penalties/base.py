@@ -21,6 +21,9 @@ class Penalty(ABC):
     def expression(self, theta: Any) -> Any:
         """Ω as a convex cvxpy expression of the (p, K-1) variable ``theta``."""
 
+    def _check_params(self) -> None:  # noqa: B027
+        """Refuse bad parameters. This runs before each use, since ``set_params`` skips __init__."""
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
@@ -53,32 +56,32 @@ class RowNorm(Penalty):
     weights: Any = None
 
     @abstractmethod
-    def row_expressions(self, theta: Any) -> Any:
+    def _row_expressions(self, theta: Any) -> Any:
         """N of each row, in cvxpy."""
 
     @abstractmethod
-    def norm(self, rows: Floats) -> Floats: ...
+    def _norm(self, rows: Floats) -> Floats: ...
 
     @abstractmethod
-    def dual_norm(self, rows: Floats) -> Floats: ...
+    def _dual_norm(self, rows: Floats) -> Floats: ...
 
     @abstractmethod
-    def distance(self, gradient: Floats, rows: Floats, levels: Floats) -> Floats:
-        """The Euclidean distance from each row of ``gradient`` to level·∂N(row)."""
+    def _excess(self, gradient: Floats, levels: Floats) -> Floats:
+        """The Euclidean distance from each row to the dual ball of radius ``level``."""
 
-    def stretch(self, width: int) -> float:
+    @abstractmethod
+    def _distance(self, gradient: Floats, rows: Floats, levels: Floats) -> Floats:
+        """The Euclidean distance from each row of ``gradient`` to level·∂N(row), for row ≠ 0."""
+
+    @abstractmethod
+    def _stretch(self, width: int) -> float:
         """A bound on the ratio of the dual norm to the Euclidean norm, either way round."""
-        return float(np.sqrt(width))
 
-    def dual_norm_above(self, rows: Floats, cutoffs: Floats | float) -> Floats:
-        """The dual norm where it exceeds the cut-off; elsewhere a cheap upper bound will do."""
-        return self.dual_norm(rows)
-
-    def fixed_ridge(self) -> float:
+    def _fixed_ridge(self) -> float:
         """The ρ of a term ρ/2·‖θ‖² that λ does not multiply."""
         return 0.0
 
-    def row_weights(self, n_features: int) -> Floats:
+    def _row_weights(self, n_features: int) -> Floats:
         if self.weights is None:
             return np.ones(n_features)
         weights = np.array(self.weights, dtype=float)
@@ -96,8 +99,8 @@ class RowNorm(Penalty):
 
     def expression(self, theta: Any) -> Any:
         """Excluded rows are left out of the sum; the formulation constrains them to zero."""
-        weights = self.row_weights(theta.shape[0])
-        return np.where(np.isinf(weights), 0, weights) @ self.row_expressions(theta)
+        weights = self._row_weights(theta.shape[0])
+        return np.where(np.isinf(weights), 0, weights) @ self._row_expressions(theta)
 
 
 def has_closed_form(penalty: Penalty) -> bool:
@@ -106,6 +109,8 @@ def has_closed_form(penalty: Penalty) -> bool:
 
 
 def penalty_levels(lam: Floats | float, weights: Floats) -> Floats:
-    """λ·w, where an excluded row stays excluded at λ = 0."""
+    """λ·w. An excluded row gets a level that nothing reaches, but finite, so that 0·level is 0."""
     excluded = np.isinf(weights)
-    return np.where(excluded, np.inf, lam * np.where(excluded, 0, weights))
+    if not excluded.any():
+        return lam * weights
+    return np.where(excluded, 1e300, lam * np.where(excluded, 0, weights))

@@ -1,9 +1,10 @@
-"""The paper's penalty."""
+"""The paper's penalty, alone or with a ridge."""
 
 from typing import Any
 
 import numpy as np
 
+from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.penalties.base import RowNorm, lengths
 
@@ -20,7 +21,7 @@ class GroupLasso(RowNorm):
     def __init__(self, weights: Any = None) -> None:
         self.weights = weights
 
-    def row_expressions(self, theta: Any) -> Any:
+    def _row_expressions(self, theta: Any) -> Any:
         import cvxpy as cp
 
         return cp.abs(theta[:, 0]) if theta.shape[1] == 1 else cp.norm(theta, 2, axis=1)
@@ -34,17 +35,33 @@ class GroupLasso(RowNorm):
             row[k] *= shrinkage
         return row
 
-    def norm(self, rows: Floats) -> Floats:
+    def _norm(self, rows: Floats) -> Floats:
         return lengths(rows)
 
-    def dual_norm(self, rows: Floats) -> Floats:
+    def _dual_norm(self, rows: Floats) -> Floats:
         return lengths(rows)
 
-    def distance(self, gradient: Floats, rows: Floats, levels: Floats) -> Floats:
-        sizes = lengths(rows)
-        pull = np.divide(levels, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        remainder = lengths(gradient - pull[..., None] * rows)
-        return np.where(sizes > 0, remainder, np.maximum(remainder - levels, 0))
+    def _excess(self, gradient: Floats, levels: Floats) -> Floats:
+        excess = lengths(gradient)
+        excess -= levels
+        return np.maximum(excess, 0, out=excess)
 
-    def stretch(self, width: int) -> float:
+    def _distance(self, gradient: Floats, rows: Floats, levels: Floats) -> Floats:
+        return lengths(gradient - (levels / lengths(rows))[..., None] * rows)
+
+    def _stretch(self, width: int) -> float:
         return 1.0
+
+
+class GroupElasticNet(GroupLasso):
+    """The group lasso plus ridge/2·‖θ‖², whatever λ is. With a positive ridge there is no floor."""
+
+    def __init__(self, ridge: float, *, weights: Any = None) -> None:
+        self.ridge = ridge
+        self.weights = weights
+
+    def _check_params(self) -> None:
+        validate.non_negative(self.ridge, "ridge")
+
+    def _fixed_ridge(self) -> float:
+        return float(self.ridge)

@@ -11,7 +11,7 @@ import numpy as np
 from msdacvx._progress import progress
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import SparseRows
-from msdacvx.solvers.floor import floor_among
+from msdacvx.solvers.floor import Floor, floor_among
 from msdacvx.solvers.task import Task, strongest
 from msdacvx.solvers.trace import Limits, Trace
 from msdacvx.solvers.working_set import WorkingSet
@@ -23,14 +23,20 @@ _MIN_INTAKE = 48
 _STEPPING_RATIO = 0.8  # Wider gaps between λs are crossed by stepping stones.
 
 
-def descend(task: Task, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
+def descend(
+    task: Task,
+    lambdas: Floats,
+    limits: Limits,
+    accuracy: float,
+    find_floor: Callable[[Task, Floats], Floor] = floor_among,
+) -> Trace:
     """Solve at decreasing ``lambdas``, aiming at ``accuracy``, which is at most the tolerance."""
     hasty = task.usable > task.reduced.freedom and not task.ridge
     trace = _descend(task, lambdas, limits, accuracy, 0.0, hasty)
     if trace is not None:
         return trace
     # Trouble means that the floor is near. θ changes with log(λ − floor), so step in that.
-    floor = floor_among(task, lambdas)
+    floor = find_floor(task, lambdas)
     above = lambdas[lambdas >= floor.lower]
     trace = _descend(task, above, limits, limits.tol, floor.lower, False)
     assert trace is not None
@@ -65,7 +71,7 @@ def _descend(
         figures = task.check(lambdas[: len(wanted)], features, thetas)
         # A feature can enter and leave within one stretch; only the certificate sees that.
         failed = wanted[~(figures.shortfall <= limits.tol)]
-        grown = sum(_admit_violators(work, index) for index in failed)
+        grown = sum(admit_violators(work, index) for index in failed)
         if len(failed) == 0 or (retried and not grown):
             return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
         retried = True
@@ -117,7 +123,7 @@ def _follow(
             # Even a stretch cut short is checked: a missing feature may have caused the stop.
             last = reached - 1 if reason != "max_features" else reached
             gradient, size = work.gradient(last), len(work.features)
-            if not _admit_violators(work, last, gradient):
+            if not admit_violators(work, last, gradient):
                 break
             first, warm = _first_violation(work, size, start, last), True
         if reason != "completed":
@@ -132,7 +138,7 @@ def _intake(work: WorkingSet, index: int) -> int:
     return max(_MIN_INTAKE, int(work.thetas[index].any(axis=1).sum()))
 
 
-def _admit_violators(work: WorkingSet, index: int, gradient: Floats | None = None) -> bool:
+def admit_violators(work: WorkingSet, index: int, gradient: Floats | None = None) -> bool:
     """If features outside the working set should be non-zero, add them and those nearly so."""
     lam = work.lambdas[index]
     scores = work.task.scores(work.gradient(index) if gradient is None else gradient, _NEAR * lam)
@@ -146,6 +152,9 @@ def _admit_violators(work: WorkingSet, index: int, gradient: Floats | None = Non
 def _first_violation(work: WorkingSet, old_size: int, start: int, last: int) -> int:
     """The first point of a stretch that the features just added would change."""
     gradients = work.delta.T[old_size:] - work.gram[old_size:] @ work.thetas[start : last + 1]
-    levels = work.lambdas[start : last + 1, None] * work.weights[old_size:]
-    violated = (work.task.penalty.dual_norm_above(gradients, levels) > levels).any(axis=1)
-    return start + int(violated.argmax())
+    count, _, width = gradients.shape
+    levels = np.outer(work.lambdas[start : last + 1], work.weights[old_size:]).ravel()
+    moves = work.prox(
+        gradients.reshape(-1, width), levels, np.tile(work.features[old_size:], count)
+    )
+    return start + int(moves.reshape(count, -1).any(axis=1).argmax())

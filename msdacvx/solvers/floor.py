@@ -13,7 +13,6 @@ from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.rays import NULL_ROUNDING
 from msdacvx.errors import SolverError
-from msdacvx.solvers.prox import CompiledProx
 from msdacvx.solvers.task import Task, strongest
 
 _MAX_ITERATIONS = 3000
@@ -38,6 +37,12 @@ class Floor:
     upper: float
     ray: Floats | None = field(repr=False)
     dual: Floats | None = field(repr=False)
+
+    def _ray_below(self, lam: float, failure: Exception) -> SparseRows:
+        """Explain a failure of Clarabel's. Its word is not enough: unboundedness needs a ray."""
+        if self.ray is None or not self.lower > lam:
+            raise SolverError(f"No reference solution at λ = {lam:g}. {failure}") from None
+        return SparseRows.of(self.ray)
 
 
 def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor:
@@ -99,18 +104,24 @@ def floor_among(task: Task, lambdas: Floats) -> Floor:
     return floor
 
 
+def row_space(columns: Floats) -> tuple[Floats, Floats]:
+    """An orthonormal basis of a matrix's row space, and its singular values as a column."""
+    vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
+    kept = values > NULL_ROUNDING / 10 * values[0]
+    return np.ascontiguousarray(vectors[:, kept]), values[kept, None]
+
+
 class _Restriction:
     """The floor's problem on some rows, in the units that give Z's columns length 1."""
 
     def __init__(self, task: Task, features: Indices) -> None:
-        self.penalty, self.features = task.penalty, features
+        self.penalty, self.prox, self.features = task.penalty, task.prox, features
         self.scale = np.sqrt(task.curvature[features])[:, None]
         self.weights = task.weights[features] / self.scale[:, 0]
         self.delta = task.reduced.delta[features] / self.scale
-        columns = task.reduced.factor.compact_columns(features) / self.scale.T
-        vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
-        kept = values > NULL_ROUNDING / 10 * values[0]
-        self.basis, self.values = np.ascontiguousarray(vectors[:, kept]), values[kept, None]
+        self.basis, self.values = row_space(
+            task.reduced.factor.compact_columns(features) / self.scale.T
+        )
         self.null_delta = self.project(self.project(self.delta))
         self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
 
@@ -123,22 +134,22 @@ class _Restriction:
 
     def split(self, rtol: float, start: Floats | None) -> tuple[Floats, Floats, Floats]:
         """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added."""
-        prox, weights, penalty = CompiledProx(self.penalty), self.weights, self.penalty
+        prox, weights, penalty = self.prox, self.weights, self.penalty
         normal = self.null_delta / np.vdot(self.null_delta, self.null_delta)
         state = normal.copy()
         if start is not None:
             state[: len(start)], state[len(start) :] = start, 0
-        steps = 1.5 * weights * (weights @ penalty.norm(normal)) / (weights @ weights)
+        steps = 1.5 * weights * (weights @ penalty._norm(normal)) / (weights @ weights)
         lower, upper, ray, slack = 0.0, np.inf, normal, self.null_delta
         for iteration in range(_MAX_ITERATIONS):
             feasible = self.project(state)
             feasible += normal * (1 - np.vdot(self.null_delta, state))
             subgradient = feasible - state
             if iteration % _CHECK_EVERY == 0:
-                if (level := 1 / float(weights @ penalty.norm(feasible))) > lower:
+                if (level := 1 / float(weights @ penalty._norm(feasible))) > lower:
                     lower, ray = level, feasible
                 if (multiplier := np.vdot(normal, subgradient)) > 0:
-                    level = (penalty.dual_norm(subgradient) / weights).max() / multiplier
+                    level = (penalty._dual_norm(subgradient) / weights).max() / multiplier
                     if level < upper:
                         upper, slack = level, subgradient / multiplier
                 if upper <= lower * (1 + rtol):
@@ -154,7 +165,7 @@ class _Restriction:
         size = np.abs(self.null_delta).max()
         ray = cp.Variable(self.delta.shape)
         in_null_space = self.basis.T @ ray == 0
-        cost = self.weights / np.median(self.weights) @ self.penalty.row_expressions(ray)
+        cost = self.weights / np.median(self.weights) @ self.penalty._row_expressions(ray)
         gain = cp.sum(cp.multiply(self.null_delta / size, ray))
         constraints = [cost <= 1, in_null_space] if self.basis.size else [cost <= 1]
         try:

@@ -4,7 +4,7 @@ import numpy as np
 
 from msdacvx._types import Floats
 from msdacvx.solvers.floor import Floor
-from msdacvx.solvers.route import NormRoute
+from msdacvx.solvers.route import Route
 from msdacvx.solvers.trace import Limits, Trace
 
 # A grid cut by the floor ends this far above a proved lower bound on it.
@@ -15,7 +15,7 @@ _CROWDED = 0.8
 
 
 def trace_default_grid(
-    route: NormRoute, n_lambdas: int, min_ratio: float | None, limits: Limits
+    route: Route, n_lambdas: int, min_ratio: float | None, limits: Limits
 ) -> Trace:
     top = route.lambda_max
     if top == 0:
@@ -29,13 +29,13 @@ def trace_default_grid(
     floor = route.floor(_ROUGH, trace)
     if floor.lower <= grid[-1] <= floor.upper or floor.lower * _CLEARANCE**2 > top:
         floor = route.floor(_FINE, trace)
-    if grid[-1] > floor.upper:
+    if grid[-1] > min(floor.upper, _CLEARANCE * floor.lower):
         return route.trace(grid, limits, limits.tol)
     trace = route.trace(_grid_above(floor, top, n_lambdas), limits, limits.tol)
     return trace._replace(stop_reason="floor") if trace.stop_reason == "completed" else trace
 
 
-def trace_clear_of_floor(route: NormRoute, grid: Floats, limits: Limits) -> Trace:
+def trace_clear_of_floor(route: Route, grid: Floats, limits: Limits) -> Trace:
     """Follow another problem's grid, leaving out the costly points just above this one's floor."""
     trace, settled = _try_without_floor(route, grid, limits)
     if settled:
@@ -44,7 +44,7 @@ def trace_clear_of_floor(route: NormRoute, grid: Floats, limits: Limits) -> Trac
     return route.trace(clear, limits, limits.tol) if len(clear) > len(trace.lambdas) else trace
 
 
-def _try_without_floor(route: NormRoute, grid: Floats, limits: Limits) -> tuple[Trace, bool]:
+def _try_without_floor(route: Route, grid: Floats, limits: Limits) -> tuple[Trace, bool]:
     """Follow the grid for as long as the floor is far off. Says whether that was to the end."""
     watch = limits.max_features
     if route.can_have_floor:
@@ -56,5 +56,5 @@ def _try_without_floor(route: NormRoute, grid: Floats, limits: Limits) -> tuple[
 
 def _grid_above(floor: Floor, top: float, n_lambdas: int) -> Floats:
     end = min(_CLEARANCE * floor.lower, np.sqrt(floor.upper) * np.sqrt(top))
-    end = max(end, floor.upper * (1 + _FINE))
+    end = max(end, min(floor.upper * (1 + _FINE), _CLEARANCE * floor.lower))
     return np.geomspace(top, end, n_lambdas) if end < top else np.array([top])

@@ -4,13 +4,17 @@ Kernels see only an address, so they are compiled once, whatever the penalty. Th
 instance as a numpy record of the attributes that it uses, so new values need no compilation.
 """
 
+import dis
 from functools import lru_cache
+from numbers import Real
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic
 
 from msdacvx._jit import OPTIONS, helper, kernel, with_cache
@@ -20,22 +24,47 @@ from msdacvx.penalties import Penalty
 _ROW = types.float64[::1]
 
 
+class ProxError(ValueError):
+    """A penalty cannot run on the compiled solver."""
+
+
+def has_prox(penalty: Penalty) -> bool:
+    """An inherited prox does not count once the expression has been rewritten."""
+    for ancestor in type(penalty).__mro__:
+        if "prox" in vars(ancestor) or "expression" in vars(ancestor):
+            return "prox" in vars(ancestor)
+    return False
+
+
 class CompiledProx:
     """``handle`` is what kernels take; it is valid for as long as this object lives."""
 
-    def __init__(self, penalty: Penalty) -> None:
-        method = getattr(type(penalty), "prox")  # noqa: B009
+    def __init__(self, penalty: Any) -> None:
+        name = type(penalty).__name__
+        method = type(penalty).prox if has_prox(penalty) else None
+        if not isinstance(method, FunctionType) or method.__code__.co_argcount not in (3, 4):
+            raise ProxError(
+                f"Descent needs {name} to define prox(self, row, step), the proximal operator of "
+                "one row. Add it, or use solver='cvxpy'."
+            )
+        used = {field: getattr(penalty, field, None) for field in _names(method.__code__)}
         fields = {
-            name: np.asarray(getattr(penalty, name))
-            for name in method.__code__.co_names
-            if hasattr(penalty, name)
+            field: np.asarray(value)
+            for field, value in used.items()
+            if isinstance(value, Real | np.bool_ | np.ndarray | list | tuple)
         }
-        fields = {name: value for name, value in fields.items() if value.dtype.kind in "fiub"}
-        fields["_padding"] = np.zeros(())
-        layout = [(name, value.dtype, value.shape) for name, value in fields.items()]
+        fields = {field: value for field, value in fields.items() if value.dtype.kind in "fiub"}
+        fields["_padding"] = np.zeros(())  # A record cannot be empty.
+        layout = [(field, value.dtype, value.shape) for field, value in fields.items()]
         self._record = np.array([tuple(fields.values())], dtype=np.dtype(layout, align=True))
         indexed = method.__code__.co_argcount == 4
-        self._function = _compile(method, self._record.dtype, indexed)
+        try:
+            self._function = _compile(method, self._record.dtype, indexed)
+        except (NumbaError, UnsupportedBytecodeError, TypeError) as error:
+            raise ProxError(
+                f"{name}.prox could not be compiled. It may use numpy, plain functions and the "
+                f"penalty's numeric attributes, and must return a row of floats. {error}"
+            ) from None
         self.handle = (self._function.address, self._record.ctypes.data, int(indexed))
 
     def __call__(self, rows: Floats, steps: Floats, features: Indices) -> Floats:
@@ -44,11 +73,56 @@ class CompiledProx:
         return result
 
 
-@lru_cache(maxsize=64)
+def _signature(record: np.dtype, indexed: bool) -> Any:
+    return types.float64[:](numba.from_dtype(record), _ROW, types.float64, *[types.intp] * indexed)
+
+
 def _compile(method: Any, record: np.dtype, indexed: bool) -> Any:
-    arguments = [numba.from_dtype(record), _ROW, types.float64, *[types.intp] * indexed]
-    signature = types.float64[:](*arguments)
+    # numba freezes the globals that a function reads, so a cached copy could hold stale ones.
+    if method.__closure__ or _own_globals(method):
+        return numba.cfunc(_signature(record, indexed), **OPTIONS)(_with_compiled_helpers(method))
+    return _compile_once(method, record, indexed)
+
+
+@lru_cache(maxsize=64)
+def _compile_once(method: Any, record: np.dtype, indexed: bool) -> Any:
+    signature = _signature(record, indexed)
     return with_cache(lambda cache: numba.cfunc(signature, cache=cache, **OPTIONS)(method))
+
+
+@lru_cache(maxsize=64)
+def _names(code: CodeType) -> list[str]:
+    nested = (
+        name for inner in code.co_consts if isinstance(inner, CodeType) for name in _names(inner)
+    )
+    return sorted({*code.co_names, *nested})
+
+
+@lru_cache(maxsize=64)
+def _global_names(code: CodeType) -> frozenset[str]:
+    nested = (_global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
+    own = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    return frozenset(own).union(*nested)
+
+
+def _own_globals(function: Any) -> dict[str, Any]:
+    """The globals that a function reads, other than modules."""
+    found = _global_names(function.__code__) & function.__globals__.keys()
+    values = {name: function.__globals__[name] for name in found}
+    return {name: value for name, value in values.items() if not isinstance(value, ModuleType)}
+
+
+def _with_compiled_helpers(function: Any) -> Any:
+    """A copy of a function in which the plain functions that it calls are compiled too."""
+    helpers = {
+        name: numba.njit(**OPTIONS)(_with_compiled_helpers(value))
+        for name, value in _own_globals(function).items()
+        if isinstance(value, FunctionType)
+        and value is not function
+        and value.__globals__ is function.__globals__
+    }
+    scope = function.__globals__ | helpers
+    return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
 
 
 def _call_by_address(indexed: bool) -> Any:

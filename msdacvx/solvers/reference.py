@@ -12,13 +12,11 @@ import numpy as np
 
 from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.certificate import SparseRows
 from msdacvx.errors import SolverError, UnboundedError
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.solvers.floor import floor_among
 from msdacvx.solvers.newton import Subproblem, newton_iterates
-from msdacvx.solvers.prox import CompiledProx
 from msdacvx.solvers.task import Task, strongest
 from msdacvx.solvers.trace import Limits, Trace, stack
 
@@ -35,11 +33,7 @@ def solve_reference(task: Task, lambdas: Floats, limits: Limits, accuracy: float
             try:
                 point = _grow(task, lam, *point, accuracy)
             except (UnboundedError, SolverError) as failure:
-                # Clarabel's word is not enough: unboundedness needs a ray.
-                floor = floor_among(task, np.array([lam]))
-                if floor.ray is None or not floor.lower > lam:
-                    raise SolverError(f"No reference solution at λ = {lam:g}. {failure}") from None
-                reason, ray = "floor", SparseRows.of(floor.ray)
+                reason, ray = "floor", floor_among(task, np.array([lam]))._ray_below(lam, failure)
                 break
             if len(point[0]) + len(task.free) > limits.max_features:
                 reason = "max_features"
@@ -79,7 +73,7 @@ def _solve_on(task: Task, lam: float, features: Indices, accuracy: float) -> Flo
     size = np.abs(delta / scale).max()
     penalty = copy.copy(task.penalty)
     penalty.weights = lam * task.weights[features] / scale[:, 0] / size
-    penalty.fixed_ridge = float  # type: ignore[method-assign]  # It is in Z already.
+    penalty._fixed_ridge = float  # type: ignore[method-assign]  # It is in Z already.
     scaled = Problem(DenseFactor(Z / scale.T), delta / scale / size, task.reduced.freedom)
     formulation = msda(scaled, 1.0, penalty=penalty)
     run_clarabel(formulation.problem)
@@ -89,11 +83,11 @@ def _solve_on(task: Task, lam: float, features: Indices, accuracy: float) -> Flo
     weights, tolerances = task.targets(features, accuracy)
     pull = delta - gram @ theta + curvature[:, None] * theta
     # Rows too close to call stay in: the Newton steps can still set them to zero.
-    kept = np.flatnonzero(task.penalty.dual_norm(pull) > lam * weights * (1 - 1e-3))
+    kept = np.flatnonzero(task.penalty._dual_norm(pull) > lam * weights * (1 - 1e-3))
     polished, best = np.zeros_like(theta), np.inf
     if len(kept) == 0:
         return polished
-    whole = Subproblem(CompiledProx(task.penalty), gram, curvature, delta, features, lam * weights)
+    whole = Subproblem(task.prox, gram, curvature, delta, features, lam * weights)
     iterates = newton_iterates(whole.on(kept), theta[kept])
     for candidate, residual, _ in islice(iterates, _POLISH_STEPS):
         shortfall = (residual / tolerances[kept]).max() / (lam or task.problem.delta_size)

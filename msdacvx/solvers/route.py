@@ -1,45 +1,85 @@
-"""Which solver a request goes to."""
+"""A route solves, bounds and checks one problem under one kind of penalty."""
 
-import copy
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Figures, SparseRows
 from msdacvx.certificates.optimality import check_optimality
-from msdacvx.penalties import GroupLasso, Penalty
-from msdacvx.penalties.base import RowNorm
+from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.descent import descend
 from msdacvx.solvers.floor import Floor, bracket_floor
 from msdacvx.solvers.reference import solve_reference
 from msdacvx.solvers.task import Task
-from msdacvx.solvers.trace import Limits, Trace, concatenate, stack
+from msdacvx.solvers.trace import Limits, Trace, concatenate, stack, trace_of
 
 
-def route(problem: Problem, penalty: Penalty | None, solver: str = "auto") -> "NormRoute":
-    if not isinstance(problem, Problem):
-        raise ValueError("problem must be a Problem: call Problem.from_data(X, y) first.")
-    validate.one_of(solver, "solver", ("auto", "cd", "cvxpy"))
-    # Solutions keep the penalty, so later changes to the user's must not reach them.
-    penalty = GroupLasso() if penalty is None else copy.deepcopy(penalty)
-    if not isinstance(penalty, RowNorm):
-        raise ValueError(f"penalty must be an instance of a Penalty, not {penalty!r}.")
-    return NormRoute(problem, penalty, solver)
+class Route(ABC):
+    advice = "Raise max_iter or tol."  # For a solution that is not certified.
+
+    def __init__(self, problem: Problem, penalty: Penalty, solver: str) -> None:
+        self.problem, self.solver = problem, solver
+        self.penalty: Any = penalty
+
+    @property
+    @abstractmethod
+    def lambda_max(self) -> float: ...
+
+    @abstractmethod
+    def floor(self, rtol: float, near: Trace | None = None) -> Floor:
+        """``near`` is a path that has come close to the floor."""
+
+    @abstractmethod
+    def check(self, lam: float, theta: SparseRows, dual: SparseRows, tol: float) -> Figures: ...
+
+    @abstractmethod
+    def _trace_positive(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace: ...
+
+    @abstractmethod
+    def _trace_at_zero(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace: ...
+
+    @property
+    def is_wide(self) -> bool:
+        return self.problem.n_features >= self.problem.freedom
+
+    @property
+    def can_have_floor(self) -> bool:
+        return self.is_wide
+
+    def trace(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
+        """Solve the convex problem at decreasing λs. Pass the result to `finish`."""
+        positive = int(np.count_nonzero(lambdas))
+        traces = [self._trace_positive(lambdas[:positive], limits, accuracy)] if positive else []
+        if positive < len(lambdas) and all(part.stop_reason == "completed" for part in traces):
+            traces.append(self._trace_at_zero(lambdas[positive:], limits, accuracy))
+        return traces[0] if len(traces) == 1 else concatenate(traces)
+
+    def finish(self, trace: Trace, limits: Limits) -> Trace:
+        """Go on from the convex solutions, for a penalty that needs to."""
+        return trace
+
+    def _run(self, task: Task, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
+        if task.free_ray is not None:
+            return trace_of(lambdas, [], self.problem.delta.shape[1], "floor", task.free_ray)
+        if self.solver == "cvxpy":
+            return solve_reference(task, lambdas, limits, accuracy)
+        return descend(task, lambdas, limits, accuracy)
 
 
-class NormRoute:
+class NormRoute(Route):
     """A weighted sum of row norms."""
-
-    def __init__(self, problem: Problem, penalty: RowNorm, solver: str) -> None:
-        self.problem, self.penalty = problem, penalty
-        self._solve = solve_reference if solver == "cvxpy" else descend
 
     @cached_property
     def task(self) -> Task:
-        return Task(self.problem, self.penalty)
+        return Task(self.problem, self.norm)
+
+    @property
+    def norm(self) -> Any:
+        return self.penalty
 
     @property
     def lambda_max(self) -> float:
@@ -54,28 +94,17 @@ class NormRoute:
         return self.is_wide and not self.task.ridge
 
     def floor(self, rtol: float, near: Trace | None = None) -> Floor:
-        """``near`` is a path that has come close to the floor."""
-        known = near is not None and len(near.lambdas) > 0
-        guess = self.problem.gradient(*near.point(-1)) if near is not None and known else None
-        return bracket_floor(self.task, rtol, guess)
+        if near is None or len(near.lambdas) == 0:
+            return bracket_floor(self.task, rtol)
+        return bracket_floor(self.task, rtol, self.problem.gradient(*near.point(-1)))
 
-    def trace(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
-        positive = int(np.count_nonzero(lambdas))
-        traces = []
-        if positive:
-            traces.append(self._run(self.task, lambdas[:positive], limits, accuracy))
-        if positive < len(lambdas) and all(part.stop_reason == "completed" for part in traces):
-            task = Task(self.problem, self.penalty, at_zero=True)
-            traces.append(self._run(task, lambdas[positive:], limits, accuracy))
-        return traces[0] if len(traces) == 1 else concatenate(traces)
-
-    def _run(self, task: Task, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
-        if task.free_ray is None:
-            return self._solve(task, lambdas, limits, accuracy)
-        empty = (lambdas[:0], *stack([], self.problem.delta.shape[1]))
-        return Trace(*empty, task.check(*empty), "floor", task.free_ray)
-
-    def check(self, lam: float, theta: SparseRows, dual: SparseRows) -> Figures:
+    def check(self, lam: float, theta: SparseRows, dual: SparseRows, tol: float) -> Figures:
         features, both = stack([theta[:2], dual[:2]], self.problem.delta.shape[1])
         lambdas = np.array([lam])
-        return check_optimality(self.problem, self.penalty, lambdas, features, both[:1], both[1:])
+        return check_optimality(self.problem, self.norm, lambdas, features, both[:1], both[1:])
+
+    def _trace_positive(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
+        return self._run(self.task, lambdas, limits, accuracy)
+
+    def _trace_at_zero(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
+        return self._run(Task(self.problem, self.norm, at_zero=True), lambdas, limits, accuracy)

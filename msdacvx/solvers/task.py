@@ -15,6 +15,7 @@ from msdacvx.certificates.optimality import check_optimality
 from msdacvx.certificates.rays import NULL_ROUNDING, ray_level
 from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
+from msdacvx.solvers.prox import CompiledProx
 
 
 class Task:
@@ -22,10 +23,11 @@ class Task:
 
     def __init__(self, problem: Problem, penalty: RowNorm, *, at_zero: bool = False) -> None:
         self.problem = self.reduced = problem
-        self.penalty, self.ridge = penalty, penalty.fixed_ridge()
-        self.weights = penalty.row_weights(problem.n_features)
+        self.penalty, self.ridge = penalty, penalty._fixed_ridge()
+        self.stretch = penalty._stretch(problem.delta.shape[1])
+        self.weights = self.given_weights = penalty._row_weights(problem.n_features)
         if at_zero:
-            self.weights = penalty_levels(0.0, self.weights)
+            self.weights = np.where(np.isinf(self.weights), np.inf, 0)
         # A ridge makes every row strictly convex, so none is an equality constraint.
         self.free = np.flatnonzero((self.weights == 0) & (self.ridge == 0))
         self.free_ray: SparseRows | None = None  # Unboundedness at every λ.
@@ -55,6 +57,10 @@ class Task:
         self.reduced = replace(problem, factor=factor, delta=delta, freedom=problem.freedom - rank)
 
     @cached_property
+    def prox(self) -> CompiledProx:
+        return CompiledProx(self.penalty)
+
+    @cached_property
     def curvature(self) -> Floats:
         """Σ_jj, with a stand-in where that is 0. Any positive value gives a valid step there."""
         return (
@@ -70,8 +76,16 @@ class Task:
         return int((varies & np.isfinite(self.weights)).sum())
 
     def scores(self, gradient: Floats, above: float = 0.0) -> Floats:
-        """The λ below which each row of a gradient violates the condition for staying at zero."""
-        sizes = self.penalty.dual_norm_above(gradient, penalty_levels(above, self.weights))
+        """The λ below which each row of a gradient violates the condition for staying at zero.
+
+        A score of at most ``above`` may be reported as 0.
+        """
+        if above == 0 or self.stretch == 1:  # The Euclidean norm is as cheap as any test.
+            sizes = self.penalty._dual_norm(gradient)
+        else:
+            sizes = self.penalty._excess(gradient, penalty_levels(above, self.weights))
+            beyond = np.flatnonzero(sizes)
+            sizes[beyond] = self.penalty._dual_norm(gradient[beyond])
         if self.ridge and not self.weights.all():
             always = np.where(sizes > 0, np.inf, 0)
             return np.divide(sizes, self.weights, out=always, where=self.weights > 0)
@@ -92,7 +106,7 @@ class Task:
         strictly inside the dual ball, and θ is its own dual witness.
         """
         weights = self.weights[features]
-        stretch = self.penalty.stretch(self.problem.delta.shape[1])
+        stretch = self.stretch
         margins = 0.4 * accuracy / stretch * np.minimum(weights, 1)
         return weights - margins, np.where(weights > 0, 0.7 * margins / stretch, 0.4 * accuracy)
 
@@ -112,10 +126,15 @@ class Task:
     def _overlap(self, features: Indices) -> Floats:
         return self.problem.factor.correlate(self._basis.T, features)
 
+    def ray_cost(self, ray: SparseRows) -> float:
+        """Ω(V); infinite under a ridge."""
+        sizes = self.penalty._norm(ray.rows)
+        cost = self.given_weights[ray.support][sizes > 0] @ sizes[sizes > 0]
+        return np.inf if self.ridge else float(cost)
+
     def ray_level(self, ray: SparseRows) -> float:
         """The λ below which a ray of the reduced problem proves unboundedness."""
-        weights = self.penalty.row_weights(self.problem.n_features)
-        return ray_level(self.problem, self.penalty, weights, self.lift_ray(ray))
+        return ray_level(self.problem, self.lift_ray(ray), self.ray_cost(ray))
 
     def check(self, lambdas: Floats, features: Indices, thetas: Floats) -> Figures:
         """Judge lifted solutions against the original problem."""

@@ -8,6 +8,8 @@ import numpy as np
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Figures, SparseRows
 
+MAX_ITER = 100_000
+
 
 class Limits(NamedTuple):
     tol: float
@@ -41,13 +43,26 @@ def stack(points: Sequence[tuple[Indices, Floats]], width: int) -> tuple[Indices
     return features, thetas
 
 
+def trace_of(
+    lambdas: Floats,
+    points: Sequence[tuple[SparseRows, Figures]],
+    width: int,
+    stop_reason: str,
+    ray: SparseRows | None,
+) -> Trace:
+    """Gather solutions that were found and checked one at a time."""
+    features, thetas = stack([theta[:2] for theta, _ in points], width)
+    figures = Figures.join([figures for _, figures in points], width)
+    return Trace(lambdas[: len(points)], features, thetas, figures, stop_reason, ray)
+
+
 def concatenate(traces: Sequence[Trace]) -> Trace:
     """One trace after another, ending as the last one does."""
     points = [trace.point(i) for trace in traces for i in range(len(trace.lambdas))]
     return Trace(
         np.concatenate([trace.lambdas for trace in traces]),
         *stack(points, traces[0].thetas.shape[2]),
-        Figures.join([trace.figures for trace in traces]),
+        Figures.join([trace.figures for trace in traces], traces[0].thetas.shape[2]),
         traces[-1].stop_reason,
         traces[-1].ray,
     )

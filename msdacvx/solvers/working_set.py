@@ -9,7 +9,6 @@ from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.solvers import kernel
 from msdacvx.solvers.newton import Subproblem, newton_iterates
-from msdacvx.solvers.prox import CompiledProx
 from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits
 
@@ -24,7 +23,7 @@ class WorkingSet:
     def __init__(self, task: Task, lambdas: Floats, accuracy: float, *, hasty: bool) -> None:
         """A hasty solve stops, with the reason "hard", at a point that resists a short rescue."""
         self.task, self.lambdas, self.accuracy, self.hasty = task, lambdas, accuracy, hasty
-        self.prox = CompiledProx(task.penalty)
+        self.prox = task.prox
         self.features = np.empty(0, np.intp)
         self.ray: SparseRows | None = None
         self._gram = np.empty((0, 0))
@@ -144,13 +143,11 @@ class WorkingSet:
     def _is_ray(self, part: Subproblem, move: Floats, lam: float) -> bool:
         # Only a move that looks like a ray already is worth a projection.
         flat = np.vdot(move, part.gram @ move) <= 1e-4 * (part.curvature @ move**2).sum()
-        if not flat or np.vdot(part.delta, move) <= part.levels @ self.task.penalty.norm(move):
+        moving, reduced = np.flatnonzero(move.any(axis=1)), self.task.reduced
+        direction = SparseRows(part.features[moving], move[moving], reduced.n_features)
+        if not flat or np.vdot(part.delta, move) <= lam * self.task.ray_cost(direction):
             return False
-        moving = np.flatnonzero(move.any(axis=1))
-        reduced = self.task.reduced
-        ray = nearest_ray(
-            reduced, SparseRows(part.features[moving], move[moving], len(reduced.delta))
-        )
+        ray = nearest_ray(reduced, direction)
         if self.task.ray_level(ray) > lam * (1 + 1e-12):
             self.ray = self.task.lift_ray(ray)
         return self.ray is not None

@@ -1,0 +1,158 @@
+"""`check_penalty`: test a new penalty in one call."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.errors import SolverError
+from msdacvx.formulations import convex_expression, run_clarabel
+from msdacvx.penalties import Penalty
+from msdacvx.penalties.base import has_closed_form
+from msdacvx.problem import Problem
+from msdacvx.solvers.dispatch import route
+from msdacvx.solvers.prox import has_prox
+from msdacvx.solving import lambda_floor, lambda_max, solve_path
+
+
+class Finding(NamedTuple):
+    name: str
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True, repr=False)
+class PenaltyCheck:
+    """``findings`` holds (name, passed, detail) for each test, up to the first that fails."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.passed for finding in self.findings)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            f"{'pass' if ok else 'FAIL'}  {name}: {text}" for name, ok, text in self.findings
+        )
+
+
+def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> PenaltyCheck:
+    """Test convexity, the prox against the expression, and descent against Clarabel.
+
+    A penalty tied to a number of features or classes needs a ``problem`` of that shape. The default
+    has 12 features, or one for each of the penalty's ``weights``, and 4 classes.
+    """
+    if not isinstance(penalty, Penalty):
+        raise ValueError(f"penalty must be an instance of a Penalty subclass, not {penalty!r}.")
+    if problem is None:
+        weights = getattr(penalty, "weights", None)
+        p = 12 if weights is None else np.size(weights)
+        X, y = np.random.default_rng(0).standard_normal((60, p)), np.arange(60) % 4
+        X[:, :4] += (y[:, None] == np.arange(4))[:, :p]
+        problem = Problem.from_data(X + X[:, :1] / 2, y)
+    findings = []
+    for name, test in [("convexity", _convexity), ("prox", _prox), ("solutions", _solutions)]:
+        try:
+            findings.append(Finding(name, *test(penalty, problem)))
+        except Exception as error:  # Whatever the user's code raises is a finding.
+            findings.append(Finding(name, False, f"{type(error).__name__}: {error}"))
+        if not findings[-1].passed:
+            break
+    return PenaltyCheck(tuple(findings))
+
+
+def _convexity(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
+    shape = problem.delta.shape
+    try:
+        convex_expression(route(problem, penalty).penalty, cp.Variable(shape))
+    except (ValueError, IndexError) as error:
+        return False, f"{error} (θ had the shape {shape}; pass problem= for another.)"
+    return True, "the expression is convex by cvxpy's rules"
+
+
+def _prox(penalty: Any, problem: Problem) -> tuple[bool, str]:
+    if not has_prox(penalty):
+        return True, "there is none, so only the reference solver applies"
+    weights = np.ones(problem.n_features)
+    if has_closed_form(penalty):
+        weights = np.nan_to_num(penalty._row_weights(len(weights)), posinf=0)
+    indexed, cases = type(penalty).prox.__code__.co_argcount == 4, 0
+    theta = cp.Variable(problem.delta.shape)
+    for point, step in _inputs(*problem.delta.shape):
+        objective = cp.sum_squares(theta - point) / 2 + step * convex_expression(penalty, theta)
+        run_clarabel(cp.Problem(cp.Minimize(objective)))
+        expected, least = theta.value, objective.value
+        rows = [
+            np.asarray(penalty.prox(row.copy(), step * weights[j], *[j] * indexed), dtype=float)
+            for j, row in enumerate(point)
+        ]
+        for row, result in zip(point, rows, strict=True):
+            if result.shape != row.shape or not np.isfinite(result).all():
+                return False, f"prox({_show(row)}, step={step:g}) returned {result.tolist()}"
+        theta.value = np.array(rows)
+        # Values are compared, not points: Clarabel gets twice as many of their digits right.
+        if objective.value > least + 1e-8 * max(1, abs(least)):
+            j = int(np.abs(theta.value - expected).max(axis=1).argmax())
+            alone = np.count_nonzero(point.any(axis=1)) <= 1
+            return False, (
+                f"at row {j}, prox({_show(point[j])}, step={step:g}) returned {_show(rows[j])}, "
+                f"but the expression gives {_show(expected[j])}"
+                + ("" if alone else ". Other rows were non-zero: is the penalty a sum over rows?")
+            )
+        cases += 1
+    return True, f"it minimises the expression's proximal problem on {cases} inputs"
+
+
+def _inputs(p: int, width: int) -> Iterator[tuple[Floats, float]]:
+    """Small round inputs in one row first, so that a failure is easy to read."""
+    generator = np.random.default_rng(0)
+    rows = [np.eye(width)[0], np.arange(1, width + 1), *generator.integers(-4, 5, (4, width))]
+    for row in rows:
+        for step in (0.5, 2.0):
+            yield np.vstack([row, np.zeros((p - 1, width))]), step
+    for size in (0.1, 1.0, 10.0):
+        for share in (0.1, 1.0, 3.0):
+            yield size * generator.standard_normal((p, width)).round(2), size * share
+
+
+def _show(row: Floats) -> str:
+    return f"[{', '.join(f'{value + 0:g}' for value in row.round(4))}]"
+
+
+def _solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
+    top = lambda_max(problem, penalty)
+    top = top if 0 < top < np.inf else problem.delta_size
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The certificates are reported below.
+        floor = lambda_floor(problem, penalty, 0.05).lower
+        lambdas = floor + (top - floor) * np.array([0.9, 0.5, 0.2, 0.05])
+        reference = solve_path(problem, lambdas, penalty=penalty, solver="cvxpy")
+        ours = (
+            solve_path(problem, lambdas, penalty=penalty, solver="cd")
+            if has_prox(penalty)
+            else reference
+        )
+    if not len(ours) == len(reference) == len(lambdas):
+        raise SolverError("a path ended early")
+    worst = 0.0
+    for ourselves, theirs in zip(ours, reference, strict=True):
+        for solution in (ourselves, theirs):
+            if not solution.certificate.ok:
+                return False, f"at λ = {solution.lam:.4g}: {solution.certificate.statement}"
+        worst = max(
+            worst, abs(ourselves.objective - theirs.objective) / (abs(theirs.objective) or 1)
+        )
+    if ours is reference:
+        return True, f"Clarabel's are certified at {len(lambdas)} λs"
+    return (
+        worst <= 1e-5,
+        f"descent and Clarabel differ by {worst:.0e} in objective, at {len(lambdas)} λs",
+    )
