@@ -5,7 +5,7 @@ from importlib import import_module
 
 import click
 
-SECTIONS = ("reference",)
+SECTIONS = ("reference", "penalties")
 
 
 @click.command()

@@ -1,6 +1,24 @@
 """The problems that are timed."""
 
+from collections.abc import Iterator
+
+import click
 import numpy as np
+
+import msdacvx as mx
+from verification import data
+
+
+def benchmark_problems() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    for number in (1, 2, 4, 6):
+        yield f"Model {number}", *mx.theory.paper_model(number).sample(75, 0)
+    for name in ("ibd", "srbct"):
+        try:
+            yield name, *data.load(name)
+        except data.MissingData as missing:
+            click.echo(f"Skipped: {missing}", err=True)
+    for n, p, classes in [(126, 12_625, 4), (57, 22_283, 3), (38, 3_051, 2)]:
+        yield f"{n} × {p:,}", *expression_like(n, p, classes)
 
 
 def expression_like(n: int, p: int, classes: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

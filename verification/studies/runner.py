@@ -59,8 +59,8 @@ class Study:
             for row in json.loads(done[key])
         )
 
-    def show(self, table: pd.DataFrame | list[dict]) -> None:
-        click.echo(markdown(table) + "\n")
+    def show(self, table: pd.DataFrame | list[dict], title: str = "") -> None:
+        click.echo(f"{title}\n{markdown(table)}\n")
 
     def save(self, figure: Any) -> None:
         figure.savefig(self.out / f"{self.name}.png", dpi=110)
