@@ -16,6 +16,7 @@ from sklearn.model_selection import StratifiedKFold
 
 import msdacvx as mx
 from tests.helpers import ROOT, assert_certificate_is_true, assert_is_ray, make_data, moments
+from verification.benchmarks.problems import single_cell_like
 
 both_solvers = pytest.mark.parametrize("solver", ["cd", "cvxpy"])
 both_layouts = pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
@@ -310,3 +311,25 @@ def test_fits_where_no_cache_can_be_written(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert output.decode().strip() == f"{package / '__init__.py'} True"
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_sparse_input_is_never_densified():
+    X, y = single_cell_like(4000, 6000, 4)
+    mx.MSDACV(max_features=20).fit(X[:200], y[:200])  # Keeps compilation out of the measurement.
+    tracemalloc.start()
+    model = mx.MSDACV(max_features=100, standardize=True).fit(X, y)
+    accuracy = model.score(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert model.solution_.certificate.ok and accuracy > 0.9 and peak < 4000 * 6000 * 8 * 0.75
+
+
+def test_importing_loads_nothing_heavy():
+    code = (
+        "import sys, msdacvx as mx; heavy = {'cvxpy', 'matplotlib', 'numba', 'sklearn', 'pandas'};"
+        "print(heavy & set(sys.modules));"
+        "mx.solve_path(mx.Problem.from_data(*mx.theory.paper_model(1).sample(9, 0)));"
+        "print(heavy & set(sys.modules))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    assert output.split() == ["set()", "{'numba'}"]

@@ -154,3 +154,17 @@ def test_symmetric_cross_validation_ignores_the_names_of_classes(wide):
     ]
     assert np.ptp([model.lam_ for model in models]) < 1e-6
     assert len({tuple(model.support_) for model in models}) == 1
+
+
+@pytest.mark.parametrize("classes, ridge", [(2, 1.0), (4, 0.1), (3, 1e-4)])
+def test_elastic_net_with_far_more_features_than_samples(classes, ridge):
+    X, y = make_data(16, 600, classes)
+    problem, penalty = mx.Problem.from_data(X, y), mx.GroupElasticNet(ridge)
+    path = mx.solve_path(problem, n_lambdas=20, min_ratio=0.01, penalty=penalty)
+    assert len(path[-1].support) > 300 and all(solution.certificate.ok for solution in path)
+    assert_agree(
+        mx.solve(problem, path[10].lam, penalty), mx.solve(problem, path[10].lam, penalty, "cvxpy")
+    )
+    assert mx.solve(problem, 0, penalty).certificate.ok
+    stopped = mx.solve_path(problem, path.lambdas, max_features=300, penalty=penalty)
+    assert len(stopped) == sum(len(solution.support) <= 300 for solution in path)

@@ -4,6 +4,7 @@ Solutions are checked together: ``thetas[i]`` holds the rows at ``features`` of 
 ``lambdas[i]``, and its other rows are zero. docs/certificates.md derives the formulas.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from msdacvx.certificates.certificate import Figures, relative
 from msdacvx.certificates.screening import ANCHOR_SPACING, rows_in_doubt
 from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
+from msdacvx.problem.factor import DenseFactor
 
 # What counts as rounding in Φ's constraints: relative to λw on a penalised row, and to the
 # largest ‖δ_j‖ on an unpenalised one.
@@ -38,6 +40,10 @@ def check_optimality(
     duals: Floats | None = None,
 ) -> Figures:
     """Check each θ against its witness Φ, which by default is θ itself."""
+    if 0 < len(features) <= min(problem.factor.shape[0] / 3, len(lambdas) * thetas.shape[2] / 5):
+        # Zθ lies in the span Q of these columns, so Q'Z gives the same Σθ with far fewer rows.
+        span = np.linalg.qr(problem.factor.columns(features))[0]
+        problem = replace(problem, factor=DenseFactor(problem.factor.correlate(span.T)))
     n, p = problem.factor.shape
     size = max(1, _BATCH_ENTRIES // (thetas.shape[2] * max(n, len(features), p // ANCHOR_SPACING)))
     batches = [slice(start, start + size) for start in range(0, len(lambdas), size)]

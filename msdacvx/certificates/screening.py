@@ -11,7 +11,7 @@ from msdacvx._types import Floats
 from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 
-ANCHOR_SPACING = 11
+ANCHOR_SPACING = 17
 
 
 def rows_in_doubt(
@@ -36,11 +36,17 @@ def rows_in_doubt(
     products = problem.factor.correlate(scores[anchors].reshape(-1, n))
     gradients = products.reshape(len(anchors), width, -1)
     np.subtract(problem.delta.T, gradients, out=gradients)
-    reach = penalty._stretch(width) * np.sqrt(problem.factor.variances)
-    limits = np.minimum(weights, 1e150) * (1 - 1e-6)  # Room for rounding in the bound itself.
-    doubtful = np.zeros(len(weights), dtype=bool)
     # An anchor serves the segments on both sides, so it must allow for the larger bend.
-    bends = np.maximum(np.append(bends, 0), np.append(0, bends))
-    for gradient, lam, bend in zip(gradients, lambdas[anchors], bends, strict=True):
-        doubtful |= penalty._excess(gradient.T, lam * np.maximum(limits - bend * reach, 0)) != 0
-    return doubtful | (bends.max() * reach >= limits)
+    bends = np.maximum(np.append(bends, 0), np.append(0, bends))[:, None]
+    stretch, deviations = penalty._stretch(width), np.sqrt(problem.factor.variances)
+    limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
+
+    # Euclidean lengths and the largest bend clear most rows at a fraction of the cost.
+    squares = np.einsum("akj,akj->aj", gradients, gradients)
+    squares /= lambdas[anchors, None] ** 2
+    doubtful = ~(stretch * (np.sqrt(squares.max(axis=0)) + bends.max() * deviations) < limits)
+    rows = np.flatnonzero(doubtful)
+    room = lambdas[anchors, None] * (limits[rows] - stretch * bends * deviations[rows])
+    excess = penalty._excess(gradients[:, :, rows].swapaxes(1, 2), np.maximum(room, 0))
+    doubtful[rows] = ((excess != 0) | (room <= 0)).any(axis=0)
+    return doubtful

@@ -40,6 +40,8 @@ class MSDACV(ProjectionClassifier):
         Which λ to take among equal errors. The largest gives the sparsest model.
     lambdas, n_lambdas, min_ratio, max_features
         As in `solve_path`. A λ at which some fold has no certified solution is not chosen.
+    tol : float
+        For ``path_``. The folds only count errors, and are certified at 100 times this, up to 1e-4.
 
     Attributes
     ----------
@@ -159,7 +161,8 @@ class _Fold:
     ) -> None:
         self.reference = 0 if model.reference is None else classes.tolist().index(model.reference)
         self.preparation, self.lambdas, self.priors = preparation, lambdas, priors
-        self.penalty, self.solver, self.tol = model.penalty, model.solver, model.tol
+        self.penalty, self.solver = model.penalty, model.solver
+        self.tol = max(model.tol, min(100 * model.tol, 1e-4))
         self.automatic_grid = model.lambdas is None
 
     def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> Indices:

@@ -52,7 +52,7 @@ class Factor(ABC):
 
 class DenseFactor(Factor):
     def __init__(self, matrix: Floats, variances: Floats | None = None) -> None:
-        self.matrix = matrix
+        self.matrix = np.ascontiguousarray(matrix)
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.variances = np.einsum("ij,ij->j", matrix, matrix) if variances is None else variances
 
@@ -70,6 +70,12 @@ class DenseFactor(Factor):
         return scores
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
+        if features is None and 1 < len(scores) <= 5 and self.matrix.size > 2**16:
+            from msdacvx.problem.products import few_rows_times
+
+            products = np.zeros((len(scores), self.shape[1]))
+            few_rows_times(np.ascontiguousarray(scores), self.matrix, products)
+            return products
         if features is None:
             return scores @ self.matrix
         products = np.zeros((len(scores), len(features)))

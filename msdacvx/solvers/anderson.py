@@ -8,7 +8,7 @@ gradient is affine in θ and moves with it, at no further cost.
 from msdacvx._jit import helper
 from msdacvx._types import Floats
 
-MEMORY = 6
+MEMORY = 10
 _THETA, _GRADIENT, _RESIDUAL = range(3)
 
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from msdacvx._progress import progress
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import SparseRows
+from msdacvx.certificates.certificate import Figures, SparseRows
 from msdacvx.solvers.floor import Floor, floor_among
 from msdacvx.solvers.task import Task, strongest
 from msdacvx.solvers.trace import Limits, Trace
 from msdacvx.solvers.working_set import WorkingSet
 
-_STRETCH_RATIO = 0.7  # A stretch ends when λ has fallen by this factor,
-_STRETCH_POINTS = 25  # or after this many points.
-_NEAR = 0.95  # Features predicted to come this close to entering are taken in.
+_STRETCH_RATIO = 0.4  # A stretch ends when λ has fallen by this factor,
+_STRETCH_POINTS = 60  # or after this many points.
+_NEAR = 0.85  # Features predicted to come this close to entering are taken in.
 _MIN_INTAKE = 48
 _STEPPING_RATIO = 0.8  # Wider gaps between λs are crossed by stepping stones.
 
@@ -52,13 +52,17 @@ def _descend(
     if task.ridge and lambdas[-1] == 0:  # The kernel's tolerances are relative to λ.
         grid, wanted = np.full(len(lambdas), task.problem.delta_size), np.arange(len(lambdas))
     else:
-        grid, wanted = _with_stepping_stones(task.lambda_max, lambdas, floor)
+        grid, wanted = with_stepping_stones(task.lambda_max, lambdas, floor)
     work = WorkingSet(task, grid, accuracy, hasty=hasty)
     room = limits._replace(max_features=limits.max_features - len(task.free))
     reached, reason = 0, "max_features"
     if room.max_features >= 0:
         with progress(len(grid), "path") as report:
             reached, reason = _follow(work, room, floor, report)
+    if limits.scout and reason != "completed":
+        last = slice(max(reached - 1, 0), reached)
+        unchecked = Figures.join([], task.problem.delta.shape[1])
+        return Trace(grid[last], *task.lift(work.features, work.thetas[last]), unchecked, reason)
     if reason == "hard":
         return None
     work.hasty = False
@@ -82,7 +86,7 @@ def _descend(
                 break
 
 
-def _with_stepping_stones(top: float, lambdas: Floats, floor: float) -> tuple[Floats, Floats]:
+def with_stepping_stones(top: float, lambdas: Floats, floor: float) -> tuple[Floats, Floats]:
     """A grid that holds ``lambdas`` with no wide gap, and their positions in it."""
     heights = lambdas - floor
     above = np.minimum(np.append(top, lambdas)[:-1], top) - floor

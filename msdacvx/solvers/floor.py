@@ -13,11 +13,11 @@ from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.rays import NULL_ROUNDING
 from msdacvx.errors import SolverError
+from msdacvx.solvers.splitting import split
 from msdacvx.solvers.task import Task, strongest
 
 _MAX_ITERATIONS = 3000
-_CHECK_EVERY = 10
-_RELAXATION = 1.7
+_CHECK_EVERY = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,12 @@ def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor
         return Floor(0.0, 0.0, None, np.zeros((p, width)))
     intake = max(2 * problem.freedom, 32)
     scores = task.entry_scores if guess is None else task.scores(guess)
-    features = strongest(scores, 0.0, int(intake * (1 + np.sqrt(width)) / 2))
+    features = strongest(scores, 0.0, 2 * intake)
     lower, upper = 0.0, task.lambda_max
     ray, dual = None, (features[:0], np.zeros((0, width)))
     start, precise = None, rtol < 1e-4
     while upper > lower * (1 + rtol) and upper > 0:
-        rows = _Restriction(task, features)
+        rows = _Restriction(task, features, quick=not precise)
         if not rows.has_ray:
             direction, slack = None, np.zeros_like(rows.delta)
         elif precise:
@@ -68,11 +68,11 @@ def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor
         else:
             direction, slack, start = rows.split(rtol * 0.8, start)
         if direction is not None:
-            candidate = SparseRows(features, rows.project(direction) / rows.scale, p)
+            candidate = SparseRows(features, rows.project(rows.project(direction)) / rows.scale, p)
             if (level := task.ray_level(candidate)) > lower:
                 lower, ray = level, candidate
         witness = rows.witness(slack)
-        scores = task.scores(problem.gradient(features, witness), 0.9 * lower)
+        scores = task.scores(problem.gradient(features, witness), 0.8 * lower)
         if scores.max() < upper:
             upper, dual = float(scores.max()), (features, witness)
         if upper <= 1e-9 * task.lambda_max and lower == 0:
@@ -80,8 +80,8 @@ def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor
         inside = scores[features].max()
         scores[features] = 0
         if scores.max() > inside:
-            features = np.concatenate([features, strongest(scores, 0.9 * inside, intake // 2)])
-        elif precise or not rows.has_ray:
+            features = np.concatenate([features, strongest(scores, 0.8 * inside, intake)])
+        elif precise:
             break
         else:
             precise = True
@@ -104,23 +104,33 @@ def floor_among(task: Task, lambdas: Floats) -> Floor:
     return floor
 
 
-def row_space(columns: Floats) -> tuple[Floats, Floats]:
-    """An orthonormal basis of a matrix's row space, and its singular values as a column."""
+def row_space(columns: Floats, *, quick: bool = False) -> tuple[Floats, Floats]:
+    """An orthonormal basis of a matrix's row space, and its singular values as a column.
+
+    ``quick`` works from the Gram matrix if no eigenvalue is near rounding. It can miss a tiny
+    singular value; rays then fail their check.
+    """
+    if quick and len(columns) < columns.shape[1]:
+        squares, left = np.linalg.eigh(columns @ columns.T)
+        kept = squares > 1e-14 * squares[-1]
+        if kept.any() and squares[kept][0] > 1e-9 * squares[-1]:
+            values = np.sqrt(squares[kept, None])
+            return ((left[:, kept].T / values) @ columns).T, values
     vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
     kept = values > NULL_ROUNDING / 10 * values[0]
-    return np.ascontiguousarray(vectors[:, kept]), values[kept, None]
+    return vectors[:, kept], values[kept, None]
 
 
 class _Restriction:
     """The floor's problem on some rows, in the units that give Z's columns length 1."""
 
-    def __init__(self, task: Task, features: Indices) -> None:
+    def __init__(self, task: Task, features: Indices, quick: bool) -> None:
         self.penalty, self.prox, self.features = task.penalty, task.prox, features
         self.scale = np.sqrt(task.curvature[features])[:, None]
         self.weights = task.weights[features] / self.scale[:, 0]
         self.delta = task.reduced.delta[features] / self.scale
         self.basis, self.values = row_space(
-            task.reduced.factor.compact_columns(features) / self.scale.T
+            task.reduced.factor.compact_columns(features) / self.scale.T, quick=quick
         )
         self.null_delta = self.project(self.project(self.delta))
         self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
@@ -134,27 +144,25 @@ class _Restriction:
 
     def split(self, rtol: float, start: Floats | None) -> tuple[Floats, Floats, Floats]:
         """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added."""
-        prox, weights, penalty = self.prox, self.weights, self.penalty
-        normal = self.null_delta / np.vdot(self.null_delta, self.null_delta)
-        state = normal.copy()
+        weights, penalty = self.weights, self.penalty
+        normal = np.ascontiguousarray(self.null_delta.T) / np.vdot(self.null_delta, self.null_delta)
+        state, feasible = normal.copy(), np.empty_like(normal)
         if start is not None:
-            state[: len(start)], state[len(start) :] = start, 0
-        steps = 1.5 * weights * (weights @ penalty._norm(normal)) / (weights @ weights)
-        lower, upper, ray, slack = 0.0, np.inf, normal, self.null_delta
-        for iteration in range(_MAX_ITERATIONS):
-            feasible = self.project(state)
-            feasible += normal * (1 - np.vdot(self.null_delta, state))
+            state[:, : start.shape[1]], state[:, start.shape[1] :] = start, 0
+        steps = 1.5 * weights * (weights @ penalty._norm(normal.T)) / (weights @ weights)
+        fixed = self.prox.handle, self.features, steps, np.ascontiguousarray(self.basis.T), normal
+        lower, upper, ray, slack = 0.0, np.inf, normal.T, self.null_delta
+        for _ in range(_MAX_ITERATIONS // _CHECK_EVERY):
+            split(*fixed, state, feasible, _CHECK_EVERY)
+            if (level := 1 / float(weights @ penalty._norm(feasible.T))) > lower:
+                lower, ray = level, feasible.T.copy()
             subgradient = feasible - state
-            if iteration % _CHECK_EVERY == 0:
-                if (level := 1 / float(weights @ penalty._norm(feasible))) > lower:
-                    lower, ray = level, feasible
-                if (multiplier := np.vdot(normal, subgradient)) > 0:
-                    level = (penalty._dual_norm(subgradient) / weights).max() / multiplier
-                    if level < upper:
-                        upper, slack = level, subgradient / multiplier
-                if upper <= lower * (1 + rtol):
-                    break
-            state += _RELAXATION * (prox(feasible + subgradient, steps, self.features) - feasible)
+            if (multiplier := np.vdot(normal, subgradient)) > 0:
+                level = (penalty._dual_norm(subgradient.T) / weights).max() / multiplier
+                if level < upper:
+                    upper, slack = level, subgradient.T / multiplier
+            if upper <= lower * (1 + rtol):
+                break
         return ray, slack, state
 
     def solve_conic(self) -> tuple[Floats | None, Floats]:

@@ -5,13 +5,14 @@ import numpy as np
 from msdacvx._types import Floats
 from msdacvx.solvers.floor import Floor
 from msdacvx.solvers.route import Route
-from msdacvx.solvers.trace import Limits, Trace
+from msdacvx.solvers.trace import Limits, Trace, trace_of
 
 # A grid cut by the floor ends this far above a proved lower bound on it.
 _CLEARANCE = 1.095
 _ROUGH, _FINE = 0.05, 1e-3
-# A ray needs more than n-K rows, so a support well short of that is far from the floor.
-_CROWDED = 0.8
+# A ray needs more than n-K rows, so a support under this share of that is far from the floor. With
+# p close to n-K the floor is lower, and the share is up to twice as large.
+_CROWDED = 0.4
 
 
 def trace_default_grid(
@@ -36,22 +37,25 @@ def trace_default_grid(
 
 
 def trace_clear_of_floor(route: Route, grid: Floats, limits: Limits) -> Trace:
-    """Follow another problem's grid, leaving out the costly points just above this one's floor."""
+    """Follow another problem's grid, but stop above the floor as this one's own grid would."""
     trace, settled = _try_without_floor(route, grid, limits)
     if settled:
         return trace
-    clear = grid[grid > route.floor(_ROUGH, trace).lower * (1 + _ROUGH)]
-    return route.trace(clear, limits, limits.tol) if len(clear) > len(trace.lambdas) else trace
+    clear = grid[grid > route.floor(_ROUGH, trace).lower * _CLEARANCE]
+    if len(clear) == 0:
+        return trace_of(clear, [], route.problem.delta.shape[1], "floor", None)
+    return route.trace(clear, limits, limits.tol)
 
 
 def _try_without_floor(route: Route, grid: Floats, limits: Limits) -> tuple[Trace, bool]:
     """Follow the grid for as long as the floor is far off. Says whether that was to the end."""
-    watch = limits.max_features
-    if route.can_have_floor:
-        watch = min(watch, int(_CROWDED * route.problem.freedom))
-    trace = route.trace(grid, limits._replace(max_features=watch), limits.tol)
-    at_users_limit = trace.stop_reason == "max_features" and watch == limits.max_features
-    return trace, trace.stop_reason == "completed" or at_users_limit
+    freedom = route.problem.freedom
+    crowd = int(freedom * _CROWDED * (1 + freedom / route.problem.n_features))
+    if route.can_have_floor and crowd < limits.max_features:
+        trace = route.trace(grid, limits._replace(max_features=crowd, scout=True), limits.tol)
+        return trace, trace.stop_reason == "completed"
+    trace = route.trace(grid, limits, limits.tol)
+    return trace, trace.stop_reason != "floor"
 
 
 def _grid_above(floor: Floor, top: float, n_lambdas: int) -> Floats:

@@ -121,6 +121,20 @@ def _predict(path: Floats, lambdas: Floats, index: int, size: int) -> None:
 
 
 @helper
+def _shuffle(order: Indices, seed: int) -> int:
+    """Fill in a random order: under a shared factor, a fixed one is many times slower.
+
+    The generator is our own and starts afresh in each call of the kernel, so results repeat.
+    """
+    for i in range(len(order)):
+        seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
+        other = (seed * (i + 1)) >> 31
+        order[i] = order[other]
+        order[other] = i
+    return seed
+
+
+@helper
 def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats, active: Indices) -> int:
     """Compute the gradient afresh, list the non-zero rows and return their number."""
     width, size = delta.shape
@@ -165,10 +179,12 @@ def _solve_active(
             block[a, b] = gram[active[a], active[b]]
         for k in range(width):
             theta[k, a], gradient[k, a] = full_theta[k, active[a]], full_gradient[k, active[a]]
-    sweeps, remembered = 0, -1
+    order, seed, sweeps, remembered = np.empty(size, np.intp), 1, 0, -1
     while True:
         sweeps += 1
-        for a in range(size):
+        seed = _shuffle(order, seed)
+        for position in range(size):
+            a = int(order[position])
             j = active[a]
             step = 1 / curvature[j]
             for k in range(width):

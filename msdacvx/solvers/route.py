@@ -14,6 +14,7 @@ from msdacvx.problem import Problem
 from msdacvx.solvers.descent import descend
 from msdacvx.solvers.floor import Floor, bracket_floor
 from msdacvx.solvers.reference import solve_reference
+from msdacvx.solvers.ridge import continue_on_scores
 from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits, Trace, concatenate, stack, trace_of
 
@@ -67,7 +68,17 @@ class Route(ABC):
             return trace_of(lambdas, [], self.problem.delta.shape[1], "floor", task.free_ray)
         if self.solver == "cvxpy":
             return solve_reference(task, lambdas, limits, accuracy)
-        return descend(task, lambdas, limits, accuracy)
+        # Only a ridge can select more rows than the scores Zθ have entries.
+        crowd = max(self.problem.factor.shape[0] * self.problem.delta.shape[1], 100)
+        if not task.ridge or limits.max_features <= crowd:
+            return descend(task, lambdas, limits, accuracy)
+        start = descend(task, lambdas, limits._replace(max_features=crowd), accuracy)
+        if start.stop_reason == "completed":
+            return start
+        rest = continue_on_scores(
+            task, start, lambdas[len(start.lambdas) :], limits._replace(tol=accuracy)
+        )
+        return concatenate([start, rest])
 
 
 class NormRoute(Route):

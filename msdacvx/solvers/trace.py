@@ -15,6 +15,8 @@ class Limits(NamedTuple):
     tol: float
     max_iter: int
     max_features: int
+    # A scout may give up at the first difficulty. What it found is then only a hint, unchecked.
+    scout: bool = False
 
 
 class Trace(NamedTuple):

@@ -78,7 +78,7 @@ class WorkingSet:
         """Solve at ``lambdas[first:stop]``. Returns the index reached, and the reason."""
         index, spent, rescues = first, 0, 0
         while index < stop:
-            patience = min(max(_PATIENCE, len(self.features) // 2), limits.max_iter)
+            patience = max(_PATIENCE, len(self.features) // 2)
             # A point under way is finished alone, as part of its budget is gone.
             reached, status, sweeps = kernel.descend(
                 self.prox.handle,
@@ -102,6 +102,8 @@ class WorkingSet:
             if status == kernel.CROWDED:
                 return index, "max_features"
             if status == kernel.STALLED:
+                if limits.scout:
+                    return index, "hard"
                 if self.hasty and rescues and spent < limits.max_iter:
                     return index, "hard"
                 if spent >= limits.max_iter or rescues == _RESCUES:
