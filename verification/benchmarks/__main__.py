@@ -5,7 +5,7 @@ from importlib import import_module
 
 import click
 
-SECTIONS = ("reference", "penalties")
+SECTIONS = ("peers", "overheads", "penalties", "reference", "scale", "startup")
 
 
 @click.command()

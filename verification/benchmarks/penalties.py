@@ -1,8 +1,10 @@
 """Each convex penalty's default path, over the group lasso's."""
 
+from functools import partial
+
 import msdacvx as mx
-from verification.benchmarks.measure import best_time
-from verification.benchmarks.problems import benchmark_problems
+from verification.benchmarks.measure import best_times, certified
+from verification.benchmarks.problems import benchmark_problems, fit_path
 
 PENALTIES = {
     "adaptive": mx.AdaptiveGroupLasso(),
@@ -13,22 +15,20 @@ PENALTIES = {
 
 
 def run() -> list[dict]:
-    rows = []
-    for name, X, y in benchmark_problems():
-        lasso, grid = _time(X, y, None)
-        ratios = {}
-        for label, penalty in PENALTIES.items():
-            # With no floor to stop it, the elastic net's own grid would be a longer job.
-            lambdas = grid if isinstance(penalty, mx.GroupElasticNet) else None
-            baseline = lasso if lambdas is None else _time(X, y, None, lambdas)[0]
-            ratios[label] = _time(X, y, penalty, lambdas)[0] / baseline
-        rows.append({"problem": name} | ratios)
-    return rows
+    return [{"problem": name} | _ratios(X, y) for name, X, y in benchmark_problems()]
 
 
-def _time(X, y, penalty, lambdas=None):
-    seconds, path = best_time(
-        lambda: mx.solve_path(mx.Problem.from_data(X, y), lambdas, penalty=penalty)
-    )
-    assert len(path) == 100 and all(solution.certificate.ok for solution in path)
-    return seconds, path.lambdas
+def _ratios(X, y) -> dict[str, float]:
+    jobs = {name: partial(fit_path, X, y, penalty=penalty) for name, penalty in PENALTIES.items()}
+    jobs["group lasso"] = partial(fit_path, X, y)
+    # With no floor to stop it, the elastic net's own grid goes on to thousands of features.
+    grid, net = fit_path(X, y).lambdas, PENALTIES["elastic net 0.1"]
+    jobs["on its own grid"] = jobs["elastic net 0.1"]
+    jobs["elastic net 0.1"] = partial(fit_path, X, y, grid, penalty=net)
+    jobs["given"] = partial(fit_path, X, y, grid)
+    assert all(len(certified(job())) == 100 for job in jobs.values())
+    times = best_times(jobs, 3)
+    baselines = dict.fromkeys([*PENALTIES, "on its own grid"], "group lasso") | {
+        "elastic net 0.1": "given"
+    }
+    return {name: times[name] / times[baseline] for name, baseline in baselines.items()}

@@ -4,9 +4,14 @@ from collections.abc import Iterator
 
 import click
 import numpy as np
+from scipy import sparse
 
 import msdacvx as mx
 from verification import data
+
+
+def fit_path(X, y, lambdas=None, **options):
+    return mx.solve_path(mx.Problem.from_data(X, y), lambdas, **options)
 
 
 def benchmark_problems() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -36,3 +41,22 @@ def expression_like(n: int, p: int, classes: int, seed: int = 0) -> tuple[np.nda
         noise = 0.6 * (generator.standard_normal(p) + shared)
         row[:] = scales * (effects[label] + noise + generator.standard_normal(5) @ loadings)
     return X, y
+
+
+def single_cell_like(n: int, p: int, classes: int, seed: int = 0):
+    """Sparse counts, 5% non-zero, with 20 marker genes for each class."""
+    generator = np.random.default_rng(seed)
+    y, filled = np.arange(n) % classes, p // 20
+    columns, counts = np.empty((n, filled), np.int32), np.empty((n, filled))
+    markers = 20 * classes
+    for i, label in enumerate(y):
+        columns[i] = generator.choice(p, filled, replace=False)
+        # Half of the class's markers replace some of the random genes.
+        own = 20 * label + generator.choice(20, 10, replace=False)
+        own = own[~np.isin(own, columns[i])]
+        columns[i, : len(own)] = own
+        columns[i].sort()
+        raised = (columns[i] < markers) & (columns[i] // 20 == label)
+        counts[i] = 1 + generator.poisson(np.where(raised, 2.0, 0.5))
+    starts = np.arange(n + 1, dtype=np.int32) * filled
+    return sparse.csr_array((counts.ravel(), columns.ravel(), starts), (n, p)), y

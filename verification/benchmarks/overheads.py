@@ -1,0 +1,32 @@
+"""What finding the floor and cross-validating add."""
+
+from functools import partial
+
+import msdacvx as mx
+from verification.benchmarks.measure import best_times, certified
+from verification.benchmarks.problems import benchmark_problems, fit_path
+
+
+def run() -> list[dict]:
+    rows = []
+    for name, X, y in benchmark_problems():
+        path = certified(fit_path(X, y))
+        times = best_times(
+            {
+                "default": partial(fit_path, X, y),
+                "given": partial(fit_path, X, y, path.lambdas),
+                "cv": partial(mx.MSDACV().fit, X, y),
+                "cv on two": partial(mx.MSDACV(n_jobs=2).fit, X, y),
+            },
+            5,
+        )
+        rows.append(
+            {
+                "problem": name,
+                "ends at": path.stop_reason,
+                "default path over its grid given": times["default"] / times["given"],
+                "MSDACV over the default path": times["cv"] / times["default"],
+                "speed-up of n_jobs=2": times["cv"] / times["cv on two"],
+            }
+        )
+    return rows
