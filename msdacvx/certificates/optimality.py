@@ -20,7 +20,7 @@ from msdacvx.problem.factor import DenseFactor
 # largest ‖δ_j‖ on an unpenalised one.
 BALL_ROUNDING = 1e-13
 EQUALITY_ROUNDING = 1e-9
-_BATCH_ENTRIES = 2**22
+_BATCH_ENTRIES = 2**23
 
 
 class _Point(NamedTuple):

@@ -60,10 +60,18 @@ class DenseFactor(Factor):
         height = max(1, _GATHER_ENTRIES // max(1, width))
         return (slice(start, start + height) for start in range(0, self.shape[0], height))
 
+    def _is_most(self, features: Indices) -> bool:
+        """Gathering so many columns would cost more than multiplying by all of them."""
+        return 2 * len(features) > self.shape[1]
+
     def columns(self, features: Indices) -> Floats:
         return self.matrix.take(features, axis=1)
 
     def project(self, features: Indices, directions: Floats) -> Floats:
+        if self._is_most(features):
+            padded = np.zeros((len(directions), self.shape[1]))
+            padded[:, features] = directions
+            return padded @ self.matrix.T
         scores = np.empty((len(directions), self.shape[0]))
         for block in self._sample_blocks(len(features)):
             np.matmul(directions, self.matrix[block].take(features, axis=1).T, out=scores[:, block])
@@ -78,6 +86,8 @@ class DenseFactor(Factor):
             return products
         if features is None:
             return scores @ self.matrix
+        if self._is_most(features):
+            return self.correlate(scores).take(features, axis=1)
         products = np.zeros((len(scores), len(features)))
         for block in self._sample_blocks(len(features)):
             products += scores[:, block] @ self.matrix[block].take(features, axis=1)
