@@ -147,8 +147,8 @@ def certify(
     """
     way, lam = route(problem, penalty), validate.non_negative(lam, "lam")
     limits = _limits(way, tol, MAX_ITER)
-    candidate = _as_rows(problem, theta, "theta")
-    witness = candidate if dual is None else _as_rows(problem, dual, "dual")
+    candidate = as_rows(problem, theta, "theta")
+    witness = candidate if dual is None else as_rows(problem, dual, "dual")
     figures = way.check(lam, candidate, witness, tol)
     if dual is None and figures.claim[0] != "stationary" and not figures.relative_gap[0] <= tol:
         trace = _trace_one(way, lam, limits)
@@ -199,7 +199,7 @@ def _trace_one(way: Route, lam: float, limits: Limits) -> Trace:
     return way.finish(trace, limits)
 
 
-def _as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
+def as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
     array = validate.finite_array(matrix, name)
     array = array[:, None] if array.ndim == 1 else array
     if array.shape != problem.delta.shape:

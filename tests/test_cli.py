@@ -20,8 +20,8 @@ def test_demo_fits_one_screen():
 
 
 def test_demo_fails_when_a_check_does(monkeypatch):
-    check = mx.theory.check_c0
-    monkeypatch.setattr(mx.theory, "check_c0", lambda model: replace(check(model), holds=False))
+    check = mx.theory.prove_c0
+    monkeypatch.setattr(mx.theory, "prove_c0", lambda model: replace(check(model), holds=False))
     result = run("demo")
     assert result.exit_code == 1 and "FAIL  (C0)" in result.output
 

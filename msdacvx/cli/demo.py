@@ -57,6 +57,15 @@ def _checks(population: Any, X: Any, y: Any, model: Any) -> Iterator[tuple[str, 
         f"objectives differ by {difference:.1e}; {'same' if same else 'different'} support",
     )
 
+    proof = mx.prove(X, y, ours)
+    yield (
+        "proof",
+        proof.ok,
+        f"unique minimiser, exact support, within {proof.radius:.1e} of θ"
+        if proof.ok
+        else proof.statement,
+    )
+
     pair = X[y <= 2], y[y <= 2]
     equivalence = mx.theory.check_equivalence(*pair, mx.lambda_max(mx.Problem.from_data(*pair)) / 2)
     discrepancy = max(equivalence.road_discrepancy, equivalence.dsda_discrepancy)
@@ -77,5 +86,5 @@ def _checks(population: Any, X: Any, y: Any, model: Any) -> Iterator[tuple[str, 
         f"{max(distances, default=0):.0e}",
     )
 
-    c0 = mx.theory.check_c0(population)
-    yield "(C0)", c0.holds, f"κ = {c0.kappa:.3f}, which must be below 1"
+    c0 = mx.theory.prove_c0(population)
+    yield "(C0)", c0.holds, f"κ = {c0.kappa[1]:.3f}, {'proved' if c0.holds else 'not'} below 1"

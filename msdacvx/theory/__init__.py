@@ -1,5 +1,6 @@
 """The paper's models and conditions, for any population or sample."""
 
+from msdacvx.theory.c0_proof import prove_c0
 from msdacvx.theory.conditions import check_c0, constants, regularity
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric
 from msdacvx.theory.equivalence import check_equivalence
@@ -19,6 +20,7 @@ __all__ = [
     "constants",
     "oracle_range",
     "paper_model",
+    "prove_c0",
     "regularity",
     "sample_deviation",
 ]

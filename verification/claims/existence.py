@@ -10,7 +10,7 @@ CLAIM = Claim(
     "2.2",
     "Existence of the estimator (10)",
     HYPOTHESIS,
-    "exact counterexample; witnesses on seeded samples",
+    "exact counterexample; proofs on seeded samples",
     Erratum(
         "(10) has a minimiser for every λ.",
         "It has one for λ > λ_floor, and is unbounded for λ < λ_floor; see [the "
@@ -37,17 +37,12 @@ def refute():
     require(vanishes(objective - 2 * t * (lam - 1)), "the objective does not fall along the ray")
 
 
-def has_minimiser(problem, lam):
-    try:
-        return mx.solve(problem, lam).certificate.ok
-    except mx.UnboundedError:
-        return False
-
-
 def check(floor):
     for number in range(1, 7):
-        problem = mx.Problem.from_data(*mx.theory.paper_model(number, p=60).sample(6, number))
+        X, y = mx.theory.paper_model(number, p=60).sample(6, number)
+        problem = mx.Problem.from_data(X, y)
         lam = floor(problem)
-        require(has_minimiser(problem, 1.01 * lam), "no minimiser above the floor")
-        require(not has_minimiser(problem, 0.99 * lam), "a minimiser below the floor")
-    return "6 samples: certified at 1.01 λ_floor, a ray at 0.99"
+        require(mx.prove_unbounded(X, y, 0.99 * lam).ok, "not proved unbounded below the floor")
+        require(not mx.prove_unbounded(X, y, 1.01 * lam).ok, "unbounded above the floor")
+        require(mx.prove(X, y, mx.solve(problem, 1.01 * lam)).ok, "no minimiser proved above it")
+    return "6 samples: a minimiser at 1.01 λ_floor, unbounded at 0.99"

@@ -13,7 +13,7 @@ CLAIM = Claim(
     "A.2",
     "Lemma 3",
     HYPOTHESIS,
-    "exact counterexample; seeded search on both sides of the boundary",
+    "exact counterexample; proved supports on both sides of the boundary",
     Erratum(
         "The oracle estimator is taken to exist.",
         "It must be assumed to. S_DD positive definite makes it exist and be unique.",
@@ -39,11 +39,15 @@ def check(condition):
     cases = 0
     for number in range(1, 7):
         model = mx.theory.paper_model(number, p=40)
-        problem = mx.Problem.from_data(*model.sample(100, number))
+        X, y = model.sample(100, number)
+        problem = mx.Problem.from_data(X, y)
         edge = mx.theory.oracle_range(problem, model.support, n_lambdas=40).holds[-1][0]
         for lam in edge * np.array([0.9, 0.999, 1.001, 1.1]):
             oracle = mx.theory.check_oracle(problem, model.support, lam)
-            solves = mx.certify(problem, oracle.theta, lam, tol=1e-8).ok
+            proof = mx.prove(X, y, mx.solve(problem, lam))
+            require(proof.ok, proof.statement)
+            # The unique minimiser is the oracle exactly when its support lies within D.
+            solves = set(proof.support) <= set(model.support)
             require(condition(oracle, lam) == solves, f"the condition misjudges Model {number}")
             cases += 1
     return f"the condition decides optimality in {cases} of {cases}"
