@@ -94,6 +94,8 @@ class Projections:
     def rule(self, index: int, priors: Any = None) -> LinearRule:
         theta = self.thetas[index]
         used = np.flatnonzero(theta.any(axis=1))
+        if self.design.scale is not None:  # A screened-out column is zero, whatever θ gives it.
+            used = used[self.design.scale[self.features[used]] > 0]
         used = used[np.argsort(self.features[used])]
         features = self.features[used]
         scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]

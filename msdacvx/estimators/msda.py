@@ -25,6 +25,8 @@ class MSDA(ProjectionClassifier):
         those units.
     priors : array of shape (K,), optional
         In the order of ``classes_``. By default the class proportions.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
 
     Attributes
     ----------
@@ -50,6 +52,7 @@ class MSDA(ProjectionClassifier):
         standardize: bool = False,
         priors: Any = None,
         *,
+        screen: int | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
     ) -> None:
@@ -59,12 +62,13 @@ class MSDA(ProjectionClassifier):
         self.contrast = contrast
         self.standardize = standardize
         self.priors = priors
+        self.screen = screen
         self.solver = solver
         self.tol = tol
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
-        preparation = Preparation(self.reference, self.contrast, self.standardize)
+        preparation = Preparation(self.reference, self.contrast, self.standardize, self.screen)
         problem = preparation.problem(X, y, self._names)
         if self.lam is None:
             path = solve_path(

@@ -74,6 +74,7 @@ class MSDACV(ProjectionClassifier):
         contrast: str = "reference",
         standardize: bool = False,
         priors: Any = None,
+        screen: int | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
     ) -> None:
@@ -91,6 +92,7 @@ class MSDACV(ProjectionClassifier):
         self.contrast = contrast
         self.standardize = standardize
         self.priors = priors
+        self.screen = screen
         self.solver = solver
         self.tol = tol
 
@@ -101,7 +103,7 @@ class MSDACV(ProjectionClassifier):
         classes, codes = np.unique(y, return_inverse=True)
         priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
         splits = folds.split(self.cv, X, codes, groups, self.random_state)
-        preparation = Preparation(self.reference, self.contrast, self.standardize)
+        preparation = Preparation(self.reference, self.contrast, self.standardize, self.screen)
         path = solve_path(
             preparation.problem(X, y, self._names),
             self.lambdas,

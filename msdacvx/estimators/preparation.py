@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.problem import Problem
 
@@ -13,18 +14,26 @@ class Preparation(NamedTuple):
     reference: Any = None
     contrast: str = "reference"
     standardize: bool = False
+    screen: int | None = None
 
     def problem(self, X: Any, y: Any, names: tuple[str, ...] | None = None) -> Problem:
         problem = Problem.from_data(X, y, self.reference, self.contrast)
         problem = replace(problem, feature_names=names)
-        if not self.standardize:
+        if not self.standardize and self.screen is None:
             return problem
-        variances = (problem.freedom * problem.factor.variances + between_squares(problem)) / len(y)
-        return problem.scaled(1 / np.sqrt(np.where(variances > 0, variances, 1)))
+        within = problem.freedom * problem.factor.variances
+        between = (between_factor(problem) ** 2).sum(axis=0)
+        total = np.where(within + between > 0, within + between, len(y))
+        scale = np.sqrt(len(y) / total) if self.standardize else np.ones(len(total))
+        if self.screen is not None:
+            # The F statistic rises with between / total, which has no 0 to divide by.
+            ranking = np.argsort(-between / total, kind="stable")
+            scale[ranking[validate.count(self.screen, "screen") :]] = 0
+        return problem.scaled(scale)
 
 
-def between_squares(problem: Problem) -> Floats:
-    """Each feature's sum of squares between the classes."""
+def between_factor(problem: Problem) -> Floats:
+    """The (K, p) matrix with rows √n_k·(μ_k − μ): a factor of the between-class scatter."""
     assert problem.design is not None and problem.means is not None
     counts = problem.design.counts
-    return counts @ (problem.means - counts @ problem.means / counts.sum()) ** 2
+    return np.sqrt(counts)[:, None] * (problem.means - counts @ problem.means / counts.sum())

@@ -17,7 +17,7 @@ from msdacvx.certificates.stationarity import check_stationarity
 from msdacvx.errors import UnboundedError
 from msdacvx.penalties import GroupLasso
 from msdacvx.penalties.base import lengths
-from msdacvx.solvers.descent import admit_violators
+from msdacvx.solvers.descent import settle
 from msdacvx.solvers.route import NormRoute
 from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits, Trace, trace_of
@@ -89,14 +89,12 @@ class ConcaveRoute(NormRoute):
         work.thetas[0] = start.rows
 
         def step(weights: Floats) -> SparseRows:
-            task.given_weights = weights
-            while True:
-                work.weights = weights[work.features]
-                work.solve(0, 1, limits, warm=True)
-                if work.ray is not None:
-                    raise UnboundedError("", work.ray.dense())
-                if not admit_violators(work, 0):
-                    used = work.thetas[0].any(axis=1)
-                    return SparseRows(work.features[used], work.thetas[0, used], len(weights))
+            task.weights = task.given_weights = weights
+            work.retarget(task)
+            settle(work, limits)
+            if work.ray is not None:
+                raise UnboundedError("", work.ray.dense())
+            used = work.thetas[0].any(axis=1)
+            return SparseRows(work.features[used], work.thetas[0, used], len(weights))
 
         return step

@@ -75,7 +75,7 @@ def _descend(
         figures = task.check(lambdas[: len(wanted)], features, thetas)
         # A feature can enter and leave within one stretch; only the certificate sees that.
         failed = wanted[~(figures.shortfall <= limits.tol)]
-        grown = sum(admit_violators(work, index) for index in failed)
+        grown = sum(_admit_violators(work, index) for index in failed)
         if len(failed) == 0 or (retried and not grown):
             return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
         retried = True
@@ -127,7 +127,7 @@ def _follow(
             # Even a stretch cut short is checked: a missing feature may have caused the stop.
             last = reached - 1 if reason != "max_features" else reached
             gradient, size = work.gradient(last), len(work.features)
-            if not admit_violators(work, last, gradient):
+            if not _admit_violators(work, last, gradient):
                 break
             first, warm = _first_violation(work, size, start, last), True
         if reason != "completed":
@@ -138,11 +138,19 @@ def _follow(
     return len(grid), "completed"
 
 
+def settle(work: WorkingSet, limits: Limits) -> None:
+    """Solve at a working set's only λ, from the solution it holds, adding features as needed."""
+    while True:
+        work.solve(0, 1, limits, warm=True)
+        if work.ray is not None or not _admit_violators(work, 0):
+            return
+
+
 def _intake(work: WorkingSet, index: int) -> int:
     return max(_MIN_INTAKE, int(work.thetas[index].any(axis=1).sum()))
 
 
-def admit_violators(work: WorkingSet, index: int, gradient: Floats | None = None) -> bool:
+def _admit_violators(work: WorkingSet, index: int, gradient: Floats | None = None) -> bool:
     """If features outside the working set should be non-zero, add them and those nearly so."""
     lam = work.lambdas[index]
     scores = work.task.scores(work.gradient(index) if gradient is None else gradient, _NEAR * lam)

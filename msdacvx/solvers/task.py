@@ -86,7 +86,7 @@ class Task:
             sizes = self.penalty._excess(gradient, penalty_levels(above, self.weights))
             beyond = np.flatnonzero(sizes)
             sizes[beyond] = self.penalty._dual_norm(gradient[beyond])
-        if self.ridge and not self.weights.all():
+        if not self.weights.all():
             always = np.where(sizes > 0, np.inf, 0)
             return np.divide(sizes, self.weights, out=always, where=self.weights > 0)
         return sizes / self.weights

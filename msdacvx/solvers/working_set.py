@@ -60,6 +60,11 @@ class WorkingSet:
             self.curvature = np.where(diagonal > 0, diagonal, self.curvature)
         self.weights, self.tolerances = task.targets(self.features, self.accuracy)
 
+    def retarget(self, task: Task) -> None:
+        """Change to a task with the same Σ, keeping the Gram matrix and the solutions."""
+        self.task = task
+        self.add(self.features[:0])
+
     def gradient(self, index: int) -> Floats:
         """δ − Σθ over all p rows, at one point of the path."""
         theta = self.thetas[index]

@@ -1,0 +1,1 @@
+"""The methods that the paper compares MSDA with, as scikit-learn classifiers."""

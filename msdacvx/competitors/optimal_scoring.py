@@ -1,0 +1,120 @@
+"""Sparse optimal scoring, equation (5).
+
+Write the class scores as α_k = a_k·√(n/n_k) for a unit vector a, and let A have the rows
+√n_k·(μ_k − μ). The objective is then n + η'X̃'X̃η − 2√n·a'Aη + λ‖η‖₁: a lasso in η, and least at
+a ∝ Aη.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.competitors.base import Found, SequentialCompetitor
+from msdacvx.estimators.preparation import between_factor
+from msdacvx.penalties import GroupLasso
+from msdacvx.problem import Problem
+from msdacvx.problem.factor import DenseFactor
+from msdacvx.solvers.descent import settle
+from msdacvx.solvers.task import Task
+from msdacvx.solvers.trace import MAX_ITER, Limits
+from msdacvx.solvers.working_set import WorkingSet
+from msdacvx.solving import certify, solve
+
+
+class SparseOptimalScoring(SequentialCompetitor):
+    """Minimise ‖Yα − X̃η‖² + λ‖η‖₁ over class scores α and a direction η, K-1 times in turn.
+
+    The problem is not convex. Each direction starts from the scores of the single best feature,
+    and ends at a stationary point that need not be the best one.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default a quarter of ``lam_max_``.
+    standardize, screen, priors
+        As in `MSDA`.
+    tol, max_iter
+        The stationarity to reach, and the limit on alternations for each direction.
+
+    Attributes
+    ----------
+    directions_ : ndarray of shape (p, K-1)
+    lam_max_ : float
+        From this λ up, every direction is zero.
+    stationarity_ : float
+        The larger of the lasso's KKT residual and the change that one more step would make to a.
+    converged_, n_iter_
+    """
+
+    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+        between = between_factor(problem)
+        within = problem.factor.columns(np.arange(problem.n_features)) * np.sqrt(problem.freedom)
+        total = DenseFactor(np.vstack([within, between]))  # A factor of X̃'X̃.
+        between = between * np.sqrt(len(y))
+        self.lam_max_ = 2 * float(np.linalg.norm(between, axis=0).max())
+        lasso = _Lasso(total, self._level(self.lam_max_ / 4) / 2, self.tol / 100)
+        return self._in_turn(between, partial(self._alternate, lasso))
+
+    def _alternate(self, lasso: "_Lasso", between: Floats) -> Found:
+        scores = _unit(between[:, np.linalg.norm(between, axis=0).argmax()])
+        eta, value = lasso.solve(scores @ between)
+        for iteration in range(1, self.max_iter + 1):  # noqa: B007
+            best = _unit(between @ eta) if eta.any() else scores
+            change = float(np.linalg.norm(best - scores))
+            if change <= self.tol or iteration == self.max_iter:
+                break
+            # Alternating crawls when two directions are about as good, so longer steps go first.
+            step = _newton_step(lasso, between, scores, eta)
+            for candidate in (_unit(scores + step), _unit(scores + step / 4), best):
+                new_eta, new_value = lasso.solve(candidate @ between)
+                if new_value <= value + 1e-13 * abs(value):
+                    break
+            scores, eta, value = candidate, new_eta, new_value
+        return Found(eta, scores, max(change, lasso.residual(scores @ between, eta)), iteration)
+
+
+def _unit(vector: Floats) -> Floats:
+    return vector / np.linalg.norm(vector)
+
+
+def _newton_step(lasso: "_Lasso", between: Floats, scores: Floats, eta: Floats) -> Floats:
+    """A step of a along the sphere, for the lasso's value with its signs held."""
+    support, pull = np.flatnonzero(eta), between @ eta
+    across = np.eye(len(scores)) - np.outer(scores, scores)
+    sensitivity = across @ between[:, support]
+    bend = sensitivity @ np.linalg.lstsq(lasso.factor.gram(support, support), sensitivity.T)[0]
+    values, vectors = np.linalg.eigh(scores @ pull * np.eye(len(scores)) - bend)
+    step = vectors @ (vectors.T @ across @ pull / np.maximum(np.abs(values), 1e-6 * scores @ pull))
+    return step / max(1, 2 * float(np.linalg.norm(step)))
+
+
+class _Lasso:
+    """Minimises ½‖Fη‖² − b'η + level·‖η‖₁ for one b after another, each from the last answer."""
+
+    def __init__(self, factor: DenseFactor, level: float, tol: float) -> None:
+        self.factor, self.level, p = factor, level, factor.shape[1]
+        self.limits = Limits(tol, MAX_ITER, p)
+        task = Task(self._problem(np.zeros(p)), GroupLasso())
+        self.work = WorkingSet(task, np.array([level]), tol, hasty=False)
+
+    def _problem(self, target: Floats) -> Problem:
+        return Problem(self.factor, target[:, None], self.factor.shape[0])
+
+    def solve(self, target: Floats) -> tuple[Floats, float]:
+        """η, and the least value."""
+        eta = np.zeros(len(target))
+        if self.level == 0:
+            eta = solve(self._problem(target), 0).theta[:, 0]
+        else:
+            self.work.retarget(Task(self._problem(target), GroupLasso()))
+            settle(self.work, self.limits)
+            eta[self.work.features] = self.work.thetas[0, :, 0]
+        support = np.flatnonzero(eta)
+        fit = self.factor.project(support, eta[None, support])
+        return eta, float(np.vdot(fit, fit) / 2 - target @ eta + self.level * np.abs(eta).sum())
+
+    def residual(self, target: Floats, eta: Floats) -> float:
+        theta = eta[:, None]
+        return certify(self._problem(target), theta, self.level, dual=theta).kkt_residual

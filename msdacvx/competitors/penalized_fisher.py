@@ -1,0 +1,72 @@
+"""l1-penalised Fisher discriminant analysis, with the penalty subtracted."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats
+from msdacvx.competitors.base import Found, SequentialCompetitor
+from msdacvx.estimators.preparation import between_factor
+from msdacvx.problem import Problem
+
+
+class PenalizedFisher(SequentialCompetitor):
+    """Maximise η'Σ_bη − λ·d·‖η‖₁ over ‖η‖ ≤ 1, K-1 times in turn.
+
+    Features are in units of their within-class standard deviation, so ``standardize`` changes
+    nothing. Σ_b is weighted by class size and deflated by the earlier directions, and d is its
+    largest eigenvalue. Both have the divisor n. The problem is not convex: each direction starts
+    from the leading eigenvector, and ends at a stationary point that need not be the best one.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default a tenth of ``lam_max_``. The other parameters are as in `SparseOptimalScoring`.
+
+    Attributes
+    ----------
+    directions_ : ndarray of shape (p, K-1)
+        In X's units.
+    lam_max_ : float
+        From this λ up, the first step is to zero. Most fits reach zero well before.
+    stationarity_ : float
+        The change that the last step made to a unit direction.
+    converged_, n_iter_
+    """
+
+    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+        between = between_factor(problem) / np.sqrt(len(y))
+        deviations = np.sqrt(problem.factor.variances * problem.freedom / len(y))
+        if len(flat := np.flatnonzero((deviations == 0) & between.any(axis=0))):
+            raise ValueError(
+                f"Within every class the values of {validate.describe_columns(flat, self._names)} "
+                "are constant, so there is no standard deviation to divide by. Drop them."
+            )
+        deviations[deviations == 0] = 1
+        between = between / deviations
+        self.lam_max_ = 2 * float(np.abs(_leading(between)[1]).max()) if between.any() else 0.0
+        self._level(self.lam_max_ / 10)
+        return self._in_turn(between, self._ascend) / deviations[:, None]
+
+    def _ascend(self, between: Floats) -> Found:
+        """Each step maximises the objective with its quadratic replaced by the tangent."""
+        eigenvalue, eta = _leading(between)
+        for iteration in range(1, self.max_iter + 1):  # noqa: B007
+            eta, previous = best_response(2 * between @ eta @ between, self.lam_ * eigenvalue), eta
+            change = float(np.linalg.norm(eta - previous)) if eta.any() else 0.0
+            if change <= self.tol:
+                break
+        claimed = between @ eta
+        return Found(eta, claimed / (np.linalg.norm(claimed) or 1), change, iteration)
+
+
+def _leading(between: Floats) -> tuple[float, Floats]:
+    values, vectors = np.linalg.eigh(between @ between.T)
+    return values[-1], vectors[:, -1] @ between / np.sqrt(values[-1])
+
+
+def best_response(slope: Floats, level: float) -> Floats:
+    """The maximiser of slope'η − level·‖η‖₁ over the unit ball."""
+    eta = slope - slope.clip(-level, level)
+    return eta / (np.sqrt(eta @ eta) or 1)
