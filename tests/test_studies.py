@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from verification.studies.runner import Study
-from verification.studies.summary import with_errors
+from verification.studies.summary import beside, with_errors
 
 
 def draw(seed, size):
@@ -61,3 +61,9 @@ def test_table_cells_stay_with_their_labels():
         "k = 2": ["32 (0)", "52 (0)", "42 (0)"],
         "k = 1": ["31 (0)", "51 (0)", "41 (0)"],
     }
+
+
+def test_only_a_gap_beyond_sampling_error_is_marked():
+    values = pd.Series(range(100)) / 10
+    assert beside(values, (5.2, 0.1), 1).startswith("5.0 (")
+    assert beside(values, (7.0, 0.1), 1).startswith("**5.0 (")

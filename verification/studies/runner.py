@@ -3,15 +3,15 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterable
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -25,6 +25,7 @@ class Study:
     replicates: int
     out: Path
     jobs: int = 1
+    scheduler: str | None = None
 
     def run(
         self, replicate: Callable[..., Any], cases: Iterable[dict], *, at_most: int | None = None
@@ -42,7 +43,8 @@ class Study:
             for case in cases
         }
         self.out.mkdir(parents=True, exist_ok=True)
-        with closing(sqlite3.connect(self.out / f"{self.name}.sqlite", isolation_level=None)) as db:
+        saved = sqlite3.connect(self.out / f"{self.name}.sqlite", isolation_level=None)
+        with closing(saved) as db, _backend(self.scheduler):
             db.execute("CREATE TABLE IF NOT EXISTS results (task TEXT PRIMARY KEY, rows TEXT)")
             done = dict(db.execute("SELECT * FROM results"))
             calls = [
@@ -66,6 +68,19 @@ class Study:
         figure.savefig(self.out / f"{self.name}.png", dpi=110)
 
 
+@contextmanager
+def _backend(scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise click.ClickException('--scheduler needs Dask: pip install ".[dask]".') from None
+    with Client(scheduler) as client, parallel_config("dask", client=client):
+        yield
+
+
 def _call(replicate: Callable[..., Any], key: str, case: dict, number: int) -> tuple[str, str]:
     seed = zlib.crc32(json.dumps([case, number]).encode())
     with threadpool_limits(1):  # Rounding would otherwise depend on the number of jobs.
@@ -85,6 +100,7 @@ def command(replicates: int) -> Callable[[Callable[[Study], None]], click.Comman
         @click.option("--replicates", type=click.IntRange(2), default=replicates)
         @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="results")
         @click.option("--jobs", default=-1, help="Processes; -1 uses every core.")
+        @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
         @click.option("--fresh", is_flag=True, help="Discard saved replicates instead of resuming.")
         def run(fresh: bool, **options: Any) -> None:
             study = Study(name, **options)

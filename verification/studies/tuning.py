@@ -33,3 +33,28 @@ def best_on_validation(training, validation, *, penalty=None, contrast="referenc
 def selections(population, support):
     correct = int(np.isin(support, population.support).sum())
     return {"C": correct, "IC": len(support) - correct}
+
+
+COMPETITORS = {"Witten": mx.PenalizedFisher, "Clemmensen": mx.SparseOptimalScoring}
+# Each competitor's λs, as shares of its lam_max_.
+SHARES = np.geomspace(0.9, 0.01, 25)
+
+
+def competitor_lambdas(method, X, y):
+    return method().fit(X, y).lam_max_ * SHARES
+
+
+def describe(model, X, y):
+    """The test error in per cent, and whether the fit is certified or stationary."""
+    sound = model.converged_ if hasattr(model, "converged_") else model.solution_.certificate.ok
+    return {"error": 100 * (1 - model.score(X, y)), "converged": sound}
+
+
+def split_two_to_one(y, seed):
+    """A third of each class, rounded down, is held out."""
+    generator = np.random.default_rng(seed)
+    members = [np.flatnonzero(y == label) for label in np.unique(y)]
+    test = np.concatenate(
+        [generator.choice(part, len(part) // 3, replace=False) for part in members]
+    )
+    return np.delete(np.arange(len(y)), test), test
