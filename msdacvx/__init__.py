@@ -8,6 +8,7 @@ _HOMES = {
     "AdaptiveGroupLasso": "penalties",
     "Certificate": "certificates.certificate",
     "DSDA": "competitors.two_class",
+    "Dataset": "files.reading",
     "Floor": "solvers.floor",
     "FloorWarning": "errors",
     "GroupElasticNet": "penalties",
@@ -31,18 +32,23 @@ _HOMES = {
     "SparseOptimalScoring": "competitors.optimal_scoring",
     "UnboundedError": "errors",
     "certify": "solving",
+    "check_model": "files.rechecking",
     "check_penalty": "penalty_check",
     "dsda": "two_class",
     "lambda_floor": "solving",
     "lambda_max": "solving",
+    "load_model": "files.model_file",
     "lpd": "two_class",
     "prove": "proving",
     "prove_unbounded": "proving",
+    "read_table": "files.reading",
     "road": "two_class",
+    "save_model": "files.model_file",
     "solve": "solving",
     "solve_path": "solving",
+    "write_results": "report",
 }
-_SUBMODULES = ("formulations", "theory")
+_SUBMODULES = ("formulations", "plots", "theory")
 
 __all__ = [*_HOMES, *_SUBMODULES]
 
