@@ -48,7 +48,14 @@ class Projections:
     ) -> "Projections | None":
         if problem.design is None or problem.origin is None or problem.means is None:
             return None
-        origin, means = problem.origin[features], problem.means[:, features]
+        # Measured from the grand mean, the scores do not depend on the order of the samples.
+        start, means, counts = (
+            problem.origin[features],
+            problem.means[:, features],
+            problem.design.counts,
+        )
+        origin = start + counts @ means / counts.sum()
+        means = means - (origin - start)
         return cls(problem.design, problem.n_features, features, origin, means, thetas, within)
 
     def priors(self, priors: Any) -> Floats:
@@ -101,12 +108,11 @@ class Projections:
         scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]
         slopes, intercepts = (part[index] for part in self.rules(priors))
         slopes = theta[used] @ slopes
-        mean = self.design.counts @ self.means[:, used] / self.design.counts.sum()
         return LinearRule(
             features,
-            (self.origin[used] + mean) / scale,
+            self.origin[used] / scale,
             slopes * scale[:, None],
-            intercepts + mean @ slopes,
+            intercepts,
             self.fisher_directions(index)[used] * scale[:, None],
         )
 
@@ -134,4 +140,4 @@ class Projections:
 def dense_columns(X: Any, features: Indices) -> Floats:
     if validate.is_sparse(X):
         return X.tocsr()[:, features].toarray().astype(float)
-    return X[:, features].astype(float)
+    return np.ascontiguousarray(X[:, features], dtype=float)

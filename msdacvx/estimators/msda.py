@@ -2,14 +2,36 @@
 
 from typing import Any, Self
 
+from msdacvx import _validation as validate
 from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
+from msdacvx.problem import Problem
+from msdacvx.results import Solution
 from msdacvx.solvers.dispatch import route
 from msdacvx.solving import MAX_ITER, solve_as_path, solve_path
 
 
-class MSDA(ProjectionClassifier):
+class MSDAClassifier(ProjectionClassifier):
+    """What `MSDA` and `MSDACV` share."""
+
+    reference: Any
+    contrast: str
+    standardize: bool
+    screen: int | None
+    solution_: Solution
+    cv_error_: float
+
+    @property
+    def _preparation(self) -> Preparation:
+        return Preparation(self.reference, self.contrast, self.standardize, self.screen)
+
+    def training_problem(self, X: Any, y: Any) -> Problem:
+        """The problem that ``fit(X, y)`` solves, after any standardising and screening."""
+        return self._preparation.problem(X, y, self._names or validate.column_names(X))
+
+
+class MSDA(MSDAClassifier):
     """Multiclass sparse discriminant analysis: solve for θ, then fit LDA on the projections Xθ.
 
     Parameters
@@ -68,8 +90,7 @@ class MSDA(ProjectionClassifier):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
-        preparation = Preparation(self.reference, self.contrast, self.standardize, self.screen)
-        problem = preparation.problem(X, y, self._names)
+        problem = self.training_problem(X, y)
         if self.lam is None:
             path = solve_path(
                 problem, n_lambdas=3, penalty=self.penalty, solver=self.solver, tol=self.tol

@@ -12,8 +12,7 @@ from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
 from msdacvx.errors import UnboundedError
 from msdacvx.estimators import folds
-from msdacvx.estimators.base import ProjectionClassifier
-from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import has_closed_form
 from msdacvx.solvers.dispatch import route
@@ -22,7 +21,7 @@ from msdacvx.solvers.trace import Limits
 from msdacvx.solving import MAX_ITER, as_path, solve_path
 
 
-class MSDACV(ProjectionClassifier):
+class MSDACV(MSDAClassifier):
     """`MSDA` at the λ with the least cross-validated error. Other parameters are as there.
 
     Parameters
@@ -103,9 +102,8 @@ class MSDACV(ProjectionClassifier):
         classes, codes = np.unique(y, return_inverse=True)
         priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
         splits = folds.split(self.cv, X, codes, groups, self.random_state)
-        preparation = Preparation(self.reference, self.contrast, self.standardize, self.screen)
         path = solve_path(
-            preparation.problem(X, y, self._names),
+            self.training_problem(X, y),
             self.lambdas,
             self.n_lambdas,
             self.min_ratio,
@@ -119,7 +117,7 @@ class MSDACV(ProjectionClassifier):
                 raise UnboundedError("Every λ given is below the floor.", ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
 
-        fold = _Fold(preparation, self, path.lambdas, classes, priors)
+        fold = _Fold(self, path.lambdas, classes, priors)
         predictions = []
         # One BLAS thread a fold, for any n_jobs: no oversubscription, and identical rounding.
         with _blas().limit(limits=1), progress(len(splits), "folds") as report:
@@ -158,11 +156,9 @@ def _blas() -> Any:
 class _Fold:
     """The work done on each fold, with only what it needs, so that it pickles small."""
 
-    def __init__(
-        self, preparation: Preparation, model: MSDACV, lambdas: Floats, classes: Any, priors: Any
-    ) -> None:
+    def __init__(self, model: MSDACV, lambdas: Floats, classes: Any, priors: Any) -> None:
         self.reference = 0 if model.reference is None else classes.tolist().index(model.reference)
-        self.preparation, self.lambdas, self.priors = preparation, lambdas, priors
+        self.preparation, self.lambdas, self.priors = model._preparation, lambdas, priors
         self.penalty, self.solver = model.penalty, model.solver
         self.tol = max(model.tol, min(100 * model.tol, 1e-4))
         self.automatic_grid = model.lambdas is None

@@ -1,0 +1,237 @@
+"""``model.json``: plain data, so loading it runs nothing. docs/model-file.md gives the format."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from msdacvx import _validation as validate
+from msdacvx import penalties
+from msdacvx._types import Floats
+from msdacvx.certificates.certificate import STATEMENTS, Certificate, SparseRows
+from msdacvx.estimators.msda import MSDA, MSDAClassifier
+from msdacvx.files.fingerprint import fingerprint
+from msdacvx.files.source import read_bytes
+from msdacvx.files.writing import write_files
+from msdacvx.problem import Design
+from msdacvx.results import Solution
+from msdacvx.rule import LinearRule
+
+FORMAT, VERSION = "msdacvx-model", 1
+_PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__ if name != "Penalty"}
+_FIGURES = ("kkt_residual", "gap", "relative_gap")
+
+
+class Saved(NamedTuple):
+    model: MSDA
+    fingerprint: str
+    reading: dict[str, Any]  # The options that the command line read the data with.
+    unedited: bool
+
+
+def save_model(
+    model: Any, path: str | PathLike[str], X: Any, y: Any, *, overwrite: bool = False
+) -> None:
+    """Save a fitted `MSDA` or `MSDACV`, with a fingerprint of the X and y it was fitted to."""
+    path = Path(path)
+    write_files(path.parent, {path.name: model_text(model, X, y)}, overwrite=overwrite)
+
+
+def load_model(path: str | PathLike[str]) -> MSDA:
+    """The saved classifier, as an `MSDA` at its λ. It predicts exactly as the original did."""
+    return read_saved(path).model
+
+
+def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = None) -> str:
+    if not isinstance(model, MSDAClassifier):
+        raise ValueError(f"Only MSDA and MSDACV can be saved, not {type(model).__name__}.")
+    check_is_fitted(model, "support_")
+    solution, rule = model.solution_, model._rule
+    certificate, design = solution.certificate, solution._design
+    assert design is not None
+    if np.shape(X) != (design.counts.sum(), model.n_features_in_) or len(y) != np.shape(X)[0]:
+        raise ValueError("X and y must be the data that the model was fitted to.")
+    if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
+        raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "classes": model.classes_,
+        "counts": design.counts,
+        "priors": model.priors_,
+        "n_features": model.n_features_in_,
+        "feature_names": model._names,
+        "preprocessing": {
+            "reference": design.reference,
+            "contrast": design.contrast,
+            "standardize": bool(model.standardize),
+            "screen": model.screen,
+            "scale": design.scale,
+        },
+        "penalty": _describe(solution.penalty),
+        "lam": solution.lam,
+        "objective": solution.objective,
+        "theta": _rows(solution._theta),
+        "dual": _rows(certificate._dual),
+        "certificate": {
+            name: getattr(certificate, name) for name in ("ok", "claim", "tol", *_FIGURES)
+        },
+        "rule": vars(rule),
+        "cv_error": getattr(model, "cv_error_", None),
+        "fingerprint": fingerprint(X, y),
+        "reading": dict(reading or {}),
+    }
+    document = _plain(document)
+    return (
+        json.dumps(document | {"checksum": _checksum(document)}, indent=1, allow_nan=False) + "\n"
+    )
+
+
+def read_saved(path: str | PathLike[str]) -> Saved:
+    path = Path(path)
+    path = path / "model.json" if path.is_dir() else path
+    data = read_bytes(path)
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError):
+        raise ValueError(
+            f"{path.name} is not valid JSON: it is truncated, or not a model file."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path.name} is not an msdacvx model file.")
+    if document.get("version") != VERSION:
+        raise ValueError(
+            f"{path.name} has the format version {document.get('version')!r}, and this "
+            "release reads "
+            f"version {VERSION}. Upgrade msdacvx."
+        )
+    try:
+        unedited = document.pop("checksum") == _checksum(document)
+        return Saved(
+            _model(document), str(document["fingerprint"]), dict(document["reading"]), unedited
+        )
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise ValueError(f"{path.name} is damaged ({type(error).__name__}: {error}).") from None
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so null stands for it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if value == np.inf else value
+
+
+def _checksum(document: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+
+
+def _rows(matrix: SparseRows | None) -> Any:
+    return None if matrix is None else {"support": matrix.support, "rows": matrix.rows}
+
+
+def _describe(penalty: Any) -> dict[str, Any]:
+    if type(penalty) not in _PENALTIES.values():
+        return {"name": "custom", "parameters": {}}
+    parameters = penalty.get_params()
+    if parameters.get("weights") is not None:
+        parameters["weights"] = np.asarray(parameters["weights"], dtype=float)
+    return {"name": type(penalty).__name__, "parameters": parameters}
+
+
+def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
+    if described["name"] == "custom":
+        return None
+    parameters = dict(described["parameters"])
+    if parameters.get("weights") is not None:
+        weights = [np.inf if weight is None else weight for weight in parameters["weights"]]
+        parameters["weights"] = np.array(weights, dtype=float).reshape(n_features)
+    penalty = _PENALTIES[described["name"]](**parameters)
+    penalty._check_params()
+    return penalty
+
+
+def _array(values: Any, *shape: int) -> Floats:
+    array = validate.finite_array(values, "an array")
+    if array.size and array.shape != shape:
+        raise ValueError(f"an array has the shape {array.shape}, not {shape}")
+    return array.reshape(shape)
+
+
+def _positions(values: Any, n_features: int) -> Any:
+    if values != sorted(set(values)) or not all(
+        type(j) is int and 0 <= j < n_features for j in values
+    ):
+        raise ValueError("feature positions must be increasing, and within range")
+    return np.array(values, dtype=np.intp)
+
+
+def _model(document: Mapping[str, Any]) -> MSDA:
+    classes, p = np.array(document["classes"]), validate.count(document["n_features"], "n_features")
+    size, steps, names = len(classes), document["preprocessing"], document["feature_names"]
+    if classes.ndim != 1 or size < 2 or len(set(document["classes"])) != size:
+        raise ValueError("classes must be a list of different labels")
+    if names is not None and (len(names) != p or not all(isinstance(name, str) for name in names)):
+        raise ValueError("there must be one name for each feature")
+
+    def rows(stored: Any) -> SparseRows:
+        support = _positions(stored["support"], p)
+        return SparseRows(support, _array(stored["rows"], len(support), size - 1), p)
+
+    design = Design(
+        classes,
+        _array(document["counts"], size).astype(int),
+        validate.count(steps["reference"], "reference", 0),
+        validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric")),
+        None if steps["scale"] is None else _array(steps["scale"], p),
+    )
+    stated = document["certificate"]
+    kkt, gap, relative_gap = (
+        np.inf if stated[name] is None else float(stated[name]) for name in _FIGURES
+    )
+    tol, claim = (
+        validate.fraction(stated["tol"], "tol"),
+        validate.one_of(stated["claim"], "claim", list(STATEMENTS)),
+    )
+    dual = None if document["dual"] is None else rows(document["dual"])
+    certificate = Certificate(bool(stated["ok"]), kkt, gap, relative_gap, tol, claim, dual)
+    lam, penalty = validate.non_negative(document["lam"], "lam"), _penalty(document["penalty"], p)
+    stored = document["rule"]
+    features = _positions(stored["features"], p)
+    rule = LinearRule(
+        features,
+        _array(stored["centre"], len(features)),
+        _array(stored["slopes"], len(features), size),
+        _array(stored["intercepts"], size),
+        _array(stored["directions"], len(features), size - 1),
+    )
+
+    reference, priors = classes.tolist()[design.reference], _array(document["priors"], size)
+    model = MSDA(
+        lam,
+        penalty,
+        reference,
+        design.contrast,
+        bool(steps["standardize"]),
+        priors,
+        screen=steps["screen"],
+        tol=tol,
+    )
+    model.solution_ = Solution(
+        lam, float(document["objective"]), certificate, rows(document["theta"]), penalty, design
+    )
+    model.lam_, model.priors_, model.n_features_in_ = lam, priors, p
+    if names is not None:
+        model.feature_names_in_ = np.array(names, dtype=object)
+    if document["cv_error"] is not None:
+        model.cv_error_ = float(document["cv_error"])
+    model._adopt_rule(classes, rule)
+    return model

@@ -1,0 +1,48 @@
+"""A θ from another program: a table with one row a feature and K-1 columns."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.files.grid import load, to_grid
+from msdacvx.files.layout import parse_cells
+from msdacvx.files.numbers import NUMBER
+from msdacvx.files.table import some
+
+
+def read_theta(path: Path, names: Sequence[str], width: int) -> Floats:
+    """Rows named by feature may come in any order, and zero ones may be left out."""
+    grid = to_grid(path, load(path, None, None, []), None, [])
+    cells = grid.cells
+    if len(cells) == len(names) - 1 and all(map(NUMBER.fullmatch, grid.header[-width:])):
+        cells = np.vstack([np.array(grid.header, dtype=object), cells])  # There was no header.
+    if cells.shape[1] not in (width, width + 1):
+        raise ValueError(
+            f"{path.name} has {cells.shape[1]} columns. θ needs {width}, one for each class "
+            "but the "
+            "reference, after an optional column of feature names."
+        )
+    rows = parse_cells(cells[:, -width:], None, grid.delimiter)
+    if np.isnan(rows).any():
+        raise ValueError(
+            f"Row {np.argwhere(np.isnan(rows))[0, 0] + 1} of {path.name} is not all numbers."
+        )
+    given = [cell.strip() for cell in cells[:, 0]] if cells.shape[1] > width else []
+    positions = {name: j for j, name in enumerate(names)}
+    numbered = [[f"{prefix}{j + 1}" for j in range(len(names))] for prefix in ("", "V")]
+    unknown = [name for name in given if name not in positions]
+    if not given or (unknown and given in numbered):
+        if len(rows) != len(names):
+            raise ValueError(
+                f"{path.name} has {len(rows)} unnamed rows, for {len(names)} features."
+            )
+        return rows
+    if unknown or len(set(given)) < len(given):
+        raise ValueError(
+            f"{path.name} repeats a feature, or names ones that the data lack: {some(unknown)}."
+        )
+    theta = np.zeros((len(names), width))
+    theta[[positions[name] for name in given]] = rows
+    return theta

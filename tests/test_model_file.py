@@ -1,0 +1,145 @@
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import msdacvx as mx
+from msdacvx.files import model_file, writing
+from tests.helpers import ROOT
+from tests.user_penalties import WithProx
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.fixture
+def saved(wide, tmp_path):
+    X, y = pd.DataFrame(wide[0]).add_prefix("g"), np.array(["a", "b", "c"])[wide[1]]
+    mx.save_model(mx.MSDACV().fit(X, y), tmp_path / "model.json", X, y)
+    return tmp_path / "model.json", X, y
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mx.MSDACV(standardize=True, screen=40, reference=2, priors=[0.5, 0.3, 0.2]),
+        mx.MSDA(penalty=mx.AdaptiveGroupLasso(), contrast="symmetric"),
+        mx.MSDA(1, mx.GroupElasticNet(0.1, weights=[0, np.inf] + [1] * 78)),
+        mx.MSDA(penalty=mx.SparseGroupLasso(0.5)),
+        mx.MSDA(penalty=mx.GroupSCAD()),
+        mx.MSDA(100),
+    ],
+    ids=range(6),
+)
+def test_a_loaded_model_predicts_identically_and_rechecks_with_no_solver(
+    wide, tmp_path, monkeypatch, model
+):
+    X, y = wide
+    mx.save_model(model.fit(X, y), tmp_path / "m.json", X, y)
+    loaded = mx.load_model(tmp_path / "m.json")
+    for method in ("predict", "predict_proba", "transform"):
+        assert np.array_equal(getattr(loaded, method)(X), getattr(model, method)(X))
+    assert np.array_equal(loaded.solution_.theta, model.solution_.theta)
+    assert repr(loaded.solution_.certificate) == repr(model.solution_.certificate)
+    mx.save_model(loaded, tmp_path / "again.json", X, y)
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "m.json").read_text()
+    monkeypatch.setattr("msdacvx.solvers.route.Route.trace", None)
+    assert mx.check_model(tmp_path / "m.json", sparse.csr_array(X[::-1]), y[::-1]).faults == ()
+
+
+def test_a_users_penalty_is_saved_without_its_code(wide, tmp_path):
+    model = mx.MSDA(2, WithProx()).fit(*wide)
+    mx.save_model(model, tmp_path / "m.json", *wide)
+    assert np.array_equal(
+        mx.load_model(tmp_path / "m.json").predict(wide[0]), model.predict(wide[0])
+    )
+    assert mx.check_model(tmp_path / "m.json", *wide, penalty=WithProx()).ok
+    with pytest.raises(ValueError, match="custom penalty"):
+        mx.check_model(tmp_path / "m.json", *wide)
+
+
+def test_a_version_1_file_opens():
+    data = mx.read_table(FIXTURES / "training.csv", "class")
+    model = mx.load_model(FIXTURES / "model_v1.json")
+    expected = pd.read_csv(FIXTURES / "model_v1_predictions.csv")
+    assert model.predict(data.X).tolist() == expected["predicted"].tolist()
+    np.testing.assert_allclose(model.predict_proba(data.X), expected.iloc[:, 2:], atol=1e-12)
+    assert mx.check_model(FIXTURES / "model_v1.json", data.X, data.y).ok
+
+
+@pytest.mark.parametrize(
+    "route, change",
+    [
+        (["lam"], lambda value: value * 1.001),
+        (["objective"], lambda value: value - 0.01),
+        (["theta", "rows", 0, 0], lambda value: value + 0.001),
+        (["dual", "rows", 0, 0], lambda value: value + 0.001),
+        (["rule", "slopes", 0, 0], lambda value: value + 0.01),
+        (["rule", "intercepts", 0], lambda value: value + 0.01),
+        (["priors"], lambda value: [0.5, 0.25, 0.25]),
+        (["classes"], lambda value: value[::-1]),
+        (["feature_names"], lambda value: value[::-1]),
+        (["preprocessing", "reference"], lambda value: 1),
+        (["preprocessing", "standardize"], lambda value: True),
+    ],
+)
+def test_tampering_is_caught_even_with_a_forged_checksum_and_tolerance(saved, route, change):
+    path, X, y = saved
+    document = parent = json.loads(path.read_text())
+    for key in route[:-1]:
+        parent = parent[key]
+    parent[route[-1]] = change(parent[route[-1]])
+    document["certificate"]["tol"] = 0.5
+    del document["checksum"]
+    path.write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    result = mx.check_model(path, X, y)
+    assert not result.ok and "edited" not in result.faults[0]
+
+
+def test_an_edited_figure_or_other_data_fail(saved):
+    path, X, y = saved
+    assert mx.check_model(path, X[X.columns[::-1]].assign(extra=1), y).ok
+    changed = X.copy()
+    changed.iloc[0, -1] += 1e-4  # Too little to disturb the certificate.
+    for other in [(changed, y), (X[1:], y[1:]), (X, np.roll(y, 1)), (X.iloc[:, 1:], y)]:
+        assert "not the data" in mx.check_model(path, *other).faults[0]
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"cv_error": 0.123}))
+    assert "edited" in mx.check_model(path, X, y).faults[0]
+
+
+@pytest.mark.parametrize(
+    "damage, message",
+    [
+        (lambda text: text[:500].encode(), "truncated"),
+        (lambda text: pickle.dumps(print), "not a model file"),
+        (lambda text: b"[" * 100_000, "not a model file"),
+        (lambda text: b'{"a": 1}', "not an msdacvx model"),
+        (lambda text: text.replace('"version": 1', '"version": 2').encode(), "version 2.*Upgrade"),
+        (lambda text: text.replace('"GroupLasso"', '"os.system"').encode(), "damaged"),
+        (lambda text: text.replace('"slopes"', '"other"').encode(), "damaged"),
+        (lambda text: text.replace('"n_features": 80', '"n_features": 2').encode(), "damaged"),
+    ],
+)
+def test_bad_files_are_refused(saved, damage, message):
+    path = saved[0]
+    path.write_bytes(damage(path.read_text()))
+    with pytest.raises(ValueError, match=message):
+        mx.load_model(path)
+
+
+def test_nothing_is_overwritten_unasked_or_half_written(saved, monkeypatch):
+    path, X, y = saved
+    before, other = path.read_text(), mx.MSDA(100).fit(X, y)
+    with pytest.raises(FileExistsError):
+        mx.save_model(other, path, X, y)
+
+    def full_disk(descriptor):
+        raise OSError("No space left")
+
+    monkeypatch.setattr(writing.os, "fsync", full_disk)
+    for target in (path, path.parent / "new" / "model.json"):
+        with pytest.raises(OSError, match="No space"):
+            mx.save_model(other, target, X, y, overwrite=True)
+    assert path.read_text() == before and list(path.parent.iterdir()) == [path]
