@@ -1,7 +1,13 @@
+import io
 import json
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pytest
 from click.testing import CliRunner
+from scipy import sparse
 
 import msdacvx as mx
 from msdacvx.cli import main
@@ -34,3 +40,122 @@ def test_fit_srbct():
     assert all(word in text for word in ["CV error", f"{summary['lam']:.6g}", *summary["selected"]])
     below = run("fit", data, "--label", "class", "--lam", 1)
     assert below.exit_code == 1 and "below the floor" in below.stderr
+
+
+@pytest.fixture
+def table(wide, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame(wide[0]).add_prefix("g").assign(kind=np.array([2, 10, 33])[wide[1]])
+    frame.to_csv("data.csv", index=False)
+    return frame
+
+
+def test_fit_predict_check(table):
+    fit = ["fit", "data.csv", "--label", "kind", "--out", "out"]
+    summary = json.loads(run(*fit, "--json", "--prove").stdout)
+    assert summary["certified"] and summary["proof"]["support_proved"]
+    Path("out/notes.txt").write_text("mine")
+    assert "--force" in run(*fit).stderr and run(*fit, "--force").exit_code == 0
+    assert len(list(Path("out").iterdir())) == 4
+    assert run("check", "out/model.json", "data.csv").exit_code == 0
+
+    expected = mx.load_model("out").predict_proba(table.drop(columns="kind"))
+    shuffled = table[summary["selected"][::-1]].assign(other="text")
+    for new in (shuffled, shuffled.T):
+        new.to_csv("new.csv")
+        predicted = pd.read_csv(io.StringIO(run("predict", "out", "new.csv").stdout))
+        np.testing.assert_allclose(predicted[["P(2)", "P(10)", "P(33)"]], expected, atol=1e-12)
+        assert (
+            predicted["predicted"].tolist()
+            == np.array([2, 10, 33])[expected.argmax(axis=1)].tolist()
+        )
+    shuffled.iloc[0, 0] = np.nan
+    shuffled.to_csv("new.csv")
+    assert "--missing" in run("predict", "out", "new.csv").stderr
+    assert "Imputed 1" in run("predict", "out", "new.csv", "--missing", "impute").stderr
+
+    table.drop(columns=summary["selected"][:2]).to_csv("new.csv")
+    for command in ("predict", "check"):
+        result = run(command, "out", "new.csv")
+        assert result.exit_code == 1 and repr(summary["selected"][0]) in result.stderr
+    table.assign(g70=0).to_csv("new.csv")
+    assert "not the data" in run("check", "out", "new.csv").stderr
+
+
+@pytest.mark.parametrize(
+    "flags, settings",
+    [
+        ("--folds 3 --seed 4 --rule 1se --jobs 2", {"cv": 3, "random_state": 4, "rule": "1se"}),
+        (
+            "--reference 10 --standardize --screen 9",
+            {"reference": 10, "standardize": True, "screen": 9},
+        ),
+        ("--contrast symmetric --max-features 5", {"contrast": "symmetric", "max_features": 5}),
+        ("--penalty elastic-net --ridge 0.5", {"penalty": mx.GroupElasticNet(0.5)}),
+        ("--penalty sparse-group --l1-ratio 0.3", {"penalty": mx.SparseGroupLasso(0.3)}),
+        ("--penalty adaptive", {"penalty": mx.AdaptiveGroupLasso()}),
+        ("--penalty linf", {"penalty": mx.GroupLinf()}),
+        ("--penalty scad", {"penalty": mx.GroupSCAD()}),
+    ],
+)
+def test_flags_reach_the_estimator(table, flags, settings):
+    result = run("fit", "data.csv", "--label", "kind", "--json", "--out", "out", *flags.split())
+    model = mx.MSDACV(**{"random_state": 0} | settings).fit(
+        table.drop(columns="kind"), table["kind"]
+    )
+    summary = json.loads(result.stdout)
+    assert (summary["lam"], summary["objective"]) == pytest.approx(
+        (model.lam_, model.solution_.objective)
+    )
+    assert run("check", "out", "data.csv").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda theta: theta.to_csv("theta.csv"),
+        lambda theta: (
+            theta[theta.any(axis=1)].iloc[::-1].to_csv("theta.csv", sep=" ", index_label=False)
+        ),
+        lambda theta: theta.set_axis(range(1, 81)).to_csv("theta.csv"),
+        lambda theta: theta.to_csv("theta.csv", index=False, header=False),
+    ],
+)
+def test_check_a_theta_from_another_program(table, wide, write):
+    theta = mx.solve(mx.Problem.from_data(*wide), 1.5).theta
+    write(pd.DataFrame(theta, table.columns[:80], ["V1", "V2"]))
+    check = ["check", "theta.csv", "data.csv", "--label", "kind", "--lam"]
+    assert run(*check, 1.5).exit_code == 0
+    wrong = run(*check, 1.51)
+    assert wrong.exit_code == 1 and "Not certified" in wrong.stderr
+
+
+def test_a_sparse_h5ad_file(table):
+    anndata = pytest.importorskip("anndata")
+    cells = anndata.AnnData(table.drop(columns="kind").rename(index=str))
+    cells.X, cells.obs["kind"] = sparse.csr_matrix(cells.X), table["kind"].to_numpy()
+    cells.write_h5ad("cells.h5ad")
+    assert run("fit", "cells.h5ad", "--label", "kind", "--out", "out").exit_code == 0
+    assert (
+        run("check", "out", "data.csv").exit_code
+        == run("check", "out", "cells.h5ad").exit_code
+        == 0
+    )
+    assert len(run("predict", "out", "cells.h5ad").stdout.splitlines()) == 31
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ("fit data.csv", "--label"),
+        ("fit data.csv --label g0", "continuous"),
+        ("fit data.csv --label kind --lam -1", "non-negative"),
+        ("fit data.csv --label kind --reference 7", "not one of the classes"),
+        ("fit data.csv --label kind --ridge 1", "go together"),
+        ("predict data.csv data.csv", "not a model file"),
+        ("check data.csv data.csv", "--lam"),
+    ],
+)
+def test_refusals_are_one_message(table, arguments, message):
+    result = run(*arguments.split())
+    assert result.exit_code != 0 and message in result.stderr

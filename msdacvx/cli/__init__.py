@@ -7,8 +7,10 @@ from typing import Any
 
 import click
 
+from msdacvx.cli.check import check
 from msdacvx.cli.demo import demo
 from msdacvx.cli.fit import fit
+from msdacvx.cli.predict import predict
 from msdacvx.errors import SolverError
 
 
@@ -21,6 +23,10 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
+            except MemoryError:
+                raise click.ClickException(
+                    "Out of memory. --screen or --max-features may help."
+                ) from None
             except (ValueError, OSError, SolverError) as error:
                 raise click.ClickException(str(error)) from None
 
@@ -30,7 +36,7 @@ class _Commands(click.Group):
         return super().main(*args, **options)
 
 
-@click.group(cls=_Commands, commands=[demo, fit])
+@click.group(cls=_Commands, commands=[demo, fit, predict, check])
 @click.version_option(package_name="msdacvx")
 def main() -> None:
     """Multiclass sparse discriminant analysis with certified solutions."""

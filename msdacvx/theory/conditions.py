@@ -7,6 +7,7 @@ import numpy as np
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import lengths
+from msdacvx.problem import Problem
 from msdacvx.theory.population import Population
 
 
@@ -25,8 +26,24 @@ class C0Check:
 
 def check_c0(population: Population) -> C0Check:
     """Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass."""
-    rows = population.theta[population.support]
-    others, coefficients = regression_on_support(population)
+    return _c0(*regression_on_support(population), population.theta[population.support])
+
+
+def estimate_c0(problem: Problem, theta: Floats) -> C0Check | None:
+    """(C0) with a sample's Σ and θ in place of the true ones; None where that is undefined."""
+    support = np.flatnonzero(theta.any(axis=1))
+    others = np.setdiff1d(np.flatnonzero(problem.factor.variances), support)
+    if not 0 < len(support) <= problem.freedom or len(others) == 0:
+        return None
+    inner = problem.factor.gram(support, support)
+    if np.linalg.matrix_rank(inner, hermitian=True) < len(support):
+        return None
+    return _c0(
+        others, np.linalg.solve(inner, problem.factor.gram(support, others)).T, theta[support]
+    )
+
+
+def _c0(others: Indices, coefficients: Floats, rows: Floats) -> C0Check:
     values = lengths(coefficients @ (rows / lengths(rows)[:, None]))
     order = np.argsort(-values, kind="stable")
     kappa = float(values.max(initial=0))

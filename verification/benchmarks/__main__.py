@@ -5,7 +5,7 @@ from importlib import import_module
 
 import click
 
-SECTIONS = ("peers", "overheads", "penalties", "reference", "scale", "startup", "proofs")
+SECTIONS = ("peers", "overheads", "penalties", "reference", "scale", "startup", "proofs", "files")
 
 
 @click.command()

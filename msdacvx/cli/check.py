@@ -1,0 +1,84 @@
+"""``msdacvx check``"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import msdacvx as mx
+from msdacvx.cli import options as shared
+
+_PROBLEM = ("penalty", "ridge", "l1_ratio", "contrast", "reference", "screen")
+
+
+@click.command()
+@click.argument("model_path", metavar="MODEL", type=shared.MODEL)
+@click.argument("data", type=shared.FILE)
+@shared.label_options
+@shared.problem_options
+@shared.table_options
+def check(model_path: Path, data: Path, **options: Any) -> None:
+    """Recheck a saved MODEL against its training DATA, with no solver.
+
+    With --lam, MODEL is instead a table of θ from any program: one row a feature, and one column
+    for each class but the reference. The options that define the problem then apply.
+    """
+    faults = (_check_saved if options["lam"] is None else _check_theta)(model_path, data, options)
+    if faults:
+        raise click.ClickException("\n".join(["The check failed.", *faults]))
+
+
+def _read(data: Path, reading: dict[str, Any]) -> Any:
+    if "label" not in reading:
+        raise click.UsageError("Say which column holds the classes, with --label.")
+    dataset = mx.read_table(data, **reading)
+    shared.say(f"{dataset!r}\n")
+    return dataset
+
+
+def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
+    from msdacvx.files.model_file import read_saved
+    from msdacvx.files.rechecking import recheck
+
+    if (
+        path.suffix in (".csv", ".tsv", ".xlsx")
+        or options["standardize"]
+        or shared.given(options, _PROBLEM)
+    ):
+        raise click.UsageError(
+            "To check a table of θ, pass its --lam. A saved model needs no problem options."
+        )
+    saved = read_saved(path)
+    # What to do with the values carries over; how one file was laid out does not.
+    kept = {
+        name: saved.reading[name]
+        for name in ("label", "missing", "repeats", "similar_labels")
+        if isinstance(saved.reading.get(name), str)
+    }
+    if isinstance(ignored := saved.reading.get("ignore"), list):
+        kept["ignore"] = list(map(str, ignored))
+    dataset = _read(data, kept | shared.given(options))
+    X, names = dataset.X, saved.model._names
+    if names is not None:
+        positions = {name: j for j, name in enumerate(dataset.feature_names)}
+        if absent := [name for name in names if name not in positions]:
+            return (f"The data lack {len(absent)} of the model's features, such as {absent[0]!r}.",)
+        X = (X.to_numpy() if hasattr(X, "columns") else X)[:, [positions[name] for name in names]]
+    result = recheck(saved, X, dataset.y, options["tol"])
+    if result.ok:
+        shared.say(f"The model matches these data.\n{shared.figures(result.certificate)}")
+    return result.faults
+
+
+def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
+    from msdacvx.files.theta_file import read_theta
+
+    dataset = _read(data, shared.given(options))
+    model = mx.MSDA(**shared.model_settings(options, dataset.y))
+    problem = model.training_problem(dataset.X, dataset.y)
+    theta = read_theta(path, dataset.feature_names, problem.delta.shape[1])
+    certificate = mx.certify(problem, theta, options["lam"], model.penalty, options["tol"])
+    if not certificate.ok:
+        return (certificate.statement,)
+    shared.say(shared.figures(certificate))
+    return ()

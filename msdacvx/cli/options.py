@@ -1,0 +1,133 @@
+"""Options that several commands share."""
+
+import re
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import msdacvx as mx
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+MODEL = click.Path(exists=True, path_type=Path)
+READING = (
+    "label",
+    "samples",
+    "genes_in",
+    "id_column",
+    "ignore",
+    "missing",
+    "repeats",
+    "similar_labels",
+    "decimal",
+    "encoding",
+    "sheet",
+)
+_PENALTIES = {
+    "group-lasso": "GroupLasso",
+    "adaptive": "AdaptiveGroupLasso",
+    "elastic-net": "GroupElasticNet",
+    "sparse-group": "SparseGroupLasso",
+    "linf": "GroupLinf",
+    "scad": "GroupSCAD",
+    "mcp": "GroupMCP",
+}
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _choice(flag: str, choices: str, text: str, **settings: Any) -> Callable[[Any], Any]:
+    return click.option(flag, type=click.Choice(choices.split()), help=text, **settings)
+
+
+table_options = _together(
+    _choice("--genes-in", "rows columns", "The table's orientation."),
+    click.option("--id-column", metavar="COLUMN", help="The column that names the rows."),
+    click.option(
+        "--ignore", metavar="COLUMN", multiple=True, help="Set a column aside; repeatable."
+    ),
+    _choice(
+        "--missing", "refuse impute drop-features drop-samples", "For cells that are not numbers."
+    ),
+    _choice("--repeats", "refuse first mean", "For repeated feature names."),
+    _choice("--decimal", ". ,", "The decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The text encoding."),
+    click.option("--sheet", metavar="NAME", help="The worksheet of a workbook."),
+)
+label_options = _together(
+    click.option(
+        "--label",
+        metavar="COLUMN",
+        help="The class labels; for GEO, a characteristic or subset type.",
+    ),
+    click.option("--samples", type=FILE, help="A sample sheet that holds the labels."),
+    _choice("--similar-labels", "refuse merge keep", "For labels such as 01 and 1, or A and a."),
+)
+problem_options = _together(
+    click.option("--lam", type=float, help="λ. Without it, fit cross-validates."),
+    _choice("--penalty", " ".join(_PENALTIES), "By default the group lasso."),
+    click.option("--ridge", type=float, help="For elastic-net."),
+    click.option("--l1-ratio", type=float, help="For sparse-group."),
+    _choice(
+        "--contrast",
+        "reference symmetric",
+        "How classes are compared; by default with a reference.",
+    ),
+    click.option("--reference", metavar="CLASS", help="By default the first sorted label."),
+    click.option("--standardize", is_flag=True, help="Scale features to unit variance."),
+    click.option("--screen", type=click.IntRange(1), help="Keep this many features, by F-test."),
+    click.option(
+        "--tol", type=float, default=1e-6, show_default=True, help="The certificate's tolerance."
+    ),
+)
+
+
+def given(options: dict[str, Any], names: tuple[str, ...] = READING) -> dict[str, Any]:
+    return {name: options[name] for name in names if options.get(name) not in (None, ())}
+
+
+def model_settings(options: dict[str, Any], y: Any) -> dict[str, Any]:
+    """Arguments for `MSDA` or `MSDACV`."""
+    name = options["penalty"] or "group-lasso"
+    parameters: dict[str, Any] = {}
+    for owner, parameter in [("elastic-net", "ridge"), ("sparse-group", "l1_ratio")]:
+        if (name == owner) != (options[parameter] is not None):
+            raise click.UsageError(
+                f"--penalty {owner} and --{parameter.replace('_', '-')} go together."
+            )
+        parameters |= given(options, (parameter,))
+    settings = given(options, ("contrast", "standardize", "screen", "tol"))
+    if (reference := options["reference"]) is not None:
+        settings["reference"] = {str(label): label for label in y.tolist()}.get(
+            reference, reference
+        )
+    return settings | {"penalty": getattr(mx, _PENALTIES[name])(**parameters)}
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Print wrapped lines. Control characters in users' names must not reach the terminal."""
+    for line in re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text).split("\n"):
+        wrapped = textwrap.fill(
+            line, 80, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+        click.echo(wrapped, err=err)
+
+
+def figures(certificate: Any) -> str:
+    gap = (
+        f", relative duality gap {certificate.relative_gap:.1e}"
+        if certificate.claim == "optimal"
+        else ""
+    )
+    if not certificate.ok:
+        return certificate.statement
+    return f"Certified: KKT residual {certificate.kkt_residual:.1e}{gap}.\n{certificate.statement}"

@@ -1,0 +1,164 @@
+"""Pictures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx.penalties.base import RowNorm, has_closed_form, lengths
+from msdacvx.penalties.reweighted import FoldedConcave
+from msdacvx.problem import Problem
+from msdacvx.results import Path, Solution
+from msdacvx.solvers.dispatch import route
+from msdacvx.theory.conditions import C0Check
+
+__all__ = ["c0_margins", "coefficient_paths", "cv_curve", "fisher_scatter", "kkt_margins"]
+
+_MARKERS = "os^Dv<>Ph*"
+
+
+def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
+    """‖θ_j‖ against λ, with the region below the floor shaded and the largest rows named."""
+    if len(path) == 0:
+        raise ValueError("The path has no solutions to draw.")
+    ax, trace = _axes(ax), path._trace
+    sizes = lengths(trace.thetas)
+    order = np.argsort(-sizes[-1], kind="stable")
+    if len(order) > 6:
+        ax.plot(trace.lambdas, sizes[:, order[6:]], color="0.7", linewidth=0.6)
+    lines = [ax.plot(trace.lambdas, sizes[:, j])[0] for j in order[:6]]
+    labels = [_name(problem.feature_names, trace.features[j]) for j in order[:6]]
+    _lambda_axis(ax, trace.lambdas)
+    floor = route(problem, path._penalty).floor(0.01, trace).lower
+    if floor > 0:
+        left = min(ax.get_xlim()[0], floor / 1.08)
+        lines.append(ax.axvspan(left, floor, color="tab:red", alpha=0.15, linewidth=0))
+        labels.append("no solution")
+        ax.set_xlim(left=left)
+    ax.set(ylabel="‖θ_j‖")
+    _legend(ax, lines, labels)
+    return ax
+
+
+def cv_curve(model: Any, *, ax: Any = None) -> Any:
+    """A fitted `MSDACV`'s error against λ, with one standard error and the chosen λ."""
+    ax, lambdas, known = _axes(ax), model.path_.lambdas, np.isfinite(model.cv_mean_)
+    mean, error = 100 * model.cv_mean_[known], 100 * model.cv_se_[known]
+    handles = [
+        ax.errorbar(lambdas[known], mean, error, fmt=".", ecolor="0.75", elinewidth=0.8),
+        ax.axvline(model.lam_, color="k", linestyle="--", linewidth=1),
+    ]
+    labels = ["mean ± standard error", f"chosen λ = {model.lam_:.3g}"]
+    if not known.all():
+        edge = lambdas[known].min() if known.any() else lambdas[0]
+        handles.append(ax.axvspan(lambdas[-1], edge, color="0.92", linewidth=0, zorder=0))
+        labels.append("too near a fold's floor")
+    _lambda_axis(ax, lambdas)
+    ax.set(ylabel="cross-validated error, %")
+    _legend(ax, handles, labels)
+    return ax
+
+
+def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
+    """Samples along the first two Fisher directions; with only one, a row for each class."""
+    ax, y = _axes(ax), np.asarray(y)
+    points, classes = np.asarray(model.transform(X)), np.unique(y)
+    flat = points.shape[1] < 2 or not points[:, 1].any()
+    jitter, handles = np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), []
+    for k, label in enumerate(classes):
+        heights = k + jitter if flat else points[:, 1]
+        marker = _MARKERS[(k + k // 10) % len(_MARKERS)]
+        handles.append(
+            ax.scatter(points[y == label, 0], heights[y == label], 18, marker=marker, alpha=0.8)
+        )
+    ax.set(xlabel="first Fisher direction", ylabel="" if flat else "second Fisher direction")
+    if flat:
+        ax.set_yticks(range(len(classes)), list(map(_short, classes)), parse_math=False)
+    else:
+        _legend(ax, handles, list(map(_short, classes)))
+    return ax
+
+
+def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
+    """How far each feature is from entering, as a share of λw_j. Selected features are at 0."""
+    theta, support, penalty = solution.theta, solution.support, solution.penalty
+    gradient = problem.gradient(support, theta[support])
+    if isinstance(penalty, RowNorm) and has_closed_form(penalty):
+        sizes = penalty._dual_norm(gradient - penalty._fixed_ridge() * theta)
+        levels = penalty._row_weights(len(theta))
+    elif isinstance(penalty, FoldedConcave):
+        sizes, levels = lengths(gradient), np.ones(len(theta))
+        if solution.lam > 0:
+            levels = penalty._weights(lengths(theta), solution.lam)
+    else:
+        raise ValueError("KKT margins by feature need an MSDA solution with a built-in penalty.")
+    shown = np.isfinite(levels) & ((problem.factor.variances > 0) | problem.delta.any(axis=1))
+    levels = solution.lam * np.where(shown, levels, 0)
+    margins = 1 - np.divide(
+        sizes, levels, out=np.ones(len(theta)), where=levels > 1e-4 * solution.lam
+    )
+    ax, others = _axes(ax), np.setdiff1d(np.flatnonzero(shown), support)
+    handles = [
+        ax.scatter(others, margins[others], 4 if len(others) > 500 else 12, "0.6", linewidths=0),
+        ax.scatter(support, margins[support], 14, "tab:blue", zorder=3),
+    ]
+    ax.axhline(0, color="k", linewidth=0.8)
+    ax.set(xlabel="feature number", ylabel="KKT margin")
+    # Above the axes, since the points fill them.
+    ax.legend(
+        handles,
+        ["left out", "selected"],
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+    )
+    return ax
+
+
+def c0_margins(check: C0Check, *, feature_names: Any = None, ax: Any = None) -> Any:
+    """From `theory.check_c0`: the 15 smallest margins. (C0) needs them all above 0."""
+    ax, margins = _axes(ax), 1 - check.values[:15]
+    ax.barh(range(len(margins)), margins, color=np.where(margins > 0, "tab:blue", "tab:red"))
+    names = [_name(feature_names, j) for j in check.features[:15]]
+    ax.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")
+    ax.axvline(0, color="k", linewidth=0.8)
+    ax.set(xlabel=f"(C0) margin; κ = {check.kappa:.3f}", ylim=(max(len(names), 1) - 0.4, -0.6))
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _lambda_axis(ax: Any, lambdas: Any) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set(xlabel="λ")
+    if lambdas[0] > 4 * lambdas[-1] > 0:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if lambdas[0] < 200 * lambdas[-1] else (1,))
+        )
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _short(name: Any) -> str:
+    text = " ".join(str(name).split())
+    return text if len(text) <= 24 else f"{text[:23]}…"
+
+
+def _name(names: Any, feature: int) -> str:
+    return f"x{feature}" if names is None else _short(names[feature])
+
+
+def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
+    """Set afterwards, a name is not hidden for a leading _ or read as mathematics for a $."""
+    if handles:
+        legend = ax.legend(handles, ["x"] * len(labels), fontsize="small", loc="best")
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False)

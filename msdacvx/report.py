@@ -1,0 +1,114 @@
+"""The HTML report, and the folder of results that it goes in."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from msdacvx import plots
+from msdacvx.files.model_file import model_text
+from msdacvx.files.writing import csv_text, write_files
+from msdacvx.penalties.base import has_closed_form, lengths
+from msdacvx.penalties.reweighted import FoldedConcave
+from msdacvx.problem import Problem
+from msdacvx.solving import lambda_max, solve_path
+from msdacvx.theory.conditions import estimate_c0
+
+
+def write_results(
+    model: Any,
+    folder: str | PathLike[str],
+    X: Any,
+    y: Any,
+    *,
+    proof: Any = None,
+    overwrite: bool = False,
+) -> None:
+    """Write model.json, selected_features.csv and report.html for a fitted `MSDA` or `MSDACV`.
+
+    X and y are its training data. ``proof``, from `prove`, is quoted in the report.
+    """
+    write_files(Path(folder), result_files(model, X, y, proof), overwrite=overwrite)
+
+
+def result_files(
+    model: Any,
+    X: Any,
+    y: Any,
+    proof: Any,
+    understood: str = "",
+    reading: Mapping[str, Any] | None = None,
+) -> dict[str, str]:
+    saved, features = model_text(model, X, y, reading), _feature_table(model)
+    source = (Path(__file__).parent / "report.html").read_text("utf-8")
+    page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        model=model,
+        solution=model.solution_,
+        classes=model.classes_.tolist(),
+        counts=model.solution_._design.counts.tolist(),
+        penalty=repr(model.penalty or "GroupLasso()").strip("'"),
+        features=features,
+        confusion=model.cv_confusion_.tolist() if hasattr(model, "cv_confusion_") else None,
+        pictures=_pictures(model, X, y),
+        proof=proof,
+        understood=understood.splitlines()[2:],
+    )
+    return {"model.json": saved, "selected_features.csv": csv_text(features), "report.html": page}
+
+
+def _feature_table(model: Any) -> list[list[Any]]:
+    """A header, then the selected features, largest ‖θ_j‖ first."""
+    design, rows = model.solution_._design, model.solution_.theta[model.support_]
+    columns = [f"theta {label}" for label in np.delete(design.classes, design.reference)]
+    if design.contrast == "symmetric":
+        columns = [f"theta contrast {k + 1}" for k in range(len(columns))]
+    named = zip(model.selected_features_, lengths(rows).tolist(), rows.tolist(), strict=True)
+    body = [[name, size, *row] for name, size, row in named]
+    return [["feature", "norm", *columns], *sorted(body, key=lambda row: -row[1])]
+
+
+def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
+    problem, solution = model.training_problem(X, y), model.solution_
+    drawings: dict[str, Callable[..., Any]] = {
+        "scatter": partial(plots.fisher_scatter, model, X, y)
+    }
+    if hasattr(model, "path_"):
+        drawings["cv"] = partial(plots.cv_curve, model)
+
+    def paths(ax: Any) -> None:
+        path = model.path_ if hasattr(model, "path_") else _path_to(problem, model)
+        plots.coefficient_paths(path, problem, ax=ax).axvline(
+            model.lam_, color="k", linestyle="--", linewidth=1
+        )
+
+    drawings["paths"] = paths
+    if has_closed_form(solution.penalty) or isinstance(solution.penalty, FoldedConcave):
+        drawings["kkt"] = partial(plots.kkt_margins, solution, problem)
+    if (c0 := estimate_c0(problem, solution.theta)) is not None:
+        drawings["c0"] = partial(plots.c0_margins, c0, feature_names=problem.feature_names)
+    pictures = {}
+    for name, draw in drawings.items():
+        figure, stream = Figure(figsize=(5.2, 3.7), layout="constrained"), io.BytesIO()
+        with warnings.catch_warnings():
+            # Names in scripts that the font lacks, and arrays without the model's feature names.
+            warnings.filterwarnings("ignore", "Glyph|X does not have valid feature names")
+            draw(ax=figure.subplots())
+            figure.savefig(stream, format="png", dpi=140, metadata={"Software": None})
+        pictures[name] = base64.b64encode(stream.getvalue()).decode()
+    return pictures
+
+
+def _path_to(problem: Problem, model: Any) -> Any:
+    """A model at a fixed λ has no path, so draw the one that leads to it."""
+    top, lam = lambda_max(problem, model.solution_.penalty), model.lam_
+    top = max(top if top < np.inf else 10 * lam, lam)
+    lambdas = np.geomspace(top, lam, 40) if lam > 0 else np.linspace(top, 0, 40)
+    return solve_path(problem, lambdas, penalty=model.solution_.penalty)
