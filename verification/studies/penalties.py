@@ -7,6 +7,7 @@ cross-validation, at most three times over.
 import warnings
 
 import numpy as np
+import pandas as pd
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
@@ -33,14 +34,16 @@ VARIANTS = {
     for suffix, contrast in [("", "reference"), (", symmetric", "symmetric")]
     for name, penalty in PENALTIES.items()
 }
-STRENGTHS = np.geomspace(0.02, 5, 9)  # Logistic regression's C.
+STRENGTHS = np.geomspace(0.02, 2, 5)  # Logistic regression's C.
 
 
 def logistic_path(X, y):
-    """Yield one model, refitted at each C from the fit before."""
-    model = LogisticRegression(l1_ratio=1, solver="saga", tol=1e-3, warm_start=True, random_state=0)
+    """Yield one model, refitted at each C from the fit before. SAGA needs X centred."""
+    model = LogisticRegression(
+        l1_ratio=1, solver="saga", tol=1e-3, max_iter=600, warm_start=True, random_state=0
+    )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # It gets 100 more passes at each C.
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The next C continues from it.
         for strength in STRENGTHS:
             yield model.set_params(C=strength).fit(X, y)
 
@@ -49,24 +52,34 @@ def shrinkage_lda(X, y):
     return LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(X, y)
 
 
-def simulated(seed, model):
-    population, training, validation, _ = three_samples(model, seed)
-    fits = {}
-    for name, options in VARIANTS.items():
-        fit = best_on_validation(training, validation, **options)["largest"]
-        fits[name] = fit.coef_, fit.intercept_
-    lda = shrinkage_lda(*training)
-    fits["shrinkage LDA"] = lda.coef_, lda.intercept_
-    path = [
-        (m.score(*validation), m.coef_.copy(), m.intercept_.copy())
-        for m in logistic_path(*training)
-    ]
-    fits["l1 multinomial"] = max(path, key=lambda point: point[0])[1:]
+def outcomes(population, rules):
     return [
         {"method": name, "error": 100 * population.error(coef, intercept)}
         | selections(population, np.flatnonzero(coef.any(axis=0)))
-        for name, (coef, intercept) in fits.items()
+        for name, (coef, intercept) in rules.items()
     ]
+
+
+def simulated(seed, model):
+    population, training, validation, _ = three_samples(model, seed)
+    fits = {
+        name: best_on_validation(training, validation, **options)["largest"]
+        for name, options in VARIANTS.items()
+    }
+    return outcomes(population, {name: (fit.coef_, fit.intercept_) for name, fit in fits.items()})
+
+
+def baselines(seed, model):
+    population, (X, y), (X_held, y_held), _ = three_samples(model, seed)
+    lda, centre = shrinkage_lda(X, y), X.mean(axis=0)
+    path = [
+        (fit.score(X_held - centre, y_held), fit.coef_.copy(), fit.intercept_ - fit.coef_ @ centre)
+        for fit in logistic_path(X - centre, y)
+    ]
+    best = max(path, key=lambda point: point[0])[1:]
+    return outcomes(
+        population, {"shrinkage LDA": (lda.coef_, lda.intercept_), "l1 multinomial": best}
+    )
 
 
 def tuned_logistic(X, y, folds):
@@ -79,29 +92,26 @@ def tuned_logistic(X, y, folds):
 
 def real(seed, name):
     X, y = data.load(name)
-    folds, outcomes = StratifiedKFold(5, shuffle=True, random_state=seed), {}
+    folds, totals = StratifiedKFold(5, shuffle=True, random_state=seed), {}
     for train, test in folds.split(X, y):
         # Only penicillium's columns are in different units.
-        scaled = StandardScaler().fit(X[train]).transform(X) if name == "penicillium" else X
+        scaled = StandardScaler(with_std=name == "penicillium").fit(X[train]).transform(X)
         training = scaled[train], y[train]
         fits = {
             key: mx.MSDACV(folds, **options).fit(*training) for key, options in VARIANTS.items()
         }
         fits["shrinkage LDA"] = shrinkage_lda(*training)
-        fits["l1 multinomial"] = tuned_logistic(*training, folds)
+        fits["l1 multinomial"] = tuned_logistic(*training, StratifiedKFold(3))
         for key, fit in fits.items():
             wrong = 100 * np.sum(fit.predict(scaled[test]) != y[test]) / len(y)
-            outcomes[key] = outcomes.get(key, 0) + np.array(
-                [wrong, fit.coef_.any(axis=0).sum() / 5]
-            )
-    return [
-        {"method": key, "error": error, "size": size} for key, (error, size) in outcomes.items()
-    ]
+            totals[key] = totals.get(key, 0) + np.array([wrong, fit.coef_.any(axis=0).sum() / 5])
+    return [{"method": key, "error": error, "size": size} for key, (error, size) in totals.items()]
 
 
-@command(replicates=30)
+@command(replicates=20)
 def main(study: Study):
-    results = study.run(simulated, [{"model": number} for number in range(1, 7)])
+    cases = [{"model": number} for number in range(1, 7)]
+    results = pd.concat([study.run(simulated, cases), study.run(baselines, cases)])
     for figure in ("error", "C", "IC"):
         study.show(with_errors(results, "method", "model", figure, ".1f"), figure)
     figure, axes = panels(2)
