@@ -129,6 +129,7 @@ def test_gds_soft(read, full):
     assert "no 'Disease State': 'GSM100'" in repr(dataset) and "as empty: 'control'" in repr(
         dataset
     )
+    assert_clean(read(text.replace("\n", " \r\n"), "disease state"), slice(1, None))
     with pytest.raises(ValueError, match="There are: 'gender', 'disease state'"):
         read(text)
     with pytest.raises(ValueError, match="truncated"):

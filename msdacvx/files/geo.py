@@ -35,7 +35,7 @@ def read_geo(path: Path, text: str, options: Options, notes: list[str]) -> Table
     samples = [
         j
         for j, name in enumerate(rows[0][1])
-        if j and (not is_gds or re.fullmatch(r"GSM\d+", name))
+        if j and (not is_gds or re.fullmatch(r"GSM\d+", name.strip()))
     ]
     width = max(samples, default=0) + 1
     grid = rectangle(

@@ -173,7 +173,7 @@ def _header_position(rows: list[Row], width: int, label: str | None) -> int:
     ]
     for position, row in full:
         names = [folded(name.removeprefix("#")) for name in row]
-        # Below another row, repeats or numbers after the name make this a row of a transposed table.
+        # Lower down, repeats or numbers after the name make this a row of a transposed table.
         has_values = len(set(names)) < len(names) or all(map(NUMBER.fullmatch, names[1:]))
         if label is not None and folded(label) in names[position > full[0][0] and has_values :]:
             return position
