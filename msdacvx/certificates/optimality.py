@@ -5,7 +5,7 @@ Solutions are checked together: ``thetas[i]`` holds the rows at ``features`` of 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from msdacvx.problem.factor import DenseFactor
 BALL_ROUNDING = 1e-13
 EQUALITY_ROUNDING = 1e-9
 _BATCH_ENTRIES = 2**23
+_SPLIT_WORK = 10**7
 
 
 class _Point(NamedTuple):
@@ -40,27 +41,25 @@ def check_optimality(
     duals: Floats | None = None,
 ) -> Figures:
     """Check each θ against its witness Φ, which by default is θ itself."""
-    if 0 < len(features) <= min(problem.factor.shape[0] / 3, len(lambdas) * thetas.shape[2] / 5):
+    (n, p), (count, size, width) = problem.factor.shape, thetas.shape
+    if 0 < size <= min(n / 3, count * width / 5):
         # Zθ lies in the span Q of these columns, so Q'Z gives the same Σθ with far fewer rows.
         span = np.linalg.qr(problem.factor.columns(features))[0]
-        problem = replace(problem, factor=DenseFactor(problem.factor.correlate(span.T)))
-    n, p = problem.factor.shape
-    size = max(1, _BATCH_ENTRIES // (thetas.shape[2] * max(n, len(features), p // ANCHOR_SPACING)))
-    batches = [slice(start, start + size) for start in range(0, len(lambdas), size)]
-    return Figures.join(
-        [
-            _check(
-                problem,
-                penalty,
-                lambdas[i],
-                features,
-                thetas[i],
-                None if duals is None else duals[i],
-            )
-            for i in batches
-        ],
-        thetas.shape[2],
-    )
+        problem, n = replace(problem, factor=DenseFactor(problem.factor.correlate(span.T))), size
+    length = max(1, _BATCH_ENTRIES // (width * max(n, size, p // ANCHOR_SPACING)))
+    if thetas.size * n > _SPLIT_WORK:  # The first λs of a path use far fewer features.
+        length = min(length, 2 * ANCHOR_SPACING + 1)
+    parts = []
+    for start in range(0, count, length):
+        batch = slice(start, start + length)
+        used: Any = slice(None)
+        if length < count and duals is None:
+            used = thetas[batch].any(axis=(0, 2))
+        witnesses = None if duals is None else duals[batch]
+        parts.append(
+            _check(problem, penalty, lambdas[batch], features[used], thetas[batch, used], witnesses)
+        )
+    return Figures.join(parts, width)
 
 
 def _check(
