@@ -29,6 +29,8 @@ def from_grid(grid: Grid, options: Options, notes: list[str]) -> Table:
     sheet = read_sheet(options, notes)
     in_rows = _genes_in_rows(grid, sheet, options)
     notes.append("Genes are in rows." if in_rows else "Samples are in rows.")
+    if absent := [name for name in options.ignore if not matches(name, grid.header)]:
+        notes.append(f"Not ignored, as there is no such column: {some(absent)}.")
     if in_rows:
         grid, options = _transpose(grid, options, notes), replace(options, id_column=None)
     names, label = grid.header, None
@@ -36,8 +38,7 @@ def from_grid(grid: Grid, options: Options, notes: list[str]) -> Table:
         if not matches(options.label, names):
             raise ValueError(
                 f"There is no column {options.label!r}. There are: {some(names, 12)}. "
-                "If the labels are in a separate file, pass it as --samples. "
-                + " ".join(notes[:-1])
+                "If the labels are in a separate file, pass it as --samples. " + " ".join(notes)
             )
         label = find(options.label, names, "column")
     named_id = None if options.id_column is None else find(options.id_column, names, "column")
