@@ -23,7 +23,7 @@ both_tiers = pytest.mark.parametrize("penalty", [PlainGroupLasso(), WithProx()],
 
 
 @both_tiers
-@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_a_users_group_lasso_is_the_built_in_one(wide, penalty, scale):
     problem = mx.Problem.from_data(wide[0] * scale, wide[1])
     floor = mx.lambda_floor(problem, penalty)
@@ -163,3 +163,21 @@ print(len(passes.buffer))
 """
     counts = [subprocess.check_output([sys.executable, "-c", code], cwd=ROOT) for _ in range(2)]
     assert int(counts[1]) == 0
+
+
+def test_a_broken_prox_fails_plainly(wide):
+    class Raises(PlainGroupLasso):
+        def prox(self, row, step):
+            if step > 0:
+                raise KeyError("unfinished")
+            return row
+
+    class Identity(PlainGroupLasso):
+        def prox(self, row, step):
+            return row
+
+    problem = mx.Problem.from_data(*wide)
+    with pytest.raises(KeyError, match="unfinished"):
+        mx.solve(problem, 1.5, Raises())
+    with pytest.warns(ConvergenceWarning):
+        assert np.isfinite(mx.solve(problem, 1.5, Identity()).objective)

@@ -9,6 +9,8 @@ When S is g to rounding, the slack is the duality gap with Φ = θ.
 """
 
 from contextlib import suppress
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -28,14 +30,14 @@ class ExpressionChecker:
     """Compiles once for a whole path."""
 
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self.problem = problem
+        self.problem, self._penalty = problem, penalty
         self._argument = cp.Variable(problem.delta.shape)
         self._expression = convex_expression(penalty, self._argument)
         self.unit = float((lengths(problem.delta) / problem.squared_units).max()) or 1.0
         self._point = cp.Variable(problem.delta.size)
         self._pull, self._mu = cp.Parameter(problem.delta.size), cp.Parameter(nonneg=True)
         matrix = cp.reshape(self._point, problem.delta.shape, order="C")
-        charge = convex_expression(penalty, self.unit * matrix) / self.unit
+        charge = self.in_units(matrix, self.unit)
         smooth = self._mu * cp.sum_squares(self._point) / 2 - self._pull @ self._point
         self._prox = cp.Problem(cp.Minimize(charge + smooth))
 
@@ -45,6 +47,17 @@ class ExpressionChecker:
         with np.errstate(all="ignore"):
             value = float(self._expression.value)
         return np.inf if np.isnan(value) else value
+
+    @cached_property
+    def is_homogeneous(self) -> bool:
+        probe = self.unit * np.random.default_rng(0).standard_normal(self.problem.delta.shape)
+        ratios = [self.value(t * probe) / t for t in (1e-12, 1e-4, 1, 1e4, 1e12)]
+        return np.allclose(ratios, ratios[0], rtol=1e-9, atol=0)
+
+    def in_units(self, variable: Any, unit: float) -> Any:
+        """Ω(unit·variable)/unit. For a norm the unit cancels, which spares Clarabel its size."""
+        unit = 1.0 if self.is_homogeneous else unit
+        return convex_expression(self._penalty, unit * variable) / unit
 
     def growth(self, direction: Floats) -> float:
         """The limit of Ω(tV)/t: what a ray costs."""

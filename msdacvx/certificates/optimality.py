@@ -98,7 +98,7 @@ def _check(
     gap = full_charge - _inner(dual.gradient, thetas) + dual.conjugate
     if duals is not None:
         gap += _inner(primal.scores - dual.scores, primal.scores - dual.scores) / 2
-    gap = np.maximum(gap, 0)
+    gap = np.where(np.isnan(gap), np.inf, np.maximum(gap, 0))
     relative_gap = relative(gap, np.abs(objective) + charge)
     claim = np.full(len(lambdas), "optimal", dtype=object)
     return Figures(objective, kkt, gap, relative_gap, np.maximum(kkt, relative_gap), within, claim)

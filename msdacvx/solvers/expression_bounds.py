@@ -15,18 +15,17 @@ from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.expression import ExpressionChecker
 from msdacvx.certificates.rays import nearest_ray, ray_level
 from msdacvx.errors import SolverError, UnboundedError
-from msdacvx.formulations import convex_expression, run_clarabel
-from msdacvx.penalties import Penalty
+from msdacvx.formulations import run_clarabel
 from msdacvx.solvers.floor import Floor, row_space
 
 
-def expression_lambda_max(checker: ExpressionChecker, penalty: Penalty) -> float:
+def expression_lambda_max(checker: ExpressionChecker) -> float:
     problem, size = checker.problem, _level_size(checker, 1e-3)
     if problem.delta_size == 0:
         return 0.0
     direction, zero = cp.Variable(problem.delta.shape), np.zeros(problem.delta.shape)
     with suppress(UnboundedError, SolverError):  # Either means that Ω is flat in some direction.
-        best = _maximise(checker, penalty, direction, size, [])
+        best = _maximise(checker, direction, size, [])
         slope = (checker.value(1e-9 * size * direction.value) - checker.value(zero)) / (1e-9 * size)
         # The estimate is a lower bound. Raise it until θ = 0 is certified.
         for excess in (1e-8, 1e-6, 1e-4, 1e-2, 1) if slope > 1e-3 else ():
@@ -36,7 +35,7 @@ def expression_lambda_max(checker: ExpressionChecker, penalty: Penalty) -> float
     return np.inf
 
 
-def expression_floor(checker: ExpressionChecker, penalty: Penalty) -> Floor:
+def expression_floor(checker: ExpressionChecker) -> Floor:
     problem = checker.problem
     p, scale = problem.n_features, np.sqrt(problem.squared_units)[:, None]
     basis, values = row_space(problem.factor.compact_columns(np.arange(p)) / scale.T)
@@ -52,14 +51,12 @@ def expression_floor(checker: ExpressionChecker, penalty: Penalty) -> Floor:
     constraints = [(basis * scale / typical).T @ direction == 0] if basis.size else []
     dual: Floats | None = np.zeros(problem.delta.shape)
     try:
-        upper = _maximise_far(checker, penalty, direction, size, constraints) * (1 + 1e-7)
+        upper = _maximise_far(checker, direction, size, constraints) * (1 + 1e-7)
         if basis.size:
             multiplier = constraints[0].dual_value * problem.delta_size / typical
             dual = basis @ (multiplier / values**2) / scale
     except UnboundedError:  # A null direction that costs nothing.
-        _maximise(
-            checker, penalty, direction, 1e-8 * size, [*constraints, cp.abs(direction) <= 1e6]
-        )
+        _maximise(checker, direction, 1e-8 * size, [*constraints, cp.abs(direction) <= 1e6])
         upper, dual = np.inf, None
     ray = nearest_ray(problem, SparseRows.of(direction.value))
     lower = ray_level(problem, ray, checker.growth(ray.dense()))
@@ -68,14 +65,11 @@ def expression_floor(checker: ExpressionChecker, penalty: Penalty) -> Floor:
 
 
 def _level_size(checker: ExpressionChecker, share: float) -> float:
-    probe = checker.unit * np.random.default_rng(0).standard_normal(checker.problem.delta.shape)
-    ratios = [checker.value(t * probe) / t for t in (1e-4, 1, 1e4)]
-    return 1.0 if np.allclose(ratios, ratios[0], rtol=1e-9, atol=0) else share * checker.unit
+    return 1.0 if checker.is_homogeneous else share * checker.unit
 
 
 def _maximise_far(
     checker: ExpressionChecker,
-    penalty: Penalty,
     direction: Any,
     size: float,
     constraints: list[Any],
@@ -83,20 +77,19 @@ def _maximise_far(
     """A level set of any size bounds the floor; a larger one is tighter, but harder to solve."""
     for shrinkage in (1, 30):
         with suppress(SolverError):
-            return _maximise(checker, penalty, direction, size / shrinkage, constraints)
-    return _maximise(checker, penalty, direction, size / 1000, constraints)
+            return _maximise(checker, direction, size / shrinkage, constraints)
+    return _maximise(checker, direction, size / 1000, constraints)
 
 
 def _maximise(
     checker: ExpressionChecker,
-    penalty: Penalty,
     direction: Any,
     size: float,
     constraints: list[Any],
 ) -> float:
     problem = checker.problem
-    rise = convex_expression(penalty, size * direction) - checker.value(0 * problem.delta)
+    rise = checker.in_units(direction, size) - checker.value(0 * problem.delta) / size
     gain = cp.sum(cp.multiply(problem.delta / problem.delta_size, direction))
-    conic = cp.Problem(cp.Maximize(gain), [rise / size <= 1, *constraints])
+    conic = cp.Problem(cp.Maximize(gain), [rise <= 1, *constraints])
     run_clarabel(conic)
     return float(conic.value * problem.delta_size)

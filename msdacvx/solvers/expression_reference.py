@@ -14,8 +14,7 @@ from msdacvx._types import Indices
 from msdacvx.certificates.certificate import Figures, SparseRows
 from msdacvx.certificates.expression import ExpressionChecker
 from msdacvx.errors import SolverError
-from msdacvx.formulations import convex_expression, run_clarabel
-from msdacvx.penalties import Penalty
+from msdacvx.formulations import run_clarabel
 from msdacvx.penalties.base import lengths
 from msdacvx.solvers.task import strongest
 
@@ -23,7 +22,7 @@ _MIN_INTAKE = 50
 
 
 def solve_expression(
-    checker: ExpressionChecker, penalty: Penalty, lam: float, start: SparseRows, tol: float
+    checker: ExpressionChecker, lam: float, start: SparseRows, tol: float
 ) -> tuple[SparseRows, Figures]:
     problem, features = checker.problem, start.support
     if len(features) == 0 and (figures := checker.check(lam, start, tol)[0]).shortfall[0] <= tol:
@@ -33,14 +32,14 @@ def solve_expression(
     while True:
         scores[features] = -1
         features = np.union1d(features, strongest(scores, -1, max(_MIN_INTAKE, len(features))))
-        theta = _solve_on(checker, penalty, level, features)
+        theta = _solve_on(checker, level, features)
         # Faint rows are dropped only if the certificate then still holds.
         sizes = np.sqrt(problem.squared_units[features]) * lengths(theta.rows)
         reach = (lengths(problem.delta) / np.sqrt(problem.squared_units)).max()
         clear = sizes > 1e-5 * sizes.max() + 1e-7 * reach
         if not clear.all():
             with suppress(SolverError):
-                pruned = _solve_on(checker, penalty, level, features[clear])
+                pruned = _solve_on(checker, level, features[clear])
                 if (figures := checker.check(lam, pruned, tol)[0]).shortfall[0] <= tol:
                     return pruned, figures
         figures, scores = checker.check(lam, theta, tol)
@@ -48,9 +47,7 @@ def solve_expression(
             return theta, figures
 
 
-def _solve_on(
-    checker: ExpressionChecker, penalty: Penalty, lam: float, features: Indices
-) -> SparseRows:
+def _solve_on(checker: ExpressionChecker, lam: float, features: Indices) -> SparseRows:
     problem, count = checker.problem, len(features)
     p, width = problem.delta.shape
     if count == 0:
@@ -62,7 +59,14 @@ def _solve_on(
     )
     size = np.abs(delta).max() or 1.0
     rows = cp.Variable((count, width))
-    theta = sparse.csr_array((size / scale, (features, np.arange(count))), (p, count)) @ rows
+    theta = (
+        sparse.csr_array((size / scale / checker.unit, (features, np.arange(count))), (p, count))
+        @ rows
+    )
     loss = cp.sum_squares(Z @ rows) / 2 - cp.sum(cp.multiply(delta / size, rows))
-    run_clarabel(cp.Problem(cp.Minimize(loss + lam / size**2 * convex_expression(penalty, theta))))
+    run_clarabel(
+        cp.Problem(
+            cp.Minimize(loss + lam * checker.unit / size**2 * checker.in_units(theta, checker.unit))
+        )
+    )
     return SparseRows(features, rows.value * (size / scale)[:, None], p)

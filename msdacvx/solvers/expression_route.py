@@ -46,16 +46,22 @@ class ExpressionRoute(Route):
                 raise
             warn(f"Using the slower reference solver. {error}")
             return None
+        # Compiled code cannot raise, so let a broken prox show itself in Python first.
+        row, indexed = self.problem.delta[0] + 1, prox.handle[2]
+        if np.shape(self.penalty.prox(row.copy(), 1.0, *[0] * indexed)) != row.shape:
+            raise ValueError(
+                f"{type(self.penalty).__name__}.prox must return a row of length {len(row)}."
+            )
         self.advice = "Test the prox with check_penalty; if it is right, raise max_iter or tol."
         return prox
 
     @cached_property
     def lambda_max(self) -> float:
-        return expression_lambda_max(self.checker, self.penalty)
+        return expression_lambda_max(self.checker)
 
     @cached_property
     def _floor(self) -> Floor:
-        return expression_floor(self.checker, self.penalty)
+        return expression_floor(self.checker)
 
     def floor(self, rtol: float, near: Trace | None = None) -> Floor:
         return self._floor
@@ -91,9 +97,7 @@ class ExpressionRoute(Route):
         with progress(len(lambdas), "reference") as report:
             for lam in lambdas:
                 try:
-                    theta, figures = solve_expression(
-                        self.checker, self.penalty, lam, theta, limits.tol
-                    )
+                    theta, figures = solve_expression(self.checker, lam, theta, limits.tol)
                 except (UnboundedError, SolverError) as failure:
                     reason, ray = "floor", self._floor._ray_below(lam, failure)
                     break

@@ -26,6 +26,7 @@ class WorkingSet:
         self.prox = task.prox
         self.features = np.empty(0, np.intp)
         self.ray: SparseRows | None = None
+        self._failing = False
         self._gram = np.empty((0, 0))
         self._path = np.empty((len(lambdas), task.problem.delta.shape[1], 0))
         self.add(self.features)
@@ -101,7 +102,7 @@ class WorkingSet:
                 limits.max_features,
             )
             if reached > index:
-                spent = rescues = 0
+                spent, rescues, self._failing = 0, 0, False
             index, spent, warm = reached, spent + sweeps, status != kernel.SOLVED
             report(index)
             if status == kernel.CROWDED:
@@ -111,17 +112,26 @@ class WorkingSet:
                     return index, "hard"
                 if self.hasty and rescues and spent < limits.max_iter:
                     return index, "hard"
-                if spent >= limits.max_iter or rescues == _RESCUES:
-                    # The certificate will report the shortfall.
-                    np.nan_to_num(self._path[index], copy=False, posinf=0, neginf=0)
+                if spent >= limits.max_iter or rescues >= (1 if self._failing else _RESCUES):
+                    self._give_up(index)
                     index, spent, rescues, warm = index + 1, 0, 0, False
                     continue
                 rescues += 1
-                steps = _HASTY_NEWTON_STEPS if self.hasty else _NEWTON_STEPS
+                steps = _HASTY_NEWTON_STEPS if self.hasty or self._failing else _NEWTON_STEPS
                 spent += self._rescue(index, min(steps, limits.max_iter - spent))
                 if self.ray is not None:
                     return index, "floor"
         return stop, "completed"
+
+    def _give_up(self, index: int) -> None:
+        """The certificate will report the shortfall. The next point gets little effort, as
+        whatever defeated this one, such as rounding or a wrong prox, will likely defeat it too.
+        """
+        self._failing, theta = True, self.thetas[index]
+        if not (
+            self.curvature * np.abs(theta).max(axis=1) < 1e15 * self.task.problem.delta_size
+        ).all():
+            theta[:] = 0
 
     def _rescue(self, index: int, max_steps: int) -> int:
         """Take Newton steps until the point is solved or shown unbounded; return their number."""
