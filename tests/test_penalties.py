@@ -168,3 +168,13 @@ def test_elastic_net_with_far_more_features_than_samples(classes, ridge):
     assert mx.solve(problem, 0, penalty).certificate.ok
     stopped = mx.solve_path(problem, path.lambdas, max_features=300, penalty=penalty)
     assert len(stopped) == sum(len(solution.support) <= 300 for solution in path)
+
+
+def test_elastic_net_with_an_unpenalised_feature_has_a_lambda_max(tall):
+    problem, penalty = mx.Problem.from_data(*tall), mx.GroupElasticNet(1, weights=[0] + [1] * 11)
+    path = mx.solve_path(problem, n_lambdas=5, penalty=penalty)
+    assert all(solution.certificate.ok for solution in path)
+    sizes = [
+        len(mx.solve(problem, share * path[0].lam, penalty).support) for share in (1.001, 0.999)
+    ]
+    assert sizes == [1, 2]

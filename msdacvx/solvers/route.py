@@ -94,7 +94,17 @@ class NormRoute(Route):
 
     @property
     def lambda_max(self) -> float:
-        return np.inf if self.task.free_ray is not None else self.task.lambda_max
+        task = self.task
+        if task.free_ray is not None:
+            return np.inf
+        if task.weights.all():
+            return task.lambda_max
+        # Under a ridge the unpenalised rows are not eliminated, so solve for them here.
+        free = np.flatnonzero(task.weights == 0)
+        gram = self.problem.factor.gram(free, free) + task.ridge * np.eye(len(free))
+        gradient = self.problem.gradient(free, np.linalg.solve(gram, self.problem.delta[free]))
+        gradient[free] = 0
+        return float(task.scores(gradient).max())
 
     @property
     def is_wide(self) -> bool:
