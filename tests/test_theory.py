@@ -15,11 +15,12 @@ from tests.helpers import make_data
     [
         theory.Autoregressive(6, -0.7),
         theory.CompoundSymmetric(6, 0.5),
+        theory.CompoundSymmetric(7, 0.5, blocks=2),
         theory.CompoundSymmetric(6, -0.3, blocks=2),
     ],
 )
 def test_structured_covariances_behave_as_their_matrices(covariance):
-    means = np.random.default_rng(0).standard_normal((3, 6))
+    means = np.random.default_rng(0).standard_normal((3, covariance.p))
     population = theory.Population(means, covariance)
     dense = theory.Population(means, population.sigma)
     np.testing.assert_allclose(population.theta, dense.theta)

@@ -91,33 +91,36 @@ class Autoregressive(Covariance):
 
 @dataclass(frozen=True)
 class CompoundSymmetric(Covariance):
-    """Unit variances, and correlation rho within each of ``blocks`` equal runs of features."""
+    """Unit variances, and correlation rho within each of ``blocks`` runs of features.
+
+    The runs have p/blocks features, rounded up, so the last may be shorter.
+    """
 
     p: int
     rho: float
     blocks: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        if validate.count(self.p, "p") % validate.count(self.blocks, "blocks"):
-            raise ValueError(f"p={self.p} does not divide into {self.blocks} equal blocks.")
-        if not (self.rho < 1 and self._top > 0):
+        validate.count(self.p, "p")
+        validate.count(self.blocks, "blocks")
+        if not (self.rho < 1 and 1 + (self._size - 1) * self.rho > 0):
             raise ValueError(f"rho={self.rho!r} does not give a positive definite matrix.")
 
     @property
     def _size(self) -> int:
-        return self.p // self.blocks
-
-    @property
-    def _top(self) -> float:
-        """The eigenvalue along a block's mean. All the others are 1 − rho."""
-        return 1 + (self._size - 1) * self.rho
+        return -(-self.p // self.blocks)
 
     def _power(self, vectors: Floats, exponent: float) -> Floats:
-        blocks = vectors.reshape(len(vectors), self.blocks, self._size)
-        rest = (1 - self.rho) ** exponent
-        result = rest * blocks
-        result += (self._top**exponent - rest) * blocks.mean(axis=2, keepdims=True)
-        return result.reshape(vectors.shape)
+        """The eigenvalue is 1 + (size − 1)·rho along a block's mean, and 1 − rho across it."""
+        across = (1 - self.rho) ** exponent
+        result = across * vectors
+        for start in range(0, self.p, self._size):
+            block = vectors[:, start : start + self._size]
+            along = (1 + (block.shape[1] - 1) * self.rho) ** exponent
+            result[:, start : start + self._size] += (along - across) * block.mean(
+                axis=1, keepdims=True
+            )
+        return result
 
     def block(self, rows: Indices, columns: Indices) -> Floats:
         together = np.equal.outer(rows // self._size, columns // self._size)

@@ -10,10 +10,7 @@ from msdacvx.theory.population import Population
 
 
 def paper_model(number: int, p: int = 800, seed: Any = 0) -> Population:
-    """One of Models 1-6, with equal priors. ``seed`` draws the u of Models 3 and 4.
-
-    Model 2 has five equal blocks, so its p must be a multiple of 5.
-    """
+    """One of Models 1-6, with equal priors. ``seed`` draws the u of Models 3 and 4."""
     covariance: Covariance
     if number == 1:
         beta, covariance = 1.6 * np.eye(4).repeat(2, axis=1), Autoregressive(p, 0.5)
