@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.neighbors import NearestCentroid
 
 from verification.studies.runner import Study, command
-from verification.studies.summary import beside
+from verification.studies.summary import beside, with_errors
 from verification.studies.tuning import (
     COMPETITORS,
     best_on_validation,
@@ -62,6 +64,23 @@ def competitors(seed, model):
     return rows
 
 
+def fisher_variants(seed, model):
+    """Other ways to classify from the penalised Fisher directions, which the paper leaves open."""
+    _, (X, y), validation, test = three_samples(model, seed)
+    method = COMPETITORS["Witten"]
+    directions = [method(lam).fit(X, y).directions_ for lam in competitor_lambdas(method, X, y)]
+    directions = [eta[:, eta.any(axis=0)] for eta in directions if eta.any()]
+    rows = []
+    for name, rule, count in [
+        ("LDA, first direction only", LinearDiscriminantAnalysis, 1),
+        ("nearest centroid, all directions", NearestCentroid, None),
+    ]:
+        fits = [(rule().fit(X @ eta[:, :count], y), eta[:, :count]) for eta in directions]
+        fit, eta = max(fits, key=lambda pair: pair[0].score(validation[0] @ pair[1], validation[1]))
+        rows.append({"rule": name, "error": 100 * (1 - fit.score(test[0] @ eta, test[1]))})
+    return rows
+
+
 @command(replicates=500)
 def main(study: Study):
     cases = [{"model": number} for number in range(1, 7)]
@@ -79,6 +98,8 @@ def main(study: Study):
                 rows.append({"method": f"{method}, {ties} λ" if ties else method} | cells)
         study.show(rows, figure)
     study.show(results.groupby("method")["converged"].mean().reset_index())
+    variants = study.run(fisher_variants, cases, at_most=30)
+    study.show(with_errors(variants, "rule", "model", "error", ".1f"), "Witten, mean error")
 
 
 if __name__ == "__main__":
