@@ -64,20 +64,21 @@ class Projections:
             counts / counts.sum() if priors is None else validate.class_priors(priors, len(counts))
         )
 
-    def rules(self, priors: Any = None) -> tuple[Floats, Floats]:
+    def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
-        centres = self.means @ self.thetas
+        centres, within = self.means @ self.thetas[which], self.within[which]
         spread = centres - centres.mean(axis=1, keepdims=True)
         # The total variance decides the rank. A direction with no variance within classes but
         # some between them separates perfectly, and must be kept.
-        values, vectors = np.linalg.eigh(self.within + spread.swapaxes(1, 2) @ spread)
+        values, vectors = np.linalg.eigh(within + spread.swapaxes(1, 2) @ spread)
         kept = values > _RANK_CUTOFF * values[:, -1:]
         basis = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None, :]
-        values, vectors = np.linalg.eigh(basis.swapaxes(1, 2) @ self.within @ basis)
-        whitening = basis @ vectors / np.sqrt(np.maximum(values, _RANK_CUTOFF))[:, None, :]
-        white_centres = centres @ whitening
-        intercepts = np.log(self.priors(priors)) - (white_centres**2).sum(axis=2) / 2
-        return whitening @ white_centres.swapaxes(1, 2), intercepts
+        within = basis.swapaxes(1, 2) @ within @ basis + _RANK_CUTOFF * np.eye(within.shape[1])
+        coordinates = (centres @ basis).swapaxes(1, 2)
+        slopes = np.linalg.solve(within, coordinates)
+        return basis @ slopes, np.log(self.priors(priors)) - np.einsum(
+            "ijk,ijk->ik", coordinates, slopes
+        ) / 2
 
     def predict(self, X: Any, priors: Any = None) -> Any:
         """Labels of shape (n, L)."""
@@ -106,7 +107,7 @@ class Projections:
         used = used[np.argsort(self.features[used])]
         features = self.features[used]
         scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]
-        slopes, intercepts = (part[index] for part in self.rules(priors))
+        slopes, intercepts = (part[0] for part in self.rules(priors, slice(index, index + 1)))
         slopes = theta[used] @ slopes
         return LinearRule(
             features,

@@ -4,12 +4,13 @@ from functools import partial
 
 import msdacvx as mx
 from verification.benchmarks.measure import best_times, certified
-from verification.benchmarks.problems import benchmark_problems, fit_path
+from verification.benchmarks.problems import benchmark_problems, expression_like, fit_path
 
 
 def run() -> list[dict]:
     rows = []
-    for name, X, y in benchmark_problems():
+    # The last is long enough for threads to pay.
+    for name, X, y in [*benchmark_problems(), ("1,500 × 400", *expression_like(1500, 400, 4))]:
         path = certified(fit_path(X, y))
         times = best_times(
             {
@@ -18,7 +19,7 @@ def run() -> list[dict]:
                 "cv": partial(mx.MSDACV().fit, X, y),
                 "cv on two": partial(mx.MSDACV(n_jobs=2).fit, X, y),
             },
-            5,
+            4,
         )
         rows.append(
             {
