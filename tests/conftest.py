@@ -2,6 +2,7 @@ import os
 
 # The tests run in parallel, so BLAS threads would only compete with each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest  # noqa: E402
 

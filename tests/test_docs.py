@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+import msdacvx as mx
+from msdacvx.cli import main
 from tests.helpers import ROOT
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -24,3 +26,16 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name_and_flag():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    flags = [option.opts[0] for command in main.commands.values() for option in command.params]
+    names = [*mx.__all__, *(f"plots.{name}" for name in mx.plots.__all__)]
+    names += [flag for flag in flags if flag.startswith("--")]
+    assert [name for name in names if f"`{name}" not in text] == []
+
+
+def test_the_tutorial_takes_both_tiers_in_twenty_lines():
+    tutorial = "".join(EXAMPLE.findall((ROOT / "docs" / "penalties.md").read_text("utf-8")))
+    assert "def prox" in tutorial and len([line for line in tutorial.splitlines() if line]) <= 20
