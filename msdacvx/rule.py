@@ -9,8 +9,7 @@ from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
 from msdacvx.problem import Design, Problem
 
-# Directions with less than this share of the leading one's variance are rounding.
-_RANK_CUTOFF = 1e-13
+_ROUNDING = 1e-13  # As a share of the projections' total variance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +66,12 @@ class Projections:
     def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
         centres, within = self.means @ self.thetas[which], self.within[which]
-        spread = centres - centres.mean(axis=1, keepdims=True)
-        # The total variance decides the rank. A direction with no variance within classes but
-        # some between them separates perfectly, and must be kept.
-        values, vectors = np.linalg.eigh(within + spread.swapaxes(1, 2) @ spread)
-        kept = values > _RANK_CUTOFF * values[:, -1:]
-        basis = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None, :]
-        within = basis.swapaxes(1, 2) @ within @ basis + _RANK_CUTOFF * np.eye(within.shape[1])
-        coordinates = (centres @ basis).swapaxes(1, 2)
-        slopes = np.linalg.solve(within, coordinates)
-        return basis @ slopes, np.log(self.priors(priors)) - np.einsum(
-            "ijk,ijk->ik", coordinates, slopes
-        ) / 2
+        # A ridge at the level of rounding copes with lost rank. A direction with no variance at all
+        # then gets no weight, and one with variance only between the classes a decisive weight.
+        total = np.einsum("ikk->i", within) + np.einsum("ijk,ijk->i", centres, centres)
+        ridge = np.where(total > 0, _ROUNDING * total, 1)[:, None, None] * np.eye(within.shape[1])
+        slopes = np.linalg.solve(within + ridge, centres.swapaxes(1, 2))
+        return slopes, np.log(self.priors(priors)) - np.einsum("ijk,ikj->ij", centres, slopes) / 2
 
     def predict(self, X: Any, priors: Any = None) -> Any:
         """Labels of shape (n, L)."""

@@ -116,3 +116,12 @@ def test_priors_and_reference(tall):
     np.testing.assert_allclose(
         mx.MSDA(0.5, reference=2).fit(X, y).solution_.theta, renamed.solution_.theta, atol=1e-8
     )
+
+
+def test_a_direction_with_no_variance_within_classes_decides(tall):
+    X, y = tall
+    X = np.column_stack([X, y == 1])
+    model = mx.MSDA(0.1, mx.GroupElasticNet(1e-6)).fit(X, y)
+    assert np.array_equal(model.predict(X) == 1, y == 1) and model.score(X, y) > 0.9
+    alone = mx.MSDA(0.1, mx.GroupElasticNet(1)).fit(X[:, -1:], y == 1)
+    assert alone.score(X[:, -1:], y == 1) == 1
