@@ -181,3 +181,10 @@ def test_a_broken_prox_fails_plainly(wide):
         mx.solve(problem, 1.5, Raises())
     with pytest.warns(ConvergenceWarning):
         assert np.isfinite(mx.solve(problem, 1.5, Identity()).objective)
+
+
+def test_a_forged_dual_is_refused_at_lambda_zero(tall):
+    problem, penalty = mx.Problem.from_data(*tall), PlainGroupLasso()
+    theta = mx.solve(problem, 0).theta
+    assert mx.certify(problem, theta, 0, penalty, dual=theta).ok
+    assert not mx.certify(problem, theta, 0, penalty, dual=0 * theta).ok

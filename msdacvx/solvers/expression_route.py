@@ -24,7 +24,7 @@ from msdacvx.solvers.expression_bounds import (
 from msdacvx.solvers.expression_reference import solve_expression
 from msdacvx.solvers.floor import Floor
 from msdacvx.solvers.prox import CompiledProx, ProxError, has_prox
-from msdacvx.solvers.route import Route
+from msdacvx.solvers.route import NormRoute, Route
 from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits, Trace, trace_of
 
@@ -68,7 +68,7 @@ class ExpressionRoute(Route):
 
     def check(self, lam: float, theta: SparseRows, dual: SparseRows, tol: float) -> Figures:
         if lam == 0:
-            return self._unpenalised.check(np.zeros(1), theta.support, theta.rows[None])
+            return self._unpenalised.check(lam, theta, dual, tol)
         figures = self.checker.check(lam, theta, tol)[0]
         if dual is theta:
             return figures
@@ -82,11 +82,12 @@ class ExpressionRoute(Route):
         return figures._replace(gap=gap, relative_gap=share, shortfall=shortfall, claim=claim)
 
     @property
-    def _unpenalised(self) -> Task:
-        return Task(self.problem, GroupLasso(), at_zero=True)
+    def _unpenalised(self) -> NormRoute:
+        """At λ = 0 the penalty plays no part, so any will do."""
+        return NormRoute(self.problem, GroupLasso(), self.solver)
 
     def _trace_at_zero(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
-        return self._run(self._unpenalised, lambdas, limits, accuracy)
+        return self._unpenalised.trace(lambdas, limits, accuracy)
 
     def _trace_positive(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
         if self.prox is not None:
