@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from msdacvx._types import Floats
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
@@ -29,13 +30,29 @@ def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:
     return gain / cost if cost > 0 else np.inf
 
 
+def row_space(columns: Floats, *, quick: bool = False) -> tuple[Floats, Floats]:
+    """An orthonormal basis of a matrix's row space, and its singular values as a column.
+
+    ``quick`` works from the Gram matrix if no eigenvalue is near rounding. It can miss a tiny
+    singular value; rays then fail their check.
+    """
+    if quick and len(columns) < columns.shape[1]:
+        squares, left = np.linalg.eigh(columns @ columns.T)
+        kept = squares > 1e-14 * squares[-1]
+        if kept.any() and squares[kept][0] > 1e-9 * squares[-1]:
+            values = np.sqrt(squares[kept, None])
+            return ((left[:, kept].T / values) @ columns).T, values
+    vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
+    kept = values > NULL_ROUNDING / 10 * values.max(initial=0)
+    return vectors[:, kept], values[kept, None]
+
+
 def nearest_ray(problem: Problem, direction: SparseRows) -> SparseRows:
     """Project a direction on the null space of its own columns of Z."""
     scale = np.sqrt(problem.squared_units[direction.support])
     columns = problem.factor.compact_columns(direction.support) / scale
-    _, values, vectors = np.linalg.svd(columns, full_matrices=False)
-    basis = vectors[values > NULL_ROUNDING / 10 * values.max(initial=0)]
+    basis = row_space(columns)[0]
     rows = direction.rows * scale[:, None]
     for _ in range(2):  # The second pass removes the rounding of the first.
-        rows = rows - basis.T @ (basis @ rows)
+        rows = rows - basis @ (basis.T @ rows)
     return direction._replace(rows=rows / scale[:, None])

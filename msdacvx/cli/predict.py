@@ -1,5 +1,6 @@
 """``msdacvx predict``"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +26,18 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
     from msdacvx.rule import dense_columns
 
     model, reading = mx.load_model(model_path), shared.given(options)
-    rule, impute = model._rule, reading.get("missing") == "impute"
-    if impute:
+    rule = replace(model._rule, features=np.arange(len(model.support_)))  # Only those are read.
+    if reading.get("missing") == "impute":
         reading["missing"] = "keep"
     if model._names is None:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
     dataset = mx.read_table(data, features=model.selected_features_.tolist(), **reading)
     shared.say(repr(dataset), err=True)
     X = dataset.X.to_numpy() if hasattr(dataset.X, "columns") else dataset.X
-    values = dense_columns(X, np.arange(len(rule.features)))
+    values = dense_columns(X, rule.features)
     if (holes := np.isnan(values)).any():
         shared.say(f"Imputed {holes.sum()} cells by the training mean.", err=True)
-    scores = np.where(holes, 0, values - rule.centre) @ rule.slopes + rule.intercepts
+    scores = rule.scores(np.where(holes, rule.centre, values))
     classes = model.classes_.tolist()
     rows = zip(
         dataset.sample_ids, scores.argmax(axis=1), softmax(scores, axis=1).tolist(), strict=True

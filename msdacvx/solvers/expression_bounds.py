@@ -13,10 +13,10 @@ import numpy as np
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.expression import ExpressionChecker
-from msdacvx.certificates.rays import nearest_ray, ray_level
+from msdacvx.certificates.rays import nearest_ray, ray_level, row_space
 from msdacvx.errors import SolverError, UnboundedError
 from msdacvx.formulations import run_clarabel
-from msdacvx.solvers.floor import Floor, row_space
+from msdacvx.solvers.floor import Floor
 
 
 def expression_lambda_max(checker: ExpressionChecker) -> float:

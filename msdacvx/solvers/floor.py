@@ -11,7 +11,7 @@ import numpy as np
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import SparseRows
-from msdacvx.certificates.rays import NULL_ROUNDING
+from msdacvx.certificates.rays import row_space
 from msdacvx.errors import SolverError
 from msdacvx.solvers.splitting import split
 from msdacvx.solvers.task import Task, strongest
@@ -102,23 +102,6 @@ def floor_among(task: Task, lambdas: Floats) -> Floor:
         if len(above) == 0 or above.min() - floor.upper >= (floor.upper - floor.lower) / 2:
             break
     return floor
-
-
-def row_space(columns: Floats, *, quick: bool = False) -> tuple[Floats, Floats]:
-    """An orthonormal basis of a matrix's row space, and its singular values as a column.
-
-    ``quick`` works from the Gram matrix if no eigenvalue is near rounding. It can miss a tiny
-    singular value; rays then fail their check.
-    """
-    if quick and len(columns) < columns.shape[1]:
-        squares, left = np.linalg.eigh(columns @ columns.T)
-        kept = squares > 1e-14 * squares[-1]
-        if kept.any() and squares[kept][0] > 1e-9 * squares[-1]:
-            values = np.sqrt(squares[kept, None])
-            return ((left[:, kept].T / values) @ columns).T, values
-    vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
-    kept = values > NULL_ROUNDING / 10 * values[0]
-    return vectors[:, kept], values[kept, None]
 
 
 class _Restriction:
