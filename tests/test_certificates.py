@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
+from msdacvx.certificates import screening
 from msdacvx.certificates.optimality import check_optimality
 from tests.helpers import ROOT, make_data, moments, norms
 
@@ -93,18 +94,34 @@ def test_screening_hides_no_violation_between_anchors(seed):
         assert figures.kkt_residual[i] >= worst - 1e-12
 
 
-def test_screening_keeps_every_row_that_violates():
-    from msdacvx.certificates.screening import rows_in_doubt
-
+@pytest.mark.parametrize("position", [0, 20, 42, 50, 93, 99])
+@pytest.mark.parametrize("group_entries", [1, 2**24])
+def test_screening_keeps_every_row_that_violates(monkeypatch, position, group_entries):
+    monkeypatch.setattr(screening, "_GROUP_ENTRIES", group_entries)
     X, y = make_data(40, 300, 3)
     problem, (Z, delta) = mx.Problem.from_data(X, y), moments(X, y)
     path = mx.solve_path(problem)
-    scores = np.array([(Z @ solution.theta).T for solution in path])
-    arguments = problem, mx.GroupLasso(), np.ones(300), path.lambdas
-    assert rows_in_doubt(*arguments, scores).sum() < 150
-    scores[50] += np.random.default_rng(0).standard_normal((2, 40))
-    violating = norms(delta - Z.T @ scores[50].T) > path.lambdas[50]
-    assert violating.sum() > 5 and rows_in_doubt(*arguments, scores)[violating].all()
+    features = np.unique(np.concatenate([solution.support for solution in path]))
+    directions = np.array([solution.theta[features] for solution in path]).transpose(2, 0, 1)
+    sigma = Z[:, features].T @ Z
+
+    def in_doubt():
+        fixed = problem, mx.GroupLasso(), np.ones(300), path.lambdas, features
+        return screening.rows_in_doubt(*fixed, directions, directions @ sigma[:, features])
+
+    assert in_doubt().sum() < 150
+    directions[:, position] += np.random.default_rng(0).standard_normal((2, len(features)))
+    violating = norms(delta - (directions[:, position] @ sigma).T) > path.lambdas[position]
+    assert violating.sum() > 5 and in_doubt()[violating].all()
+
+
+@pytest.mark.parametrize("shape", [(40, 300, 3), (60, 12, 4), (37, 2500, 5)])
+def test_a_path_gets_the_figures_of_its_points_checked_alone(shape):
+    problem = mx.Problem.from_data(*make_data(*shape))
+    for solution in mx.solve_path(problem)[1::7]:
+        alone = mx.certify(problem, solution.theta, solution.lam, dual=solution.theta)
+        assert solution.certificate.kkt_residual == pytest.approx(alone.kkt_residual, abs=1e-12)
+        assert solution.certificate.relative_gap == pytest.approx(alone.relative_gap, abs=1e-12)
 
 
 def test_the_checker_imports_no_solver():

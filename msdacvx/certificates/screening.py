@@ -1,52 +1,84 @@
 """A safe bound that clears most rows along a path without computing their gradients.
 
-Between two anchors a and b, write λ = (1-t)λ_a + tλ_b and Zθ = (1-t)Zθ_a + tZθ_b + E. The
-gradient is affine in Zθ, so row j of it has a dual norm of at most λ times the larger of its two
-ratios at the anchors, plus stretch·‖Z_j‖·‖E‖. That holds for any θs; on a true path E is small.
+Between two anchors a and b, write λ = (1-t)λ_a + tλ_b and θ = (1-t)θ_a + tθ_b + E. The gradient
+is affine in θ, so row j of it has a dual norm of at most λ times the larger of its two ratios at
+the anchors, plus stretch·‖Z_j‖·‖ZE‖. That holds for any θs; on a true path E is small.
 """
 
 import numpy as np
 
-from msdacvx._types import Floats
+from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 
-ANCHOR_SPACING = 17
+# Positions along the path. They close up towards its end, where most rows are near the boundary.
+_ANCHORS = np.array([0, 0.42, 0.72, 0.9, 1])
+_GROUP_ENTRIES = 2**24
+# ‖ZE‖ is the root of ⟨E, ΣE⟩, so it can be short by the root of a rounding error.
+_BEND_ROUNDING = 1e-6
 
 
 def rows_in_doubt(
-    problem: Problem, penalty: RowNorm, weights: Floats, lambdas: Floats, scores: Floats
+    problem: Problem,
+    penalty: RowNorm,
+    weights: Floats,
+    lambdas: Floats,
+    features: Indices,
+    directions: Floats,
+    products: Floats,
 ) -> Floats:
-    """A mask of the rows whose gradient may leave the dual ball at one of the λs."""
-    count, width, n = scores.shape
-    if count <= 2 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
-        return np.isfinite(weights)
-    anchors = np.append(np.arange(0, count - 1, ANCHOR_SPACING), count - 1)
-    segment = np.minimum(np.arange(count) // ANCHOR_SPACING, len(anchors) - 2)
-    start, end = lambdas[anchors[segment]], lambdas[anchors[segment + 1]]
-    mixing = np.zeros((count, len(anchors)))
-    mixing[np.arange(count), segment] = (lambdas - end) / (start - end)
-    mixing[np.arange(count), segment + 1] = (start - lambdas) / (start - end)
-    errors = mixing @ scores[anchors].reshape(len(anchors), -1)
-    errors -= scores.reshape(count, -1)
-    bends = np.maximum.reduceat(
-        np.sqrt(np.einsum("ij,ij->i", errors, errors)) / lambdas, anchors[:-1]
-    )
+    """A mask of the rows whose gradient may leave the dual ball at one of the λs.
 
-    products = problem.factor.correlate(scores[anchors].reshape(-1, n))
-    gradients = products.reshape(len(anchors), width, -1)
-    np.subtract(problem.delta.T, gradients, out=gradients)
-    # An anchor serves the segments on both sides, so it must allow for the larger bend.
-    bends = np.maximum(np.append(bends, 0), np.append(0, bends))[:, None]
-    stretch, deviations = penalty._stretch(width), np.sqrt(problem.factor.variances)
+    ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
+    """
+    width, count, _ = directions.shape
+    if count <= len(_ANCHORS) + 1 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
+        return np.isfinite(weights)
+    anchors = (_ANCHORS * (count - 1)).astype(np.intp)
+    deviations, stretch = np.sqrt(problem.factor.variances), penalty._stretch(width)
+    bends = stretch * _bends(lambdas, anchors, directions, products, deviations[features])
     limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
 
-    # Euclidean lengths and the largest bend clear most rows at a fraction of the cost.
-    squares = np.einsum("akj,akj->aj", gradients, gradients)
-    squares /= lambdas[anchors, None] ** 2
-    doubtful = ~(stretch * (np.sqrt(squares.max(axis=0)) + bends.max() * deviations) < limits)
-    rows = np.flatnonzero(doubtful)
-    room = lambdas[anchors, None] * (limits[rows] - stretch * bends * deviations[rows])
-    excess = penalty._excess(gradients[:, :, rows].swapaxes(1, 2), np.maximum(room, 0))
-    doubtful[rows] = ((excess != 0) | (room <= 0)).any(axis=0)
+    doubtful = np.zeros(len(weights), bool)
+    group_size = max(1, _GROUP_ENTRIES // problem.delta.size)
+    for start in range(0, len(anchors), group_size):
+        group, bend = anchors[start : start + group_size], bends[start : start + group_size, None]
+        gradients, levels = (
+            _gradients(problem, features, directions[:, group]),
+            lambdas[group, None],
+        )
+        # Euclidean lengths and the largest bend clear most rows at a fraction of the cost.
+        squares = np.einsum("kaj,kaj->aj", gradients, gradients)
+        squares *= (stretch / levels) ** 2
+        rows = (~(np.sqrt(squares.max(axis=0)) + bend.max() * deviations < limits)).nonzero()[0]
+        room = levels * (limits[rows] - bend * deviations[rows])
+        excess = penalty._excess(gradients.take(rows, 2).transpose(1, 2, 0), np.maximum(room, 0))
+        doubtful[rows] |= ~((excess == 0) & (room > 0)).all(axis=0)
     return doubtful
+
+
+def _gradients(problem: Problem, features: Indices, directions: Floats) -> Floats:
+    """δ − Σθ over all rows, as (K-1, points, p). A leading θ of zero costs no product."""
+    width, count, size = directions.shape
+    gradients, delta = np.empty((width, count, problem.n_features)), problem.delta.T[:, None]
+    first = 0 if directions[:, 0].any() else 1
+    moving = directions[:, first:].reshape(width * (count - first), size)
+    products = problem.factor.correlate(problem.factor.project(features, moving))
+    gradients[:, :first] = delta
+    np.subtract(delta, products.reshape(gradients[:, first:].shape), out=gradients[:, first:])
+    return gradients
+
+
+def _bends(
+    lambdas: Floats, anchors: Indices, directions: Floats, products: Floats, deviations: Floats
+) -> Floats:
+    """For each anchor, a bound on ‖ZE‖/λ over the segments on both sides of it."""
+    positions = np.arange(len(anchors))
+    along = np.interp(-lambdas, -lambdas[anchors], positions)
+    shares = np.maximum(1 - np.abs(along[:, None] - positions), 0)
+    errors, images = shares @ directions[:, anchors], shares @ products[:, anchors]
+    errors -= directions
+    images -= products
+    bends = np.sqrt(np.abs(np.einsum("kij,kij->i", errors, images)))
+    bends += _BEND_ROUNDING * (np.abs(directions, out=errors) @ deviations).max()
+    return ((shares.T > 0) * (bends / lambdas)).max(axis=1)

@@ -1,7 +1,8 @@
 """Products with the factor Z of Σ = Z'Z, whether it is stored or implicit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,13 @@ class Factor(ABC):
     def without(self, basis: Floats) -> "Factor":
         """Z less its projection on the orthonormal columns of ``basis``."""
 
+    def covariance_times(
+        self, features: Indices, directions: Floats
+    ) -> Callable[[Indices], Floats]:
+        """The function that takes some columns to directions @ Σ[features][:, columns]."""
+        scores = self.project(features, directions)
+        return lambda columns: self.correlate(scores, columns)
+
     def compact_columns(self, features: Indices) -> Floats:
         """A factor of Σ[features][:, features] with no more rows than columns."""
         columns = self.columns(features)
@@ -78,12 +86,10 @@ class DenseFactor(Factor):
         return scores
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
-        if features is None and 1 < len(scores) <= 5 and self.matrix.size > 2**16:
+        if features is None and 1 < len(scores) <= 24 and self.matrix.size > 2**16:
             from msdacvx.problem.products import few_rows_times
 
-            products = np.zeros((len(scores), self.shape[1]))
-            few_rows_times(np.ascontiguousarray(scores), self.matrix, products)
-            return products
+            return few_rows_times(scores, self.matrix)
         if features is None:
             return scores @ self.matrix
         if self._is_most(features):
@@ -97,8 +103,28 @@ class DenseFactor(Factor):
         products = np.zeros((len(rows), len(columns)))
         for block in self._sample_blocks(len(rows) + len(columns)):
             samples = self.matrix[block]
-            products += samples.take(rows, axis=1).T @ samples.take(columns, axis=1)
+            left = samples.take(rows, axis=1)
+            if rows is columns:  # BLAS then computes only half.
+                products += left.T @ left
+            elif self._is_most(columns):
+                products += (left.T @ samples).take(columns, axis=1)
+            else:
+                products += left.T @ samples.take(columns, axis=1)
         return products
+
+    def covariance_times(
+        self, features: Indices, directions: Floats
+    ) -> Callable[[Indices], Floats]:
+        n, count, size = self.shape[0], len(directions), len(features)
+        scores = cache(lambda: self.project(features, directions))
+
+        def multiply(columns: Indices) -> Floats:
+            # With more directions than features, a block of Σ is the shorter way round.
+            if len(columns) * size * (n + count) < count * n * (len(columns) + size / 2):
+                return directions @ self.gram(features, columns)
+            return self.correlate(scores(), columns)
+
+        return multiply
 
     def scaled(self, scale: Floats) -> Factor:
         return DenseFactor(self.matrix * scale, self.variances * scale**2)
