@@ -10,15 +10,13 @@ import numpy as np
 from msdacvx._jit import helper, kernel
 from msdacvx._types import Floats, Indices
 from msdacvx.solvers.anderson import MEMORY, extrapolate
-from msdacvx.solvers.prox import apply_prox
+from msdacvx.solvers.prox import Handle, apply_prox
 
 SOLVED, STALLED, CROWDED, PAUSED = range(4)
 # Multiply-adds between returns to Python, which is where Ctrl-C is noticed.
 _WORK_LIMIT = 1e9
 # Past this ratio of Σ_jj·θ_j to λ an update is lost in rounding: θ is running away along a ray.
 _RUNAWAY = 1e12
-
-Handle = tuple[int, int, int]
 
 
 @kernel

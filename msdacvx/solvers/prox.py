@@ -1,7 +1,8 @@
 """Compile a penalty's ``prox`` method, and call it from kernels by its address.
 
 Kernels see only an address, so they are compiled once, whatever the penalty. The method sees its
-instance as a numpy record of the attributes that it uses, so new values need no compilation.
+instance as a numpy record of the attributes that it uses, so new values need no compilation. The
+group lasso's prox is compiled into the kernels instead, as a call costs more than it does.
 """
 
 import dis
@@ -17,11 +18,16 @@ from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic
 
-from msdacvx._jit import OPTIONS, helper, kernel, with_cache
+from msdacvx._jit import OPTIONS, helper, inlined, kernel, with_cache
 from msdacvx._types import Floats, Indices
-from msdacvx.penalties import Penalty
+from msdacvx.penalties import GroupLasso, Penalty
 
 _ROW = types.float64[::1]
+
+Handle = tuple[
+    int, int, int
+]  # The function's address, the record's, and whether it takes an index.
+_BUILT_IN = 0
 
 
 class ProxError(ValueError):
@@ -42,6 +48,9 @@ class CompiledProx:
     def __init__(self, penalty: Any) -> None:
         name = type(penalty).__name__
         method = type(penalty).prox if has_prox(penalty) else None
+        if method is GroupLasso.prox:
+            self.handle = (_BUILT_IN, 0, 0)
+            return
         if not isinstance(method, FunctionType) or method.__code__.co_argcount not in (3, 4):
             raise ProxError(
                 f"Descent needs {name} to define prox(self, row, step), the proximal operator of "
@@ -130,7 +139,10 @@ def _call_by_address(indexed: bool) -> Any:
     def call(typing_context: Any, address: Any, record: Any, row: Any, step: Any, j: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             instance = builder.inttoptr(values[1], ir.IntType(8).as_pointer())
-            arguments = [instance, *values[2 : 4 + indexed]]
+            # Without an owner the row is not reference-counted, which takes atomic operations.
+            lent = context.make_array(_ROW)(context, builder, values[2])
+            lent.meminfo = ir.Constant(lent.meminfo.type, None)
+            arguments = [instance, lent._getvalue(), *values[3 : 4 + indexed]]
             returned = context.get_value_type(signature.return_type)
             function = ir.FunctionType(returned, [argument.type for argument in arguments])
             return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
@@ -143,9 +155,20 @@ def _call_by_address(indexed: bool) -> Any:
 _call_plain, _call_indexed = _call_by_address(False), _call_by_address(True)
 
 
-@helper
-def apply_prox(handle: tuple[int, int, int], row: Floats, step: float, feature: int) -> None:
+_group_prox = inlined(GroupLasso.prox)
+
+
+@inlined
+def apply_prox(handle: Handle, row: Floats, step: float, feature: int) -> None:
     """Overwrite ``row`` with its prox, or with NaN if the method failed."""
+    if handle[0] == _BUILT_IN:
+        _group_prox(None, row, step)
+    else:
+        _call(handle, row, step, feature)
+
+
+@helper
+def _call(handle: Handle, row: Floats, step: float, feature: int) -> None:
     address, record, indexed = handle
     if indexed:
         result = _call_indexed(address, record, row, step, feature)
@@ -156,8 +179,6 @@ def apply_prox(handle: tuple[int, int, int], row: Floats, step: float, feature: 
 
 
 @kernel
-def _prox_rows(
-    handle: tuple[int, int, int], rows: Floats, steps: Floats, features: Indices
-) -> None:
+def _prox_rows(handle: Handle, rows: Floats, steps: Floats, features: Indices) -> None:
     for j in range(len(rows)):
         apply_prox(handle, rows[j], steps[j], features[j])

@@ -4,14 +4,14 @@ import numpy as np
 
 from msdacvx._jit import kernel
 from msdacvx._types import Floats, Indices
-from msdacvx.solvers.prox import apply_prox
+from msdacvx.solvers.prox import Handle, apply_prox
 
 _RELAXATION = 1.7
 
 
 @kernel
 def split(
-    prox: tuple[int, int, int],
+    prox: Handle,
     features: Indices,
     steps: Floats,
     basis: Floats,
