@@ -42,22 +42,19 @@ def _centre(
 ) -> None:
     n, p = X.shape
     scale = 1 / np.sqrt(n - len(counts))
-    width = 2048  # A strip of a wide X is still in cache for the second pass.
+    width = 4096  # A strip of a wide X is still in cache for the second pass.
     for start in range(0, p, width):
         strip = slice(start, start + width)
         variance = variances[strip]
         for i in range(n):
             sample, anchor, shift = X[i, strip], anchors[codes[i], strip], shifts[codes[i], strip]
-            share = 1 / counts[codes[i]]
-            for j in range(len(sample)):
-                shift[j] += (sample[j] - anchor[j]) * share
-        for i in range(n):
-            sample, anchor, shift = X[i, strip], anchors[codes[i], strip], shifts[codes[i], strip]
-            out = centred[i, strip]
-            # Two loops, so that the compiler cannot regroup the two subtractions.
+            out, share = centred[i, strip], 1 / counts[codes[i]]
             for j in range(len(sample)):
                 out[j] = sample[j] - anchor[j]
-            for j in range(len(sample)):
+                shift[j] += out[j] * share
+        for i in range(n):
+            out, shift = centred[i, strip], shifts[codes[i], strip]
+            for j in range(len(out)):
                 out[j] = (out[j] - shift[j]) * scale
                 variance[j] += out[j] * out[j]
 
