@@ -1,8 +1,4 @@
-"""The compiled path: choose working sets, solve on them, and go on until the certificate holds.
-
-The path is solved in stretches. One pass over Z at the end of a stretch both checks it and, by
-extrapolating the gradient, picks the features for the next.
-"""
+"""The compiled path: gather features, solve on them, and go on until the certificate holds."""
 
 from collections.abc import Callable
 
@@ -12,14 +8,11 @@ from msdacvx._progress import progress
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Figures, SparseRows
 from msdacvx.solvers.floor import Floor, floor_among
-from msdacvx.solvers.task import Task, strongest
+from msdacvx.solvers.gathering import SHORTEST_LEAP, admit_violators, gather
+from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits, Trace
 from msdacvx.solvers.working_set import WorkingSet
 
-_STRETCH_RATIO = 0.4  # A stretch ends when λ has fallen by this factor,
-_STRETCH_POINTS = 60  # or after this many points.
-_NEAR = 0.85  # Features predicted to come this close to entering are taken in.
-_MIN_INTAKE = 48
 _STEPPING_RATIO = 0.8  # Wider gaps between λs are crossed by stepping stones.
 
 
@@ -73,9 +66,9 @@ def _descend(
         used = np.flatnonzero(work.thetas[wanted].any(axis=(0, 2)))
         features, thetas = task.lift(work.features[used], work.thetas[:, used][wanted])
         figures = task.check(lambdas[: len(wanted)], features, thetas)
-        # A feature can enter and leave within one stretch; only the certificate sees that.
+        # A feature can enter and leave between two leaps; only the certificate sees that.
         failed = wanted[~(figures.shortfall <= limits.tol)]
-        grown = sum(_admit_violators(work, index) for index in failed)
+        grown = sum(admit_violators(work, index) for index in failed)
         if len(failed) == 0 or (retried and not grown):
             return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
         retried = True
@@ -103,62 +96,40 @@ def with_stepping_stones(top: float, lambdas: Floats, floor: float) -> tuple[Flo
 def _follow(
     work: WorkingSet, limits: Limits, floor: float, report: Callable[[int], object]
 ) -> tuple[int, str]:
-    task, grid = work.task, work.lambdas
-    start = int(np.count_nonzero(grid >= task.lambda_max))
-    gradient, slope, anchor = task.reduced.delta, None, task.lambda_max
-    while start < len(grid):
-        stop = int(np.count_nonzero(grid - floor >= _STRETCH_RATIO * (grid[start] - floor)))
-        stop = min(stop, start + _STRETCH_POINTS)
-        end = grid[stop - 1]
-        if slope is None:
-            scores = task.entry_scores.copy()
-        else:
-            scores = task.scores(gradient + (end - anchor) * slope, _NEAR * end)
-        scores[work.features] = 0
-        work.add(strongest(scores, _NEAR * end, _intake(work, max(start - 1, 0))))
-        if len(work.features) == task.usable:
-            return work.solve(start, len(grid), limits, report=report)
-
-        first, previous, warm = start, gradient, False
+    count = leap = len(work.lambdas)
+    start = int(np.count_nonzero(work.lambdas >= work.task.lambda_max))
+    while start < count:
+        gathered, leap = gather(work, start, leap, floor, limits.max_features)
+        if limits.scout and gathered < count:
+            return gathered, "hard"
+        # Where no leap succeeds, a few points are solved first and checked afterwards.
+        first, warm = start, False
+        stop = gathered if gathered > start else min(start + SHORTEST_LEAP, count)
         while True:
             reached, reason = work.solve(first, stop, limits, warm=warm, report=report)
-            if reason == "hard" or (reason == "floor" and reached == start):
-                return reached, reason
+            if (
+                reached == gathered > start
+                or reason == "hard"
+                or (reason == "floor" and reached == start)
+            ):
+                break
             # Even a stretch cut short is checked: a missing feature may have caused the stop.
-            last = reached - 1 if reason != "max_features" else reached
-            gradient, size = work.gradient(last), len(work.features)
-            if not _admit_violators(work, last, gradient):
+            last, size = reached - (reason != "max_features"), len(work.features)
+            if not admit_violators(work, last):
                 break
             first, warm = _first_violation(work, size, start, last), True
         if reason != "completed":
             return reached, reason
-        if end < anchor < np.inf:
-            slope = (gradient - previous) / (end - anchor)
-        start, anchor = stop, end
-    return len(grid), "completed"
+        start = stop
+    return count, "completed"
 
 
 def settle(work: WorkingSet, limits: Limits) -> None:
     """Solve at a working set's only λ, from the solution it holds, adding features as needed."""
     while True:
         work.solve(0, 1, limits, warm=True)
-        if work.ray is not None or not _admit_violators(work, 0):
+        if work.ray is not None or not admit_violators(work, 0):
             return
-
-
-def _intake(work: WorkingSet, index: int) -> int:
-    return max(_MIN_INTAKE, int(work.thetas[index].any(axis=1).sum()))
-
-
-def _admit_violators(work: WorkingSet, index: int, gradient: Floats | None = None) -> bool:
-    """If features outside the working set should be non-zero, add them and those nearly so."""
-    lam = work.lambdas[index]
-    scores = work.task.scores(work.gradient(index) if gradient is None else gradient, _NEAR * lam)
-    scores[work.features] = 0
-    if not scores.max() > lam:
-        return False
-    work.add(strongest(scores, _NEAR * lam, _intake(work, index)))
-    return True
 
 
 def _first_violation(work: WorkingSet, old_size: int, start: int, last: int) -> int:

@@ -16,6 +16,7 @@ from msdacvx.solvers.trace import Limits
 _PATIENCE = 300
 _NEWTON_STEPS, _HASTY_NEWTON_STEPS = 150, 15
 _RESCUES = 6
+_PROBE_ACCURACY, _PROBE_SWEEPS = 3e-3, 60
 _NEAR = 0.7  # Newton steps also move the zero rows that are this close to entering.
 
 
@@ -86,20 +87,10 @@ class WorkingSet:
         while index < stop:
             patience = max(_PATIENCE, len(self.features) // 2)
             # A point under way is finished alone, as part of its budget is gone.
-            reached, status, sweeps = kernel.descend(
-                self.prox.handle,
-                self._gram,
-                self.curvature,
-                self.delta,
-                self.features,
-                self.weights,
-                self.tolerances,
-                self.lambdas[: index + 1 if spent else stop],
-                self._path,
-                index,
-                warm,
-                min(patience - spent % patience, limits.max_iter - spent),
-                limits.max_features,
+            end = index + 1 if spent else stop
+            budget = min(patience - spent % patience, limits.max_iter - spent)
+            reached, status, sweeps = self._sweep(
+                index, end, warm, self.tolerances, budget, limits.max_features
             )
             if reached > index:
                 spent, rescues, self._failing = 0, 0, False
@@ -122,6 +113,40 @@ class WorkingSet:
                 if self.ray is not None:
                     return index, "floor"
         return stop, "completed"
+
+    def probe(self, index: int, max_features: int) -> bool:
+        """Improve the point at ``index`` to a rough solution. False if that is not easy."""
+        tolerances = np.maximum(self.tolerances, _PROBE_ACCURACY * self.weights)
+        status, left = kernel.PAUSED, _PROBE_SWEEPS
+        while status == kernel.PAUSED:
+            _, status, sweeps = self._sweep(index, index + 1, True, tolerances, left, max_features)
+            left -= sweeps
+        return status == kernel.SOLVED
+
+    def _sweep(
+        self,
+        first: int,
+        stop: int,
+        warm: bool,
+        tolerances: Floats,
+        max_sweeps: int,
+        max_features: int,
+    ) -> tuple[int, int, int]:
+        return kernel.descend(
+            self.prox.handle,
+            self._gram,
+            self.curvature,
+            self.delta,
+            self.features,
+            self.weights,
+            tolerances,
+            self.lambdas[:stop],
+            self._path,
+            first,
+            warm,
+            max_sweeps,
+            max_features,
+        )
 
     def _give_up(self, index: int) -> None:
         """The certificate will report the shortfall. The next point gets little effort, as
