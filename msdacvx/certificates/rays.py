@@ -30,18 +30,8 @@ def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:
     return gain / cost if cost > 0 else np.inf
 
 
-def row_space(columns: Floats, *, quick: bool = False) -> tuple[Floats, Floats]:
-    """An orthonormal basis of a matrix's row space, and its singular values as a column.
-
-    ``quick`` works from the Gram matrix if no eigenvalue is near rounding. It can miss a tiny
-    singular value; rays then fail their check.
-    """
-    if quick and len(columns) < columns.shape[1]:
-        squares, left = np.linalg.eigh(columns @ columns.T)
-        kept = squares > 1e-14 * squares[-1]
-        if kept.any() and squares[kept][0] > 1e-9 * squares[-1]:
-            values = np.sqrt(squares[kept, None])
-            return ((left[:, kept].T / values) @ columns).T, values
+def row_space(columns: Floats) -> tuple[Floats, Floats]:
+    """An orthonormal basis of a matrix's row space, and its singular values as a column."""
     vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
     kept = values > NULL_ROUNDING / 10 * values.max(initial=0)
     return vectors[:, kept], values[kept, None]

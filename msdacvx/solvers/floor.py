@@ -8,6 +8,7 @@ wanted. Both ends are recomputed from the data, so neither method has to be trus
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import lapack
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import SparseRows
@@ -104,6 +105,23 @@ def floor_among(task: Task, lambdas: Floats) -> Floor:
     return floor
 
 
+def _orthonormalise(columns: Floats, quick: bool) -> tuple[Floats, Floats]:
+    """A basis B of a matrix's row space, and an R with columns'·columns = B·R'R·B'.
+
+    ``quick`` factors the Gram matrix, if no pivot is near rounding. It can miss a tiny singular
+    value; rays then fail their check.
+    """
+    if quick and len(columns) < columns.shape[1]:
+        gram = columns @ columns.T
+        root, order, rank, _ = lapack.dpstrf(gram, tol=1e-14 * gram.trace(), lower=True)
+        root = np.tril(root[:, :rank])
+        if rank and root[rank - 1, -1] ** 2 > 1e-9 * gram.trace():
+            inverse = lapack.dtrtri(root[:rank], lower=True)[0]
+            return (inverse @ columns[order[:rank] - 1]).T, root
+    basis, values = row_space(columns)
+    return basis, np.diagflat(values)
+
+
 class _Restriction:
     """The floor's problem on some rows, in the units that give Z's columns length 1."""
 
@@ -112,9 +130,8 @@ class _Restriction:
         self.scale = np.sqrt(task.curvature[features])[:, None]
         self.weights = task.weights[features] / self.scale[:, 0]
         self.delta = task.reduced.delta[features] / self.scale
-        self.basis, self.values = row_space(
-            task.reduced.factor.compact_columns(features) / self.scale.T, quick=quick
-        )
+        columns = task.reduced.factor.compact_columns(features) / self.scale.T
+        self.basis, self.root = _orthonormalise(columns, quick)
         self.null_delta = self.project(self.project(self.delta))
         self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
 
@@ -123,7 +140,8 @@ class _Restriction:
 
     def witness(self, slack: Floats) -> Floats:
         """The Φ whose δ − ΣΦ is nearest to ``slack``."""
-        return self.basis @ (self.basis.T @ (self.delta - slack) / self.values**2) / self.scale
+        along = np.linalg.solve(self.root.T @ self.root, self.basis.T @ (self.delta - slack))
+        return self.basis @ along / self.scale
 
     def split(self, rtol: float, start: Floats | None) -> tuple[Floats, Floats, Floats]:
         """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added."""
@@ -133,7 +151,10 @@ class _Restriction:
         if start is not None:
             state[:, : start.shape[1]], state[:, start.shape[1] :] = start, 0
         steps = 1.5 * weights * (weights @ penalty._norm(normal.T)) / (weights @ weights)
-        fixed = self.prox.handle, self.features, steps, np.ascontiguousarray(self.basis.T), normal
+        size, rank = self.basis.shape
+        basis = np.zeros((rank + -rank % 4, size))
+        basis[:rank] = self.basis.T
+        fixed = self.prox.handle, self.features, steps, basis, normal
         lower, upper, ray, slack = 0.0, np.inf, normal.T, self.null_delta
         for _ in range(_MAX_ITERATIONS // _CHECK_EVERY):
             split(*fixed, state, feasible, _CHECK_EVERY)

@@ -4,7 +4,6 @@ Rough solutions at a few λs far apart, each followed by one pass over Z, find n
 The path is then solved once, and the certificate catches any feature that was missed.
 """
 
-
 from msdacvx._progress import progress
 from msdacvx._types import Floats
 from msdacvx.solvers.task import strongest

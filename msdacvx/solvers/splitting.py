@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdacvx._jit import kernel
+from msdacvx._jit import helper, kernel
 from msdacvx._types import Floats, Indices
 from msdacvx.solvers.prox import Handle, apply_prox
 
@@ -23,6 +23,7 @@ def split(
     """Minimise Ω(V) over the V orthogonal to the rows of ``basis`` with ⟨normal, V⟩ = ‖normal‖².
 
     On return ``feasible`` meets those constraints, and ``feasible - state`` is a multiplier.
+    Rows of zeros must pad ``basis`` to a multiple of four.
     """
     width, size = state.shape
     row = np.empty(width)
@@ -35,13 +36,7 @@ def split(
         for k in range(width):
             for j in range(size):
                 feasible[k, j] = state[k, j] + (1 - along / square) * normal[k, j]
-        for i in range(len(basis)):
-            for k in range(width):
-                overlap = 0.0
-                for j in range(size):
-                    overlap += basis[i, j] * state[k, j]
-                for j in range(size):
-                    feasible[k, j] -= overlap * basis[i, j]
+        _remove_overlaps(basis, state, feasible)
         if iteration == iterations:
             break
         for j in range(size):
@@ -50,3 +45,23 @@ def split(
             apply_prox(prox, row, steps[j], features[j])
             for k in range(width):
                 state[k, j] += _RELAXATION * (row[k] - feasible[k, j])
+
+
+@helper
+def _remove_overlaps(basis: Floats, state: Floats, out: Floats) -> None:
+    """out -= state @ basis.T @ basis, taking four rows of ``basis`` at a time."""
+    for i in range(0, len(basis), 4):
+        for k in range(len(state)):
+            a, b, c, d = 0.0, 0.0, 0.0, 0.0
+            for j in range(state.shape[1]):
+                a += basis[i, j] * state[k, j]
+                b += basis[i + 1, j] * state[k, j]
+                c += basis[i + 2, j] * state[k, j]
+                d += basis[i + 3, j] * state[k, j]
+            for j in range(state.shape[1]):
+                out[k, j] -= (
+                    a * basis[i, j]
+                    + b * basis[i + 1, j]
+                    + c * basis[i + 2, j]
+                    + d * basis[i + 3, j]
+                )
