@@ -105,14 +105,14 @@ def test_screening_keeps_every_row_that_violates(monkeypatch, position, group_en
     directions = np.array([solution.theta[features] for solution in path]).transpose(2, 0, 1)
     sigma = Z[:, features].T @ Z
 
-    def in_doubt():
+    def cleared():
         fixed = problem, mx.GroupLasso(), np.ones(300), path.lambdas, features
-        return screening.rows_in_doubt(*fixed, directions, directions @ sigma[:, features])
+        return screening.points_cleared(*fixed, directions, directions @ sigma[:, features])
 
-    assert in_doubt().sum() < 150
+    assert (cleared() < 100).sum() < 150 and (cleared() < 50).sum() < 50
     directions[:, position] += np.random.default_rng(0).standard_normal((2, len(features)))
     violating = norms(delta - (directions[:, position] @ sigma).T) > path.lambdas[position]
-    assert violating.sum() > 5 and in_doubt()[violating].all()
+    assert violating.sum() > 5 and (cleared()[violating] <= position).all()
 
 
 @pytest.mark.parametrize("shape", [(40, 300, 3), (60, 12, 4), (37, 2500, 5)])

@@ -17,7 +17,7 @@ def test_the_tiled_product_handles_ragged_edges(rows, shape):
 @pytest.mark.parametrize("columns", [[], [4, 1], range(3, 30)])
 def test_both_orders_of_a_covariance_product_agree(count, columns):
     generator = np.random.default_rng(0)
-    Z, directions = generator.standard_normal((50, 30)), generator.standard_normal((count, 3))
+    Z, directions = generator.standard_normal((50, 30)), generator.standard_normal((2, count, 3))
     features, columns = np.array([7, 2, 9]), np.array(columns, dtype=int)
-    found = DenseFactor(Z).covariance_times(features, directions)(columns)
+    found = DenseFactor(Z).covariance_times(features, directions, columns)
     assert np.allclose(found, directions @ Z[:, features].T @ Z[:, columns], rtol=0, atol=1e-11)

@@ -4,13 +4,14 @@ Solutions are checked together: ``thetas[i]`` holds the rows at ``features`` of 
 ``lambdas[i]``, and its other rows are zero. docs/certificates.md derives the formulas.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Figures, relative
-from msdacvx.certificates.screening import rows_in_doubt
+from msdacvx.certificates.screening import points_cleared
 from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
 
@@ -116,36 +117,56 @@ def _evaluate(
     count, size, width = thetas.shape
     # With the classes on the slowest axis, sums over them run along whole arrays.
     directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
-    multiply = problem.factor.covariance_times(features, directions.reshape(width * count, size))
+    products = problem.factor.covariance_times(features, directions, features)
+    gradient, own_excess, conjugate = _examine(
+        problem, penalty, weights, lambdas, features, products
+    )
 
-    def examine(rows: Indices) -> tuple[Floats, Floats, Floats, Floats]:
-        products = multiply(rows).reshape(width, count, len(rows))
-        gradient = (problem.delta.T.take(rows, 1)[:, None] - products).transpose(1, 2, 0)
-        levels = penalty_levels(lambdas[:, None], weights[rows])
-        excess = penalty._excess(gradient, levels)
-        conjugate = np.zeros(count)
-        if ridge := penalty._fixed_ridge():
-            conjugate = lengths(excess) ** 2 / (2 * ridge)
-        elif excess.any():
-            slack = np.where(
-                levels > 0, BALL_ROUNDING * levels, EQUALITY_ROUNDING * problem.delta_size
-            )
-            conjugate[~(excess <= slack).all(axis=1)] = np.inf
-        return products, gradient, excess, conjugate
-
-    products, gradient, own_excess, conjugate = examine(features)
     if (problem.n_features - size) * count * width < max(_SCREEN_ENTRIES, thetas.size):
-        doubtful = np.isfinite(weights)
+        cleared = np.where(np.isinf(weights), count, 0)
     else:
-        doubtful = rows_in_doubt(problem, penalty, weights, lambdas, features, directions, products)
-    doubtful[features] = False
-    others, batch = doubtful.nonzero()[0], max(1, _BATCH_ENTRIES // (count * width + 1))
+        cleared = points_cleared(problem, penalty, weights, lambdas, features, directions, products)
+    cleared[features] = count
     outside = np.zeros(count)
-    for start in range(0, len(others), batch):
-        *_, excess, share = examine(others[start : start + batch])
-        outside, conjugate = np.maximum(outside, excess.max(axis=1)), conjugate + share
+    for rows, first in _rows_in_doubt(cleared, count, width):
+        images = problem.factor.covariance_times(features, directions[:, first:], rows)
+        _, excess, share = _examine(problem, penalty, weights, lambdas[first:], rows, images)
+        outside[first:] = np.maximum(outside[first:], excess.max(axis=1))
+        conjugate[first:] += share
     thetas, products = directions.transpose(1, 2, 0), products.transpose(1, 2, 0)
     return _Point(thetas, products, gradient, own_excess, outside, conjugate)
+
+
+def _rows_in_doubt(cleared: Indices, count: int, width: int) -> Iterator[tuple[Indices, int]]:
+    """Batches of rows, each with the first λ at which any of them must be examined."""
+    rows = (cleared < count).nonzero()[0]
+    late = cleared[rows] >= count // 2
+    worth_splitting = np.count_nonzero(late) * count * width > _SCREEN_ENTRIES
+    length = max(1, _BATCH_ENTRIES // (count * width + 1))
+    for group in (rows[late], rows[~late]) if worth_splitting else (rows,):
+        for start in range(0, len(group), length):
+            batch = group[start : start + length]
+            yield batch, int(cleared[batch].min())
+
+
+def _examine(
+    problem: Problem,
+    penalty: RowNorm,
+    weights: Floats,
+    lambdas: Floats,
+    rows: Indices,
+    products: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """From Σθ at some rows: their gradient, its excess, and their share of the conjugate."""
+    gradient = (problem.delta.T.take(rows, 1)[:, None] - products).transpose(1, 2, 0)
+    levels = penalty_levels(lambdas[:, None], weights[rows])
+    excess, conjugate = penalty._excess(gradient, levels), np.zeros(len(lambdas))
+    if ridge := penalty._fixed_ridge():
+        conjugate = lengths(excess) ** 2 / (2 * ridge)
+    elif excess.any():
+        slack = np.where(levels > 0, BALL_ROUNDING * levels, EQUALITY_ROUNDING * problem.delta_size)
+        conjugate[~(excess <= slack).all(axis=1)] = np.inf
+    return gradient, excess, conjugate
 
 
 def _inner(left: Floats, right: Floats) -> Floats:

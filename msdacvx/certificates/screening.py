@@ -18,7 +18,7 @@ _GROUP_ENTRIES = 2**24
 _BEND_ROUNDING = 1e-6
 
 
-def rows_in_doubt(
+def points_cleared(
     problem: Problem,
     penalty: RowNorm,
     weights: Floats,
@@ -26,35 +26,35 @@ def rows_in_doubt(
     features: Indices,
     directions: Floats,
     products: Floats,
-) -> Floats:
-    """A mask of the rows whose gradient may leave the dual ball at one of the λs.
+) -> Indices:
+    """For each row, the number of leading λs at which its gradient is surely in the dual ball.
 
     ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
     """
     width, count, _ = directions.shape
     if count <= len(_ANCHORS) + 1 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
-        return np.isfinite(weights)
+        return np.where(np.isinf(weights), count, 0)
     anchors = (_ANCHORS * (count - 1)).astype(np.intp)
     deviations, stretch = np.sqrt(problem.factor.variances), penalty._stretch(width)
     bends = stretch * _bends(lambdas, anchors, directions, products, deviations[features])
     limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
 
-    doubtful = np.zeros(len(weights), bool)
+    # A row that fails at an anchor is in doubt from the anchor before.
+    cleared, before = np.full(len(weights), count), np.concatenate([[0], anchors[:-1]])[:, None]
     group_size = max(1, _GROUP_ENTRIES // problem.delta.size)
     for start in range(0, len(anchors), group_size):
-        group, bend = anchors[start : start + group_size], bends[start : start + group_size, None]
-        gradients, levels = (
-            _gradients(problem, features, directions[:, group]),
-            lambdas[group, None],
-        )
+        group = slice(start, start + group_size)
+        gradients = _gradients(problem, features, directions[:, anchors[group]])
+        levels, bend = lambdas[anchors[group], None], bends[group, None]
         # Euclidean lengths and the largest bend clear most rows at a fraction of the cost.
         squares = np.einsum("kaj,kaj->aj", gradients, gradients)
         squares *= (stretch / levels) ** 2
         rows = (~(np.sqrt(squares.max(axis=0)) + bend.max() * deviations < limits)).nonzero()[0]
         room = levels * (limits[rows] - bend * deviations[rows])
         excess = penalty._excess(gradients.take(rows, 2).transpose(1, 2, 0), np.maximum(room, 0))
-        doubtful[rows] |= ~((excess == 0) & (room > 0)).all(axis=0)
-    return doubtful
+        reach = np.where((excess == 0) & (room > 0), count, before[group])
+        cleared[rows] = np.minimum(cleared[rows], reach.min(axis=0))
+    return cleared
 
 
 def _gradients(problem: Problem, features: Indices, directions: Floats) -> Floats:

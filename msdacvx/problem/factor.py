@@ -1,8 +1,7 @@
 """Products with the factor Z of Σ = Z'Z, whether it is stored or implicit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -43,12 +42,11 @@ class Factor(ABC):
     def without(self, basis: Floats) -> "Factor":
         """Z less its projection on the orthonormal columns of ``basis``."""
 
-    def covariance_times(
-        self, features: Indices, directions: Floats
-    ) -> Callable[[Indices], Floats]:
-        """The function that takes some columns to directions @ Σ[features][:, columns]."""
-        scores = self.project(features, directions)
-        return lambda columns: self.correlate(scores, columns)
+    def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
+        """directions @ Σ[features][:, columns], for directions stacked along two axes."""
+        width, count, size = directions.shape
+        scores = self.project(features, directions.reshape(width * count, size))
+        return self.correlate(scores, columns).reshape(width, count, len(columns))
 
     def compact_columns(self, features: Indices) -> Floats:
         """A factor of Σ[features][:, features] with no more rows than columns."""
@@ -112,19 +110,12 @@ class DenseFactor(Factor):
                 products += left.T @ samples.take(columns, axis=1)
         return products
 
-    def covariance_times(
-        self, features: Indices, directions: Floats
-    ) -> Callable[[Indices], Floats]:
-        n, count, size = self.shape[0], len(directions), len(features)
-        scores = cache(lambda: self.project(features, directions))
-
-        def multiply(columns: Indices) -> Floats:
-            # With more directions than features, a block of Σ is the shorter way round.
-            if len(columns) * size * (n + count) < count * n * (len(columns) + size / 2):
-                return directions @ self.gram(features, columns)
-            return self.correlate(scores(), columns)
-
-        return multiply
+    def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
+        n, count, size = self.shape[0], directions.shape[0] * directions.shape[1], len(features)
+        # With more directions than features, a block of Σ is the shorter way round.
+        if len(columns) * size * (n + count) < count * n * (len(columns) + size):
+            return directions @ self.gram(features, columns)
+        return super().covariance_times(features, directions, columns)
 
     def scaled(self, scale: Floats) -> Factor:
         return DenseFactor(self.matrix * scale, self.variances * scale**2)
