@@ -81,14 +81,14 @@ class Projections:
         validate.refuse_non_finite(X, None)
         count, size, width = self.thetas.shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
-        directions = self.thetas.swapaxes(0, 1).reshape(size, count * width)
+        directions = self.thetas.transpose(2, 0, 1).reshape(width * count, size)
         slopes, intercepts = self.rules(priors)
         X = X.tocsr() if validate.is_sparse(X) else X
         height = max(1, 2**21 // max(size, count * (width + 1)))
         winners = []
         for start in range(0, X.shape[0], height):
             block = dense_columns(X[start : start + height], self.features) * scale - self.origin
-            projected = (block @ directions).reshape(len(block), count, width).swapaxes(0, 1)
+            projected = (directions @ block.T).reshape(width, count, len(block)).transpose(1, 2, 0)
             winners.append((projected @ slopes + intercepts[:, None]).argmax(axis=2).T)
         return self.design.classes[np.vstack(winners)]
 

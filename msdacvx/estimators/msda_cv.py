@@ -1,24 +1,17 @@
 """`MSDACV`: the classifier with λ chosen by cross-validation."""
 
-from functools import cache
 from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
 
 from msdacvx import _validation as validate
-from msdacvx._progress import progress
-from msdacvx._types import Floats, Indices
 from msdacvx.errors import UnboundedError
 from msdacvx.estimators import folds
+from msdacvx.estimators.held_out import FoldFit, predict_held_out
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import has_closed_form
-from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.grid import trace_clear_of_floor
-from msdacvx.solvers.trace import Limits
-from msdacvx.solving import MAX_ITER, as_path, solve_path
+from msdacvx.solving import solve_path
 
 
 class MSDACV(MSDAClassifier):
@@ -99,6 +92,7 @@ class MSDACV(MSDAClassifier):
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
         X, y = self._training_data(X, y)
+        X = X.tocsr() if validate.is_sparse(X) else np.ascontiguousarray(X)  # Folds take rows.
         classes, codes = np.unique(y, return_inverse=True)
         priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
         splits = folds.split(self.cv, X, codes, groups, self.random_state)
@@ -117,18 +111,19 @@ class MSDACV(MSDAClassifier):
                 raise UnboundedError("Every λ given is below the floor.", ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
 
-        fold = _Fold(self, path.lambdas, classes, priors)
-        predictions = []
-        # One BLAS thread a fold, for any n_jobs: no oversubscription, and identical rounding.
-        with _blas().limit(limits=1), progress(len(splits), "folds") as report:
-            # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
-            compiled = self.solver != "cvxpy" and has_closed_form(path._penalty)
-            run = Parallel(
-                self.n_jobs, prefer="threads" if compiled else "processes", return_as="generator"
-            )
-            for predicted in run(delayed(fold.predict)(X, codes, *part) for part in splits):
-                predictions.append(predicted)
-                report(len(predictions))
+        reference = 0 if self.reference is None else classes.tolist().index(self.reference)
+        fold_fit = FoldFit(
+            self._preparation._replace(reference=reference),
+            path.lambdas,
+            self.lambdas is None,
+            self.penalty,
+            self.solver,
+            max(self.tol, min(100 * self.tol, 1e-4)),
+            priors,
+        )
+        # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
+        compiled = self.solver != "cvxpy" and has_closed_form(path._penalty)
+        predictions = predict_held_out(fold_fit, X, codes, splits, self.n_jobs, threads=compiled)
         truths = [codes[test] for _, test in splits]
         self.cv_errors_ = np.array(
             [
@@ -146,47 +141,3 @@ class MSDACV(MSDAClassifier):
         self.lam_ = self.solution_.lam
         self._adopt(path._projections, index, priors)
         return self
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")  # Finding the libraries is slow.
-
-
-class _Fold:
-    """The work done on each fold, with only what it needs, so that it pickles small."""
-
-    def __init__(self, model: MSDACV, lambdas: Floats, classes: Any, priors: Any) -> None:
-        self.reference = 0 if model.reference is None else classes.tolist().index(model.reference)
-        self.preparation, self.lambdas, self.priors = model._preparation, lambdas, priors
-        self.penalty, self.solver = model.penalty, model.solver
-        self.tol = max(model.tol, min(100 * model.tol, 1e-4))
-        self.automatic_grid = model.lambdas is None
-
-    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> Indices:
-        """Class positions of shape (len(test), len(lambdas)); -1 where there is no solution."""
-        present = np.unique(codes[train])
-        if not 2 <= len(present) < len(train) or len(test) == 0:
-            raise ValueError(
-                f"A fold trains on {len(train)} samples in {len(present)} classes and tests on "
-                f"{len(test)}, which is too few. Use other folds, or MSDA with a fixed λ."
-            )
-        reference = self.reference if self.reference in present else None
-        priors = self.priors
-        if priors is not None:
-            priors = priors[present] / priors[present].sum()
-        with _blas().limit(limits=1):  # Again, for backends that use other processes.
-            problem = self.preparation._replace(reference=reference).problem(X[train], codes[train])
-            way = route(problem, self.penalty, self.solver)
-            limits = Limits(self.tol, MAX_ITER, problem.n_features)
-            if self.automatic_grid:
-                trace = trace_clear_of_floor(way, self.lambdas, limits)
-            else:
-                trace = way.trace(self.lambdas, limits, self.tol)
-            trace = way.finish(trace, limits)
-            predicted = np.full((len(test), len(self.lambdas)), -1)
-            if len(trace.lambdas):
-                labels = as_path(way, trace, self.tol).predict(X[test], priors=priors)
-                certified = np.flatnonzero(trace.figures.shortfall <= self.tol)
-                predicted[:, certified] = labels[:, certified]
-        return predicted

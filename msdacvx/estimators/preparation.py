@@ -18,13 +18,16 @@ class Preparation(NamedTuple):
 
     def problem(self, X: Any, y: Any, names: tuple[str, ...] | None = None) -> Problem:
         problem = Problem.from_data(X, y, self.reference, self.contrast)
-        problem = replace(problem, feature_names=names)
+        return self.rescale(replace(problem, feature_names=names))
+
+    def rescale(self, problem: Problem) -> Problem:
         if not self.standardize and self.screen is None:
             return problem
+        n = problem.factor.shape[0]
         within = problem.freedom * problem.factor.variances
         between = (between_factor(problem) ** 2).sum(axis=0)
-        total = np.where(within + between > 0, within + between, len(y))
-        scale = np.sqrt(len(y) / total) if self.standardize else np.ones(len(total))
+        total = np.where(within + between > 0, within + between, n)
+        scale = np.sqrt(n / total) if self.standardize else np.ones(len(total))
         if self.screen is not None:
             # The F statistic rises with between / total, which has no 0 to divide by.
             ranking = np.argsort(-between / total, kind="stable")

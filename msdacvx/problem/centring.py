@@ -14,25 +14,33 @@ from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 
 
-def centre_dense(X: Floats, codes: Indices, counts: Indices) -> tuple[Factor, Floats, Floats]:
-    """Return the factor, the origin (p,) and the class means less the origin (K, p)."""
+def centre_dense(
+    X: Floats, samples: Indices, codes: Indices, counts: Indices
+) -> tuple[Factor, Floats, Floats]:
+    """For X[samples]: the factor, the origin (p,) and the class means less the origin (K, p)."""
     if X.dtype == np.float64 and X.flags.c_contiguous and X.flags.aligned:
-        centred = np.empty(X.shape)
+        centred = np.empty((len(samples), X.shape[1]))
     else:
-        X = centred = np.array(X, dtype=float, order="C")
+        X = centred = np.array(_rows(X, samples), dtype=float, order="C")
+        samples = np.arange(len(samples))
     source = X.view()
     source.flags.writeable = False  # One array type, so one compilation.
-    anchors = X[np.unique(codes, return_index=True)[1]]
+    anchors = X[samples[(codes == np.arange(len(counts))[:, None]).argmax(axis=1)]]
     shifts, variances = np.zeros(anchors.shape), np.zeros(X.shape[1])
-    _centre(source, codes, counts, anchors, shifts, centred, variances)
+    _centre(source, samples, codes, counts, anchors, shifts, centred, variances)
     with np.errstate(invalid="ignore"):  # Non-finite input is named by the caller.
         shifts += anchors - anchors[0]
     return DenseFactor(centred, variances), anchors[0].copy(), shifts
 
 
+def _rows(X: Any, samples: Indices) -> Any:
+    return X if np.array_equal(samples, np.arange(X.shape[0])) else X[samples]
+
+
 @kernel
 def _centre(
     X: Floats,
+    samples: Indices,
     codes: Indices,
     counts: Indices,
     anchors: Floats,
@@ -40,15 +48,15 @@ def _centre(
     centred: Floats,
     variances: Floats,
 ) -> None:
-    n, p = X.shape
+    n, p = centred.shape
     scale = 1 / np.sqrt(n - len(counts))
     width = 4096  # A strip of a wide X is still in cache for the second pass.
     for start in range(0, p, width):
         strip = slice(start, start + width)
         variance = variances[strip]
         for i in range(n):
-            sample, anchor, shift = X[i, strip], anchors[codes[i], strip], shifts[codes[i], strip]
-            out, share = centred[i, strip], 1 / counts[codes[i]]
+            sample, out, share = X[samples[i], strip], centred[i, strip], 1 / counts[codes[i]]
+            anchor, shift = anchors[codes[i], strip], shifts[codes[i], strip]
             for j in range(len(sample)):
                 out[j] = sample[j] - anchor[j]
                 shift[j] += out[j] * share
@@ -59,10 +67,13 @@ def _centre(
                 variance[j] += out[j] * out[j]
 
 
-def centre_sparse(X: Any, codes: Indices, counts: Indices) -> tuple[Factor, Floats, Floats]:
+def centre_sparse(
+    X: Any, samples: Indices, codes: Indices, counts: Indices
+) -> tuple[Factor, Floats, Floats]:
     """As `centre_dense`, without storing a single zero."""
     from scipy import sparse
 
+    X = _rows(X, samples)
     matrix = sparse.csc_array(X, dtype=float, copy=X.format == "csc")
     matrix.sum_duplicates()
     n, p = matrix.shape

@@ -69,21 +69,32 @@ class Problem:
         contrast : {"reference", "symmetric"}
             "symmetric" compares the classes through orthonormal contrasts instead.
         """
-        from msdacvx.problem.centring import centre_dense, centre_sparse
-
         validate.one_of(contrast, "contrast", ("reference", "symmetric"))
         names = validate.column_names(X)
         X = validate.as_matrix(X)
         classes, codes = validate.encode_labels(y, X.shape[0])
-        counts = np.bincount(codes)
-        design = Design(classes, counts, _position(reference, classes), contrast)
+        design = Design(classes, np.bincount(codes), _position(reference, classes), contrast)
+        return cls._from_design(X, np.arange(len(codes)), codes, design, names)
+
+    @classmethod
+    def _from_design(
+        cls,
+        X: Any,
+        samples: Indices,
+        codes: Indices,
+        design: Design,
+        names: tuple[str, ...] | None = None,
+    ) -> "Problem":
+        """The problem of X[samples], whose classes are at ``codes`` in the design's."""
+        from msdacvx.problem.centring import centre_dense, centre_sparse
+
         centre = centre_sparse if validate.is_sparse(X) else centre_dense
-        factor, origin, means = centre(X, codes, counts)
+        factor, origin, means = centre(X, samples, codes, design.counts)
         if not (np.isfinite(factor.variances).all() and np.abs(means).max() < 1e150):
             validate.refuse_non_finite(X, names)
             raise ValueError("X is too large to square in double precision; rescale it.")
         delta = (design.matrix.T @ means).T
-        return cls(factor, delta, len(codes) - len(classes), design, origin, means, names)
+        return cls(factor, delta, len(codes) - len(means), design, origin, means, names)
 
     @classmethod
     def from_moments(cls, sigma: Any, delta: Any) -> "Problem":

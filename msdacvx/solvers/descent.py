@@ -63,8 +63,7 @@ def _descend(
 
     retried = False
     while True:
-        used = np.flatnonzero(work.thetas[wanted].any(axis=(0, 2)))
-        features, thetas = task.lift(work.features[used], work.thetas[:, used][wanted])
+        features, thetas = task.lift(*work.extract(wanted))
         figures = task.check(lambdas[: len(wanted)], features, thetas)
         # A feature can enter and leave between two leaps; only the certificate sees that.
         failed = wanted[~(figures.shortfall <= limits.tol)]

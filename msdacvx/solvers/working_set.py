@@ -62,6 +62,12 @@ class WorkingSet:
             self.curvature = np.where(diagonal > 0, diagonal, self.curvature)
         self.weights, self.tolerances = task.targets(self.features, self.accuracy)
 
+    def extract(self, points: Indices) -> tuple[Indices, Floats]:
+        """The features used at some points, and θ on them, laid out as the checker likes."""
+        path = self._path.swapaxes(0, 1)[:, :, : len(self.features)].take(points, axis=1)
+        used = np.flatnonzero(path.any(axis=(0, 1)))
+        return self.features[used], path.take(used, axis=2).transpose(1, 2, 0)
+
     def retarget(self, task: Task) -> None:
         """Change to a task with the same Σ, keeping the Gram matrix and the solutions."""
         self.task = task

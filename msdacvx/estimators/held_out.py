@@ -1,0 +1,92 @@
+"""Fit the path on each fold's training samples, and predict the samples held out."""
+
+import os
+from contextlib import nullcontext
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+from msdacvx._progress import progress
+from msdacvx._types import Floats, Indices
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.penalties import Penalty
+from msdacvx.problem import Design, Problem
+from msdacvx.solvers.dispatch import route
+from msdacvx.solvers.grid import trace_clear_of_floor
+from msdacvx.solvers.trace import MAX_ITER, Limits
+from msdacvx.solving import as_path
+
+
+class FoldFit(NamedTuple):
+    """What each fold needs and no more, so that it pickles small. Classes are positions."""
+
+    preparation: Preparation
+    lambdas: Floats
+    automatic_grid: bool
+    penalty: Penalty | None
+    solver: str
+    tol: float
+    priors: Floats | None
+
+    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> Indices:
+        """Classes of shape (len(test), len(lambdas)); -1 where there is no certified solution."""
+        counts = np.bincount(codes[train])
+        present = counts.nonzero()[0]
+        if not 2 <= len(present) < len(train) or len(test) == 0:
+            raise ValueError(
+                f"A fold trains on {len(train)} samples in {len(present)} classes and tests on "
+                f"{len(test)}, which is too few. Use other folds, or MSDA with a fixed λ."
+            )
+        reference = int((present == self.preparation.reference).argmax())  # The first if absent.
+        design = Design(present, counts[present], reference, self.preparation.contrast)
+        problem = Problem._from_design(X, train, present.searchsorted(codes[train]), design)
+        way = route(self.preparation.rescale(problem), self.penalty, self.solver)
+        limits = Limits(self.tol, MAX_ITER, problem.n_features)
+        if self.automatic_grid:
+            trace = trace_clear_of_floor(way, self.lambdas, limits)
+        else:
+            trace = way.trace(self.lambdas, limits, self.tol)
+        trace = way.finish(trace, limits)
+
+        predicted = np.full((len(test), len(self.lambdas)), -1)
+        if len(trace.lambdas):
+            priors = self.priors
+            if priors is not None:
+                priors = priors[present] / priors[present].sum()
+            labels = as_path(way, trace, self.tol).predict(X[test], priors=priors)
+            certified = trace.figures.shortfall <= self.tol
+            np.copyto(predicted[:, : len(certified)], labels, where=certified)
+        return predicted
+
+
+def predict_held_out(
+    fit: FoldFit,
+    X: Any,
+    codes: Indices,
+    splits: list[tuple[Indices, Indices]],
+    n_jobs: int | None,
+    *,
+    threads: bool,
+) -> list[Indices]:
+    """Each fold gets one BLAS thread for any ``n_jobs``: none too many, and identical rounding."""
+    run = Parallel(n_jobs, prefer="threads" if threads else "processes", return_as="generator")
+    jobs = (delayed(_predict)(fit, os.getpid(), X, codes, *part) for part in splits)
+    predictions = []
+    with _blas().limit(limits=1), progress(len(splits), "folds") as report:
+        for predicted in run(jobs):
+            predictions.append(predicted)
+            report(len(predictions))
+    return predictions
+
+
+def _predict(fit: FoldFit, caller: int, *fold: Any) -> Indices:
+    with nullcontext() if os.getpid() == caller else _blas().limit(limits=1):
+        return fit.predict(*fold)
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")  # Finding the libraries is slow.
