@@ -116,7 +116,7 @@ class _ProxTask(Task):
     def __init__(self, route: ExpressionRoute, prox: CompiledProx, tol: float) -> None:
         super().__init__(route.problem, GroupLasso())
         self.checker, self.prox, self.tol = route.checker, prox, tol
-        self.stretch = np.sqrt(route.problem.delta.shape[1])
+        self.stretch, self.inner_radius = np.sqrt(route.problem.delta.shape[1]), 0.0
 
     def scores(self, gradient: Floats, above: float = 0.0) -> Floats:
         """Bisect on the step at which the prox sends each row to zero."""

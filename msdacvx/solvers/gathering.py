@@ -4,6 +4,8 @@ Rough solutions at a few λs far apart, each followed by one pass over Z, find n
 The path is then solved once, and the certificate catches any feature that was missed.
 """
 
+import numpy as np
+
 from msdacvx._progress import progress
 from msdacvx._types import Floats
 from msdacvx.solvers.task import strongest
@@ -24,55 +26,56 @@ def gather(
     Returns the end of the points whose features are gathered, and the leap to go on with.
     """
     heights = work.lambdas - floor
+    theta = work.thetas[start - 1] if start else np.zeros(work.thetas.shape[1:])
     with progress(len(heights), "features") as report:
         while start < len(heights) and len(work.features) < work.task.usable:
             stop = min(start + leap, int((heights >= _LEAP_RATIO * heights[start]).sum()))
-            if _gather_at(work, start, stop - 1, max_features):
-                start = stop
+            if (landed := _leap(work, work.lambdas[stop - 1], theta, max_features)) is not None:
+                start, theta = stop, landed
             elif stop - start > SHORTEST_LEAP:
                 leap = max((stop - start) // 2, SHORTEST_LEAP)
             else:
+                work.thetas[start - 1 : start, : len(theta)] = theta  # A scout's hint.
                 return start, leap
             report(start)
     return len(heights), leap
 
 
-def _gather_at(work: WorkingSet, start: int, index: int, max_features: int) -> bool:
-    lam = work.lambdas[index]
+def _leap(work: WorkingSet, lam: float, start: Floats, max_features: int) -> Floats | None:
+    """Gather the features of one λ, and return a rough solution. None if it is too far to go."""
     if len(work.features) == 0:
-        _admit(work, work.task.entry_scores.copy(), index)
-    work.thetas[index] = work.thetas[start - 1] if start else 0
-    while work.probe(index, max_features):
-        scores = _outside_scores(work, index)
+        _admit(work, work.task.entry_scores.copy(), lam, start)
+    while (theta := work.probe(lam, start, max_features)) is not None:
+        scores = _outside_scores(work, lam, theta)
         worst = scores.max() / lam
         if not worst > _CLEAR:
-            return True
-        _admit(work, scores, index)
+            break
+        _admit(work, scores, lam, theta)
         # Mild violators move the other rows little, so another pass would find nothing.
         if max(scores.max() / lam, _NEAR) + max(worst - 1, 0) / 3 < _CLEAR:
-            return True
-    work.thetas[index] = 0
-    return False
+            break
+        start = theta
+    return theta
 
 
 def admit_violators(work: WorkingSet, index: int) -> bool:
     """If features outside the working set should be non-zero, add them and those nearly so."""
-    scores = _outside_scores(work, index)
-    if not scores.max() > work.lambdas[index]:
+    lam, theta = work.lambdas[index], work.thetas[index]
+    scores = _outside_scores(work, lam, theta)
+    if not scores.max() > lam:
         return False
-    _admit(work, scores, index)
+    _admit(work, scores, lam, theta)
     return True
 
 
-def _outside_scores(work: WorkingSet, index: int) -> Floats:
-    scores = work.task.scores(work.gradient(index), _NEAR * work.lambdas[index])
+def _outside_scores(work: WorkingSet, lam: float, theta: Floats) -> Floats:
+    scores = work.task.scores(work.gradient(theta), _NEAR * lam)
     scores[work.features] = 0
     return scores
 
 
-def _admit(work: WorkingSet, scores: Floats, index: int) -> None:
+def _admit(work: WorkingSet, scores: Floats, lam: float, theta: Floats) -> None:
     """Add the strongest features, at most doubling the support, and clear their scores."""
-    intake = max(_MIN_INTAKE, int(work.thetas[index].any(axis=1).sum()))
-    new = strongest(scores, _NEAR * work.lambdas[index], intake)
+    new = strongest(scores, _NEAR * lam, max(_MIN_INTAKE, int(theta.any(axis=1).sum())))
     work.add(new)
     scores[new] = 0

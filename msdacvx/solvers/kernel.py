@@ -22,6 +22,7 @@ _RUNAWAY = 1e12
 @kernel
 def descend(
     prox: Handle,
+    inner_radius: float,
     gram: Floats,
     curvature: Floats,
     delta: Floats,
@@ -37,36 +38,44 @@ def descend(
 ) -> tuple[int, int, int]:
     """Fill ``path[first:]``, until row j's residual is within λ·tolerances[j] at each λ.
 
-    With ``warm``, ``path[first]`` is the starting point. Returns the index reached, the reason
-    for returning, and the sweeps spent at that index.
+    With ``warm``, ``path[first]`` is the starting point. A row no longer than ``inner_radius``
+    times the step has a prox of zero. Returns the index reached, the reason for returning, and the
+    sweeps spent at that index.
     """
     width, size = delta.shape
-    gradient, subgradient, row = np.empty((width, size)), np.empty((width, size)), np.empty(width)
+    gradients, subgradient = np.empty((2, width, size)), np.empty((width, size))
+    row, sizes = np.empty(width), np.empty((2, size))
     active = np.empty(size, dtype=np.intp)
     work = 0.0
     for index in range(first, len(lambdas)):
-        lam, theta = lambdas[index], path[index]
+        lam, theta, gradient = lambdas[index], path[index], gradients[index % 2]
+        known = False
         if index > first or not warm:
-            _predict(path, lambdas, index, size)
+            known = _predict(path, gradients, lambdas, index) and index > first + 1
         sweeps = 0
         while True:
             # Convergence is judged on a fresh gradient: the running one gathers rounding.
-            selected = count = _refresh(gram, delta, theta, gradient, active)
-            settled, runaway = sweeps > 0 or count == 0, False
+            if sweeps > 0 or not known:
+                _refresh(gram, delta, theta, gradient)
+            _measure(theta, gradient, sizes)
+            count, selected, settled, runaway = 0, 0, True, False
             for j in range(size):
-                zero, square = _is_zero(theta, j), 0.0
+                zero, level, square = sizes[0, j] == 0, lam * weights[j], 0.0
+                if zero and sizes[1, j] <= (inner_radius * level) ** 2:
+                    continue
                 for k in range(width):
                     row[k] = gradient[k, j] if zero else gradient[k, j] - subgradient[k, j]
                 if zero:
-                    apply_prox(prox, row, lam * weights[j], features[j])
+                    apply_prox(prox, row, level, features[j])
                 for k in range(width):
                     square += row[k] * row[k]
-                    runaway |= not curvature[j] * abs(theta[k, j]) < _RUNAWAY * lam
-                if not square <= (lam * tolerances[j]) ** 2:
-                    settled = False
-                    if zero:
-                        active[count] = j
-                        count += 1
+                close = square <= (lam * tolerances[j]) ** 2
+                settled &= close and (zero or sweeps > 0)
+                runaway |= not curvature[j] * sizes[0, j] < _RUNAWAY * lam
+                selected += not zero
+                if not (zero and close):
+                    active[count] = j
+                    count += 1
             if settled and not runaway:
                 break
             cost = count * count * width
@@ -96,26 +105,37 @@ def descend(
 
 
 @helper
-def _is_zero(theta: Floats, j: int) -> bool:
-    zero = True
-    for k in range(len(theta)):
-        zero &= theta[k, j] == 0
-    return zero
+def _predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> bool:
+    """Continue the line through the last two solutions, and through their gradients.
+
+    Returns False if an entry has just left, as θ is then held at zero and is off that line.
+    """
+    if index == 0:
+        return False
+    last, before = path[index - 1], path[max(index - 2, 0)]
+    newer, older = gradients[1 - index % 2], gradients[index % 2]
+    step = lambdas[index - 1] - lambdas[index]
+    previous_step = lambdas[max(index - 2, 0)] - lambdas[index - 1]
+    ratio, departures = step / previous_step if step < 2 * previous_step else 0.0, 0
+    for k in range(len(last)):
+        for j in range(last.shape[1]):
+            change = ratio * (last[k, j] - before[k, j]) if last[k, j] != 0 else 0.0
+            departures += (last[k, j] == 0) & (before[k, j] != 0)
+            path[index, k, j] = last[k, j] + change
+        for j in range(last.shape[1]):
+            older[k, j] = newer[k, j] + ratio * (newer[k, j] - older[k, j])
+    return departures == 0
 
 
 @helper
-def _predict(path: Floats, lambdas: Floats, index: int, size: int) -> None:
-    """Continue the line through the last two solutions."""
-    if index == 0:
-        return
-    last, before = path[index - 1], path[max(index - 2, 0)]
-    step = lambdas[index - 1] - lambdas[index]
-    previous_step = lambdas[max(index - 2, 0)] - lambdas[index - 1]
-    ratio = step / previous_step if step < 2 * previous_step else 0.0
-    for k in range(len(last)):
-        for j in range(size):
-            change = ratio * (last[k, j] - before[k, j]) if last[k, j] != 0 else 0.0
-            path[index, k, j] = last[k, j] + change
+def _measure(theta: Floats, gradient: Floats, sizes: Floats) -> None:
+    """For each row, the sum of θ's magnitudes and the gradient's squared length."""
+    for j in range(sizes.shape[1]):
+        sizes[0, j], sizes[1, j] = 0, 0
+    for k in range(len(theta)):
+        for j in range(sizes.shape[1]):
+            sizes[0, j] += abs(theta[k, j])
+            sizes[1, j] += gradient[k, j] * gradient[k, j]
 
 
 @helper
@@ -133,22 +153,17 @@ def _shuffle(order: Indices, seed: int) -> int:
 
 
 @helper
-def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats, active: Indices) -> int:
-    """Compute the gradient afresh, list the non-zero rows and return their number."""
+def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats) -> None:
     width, size = delta.shape
     for k in range(width):
         for i in range(size):
             gradient[k, i] = delta[k, i]
-    count = 0
     for j in range(size):
-        if not _is_zero(theta, j):
-            active[count] = j
-            count += 1
-            for k in range(width):
-                value = theta[k, j]
+        for k in range(width):
+            value = theta[k, j]
+            if value != 0:
                 for i in range(size):
                     gradient[k, i] -= value * gram[j, i]
-    return count
 
 
 @helper

@@ -25,6 +25,7 @@ class Task:
         self.problem = self.reduced = problem
         self.penalty, self.ridge = penalty, penalty._fixed_ridge()
         self.stretch = penalty._stretch(problem.delta.shape[1])
+        self.inner_radius = 1 / self.stretch  # The dual ball holds the Euclidean one of this size.
         self.weights = self.given_weights = penalty._row_weights(problem.n_features)
         if at_zero:
             self.weights = np.where(np.isinf(self.weights), np.inf, 0)

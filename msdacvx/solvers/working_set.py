@@ -1,6 +1,7 @@
 """A growing set of features, their block of Σ, and a path of solutions on them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,11 @@ class WorkingSet:
     @property
     def thetas(self) -> Floats:
         """A writable view of the path, (len(lambdas), len(features), K-1)."""
-        return self._path[:, :, : len(self.features)].swapaxes(1, 2)
+        return self._padded_path().swapaxes(1, 2)
+
+    def _padded_path(self) -> Floats:
+        self._path = _padded(self._path, len(self.features))  # Not in `add`: leaps need no path.
+        return self._path
 
     @property
     def gram(self) -> Floats:
@@ -46,12 +51,14 @@ class WorkingSet:
         size = old + len(new)
         if size > len(self._gram):
             capacity = min(size + max(size // 2, 64), task.problem.n_features)
-            gram, path = np.empty((capacity, capacity)), np.zeros((*self._path.shape[:2], capacity))
-            gram[:old, :old], path[:, :, :old] = self.gram, self._path[:, :, :old]
-            self._gram, self._path = gram, path
+            gram = np.empty((capacity, capacity))
+            gram[:old, :old] = self.gram
+            self._gram = gram
         self.features = np.concatenate([self.features, new])
         if len(new):
-            self._gram[old:size, :size] = task.reduced.factor.gram(new, self.features)
+            self._gram[old:size, :size] = task.reduced.factor.gram(
+                new, self.features if old else new
+            )
             self._gram[:old, old:size] = self._gram[old:size, :old].T
             if task.ridge:
                 self._gram[range(old, size), range(old, size)] += task.ridge
@@ -64,18 +71,18 @@ class WorkingSet:
 
     def extract(self, points: Indices) -> tuple[Indices, Floats]:
         """The features used at some points, and θ on them, laid out as the checker likes."""
-        path = self._path.swapaxes(0, 1)[:, :, : len(self.features)].take(points, axis=1)
-        used = np.flatnonzero(path.any(axis=(0, 1)))
-        return self.features[used], path.take(used, axis=2).transpose(1, 2, 0)
+        path = self._padded_path()
+        path = path if len(points) == len(path) else path[points]
+        used = np.flatnonzero(np.einsum("ikj->j", path != 0))
+        return self.features[used], path.swapaxes(0, 1).take(used, axis=2).transpose(1, 2, 0)
 
     def retarget(self, task: Task) -> None:
         """Change to a task with the same Σ, keeping the Gram matrix and the solutions."""
         self.task = task
         self.add(self.features[:0])
 
-    def gradient(self, index: int) -> Floats:
-        """δ − Σθ over all p rows, at one point of the path."""
-        theta = self.thetas[index]
+    def gradient(self, theta: Floats) -> Floats:
+        """δ − Σθ over all p rows, for a θ on the working set."""
         active = np.flatnonzero(theta.any(axis=1))
         return self.task.reduced.gradient(self.features[active], theta[active])
 
@@ -93,10 +100,16 @@ class WorkingSet:
         while index < stop:
             patience = max(_PATIENCE, len(self.features) // 2)
             # A point under way is finished alone, as part of its budget is gone.
-            end = index + 1 if spent else stop
+            lambdas = self.lambdas[: index + 1 if spent else stop]
             budget = min(patience - spent % patience, limits.max_iter - spent)
             reached, status, sweeps = self._sweep(
-                index, end, warm, self.tolerances, budget, limits.max_features
+                self.tolerances,
+                lambdas,
+                self._padded_path(),
+                index,
+                warm,
+                budget,
+                limits.max_features,
             )
             if reached > index:
                 spent, rescues, self._failing = 0, 0, False
@@ -120,39 +133,22 @@ class WorkingSet:
                     return index, "floor"
         return stop, "completed"
 
-    def probe(self, index: int, max_features: int) -> bool:
-        """Improve the point at ``index`` to a rough solution. False if that is not easy."""
+    def probe(self, lam: float, start: Floats, max_features: int) -> Floats | None:
+        """A rough solution, from a start on the leading features. None if that is not easy."""
         tolerances = np.maximum(self.tolerances, _PROBE_ACCURACY * self.weights)
+        path = _padded(start.T[None].copy(), len(self.features))
         status, left = kernel.PAUSED, _PROBE_SWEEPS
         while status == kernel.PAUSED:
-            _, status, sweeps = self._sweep(index, index + 1, True, tolerances, left, max_features)
+            _, status, sweeps = self._sweep(
+                tolerances, np.array([lam]), path, 0, True, left, max_features
+            )
             left -= sweeps
-        return status == kernel.SOLVED
+        return path[0].T if status == kernel.SOLVED else None
 
-    def _sweep(
-        self,
-        first: int,
-        stop: int,
-        warm: bool,
-        tolerances: Floats,
-        max_sweeps: int,
-        max_features: int,
-    ) -> tuple[int, int, int]:
-        return kernel.descend(
-            self.prox.handle,
-            self._gram,
-            self.curvature,
-            self.delta,
-            self.features,
-            self.weights,
-            tolerances,
-            self.lambdas[:stop],
-            self._path,
-            first,
-            warm,
-            max_sweeps,
-            max_features,
-        )
+    def _sweep(self, *request: Any) -> tuple[int, int, int]:
+        """``request`` holds the kernel's arguments from ``tolerances`` on."""
+        rows = self.curvature, self.delta, self.features, self.weights
+        return kernel.descend(self.prox.handle, self.task.inner_radius, self._gram, *rows, *request)
 
     def _give_up(self, index: int) -> None:
         """The certificate will report the shortfall. The next point gets little effort, as
@@ -199,3 +195,11 @@ class WorkingSet:
         if self.task.ray_level(ray) > lam * (1 + 1e-12):
             self.ray = self.task.lift_ray(ray)
         return self.ray is not None
+
+
+def _padded(path: Floats, size: int) -> Floats:
+    if path.shape[2] == size:
+        return path
+    padded = np.zeros((*path.shape[:2], size))
+    padded[:, :, : path.shape[2]] = path
+    return padded
