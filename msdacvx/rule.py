@@ -88,8 +88,11 @@ class Projections:
         winners = []
         for start in range(0, X.shape[0], height):
             block = dense_columns(X[start : start + height], self.features) * scale - self.origin
-            projected = (directions @ block.T).reshape(width, count, len(block)).transpose(1, 2, 0)
-            winners.append((projected @ slopes + intercepts[:, None]).argmax(axis=2).T)
+            projected = (directions @ block.T).reshape(width, count, len(block))
+            scores = np.empty((width + 1, count, len(block)))
+            np.matmul(slopes.swapaxes(1, 2), projected.swapaxes(0, 1), out=scores.swapaxes(0, 1))
+            scores += intercepts.T[:, :, None]
+            winners.append(_first_largest(scores).T)
         return self.design.classes[np.vstack(winners)]
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:
@@ -129,6 +132,12 @@ class Projections:
         return directions * np.where(
             directions.max(0, initial=0) < -directions.min(0, initial=0), -1, 1
         )
+
+
+def _first_largest(scores: Floats) -> Indices:
+    """``scores.argmax(axis=0)``, which numpy is slow at along a short axis."""
+    countdown = np.arange(len(scores), 0, -1, dtype=np.int32)[:, None, None]
+    return len(scores) - (~(scores < scores.max(axis=0)) * countdown).max(axis=0)
 
 
 def dense_columns(X: Any, features: Indices) -> Floats:
