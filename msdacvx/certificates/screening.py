@@ -11,8 +11,6 @@ from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 
-# Positions along the path. They close up towards its end, where most rows are near the boundary.
-_ANCHORS = np.array([0, 0.42, 0.72, 0.9, 1])
 _GROUP_ENTRIES = 2**24
 # ‖ZE‖ is the root of ⟨E, ΣE⟩, so it can be short by the root of a rounding error.
 _BEND_ROUNDING = 1e-6
@@ -31,10 +29,11 @@ def points_cleared(
 
     ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
     """
-    width, count, _ = directions.shape
-    if count <= len(_ANCHORS) + 1 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
+    width, count, size = directions.shape
+    if count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
         return np.where(np.isinf(weights), count, 0)
-    anchors = (_ANCHORS * (count - 1)).astype(np.intp)
+    # An anchor costs a pass over Z, and a row left in doubt costs in proportion to the support.
+    anchors = _anchors(count, min(4 + int(1.1 * size / problem.delta.size**0.5), 8))
     deviations, stretch = np.sqrt(problem.factor.variances), penalty._stretch(width)
     bends = stretch * _bends(lambdas, anchors, directions, products, deviations[features])
     limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
@@ -55,6 +54,12 @@ def points_cleared(
         reach = np.where((excess == 0) & (room > 0), count, before[group])
         cleared[rows] = np.minimum(cleared[rows], reach.min(axis=0))
     return cleared
+
+
+def _anchors(count: int, segments: int) -> Indices:
+    """They close up towards the end of the path, where most rows are near the boundary."""
+    shares = (1 - (1 - step / segments) ** 1.75 for step in range(segments + 1))
+    return np.array(sorted({int(share * (count - 1)) for share in shares}))
 
 
 def _gradients(problem: Problem, features: Indices, directions: Floats) -> Floats:
