@@ -9,8 +9,6 @@ from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
 from msdacvx.problem import Design, Problem
 
-_ROUNDING = 1e-13  # As a share of the projections' total variance.
-
 
 @dataclass(frozen=True, eq=False)
 class LinearRule:
@@ -65,13 +63,14 @@ class Projections:
 
     def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
-        centres, within = self.means @ self.thetas[which], self.within[which]
-        # A ridge at the level of rounding copes with lost rank. A direction with no variance at all
-        # then gets no weight, and one with variance only between the classes a decisive weight.
-        total = np.einsum("ikk->i", within) + np.einsum("ijk,ijk->i", centres, centres)
-        ridge = np.where(total > 0, _ROUNDING * total, 1)[:, None, None] * np.eye(within.shape[1])
-        slopes = np.linalg.solve(within + ridge, centres.swapaxes(1, 2))
-        return slopes, np.log(self.priors(priors)) - np.einsum("ijk,ikj->ij", centres, slopes) / 2
+        from msdacvx._lda import fit_scores  # A saved model predicts without loading numba.
+
+        centres = np.ascontiguousarray(self.means @ self.thetas[which])
+        count, classes, width = centres.shape
+        slopes, intercepts = np.empty((count, width, classes)), np.empty((count, classes))
+        intercepts[:] = np.log(self.priors(priors))
+        fit_scores(centres, np.array(self.within[which], order="C"), slopes, intercepts)
+        return slopes, intercepts
 
     def predict(self, X: Any, priors: Any = None) -> Any:
         """Labels of shape (n, L)."""
@@ -79,21 +78,24 @@ class Projections:
         if X.shape[1] != self.n_features:
             raise ValueError(f"X has {X.shape[1]} features, but the fit had {self.n_features}.")
         validate.refuse_non_finite(X, None)
+        X = X.tocsr() if validate.is_sparse(X) else X
+        return self.design.classes[self.winners(X, np.arange(X.shape[0]), priors)]
+
+    def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
+        """Positions among the classes, of shape (len(samples), L), for some rows of a valid X."""
+        from msdacvx._lda import best_classes
+
         count, size, width = self.thetas.shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
         directions = self.thetas.transpose(2, 0, 1).reshape(width * count, size)
         slopes, intercepts = self.rules(priors)
-        X = X.tocsr() if validate.is_sparse(X) else X
-        height = max(1, 2**21 // max(size, count * (width + 1)))
-        winners = []
-        for start in range(0, X.shape[0], height):
-            block = dense_columns(X[start : start + height], self.features) * scale - self.origin
-            projected = (directions @ block.T).reshape(width, count, len(block))
-            scores = np.empty((width + 1, count, len(block)))
-            np.matmul(slopes.swapaxes(1, 2), projected.swapaxes(0, 1), out=scores.swapaxes(0, 1))
-            scores += intercepts.T[:, :, None]
-            winners.append(_first_largest(scores).T)
-        return self.design.classes[np.vstack(winners)]
+        height, parts = max(1, 2**21 // max(size, count * width, 1)), []
+        for start in range(0, len(samples), height):
+            block = dense_columns(X, self.features, samples[start : start + height])
+            projected = directions @ (block * scale - self.origin).T
+            parts.append(np.zeros((count, len(block)), np.intp))
+            best_classes(projected.reshape(width, count, len(block)), slopes, intercepts, parts[-1])
+        return np.concatenate(parts, axis=1).T
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:
         theta = self.thetas[index]
@@ -134,13 +136,9 @@ class Projections:
         )
 
 
-def _first_largest(scores: Floats) -> Indices:
-    """``scores.argmax(axis=0)``, which numpy is slow at along a short axis."""
-    countdown = np.arange(len(scores), 0, -1, dtype=np.int32)[:, None, None]
-    return len(scores) - (~(scores < scores.max(axis=0)) * countdown).max(axis=0)
-
-
-def dense_columns(X: Any, features: Indices) -> Floats:
+def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:
     if validate.is_sparse(X):
-        return X.tocsr()[:, features].toarray().astype(float)
-    return np.ascontiguousarray(X[:, features], dtype=float)
+        rows = X.tocsr() if samples is None else X.tocsr()[samples]
+        return rows[:, features].toarray().astype(float)
+    chosen = X[:, features] if samples is None else X[samples[:, None], features]
+    return np.ascontiguousarray(chosen, dtype=float)

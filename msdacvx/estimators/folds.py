@@ -12,17 +12,19 @@ from msdacvx._types import Floats, Indices
 from msdacvx.errors import FloorWarning, warn
 
 
-def split(cv: Any, X: Any, y: Any, groups: Any, random_state: Any) -> list[tuple[Indices, Indices]]:
+def split(
+    cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any
+) -> list[tuple[Indices, Indices]]:
     """(train, test) positions. An integer asks for stratified folds, shuffled if seeded."""
     if not isinstance(cv, numbers.Integral):
-        positions = np.arange(len(y))
-        splits = check_cv(cv, y, classifier=True).split(X, y, groups)
+        positions = np.arange(len(codes))
+        splits = check_cv(cv, codes, classifier=True).split(X, codes, groups)
         return [(positions[train], positions[test]) for train, test in splits]
     if groups is not None:
         raise ValueError(
             "groups needs a splitter that uses them, such as cv=StratifiedGroupKFold()."
         )
-    _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
+    counts = np.bincount(codes)
     # A class's only sample stays in every training set: held out, it could never be predicted.
     testable = np.flatnonzero(counts[codes] > 1)
     n_splits = min(validate.count(cv, "cv", 2), counts.max())
@@ -30,7 +32,7 @@ def split(cv: Any, X: Any, y: Any, groups: Any, random_state: Any) -> list[tuple
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")
         tests = [testable[test] for _, test in folds.split(testable, codes[testable])]
-    return [(np.delete(np.arange(len(y)), test), test) for test in tests]
+    return [(np.delete(np.arange(len(codes)), test), test) for test in tests]
 
 
 def summarise(errors: Floats) -> tuple[Floats, Floats]:

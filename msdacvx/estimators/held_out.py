@@ -56,7 +56,9 @@ class FoldFit(NamedTuple):
             priors = self.priors
             if priors is not None:
                 priors = priors[present] / priors[present].sum()
-            labels = as_path(way, trace, self.tol).predict(X[test], priors=priors)
+            projections = as_path(way, trace, self.tol)._projections
+            assert projections is not None
+            labels = present[projections.winners(X, test, priors)]
             certified = trace.figures.shortfall <= self.tol
             np.copyto(predicted[:, : len(certified)], labels, where=certified)
         return predicted
