@@ -183,10 +183,11 @@ def _solve_active(
 ) -> int:
     """Sweep a compact copy of the active rows. Returns the number of sweeps."""
     width, size = len(full_theta), len(active)
-    block, row = np.empty((size, size)), np.empty(width)
-    state = np.empty((3, width, size))
+    padded = size + -size % 8  # Whole vectors leave no remainder for scalar code.
+    block, row = np.zeros((size, padded)), np.empty(width)
+    state = np.zeros((3, width, padded))
     theta, gradient, residual = state[0], state[1], state[2]
-    history, products = np.empty((MEMORY + 1, 3, width * size)), np.empty((2, MEMORY, MEMORY + 1))
+    history, products = np.empty((MEMORY + 1, 3, width * padded)), np.empty((2, MEMORY, MEMORY + 1))
     for a in range(size):
         for b in range(size):
             block[a, b] = gram[active[a], active[b]]
@@ -208,7 +209,7 @@ def _solve_active(
                 theta[k, a] = row[k]
                 residual[k, a] = gradient[k, a] - curvature[j] * change  # The subgradient.
                 if change != 0:
-                    for b in range(size):
+                    for b in range(padded):
                         gradient[k, b] -= change * block[a, b]
         settled, runaway = True, False
         for a in range(size):
@@ -220,7 +221,7 @@ def _solve_active(
             settled &= square <= (lam * tolerances[active[a]]) ** 2
         if settled or runaway or sweeps >= max_sweeps:
             break
-        remembered = extrapolate(state.reshape(3, width * size), history, products, remembered)
+        remembered = extrapolate(state.reshape(3, width * padded), history, products, remembered)
     for a in range(size):
         for k in range(width):
             full_theta[k, active[a]] = theta[k, a]
