@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
+from msdacvx.solvers import gathering
+from msdacvx.solvers.dispatch import route
+from msdacvx.solvers.trace import MAX_ITER, Limits
 from tests.helpers import (
     KNOWN,
     assert_agree,
@@ -129,3 +132,30 @@ def test_the_reference_never_runs_descent(wide, monkeypatch):
     monkeypatch.setattr("msdacvx.solvers.kernel.descend", None)
     path = mx.solve_path(mx.Problem.from_data(*wide), n_lambdas=4, solver="cvxpy")
     assert [solution.certificate.ok for solution in path] == [True] * 4
+
+
+@pytest.mark.parametrize("twin", [0, 200])
+def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
+    """Folds are given the full path's features, which must not leak the held-out samples."""
+    X, y = make_data(60, 200, 3)
+    X[:, 0] += 2 * y
+    problem = mx.Problem.from_data(np.column_stack([X, X[:, 0]]), y)
+    plain = mx.solve_path(problem, min_ratio=0.3)
+    monkeypatch.setattr(gathering, "_MIN_INTAKE", 1)  # So the other twin is found later.
+    limits = Limits(1e-6, MAX_ITER, 201, likely=np.array([150, twin, 7]))
+    hinted = route(problem, None).trace(plain.lambdas, limits, 1e-6)
+    assert plain[-1].theta[[0, 200]].any()
+    for index in (10, 50, 99):
+        support, rows = hinted.point(index)
+        assert np.array_equal(support, plain[index].support)
+        np.testing.assert_allclose(rows, plain[index].theta[support], atol=1e-9)
+
+
+def test_a_feature_missed_by_every_leap_is_caught_by_the_certificate(monkeypatch):
+    problem = mx.Problem.from_data(*make_data(80, 60, 3))
+    expected = mx.solve_path(problem, min_ratio=0.1)
+    monkeypatch.setattr(gathering, "_MIN_INTAKE", 2)
+    monkeypatch.setattr(gathering, "_CLEAR", np.inf)
+    path = mx.solve_path(problem, min_ratio=0.1)
+    assert len(path[-1].support) > 10 and all(solution.certificate.ok for solution in path)
+    np.testing.assert_allclose(path[-1].theta, expected[-1].theta, atol=1e-5)

@@ -25,6 +25,7 @@ class FoldFit(NamedTuple):
 
     preparation: Preparation
     lambdas: Floats
+    likely: Indices
     automatic_grid: bool
     penalty: Penalty | None
     solver: str
@@ -44,7 +45,7 @@ class FoldFit(NamedTuple):
         design = Design(present, counts[present], reference, self.preparation.contrast)
         problem = Problem._from_design(X, train, present.searchsorted(codes[train]), design)
         way = route(self.preparation.rescale(problem), self.penalty, self.solver)
-        limits = Limits(self.tol, MAX_ITER, problem.n_features)
+        limits = Limits(self.tol, MAX_ITER, problem.n_features, likely=self.likely)
         if self.automatic_grid:
             trace = trace_clear_of_floor(way, self.lambdas, limits)
         else:

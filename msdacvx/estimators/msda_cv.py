@@ -115,6 +115,7 @@ class MSDACV(MSDAClassifier):
         fold_fit = FoldFit(
             self._preparation._replace(reference=reference),
             path.lambdas,
+            path._trace.features,
             self.lambdas is None,
             self.penalty,
             self.solver,

@@ -67,7 +67,9 @@ def _descend(
         figures = task.check(lambdas[: len(wanted)], features, thetas)
         # A feature can enter and leave between two leaps; only the certificate sees that.
         failed = wanted[~(figures.shortfall <= limits.tol)]
-        grown = sum(admit_violators(work, index) for index in failed)
+        # One feature usually fails a run of points, so the worst point is tried first.
+        worst_first = wanted[np.argsort(-figures.kkt_residual)] if len(failed) else failed
+        grown = any(admit_violators(work, index) for index in worst_first if index in failed)
         if len(failed) == 0 or (retried and not grown):
             return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
         retried = True
@@ -98,7 +100,7 @@ def _follow(
     count = leap = len(work.lambdas)
     start = int(np.count_nonzero(work.lambdas >= work.task.lambda_max))
     while start < count:
-        gathered, leap = gather(work, start, leap, floor, limits.max_features)
+        gathered, leap = gather(work, start, leap, floor, limits)
         if limits.scout and gathered < count:
             return gathered, "hard"
         # Where no leap succeeds, a few points are solved first and checked afterwards.

@@ -9,6 +9,7 @@ import numpy as np
 from msdacvx._progress import progress
 from msdacvx._types import Floats
 from msdacvx.solvers.task import strongest
+from msdacvx.solvers.trace import Limits
 from msdacvx.solvers.working_set import WorkingSet
 
 SHORTEST_LEAP = 8  # In points of the grid.
@@ -19,7 +20,7 @@ _MIN_INTAKE = 48
 
 
 def gather(
-    work: WorkingSet, start: int, leap: int, floor: float, max_features: int
+    work: WorkingSet, start: int, leap: int, floor: float, limits: Limits
 ) -> tuple[int, int]:
     """Leap along the path from ``start``, halving the leap whenever one fails.
 
@@ -30,7 +31,7 @@ def gather(
     with progress(len(heights), "features") as report:
         while start < len(heights) and len(work.features) < work.task.usable:
             stop = min(start + leap, int((heights >= _LEAP_RATIO * heights[start]).sum()))
-            if (landed := _leap(work, work.lambdas[stop - 1], theta, max_features)) is not None:
+            if (landed := _leap(work, work.lambdas[stop - 1], theta, limits)) is not None:
                 start, theta = stop, landed
             elif stop - start > SHORTEST_LEAP:
                 leap = max((stop - start) // 2, SHORTEST_LEAP)
@@ -41,11 +42,15 @@ def gather(
     return len(heights), leap
 
 
-def _leap(work: WorkingSet, lam: float, start: Floats, max_features: int) -> Floats | None:
+def _leap(work: WorkingSet, lam: float, start: Floats, limits: Limits) -> Floats | None:
     """Gather the features of one λ, and return a rough solution. None if it is too far to go."""
     if len(work.features) == 0:
-        _admit(work, work.task.entry_scores.copy(), lam, start)
-    while (theta := work.probe(lam, start, max_features)) is not None:
+        scores, intake = work.task.entry_scores.copy(), _MIN_INTAKE
+        if limits.likely is not None and len(limits.likely) <= limits.max_features:
+            scores[limits.likely[scores[limits.likely] > 0]] = np.inf
+            intake = len(limits.likely) + _MIN_INTAKE // 2
+        work.add(strongest(scores, _NEAR * lam, intake))
+    while (theta := work.probe(lam, start, limits.max_features)) is not None:
         scores = _outside_scores(work, lam, theta)
         worst = scores.max() / lam
         if not worst > _CLEAR:

@@ -27,7 +27,7 @@ def trace_default_grid(
     trace, settled = _try_without_floor(route, grid, limits)
     if settled:
         return trace
-    floor = route.floor(_ROUGH, trace)
+    floor, limits = route.floor(_ROUGH, trace), limits._replace(likely=trace.features)
     if floor.lower <= grid[-1] <= floor.upper or floor.lower * _CLEARANCE**2 > top:
         floor = route.floor(_FINE, trace)
     if grid[-1] > min(floor.upper, _CLEARANCE * floor.lower):

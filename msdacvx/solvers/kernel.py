@@ -27,6 +27,7 @@ def descend(
     curvature: Floats,
     delta: Floats,
     features: Indices,
+    ascending: Indices,
     weights: Floats,
     tolerances: Floats,
     lambdas: Floats,
@@ -59,7 +60,7 @@ def descend(
                 _refresh(gram, delta, theta, gradient)
             _measure(theta, gradient, sizes)
             count, selected, settled, runaway = 0, 0, True, False
-            for j in range(size):
+            for j in ascending:  # So ties do not depend on the order in which features were found.
                 zero, level, square = sizes[0, j] == 0, lam * weights[j], 0.0
                 if zero and sizes[1, j] <= (inner_radius * level) ** 2:
                     continue

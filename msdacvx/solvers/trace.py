@@ -17,6 +17,7 @@ class Limits(NamedTuple):
     max_features: int
     # A scout may give up at the first difficulty. What it found is then only a hint, unchecked.
     scout: bool = False
+    likely: Indices | None = None  # Features to try first. They change only the time taken.
 
 
 class Trace(NamedTuple):

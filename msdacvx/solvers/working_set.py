@@ -147,7 +147,7 @@ class WorkingSet:
 
     def _sweep(self, *request: Any) -> tuple[int, int, int]:
         """``request`` holds the kernel's arguments from ``tolerances`` on."""
-        rows = self.curvature, self.delta, self.features, self.weights
+        rows = self.curvature, self.delta, self.features, self.features.argsort(), self.weights
         return kernel.descend(self.prox.handle, self.task.inner_radius, self._gram, *rows, *request)
 
     def _give_up(self, index: int) -> None:
