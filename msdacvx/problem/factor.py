@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -135,6 +136,16 @@ class SparseFactor(Factor):
         self.matrix, self.basis, self.scale, self.variances = matrix, basis, scale, variances
         self.shape = matrix.shape
 
+    @cached_property
+    def overlaps(self) -> Floats:
+        return np.ascontiguousarray(self.matrix.T @ self.basis)
+
+    def _column_blocks(self, features: Indices) -> Iterator[tuple[slice, Any]]:
+        """Selecting columns copies them, so take a few at a time."""
+        width = max(1, _GATHER_ENTRIES * self.shape[1] // max(1, self.matrix.nnz))
+        for start in range(0, len(features), width):
+            yield slice(start, start + width), self.matrix[:, features[start : start + width]]
+
     def _centre(self, scores: Floats) -> Floats:
         return scores - (scores @ self.basis) @ self.basis.T
 
@@ -142,12 +153,24 @@ class SparseFactor(Factor):
         return self._centre(self.matrix[:, features].toarray().T).T * self.scale[features]
 
     def project(self, features: Indices, directions: Floats) -> Floats:
-        return self._centre((self.matrix[:, features] @ (directions * self.scale[features]).T).T)
+        scaled, scores = (
+            directions * self.scale[features],
+            np.zeros((self.shape[0], len(directions))),
+        )
+        for part, columns in self._column_blocks(features):
+            scores += columns @ scaled[:, part].T
+        return self._centre(scores.T)
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
         if features is None:
             return (self.matrix.T @ self._centre(scores).T).T * self.scale
-        return (self.matrix[:, features].T @ self._centre(scores).T).T * self.scale[features]
+        centred, products = (
+            np.ascontiguousarray(self._centre(scores).T),
+            np.empty((len(scores), len(features))),
+        )
+        for part, columns in self._column_blocks(features):
+            products[:, part] = (columns.T @ centred).T
+        return products * self.scale[features]
 
     def gram(self, rows: Indices, columns: Indices) -> Floats:
         left, right = self.matrix[:, rows].T, self.matrix[:, columns].T

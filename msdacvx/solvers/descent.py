@@ -135,7 +135,9 @@ def settle(work: WorkingSet, limits: Limits) -> None:
 
 def _first_violation(work: WorkingSet, old_size: int, start: int, last: int) -> int:
     """The first point of a stretch that the features just added would change."""
-    gradients = work.delta.T[old_size:] - work.gram[old_size:] @ work.thetas[start : last + 1]
+    thetas, factor = work.thetas[start : last + 1].swapaxes(1, 2), work.task.reduced.factor
+    products = factor.covariance_times(work.features, thetas, work.features[old_size:])
+    gradients = (work.delta[:, old_size:] - products).swapaxes(1, 2)
     count, _, width = gradients.shape
     levels = np.outer(work.lambdas[start : last + 1], work.weights[old_size:]).ravel()
     moves = work.prox(

@@ -16,7 +16,7 @@ SOLVED, STALLED, CROWDED, PAUSED = range(4)
 # Multiply-adds between returns to Python, which is where Ctrl-C is noticed.
 _WORK_LIMIT = 1e9
 # Past this ratio of Σ_jj·θ_j to λ an update is lost in rounding: θ is running away along a ray.
-_RUNAWAY = 1e12
+RUNAWAY = 1e12
 
 
 @kernel
@@ -52,7 +52,7 @@ def descend(
         lam, theta, gradient = lambdas[index], path[index], gradients[index % 2]
         known = False
         if index > first or not warm:
-            known = _predict(path, gradients, lambdas, index) and index > first + 1
+            known = predict(path, gradients, lambdas, index) and index > first + 1
         sweeps = 0
         while True:
             # Convergence is judged on a fresh gradient: the running one gathers rounding.
@@ -72,7 +72,7 @@ def descend(
                     square += row[k] * row[k]
                 close = square <= (lam * tolerances[j]) ** 2
                 settled &= close and (zero or sweeps > 0)
-                runaway |= not curvature[j] * sizes[0, j] < _RUNAWAY * lam
+                runaway |= not curvature[j] * sizes[0, j] < RUNAWAY * lam
                 selected += not zero
                 if not (zero and close):
                     active[count] = j
@@ -106,7 +106,7 @@ def descend(
 
 
 @helper
-def _predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> bool:
+def predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> bool:
     """Continue the line through the last two solutions, and through their gradients.
 
     Returns False if an entry has just left, as θ is then held at zero and is off that line.
@@ -218,7 +218,7 @@ def _solve_active(
             for k in range(width):
                 residual[k, a] -= gradient[k, a]
                 square += residual[k, a] * residual[k, a]
-                runaway |= not curvature[active[a]] * abs(theta[k, a]) < _RUNAWAY * lam
+                runaway |= not curvature[active[a]] * abs(theta[k, a]) < RUNAWAY * lam
             settled &= square <= (lam * tolerances[active[a]]) ** 2
         if settled or runaway or sweeps >= max_sweeps:
             break

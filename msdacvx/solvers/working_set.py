@@ -9,7 +9,9 @@ from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.solvers import kernel
+from msdacvx.solvers.gram import GramBlock
 from msdacvx.solvers.newton import Subproblem, newton_iterates
+from msdacvx.solvers.sparse_descent import SparseDescent, is_too_large_for_gram
 from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits
 
@@ -29,7 +31,7 @@ class WorkingSet:
         self.features = np.empty(0, np.intp)
         self.ray: SparseRows | None = None
         self._failing = False
-        self._gram = np.empty((0, 0))
+        self._block = GramBlock(task.reduced.factor, task.ridge)
         self._path = np.empty((len(lambdas), task.problem.delta.shape[1], 0))
         self.add(self.features)
 
@@ -44,28 +46,15 @@ class WorkingSet:
 
     @property
     def gram(self) -> Floats:
-        return self._gram[: len(self.features), : len(self.features)]
+        return self._block.covering(self.features)[: len(self.features), : len(self.features)]
 
     def add(self, new: Indices) -> None:
-        task, old = self.task, len(self.features)
-        size = old + len(new)
-        if size > len(self._gram):
-            capacity = min(size + max(size // 2, 64), task.problem.n_features)
-            gram = np.empty((capacity, capacity))
-            gram[:old, :old] = self.gram
-            self._gram = gram
+        task = self.task
         self.features = np.concatenate([self.features, new])
-        if len(new):
-            self._gram[old:size, :size] = task.reduced.factor.gram(
-                new, self.features if old else new
-            )
-            self._gram[:old, old:size] = self._gram[old:size, :old].T
-            if task.ridge:
-                self._gram[range(old, size), range(old, size)] += task.ridge
         self.delta = np.ascontiguousarray(task.reduced.delta[self.features].T)
         self.curvature = task.curvature[self.features]
         if len(task.free):
-            diagonal = self.gram.diagonal()
+            diagonal = task.reduced.factor.variances[self.features]
             self.curvature = np.where(diagonal > 0, diagonal, self.curvature)
         self.weights, self.tolerances = task.targets(self.features, self.accuracy)
 
@@ -145,10 +134,18 @@ class WorkingSet:
             left -= sweeps
         return path[0].T if status == kernel.SOLVED else None
 
-    def _sweep(self, *request: Any) -> tuple[int, int, int]:
-        """``request`` holds the kernel's arguments from ``tolerances`` on."""
-        rows = self.curvature, self.delta, self.features, self.features.argsort(), self.weights
-        return kernel.descend(self.prox.handle, self.task.inner_radius, self._gram, *rows, *request)
+    def _sweep(self, tolerances: Floats, *request: Any) -> tuple[int, int, int]:
+        """``request`` holds the kernel's arguments from ``lambdas`` on."""
+        task, features = self.task, self.features
+        if self._block.size < len(features) and is_too_large_for_gram(
+            task.reduced.factor, len(features)
+        ):
+            return SparseDescent(task, features, self.curvature, self.weights, tolerances).solve(
+                *request
+            )
+        rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
+        gram = self._block.covering(features)
+        return kernel.descend(self.prox.handle, task.inner_radius, gram, *rows, *request)
 
     def _give_up(self, index: int) -> None:
         """The certificate will report the shortfall. The next point gets little effort, as
