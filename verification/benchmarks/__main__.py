@@ -5,7 +5,17 @@ from importlib import import_module
 
 import click
 
-SECTIONS = ("peers", "overheads", "penalties", "reference", "scale", "startup", "proofs", "files")
+SECTIONS = (
+    "peers",
+    "overheads",
+    "penalties",
+    "reference",
+    "scale",
+    "startup",
+    "proofs",
+    "files",
+    "sparse",
+)
 
 
 @click.command()

@@ -15,12 +15,15 @@ CASES = [
     (expression_like, 10_000, 2_000, 4, {}),
     (expression_like, 100_000, 2_000, 4, {}),
     (expression_like, 10_000, 2_000, 20, {}),
-    (single_cell_like, 50_000, 20_000, 10, {"max_features": 2000}),
 ]
 
 
 def run() -> list[dict]:
-    return [in_fresh_process(_measure, *case) for case in tqdm(CASES, disable=None, leave=False)]
+    return measure_all(CASES)
+
+
+def measure_all(cases) -> list[dict]:
+    return [in_fresh_process(_measure, *case) for case in tqdm(cases, disable=None, leave=False)]
 
 
 def _measure(make, n, p, classes, options) -> dict:
