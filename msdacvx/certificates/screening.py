@@ -11,7 +11,7 @@ from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 
-_GROUP_ENTRIES = 2**24
+_GROUP_ENTRIES = 2**23
 # ‖ZE‖ is the root of ⟨E, ΣE⟩, so it can be short by the root of a rounding error.
 _BEND_ROUNDING = 1e-6
 
@@ -32,9 +32,10 @@ def points_cleared(
     width, count, size = directions.shape
     if count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
         return np.where(np.isinf(weights), count, 0)
-    # An anchor costs a pass over Z, and a row left in doubt costs in proportion to the support.
-    anchors = _anchors(count, min(4 + int(1.1 * size / problem.delta.size**0.5), 8))
     deviations, stretch = np.sqrt(problem.factor.variances), penalty._stretch(width)
+    # More anchors pay where a large support makes rows in doubt dear, or the bound is loose.
+    extra = int(1.1 * size / problem.delta.size**0.5) + 2 * (stretch > 1)
+    anchors = _anchors(count, min(4 + extra, 9))
     bends = stretch * _bends(lambdas, anchors, directions, products, deviations[features])
     limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
 

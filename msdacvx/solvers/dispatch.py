@@ -26,7 +26,7 @@ def route(problem: Problem, penalty: Penalty | None, solver: str = "auto") -> Ro
     if isinstance(penalty, AdaptiveGroupLasso):
         # The weights define the problem, so every solver must get the same ones.
         limits = Limits(1e-6, MAX_ITER, problem.n_features)
-        pilot = trace_default_grid(route(problem, None), 20, penalty.pilot_ratio, limits)
+        pilot = trace_default_grid(route(problem, None), 2, penalty.pilot_ratio, limits)
         penalty = penalty._from_pilot(SparseRows(*pilot.point(-1), problem.n_features).dense())
     if isinstance(penalty, FoldedConcave):
         return ConcaveRoute(problem, penalty, solver)

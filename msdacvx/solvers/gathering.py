@@ -7,8 +7,8 @@ The path is then solved once, and the certificate catches any feature that was m
 import numpy as np
 
 from msdacvx._progress import progress
-from msdacvx._types import Floats
-from msdacvx.solvers.task import strongest
+from msdacvx._types import Floats, Indices
+from msdacvx.solvers.task import Task, strongest
 from msdacvx.solvers.trace import Limits
 from msdacvx.solvers.working_set import WorkingSet
 
@@ -45,11 +45,9 @@ def gather(
 def _leap(work: WorkingSet, lam: float, start: Floats, limits: Limits) -> Floats | None:
     """Gather the features of one λ, and return a rough solution. None if it is too far to go."""
     if len(work.features) == 0:
-        scores, intake = work.task.entry_scores.copy(), _MIN_INTAKE
-        if limits.likely is not None and len(limits.likely) <= limits.max_features:
-            scores[limits.likely[scores[limits.likely] > 0]] = np.inf
-            intake = len(limits.likely) + _MIN_INTAKE // 2
-        work.add(strongest(scores, _NEAR * lam, intake))
+        work.add(_first_features(work.task, lam, limits))
+    if len(work.features) == work.task.usable:
+        return start
     while (theta := work.probe(lam, start, limits.max_features)) is not None:
         scores = _outside_scores(work, lam, theta)
         worst = scores.max() / lam
@@ -61,6 +59,16 @@ def _leap(work: WorkingSet, lam: float, start: Floats, limits: Limits) -> Floats
             break
         start = theta
     return theta
+
+
+def _first_features(task: Task, lam: float, limits: Limits) -> Indices:
+    if task.usable <= 2 * _MIN_INTAKE:  # So few cost less to carry along than to choose among.
+        return np.flatnonzero(task.entry_scores)
+    scores, intake = task.entry_scores.copy(), _MIN_INTAKE
+    if limits.likely is not None and len(limits.likely) <= limits.max_features:
+        scores[limits.likely[scores[limits.likely] > 0]] = np.inf
+        intake = len(limits.likely) + _MIN_INTAKE // 2
+    return strongest(scores, _NEAR * lam, intake)
 
 
 def admit_violators(work: WorkingSet, index: int) -> bool:
