@@ -19,7 +19,7 @@ def run() -> list[dict]:
                 "cv": partial(mx.MSDACV().fit, X, y),
                 "cv on two": partial(mx.MSDACV(n_jobs=2).fit, X, y),
             },
-            4,
+            12,
         )
         rows.append(
             {

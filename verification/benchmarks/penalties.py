@@ -27,7 +27,7 @@ def _ratios(X, y) -> dict[str, float]:
     jobs["elastic net 0.1"] = partial(fit_path, X, y, grid, penalty=net)
     jobs["given"] = partial(fit_path, X, y, grid)
     assert all(len(certified(job())) == 100 for job in jobs.values())
-    times = best_times(jobs, 3)
+    times = best_times(jobs, 8)
     baselines = dict.fromkeys([*PENALTIES, "on its own grid"], "group lasso") | {
         "elastic net 0.1": "given"
     }
