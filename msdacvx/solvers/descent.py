@@ -65,11 +65,11 @@ def _descend(
     while True:
         features, thetas = task.lift(*work.extract(wanted))
         figures = task.check(lambdas[: len(wanted)], features, thetas)
-        # A feature can enter and leave between two leaps; only the certificate sees that.
-        failed = wanted[~(figures.shortfall <= limits.tol)]
-        # One feature usually fails a run of points, so the worst point is tried first.
-        worst_first = wanted[np.argsort(-figures.kkt_residual)] if len(failed) else failed
-        grown = any(admit_violators(work, index) for index in worst_first if index in failed)
+        # A feature can enter and leave between two leaps; only the certificate sees that. It
+        # usually fails a run of points, so the worst of them is enough to find it.
+        short = np.flatnonzero(~(figures.shortfall <= limits.tol))
+        failed, worst_first = wanted[short], np.argsort(-figures.kkt_residual[short])
+        grown = any(admit_violators(work, index) for index in failed[worst_first])
         if len(failed) == 0 or (retried and not grown):
             return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
         retried = True
@@ -108,14 +108,13 @@ def _follow(
         stop = gathered if gathered > start else min(start + SHORTEST_LEAP, count)
         while True:
             reached, reason = work.solve(first, stop, limits, warm=warm, report=report)
-            if (
-                reached == gathered > start
-                or reason == "hard"
-                or (reason == "floor" and reached == start)
-            ):
+            if reason == "completed" and stop == gathered:
+                break
+            if reason == "hard" or (reason == "floor" and reached == start):
                 break
             # Even a stretch cut short is checked: a missing feature may have caused the stop.
-            last, size = reached - (reason != "max_features"), len(work.features)
+            last = reached if reason == "max_features" else reached - 1
+            size = len(work.features)
             if not admit_violators(work, last):
                 break
             first, warm = _first_violation(work, size, start, last), True

@@ -117,7 +117,8 @@ def predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> boo
     newer, older = gradients[1 - index % 2], gradients[index % 2]
     step = lambdas[index - 1] - lambdas[index]
     previous_step = lambdas[max(index - 2, 0)] - lambdas[index - 1]
-    ratio, departures = step / previous_step if step < 2 * previous_step else 0.0, 0
+    ratio = step / previous_step if step < 2 * previous_step else 0.0
+    departures = 0
     for k in range(len(last)):
         for j in range(last.shape[1]):
             change = ratio * (last[k, j] - before[k, j]) if last[k, j] != 0 else 0.0

@@ -1,4 +1,4 @@
-"""A growing set of features, their block of Σ, and a path of solutions on them."""
+"""A growing set of features, and a path of solutions on them."""
 
 from collections.abc import Callable
 from typing import Any
