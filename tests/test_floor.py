@@ -13,6 +13,7 @@ from tests.helpers import (
     norms,
     real_data,
 )
+from verification.benchmarks.problems import expression_like
 
 
 def assert_witnessed(X, y, floor, rtol, weights=1.0):
@@ -90,3 +91,14 @@ def test_a_ray_outside_the_null_space_is_refused(wide):
     assert ray_gain(problem, SparseRows.of(-ray)) == 0
     ray[0] += 1e-6 * np.abs(ray).max()
     assert ray_gain(problem, SparseRows.of(ray)) == 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_path_through_the_floor_keeps_every_lambda_above_it(seed):
+    """A ray found far down the grid must not end a second attempt at an earlier point."""
+    problem = mx.Problem.from_data(*expression_like(80, 100, 4, seed))
+    floor = mx.lambda_floor(problem)
+    grid = floor.upper * np.r_[np.geomspace(8, 1.02, 17), np.geomspace(0.9, 0.5, 7)]
+    with pytest.warns(mx.FloorWarning, match="after 17 of 24"):
+        path = mx.solve_path(problem, grid)
+    assert len(path) == 17 and all(solution.certificate.ok for solution in path)

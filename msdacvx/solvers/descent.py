@@ -71,7 +71,8 @@ def _descend(
         failed, worst_first = wanted[short], np.argsort(-figures.kkt_residual[short])
         grown = any(admit_violators(work, index) for index in failed[worst_first])
         if len(failed) == 0 or (retried and not grown):
-            return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, work.ray)
+            ray = work.ray if reason == "floor" else None
+            return Trace(lambdas[: len(wanted)], features, thetas, figures, reason, ray)
         retried = True
         for index in failed:
             reached, outcome = work.solve(index, index + 1, room, warm=True)

@@ -30,6 +30,7 @@ class WorkingSet:
         self.prox = task.prox
         self.features = np.empty(0, np.intp)
         self.ray: SparseRows | None = None
+        self._ray_level = 0.0  # The ray says nothing about a λ above this.
         self._failing = False
         self._block = GramBlock(task.reduced.factor, task.ridge)
         self._path = np.empty((len(lambdas), task.problem.delta.shape[1], 0))
@@ -118,7 +119,7 @@ class WorkingSet:
                 rescues += 1
                 steps = _HASTY_NEWTON_STEPS if self.hasty or self._failing else _NEWTON_STEPS
                 spent += self._rescue(index, min(steps, limits.max_iter - spent))
-                if self.ray is not None:
+                if self.lambdas[index] < self._ray_level:
                     return index, "floor"
         return stop, "completed"
 
@@ -189,9 +190,9 @@ class WorkingSet:
         if not flat or np.vdot(part.delta, move) <= lam * self.task.ray_cost(direction):
             return False
         ray = nearest_ray(reduced, direction)
-        if self.task.ray_level(ray) > lam * (1 + 1e-12):
-            self.ray = self.task.lift_ray(ray)
-        return self.ray is not None
+        if (level := self.task.ray_level(ray) / (1 + 1e-12)) > max(lam, self._ray_level):
+            self.ray, self._ray_level = self.task.lift_ray(ray), level
+        return lam < self._ray_level
 
 
 def _padded(path: Floats, size: int) -> Floats:
