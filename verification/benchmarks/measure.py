@@ -2,6 +2,7 @@
 
 import multiprocessing
 import re
+import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -19,10 +20,24 @@ def best_time(job: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
     return min(times), result
 
 
-def best_times(jobs: dict[Any, Callable[[], Any]], repeats: int = 9) -> dict[Any, float]:
-    """Jobs take turns, so that a slow spell of the machine does not fall on one alone."""
-    rounds = [{name: best_time(job, 2)[0] for name, job in jobs.items()} for _ in range(repeats)]
-    return {name: min(times[name] for times in rounds) for name in jobs}
+def compare(jobs: dict[Any, Callable[[], Any]], rounds: int) -> Callable[[Any, Any], float]:
+    """Return a function that gives one job's time over another's: the median over the rounds.
+
+    Jobs take turns, so that a slow spell of the machine falls on both sides of a ratio. A ratio of
+    best times would favour the shorter job, which more often fits between two such spells.
+    """
+    for job in jobs.values():
+        job()
+    times = [{name: _mean_time(job) for name, job in jobs.items()} for _ in range(rounds)]
+    return lambda over, under: statistics.median(taken[over] / taken[under] for taken in times)
+
+
+def _mean_time(job: Callable[[], Any], seconds: float = 0.05) -> float:
+    start, runs = time.perf_counter(), 0
+    while (spent := time.perf_counter() - start) < seconds:
+        job()
+        runs += 1
+    return spent / runs
 
 
 def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:

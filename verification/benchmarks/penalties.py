@@ -3,7 +3,7 @@
 from functools import partial
 
 import msdacvx as mx
-from verification.benchmarks.measure import best_times, certified
+from verification.benchmarks.measure import certified, compare
 from verification.benchmarks.problems import benchmark_problems, fit_path
 
 PENALTIES = {
@@ -27,8 +27,8 @@ def _ratios(X, y) -> dict[str, float]:
     jobs["elastic net 0.1"] = partial(fit_path, X, y, grid, penalty=net)
     jobs["given"] = partial(fit_path, X, y, grid)
     assert all(len(certified(job())) == 100 for job in jobs.values())
-    times = best_times(jobs, 8)
+    ratio = compare(jobs, 11)
     baselines = dict.fromkeys([*PENALTIES, "on its own grid"], "group lasso") | {
         "elastic net 0.1": "given"
     }
-    return {name: times[name] / times[baseline] for name, baseline in baselines.items()}
+    return {name: ratio(name, baseline) for name, baseline in baselines.items()}
