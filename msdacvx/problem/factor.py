@@ -153,10 +153,8 @@ class SparseFactor(Factor):
         return self._centre(self.matrix[:, features].toarray().T).T * self.scale[features]
 
     def project(self, features: Indices, directions: Floats) -> Floats:
-        scaled, scores = (
-            directions * self.scale[features],
-            np.zeros((self.shape[0], len(directions))),
-        )
+        scaled = directions * self.scale[features]
+        scores = np.zeros((self.shape[0], len(directions)))
         for part, columns in self._column_blocks(features):
             scores += columns @ scaled[:, part].T
         return self._centre(scores.T)
@@ -164,10 +162,8 @@ class SparseFactor(Factor):
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
         if features is None:
             return (self.matrix.T @ self._centre(scores).T).T * self.scale
-        centred, products = (
-            np.ascontiguousarray(self._centre(scores).T),
-            np.empty((len(scores), len(features))),
-        )
+        centred = np.ascontiguousarray(self._centre(scores).T)
+        products = np.empty((len(scores), len(features)))
         for part, columns in self._column_blocks(features):
             products[:, part] = (columns.T @ centred).T
         return products * self.scale[features]

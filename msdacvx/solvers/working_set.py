@@ -137,13 +137,10 @@ class WorkingSet:
 
     def _sweep(self, tolerances: Floats, *request: Any) -> tuple[int, int, int]:
         """``request`` holds the kernel's arguments from ``lambdas`` on."""
-        task, features = self.task, self.features
-        if self._block.size < len(features) and is_too_large_for_gram(
-            task.reduced.factor, len(features)
-        ):
-            return SparseDescent(task, features, self.curvature, self.weights, tolerances).solve(
-                *request
-            )
+        task, features, size = self.task, self.features, len(self.features)
+        if self._block.size < size and is_too_large_for_gram(task.reduced.factor, size):
+            columns = SparseDescent(task, features, self.curvature, self.weights, tolerances)
+            return columns.solve(*request)
         rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
         gram = self._block.covering(features)
         return kernel.descend(self.prox.handle, task.inner_radius, gram, *rows, *request)
