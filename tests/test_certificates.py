@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.certificates import screening
+from msdacvx.certificates import optimality, screening
 from msdacvx.certificates.optimality import check_optimality
 from tests.helpers import ROOT, make_data, moments, norms
 
@@ -110,6 +110,8 @@ def test_screening_keeps_every_row_that_violates(monkeypatch, position, group_en
         return screening.points_cleared(*fixed, directions, directions @ sigma[:, features])
 
     assert (cleared() < 100).sum() < 150 and (cleared() < 50).sum() < 50
+    ratios = np.linalg.norm(delta.T[:, None] - directions @ sigma, axis=0) / path.lambdas[:, None]
+    assert ratios[np.arange(100)[:, None] < cleared()].max() < 1 - 1e-6
     directions[:, position] += np.random.default_rng(0).standard_normal((2, len(features)))
     violating = norms(delta - (directions[:, position] @ sigma).T) > path.lambdas[position]
     assert violating.sum() > 5 and (cleared()[violating] <= position).all()
@@ -122,6 +124,28 @@ def test_a_path_gets_the_figures_of_its_points_checked_alone(shape):
         alone = mx.certify(problem, solution.theta, solution.lam, dual=solution.theta)
         assert solution.certificate.kkt_residual == pytest.approx(alone.kkt_residual, abs=1e-12)
         assert solution.certificate.relative_gap == pytest.approx(alone.relative_gap, abs=1e-12)
+
+
+@pytest.mark.parametrize("screen_entries", [0, 2**15])
+@pytest.mark.parametrize("entrants", [[0], [3], [-4], [-1], [3, -1]], ids=str)
+def test_refuses_a_path_exactly_where_it_lacks_a_feature(monkeypatch, entrants, screen_entries):
+    """The path is optimal on its own rows, so only the rows outside can show the fault."""
+    monkeypatch.setattr(optimality, "SCREEN_ENTRIES", screen_entries)
+    X, y = make_data(80, 600, 3)
+    problem, (Z, delta) = mx.Problem.from_data(X, y), moments(X, y)
+    whole = mx.solve_path(problem)
+    order = list(dict.fromkeys(j for solution in whole for j in solution.support))
+    weights = np.ones(600)
+    weights[np.take(order, entrants)] = np.inf
+    trace = mx.solve_path(problem, whole.lambdas, penalty=mx.GroupLasso(weights))._trace
+    figures = check_optimality(problem, mx.GroupLasso(), *trace[:3])
+
+    gradients = delta - Z.T @ Z[:, trace.features] @ trace.thetas
+    excess = np.linalg.norm(gradients, axis=2).max(axis=1) / trace.lambdas - 1
+    wrong = excess > 1e-6
+    assert wrong.any() and np.array_equal(figures.shortfall > 1e-6, wrong)
+    np.testing.assert_allclose(figures.kkt_residual[wrong], excess[wrong], rtol=1e-6)
+    assert np.isinf(figures.gap[wrong]).all()
 
 
 def test_the_checker_imports_no_solver():
