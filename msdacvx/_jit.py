@@ -22,12 +22,13 @@ def kernel(function: Callable[..., Any]) -> Any:
     return with_cache(lambda cache: numba.njit(cache=cache, nogil=True, **OPTIONS)(function))
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Decorate a function that only kernels call. Without wrappers it compiles sooner."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(
+        function
+    )
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Decorate a helper that is too short to be worth a call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(**options, **OPTIONS)(function)
+    return helper(function, forceinline=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Figures, relative
-from msdacvx.certificates.screening import points_cleared
+from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared
 from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
 
@@ -21,7 +21,6 @@ BALL_ROUNDING = 1e-13
 EQUALITY_ROUNDING = 1e-9
 _BATCH_ENTRIES = 2**23
 _SPLIT_WORK = 10**8
-_SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
 
 
 class _Point(NamedTuple):
@@ -44,9 +43,8 @@ def check_optimality(
     """Check each θ against its witness Φ, which by default is θ itself."""
     n, (count, size, width) = problem.factor.shape[0], thetas.shape
     length = max(1, _BATCH_ENTRIES // (width * max(n, size)))
-    if thetas.size * n > max(
-        _SPLIT_WORK, 10 * n * problem.delta.size
-    ):  # The first λs of a path use far fewer features.
+    # The first λs of a path use far fewer features, which a large job gains by splitting off.
+    if thetas.size * n > _SPLIT_WORK and count * size > 10 * problem.n_features:
         length = min(length, 34)
     parts = []
     for start in range(0, count, length):
@@ -114,7 +112,7 @@ def _evaluate(
     features: Indices,
     thetas: Floats,
 ) -> _Point:
-    count, size, width = thetas.shape
+    count, _, width = thetas.shape
     # With the classes on the slowest axis, sums over them run along whole arrays.
     directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
     products = problem.factor.covariance_times(features, directions, features)
@@ -122,10 +120,7 @@ def _evaluate(
         problem, penalty, weights, lambdas, features, products
     )
 
-    if (problem.n_features - size) * count * width < max(_SCREEN_ENTRIES, thetas.size):
-        cleared = np.where(np.isinf(weights), count, 0)
-    else:
-        cleared = points_cleared(problem, penalty, weights, lambdas, features, directions, products)
+    cleared = points_cleared(problem, penalty, weights, lambdas, features, directions, products)
     cleared[features] = count
     outside = np.zeros(count)
     for rows, first in _rows_in_doubt(cleared, count, width):
@@ -141,7 +136,7 @@ def _rows_in_doubt(cleared: Indices, count: int, width: int) -> Iterator[tuple[I
     """Batches of rows, each with the first λ at which any of them must be examined."""
     rows = (cleared < count).nonzero()[0]
     late = cleared[rows] >= count // 2
-    worth_splitting = np.count_nonzero(late) * count * width > _SCREEN_ENTRIES
+    worth_splitting = np.count_nonzero(late) * count * width > SCREEN_ENTRIES
     length = max(1, _BATCH_ENTRIES // (count * width + 1))
     for group in (rows[late], rows[~late]) if worth_splitting else (rows,):
         for start in range(0, len(group), length):

@@ -11,6 +11,7 @@ from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 
+SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
 _GROUP_ENTRIES = 2**23
 # ‖ZE‖ is the root of ⟨E, ΣE⟩, so it can be short by the root of a rounding error.
 _BEND_ROUNDING = 1e-6
@@ -30,7 +31,8 @@ def points_cleared(
     ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
     """
     width, count, size = directions.shape
-    if count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
+    few = (problem.n_features - size) * count * width < max(SCREEN_ENTRIES, directions.size)
+    if few or count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
         return np.where(np.isinf(weights), count, 0)
     deviations, stretch = np.sqrt(problem.factor.variances), penalty._stretch(width)
     # More anchors pay where a large support makes rows in doubt dear, or the bound is loose.

@@ -24,9 +24,8 @@ from msdacvx.penalties import GroupLasso, Penalty
 
 _ROW = types.float64[::1]
 
-Handle = tuple[
-    int, int, int
-]  # The function's address, the record's, and whether it takes an index.
+# The function's address, the record's, and whether it takes an index.
+Handle = tuple[int, int, int]
 _BUILT_IN = 0
 
 

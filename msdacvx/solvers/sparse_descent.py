@@ -6,6 +6,7 @@ The sweeps are those of `kernel`, but they keep the scores Zθ up to date instea
 import numpy as np
 
 from msdacvx._types import Floats, Indices
+from msdacvx.penalties.base import lengths
 from msdacvx.problem.factor import Factor, SparseFactor
 from msdacvx.solvers.anderson import MEMORY
 from msdacvx.solvers.kernel import CROWDED, RUNAWAY, SOLVED, STALLED
@@ -99,7 +100,7 @@ class SparseDescent:
         return gradient
 
     def _is_far(self, rows: Indices | slice, residual: Floats, lam: float) -> Floats:
-        return ~(np.linalg.norm(residual, axis=1) <= lam * self.tolerances[rows])
+        return ~(lengths(residual) <= lam * self.tolerances[rows])
 
     def _runs_away(self, rows: Indices | slice, theta: Floats, lam: float) -> bool:
         return not (self.curvature[rows] * np.abs(theta).sum(axis=1) < RUNAWAY * lam).all()
