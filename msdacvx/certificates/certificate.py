@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._types import Floats, Indices
+from msdacvx._verdict import Verdict
 
 STATEMENTS = {
     "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "
@@ -35,9 +36,9 @@ class SparseRows(NamedTuple):
         return matrix
 
 
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """Evidence about one θ.
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Verdict):
+    """Evidence about one θ. It is true in an ``if`` or an ``assert`` only when ``ok`` is.
 
     Attributes
     ----------
@@ -50,7 +51,11 @@ class Certificate:
         P(θ) − D(Φ), and that over |P(θ)| + λΩ(θ). Infinite when no feasible Φ is known.
     claim : str
         What ``ok`` asserts, in a word; `statement` spells it out.
+    reason : str
+        Why θ is not certified, where the figures alone do not say; otherwise empty.
     """
+
+    headlines = ("Certified", "Not certified")
 
     ok: bool
     kkt_residual: float
@@ -59,6 +64,11 @@ class Certificate:
     tol: float
     claim: str = "optimal"
     _dual: SparseRows | None = field(default=None, repr=False)
+    reason: str = field(default="", kw_only=True)
+
+    def _shown(self) -> list[str]:
+        last = ["claim"] if self.ok else ["reason"] * bool(self.reason)
+        return ["ok", "kkt_residual", "gap", "relative_gap", "tol", *last]
 
     @property
     def dual(self) -> Floats | None:
@@ -72,8 +82,8 @@ class Certificate:
         gap = "" if self.claim == "stationary" else f" and the relative gap {self.relative_gap:.2e}"
         return (
             f"Not certified: the KKT residual is {self.kkt_residual:.2e}{gap}, "
-            f"against tol={self.tol:g}."
-        )
+            f"against tol={self.tol:g}. {self.reason}"
+        ).strip()
 
 
 class Figures(NamedTuple):
@@ -86,16 +96,19 @@ class Figures(NamedTuple):
     shortfall: Floats  # The figure that must be within the tolerance.
     within: Floats  # θ'Σθ, which the classifier needs.
     claim: Floats
+    reason: Floats | None = None  # Sentences, for failures that the figures do not explain.
 
     def certificate(self, index: int, tol: float, dual: SparseRows | None) -> Certificate:
+        ok = bool(self.shortfall[index] <= tol)
         return Certificate(
-            bool(self.shortfall[index] <= tol),
+            ok,
             float(self.kkt_residual[index]),
             float(self.gap[index]),
             float(self.relative_gap[index]),
             tol,
             str(self.claim[index]),
             dual if np.isfinite(self.gap[index]) else None,
+            reason="" if ok or self.reason is None else str(self.reason[index]),
         )
 
     @classmethod
@@ -103,7 +116,14 @@ class Figures(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         none = np.empty(0)
-        empty = cls(none, none, none, none, none, np.empty((0, width, width)), none.astype(object))
+        words = none.astype(object)
+        empty = cls(none, none, none, none, none, np.empty((0, width, width)), words, words)
+        parts = [
+            part._replace(reason=np.full(len(part.gap), "", object))
+            if part.reason is None
+            else part
+            for part in parts
+        ]
         return cls(*(np.concatenate(column) for column in zip(empty, *parts, strict=True)))
 
 

@@ -1,0 +1,21 @@
+"""What every certificate, proof and check shares, so that it behaves in an ``assert``."""
+
+from dataclasses import fields
+from typing import Any, ClassVar
+
+
+class Verdict:
+    """A base for dataclasses, declared with ``repr=False``, that have ``ok`` or ``holds``."""
+
+    # What the repr opens with: on success, and on failure.
+    headlines: ClassVar[tuple[str, str]] = ("Holds", "Fails")
+
+    def __bool__(self: Any) -> bool:
+        return bool(self.ok if hasattr(self, "ok") else self.holds)
+
+    def _shown(self: Any) -> list[str]:
+        return [field.name for field in fields(self) if field.repr]
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._shown())
+        return f"{self.headlines[not self]}: {type(self).__name__}({shown})"
