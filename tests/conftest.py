@@ -5,8 +5,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
 
 from tests.helpers import make_data  # noqa: E402
+
+# `pytest --hypothesis-profile long` draws many more cases, and new ones each time.
+_patient = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=25, derandomize=True, **_patient)
+settings.register_profile("long", max_examples=1000, derandomize=False, **_patient)
+settings.load_profile("quick")
 
 
 @pytest.fixture
