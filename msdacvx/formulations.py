@@ -85,19 +85,35 @@ def _parameter(lam: float) -> Any:
 
 
 def _symbols(problem: Problem, lam: float) -> tuple[Floats, Floats, Any, Any]:
+    _require_problem(problem)
     Z = problem.factor.compact_columns(np.arange(problem.n_features))
     return Z, problem.delta, cp.Variable(problem.delta.shape, name="theta"), _parameter(lam)
 
 
+def _require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            f"problem must be a Problem, not {type(problem).__name__}. "
+            "Pass Problem.from_data(X, y) or Problem.from_moments(sigma, delta)."
+        )
+
+
 def require_two_classes(problem: Problem, method: str) -> Problem:
+    _require_problem(problem)
     if problem.delta.shape[1] != 1:
         raise ValueError(f"{method} is defined for two classes, not {problem.delta.shape[1] + 1}.")
     return problem
 
 
+def two_class_problem(X: Any, y: Any, method: str) -> Problem:
+    if isinstance(X, Problem):
+        raise ValueError(f"{method} needs the samples, not a Problem. Pass X, y and lam.")
+    return require_two_classes(Problem.from_data(X, y), method)
+
+
 def regression_data(X: Any, y: Any) -> tuple[Floats, Floats]:
     """Dense X, and y as a column of 1s and 2s."""
-    require_two_classes(Problem.from_data(X, y), "DSDA")
+    two_class_problem(X, y, "DSDA")
     X = validate.as_matrix(X)
     X = np.asarray(X.toarray() if validate.is_sparse(X) else X, dtype=float)
     return X, validate.encode_labels(y, len(X))[1][:, None] + 1.0

@@ -1,11 +1,19 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 from scipy.optimize import linprog
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
 import msdacvx as mx
 from msdacvx.certificates.two_class import LeastSquares, check_least_squares, check_lpd
+from msdacvx.theory import equivalence
+from msdacvx.two_class import least_squares
 from tests.helpers import assert_is_ray, make_data, moments, real_data
+from verification import references
 
 X4, Y4 = np.array([[1, 1], [-1, -1], [4, 1], [2, 3]]), np.array([1, 1, 2, 2])
 
@@ -91,3 +99,147 @@ def test_three_classes_are_refused(tall):
     ):
         with pytest.raises(ValueError, match="two classes"):
             call()
+
+
+def noise(n, p, seed=0):
+    generator, y = np.random.default_rng(seed), np.arange(n) % 2
+    return generator.standard_normal((n, p)) + 1.5 * generator.standard_normal((2, p))[y], y
+
+
+@pytest.mark.parametrize(
+    ("name", "lam", "objective"),
+    [("srbct", 2.58213, 1.29932), ("penicillium", 4364.02, 8.46226e-4)],
+)
+def test_lpd_at_full_width(name, lam, objective):
+    X, y = real_data(name)
+    solution = mx.lpd(mx.Problem.from_data(X[y <= 2], y[y <= 2]), lam)
+    # These λs are rounded to six digits, and the minimum moves by ‖u‖₁ for each unit of λ.
+    allowed = 2e-6 * lam * np.abs(solution.certificate.dual).sum() + 5e-6 * objective
+    assert solution.certificate.ok and abs(solution.objective - objective) <= allowed
+
+
+@pytest.mark.parametrize("lam", [1e-6, 1e-3, 1])
+def test_a_small_penalty_on_wide_real_data(lam):
+    X, y = real_data("penicillium")
+    X, y = X[y != 2, :400], y[y != 2]
+    assert mx.road(mx.Problem.from_data(X, y), lam).certificate.ok
+    assert mx.dsda(X, y, lam).certificate.ok
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e6, 1e12, 1e50])
+def test_without_a_penalty_a_columns_units_change_nothing(scale):
+    X, y = noise(30, 2)
+    units = np.array([scale, 1 / scale])
+    for solve in (
+        lambda X: mx.lpd(mx.Problem.from_data(X, y), 0),
+        lambda X: mx.road(mx.Problem.from_data(X, y), 0),
+        lambda X: mx.dsda(X, y, 0),
+    ):
+        solution = solve(X * units)
+        assert solution.certificate.ok
+        np.testing.assert_allclose(solution.theta[:, 0] * units, solve(X).theta[:, 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("distance", [1e-9, 1e-12, 1e-15])
+def test_nearly_equal_columns_are_not_mistaken_for_equal_ones(distance):
+    X, y = noise(30, 3)
+    X[:, 1] = X[:, 0] + distance * X[:, 1]
+    problem = mx.Problem.from_data(X, y)
+    for solve in (
+        lambda: mx.lpd(problem, 0),
+        lambda: mx.road(problem, 0),
+        lambda: mx.dsda(X, y, 0),
+    ):
+        with pytest.warns(ConvergenceWarning, match="working precision"):
+            assert not solve().certificate
+
+
+def test_dsda_is_certified_with_exactly_dependent_columns():
+    X, y = noise(30, 3)
+    indicators = np.eye(3)[np.arange(30) % 3]
+    solution = mx.dsda(np.hstack([X, indicators]), y, 0)
+    assert solution.certificate.ok
+    assert solution.objective == pytest.approx(
+        mx.dsda(np.hstack([X, indicators[:, 1:]]), y, 0).objective
+    )
+
+
+@pytest.mark.parametrize("shift", [0, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("share", [0.1, 1 - 1e-9, 1 - 2**-53])
+def test_a_far_apart_column_and_lambdas_next_to_the_largest(shift, share):
+    X, y = noise(20, 4)
+    X[:, 0] += shift * y
+    problem = mx.Problem.from_data(X, y)
+    lam = share * mx.lambda_max(problem)
+    solution = mx.lpd(problem, lam)
+    assert solution.certificate.ok and len(solution.support) > 0
+    if shift <= 1e6:
+        assert mx.theory.check_equivalence(X, y, lam)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_exact_fit_is_certified(seed):
+    X, y = noise(20, 50, seed)
+    flat = np.column_stack([X[:, :4], 0.1 + 0.7 * y])
+    for solution in (
+        mx.dsda(X, y, 0),
+        mx.dsda(flat, y, 0),
+        mx.road(mx.Problem.from_data(X, y), 0),
+        mx.road(mx.Problem.from_data(flat, y), 0),
+    ):
+        assert solution.certificate.ok and solution.objective < 1e-24
+
+
+def test_a_polish_that_does_harm_is_discarded(monkeypatch):
+    X, y = noise(20, 50)
+    best = mx.dsda(X, y, 1).objective
+    monkeypatch.setattr(least_squares._Scaled, "polish", lambda self, theta: 3 * theta)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        assert mx.dsda(X, y, 1).objective == pytest.approx(best, rel=1e-6)
+
+
+def test_a_nearly_feasible_theta_is_refused():
+    Z, delta = np.diag([1e6, 1e-6]), np.array([1e6, 1e-6])
+    assert check_lpd(Z, delta, 0, np.array([1e-6, 1e6]), np.zeros(2), 1e-6)
+    assert not check_lpd(Z, delta, 0, np.array([1e-6, 0]), np.array([1e-12, 0]), 1e-6)
+    # The second row is missed by 1e-7 of λ, and meeting it costs 1e5.
+    delta = np.array([1e6, 1 + 1e-7])
+    assert not check_lpd(Z, delta, 1, np.array([1e-6 - 1e-12, 0]), np.array([1e-12, 0]), 1e-6)
+
+
+def test_a_wrong_map_fails_the_equivalence_check(monkeypatch):
+    X, y = noise(30, 6)
+    assert repr(mx.theory.check_equivalence(X, y, 0.5)).startswith("Holds")
+    maps = equivalence._maps
+    monkeypatch.setattr(equivalence, "_maps", lambda lam, *rest: maps(1.01 * lam, *rest))
+    check = mx.theory.check_equivalence(X, y, 0.5)
+    assert not check and repr(check).startswith("Fails")
+
+
+def test_wrong_arguments_are_named():
+    problem = mx.Problem.from_data(X4, Y4)
+    for call in (mx.lpd, mx.road, mx.formulations.lpd, mx.formulations.road, mx.formulations.msda):
+        with pytest.raises(ValueError, match=r"Problem\.from_data"):
+            call(X4, 1)
+    for call in (mx.dsda, mx.formulations.dsda, mx.theory.check_equivalence):
+        with pytest.raises(ValueError, match="Pass X, y"):
+            call(problem, Y4, 1)
+    for tol in (np.inf, np.nan, 0, -1, "1e-6"):
+        for call, arguments in (mx.lpd, [problem]), (mx.road, [problem]), (mx.dsda, [X4, Y4]):
+            with pytest.raises(ValueError, match="tol"):
+                call(*arguments, 1, tol=tol)
+
+
+def test_the_command_counts_its_checks_and_fails_with_any(tmp_path, monkeypatch):
+    X, y = make_data(18, 25, 3)
+    (tmp_path / "data").mkdir()
+    pd.DataFrame(X).assign(**{"class": y}).to_csv(tmp_path / "data" / "small.csv.gz", index=False)
+    monkeypatch.setenv("MSDACVX_DATA", str(tmp_path))
+    monkeypatch.setattr(references, "N_LAMBDAS", 2)
+    result = CliRunner().invoke(references.main, [])
+    assert result.exit_code == 0 and "12 passed, 0 failed" in result.output
+    assert "Choose from: small" in CliRunner().invoke(references.main, ["large"]).output
+    monkeypatch.setattr(equivalence, "_maps", lambda *_: (1.0, 1.0, 1.0))
+    result = CliRunner().invoke(references.main, ["small"])
+    assert result.exit_code == 1 and "FAILED Proposition 1 on small" in result.output

@@ -20,6 +20,15 @@ def shared_path(name: str) -> Path:
     return path
 
 
+def _files() -> dict[str, Path]:
+    paths = sorted(shared_path("data").iterdir())
+    return {p.name.split(".")[0]: p for p in paths if p.name.endswith((".csv", ".csv.gz"))}
+
+
+def names() -> list[str]:
+    return list(_files())
+
+
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:
-    table = pd.read_csv(shared_path(f"data/{name}.csv"))
+    table = pd.read_csv(_files().get(name) or shared_path(f"data/{name}.csv"))
     return np.ascontiguousarray(table.drop(columns="class")), table["class"].to_numpy()

@@ -1,24 +1,27 @@
 """Proposition 1, corrected: for two classes MSDA, ROAD and DSDA give one direction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from msdacvx._types import Floats
+from msdacvx._verdict import Verdict
 from msdacvx.problem import Problem
 from msdacvx.solving import solve
 
 _FIT_TOLERANCE = 1e-6
+_MSDA_TOLERANCE = 1e-9
 
 
-@dataclass(frozen=True)
-class EquivalenceCheck:
+@dataclass(frozen=True, repr=False)
+class EquivalenceCheck(Verdict):
     """Each discrepancy is relative, between a rescaled solution and MSDA's.
 
     ``road_discrepancy`` and ``dsda_discrepancy`` compare the vectors, which can differ where the
     minimiser is not unique. ``fit_discrepancy`` compares Zθ, δ'θ and ‖θ‖₁, which all minimisers
-    share, and decides ``holds`` together with the three certificates.
+    share, and decides ``holds`` together with the three certificates. ``reason`` names any of
+    those that failed: the proposition is then unconfirmed, not refuted.
     """
 
     holds: bool
@@ -27,6 +30,10 @@ class EquivalenceCheck:
     road_discrepancy: float
     dsda_discrepancy: float
     fit_discrepancy: float
+    reason: str = field(default="", kw_only=True)
+
+    def _shown(self) -> list[str]:
+        return [name for name in super()._shown() if name != "reason" or self.reason]
 
 
 def check_equivalence(X: Any, y: Any, lam: float) -> EquivalenceCheck:
@@ -36,39 +43,56 @@ def check_equivalence(X: Any, y: Any, lam: float) -> EquivalenceCheck:
     MSDA(λ) = c0·ROAD(2λ/c0) = 2(n−2)/a·DSDA(aλ). From λ_max up, MSDA is zero and has no ROAD
     counterpart: ``road_lam`` is then infinite, and only DSDA is compared.
     """
-    from msdacvx.formulations import require_two_classes
+    from msdacvx.formulations import two_class_problem
     from msdacvx.two_class import dsda, road
 
-    problem = require_two_classes(Problem.from_data(X, y), "Proposition 1")
+    problem = two_class_problem(X, y, "Proposition 1")
     assert problem.design is not None
-    msda = solve(problem, lam, solver="cvxpy", tol=1e-9)
-    theta = msda.theta
+    msda = solve(problem, lam, solver="cvxpy", tol=_MSDA_TOLERANCE)
+    theta, lam = msda.theta, msda.lam
     c0 = float(np.vdot(problem.delta, theta))
     road_lam, dsda_lam, dsda_factor = _maps(lam, c0, *problem.design.counts.tolist())
-    solutions = [msda, dsda(X, y, dsda_lam)]
-    from_dsda, from_road = dsda_factor * solutions[1].theta, theta
-    if c0 > 0:
-        solutions.append(road(problem, road_lam))
-        from_road = c0 * solutions[2].theta
+    solutions = {"MSDA": msda, "DSDA": dsda(X, y, dsda_lam)}
+    from_dsda, from_road = dsda_factor * solutions["DSDA"].theta, theta
+    if road_lam < np.inf:
+        solutions["ROAD"] = road(problem, road_lam)
+        from_road = c0 * solutions["ROAD"].theta
 
     def invariants(vector: Floats) -> list[Any]:
         scores = problem.factor.project(np.arange(len(vector)), vector.T)
         return [scores, np.vdot(problem.delta, vector), lam * np.abs(vector).sum()]
 
+    least = _least_size(problem, lam)
     fit = max(
-        _discrepancy(theirs, ours)
+        _discrepancy(*triple)
         for other in (from_road, from_dsda)
-        for theirs, ours in zip(invariants(other), invariants(theta), strict=True)
+        for triple in zip(invariants(other), invariants(theta), invariants(least), strict=True)
     )
-    holds = fit <= _FIT_TOLERANCE and all(solution.certificate.ok for solution in solutions)
+    reason = " ".join(
+        f"{name}: {solution.certificate.statement}"
+        for name, solution in solutions.items()
+        if not solution.certificate.ok
+    )
     return EquivalenceCheck(
-        holds,
+        fit <= _FIT_TOLERANCE and not reason,
         road_lam,
         dsda_lam,
-        _discrepancy(from_road, theta),
-        _discrepancy(from_dsda, theta),
+        _discrepancy(from_road, theta, least),
+        _discrepancy(from_dsda, theta, least),
         fit,
+        reason=reason,
     )
+
+
+def _least_size(problem: Problem, lam: float) -> Floats:
+    """The smallest θ that MSDA's tolerance fixes well enough to compare.
+
+    θ vanishes as λ nears λ_max, but its error does not.
+    """
+    theta, first = np.zeros_like(problem.delta), np.abs(problem.delta).argmax()
+    if (variance := problem.factor.variances[first]) > 0 and lam < problem.delta_size:
+        theta[first] = _MSDA_TOLERANCE / _FIT_TOLERANCE * lam / variance
+    return theta
 
 
 def _maps(lam: float, c0: float, n1: int, n2: int) -> tuple[float, float, float]:
@@ -79,6 +103,6 @@ def _maps(lam: float, c0: float, n1: int, n2: int) -> tuple[float, float, float]
     return 2 * lam / c0 if c0 > 0 else np.inf, a * lam, 2 * (n - 2) / a
 
 
-def _discrepancy(left: Any, right: Any) -> float:
-    size = max(np.abs(left).max(), np.abs(right).max())
+def _discrepancy(left: Any, right: Any, least: Any) -> float:
+    size = max(np.abs(left).max(), np.abs(right).max(), np.abs(least).max())
     return float(np.abs(left - right).max() / size) if size > 0 else 0.0
