@@ -2,12 +2,18 @@
 
 import math
 import numbers
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from msdacvx import _rounding as rounding
 from msdacvx._types import Floats, Indices
+
+A_SOLUTION = "a Solution: what solve returns, path[i], or a fitted classifier's solution_"
+A_PROBLEM = "a Problem, from Problem.from_data(X, y) or a classifier's training_problem(X, y)"
 
 
 def is_sparse(X: Any) -> bool:
@@ -24,28 +30,59 @@ def describe_columns(columns: Sequence[int] | Indices, names: Sequence[str] | No
     return f"column{'s' if len(columns) > 1 else ''} {shown}{more}"
 
 
-def as_matrix(X: Any) -> Any:
-    """Return a real two-dimensional array or sparse matrix, copying as little as possible."""
+def as_matrix(X: Any, *, exact: bool = False) -> Any:
+    """Return a real two-dimensional array or sparse matrix, copying as little as possible.
+
+    Converting the result to doubles rounds nothing. Numbers that are not doubles are refused if
+    rounding them would change the data, or, with ``exact``, in any case.
+    """
     names = column_names(X)
-    matrix = X if is_sparse(X) else np.asarray(X)
+    matrix = X if is_sparse(X) else rounding.as_given(X, np.asarray(X))
     if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(
-            f"X has shape {matrix.shape}; it needs one row per sample and one column per feature."
-        )
+        found = f"X has shape {matrix.shape}" if matrix.ndim else f"X is a {type(X).__name__}"
+        raise ValueError(f"{found}; it needs one row per sample and one column per feature.")
     if matrix.dtype.kind == "c":
         raise ValueError("X is complex; pass real numbers.")
-    if matrix.dtype.kind in "fiub":
+    if is_sparse(X):
+        return _sparse_matrix(X, exact)
+    if not rounding.may_round(matrix):
         return matrix
     converted = np.empty(matrix.shape)
     for j in range(matrix.shape[1]):
+        place = describe_columns([j], names)
         try:
             converted[:, j] = matrix[:, j]
+        except OverflowError:
+            raise ValueError(
+                f"X is too large for double precision in {place}; rescale it."
+            ) from None
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"X is not numeric in {describe_columns([j], names)} ({error}). "
+                f"X is not numeric in {place} ({error}). "
                 "Drop that column, or replace its text and missing values."
             ) from None
+        refuse_rounding(matrix[:, j], converted[:, j], f"X, in {place},", exact=exact)
     return converted
+
+
+def _sparse_matrix(X: Any, exact: bool) -> Any:
+    if X.dtype.itemsize < 8 or X.dtype == float:
+        return X
+    matrix = X if X.format in ("csr", "csc") and X.has_canonical_format else X.tocoo().tocsc()
+    if not rounding.may_round(matrix.data):
+        return X
+    matrix = matrix.tocsc()
+    for j, values in enumerate(np.split(matrix.data, matrix.indptr[1:-1])):
+        refuse_rounding(values, values.astype(float), f"X, in column {j},", exact=exact)
+    return matrix.astype(float)
+
+
+def refuse_rounding(values: Any, doubles: Floats, name: str, *, exact: bool = False) -> None:
+    if (value := rounding.changed(values, doubles, exact=exact)) is not None:
+        raise ValueError(
+            f"{name} holds {value!s}, which double precision cannot represent. Subtract any large "
+            "offset first, or convert to float yourself if rounding is acceptable."
+        )
 
 
 def refuse_non_finite(X: Any, names: Sequence[str] | None) -> None:
@@ -81,6 +118,9 @@ def encode_labels(y: Any, n_samples: int) -> tuple[Any, Indices]:
     if labels.dtype.kind in "fO":
         labels = _checked_labels(labels)
     classes, codes = np.unique(labels, return_inverse=True)
+    merged = classes.dtype.kind == "f" and rounding.is_large(classes)
+    if merged and len(set(np.asarray(y, dtype=object).flat)) > len(classes):
+        raise ValueError("y has labels that double precision cannot tell apart. Pass them as text.")
     if len(classes) < 2:
         raise ValueError(f"y has only one class ({classes[0]}); at least two are needed.")
     if n_samples <= len(classes):
@@ -109,24 +149,56 @@ def _checked_labels(labels: Any) -> Any:
 
 def finite_array(values: Any, name: str) -> Floats:
     try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
+        given = rounding.as_given(values, np.asarray(values))
+        if given.dtype.kind == "c":
+            raise TypeError("it is complex")
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be numeric ({error}).") from None
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinity; it must be finite.")
+    refuse_rounding(given.ravel(), array.ravel(), name)
     return array
+
+
+def real(value: Any) -> float:
+    """NaN, which fails every comparison, for what is not a number within the range of doubles."""
+    try:
+        return float(value) if isinstance(value, numbers.Real) else math.nan
+    except OverflowError:
+        return math.nan
+
+
+def instance(value: Any, kind: Any, name: str, wanted: str) -> None:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise ValueError(f"{name} must be {wanted}; got {found}.")
+
+
+def file_path(value: Any, name: str) -> Path:
+    instance(value, str | os.PathLike, name, "a path, as text or a pathlib.Path")
+    return Path(value)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a non-negative whole number, a numpy Generator or None, not {seed!r}."
+        ) from None
 
 
 def non_negative(value: Any, name: str) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+    if not 0 <= real(value) < math.inf:
         raise ValueError(f"{name} must be a finite, non-negative number, not {value!r}.")
     return float(value)
 
 
 def fraction(value: Any, name: str) -> float:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+    if not 0 < real(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
 

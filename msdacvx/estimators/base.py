@@ -13,6 +13,7 @@ from sklearn.base import (
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from msdacvx import _validation as validate
+from msdacvx._rounding import is_large
 from msdacvx._types import Floats
 from msdacvx.rule import LinearRule, Projections
 
@@ -30,10 +31,14 @@ class ProjectionClassifier(
             checked = validate_data(
                 self, X, reset=reset, accept_sparse=("csr", "csc"), ensure_all_finite=False
             )
-        except ValueError as error:
-            if "could not convert" in str(error):
+        except (ValueError, OverflowError) as error:
+            if "could not convert" in str(error) or isinstance(error, OverflowError):
                 validate.as_matrix(X)  # Its refusal names the column.
             raise
+        # scikit-learn rounds silently, so look at what was given. Spare a sparse DataFrame that.
+        if validate.is_sparse(X) or not validate.is_sparse(checked) or is_large(checked.data):
+            given = validate.as_matrix(X)
+            checked = given if checked.dtype.kind == "O" or checked.dtype.itemsize > 8 else checked
         validate.refuse_non_finite(checked, validate.column_names(X))
         return checked
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from msdacvx._rounding import LIMIT
 from msdacvx.files.grid import folded
 from msdacvx.files.numbers import NUMBER, is_missing
 from msdacvx.files.table import Table, some
@@ -26,6 +27,19 @@ def settle_missing_labels(table: Table, missing: str) -> None:
         )
     table.notes.append(f"Dropped samples with no label: {some([table.ids[i] for i in lacking])}.")
     table.keep_samples(np.delete(np.arange(len(labels)), lacking))
+
+
+def refuse_rounded_integers(table: Table) -> None:
+    if table.text is None:
+        return
+    for i, j in np.argwhere(np.abs(table.values) >= LIMIT):
+        cell = table.text[i, j].strip().replace("−", "-")
+        whole = re.fullmatch(r"([-+]?\d+)([.,]0?)?", cell)
+        if whole and int(whole[1]) != float(table.values[i, j]):
+            raise ValueError(
+                f"Feature {table.names[j]!r} of {table.sample(i)} is {cell[:40]}, which double "
+                "precision cannot represent. Subtract its offset, or set it aside with --ignore."
+            )
 
 
 def settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> None:

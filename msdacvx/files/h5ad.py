@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from msdacvx import _validation as validate
 from msdacvx.files.layout import join_sheet, read_sheet
 from msdacvx.files.source import refuse_oversize
 from msdacvx.files.table import Options, Table, find
@@ -39,7 +40,8 @@ def read_h5ad(path: Path, options: Options, notes: list[str]) -> Table:
         table = Table(X, names, ids, notes=notes)
     else:
         refuse_oversize(path, cells=X.shape[0] * X.shape[1] // 5)
-        values = np.array(X.toarray() if sparse.issparse(X) else X, dtype=float)
+        X = X.toarray() if sparse.issparse(X) else X
+        values = np.array(validate.as_matrix(X) if X.size else X, dtype=float)
         values[np.isinf(values)] = np.nan
         table = Table(values, names, ids, notes=notes)
     if (sheet := read_sheet(options, notes)) is not None:

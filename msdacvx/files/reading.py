@@ -101,11 +101,12 @@ def read_table(
     ignore = [ignore] if isinstance(ignore, str) else ignore
     features = None if features is None else list(features)
     options = Options(label, samples, genes_in, id_column, ignore, decimal, encoding, features)
-    table = _read(Path(path), sheet, options)
+    table = _read(validate.file_path(path, "path"), sheet, options)
 
     if features is not None:
         wanted = set(features)
         table.keep_features([j for j, name in enumerate(table.names) if name in wanted])
+    cleaning.refuse_rounded_integers(table)
     cleaning.settle_missing_labels(table, missing)
     cleaning.settle_missing_values(table, missing, keep_empty=features is not None)
     cleaning.settle_repeats(table, repeats)
