@@ -5,10 +5,10 @@ instance as a numpy record of the attributes that it uses, so new values need no
 group lasso's prox is compiled into the kernels instead, as a call costs more than it does.
 """
 
-import dis
+import inspect
 from functools import lru_cache
 from numbers import Real
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numba
@@ -21,6 +21,7 @@ from numba.extending import intrinsic
 from msdacvx._jit import OPTIONS, helper, inlined, kernel, with_cache
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.solvers.prox_scope import fresh, is_self_contained, names
 
 _ROW = types.float64[::1]
 
@@ -41,6 +42,15 @@ def has_prox(penalty: Penalty) -> bool:
     return False
 
 
+def takes_index(method: Any) -> bool:
+    """A fourth parameter is the row's position, unless it has a default and another meaning."""
+    if method.__code__.co_argcount < 4:
+        return False
+    fourth = list(inspect.signature(method).parameters.values())[3]
+    optional = fourth.default is not fourth.empty and fourth.default is not None
+    return not optional or fourth.name in ("i", "j", "index", "feature")
+
+
 class CompiledProx:
     """``handle`` is what kernels take; it is valid for as long as this object lives."""
 
@@ -50,12 +60,12 @@ class CompiledProx:
         if method is GroupLasso.prox:
             self.handle = (_BUILT_IN, 0, 0)
             return
-        if not isinstance(method, FunctionType) or method.__code__.co_argcount not in (3, 4):
+        if not isinstance(method, FunctionType) or method.__code__.co_argcount < 3:
             raise ProxError(
                 f"Descent needs {name} to define prox(self, row, step), the proximal operator of "
                 "one row. Add it, or use solver='cvxpy'."
             )
-        used = {field: getattr(penalty, field, None) for field in _names(method.__code__)}
+        used = {field: getattr(penalty, field, None) for field in names(method.__code__)}
         fields = {
             field: np.asarray(value)
             for field, value in used.items()
@@ -65,7 +75,7 @@ class CompiledProx:
         fields["_padding"] = np.zeros(())  # A record cannot be empty.
         layout = [(field, value.dtype, value.shape) for field, value in fields.items()]
         self._record = np.array([tuple(fields.values())], dtype=np.dtype(layout, align=True))
-        indexed = method.__code__.co_argcount == 4
+        indexed = takes_index(method)
         try:
             self._function = _compile(method, self._record.dtype, indexed)
         except (NumbaError, UnsupportedBytecodeError, TypeError) as error:
@@ -86,51 +96,20 @@ def _signature(record: np.dtype, indexed: bool) -> Any:
 
 
 def _compile(method: Any, record: np.dtype, indexed: bool) -> Any:
-    # numba freezes the globals that a function reads, so a cached copy could hold stale ones.
-    if method.__closure__ or _own_globals(method):
-        return numba.cfunc(_signature(record, indexed), **OPTIONS)(_with_compiled_helpers(method))
-    return _compile_once(method, record, indexed)
+    if is_self_contained(method):
+        return _compile_once(method, method.__code__, record, indexed)
+    prox, compile_anew = fresh(method), numba.cfunc(_signature(record, indexed), **OPTIONS)
+    # Called from here, the method's other parameters take their defaults.
+    if indexed:
+        return compile_anew(lambda self, row, step, j: prox(self, row, step, j))
+    return compile_anew(lambda self, row, step: prox(self, row, step))
 
 
 @lru_cache(maxsize=64)
-def _compile_once(method: Any, record: np.dtype, indexed: bool) -> Any:
+def _compile_once(method: Any, code: CodeType, record: np.dtype, indexed: bool) -> Any:
+    """``code`` is part of the key, since a notebook's autoreload replaces it in place."""
     signature = _signature(record, indexed)
     return with_cache(lambda cache: numba.cfunc(signature, cache=cache, **OPTIONS)(method))
-
-
-@lru_cache(maxsize=64)
-def _names(code: CodeType) -> list[str]:
-    nested = (
-        name for inner in code.co_consts if isinstance(inner, CodeType) for name in _names(inner)
-    )
-    return sorted({*code.co_names, *nested})
-
-
-@lru_cache(maxsize=64)
-def _global_names(code: CodeType) -> frozenset[str]:
-    nested = (_global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
-    own = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
-    return frozenset(own).union(*nested)
-
-
-def _own_globals(function: Any) -> dict[str, Any]:
-    """The globals that a function reads, other than modules."""
-    found = _global_names(function.__code__) & function.__globals__.keys()
-    values = {name: function.__globals__[name] for name in found}
-    return {name: value for name, value in values.items() if not isinstance(value, ModuleType)}
-
-
-def _with_compiled_helpers(function: Any) -> Any:
-    """A copy of a function in which the plain functions that it calls are compiled too."""
-    helpers = {
-        name: numba.njit(**OPTIONS)(_with_compiled_helpers(value))
-        for name, value in _own_globals(function).items()
-        if isinstance(value, FunctionType)
-        and value is not function
-        and value.__globals__ is function.__globals__
-    }
-    scope = function.__globals__ | helpers
-    return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
 
 
 def _call_by_address(indexed: bool) -> Any:

@@ -1,0 +1,61 @@
+"""A prox sees today's value of whatever it reads."""
+
+import os
+import subprocess
+import sys
+from types import ModuleType
+
+import numba
+import numpy as np
+import pytest
+
+from msdacvx.solvers.prox import CompiledProx
+from tests.helpers import ROOT
+
+settings = ModuleType("settings")
+settings.inner, settings.ARRAY = ModuleType("inner"), np.ones(1)
+exec("def level():\n    return LEVEL", vars(settings))
+settings.compiled = compiled = numba.njit(settings.level)
+level = settings.level
+
+
+def enclosing(module):
+    return lambda self, row, step: row * module.LEVEL
+
+
+PROXES = {
+    "constant": lambda self, row, step: row * settings.LEVEL,
+    "nested": lambda self, row, step: row * settings.inner.LEVEL,
+    "array": lambda self, row, step: row * settings.ARRAY[0],
+    "helper": lambda self, row, step: row * settings.level(),
+    "imported helper": lambda self, row, step: row * level(),
+    "compiled helper": lambda self, row, step: row * (settings.compiled() + compiled()) / 2,
+    "default": lambda self, row, step, array=settings.ARRAY: row * array[0],
+    "index and default": lambda self, row, step, j, array=settings.ARRAY: row * array[j - 7],
+    "closure": enclosing(settings),
+}
+
+
+@pytest.mark.parametrize("name", PROXES)
+def test_a_changed_value_is_used(name):
+    penalty = type("Mine", (), {"prox": PROXES[name]})()
+    for value in (2.0, 3.0):
+        settings.LEVEL = settings.inner.LEVEL = settings.ARRAY[0] = value
+        assert CompiledProx(penalty)(np.ones((1, 1)), np.ones(1), np.array([7])) == value
+
+
+def test_the_disk_cache_does_not_keep_another_modules_constant(tmp_path):
+    (tmp_path / "config.py").write_text("import os\nLEVEL = float(os.environ['LEVEL'])\n")
+    (tmp_path / "mine.py").write_text(
+        "import config, numpy as np\n"
+        "from msdacvx.solvers.prox import CompiledProx\n"
+        "class Mine:\n"
+        "    def prox(self, row, step):\n"
+        "        row[0] = config.LEVEL\n"
+        "        return row\n"
+        "print(CompiledProx(Mine())(np.ones((1, 1)), np.ones(1), np.array([0])).item())\n"
+    )
+    for value in (2.0, 3.0):
+        environment = os.environ | {"LEVEL": str(value), "PYTHONPATH": str(ROOT)}
+        command = [sys.executable, "-c", "import mine"]
+        assert float(subprocess.check_output(command, cwd=tmp_path, env=environment)) == value
