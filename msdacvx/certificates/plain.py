@@ -1,0 +1,56 @@
+"""Check a group-lasso solution at one λ, straight from X and y. It needs only numpy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class PlainCheck(NamedTuple):
+    ok: bool
+    objective: float
+    kkt_residual: float
+    gap: float
+    relative_gap: float
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return f"{'Certified' if self.ok else 'Not certified'}: {self._asdict()}"
+
+
+def check(
+    X: Any, y: Any, theta: Any, lam: float, *, dual: Any = None, tol: float = 1e-6
+) -> PlainCheck:
+    """Does θ minimise ½‖Zθ‖² − ⟨δ, θ⟩ + λ Σ_j ‖θ_j‖? The witness Φ is ``dual``, or else θ."""
+    X, theta = np.asarray(X, dtype=float), np.asarray(theta, dtype=float)
+    phi = theta if dual is None else np.asarray(dual, dtype=float)
+    _, first, codes = np.unique(y, return_index=True, return_inverse=True)
+    n, K = len(codes), len(first)
+    if X.ndim != 2 or not len(X) == n > K > 1 or not theta.shape == phi.shape == (len(X.T), K - 1):
+        raise ValueError("Pass X (n, p), y (n,) with 1 < K < n classes, and θ and Φ (p, K-1).")
+    if not (0 < lam < np.inf and 0 < tol < 1 and np.abs(X).max() < 2**53):
+        raise ValueError("Pass a finite λ > 0, a tol between 0 and 1, and an X below 2^53.")
+
+    # Each class is measured from its first sample, so that an offset costs no digits.
+    shifted = X - X[first][codes]
+    means = np.array([shifted[codes == k].mean(axis=0) for k in range(K)])
+    Z = (shifted - means[codes]) / np.sqrt(n - K)
+    delta = (X[first[1:]] - X[first[0]] + (means[1:] - means[0])).T
+    sizes = np.hypot.reduce(np.abs(theta), axis=1)
+    charge = lam * sizes.sum()
+    objective = np.sum((Z @ theta) ** 2) / 2 - np.sum(delta * theta) + charge
+
+    # KKT: g_j = λθ_j/‖θ_j‖ on a non-zero row, and ‖g_j‖ ≤ λ on a zero one.
+    g = delta - Z.T @ (Z @ theta)
+    misses = np.linalg.norm(g / lam - theta / np.where(sizes > 0, sizes, 1)[:, None], axis=1)
+    kkt = np.where(sizes > 0, misses, misses - 1).max(initial=0)
+
+    # Duality: if every ‖g(Φ)_j‖ ≤ λ, then no θ has an objective below −½‖ZΦ‖².
+    g_phi = delta - Z.T @ (Z @ phi)
+    feasible = np.linalg.norm(g_phi / lam, axis=1).max() <= 1 + 1e-13
+    gap = np.sum((Z @ (theta - phi)) ** 2) / 2 + charge - np.sum(g_phi * theta)
+    gap = max(gap, 0) if feasible else np.inf
+    relative = gap / (abs(objective) + charge) if charge > 0 else np.inf if gap else 0
+    ok = bool(kkt <= tol and relative <= tol)
+    return PlainCheck(ok, float(objective), float(kkt), float(gap), float(relative))
