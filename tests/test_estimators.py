@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, StratifiedKFold
 from sklearn.pipeline import make_pipeline
@@ -125,3 +126,22 @@ def test_a_direction_with_no_variance_within_classes_decides(tall):
     assert np.array_equal(model.predict(X) == 1, y == 1) and model.score(X, y) > 0.9
     alone = mx.MSDA(0.1, mx.GroupElasticNet(1)).fit(X[:, -1:], y == 1)
     assert alone.score(X[:, -1:], y == 1) == 1
+
+
+@pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV])
+def test_max_iter_limits_the_solver(tall, kind):
+    X = tall[0] + 10 * tall[0][:, :1]
+    with pytest.warns() as caught:
+        model = kind(max_iter=1).fit(X, tall[1])
+    assert any("Raise max_iter" in str(warning.message) for warning in caught)
+    assert kind is mx.MSDA or np.isinf(model.cv_errors_).any()  # The folds have the limit too.
+    assert kind().fit(X, tall[1]).solution_.certificate
+
+
+@pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV])
+def test_a_classifier_pickled_without_max_iter_still_works(tall, kind):
+    model = kind().fit(*tall)
+    del model.max_iter, model.n_iter_
+    old = pickle.loads(pickle.dumps(model))
+    assert clone(old).get_params() == kind().get_params() and repr(old) == repr(kind())
+    assert np.array_equal(old.fit(*tall).coef_, model.coef_)

@@ -16,7 +16,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.problem import Design, Problem
 from msdacvx.solvers.dispatch import route
 from msdacvx.solvers.grid import trace_clear_of_floor
-from msdacvx.solvers.trace import MAX_ITER, Limits
+from msdacvx.solvers.trace import Limits
 from msdacvx.solving import as_path
 
 
@@ -30,6 +30,7 @@ class FoldFit(NamedTuple):
     penalty: Penalty | None
     solver: str
     tol: float
+    max_iter: int
     priors: Floats | None
 
     def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> Indices:
@@ -45,7 +46,7 @@ class FoldFit(NamedTuple):
         design = Design(present, counts[present], reference, self.preparation.contrast)
         problem = Problem._from_design(X, train, present.searchsorted(codes[train]), design)
         way = route(self.preparation.rescale(problem), self.penalty, self.solver)
-        limits = Limits(self.tol, MAX_ITER, problem.n_features, likely=self.likely)
+        limits = Limits(self.tol, self.max_iter, problem.n_features, likely=self.likely)
         if self.automatic_grid:
             trace = trace_clear_of_floor(way, self.lambdas, limits)
         else:

@@ -9,7 +9,8 @@ from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
 from msdacvx.results import Solution
 from msdacvx.solvers.dispatch import route
-from msdacvx.solving import MAX_ITER, solve_as_path, solve_path
+from msdacvx.solvers.trace import MAX_ITER
+from msdacvx.solving import solve_as_path, solve_path
 
 
 class MSDAClassifier(ProjectionClassifier):
@@ -19,6 +20,7 @@ class MSDAClassifier(ProjectionClassifier):
     contrast: str
     standardize: bool
     screen: int | None
+    max_iter: int = MAX_ITER  # For classifiers that were pickled without one.
     solution_: Solution
     cv_error_: float
 
@@ -38,7 +40,7 @@ class MSDA(MSDAClassifier):
     ----------
     lam : float, optional
         By default the geometric middle of the default path. `MSDACV` chooses it from the data.
-    penalty, solver, tol
+    penalty, solver, tol, max_iter
         As in `solve`.
     reference, contrast
         As in `Problem.from_data`.
@@ -54,6 +56,9 @@ class MSDA(MSDAClassifier):
     ----------
     solution_ : Solution
     lam_ : float
+    n_iter_ : int
+        How many λs were solved on the training data. It does not count the sweeps that
+        ``max_iter`` limits: ``solution_.certificate`` says whether those sufficed.
     support_ : ndarray of int
     selected_features_, classes_, priors_, coef_, intercept_
 
@@ -77,6 +82,7 @@ class MSDA(MSDAClassifier):
         screen: int | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -87,19 +93,25 @@ class MSDA(MSDAClassifier):
         self.screen = screen
         self.solver = solver
         self.tol = tol
+        self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = self._training_data(X, y)
         problem = self.training_problem(X, y)
         if self.lam is None:
             path = solve_path(
-                problem, n_lambdas=3, penalty=self.penalty, solver=self.solver, tol=self.tol
+                problem,
+                n_lambdas=3,
+                penalty=self.penalty,
+                solver=self.solver,
+                tol=self.tol,
+                max_iter=self.max_iter,
             )
         else:
             way = route(problem, self.penalty, self.solver)
-            path = solve_as_path(way, self.lam, self.tol, MAX_ITER)
+            path = solve_as_path(way, self.lam, self.tol, self.max_iter)
         index = len(path) // 2
         self.solution_ = path[index]
-        self.lam_ = self.solution_.lam
+        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
         self._adopt(path._projections, index, self.priors)
         return self

@@ -11,6 +11,7 @@ from msdacvx.estimators.held_out import FoldFit, predict_held_out
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import has_closed_form
+from msdacvx.solvers.trace import MAX_ITER
 from msdacvx.solving import solve_path
 
 
@@ -34,12 +35,16 @@ class MSDACV(MSDAClassifier):
         As in `solve_path`. A λ at which some fold has no certified solution is not chosen.
     tol : float
         For ``path_``. The folds only count errors, and are certified at 100 times this, up to 1e-4.
+    max_iter : int
+        As in `solve`, for each λ of the path and of every fold.
 
     Attributes
     ----------
     lam_ : float
     solution_ : Solution
     path_ : Path
+    n_iter_ : int
+        The number of λs in ``path_``, not of sweeps.
     cv_errors_ : ndarray of shape (n_folds, len(path_))
         Misclassification rates; infinite where the fold has no solution.
     cv_mean_, cv_se_ : ndarray of shape (len(path_),)
@@ -69,6 +74,7 @@ class MSDACV(MSDAClassifier):
         screen: int | None = None,
         solver: str = "auto",
         tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
     ) -> None:
         self.cv = cv
         self.rule = rule
@@ -87,6 +93,7 @@ class MSDACV(MSDAClassifier):
         self.screen = screen
         self.solver = solver
         self.tol = tol
+        self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
         validate.one_of(self.rule, "rule", ("min", "1se"))
@@ -105,6 +112,7 @@ class MSDACV(MSDAClassifier):
             self.penalty,
             self.solver,
             self.tol,
+            max_iter=self.max_iter,
         )
         if len(path) == 0:
             if (ray := path._trace.ray) is not None:
@@ -120,6 +128,7 @@ class MSDACV(MSDAClassifier):
             self.penalty,
             self.solver,
             max(self.tol, min(100 * self.tol, 1e-4)),
+            self.max_iter,
             priors,
         )
         # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
@@ -139,6 +148,6 @@ class MSDACV(MSDAClassifier):
         self.cv_confusion_ = np.zeros((len(classes), len(classes)), dtype=int)
         np.add.at(self.cv_confusion_, (truth[predicted >= 0], predicted[predicted >= 0]), 1)
         self.path_, self.solution_ = path, path[index]
-        self.lam_ = self.solution_.lam
+        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
         self._adopt(path._projections, index, priors)
         return self
