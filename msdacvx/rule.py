@@ -9,6 +9,8 @@ from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
 from msdacvx.problem import Design, Problem
 
+RANK_CUT = 1e-12  # A direction with less than this share of the first eigenvalue is dropped.
+
 
 @dataclass(frozen=True, eq=False)
 class LinearRule:
@@ -121,19 +123,23 @@ class Projections:
         They are θa for the eigenvectors a of (C'C)⁻¹δ'θ, where C is the contrast matrix. For the
         group lasso δ'θ is symmetric at the optimum; otherwise its symmetric part is used.
         """
-        from scipy.linalg import eigh
-
-        theta, contrast = self.thetas[index], self.design.matrix
-        coupling = contrast.T @ self.means @ theta
-        values, vectors = eigh((coupling + coupling.T) / 2, contrast.T @ contrast)
-        values, vectors = values[::-1], vectors[:, ::-1]
+        theta, (values, vectors) = self.thetas[index], self.eigenpairs(index)
         variances = np.einsum("ik,ij,jk->k", vectors, self.within[index], vectors)
-        kept = (values > 1e-12 * values[0]) & (np.arange(len(values)) < theta.any(axis=1).sum())
+        kept = (values > RANK_CUT * values[0]) & (np.arange(len(values)) < theta.any(axis=1).sum())
         directions = theta @ vectors * kept / np.sqrt(np.where(variances > 0, variances, 1))
         # An eigenvector's sign is arbitrary; this makes it the same everywhere.
         return directions * np.where(
             directions.max(0, initial=0) < -directions.min(0, initial=0), -1, 1
         )
+
+    def eigenpairs(self, index: int) -> tuple[Floats, Floats]:
+        """Those of (C'C)⁻¹δ'θ, largest first."""
+        from scipy.linalg import eigh
+
+        contrast = self.design.matrix
+        coupling = contrast.T @ self.means @ self.thetas[index]
+        values, vectors = eigh((coupling + coupling.T) / 2, contrast.T @ contrast)
+        return values[::-1], vectors[:, ::-1]
 
 
 def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:

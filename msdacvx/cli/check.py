@@ -67,6 +67,11 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     result = recheck(saved, X, dataset.y, options["tol"])
     if result.ok:
         shared.say(f"The model matches these data.\n{shared.figures(result.certificate)}")
+        model = saved.model
+        assert model.solution_._design is not None
+        if abs(model.priors_ - model.solution_._design.counts / len(dataset.y)).max() > 1e-9:
+            priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
+            shared.say(f"Its priors were chosen, and are not the class proportions: {priors}.")
     return result.faults
 
 

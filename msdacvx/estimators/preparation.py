@@ -23,16 +23,20 @@ class Preparation(NamedTuple):
     def rescale(self, problem: Problem) -> Problem:
         if not self.standardize and self.screen is None:
             return problem
+        scale, merits = self.factors_and_merits(problem)
+        if self.screen is not None:
+            ranking = np.argsort(-merits, kind="stable")
+            scale[ranking[validate.count(self.screen, "screen") :]] = 0
+        return problem.scaled(scale)
+
+    def factors_and_merits(self, problem: Problem) -> tuple[Floats, Floats]:
+        """Each column's factor if it is kept, and what screening ranks it by."""
         n = problem.factor.shape[0]
         within = problem.freedom * problem.factor.variances
         between = (between_factor(problem) ** 2).sum(axis=0)
         total = np.where(within + between > 0, within + between, n)
-        scale = np.sqrt(n / total) if self.standardize else np.ones(len(total))
-        if self.screen is not None:
-            # The F statistic rises with between / total, which has no 0 to divide by.
-            ranking = np.argsort(-between / total, kind="stable")
-            scale[ranking[validate.count(self.screen, "screen") :]] = 0
-        return problem.scaled(scale)
+        # The F statistic rises with between / total, which has no 0 to divide by.
+        return np.sqrt(n / total) if self.standardize else np.ones(len(total)), between / total
 
 
 def between_factor(problem: Problem) -> Floats:

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +37,7 @@ def save_model(
     model: Any, path: str | PathLike[str], X: Any, y: Any, *, overwrite: bool = False
 ) -> None:
     """Save a fitted `MSDA` or `MSDACV`, with a fingerprint of the X and y it was fitted to."""
-    path = Path(path)
+    path = validate.file_path(path, "path")
     write_files(path.parent, {path.name: model_text(model, X, y)}, overwrite=overwrite)
 
 
@@ -54,7 +53,7 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
     solution, rule = model.solution_, model._rule
     certificate, design = solution.certificate, solution._design
     assert design is not None
-    if np.shape(X) != (design.counts.sum(), model.n_features_in_) or len(y) != np.shape(X)[0]:
+    if np.shape(X) != (design.counts.sum(), model.n_features_in_) or np.size(y) != np.shape(X)[0]:
         raise ValueError("X and y must be the data that the model was fitted to.")
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
@@ -93,7 +92,7 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
 
 
 def read_saved(path: str | PathLike[str]) -> Saved:
-    path = Path(path)
+    path = validate.file_path(path, "path")
     path = path / "model.json" if path.is_dir() else path
     data = read_bytes(path)
     try:
@@ -147,6 +146,10 @@ def _describe(penalty: Any) -> dict[str, Any]:
     return {"name": type(penalty).__name__, "parameters": parameters}
 
 
+def same_penalty(first: Any, second: Any) -> bool:
+    return _plain(_describe(first)) == _plain(_describe(second))
+
+
 def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
     if described["name"] == "custom":
         return None
@@ -179,7 +182,9 @@ def _model(document: Mapping[str, Any]) -> MSDA:
     size, steps, names = len(classes), document["preprocessing"], document["feature_names"]
     if classes.ndim != 1 or size < 2 or len(set(document["classes"])) != size:
         raise ValueError("classes must be a list of different labels")
-    if names is not None and (len(names) != p or not all(isinstance(name, str) for name in names)):
+    if names is not None and not (
+        isinstance(names, list) and len(names) == p and all(isinstance(name, str) for name in names)
+    ):
         raise ValueError("there must be one name for each feature")
 
     def rows(stored: Any) -> SparseRows:
@@ -188,7 +193,7 @@ def _model(document: Mapping[str, Any]) -> MSDA:
 
     design = Design(
         classes,
-        _array(document["counts"], size).astype(int),
+        np.array([validate.count(n, "a count") for n in document["counts"]], np.intp).reshape(size),
         validate.count(steps["reference"], "reference", 0),
         validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric")),
         None if steps["scale"] is None else _array(steps["scale"], p),
@@ -222,7 +227,7 @@ def _model(document: Mapping[str, Any]) -> MSDA:
         design.contrast,
         bool(steps["standardize"]),
         priors,
-        screen=steps["screen"],
+        screen=None if steps["screen"] is None else validate.count(steps["screen"], "screen"),
         tol=tol,
     )
     model.solution_ = Solution(

@@ -1,5 +1,6 @@
 """Recheck a saved model against its training data, with no solver."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -7,17 +8,23 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._verdict import Verdict
 from msdacvx.certificates.certificate import Certificate
+from msdacvx.estimators.preparation import Preparation
 from msdacvx.files.fingerprint import fingerprint, label_text
-from msdacvx.files.model_file import Saved, read_saved
+from msdacvx.files.model_file import Saved, read_saved, same_penalty
+from msdacvx.files.numbers import NUMBER
+from msdacvx.files.rule_check import RuleCheck
 from msdacvx.penalties import AdaptiveGroupLasso, Penalty
-from msdacvx.rule import Projections
+from msdacvx.problem import Problem
 from msdacvx.solvers.dispatch import route
 
 
-@dataclass(frozen=True)
-class ModelCheck:
+@dataclass(frozen=True, repr=False)
+class ModelCheck(Verdict):
     """``faults`` says what does not match. ``certificate`` is recomputed, where the data allow."""
+
+    headlines = ("Passed", "Failed")
 
     ok: bool
     faults: tuple[str, ...]
@@ -37,41 +44,98 @@ def check_model(
 
 def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = None) -> ModelCheck:
     model, solution = saved.model, saved.model.solution_
-    penalty = solution.penalty or penalty
+    design, stated = solution._design, solution.certificate
+    assert design is not None
+    tol = min(validate.fraction(tol, "tol"), stated.tol)
+    faults = [] if saved.unedited else ["The file was edited after it was saved."]
+    if penalty is not None:
+        validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
+    adaptive = isinstance(penalty, AdaptiveGroupLasso)  # The file holds its weights.
+    if solution.penalty is not None:
+        if penalty is not None and not adaptive and not same_penalty(penalty, solution.penalty):
+            faults.append(f"The model's penalty is {solution.penalty!r}, not {penalty!r}.")
+        penalty = solution.penalty
     if penalty is None or isinstance(penalty, AdaptiveGroupLasso):
         raise ValueError(
             "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
         )
-    if hasattr(X, "columns") and model._names and set(model._names) <= set(X.columns):
-        X = X[list(model._names)]
-    faults = [] if saved.unedited else ["The file was edited after it was saved."]
-    X = validate.as_matrix(X)
+
+    names, columns = model._names or (), list(getattr(X, "columns", ()))
+    named = bool(names) and any(isinstance(column, str) for column in columns)
+    absent = sorted(set(names) - set(columns)) if named else []
+    X = validate.as_matrix(X[list(names)] if named and not absent and columns != list(names) else X)
     labels, codes = validate.encode_labels(y, X.shape[0])
     if fingerprint(X, labels[codes]) != saved.fingerprint:
         faults.append("These are not the data that the model was fitted to.")
-    classes = {label_text(label): label for label in model.classes_.tolist()}
-    texts = [label_text(label) for label in labels.tolist()]
-    if X.shape[1] != model.n_features_in_ or sorted(texts) != sorted(classes):
+    if absent:
+        faults.append(
+            f"The data lack {len(absent)} of the model's features, such as {absent[0]!r}."
+        )
+    positions = _class_positions(labels.tolist(), model.classes_.tolist())
+    if X.shape[1] != model.n_features_in_ or positions is None:
         return ModelCheck(False, (*faults, "The features or the classes differ."), None)
+    if not np.array_equal(np.sort(model.classes_), model.classes_):
+        faults.append("The saved classes are not in order.")
+    if not np.array_equal(np.bincount(positions[codes]), design.counts):
+        faults.append("The saved counts are not the sizes of the classes.")
 
-    problem = model.training_problem(X, np.array([classes[text] for text in texts])[codes])
-    theta, tol = solution._theta, min(validate.fraction(tol, "tol"), solution.certificate.tol)
-    dual = solution.certificate._dual or theta
+    problem = Problem.from_data(X, positions[codes], design.reference, design.contrast)
+    if not _scale_is_right(problem, model._preparation, design.scale):
+        return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
+    problem = problem if design.scale is None else problem.scaled(design.scale)
+    theta = solution._theta
+    dual = theta if stated._dual is None else stated._dual
     figures = route(problem, penalty).check(solution.lam, theta, dual, tol)
-    certificate = figures.certificate(0, tol, dual)
+    certificate, objective = figures.certificate(0, tol, dual), float(figures.objective[0])
     if not certificate.ok:
         faults.append(certificate.statement)
-    if not np.isclose(figures.objective[0], solution.objective, rtol=1e-7, atol=0):
-        faults.append(
-            f"The objective is {figures.objective[0]:.10g}, not {solution.objective:.10g}."
-        )
-
-    projections = Projections.of(problem, theta.support, theta.rows[None], figures.within)
-    assert projections is not None
-    rule = projections.rule(0, model.priors_)
-    scores, stored = rule.scores(X), model._rule.scores(X)
-    same_order = projections.design.classes.tolist() == model.classes_.tolist()
-    close = np.abs(scores - stored).max() <= 1e-6 * (1 + np.abs(scores).max())
-    if not (same_order and close and np.array_equal(rule.features, model.support_)):
-        faults.append("The saved classifier is not the one that θ and these data give.")
+    if not np.isclose(objective, solution.objective, rtol=1e-7, atol=0):
+        faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
+    if certificate.ok:  # Otherwise θ may be too wild to compute with.
+        rule = RuleCheck(problem, theta, figures.within)
+        # Clarabel's figures, for a user's own penalty, repeat only to the tolerance.
+        noise = tol if solution.penalty is None else rule.gradient_noise(solution.lam)
+        faults += _false_claims(stated, certificate, noise, abs(objective))
+        faults += rule.faults(model._rule, model.priors_)
     return ModelCheck(not faults, tuple(faults), certificate)
+
+
+def _class_positions(labels: list[Any], classes: list[Any]) -> Any:
+    """Where each label is among the classes, or None. A number may be spelt 1 or 1.0."""
+
+    def as_number(label: Any) -> str:
+        return label_text(label) if NUMBER.fullmatch(str(label)) else str(label)
+
+    for spell in (str, as_number):
+        given, known = list(map(spell, labels)), list(map(spell, classes))
+        if sorted(given) == sorted(known) and len(set(known)) == len(known):
+            return np.array([known.index(text) for text in given])
+    return None
+
+
+def _scale_is_right(problem: Problem, preparation: Preparation, scale: Any) -> bool:
+    """Screening may have broken a tie either way, as the order of the samples decides that."""
+    if scale is None:
+        return not preparation.standardize and preparation.screen is None
+    (factors, merits), kept = preparation.factors_and_merits(problem), scale != 0
+    return bool(
+        kept.sum() == min(preparation.screen or len(kept), len(kept))
+        and np.allclose(scale[kept], factors[kept], rtol=1e-9, atol=0)
+        and merits[kept].min() >= merits[~kept].max(initial=0) - 1e-12
+    )
+
+
+def _false_claims(
+    stated: Certificate, found: Certificate, noise: float, size: float
+) -> Iterator[str]:
+    if not stated.ok:
+        yield "The saved certificate says that θ is not certified."
+    if stated.claim != found.claim and (stated.claim, found.claim) != ("subgradient", "optimal"):
+        yield f"The saved certificate claims {stated.claim!r}, where {found.claim!r} is shown."
+    elif stated.claim == found.claim:
+        if 0 < found.relative_gap < np.inf:
+            size = found.gap / found.relative_gap
+        for name, unit in (("kkt_residual", 1), ("relative_gap", 1), ("gap", size)):
+            said, true = getattr(stated, name), getattr(found, name)
+            if not np.isclose(said, true, rtol=0.05, atol=(1e-11 + noise) * unit):
+                yield f"The certificate's {name} is {true:.3g}, not {said:.3g}."

@@ -1,0 +1,131 @@
+"""Compare a saved classifier, entry by entry, with the one that θ and the data give.
+
+Comparing scores would miss whatever the training samples cannot see. Each entry may differ by 1e-7
+of its own row, plus a first-order bound on what summing the samples in another order does to it.
+So no allowance depends on a column's units.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.certificates.certificate import SparseRows
+from msdacvx.problem import Problem
+from msdacvx.rule import RANK_CUT, LinearRule, Projections
+
+_CLOSE = 1e-7
+
+
+class RuleCheck:
+    """Works in the problem's units, on θ's non-zero rows."""
+
+    def __init__(self, problem: Problem, theta: SparseRows, within: Floats) -> None:
+        assert problem.design is not None and problem.means is not None
+        scale = problem.design.scale
+        scale = np.ones(problem.n_features) if scale is None else scale
+        seen = scale[theta.support] > 0
+        features, self.theta = theta.support[seen], theta.rows[seen]
+        projections = Projections.of(problem, features, self.theta[None], within)
+        assert projections is not None
+        self.problem, self.projections, self.scale = problem, projections, scale[features]
+        deviations = np.sqrt(problem.factor.variances)
+        self.spreads = deviations + np.ptp(problem.means, axis=0)
+        # The relative error of a sum, and the absolute error of the centre.
+        self.error = 2e-15 * np.sqrt(problem.factor.shape[0] + len(features))
+        self.drift = 4 * np.spacing(np.abs(projections.origin))
+        # Before any cancellation, the projections' spread within the classes, and overall.
+        self.inner = deviations[features] @ np.abs(self.theta)
+        self.outer = self.spreads[features] @ np.abs(self.theta)
+
+    def gradient_noise(self, lam: float) -> float:
+        """What rounding does to δ − Σθ, on the scale of the KKT residual."""
+        level = lam or self.problem.delta_size or 1
+        return float(self.error * self.spreads.max() * (1 + self.outer.sum()) / level)
+
+    def faults(self, saved: LinearRule, priors: Floats) -> Iterator[str]:
+        if not ((priors > 0).all() and abs(priors.sum() - 1) <= 1e-9):
+            yield "The saved priors are not positive numbers that sum to 1."
+            return
+        rule = self.projections.rule(0, priors)
+        if np.array_equal(rule.features, saved.features):
+            wrong = [name for name, right in self._compare(saved, rule, priors) if not right]
+        else:
+            wrong = ["features"]
+        if wrong:
+            yield (
+                "The saved classifier is not the one that θ and these data give: "
+                f"it differs in its {' and '.join(wrong)}."
+            )
+
+    def _compare(
+        self, saved: LinearRule, rule: LinearRule, priors: Floats
+    ) -> Iterator[tuple[str, bool]]:
+        projections, theta, scale = self.projections, self.theta, self.scale[:, None]
+        allowed = self.drift + 1e-9 * self.spreads[rule.features]
+        yield "centre", _within((saved.centre - rule.centre) * self.scale, allowed)
+
+        # The slopes are θA⁻¹C', for the projections' covariance A and class means C.
+        weights, centres = projections.rules(priors)[0][0], projections.means @ theta
+        inverse = np.linalg.pinv(
+            projections.within[0] + _ridge(projections.within[0], centres), 0, hermitian=True
+        )
+        gain, sizes = np.abs(theta @ inverse), np.abs(weights)
+        pushes = self.error * (
+            self.outer[:, None] * (1 + self.inner @ sizes)
+            + np.outer(self.inner, self.outer @ sizes)
+        )
+        slopes, change = rule.slopes / scale, (saved.slopes - rule.slopes) / scale
+        allowed = gain @ pushes + self.error * np.abs(theta) @ sizes
+        allowed = (allowed + _CLOSE * np.abs(slopes)).max(axis=1, keepdims=True)
+        # Rounding the centre moves every class's slopes alike, which changes no prediction.
+        shift, moved = change.mean(axis=1, keepdims=True), self.drift @ np.abs(theta)
+        alike = _within(shift, allowed + gain @ moved[:, None])
+        yield "slopes", alike and _within(change - shift, allowed)
+
+        allowed = _CLOSE * (1 + np.abs(rule.intercepts)) + (sizes * pushes).sum(axis=0)
+        allowed += self.drift @ (np.abs(slopes) + gain @ moved[:, None])
+        yield "intercepts", _within(saved.intercepts - rule.intercepts, allowed)
+        yield "directions", self._are_fishers(saved.directions / scale)
+
+    def _are_fishers(self, directions: Floats) -> bool:
+        """Test what defines them, since among equal eigenvalues any orthogonal choice is right."""
+        values, vectors = self.projections.eigenpairs(0)
+        noise, ranks = self.error * self.outer.sum(), np.arange(len(values))
+        room = np.where(ranks < len(self.theta), values - RANK_CUT * values[0], -np.inf)
+        used = directions.any(axis=0)
+        if (room[used] < -noise).any() or (room[~used] > noise).any():
+            return False
+        axes, mixtures = self.theta @ vectors, []
+        units = np.abs(self.theta).max(axis=1, keepdims=True)
+        for k in np.flatnonzero(used):
+            direction, gaps = directions[:, k], np.abs(values - values[k])
+            tied = used & (gaps <= 1e6 * noise)
+            mixture = np.zeros(len(values))
+            mixture[tied] = np.linalg.lstsq(axes[:, tied] / units, direction / units[:, 0])[0]
+            length, vector = np.linalg.norm(mixture), vectors @ mixture
+            leaks = np.where(tied, 0, noise / np.maximum(gaps, noise or 1))
+            allowed = length * (np.abs(axes) @ leaks + self.error * units[:, 0])
+            allowed += _CLOSE * np.abs(direction)
+            if not (length > 0 and _within(direction - axes @ mixture, allowed)):
+                return False
+            variance = vector @ self.projections.within[0] @ vector
+            blur = 2 * self.error * (self.inner @ np.abs(vector)) * (self.outer @ np.abs(vector))
+            unscaled = variance <= blur and abs(length - 1) <= _CLOSE  # It has no variance.
+            if not (unscaled or abs(variance - 1) <= _CLOSE + blur):
+                return False
+            if direction.max() + direction.min() < -2 * allowed.max():
+                return False
+            mixtures.append(mixture / length)
+        chosen = np.reshape(mixtures, (len(mixtures), len(values)))
+        return _within(chosen @ chosen.T - np.eye(len(chosen)), 1e-5)
+
+
+def _ridge(within: Floats, centres: Floats) -> Floats:
+    from msdacvx._lda import _ROUNDING
+
+    return (_ROUNDING * (np.trace(within) + np.sum(centres**2)) or 1) * np.eye(len(within))
+
+
+def _within(differences: Floats, allowed: Floats | float) -> bool:
+    return bool((np.abs(differences) <= allowed).all())
