@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from msdacvx._types import Floats
+from msdacvx._verdict import Verdict
 from msdacvx.errors import SolverError
 from msdacvx.formulations import convex_expression, run_clarabel
 from msdacvx.penalties import Penalty
@@ -26,8 +27,10 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class PenaltyCheck:
+class PenaltyCheck(Verdict):
     """``findings`` holds (name, passed, detail) for each test, up to the first that fails."""
+
+    headlines = ("Passed", "Failed")
 
     findings: tuple[Finding, ...]
 
@@ -35,13 +38,9 @@ class PenaltyCheck:
     def ok(self) -> bool:
         return all(finding.passed for finding in self.findings)
 
-    def __bool__(self) -> bool:
-        return self.ok
-
     def __repr__(self) -> str:
-        return "\n".join(
-            f"{'pass' if ok else 'FAIL'}  {name}: {text}" for name, ok, text in self.findings
-        )
+        lines = (f"{'pass' if ok else 'FAIL'}  {name}: {text}" for name, ok, text in self.findings)
+        return "\n".join([f"{self.headlines[not self]}: PenaltyCheck", *lines])
 
 
 def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> PenaltyCheck:

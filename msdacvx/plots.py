@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from msdacvx import _validation as validate
 from msdacvx.penalties.base import RowNorm, has_closed_form, lengths
 from msdacvx.penalties.reweighted import FoldedConcave
 from msdacvx.problem import Problem
@@ -18,6 +19,8 @@ _MARKERS = "os^Dv<>Ph*"
 
 def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     """‖θ_j‖ against λ, with the region below the floor shaded and the largest rows named."""
+    validate.instance(path, Path, "path", "a Path: what solve_path returns, or an MSDACV's path_")
+    _require_problem(problem, path._n_features, path._trace.thetas.shape[2])
     if len(path) == 0:
         raise ValueError("The path has no solutions to draw.")
     ax, trace = _axes(ax), path._trace
@@ -41,6 +44,8 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
 
 def cv_curve(model: Any, *, ax: Any = None) -> Any:
     """A fitted `MSDACV`'s error against λ, with one standard error and the chosen λ."""
+    if not hasattr(model, "cv_mean_"):
+        raise ValueError("model must be a fitted MSDACV, such as MSDACV().fit(X, y).")
     ax, lambdas, known = _axes(ax), model.path_.lambdas, np.isfinite(model.cv_mean_)
     mean, error = 100 * model.cv_mean_[known], 100 * model.cv_se_[known]
     handles = [
@@ -60,8 +65,12 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
 
 def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
     """Samples along the first two Fisher directions; with only one, a row for each class."""
-    ax, y = _axes(ax), np.asarray(y)
-    points, classes = np.asarray(model.transform(X)), np.unique(y)
+    if isinstance(model, type) or not hasattr(model, "transform"):
+        raise ValueError("model must be a fitted classifier, such as MSDA().fit(X, y).")
+    points, y = np.asarray(model.transform(X)), np.ravel(y)
+    if len(y) != len(points):
+        raise ValueError(f"y must have one label for each of the {len(points)} rows of X.")
+    ax, classes = _axes(ax), np.unique(y)
     flat = points.shape[1] < 2 or not points[:, 1].any()
     jitter, handles = np.random.default_rng(0).uniform(-0.2, 0.2, len(y)), []
     for k, label in enumerate(classes):
@@ -80,7 +89,9 @@ def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
 
 def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     """How far each feature is from entering, as a share of λw_j. Selected features are at 0."""
+    validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
     theta, support, penalty = solution.theta, solution.support, solution.penalty
+    _require_problem(problem, *theta.shape)
     gradient = problem.gradient(support, theta[support])
     if isinstance(penalty, RowNorm) and has_closed_form(penalty):
         sizes = penalty._dual_norm(gradient - penalty._fixed_ridge() * theta)
@@ -117,6 +128,9 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
 
 def c0_margins(check: C0Check, *, feature_names: Any = None, ax: Any = None) -> Any:
     """From `theory.check_c0`: the 15 smallest margins. (C0) needs them all above 0."""
+    validate.instance(check, C0Check, "check", "what theory.check_c0(population) returns")
+    if feature_names is not None and np.size(feature_names) <= check.features[:15].max(initial=-1):
+        raise ValueError("feature_names must be a list with a name for each feature.")
     ax, margins = _axes(ax), 1 - check.values[:15]
     ax.barh(range(len(margins)), margins, color=np.where(margins > 0, "tab:blue", "tab:red"))
     names = [_name(feature_names, j) for j in check.features[:15]]
@@ -126,8 +140,19 @@ def c0_margins(check: C0Check, *, feature_names: Any = None, ax: Any = None) -> 
     return ax
 
 
+def _require_problem(problem: Problem, *shape: int) -> None:
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
+    if problem.delta.shape != shape:
+        raise ValueError(
+            f"Pass the problem that was solved: θ has shape {shape}, unlike {problem}."
+        )
+
+
 def _axes(ax: Any) -> Any:
     if ax is not None:
+        from matplotlib.axes import Axes
+
+        validate.instance(ax, Axes, "ax", "one matplotlib Axes, or None")
         return ax
     import matplotlib.pyplot as plt
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from flint import ctx
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
+from msdacvx._verdict import Verdict
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.problem import Problem
@@ -20,8 +20,8 @@ from msdacvx.solvers.trace import MAX_ITER, Limits
 from msdacvx.solving import as_rows
 
 
-@dataclass(frozen=True, eq=False)
-class Proof:
+@dataclass(frozen=True, eq=False, repr=False)
+class Proof(Verdict):
     """What is proved about a solution, with all rounding accounted for.
 
     Attributes
@@ -40,6 +40,8 @@ class Proof:
     statement : str
     """
 
+    headlines = ("Proved", "Not proved")
+
     support_proved: bool
     objective: tuple[float, float]
     support: Indices = field(repr=False)
@@ -52,11 +54,13 @@ class Proof:
         return self.support_proved
 
 
-@dataclass(frozen=True, eq=False)
-class UnboundednessProof:
+@dataclass(frozen=True, eq=False, repr=False)
+class UnboundednessProof(Verdict):
     """If ``ok``, an exact null vector of Z lies between the two arrays of ``ray``, and along it the
     objective falls at a rate within ``rate``.
     """
+
+    headlines = ("Proved", "Not proved")
 
     ok: bool
     rate: tuple[float, float]
@@ -69,6 +73,7 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
     It covers the weighted group lasso and the group elastic net. A fitted classifier's
     ``solution_`` works too; its scaling factors are taken as exact.
     """
+    validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
     design, lam = solution._design, solution.lam
     if design is None:
         raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
@@ -76,7 +81,7 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
     theta = as_rows(problem, solution.theta, "The solution's theta")
     problem = problem if design.scale is None else problem.scaled(design.scale)
     support = theta.support
-    with ctx.workprec(balls.PRECISION):
+    with balls.precision():
         exact = _exact_problem(X, y, problem, lam, solution.penalty)
         rows = balls.exact(theta.rows)
         value, _, gradient = exact.evaluate(support, rows)
@@ -123,12 +128,12 @@ def prove_unbounded(
     """Prove that the objective has no minimum at λ, from an approximate ``ray`` or the solver's."""
     problem, lam = Problem.from_data(X, y, reference, contrast), validate.non_negative(lam, "lam")
     failure = UnboundednessProof(False, (-np.inf, np.inf), None)
-    with ctx.workprec(balls.PRECISION):
+    with balls.precision():
         exact = _exact_problem(X, y, problem, lam, GroupLasso() if penalty is None else penalty)
         guess = _trace(problem, penalty, lam).ray if ray is None else as_rows(problem, ray, "ray")
         if guess is None or len(guess.support) == 0 or not exact.ridge.is_zero():
             return failure
-        samples, pivots = ray_pivots(exact.X[:, guess.support].astype(float), exact.codes)
+        samples, pivots = ray_pivots(exact.X[:, guess.support], exact.codes)
         enclosure = rays.exact_ray(exact, guess.support, guess.rows, samples, pivots)
         if (
             enclosure is None
@@ -145,10 +150,8 @@ def prove_unbounded(
 def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -> ExactProblem:
     if type(penalty) not in (GroupLasso, GroupElasticNet):
         raise ValueError(f"Proofs cover GroupLasso and GroupElasticNet, not {penalty!r}.")
-    X = validate.as_matrix(X)
-    X = X.toarray() if validate.is_sparse(X) else X
-    if X.dtype.itemsize > 8:
-        raise ValueError("Proofs take X in double precision at most; convert it first.")
+    X = validate.as_matrix(X, exact=True)
+    X = np.asarray(X.astype(float).toarray() if validate.is_sparse(X) else X, dtype=float)
     assert problem.design is not None
     penalty._check_params()
     weights, codes = penalty._row_weights(X.shape[1]), validate.encode_labels(y, len(X))[1]

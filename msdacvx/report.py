@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from msdacvx import _validation as validate
 from msdacvx import plots
 from msdacvx.files.model_file import model_text
 from msdacvx.files.writing import csv_text, write_files
@@ -36,7 +37,13 @@ def write_results(
 
     X and y are its training data. ``proof``, from `prove`, is quoted in the report.
     """
-    write_files(Path(folder), result_files(model, X, y, proof), overwrite=overwrite)
+    if proof is not None:
+        from msdacvx.proving import Proof
+
+        validate.instance(proof, Proof, "proof", "what prove(X, y, model.solution_) returns")
+    write_files(
+        validate.file_path(folder, "folder"), result_files(model, X, y, proof), overwrite=overwrite
+    )
 
 
 def result_files(

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from fractions import Fraction
 
@@ -192,3 +193,17 @@ def test_intervals_round_outwards():
         for numerator in (1, -1, 2, 10**40):
             low, high = balls.interval(arb(numerator) / 3)
             assert low < Fraction(numerator, 3) < high == np.nextafter(low, np.inf)
+
+
+def test_threads_leave_each_others_precision_alone(wide):
+    solution, before = mx.solve(mx.Problem.from_data(*wide), 2, tol=1e-9), ctx.prec
+    population = mx.theory.paper_model(1, 40)
+    jobs = [
+        lambda: mx.prove(*wide, solution).objective,
+        lambda: mx.prove_unbounded(*wide, 0.1).rate,
+        lambda: mx.theory.prove_c0(population).kappa,
+    ]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda job: job(), jobs * 15))
+    assert np.isfinite(results).all() and ctx.prec == before
+    assert results == [job() for job in jobs] * 15

@@ -1,16 +1,27 @@
 """numpy arrays of balls."""
 
 import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb, arb_mat, ctx
 
 Balls = np.ndarray
 PRECISION = 256  # Bits. It affects how much can be proved, never whether a proof is valid.
 
 exact = np.frompyfunc(arb, 1, 1)  # Doubles and integers convert without rounding.
 midpoints = np.frompyfunc(arb.mid, 1, 1)
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def precision() -> Iterator[None]:
+    """FLINT has one precision for the whole process, so threads take turns."""
+    with _LOCK, ctx.workprec(PRECISION):
+        yield
 
 
 def matrix(balls: Balls) -> Any:

@@ -6,13 +6,14 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
+from msdacvx._verdict import Verdict
 from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
-from msdacvx.theory.population import Population
+from msdacvx.theory.population import Population, require_population
 
 
-@dataclass(frozen=True, eq=False)
-class C0Check:
+@dataclass(frozen=True, eq=False, repr=False)
+class C0Check(Verdict):
     """``kappa`` is the largest of ``values``: ‖Σ_jD Σ_DD⁻¹ t_D‖ for each j in ``features``.
 
     The features are those outside the support D, closest to breaking (C0) first.
@@ -26,6 +27,7 @@ class C0Check:
 
 def check_c0(population: Population) -> C0Check:
     """Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass."""
+    require_population(population)
     return _c0(*regression_on_support(population), population.theta[population.support])
 
 
@@ -36,11 +38,19 @@ def estimate_c0(problem: Problem, theta: Floats) -> C0Check | None:
     if not 0 < len(support) <= problem.freedom or len(others) == 0:
         return None
     inner = problem.factor.gram(support, support)
-    if np.linalg.matrix_rank(inner, hermitian=True) < len(support):
+    deviations = np.sqrt(np.diag(inner).clip(0))
+    if not deviations.all():
         return None
-    return _c0(
-        others, np.linalg.solve(inner, problem.factor.gram(support, others)).T, theta[support]
-    )
+    correlation = inner / np.outer(deviations, deviations)
+    if np.linalg.matrix_rank(correlation, hermitian=True) < len(support):
+        return None
+    return _c0(others, _solve(inner, problem.factor.gram(support, others)).T, theta[support])
+
+
+def _solve(covariance: Floats, right: Floats) -> Floats:
+    """Scaled first, by powers of two, so that pivots do not depend on the features' units."""
+    units = np.exp2(np.round(np.log2(np.diag(covariance)) / 2))[:, None]
+    return np.linalg.solve(covariance / units / units.T, right / units) / units
 
 
 def _c0(others: Indices, coefficients: Floats, rows: Floats) -> C0Check:
@@ -55,7 +65,7 @@ def regression_on_support(population: Population) -> tuple[Indices, Floats]:
     covariance, support = population.covariance, population.support
     others = np.delete(np.arange(covariance.p), support)
     inner, cross = covariance.block(support, support), covariance.block(support, others)
-    return others, np.linalg.solve(inner, cross).T
+    return others, _solve(inner, cross).T
 
 
 @dataclass(frozen=True)
@@ -76,11 +86,12 @@ class Constants:
 
 
 def constants(population: Population) -> Constants:
+    require_population(population)
     support, sizes = population.support, np.abs(population.theta)
     if len(support) == 0:
         raise ValueError("The class means are equal, so there is no support to define these on.")
     others, coefficients = regression_on_support(population)
-    inverse = np.linalg.inv(population.covariance.block(support, support))
+    inverse = _solve(population.covariance.block(support, support), np.eye(len(support)))
     phi = max(
         _largest_row_sum(population.covariance.block(others, support)), _largest_row_sum(inverse)
     )

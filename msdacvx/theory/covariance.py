@@ -40,10 +40,19 @@ class DenseCovariance(Covariance):
     def __init__(self, sigma: Any) -> None:
         self.sigma = np.atleast_2d(validate.finite_array(sigma, "sigma"))
         self.p = len(self.sigma)
-        if self.sigma.shape != (self.p, self.p) or (
-            np.abs(self.sigma - self.sigma.T).max() > 1e-10 * np.abs(self.sigma).max()
-        ):
+        if self.sigma.shape != (self.p, self.p) or self.p == 0:
             raise ValueError("sigma must be a symmetric square matrix.")
+        deviations = np.sqrt(np.abs(np.diag(self.sigma)))
+        uneven = np.abs(self.sigma - self.sigma.T) > 1e-10 * np.outer(deviations, deviations)
+        if uneven.any():
+            i, j = np.argwhere(uneven)[0]
+            raise ValueError(
+                f"sigma must be a symmetric square matrix, but sigma[{i}, {j}] is "
+                f"{self.sigma[i, j]} and sigma[{j}, {i}] is {self.sigma[j, i]}."
+            )
+        self.sigma = (
+            np.triu(self.sigma) + np.triu(self.sigma, 1).T
+        )  # One Σ, whichever half is read.
         try:
             self._root = cholesky(self.sigma)
         except LinAlgError:
@@ -68,8 +77,9 @@ class Autoregressive(Covariance):
 
     def __post_init__(self) -> None:
         validate.count(self.p, "p")
-        if not -1 < self.rho < 1:
+        if not -1 < validate.real(self.rho) < 1:
             raise ValueError(f"rho must lie strictly between -1 and 1, not {self.rho!r}.")
+        object.__setattr__(self, "rho", float(self.rho))
 
     def block(self, rows: Indices, columns: Indices) -> Floats:
         return float(self.rho) ** np.abs(np.subtract.outer(rows, columns))
@@ -103,8 +113,9 @@ class CompoundSymmetric(Covariance):
     def __post_init__(self) -> None:
         validate.count(self.p, "p")
         validate.count(self.blocks, "blocks")
-        if not (self.rho < 1 and 1 + (self._size - 1) * self.rho > 0):
+        if not (validate.real(self.rho) < 1 and 1 + (self._size - 1) * self.rho > 0):
             raise ValueError(f"rho={self.rho!r} does not give a positive definite matrix.")
+        object.__setattr__(self, "rho", float(self.rho))
 
     @property
     def _size(self) -> int:

@@ -1,5 +1,6 @@
 """The paper's simulation Models 1-6."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from msdacvx.theory.population import Population
 def paper_model(number: int, p: int = 800, seed: Any = 0) -> Population:
     """One of Models 1-6, with equal priors. ``seed`` draws the u of Models 3 and 4."""
     covariance: Covariance
+    validate.instance(number, Real, "number", "one of the paper's models, 1 to 6")
     if number == 1:
         beta, covariance = 1.6 * np.eye(4).repeat(2, axis=1), Autoregressive(p, 0.5)
     elif number == 2:
         beta, covariance = 2.5 * np.eye(6).repeat(2, axis=1), CompoundSymmetric(p, 0.5, blocks=5)
     elif number in (3, 4):
-        beta = np.arange(1, 5)[:, None] + np.random.default_rng(seed).uniform(-0.25, 0.25, (4, 4))
+        beta = np.arange(1, 5)[:, None] + validate.generator(seed).uniform(-0.25, 0.25, (4, 4))
         covariance = CompoundSymmetric(p, 0.5 if number == 3 else 0.8)
     elif number in (5, 6):
         beta = 1.2 * np.array([[0] * 8, [1] * 8, [-1] * 4 + [1] * 4, [-1, 1] * 4])

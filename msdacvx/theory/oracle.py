@@ -8,6 +8,7 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
+from msdacvx._verdict import Verdict
 from msdacvx.errors import FloorWarning, UnboundedError
 from msdacvx.penalties import GroupLasso
 from msdacvx.penalties.base import lengths
@@ -18,8 +19,8 @@ from msdacvx.solving import lambda_max, solve, solve_path
 _TOL, _SCAN_TOL = 1e-9, 1e-7
 
 
-@dataclass(frozen=True, eq=False)
-class OracleCheck:
+@dataclass(frozen=True, eq=False, repr=False)
+class OracleCheck(Verdict):
     """``margin`` is λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given.
 
     ``theta`` is the oracle estimator, of shape (p, K-1). When the condition ``holds`` it solves
@@ -37,6 +38,7 @@ def check_oracle(problem: Problem, support: Any, lam: float) -> OracleCheck:
 
     Raises `UnboundedError` if the oracle estimator does not exist.
     """
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
     return _judge(problem, inside, solve(problem, lam, _restricted(inside), tol=_TOL))
 
@@ -69,6 +71,7 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     An interval that lies between two points of the scan is missed. One that reaches the end of the
     scan is cut there.
     """
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
     top = lambda_max(problem) or 1.0
     grid = np.geomspace(1.01 * top, 1e-4 * top, validate.count(n_lambdas, "n_lambdas", 2))

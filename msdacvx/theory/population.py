@@ -68,7 +68,7 @@ class Population:
         if len(counts) != size:
             raise ValueError(f"n_per_class has {len(counts)} entries for {size} classes.")
         counts = [validate.count(number, "n_per_class", 0) for number in counts]
-        X = self.covariance.draw(sum(counts), np.random.default_rng(seed))
+        X = self.covariance.draw(sum(counts), validate.generator(seed))
         for block, mean in zip(np.split(X, np.cumsum(counts)[:-1]), self.means, strict=True):
             block += mean
         return X, np.repeat(np.arange(1, size + 1), counts)
@@ -112,6 +112,11 @@ class Population:
     def __repr__(self) -> str:
         size, p = self.means.shape
         return f"Population(K={size}, p={p}, {len(self.support)} true features)"
+
+
+def require_population(population: Any) -> None:
+    wanted = "a Population, such as Population(means, sigma) or paper_model(1)"
+    validate.instance(population, Population, "population", wanted)
 
 
 def _by_class(values: Any, name: str, p: int) -> Floats:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._verdict import Verdict
 from msdacvx.problem import Problem
 from msdacvx.theory.conditions import constants
-from msdacvx.theory.population import Population
+from msdacvx.theory.population import Population, require_population
 
 
-@dataclass(frozen=True)
-class Theorem1Check:
+@dataclass(frozen=True, repr=False)
+class Theorem1Check(Verdict):
     """When it ``holds``, MSDA has exactly the true support and a sup error of at most ``radius``.
 
     ``margin`` is the room left in the inequality on the inactive features, over λ. The condition
@@ -26,6 +27,8 @@ class Theorem1Check:
 
 def sample_deviation(population: Population, problem: Problem) -> float:
     """The ε above which the events A(ε) and B(ε) both hold for a sample from the population."""
+    require_population(population)
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     design = problem.design
     plain = design is None or (design.contrast, design.reference) == ("reference", 0)
     if problem.delta.shape != population.delta.shape or not plain:
