@@ -9,7 +9,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
 import msdacvx as mx
-from msdacvx.certificates.two_class import LeastSquares, check_least_squares, check_lpd
+from msdacvx.certificates.two_class import (
+    Columns,
+    LeastSquares,
+    check_least_squares,
+    check_lpd,
+    is_lpd_ray,
+)
 from msdacvx.theory import equivalence
 from msdacvx.two_class import least_squares
 from tests.helpers import assert_is_ray, make_data, moments, real_data
@@ -206,6 +212,13 @@ def test_a_nearly_feasible_theta_is_refused():
     # The second row is missed by 1e-7 of λ, and meeting it costs 1e5.
     delta = np.array([1e6, 1 + 1e-7])
     assert not check_lpd(Z, delta, 1, np.array([1e-6 - 1e-12, 0]), np.array([1e-12, 0]), 1e-6)
+
+
+def test_a_false_ray_is_refused():
+    Z, delta, ray = np.array([[1.0, 1.0], [2.0, 2.0]]), np.array([3.0, 1.0]), np.array([1.0, -1.0])
+    assert is_lpd_ray(Columns(Z), delta, 0.9, ray)
+    assert not is_lpd_ray(Columns(Z), delta, 1.0, ray)
+    assert not is_lpd_ray(Columns(Z + [[1e-12, 0], [0, 0]]), delta, 0.9, ray)
 
 
 def test_a_wrong_map_fails_the_equivalence_check(monkeypatch):

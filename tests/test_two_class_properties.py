@@ -82,6 +82,14 @@ def has_signal(case):
     return abs(delta[largest, 0]) > 1e-6 * np.linalg.norm(Z[:, largest])
 
 
+def below_floor(problem, lam):
+    try:
+        mx.lpd(problem, lam)
+    except mx.InfeasibleError:
+        return True
+    return False
+
+
 def plain_minimiser(objective, theta, constraints=()):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -187,12 +195,12 @@ def test_lpd_is_optimal_when_certified(case):
         ray, lengths = refusal.ray[:, 0], np.linalg.norm(centred.astype(float), axis=0)
         assert np.linalg.norm((centred @ exact(ray)).astype(float)) <= 1e-13 * lengths @ abs(ray)
         assert delta @ exact(ray) > lam * abs(ray).sum()
-        assert plain is None or plain.status != 0 or case.share in (0.25, 0.5, 0.75)
+        assert plain is None or plain.status != 0
         return
     certificate, theta = solution.certificate, solution.theta[:, 0]
     if not certificate.ok:
         # At the floor itself, and so near it that θ is vast, doubles cannot decide.
-        assert not case.ordinary or 0 < lam <= 1.001 * mx.lambda_floor(problem).upper, certificate
+        assert not case.ordinary or (lam > 0 and below_floor(problem, 0.999 * lam)), certificate
         return
     if plain is not None:
         assert solution.objective == pytest.approx(plain.fun, rel=1e-5, abs=1e-7)
@@ -238,5 +246,5 @@ def test_proposition_1_is_confirmed_above_the_floor(case):
         return
     problem = mx.Problem.from_data(case.X, case.y)
     lam = case.share * mx.lambda_max(problem)
-    if lam > 1.05 * mx.lambda_floor(problem, rtol=0.02).upper:
+    if not below_floor(problem, lam / 1.05):
         assert mx.theory.check_equivalence(case.X, case.y, lam)

@@ -210,6 +210,13 @@ def check_lpd(
     return _certificate(kkt, gap, objective, tol, dual, _UNDECIDED if undecided else "")
 
 
+def is_lpd_ray(columns: Columns, delta: Floats, lam: float, ray: Floats) -> bool:
+    """Whether ZV is zero to rounding, while δ'V − λ‖V‖₁ is positive far beyond it."""
+    gain = delta @ ray - lam * np.abs(ray).sum()
+    null = np.linalg.norm(columns.matrix @ ray) <= columns.product_error(ray)
+    return bool(null and gain > 1e3 * columns.rounding() * np.abs(delta * ray).sum())
+
+
 def _repair(columns: Columns, delta: Floats, lam: float, violations: Floats) -> float:
     """A bound on ‖d‖₁, for a d that makes θ + d exactly feasible; infinity if none is known."""
     basis, least = columns.basis

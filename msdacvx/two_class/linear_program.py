@@ -4,28 +4,41 @@ One set of features serves for both. Σ[F, F] has the range of Σ[F, :], so the 
 infeasible only if the whole program is.
 """
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate
-from msdacvx.certificates.two_class import Columns, check_lpd, lpd_excess
+from msdacvx.certificates.two_class import Columns, check_lpd, is_lpd_ray, lpd_excess
+from msdacvx.errors import InfeasibleError
 from msdacvx.two_class.working_set import compact, most_violated
 
 _ACCURACY = 1e-10  # The finest that HiGHS accepts.
+_NEAR = 0.1  # A constraint with less than this share of its bound to spare may soon bind.
 _LARGEST = 1e15  # HiGHS reads much larger costs and bounds as infinite.
+_NO_POINT = (
+    "No feasible θ was found, and no proof that there is none: Σ is singular to working "
+    "precision, or λ is at the floor. Drop redundant columns, or use a larger λ."
+)
 
 
 def solve_lpd(Z: Floats, delta: Floats, lam: float, tol: float) -> tuple[Floats, Certificate]:
-    """The best θ found. The gap is infinite if no feasible one was."""
+    """The best θ found, or an `InfeasibleError` with its ray."""
     program = _Program(Columns(Z), delta, lam)
     theta = dual = np.zeros(len(delta))
+    flat = np.where(program.columns.norms == 0, delta, 0)
+    if np.abs(flat).max() > lam:
+        raise _infeasible(delta, lam, np.sign(flat) * (np.abs(flat) == np.abs(flat).max()))
     best = theta, check_lpd(Z, delta, lam, theta, dual, tol)
-    if best[1].ok or (np.abs(delta) > lam)[program.columns.norms == 0].any():
+    if best[1].ok:
         return best
     margin = 0.0
     for _attempt in range(3):
         if (vertex := program.grow(theta, dual, margin)) is None:
+            if (ray := program.ray()) is not None:  # HiGHS's word alone is not enough.
+                raise _infeasible(delta, lam, ray)
             break
         theta, dual = vertex
         for point in program.polish(theta, dual, margin), vertex:
@@ -36,7 +49,19 @@ def solve_lpd(Z: Floats, delta: Floats, lam: float, tol: float) -> tuple[Floats,
                 best = point[0], certificate
         # Ties can leave a row violated by rounding. Spend some of the gap on room for them.
         margin = min(lam / 2, 0.2 * tol * np.abs(theta).sum() / (np.abs(dual).sum() or np.inf))
-    return best
+    theta, certificate = best
+    if certificate.gap == np.inf and not certificate.reason:
+        certificate = replace(certificate, reason=_NO_POINT)
+    return theta, certificate
+
+
+def _infeasible(delta: Floats, lam: float, ray: Floats) -> InfeasibleError:
+    ray = ray / np.abs(ray).sum()
+    return InfeasibleError(
+        f"LPD is infeasible at λ = {lam:.6g}: the floor is at least {delta @ ray:.6g}. "
+        "Use a larger λ; lambda_floor gives the limit.",
+        ray[:, None],
+    )
 
 
 def _shortfall(certificate: Certificate) -> tuple[float, float]:
@@ -50,16 +75,21 @@ class _Program:
 
     def grow(self, theta: Floats, dual: Floats, margin: float) -> tuple[Floats, Floats] | None:
         """A primal and dual vertex for λ − margin, or None if HiGHS finds none."""
-        solved, norms = False, self.columns.norms
+        solved, varying = False, self.columns.norms > 0
+        dropped = np.zeros(len(theta), bool)
         while True:
             excess, error = lpd_excess(self.columns, self.delta, self.lam, theta)
-            rows = np.where(norms > 0, excess + error + margin, 0)
+            rows = (excess + error + margin) / (self.lam or np.abs(self.delta).max())
             prices = np.add(*np.abs(self.columns.gram_times(dual))) - 1
-            size = int(np.count_nonzero(theta))
-            entering = np.union1d(*(most_violated(v, self.features, size) for v in (rows, prices)))
-            if solved and len(entering) == 0:
+            violations = np.where(varying, np.maximum(rows, prices), -np.inf)
+            if solved and not np.delete(violations > 0, self.features).any():
                 return theta, dual
-            self.features = np.concatenate([self.features, entering])
+            # Each round starts HiGHS afresh, so near misses come in too and idle features leave.
+            # None leaves twice, which rules out a cycle.
+            entering = most_violated(violations + _NEAR, self.features, len(theta.nonzero()[0]))
+            idle = ((violations < -_NEAR) & ~dropped & (theta == 0) & (dual == 0))[self.features]
+            dropped[self.features[idle]] = True
+            self.features = np.concatenate([self.features[~idle], entering])
             if (vertex := self._solve(theta, margin)) is None:
                 return None
             (theta, dual), solved = vertex, True
@@ -92,6 +122,29 @@ class _Program:
         dual[features] = tight * rows.dual_value / unit / norms  # Elsewhere it is only rounding.
         return theta, dual
 
+    def ray(self) -> Floats | None:
+        """Farkas's witness on the features: V with ZV = 0 and δ'V > λ‖V‖₁."""
+        features = self.features
+        norms, delta = self.columns.norms[features], self.delta[features]
+        Z = compact(self.columns.matrix[:, features] / norms)
+        gains = np.array([delta - self.lam, -delta - self.lam]) / norms
+        gains = np.maximum(gains / gains.max(), -_LARGEST)
+        if not np.isfinite(gains).all():
+            return None
+        parts = cp.Variable(gains.shape, nonneg=True)
+        objective = cp.Maximize(cp.sum(cp.multiply(gains, parts)))
+        constraints = [Z @ (parts[0] - parts[1]) == 0, cp.sum(parts) <= 1]
+        if not _run_highs(cp.Problem(objective, constraints)):
+            return None
+        direction = parts.value[0] - parts.value[1]
+        used = np.flatnonzero(direction)
+        inverse = np.linalg.pinv(Z[:, used], rtol=self.columns.rounding())
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            direction[used] -= inverse @ (Z @ direction)
+        ray = np.zeros(len(self.delta))
+        ray[features] = direction / norms
+        return ray if is_lpd_ray(self.columns, self.delta, self.lam, ray) else None
+
     def polish(self, theta: Floats, dual: Floats, margin: float) -> tuple[Floats, Floats]:
         """Solve the vertex's equations again, aiming inside each bound by its rounding."""
         columns, lam, theta, dual = self.columns, self.lam, theta.copy(), dual.copy()
@@ -117,6 +170,7 @@ def _run_highs(problem: cp.Problem) -> bool:
     for accuracy in _ACCURACY, 1e-7:
         options = {
             "presolve": "off",  # The blocks are dense, so there is nothing to remove.
+            "simplex_scale_strategy": 0,  # They are scaled already.
             "primal_feasibility_tolerance": accuracy,
             "dual_feasibility_tolerance": accuracy,
             "simplex_iteration_limit": 100 * len(data["c"]),

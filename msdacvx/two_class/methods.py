@@ -1,6 +1,5 @@
 """The public calls: check the arguments, set up the problem and report the result."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,21 +7,13 @@ import numpy as np
 from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Certificate, SparseRows
-from msdacvx.certificates.two_class import Columns, LeastSquares
+from msdacvx.certificates.two_class import LeastSquares
 from msdacvx.errors import InfeasibleError, warn_unconverged
 from msdacvx.formulations import regression_data, require_two_classes
-from msdacvx.penalties import GroupLasso
 from msdacvx.problem import Problem
 from msdacvx.results import Solution
-from msdacvx.solvers.floor import floor_among
-from msdacvx.solvers.task import Task
 from msdacvx.two_class.least_squares import solve_least_squares
 from msdacvx.two_class.linear_program import solve_lpd
-
-_NO_POINT = (
-    "No feasible θ was found, and no proof that there is none: Σ is singular to working "
-    "precision, or λ is at the floor. Drop redundant columns, or use a larger λ."
-)
 
 
 def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
@@ -31,9 +22,6 @@ def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
     lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
     with np.errstate(all="ignore"):  # An overflow fails the certificate.
         theta, certificate = solve_lpd(Z, delta, lam, tol)
-    if certificate.gap == np.inf:
-        _refuse_below_floor(problem, Columns(Z), lam)
-        certificate = replace(certificate, reason=certificate.reason or _NO_POINT)
     return _solution("LPD", lam, theta, float(np.abs(theta).sum()), certificate)
 
 
@@ -59,19 +47,6 @@ def dsda(X: Any, y: Any, lam: float, *, tol: float = 1e-6) -> Solution:
 def _moments(problem: Problem, method: str) -> tuple[Floats, Floats]:
     require_two_classes(problem, method)
     return problem.factor.columns(np.arange(problem.n_features)), problem.delta[:, 0]
-
-
-def _refuse_below_floor(problem: Problem, columns: Columns, lam: float) -> None:
-    """HiGHS's word is not enough: infeasibility needs a ray."""
-    floor = floor_among(Task(problem, GroupLasso()), np.array([lam]))
-    if floor.ray is None or not floor.lower > lam:
-        return
-    ray = floor.ray[:, 0]
-    if np.linalg.norm(columns.matrix @ ray) <= columns.product_error(ray):
-        raise InfeasibleError(
-            f"LPD is infeasible at λ = {lam:.6g}: the floor is at least {floor.lower:.6g}.",
-            floor.ray,
-        )
 
 
 def _least_squares(method: str, squares: LeastSquares, tol: float) -> Solution:
