@@ -85,21 +85,13 @@ def _parameter(lam: float) -> Any:
 
 
 def _symbols(problem: Problem, lam: float) -> tuple[Floats, Floats, Any, Any]:
-    _require_problem(problem)
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     Z = problem.factor.compact_columns(np.arange(problem.n_features))
     return Z, problem.delta, cp.Variable(problem.delta.shape, name="theta"), _parameter(lam)
 
 
-def _require_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise ValueError(
-            f"problem must be a Problem, not {type(problem).__name__}. "
-            "Pass Problem.from_data(X, y) or Problem.from_moments(sigma, delta)."
-        )
-
-
 def require_two_classes(problem: Problem, method: str) -> Problem:
-    _require_problem(problem)
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     if problem.delta.shape[1] != 1:
         raise ValueError(f"{method} is defined for two classes, not {problem.delta.shape[1] + 1}.")
     return problem

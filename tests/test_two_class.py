@@ -256,3 +256,10 @@ def test_the_command_counts_its_checks_and_fails_with_any(tmp_path, monkeypatch)
     monkeypatch.setattr(equivalence, "_maps", lambda *_: (1.0, 1.0, 1.0))
     result = CliRunner().invoke(references.main, ["small"])
     assert result.exit_code == 1 and "FAILED Proposition 1 on small" in result.output
+
+
+def test_the_command_says_when_the_range_of_lambdas_is_empty(capsys):
+    X, y = noise(12, 3)
+    X[:, 0] = 100 * y
+    lambdas = references.grid(mx.Problem.from_data(X, y), "flat")
+    assert lambdas.min() > 100 and "the range is empty" in capsys.readouterr().out

@@ -27,10 +27,17 @@ class Outcome(NamedTuple):
     failure: str  # Empty if it passed.
 
 
-def grid(problem: mx.Problem) -> np.ndarray:
+def grid(problem: mx.Problem, label: str) -> np.ndarray:
     top = mx.lambda_max(problem)
     bottom = max(1.05 * mx.lambda_floor(problem).upper, 0.01 * top)
-    return np.geomspace(bottom, 0.95 * top, N_LAMBDAS)
+    if bottom < 0.95 * top:
+        return np.geomspace(bottom, 0.95 * top, N_LAMBDAS)
+    tqdm.write(
+        f"{label}: 1.05 times the floor exceeds 0.95 λ_max, so the range is empty. Using λ from "
+        f"{bottom:.6g} to {2 * bottom:.6g}. MSDA is zero from λ_max = {top:.6g}, and has no ROAD "
+        "counterpart there, so ROAD takes λ itself."
+    )
+    return np.geomspace(bottom, 2 * bottom, N_LAMBDAS)
 
 
 def attempt(name: str, check: str, lam: float, call: Callable[[], Any]) -> tuple[Outcome, Any]:
@@ -47,13 +54,13 @@ def attempt(name: str, check: str, lam: float, call: Callable[[], Any]) -> tuple
 def run(name: str, X: np.ndarray, y: np.ndarray) -> Iterator[Outcome]:
     """Each solve starts from nothing. Its λ is reported as MSDA's."""
     problem = mx.Problem.from_data(X, y)
-    for lam in grid(problem):
+    for lam in grid(problem, name):
         for check, solver in ("MSDA, descent", "cd"), ("MSDA, cvxpy", "cvxpy"):
             yield attempt(name, check, lam, partial(mx.solve, problem, lam, solver=solver))[0]
     pair = np.isin(y, np.unique(y)[:2])
     X, y = X[pair], y[pair]
     problem = mx.Problem.from_data(X, y)
-    for lam in grid(problem):
+    for lam in grid(problem, f"{name}, first two classes"):
         yield attempt(name, "LPD", lam, partial(mx.lpd, problem, lam))[0]
         confirm = partial(mx.theory.check_equivalence, X, y, lam)
         outcome, maps = attempt(name, "Proposition 1", lam, confirm)
@@ -62,7 +69,8 @@ def run(name: str, X: np.ndarray, y: np.ndarray) -> Iterator[Outcome]:
             for check in "ROAD", "DSDA":
                 yield Outcome(name, check, lam, 0.0, "Proposition 1 gave no λ.")
         else:
-            yield attempt(name, "ROAD", lam, partial(mx.road, problem, maps.road_lam))[0]
+            road_lam = maps.road_lam if maps.road_lam < np.inf else lam
+            yield attempt(name, "ROAD", lam, partial(mx.road, problem, road_lam))[0]
             yield attempt(name, "DSDA", lam, partial(mx.dsda, X, y, maps.dsda_lam))[0]
 
 
