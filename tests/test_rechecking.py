@@ -78,6 +78,15 @@ def test_an_honest_model_passes_in_any_order(seed, K, p, kind, penalty, options,
     assert recheck(document, X[order], y[order]).faults == ()
 
 
+def test_a_model_at_lambda_max_passes_in_any_order(tall):
+    (X, y), penalty = tall, mx.GroupElasticNet(0.1)
+    document = saved(mx.MSDA(mx.lambda_max(mx.Problem.from_data(X, y)), penalty), X, y)
+    for seed in range(10):
+        order = np.random.default_rng(seed).permutation(len(y))
+        assert recheck(document, X[order], y[order])
+    assert not recheck(edited(document, ["lam"], lambda lam: lam * (1 - 1e-5)), X, y)
+
+
 def test_tied_eigenvalues_allow_any_orthogonal_directions():
     angles = 2 * np.pi * np.arange(3) / 3
     corners, y = np.column_stack([np.cos(angles), np.sin(angles)]), np.arange(12) // 4

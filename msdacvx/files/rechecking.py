@@ -85,14 +85,18 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     problem = problem if design.scale is None else problem.scaled(design.scale)
     theta = solution._theta
     dual = theta if stated._dual is None else stated._dual
-    figures = route(problem, penalty).check(solution.lam, theta, dual, tol)
+    way = route(problem, penalty)
+    figures = way.check(solution.lam, theta, dual, tol)
+    if len(theta.support) == 0 and not figures.shortfall[0] <= tol:
+        # The last digits of λ_max depend on the order of the samples.
+        figures = way.check(solution.lam * (1 + 1e-12), theta, dual, tol)
     certificate, objective = figures.certificate(0, tol, dual), float(figures.objective[0])
     if not certificate.ok:
         faults.append(certificate.statement)
-    if not np.isclose(objective, solution.objective, rtol=1e-7, atol=0):
-        faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
     if certificate.ok:  # Otherwise θ may be too wild to compute with.
         rule = RuleCheck(problem, theta, figures.within)
+        if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
+            faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
         # Clarabel's figures, for a user's own penalty, repeat only to the tolerance.
         noise = tol if solution.penalty is None else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))

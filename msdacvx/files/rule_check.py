@@ -38,6 +38,10 @@ class RuleCheck:
         self.inner = deviations[features] @ np.abs(self.theta)
         self.outer = self.spreads[features] @ np.abs(self.theta)
 
+    @property
+    def objective_noise(self) -> float:
+        return float(self.error * (self.outer.sum() + self.inner @ self.outer))
+
     def gradient_noise(self, lam: float) -> float:
         """What rounding does to δ − Σθ, on the scale of the KKT residual."""
         level = lam or self.problem.delta_size or 1
@@ -81,7 +85,12 @@ class RuleCheck:
         # Rounding the centre moves every class's slopes alike, which changes no prediction.
         shift, moved = change.mean(axis=1, keepdims=True), self.drift @ np.abs(theta)
         alike = _within(shift, allowed + gain @ moved[:, None])
-        yield "slopes", alike and _within(change - shift, allowed)
+        # However poorly A determines them, the slopes are combinations of θ's columns.
+        units = np.abs(theta).max(axis=1, keepdims=True)
+        basis, rows = np.linalg.qr(theta / units)[0], change / units
+        slack = self.error * len(theta) * sizes.sum()
+        spanned = _within(rows - basis @ (basis.T @ rows), slack)
+        yield "slopes", alike and spanned and _within(change - shift, allowed)
 
         allowed = _CLOSE * (1 + np.abs(rule.intercepts)) + (sizes * pushes).sum(axis=0)
         allowed += self.drift @ (np.abs(slopes) + gain @ moved[:, None])
