@@ -13,7 +13,7 @@ from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx.penalties import GroupLasso, Penalty
-from msdacvx.penalties.base import RowNorm, has_closed_form
+from msdacvx.penalties.base import fixed_ridge, penalty_expression
 from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]
@@ -45,14 +45,11 @@ def msda(problem: Problem, lam: float, *, penalty: Penalty | None = None) -> For
     penalty = GroupLasso() if penalty is None else penalty
     Z, delta, theta, lam = _symbols(problem, lam)
     loss = cp.sum_squares(Z @ theta) / 2 - cp.sum(cp.multiply(delta, theta))
-    constraints = []
     penalty._check_params()
-    if isinstance(penalty, RowNorm) and has_closed_form(penalty):
-        if penalty._fixed_ridge():
-            loss += penalty._fixed_ridge() / 2 * cp.sum_squares(theta)
-        excluded = np.flatnonzero(np.isinf(penalty._row_weights(len(delta))))
-        constraints = [theta[excluded] == 0] if len(excluded) else []
-    objective = cp.Minimize(loss + lam * convex_expression(penalty, theta))
+    if ridge := fixed_ridge(penalty):
+        loss += ridge / 2 * cp.sum_squares(theta)
+    omega, constraints = penalty_expression(penalty, theta)
+    objective = cp.Minimize(loss + lam * omega)
     return Formulation(cp.Problem(objective, constraints), theta, lam)
 
 
@@ -111,18 +108,8 @@ def regression_data(X: Any, y: Any) -> tuple[Floats, Floats]:
     return X, validate.encode_labels(y, len(X))[1][:, None] + 1.0
 
 
-def convex_expression(penalty: Penalty, theta: Any) -> Any:
-    expression = penalty.expression(theta)
-    name = f"{type(penalty).__name__}.expression"
-    if not isinstance(expression, cp.Expression) or not expression.is_scalar():
-        raise ValueError(f"{name} must return a scalar cvxpy expression; sum it over the rows.")
-    if not expression.is_convex():
-        raise ValueError(f"{name} is not convex by cvxpy's rules (DCP).")
-    return cp.sum(expression)
-
-
-def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> None:
-    """Solve to the first of ``accuracies`` that Clarabel reaches, or raise."""
+def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> float:
+    """The optimum, to the first of ``accuracies`` that Clarabel reaches."""
     # In steps, since ``Problem.solve`` would warn about attempts that are then discarded.
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     for accuracy in accuracies:
@@ -131,7 +118,7 @@ def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-
         solution = chain.invert(answer, inverse)
         if solution.status == cp.OPTIMAL:
             problem.unpack(solution)
-            return
+            return float(solution.opt_val)
         if solution.status == cp.UNBOUNDED:
             raise UnboundedError("Clarabel found the problem unbounded.")
         if solution.status == cp.INFEASIBLE:

@@ -10,10 +10,11 @@ import numpy as np
 
 from msdacvx._types import Floats
 from msdacvx._verdict import Verdict
+from msdacvx.conic.penalty import ConicPenalty
 from msdacvx.errors import SolverError
-from msdacvx.formulations import convex_expression, run_clarabel
+from msdacvx.formulations import run_clarabel
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.base import has_closed_form
+from msdacvx.penalties.base import excluded_rows, has_closed_form, penalty_expression
 from msdacvx.problem import Problem
 from msdacvx.solvers.dispatch import route
 from msdacvx.solvers.prox import has_prox
@@ -71,7 +72,7 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
 def _convexity(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
     shape = problem.delta.shape
     try:
-        convex_expression(route(problem, penalty).penalty, cp.Variable(shape))
+        penalty_expression(route(problem, penalty).penalty, cp.Variable(shape))
     except (ValueError, IndexError) as error:
         return False, f"{error} (θ had the shape {shape}; pass problem= for another.)"
     return True, "the expression is convex by cvxpy's rules"
@@ -85,10 +86,13 @@ def _prox(penalty: Any, problem: Problem) -> tuple[bool, str]:
         weights = np.nan_to_num(penalty._row_weights(len(weights)), posinf=0)
     indexed, cases = type(penalty).prox.__code__.co_argcount == 4, 0
     theta = cp.Variable(problem.delta.shape)
+    omega, constraints = penalty_expression(penalty, theta)
+    conic, excluded = ConicPenalty(penalty, theta.shape), excluded_rows(penalty, len(weights))
+    conic.ridge = 0.0  # A parent's ridge is no part of the prox.
     for point, step in _inputs(*problem.delta.shape):
-        objective = cp.sum_squares(theta - point) / 2 + step * convex_expression(penalty, theta)
-        run_clarabel(cp.Problem(cp.Minimize(objective)))
-        expected, least = theta.value, objective.value
+        objective = cp.Minimize(cp.sum_squares(theta - point) / 2 + step * omega)
+        least = run_clarabel(cp.Problem(objective, constraints))
+        expected = theta.value
         rows = [
             np.asarray(penalty.prox(row.copy(), step * weights[j], *[j] * indexed), dtype=float)
             for j, row in enumerate(point)
@@ -96,10 +100,11 @@ def _prox(penalty: Any, problem: Problem) -> tuple[bool, str]:
         for row, result in zip(point, rows, strict=True):
             if result.shape != row.shape or not np.isfinite(result).all():
                 return False, f"prox({_show(row)}, step={step:g}) returned {result.tolist()}"
-        theta.value = np.array(rows)
+        found = np.array(rows) * ~excluded[:, None]
+        value = np.sum((found - point) ** 2) / 2 + conic.value(found, step, np.ones(len(found)))
         # Values are compared, not points: Clarabel gets twice as many of their digits right.
-        if objective.value > least + 1e-8 * max(1, abs(least)):
-            j = int(np.abs(theta.value - expected).max(axis=1).argmax())
+        if value > least + 1e-8 * max(1, abs(least)):
+            j = int(np.abs(found - expected).max(axis=1).argmax())
             alone = np.count_nonzero(point.any(axis=1)) <= 1
             return False, (
                 f"at row {j}, prox({_show(point[j])}, step={step:g}) returned {_show(rows[j])}, "

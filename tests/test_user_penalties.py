@@ -7,8 +7,6 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
-from msdacvx.certificates.certificate import SparseRows
-from msdacvx.certificates.expression import ExpressionChecker
 from tests.helpers import ROOT, assert_is_ray
 from tests.user_penalties import (
     ElasticNet,
@@ -77,15 +75,12 @@ def test_solutions_match_a_plain_cvxpy_solve_and_wrong_ones_are_refused(wide, pe
     assert not mx.certify(problem, solution.theta, lam, penalty, dual=0 * solution.theta).ok
 
 
-def test_without_a_gap_the_certificate_says_what_it_shows(tall):
+def test_a_direction_that_costs_nothing_still_gets_a_gap(tall):
     problem = mx.Problem.from_data(*tall)
     theta = mx.solve(problem, 0.5, Fused(0)).theta + 2e-8  # Constant rows cost nothing.
-    certificate = mx.certify(problem, theta, 0.5, Fused(0), dual=None, tol=1e-5)
-    alone = ExpressionChecker(problem, Fused(0)).check(0.5, SparseRows.of(theta), 1e-5)[0]
-    assert certificate.ok
-    alone = alone.certificate(0, 1e-5, None)
-    assert (alone.ok, alone.claim, alone.gap) == (True, "subgradient", np.inf)
-    assert "no gap" in alone.statement
+    certificate = mx.certify(problem, theta, 0.5, Fused(0), dual=theta, tol=1e-5)
+    assert certificate and certificate.claim == "optimal" and certificate.relative_gap < 1e-5
+    assert not mx.certify(problem, theta + 1e-2, 0.5, Fused(0), dual=theta + 1e-2)
 
 
 def test_lambda_max_of_penalties_that_are_not_norms(tall):

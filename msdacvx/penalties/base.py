@@ -19,7 +19,11 @@ class Penalty(ABC):
 
     @abstractmethod
     def expression(self, theta: Any) -> Any:
-        """Ω as a convex cvxpy expression of the (p, K-1) variable ``theta``."""
+        """Ω as a convex cvxpy expression of the (p, K-1) variable ``theta``.
+
+        It may be returned with a list of constraints, as a pair. Ω is infinite where they cannot
+        be met, and is the least value over any variables that are the expression's own.
+        """
 
     def _check_params(self) -> None:  # noqa: B027
         """Refuse bad parameters. This runs before each use, since ``set_params`` skips __init__."""
@@ -98,14 +102,58 @@ class RowNorm(Penalty):
         return weights
 
     def expression(self, theta: Any) -> Any:
-        """Excluded rows are left out of the sum; the formulation constrains them to zero."""
+        from cvxpy.transforms import indicator
+
         weights = self._row_weights(theta.shape[0])
-        return np.where(np.isinf(weights), 0, weights) @ self._row_expressions(theta)
+        excluded = np.isinf(weights)
+        total = np.where(excluded, 0, weights) @ self._row_expressions(theta)
+        return total + indicator([theta[excluded] == 0]) if excluded.any() else total
+
+
+def keeps_expression(penalty: Penalty, parent: Any) -> bool:
+    return getattr(penalty.expression, "__func__", None) is parent.expression
 
 
 def has_closed_form(penalty: Penalty) -> bool:
     """False too for a subclass that rewrites Ω, since the inherited formulas no longer apply."""
-    return type(penalty).expression is RowNorm.expression
+    return keeps_expression(penalty, RowNorm)
+
+
+def fixed_ridge(penalty: Penalty) -> float:
+    return penalty._fixed_ridge() if isinstance(penalty, RowNorm) else 0.0
+
+
+def excluded_rows(penalty: Penalty, n_features: int) -> Floats:
+    """The rows that a built-in parent excludes, whatever a subclass does to the expression."""
+    if isinstance(penalty, RowNorm) and np.shape(penalty.weights) == (n_features,):
+        return np.isinf(penalty._row_weights(n_features))
+    return np.zeros(n_features, bool)
+
+
+def penalty_expression(penalty: Penalty, theta: Any) -> tuple[Any, list[Any]]:
+    """Ω in cvxpy and its constraints, checked to be convex."""
+    import cvxpy as cp
+
+    expression, name = penalty.expression(theta), f"{type(penalty).__name__}.expression"
+    paired = isinstance(expression, tuple) and len(expression) == 2
+    expression, constraints = expression if paired else (expression, [])
+    constraints = [constraints] if isinstance(constraints, cp.Constraint) else constraints
+    if paired and isinstance(expression, int | float):
+        expression = cp.Constant(expression)
+    if not isinstance(expression, cp.Expression) or not expression.is_scalar():
+        raise ValueError(f"{name} must return a scalar cvxpy expression; sum it over the rows.")
+    if not isinstance(constraints, list | tuple) or not all(
+        isinstance(constraint, cp.Constraint) for constraint in constraints
+    ):
+        raise ValueError(f"The second item that {name} returns must be a list of constraints.")
+    whole = cp.Problem(cp.Minimize(cp.sum(expression)), list(constraints))
+    if not whole.is_dcp() or whole.is_mixed_integer():
+        raise ValueError(f"{name} is not convex by cvxpy's rules (DCP).")
+    if any(parameter.value is None for parameter in whole.parameters()):
+        raise ValueError(f"{name} has a cvxpy Parameter with no value.")
+    excluded = excluded_rows(penalty, theta.shape[0])
+    own = [theta[excluded] == 0] if excluded.any() and not has_closed_form(penalty) else []
+    return cp.sum(expression), [*constraints, *own]
 
 
 def penalty_levels(lam: Floats | float, weights: Floats) -> Floats:

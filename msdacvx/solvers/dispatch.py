@@ -5,7 +5,7 @@ import copy
 from msdacvx import _validation as validate
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.penalties import AdaptiveGroupLasso, GroupLasso, Penalty
-from msdacvx.penalties.base import has_closed_form
+from msdacvx.penalties.base import has_closed_form, keeps_expression
 from msdacvx.penalties.reweighted import FoldedConcave
 from msdacvx.problem import Problem
 from msdacvx.solvers.concave_route import ConcaveRoute
@@ -23,12 +23,12 @@ def route(problem: Problem, penalty: Penalty | None, solver: str = "auto") -> Ro
     # Solutions keep the penalty, so later changes to the user's must not reach them.
     penalty = GroupLasso() if penalty is None else copy.deepcopy(penalty)
     penalty._check_params()
-    if isinstance(penalty, AdaptiveGroupLasso):
+    if isinstance(penalty, AdaptiveGroupLasso) and keeps_expression(penalty, AdaptiveGroupLasso):
         # The weights define the problem, so every solver must get the same ones.
         limits = Limits(1e-6, MAX_ITER, problem.n_features)
         pilot = trace_default_grid(route(problem, None), 2, penalty.pilot_ratio, limits)
         penalty = penalty._from_pilot(SparseRows(*pilot.point(-1), problem.n_features).dense())
-    if isinstance(penalty, FoldedConcave):
+    if keeps_expression(penalty, FoldedConcave):
         return ConcaveRoute(problem, penalty, solver)
     if has_closed_form(penalty):
         return NormRoute(problem, penalty, solver)

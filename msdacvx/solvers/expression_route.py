@@ -10,18 +10,17 @@ import numpy as np
 
 from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.certificate import Figures, SparseRows, relative
-from msdacvx.certificates.expression import ExpressionChecker
-from msdacvx.errors import SolverError, UnboundedError, warn
-from msdacvx.penalties import GroupLasso, Penalty
-from msdacvx.penalties.base import lengths
+from msdacvx.certificates.certificate import Figures, SparseRows
+from msdacvx.certificates.conic import check_conic
+from msdacvx.conic.penalty import ConicPenalty
+from msdacvx.conic.problem import ConicProblem
+from msdacvx.errors import UnboundedError, warn
+from msdacvx.penalties import GroupElasticNet, Penalty
+from msdacvx.penalties.base import excluded_rows, lengths
 from msdacvx.problem import Problem
+from msdacvx.solvers.conic import solve_conic
+from msdacvx.solvers.conic_bounds import conic_floor, conic_lambda_max
 from msdacvx.solvers.descent import descend
-from msdacvx.solvers.expression_bounds import (
-    expression_floor,
-    expression_lambda_max,
-)
-from msdacvx.solvers.expression_reference import solve_expression
 from msdacvx.solvers.floor import Floor
 from msdacvx.solvers.prox import CompiledProx, ProxError, has_prox
 from msdacvx.solvers.route import NormRoute, Route
@@ -32,7 +31,7 @@ from msdacvx.solvers.trace import Limits, Trace, trace_of
 class ExpressionRoute(Route):
     def __init__(self, problem: Problem, penalty: Penalty, solver: str) -> None:
         super().__init__(problem, penalty, solver)
-        self.checker = ExpressionChecker(problem, penalty)
+        self.conic = ConicPenalty(penalty, problem.delta.shape)
         self.advice = "Clarabel could not reach that; rescale X, or raise tol."
 
     @cached_property
@@ -57,55 +56,55 @@ class ExpressionRoute(Route):
 
     @cached_property
     def lambda_max(self) -> float:
-        return expression_lambda_max(self.checker)
+        return conic_lambda_max(self.problem, self.conic)
 
     @cached_property
     def _floor(self) -> Floor:
-        return expression_floor(self.checker)
+        return conic_floor(self.problem, self.conic)
 
     def floor(self, rtol: float, near: Trace | None = None) -> Floor:
         return self._floor
 
     def check(self, lam: float, theta: SparseRows, dual: SparseRows, tol: float) -> Figures:
-        if lam == 0:
-            return self._unpenalised.check(lam, theta, dual, tol)
-        figures = self.checker.check(lam, theta, tol)[0]
-        if dual is theta:
-            return figures
-        # The witness's own gap bounds the minimum from below.
-        witness = self.checker.check(lam, dual, tol)[0]
-        gap = np.maximum(figures.objective - witness.objective + witness.gap, 0)
-        size = abs(figures.objective[0]) + abs(lam * self.checker.value(theta.dense()))
-        share = relative(gap, np.array([size]))
-        shortfall = np.maximum(share, figures.kkt_residual)
-        claim = np.array(["optimal"], dtype=object)
-        return figures._replace(gap=gap, relative_gap=share, shortfall=shortfall, claim=claim)
+        if lam == 0 and not self.conic.is_constrained:
+            return NormRoute(self.problem, self.stand_in, self.solver).check(0, theta, dual, tol)
+        witness = None if np.array_equal(dual.dense(), theta.dense()) else dual.dense()
+        posed = ConicProblem(self.problem, self.conic, lam)
+        return check_conic(posed, theta.dense(), tol, witness).figures
 
     @property
-    def _unpenalised(self) -> NormRoute:
-        """At λ = 0 the penalty plays no part, so any will do."""
-        return NormRoute(self.problem, GroupLasso(), self.solver)
+    def stand_in(self) -> GroupElasticNet:
+        """A built-in penalty with the same ridge and excluded rows."""
+        excluded = excluded_rows(self.penalty, self.problem.n_features)
+        return GroupElasticNet(self.conic.ridge, weights=np.where(excluded, np.inf, 1))
 
     def _trace_at_zero(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
-        return self._unpenalised.trace(lambdas, limits, accuracy)
+        if self.conic.is_constrained:
+            return self._trace_conic(lambdas, limits)
+        return NormRoute(self.problem, self.stand_in, self.solver).trace(lambdas, limits, accuracy)
 
     def _trace_positive(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
-        if self.prox is not None:
-            task = _ProxTask(self, self.prox, limits.tol)
-            return descend(task, lambdas, limits, accuracy, lambda *_: self._floor)
-        theta, reason, ray = SparseRows.of(0 * self.problem.delta), "completed", None
+        if self.prox is None:
+            return self._trace_conic(lambdas, limits)
+        task = _ProxTask(self, self.prox, limits.tol)
+        return descend(task, lambdas, limits, accuracy, lambda *_: self._floor)
+
+    def _trace_conic(self, lambdas: Floats, limits: Limits) -> Trace:
+        theta, reason, ray = np.zeros(self.problem.delta.shape), "completed", None
         points: list[tuple[SparseRows, Figures]] = []
         with progress(len(lambdas), "reference") as report:
             for lam in lambdas:
                 try:
-                    theta, figures = solve_expression(self.checker, lam, theta, limits.tol)
-                except (UnboundedError, SolverError) as failure:
-                    reason, ray = "floor", self._floor._ray_below(lam, failure)
+                    posed = ConicProblem(self.problem, self.conic, lam)
+                    theta, figures = solve_conic(posed, theta, limits.tol)
+                except UnboundedError as error:
+                    assert error.ray is not None
+                    reason, ray = "floor", SparseRows.of(error.ray)
                     break
-                if len(theta.support) > limits.max_features:
+                if theta.any(axis=1).sum() > limits.max_features:
                     reason = "max_features"
                     break
-                points.append((theta, figures))
+                points.append((SparseRows.of(theta), figures))
                 report(len(points))
         return trace_of(lambdas, points, self.problem.delta.shape[1], reason, ray)
 
@@ -114,8 +113,8 @@ class _ProxTask(Task):
     """What descent asks of a penalty, answered from the prox and the expression."""
 
     def __init__(self, route: ExpressionRoute, prox: CompiledProx, tol: float) -> None:
-        super().__init__(route.problem, GroupLasso())
-        self.checker, self.prox, self.tol = route.checker, prox, tol
+        super().__init__(route.problem, route.stand_in)
+        self.conic, self.prox, self.tol = route.conic, prox, tol
         self.stretch, self.inner_radius = np.sqrt(route.problem.delta.shape[1]), 0.0
 
     def scores(self, gradient: Floats, above: float = 0.0) -> Floats:
@@ -130,16 +129,18 @@ class _ProxTask(Task):
             survives = self.prox(gradient[rows], high / ratio, rows).any(axis=1)
             high = np.where(survives, high, high / ratio)
         scores[rows] = high
-        return scores
+        return scores / self.weights
 
     def ray_cost(self, ray: SparseRows) -> float:
-        return self.checker.growth(ray.dense())
+        units = ConicProblem(self.problem, self.conic, self.problem.delta_size).scale.units
+        return self.conic.ray_cost(ray.dense(), 1.0, units)
 
     def check(self, lambdas: Floats, features: Indices, thetas: Floats) -> Figures:
         parts: list[Any] = []
         with progress(len(lambdas), "certificates") as report:
             for lam, rows in zip(lambdas, thetas, strict=True):
-                theta = SparseRows(features, rows, self.problem.n_features)
-                parts.append(self.checker.check(lam, theta, self.tol)[0])
+                theta = SparseRows(features, rows, self.problem.n_features).dense()
+                posed = ConicProblem(self.problem, self.conic, lam)
+                parts.append(check_conic(posed, theta, self.tol).figures)
                 report(len(parts))
         return Figures.join(parts, thetas.shape[2])

@@ -1,0 +1,140 @@
+"""The certificate for a penalty known only by its cvxpy expression. It never calls a prox.
+
+θ must lie in the penalty's domain, and the gap comes from a dual point that `dual_point` checks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.certificates.certificate import Figures, relative
+from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
+from msdacvx.conic.problem import ConicProblem
+from msdacvx.penalties.base import lengths
+
+# Near θ = 0 the objective is no yardstick. The gap is then compared with this share of its own
+# terms, or of a typical row's gain.
+_LEAST_SIZE = 1e-3
+_NOISE_LEVELS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5))  # Of x and z, in turn.
+_OUTSIDE = "θ is outside the penalty's domain."
+_NOT_INSIDE = "No values of the penalty's own variables were found that meet its constraints at θ."
+_NO_DUAL = "No dual point was found, so nothing bounds the minimum from below."
+_SINGULAR = "Some columns are collinear to working precision, and θ can be improved along them."
+
+
+class Check(NamedTuple):
+    figures: Figures
+    pull: Floats  # How far each row would like to move, in its own units.
+
+
+def check_conic(
+    posed: ConicProblem, theta: Floats, tol: float, witness: Floats | None = None
+) -> Check:
+    """Judge θ against a dual point at the witness Φ, which by default is θ."""
+    candidate = _Candidate(posed, theta)
+    if candidate.value == np.inf:
+        reason = _OUTSIDE if posed.penalty.is_explicit else _NOT_INSIDE
+        return Check(candidate.figures(np.inf, np.inf, 0.0, reason), np.zeros(len(theta)))
+    check = candidate.against(theta if witness is None else witness, tol)
+    figures = check.figures
+    if witness is not None and figures.relative_gap[0] <= tol < figures.kkt_residual[0]:
+        # The witness may be the less accurate of the two.
+        kkt = np.minimum(figures.kkt_residual, candidate.against(theta, tol).figures.kkt_residual)
+        figures = figures._replace(
+            kkt_residual=kkt, shortfall=np.maximum(kkt, figures.relative_gap)
+        )
+    return check._replace(figures=figures)
+
+
+class _Candidate:
+    def __init__(self, posed: ConicProblem, theta: Floats) -> None:
+        self.posed, self.theta, self.lam, self.program = posed, theta, posed.lam, posed.program
+        self.scale, self.scores = posed.scale_near(theta), posed.scores(theta)
+        self.value = posed.penalty.value(theta, posed.lam, self.scale.units)
+        self.quadratic = float(np.vdot(self.scores, self.scores)) / 2
+        self.gain = float(np.vdot(posed.delta, theta))
+        self.objective = self.quadratic - self.gain + self.value
+        self.equations = Equations(posed, self.program)
+
+    def against(self, witness: Floats, tol: float) -> Check:
+        posed, program, width = self.posed, self.program, witness.shape[1]
+        size, units = scale = self.scale if witness is self.theta else posed.scale_near(witness)
+        proposal = propose(posed, program, witness, posed.scores(witness), scale)
+        pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
+        kkt = self._kkt_residual(proposal)
+        best = self.figures(kkt, np.inf, 0.0, _NO_DUAL)
+        mismatch = self.equations.residual(proposal)[: witness.size].reshape(witness.shape)
+        if (lengths(mismatch) * units).max() > 1e-3 * size**2:
+            return Check(best, pull)
+        for levels in _NOISE_LEVELS:
+            point = without_noise(program, proposal, units.repeat(width), size, *levels)
+            if (refined := self.equations.refine(point)) is None:
+                continue
+            if (figures := self._judge(refined, tol)).shortfall[0] <= best.shortfall[0]:
+                best = figures
+            if best.shortfall[0] <= tol or best.relative_gap[0] > 1e-3 and self.theta.any():
+                break
+        return Check(best, pull)
+
+    def _kkt_residual(self, point: DualPoint) -> float:
+        """Each row's distance from δ − Σθ to the point's subgradient, over λ."""
+        shape, point = self.theta.shape, point._replace(scores=self.scores)
+        distances = lengths(self.equations.residual(point)[: self.theta.size].reshape(shape))
+        terms = lengths(self.equations.terms(point)[: self.theta.size].reshape(shape))
+        # Where λ is small beside a row's terms, Clarabel's digits run out first.
+        divisors = np.maximum(self.lam, 1e-2 * terms) if self.lam else terms
+        return float(relative(distances, divisors).max())
+
+    def _judge(self, point: DualPoint, tol: float) -> Figures:
+        program, theta = self.program, self.theta
+        conjugate = point.x @ (program.P @ point.x) / 2 + program.b @ point.z - program.constant
+        slack = self.value - np.vdot(self.posed.gradient(point.scores), theta) + conjugate
+        # The slack is negative only through rounding, which must not count in θ's favour.
+        gap = np.sum((self.scores - point.scores) ** 2) / 2 + abs(slack)
+        gap += np.abs(self.equations.residual(point)[: theta.size]) @ np.abs(theta).ravel()
+        # A constant in Ω must not make the gap look small.
+        size = min(abs(self.objective) + abs(self.value), self.quadratic + abs(self.gain))
+        constants = np.abs(program.b) @ np.abs(point.z) + 1e-5 * abs(program.constant)
+        size = max(size, _LEAST_SIZE * max(constants, self.posed.typical_gain))
+        kkt = self._kkt_residual(point)
+        if gap <= tol * size and self._improves_along_collinear_columns(point, 2 * tol * size):
+            return self.figures(kkt, np.inf, size, _SINGULAR)
+        return self.figures(kkt, gap, size, "")
+
+    def _improves_along_collinear_columns(self, point: DualPoint, amount: float) -> bool:
+        """Rounding in the equations hides a slope where Σ is all but singular, so look there."""
+        problem, shape = self.posed.problem, self.theta.shape
+        own = lengths(self.equations.penalty_terms(point)[: self.theta.size].reshape(shape))
+        terms = lengths(self.equations.terms(point)[: self.theta.size].reshape(shape))
+        rows = np.flatnonzero(self.theta.any(axis=1) | (own <= 1e-6 * terms))
+        if len(rows) > problem.freedom:
+            rows = np.flatnonzero(own <= 1e-6 * terms)
+        if not 1 < len(rows) <= problem.freedom:
+            return False
+        deviations = self.posed.deviations[rows][:, None]
+        columns = problem.factor.compact_columns(rows) / deviations.T
+        _, values, vectors = np.linalg.svd(columns, full_matrices=False)
+        weak = (values < 1e-5) & (values > 4e-16 * len(rows) ** 0.5)
+        if not weak.any():
+            return False
+        gradient = self.posed.gradient(self.scores)[rows] / deviations
+        step = np.zeros(shape)
+        step[rows] = vectors[weak].T @ (vectors[weak] @ gradient / values[weak, None] ** 2)
+        step[rows] /= deviations
+        tries = (self.theta + share * step for share in 10.0 ** -np.arange(7))
+        tried = [self.posed.objective(t, self.scale) for t in tries]
+        return bool(min(tried) < self.objective - amount)
+
+    def figures(self, kkt: float, gap: float, size: float, reason: str) -> Figures:
+        share = relative(np.array([gap]), np.array([size]))
+        return Figures(
+            np.array([self.objective]),
+            np.array([kkt]),
+            np.array([gap]),
+            share,
+            np.maximum(share, kkt),
+            (self.scores @ self.scores.T)[None],
+            np.array(["optimal"], dtype=object),
+            np.array([reason], dtype=object),
+        )
