@@ -17,7 +17,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import excluded_rows, has_closed_form, penalty_expression
 from msdacvx.problem import Problem
 from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.prox import has_prox
+from msdacvx.solvers.prox import has_prox, takes_index
 from msdacvx.solving import lambda_floor, lambda_max, solve_path
 
 
@@ -84,7 +84,7 @@ def _prox(penalty: Any, problem: Problem) -> tuple[bool, str]:
     weights = np.ones(problem.n_features)
     if has_closed_form(penalty):
         weights = np.nan_to_num(penalty._row_weights(len(weights)), posinf=0)
-    indexed, cases = type(penalty).prox.__code__.co_argcount == 4, 0
+    indexed, cases = takes_index(type(penalty).prox), 0
     theta = cp.Variable(problem.delta.shape)
     omega, constraints = penalty_expression(penalty, theta)
     conic, excluded = ConicPenalty(penalty, theta.shape), excluded_rows(penalty, len(weights))

@@ -13,6 +13,7 @@ STATEMENTS = {
     "objective is above the global minimum.",
     "stationary": "θ is a stationary point. The objective is not convex, so there is no duality "
     "gap, and no claim that θ is a global minimum.",
+    # Only saved models carry this claim.
     "subgradient": "δ − Σθ is a subgradient of the penalty at θ. So a point at distance d from θ "
     "is better by at most about tol·λ·d. No feasible dual point was found, so there is no gap.",
 }
