@@ -98,18 +98,22 @@ def _summarise(
 ) -> None:
     for j in range(len(origin)):
         entries = range(starts[j], starts[j + 1])
-        if len(entries) == len(codes):  # Only a column with no zeros can carry an offset.
-            origin[j] = data[starts[j]]
         stored, anchors = np.zeros(len(counts)), np.zeros(len(counts))
         for entry in entries:
-            data[entry] -= origin[j]
             stored[codes[samples[entry]]] += 1
             anchors[codes[samples[entry]]] = data[entry]
+        # A class with a zero has a spread like its mean. Any other can shed its offset in place.
+        for k in range(len(counts)):
+            if stored[k] < counts[k]:
+                anchors[k] = 0
         for entry in entries:
             k = codes[samples[entry]]
-            means[k, j] += (data[entry] - anchors[k]) / counts[k]
-        for k in range(len(counts)):
-            means[k, j] += anchors[k] * (stored[k] / counts[k])
-            squares[j] += (counts[k] - stored[k]) * means[k, j] ** 2
+            data[entry] -= anchors[k]
+            means[k, j] += data[entry] / counts[k]
         for entry in entries:
             squares[j] += (data[entry] - means[codes[samples[entry]], j]) ** 2
+        if len(entries) == len(codes):
+            origin[j] = anchors[0]
+        for k in range(len(counts)):
+            squares[j] += (counts[k] - stored[k]) * means[k, j] ** 2
+            means[k, j] += anchors[k] - origin[j]
