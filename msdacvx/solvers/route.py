@@ -14,6 +14,7 @@ from msdacvx.problem import Problem
 from msdacvx.solvers.descent import descend
 from msdacvx.solvers.floor import Floor, bracket_floor
 from msdacvx.solvers.reference import solve_reference
+from msdacvx.solvers.refinement import refine
 from msdacvx.solvers.ridge import continue_on_scores
 from msdacvx.solvers.task import Task
 from msdacvx.solvers.trace import Limits, Trace, concatenate, stack, trace_of
@@ -125,7 +126,7 @@ class NormRoute(Route):
         return check_optimality(self.problem, self.norm, lambdas, features, both[:1], both[1:])
 
     def _trace_positive(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
-        return self._run(self.task, lambdas, limits, accuracy)
+        return refine(self.task, self._run(self.task, lambdas, limits, accuracy), limits.tol)
 
     def _trace_at_zero(self, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
         return self._run(Task(self.problem, self.norm, at_zero=True), lambdas, limits, accuracy)
