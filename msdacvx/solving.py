@@ -7,6 +7,7 @@ import numpy as np
 from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Certificate, SparseRows
+from msdacvx.certificates.reasons import singular_among, with_reasons
 from msdacvx.errors import FloorWarning, UnboundedError, warn, warn_unconverged
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.reweighted import FoldedConcave
@@ -29,9 +30,10 @@ def lambda_floor(problem: Problem, penalty: Penalty | None = None, rtol: float =
     """Bracket the λ below which the objective is unbounded, so that upper ≤ (1 + rtol)·lower."""
     floor = route(problem, penalty).floor(validate.fraction(rtol, "rtol"))
     if floor.upper > floor.lower * (1 + rtol):
+        cause = singular_among(problem, problem.delta, 0.0, np.empty(0, np.intp))
         warn_unconverged(
             f"The floor lies in [{floor.lower:.10g}, {floor.upper:.10g}], "
-            f"which is wider than rtol={rtol:g}."
+            f"which is wider than rtol={rtol:g}. {cause}".strip()
         )
     return floor
 
@@ -127,9 +129,10 @@ def solve_path(
                 floor.ray,
             )
         raise ValueError(f"No λ makes θ zero under {way.penalty!r}, so pass the lambdas to use.")
-    return as_path(
-        way, way.finish(trace_default_grid(way, n_lambdas, min_ratio, limits), limits), tol
-    )
+    trace = way.finish(trace_default_grid(way, n_lambdas, min_ratio, limits), limits)
+    if trace.stop_reason == "floor" and not trace.thetas.any():
+        _warn_of_constant_columns(problem)
+    return as_path(way, trace, tol)
 
 
 def certify(
@@ -156,7 +159,8 @@ def certify(
             found = SparseRows(*trace.point(0), problem.n_features)
             if (better := way.check(lam, candidate, found, tol)).gap[0] < figures.gap[0]:
                 figures, witness = better, found
-    return figures.certificate(0, tol, witness)
+    point = np.array([lam]), candidate.support, candidate.rows[None]
+    return with_reasons(problem, *point, figures, tol).certificate(0, tol, witness)
 
 
 def decreasing(lambdas: Any) -> Floats:
@@ -170,6 +174,8 @@ def as_path(way: Route, trace: Trace, tol: float) -> Path:
     figures = trace.figures
     failed = np.flatnonzero(~(figures.shortfall <= tol))
     if len(failed):
+        figures = with_reasons(way.problem, *trace[:3], figures, tol)
+        trace = trace._replace(figures=figures)
         worst = failed[figures.shortfall[failed].argmax()]
         warn_unconverged(
             f"{len(failed)} of {len(trace.lambdas)} solutions fall short, the worst at "
@@ -207,6 +213,17 @@ def as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
     return SparseRows.of(array)
 
 
+def _warn_of_constant_columns(problem: Problem) -> None:
+    flat = np.flatnonzero((problem.factor.variances == 0) & problem.delta.any(axis=1))
+    if len(flat):
+        columns = validate.describe_columns(flat, problem.feature_names)
+        warn(
+            f"No feature can be selected: within every class the values of {columns} are constant, "
+            "yet differ between them, which raises the floor to λ_max. Leave that out of X.",
+            FloorWarning,
+        )
+
+
 def _why_unbounded(way: Route, lam: float, ray: SparseRows) -> str:
     if isinstance(way.penalty, FoldedConcave):
         return (
@@ -216,7 +233,10 @@ def _why_unbounded(way: Route, lam: float, ray: SparseRows) -> str:
     problem = way.problem
     gains = (problem.delta[ray.support] * ray.rows).sum(axis=1)
     flat = ray.support[(problem.factor.variances[ray.support] == 0) & (gains > 1e-6 * gains.sum())]
-    cause = "the training classes can be separated with no variance within them"
+    cause = (
+        "Σ is singular to working precision, and the training classes can be separated with no "
+        "variance within them"
+    )
     if len(flat):
         columns = validate.describe_columns(flat, problem.feature_names)
         cause = f"within every class the values of {columns} are constant, yet differ between them"

@@ -11,13 +11,12 @@ import numpy as np
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Figures, relative
+from msdacvx.certificates.equalities import BALL_ROUNDING, corrected_slack, equalities_hold
 from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared
 from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
+from msdacvx.problem.rank import RESOLUTION
 
-# What counts as rounding in Φ's constraints: relative to λw on a penalised row, and to the
-# largest ‖δ_j‖ on an unpenalised one.
-BALL_ROUNDING = 1e-13
 EQUALITY_ROUNDING = 1e-9
 _BATCH_ENTRIES = 2**23
 _SPLIT_WORK = 10**8
@@ -98,10 +97,48 @@ def _check(
     if duals is not None:
         for index, difference in enumerate(thetas - duals):
             gap[index] += np.sum(problem.factor.project(features, difference.T) ** 2) / 2
+    reason = None
+    if not ridge:
+        witnesses = thetas if duals is None else duals
+        for i in _needing_correction(problem, weights, lambdas, features, witnesses, dual):
+            all_levels = penalty_levels(lambdas[i], weights)
+            reason = np.full(len(lambdas), "", object) if reason is None else reason
+            slack, reason[i] = corrected_slack(
+                problem, penalty, all_levels, features, thetas[i], witnesses[i]
+            )
+            gap[i] = charge[i] + slack
+            # A block of Σ would square the cancellation in Zθ, which no penalty limits here.
+            scores = problem.factor.project(features, thetas[i].T)
+            within[i], gain = scores @ scores.T, np.vdot(problem.delta[features], thetas[i])
+            objective[i] = np.trace(within[i]) / 2 - gain + charge[i]
     gap = np.where(np.isnan(gap), np.inf, np.maximum(gap, 0))
     relative_gap = relative(gap, np.abs(objective) + charge)
     claim = np.full(len(lambdas), "optimal", dtype=object)
-    return Figures(objective, kkt, gap, relative_gap, np.maximum(kkt, relative_gap), within, claim)
+    shortfall = np.maximum(kkt, relative_gap)
+    return Figures(objective, kkt, gap, relative_gap, shortfall, within, claim, reason)
+
+
+def _needing_correction(
+    problem: Problem,
+    weights: Floats,
+    lambdas: Floats,
+    features: Indices,
+    duals: Floats,
+    point: _Point,
+) -> Indices:
+    """The points at which rounding, and not Φ, may decide whether Φ is feasible."""
+    lightest = weights.min()
+    least = lightest or weights[weights > 0].min(initial=np.inf)
+    needed = lambdas <= RESOLUTION * problem.delta_size / least
+    if lightest == 0 and not needed.all():
+        needed |= ~equalities_hold(problem, weights, lambdas, features, duals)
+    if len(failed := np.flatnonzero(np.isinf(point.conjugate))):
+        deviations = np.sqrt(problem.factor.variances)
+        uncancelled = lengths(duals[failed]) @ deviations[features]
+        worst = np.maximum(point.excess[failed].max(axis=1, initial=0), point.outside[failed])
+        terms = problem.delta_size + deviations.max() * uncancelled
+        needed[failed] |= worst <= RESOLUTION * terms
+    return np.flatnonzero(needed)
 
 
 def _evaluate(
@@ -159,8 +196,8 @@ def _examine(
     if ridge := penalty._fixed_ridge():
         conjugate = lengths(excess) ** 2 / (2 * ridge)
     elif excess.any():
-        slack = np.where(levels > 0, BALL_ROUNDING * levels, EQUALITY_ROUNDING * problem.delta_size)
-        conjugate[~(excess <= slack).all(axis=1)] = np.inf
+        # Unpenalised rows are judged together, in `equalities`.
+        conjugate[~((excess <= BALL_ROUNDING * levels) | (levels == 0)).all(axis=1)] = np.inf
     return gradient, excess, conjugate
 
 

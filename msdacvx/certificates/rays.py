@@ -6,8 +6,10 @@ from msdacvx._types import Floats
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
+from msdacvx.problem.rank import EPS, RESOLUTION, spectrum
 
-# ‖ZV‖ counts as zero below this share of what it would be without cancellation.
+# Above this share of what ‖ZV‖ would be without cancellation, V is no ray. Near ε it is one, and
+# in between the rank of its columns decides.
 NULL_ROUNDING = 1e-11
 
 
@@ -18,8 +20,20 @@ def ray_gain(problem: Problem, ray: SparseRows) -> float:
     counts = (problem.factor.variances[ray.support] > 0) | problem.delta[ray.support].any(axis=1)
     size = np.sqrt(problem.squared_units[ray.support]) * counts @ lengths(ray.rows)
     terms = problem.delta[ray.support] * ray.rows
-    valid = np.linalg.norm(scores) <= NULL_ROUNDING * size
-    return float(terms.sum()) if valid and terms.sum() > 1e-10 * np.abs(terms).sum() else 0.0
+    gain, image = float(terms.sum()), np.linalg.norm(scores)
+    if not (image <= NULL_ROUNDING * size and gain > 1e-10 * np.abs(terms).sum()):
+        return 0.0
+    # More columns than Σ has rank must have a null space, so they need less suspicion.
+    rounding = 4 * EPS if len(ray.support) > problem.freedom else EPS / 2
+    return gain if image <= rounding * size or _is_null(problem, ray, gain) else 0.0
+
+
+def _is_null(problem: Problem, ray: SparseRows, gain: float) -> bool:
+    """Whether V is, but for rounding, in the null space of its columns, and gains as much there."""
+    found = spectrum(problem, ray.support)
+    rows = found.null_part(ray.rows * found.scale) / found.scale
+    kept = np.vdot(problem.delta[ray.support], rows)
+    return len(found.undecided) == 0 and bool(abs(kept - gain) <= 1e-8 * gain)
 
 
 def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:
@@ -33,7 +47,7 @@ def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:
 def row_space(columns: Floats) -> tuple[Floats, Floats]:
     """An orthonormal basis of a matrix's row space, and its singular values as a column."""
     vectors, values, _ = np.linalg.svd(columns.T, full_matrices=False)
-    kept = values > NULL_ROUNDING / 10 * values.max(initial=0)
+    kept = values > RESOLUTION * values.max(initial=0)
     return vectors[:, kept], values[kept, None]
 
 

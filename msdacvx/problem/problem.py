@@ -53,6 +53,7 @@ class Problem:
     origin: Floats | None = None
     means: Floats | None = None  # Class means less ``origin``, (K, p).
     feature_names: tuple[str, ...] | None = None
+    codes: Indices | None = None  # Each sample's position in the design's classes.
 
     @classmethod
     def from_data(
@@ -94,7 +95,7 @@ class Problem:
             validate.refuse_non_finite(X, names)
             raise ValueError("X is too large to square in double precision; rescale it.")
         delta = (design.matrix.T @ means).T
-        return cls(factor, delta, len(codes) - len(means), design, origin, means, names)
+        return cls(factor, delta, len(codes) - len(means), design, origin, means, names, codes)
 
     @classmethod
     def from_moments(cls, sigma: Any, delta: Any) -> "Problem":
@@ -168,12 +169,35 @@ def square_root(sigma: Floats) -> Floats:
     correlation = sigma / np.outer(divisors, divisors)
     if np.abs(correlation - correlation.T).max() > 1e-8:
         raise ValueError("sigma is not symmetric; pass a covariance matrix.")
-    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    correlation = (correlation + correlation.T) / 2
+    values, vectors = np.linalg.eigh(correlation)
     if values[0] < -1e-10 * max(1, values[-1]):
         raise ValueError(
             f"sigma is not positive semidefinite: scaled, it has the eigenvalue {values[0]:.3g}."
         )
-    kept = values > 8 * len(sigma) * np.finfo(float).eps * values[-1]
+    cut = 8 * len(sigma) * np.finfo(float).eps * values[-1]
+    kept = values > cut
     if not kept.any():
         return np.zeros((1, len(sigma)))
-    return np.ascontiguousarray((vectors[:, kept] * np.sqrt(values[kept])).T * deviations)
+    root = (vectors[:, kept] * np.sqrt(values[kept])).T
+    if not kept.all():
+        finer = _pivoted_root(correlation)
+        if len(finer) > len(root) and np.abs(finer.T @ finer - correlation).max() <= cut:
+            root = finer
+    return np.ascontiguousarray(root * deviations)
+
+
+def _pivoted_root(correlation: Floats) -> Floats:
+    """Cholesky resolves eigenvalues down to the entries' rounding, whatever the largest one is."""
+    from scipy.linalg import lapack
+
+    eps = np.finfo(float).eps
+    lower, order, rank, _ = lapack.dpstrf(correlation, tol=eps, lower=True)
+    lower = np.tril(lower[:, :rank])
+    # Each row of the inverse is a combination of columns that has variance 1.
+    variances = 1 / (lapack.dtrtri(lower[:rank], lower=True)[0] ** 2).sum(axis=1)
+    # Rounding makes some pivots of a singular matrix positive, but hardly all of them.
+    definite = rank == np.count_nonzero(np.diag(correlation)) and variances.min() > 2 * eps
+    if not definite:
+        rank = int(np.logical_and.accumulate(variances > 64 * eps).sum())
+    return lower[np.argsort(order), :rank].T

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import SparseRows
 from msdacvx.certificates.rays import row_space
-from msdacvx.errors import SolverError
+from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx.solvers.splitting import split
 from msdacvx.solvers.task import Task, strongest
 
@@ -59,6 +59,8 @@ def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor
     features = strongest(scores, 0.0, 2 * intake)
     lower, upper = 0.0, task.lambda_max
     ray, dual = None, (features[:0], np.zeros((0, width)))
+    if (flat := _constant_column_ray(task)) is not None and (lower := task.ray_level(flat)) > 0:
+        ray = flat
     start, precise = None, rtol < 1e-4
     while upper > lower * (1 + rtol) and upper > 0:
         rows = _Restriction(task, features, quick=not precise)
@@ -93,6 +95,19 @@ def bracket_floor(task: Task, rtol: float, guess: Floats | None = None) -> Floor
         None if ray is None else task.lift_ray(ray).dense(),
         SparseRows(support, witnesses[0], p).dense(),
     )
+
+
+def _constant_column_ray(task: Task) -> SparseRows | None:
+    """The best ray on one column with no variance. Its scale can be beyond any solver's reach."""
+    problem = task.reduced
+    flat = np.flatnonzero(problem.factor.variances == 0)
+    if not task.entry_scores[flat].any():
+        return None
+    best = flat[[task.entry_scores[flat].argmax()]]
+    row = problem.delta[best]
+    # Just inside the dual ball's edge, the prox points where ⟨δ_j, v⟩ / N(v) is largest.
+    steepest = task.prox(row, task.penalty._dual_norm(row) * (1 - 1e-6), best)
+    return SparseRows(best, steepest / np.abs(row).max() * 1e6, problem.n_features)
 
 
 def floor_among(task: Task, lambdas: Floats) -> Floor:
@@ -182,7 +197,7 @@ class _Restriction:
         constraints = [cost <= 1, in_null_space] if self.basis.size else [cost <= 1]
         try:
             run_clarabel(cp.Problem(cp.Maximize(gain), constraints))
-        except SolverError:
+        except (SolverError, UnboundedError, InfeasibleError):
             return None, self.null_delta
         shift = self.basis @ in_null_space.dual_value if self.basis.size else 0
         return ray.value, self.null_delta - size * shift

@@ -12,7 +12,8 @@ import numpy as np
 
 from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
-from msdacvx.errors import SolverError, UnboundedError
+from msdacvx.certificates.reasons import singular_among
+from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.solvers.floor import floor_among
@@ -22,6 +23,7 @@ from msdacvx.solvers.trace import Limits, Trace, stack
 
 _MIN_INTAKE = 50
 _POLISH_STEPS = 60
+_UNEXPLAINED = 'No ray shows λ to be below the floor. Try solver="cd", or a larger λ.'
 
 
 def solve_reference(task: Task, lambdas: Floats, limits: Limits, accuracy: float) -> Trace:
@@ -32,8 +34,12 @@ def solve_reference(task: Task, lambdas: Floats, limits: Limits, accuracy: float
         for lam in lambdas:
             try:
                 point = _grow(task, lam, *point, accuracy)
-            except (UnboundedError, SolverError) as failure:
-                reason, ray = "floor", floor_among(task, np.array([lam]))._ray_below(lam, failure)
+            except (UnboundedError, InfeasibleError, SolverError) as failure:
+                floor = floor_among(task, np.array([lam]))
+                if not floor.lower > lam:
+                    cause = singular_among(task.problem, task.problem.delta, 0.0, point[0])
+                    failure = SolverError(f"{failure} {cause or _UNEXPLAINED}")
+                reason, ray = "floor", floor._ray_below(lam, failure)
                 break
             if len(point[0]) + len(task.free) > limits.max_features:
                 reason = "max_features"

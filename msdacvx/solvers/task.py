@@ -12,9 +12,10 @@ import numpy as np
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Figures, SparseRows
 from msdacvx.certificates.optimality import check_optimality
-from msdacvx.certificates.rays import NULL_ROUNDING, ray_level
+from msdacvx.certificates.rays import ray_gain, ray_level
 from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
+from msdacvx.problem.rank import spectrum
 from msdacvx.solvers.prox import CompiledProx
 
 
@@ -37,19 +38,16 @@ class Task:
 
     def _eliminate(self) -> None:
         problem, free = self.problem, self.free
-        scale = np.sqrt(self.curvature[free])[:, None]
-        left, values, right = np.linalg.svd(
-            problem.factor.columns(free) / scale.T, full_matrices=False
-        )
-        rank = int((values > NULL_ROUNDING / 10 * values[0]).sum())
-        self._basis, right, values = left[:, :rank], right[:rank].T, values[:rank, None]
+        self._basis, values, right, scale, _ = spectrum(problem, free)
+        rank = len(values)
         target = problem.delta[free] / scale
         self._inverse = right / values.T / scale
         self._offset = right.T @ target / values
         stray = target - right @ (right.T @ target)
         if np.linalg.norm(stray) > 1e-9 * np.linalg.norm(target):
             stray -= right @ (right.T @ stray)
-            self.free_ray = SparseRows(free, stray / scale, problem.n_features)
+            ray = SparseRows(free, stray / scale, problem.n_features)
+            self.free_ray = ray if ray_gain(problem, ray) > 0 else None
         delta = problem.delta - problem.factor.correlate((self._basis @ self._offset).T).T
         delta[lengths(delta) <= 1e-12 * lengths(problem.delta)] = 0
         delta[free] = 0

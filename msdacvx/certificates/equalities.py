@@ -1,0 +1,114 @@
+"""The duality gap where a constraint on Φ leaves no room for rounding.
+
+On an unpenalised row the constraint is an equality, and a tiny λw_j makes it nearly one. No miss is
+small in itself: along a short or nearly collinear column it can hide any amount of the objective.
+So the scores R = ZΦ are moved until those rows hold, and the gap pays for the move. Any R with a
+feasible δ − Z'R gives the lower bound −½‖R‖².
+"""
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+from msdacvx.penalties.base import RowNorm, lengths
+from msdacvx.problem import Problem
+from msdacvx.problem.rank import EPS, RESOLUTION, Spectrum, entry_rounding, spectrum, why_singular
+
+BALL_ROUNDING = 1e-13  # What counts as rounding in ‖g_j‖ ≤ λw_j, relative to λw_j.
+_ROUNDS = 8
+
+
+def equalities_hold(
+    problem: Problem, weights: Floats, lambdas: Floats, features: Indices, duals: Floats
+) -> Floats:
+    """For each Φ at a positive λ, whether the move is too small for any other row to notice."""
+    free = np.flatnonzero(weights == 0)
+    found, holds = spectrum(problem, free), np.zeros(len(lambdas), bool)
+    if len(found.values) < len(free) or found.values.min() < 1e-2:
+        return holds
+    products = problem.factor.covariance_times(features, duals.transpose(2, 0, 1), free)
+    residuals = problem.delta[free] - products.transpose(1, 2, 0)
+    moves = np.linalg.norm(found.scores_for(residuals), axis=(1, 2))
+    reach = (np.sqrt(problem.factor.variances[weights > 0]) / weights[weights > 0]).max(initial=0)
+    size = np.linalg.norm(found.scores_for(problem.delta[free]))  # At most ‖R‖, if R is feasible.
+    return (moves * reach <= RESOLUTION * lambdas) & (moves <= RESOLUTION * size)
+
+
+def corrected_slack(
+    problem: Problem,
+    penalty: RowNorm,
+    levels: Floats,
+    features: Indices,
+    theta: Floats,
+    dual: Floats,
+) -> tuple[float, str]:
+    """P(θ) − D(R) − λΩ(θ) for a feasible R near ZΦ; or infinity, perhaps with a reason."""
+    factor, deviations = problem.factor, np.sqrt(problem.factor.variances)
+    scores = factor.project(features, dual.T)
+    gradient = problem.delta - factor.correlate(scores).T
+    terms = lengths(problem.delta) + deviations * (deviations[features] @ lengths(dual))
+    excess = penalty._excess(gradient, levels)
+    held = levels <= RESOLUTION * (lengths(problem.delta) + deviations * np.linalg.norm(scores))
+    if not (held | (excess <= BALL_ROUNDING * levels + RESOLUTION * terms)).all():
+        return np.inf, ""  # More than rounding: Φ is simply infeasible.
+    target, moved = gradient.copy(), scores
+    for _ in range(_ROUNDS):
+        rows = np.flatnonzero(held := held | (excess > BALL_ROUNDING * levels))
+        if len(rows):
+            target[rows] = _into_balls(penalty, target[rows], levels[rows])
+            found = spectrum(problem, rows)
+            if len(found.undecided):
+                return np.inf, why_singular(problem, found.undecided)
+            miss = gradient[rows] - target[rows]
+            moved = scores + (found.left @ found.scores_for(miss)).T
+            if not _is_in_range(problem, rows, found, miss, float(np.linalg.norm(moved))):
+                return np.inf, ""
+        after = np.where(held[:, None], target, problem.delta - factor.correlate(moved).T)
+        excess = np.where(held, 0, penalty._excess(after, levels))
+        if (excess <= BALL_ROUNDING * levels).all():
+            own = factor.project(features, theta.T)
+            slack = np.sum((own - moved) ** 2) / 2 - np.vdot(after[features], theta)
+            size = float(np.linalg.norm(moved))
+            doubt = max(_rounding(problem, features, point, size) for point in (theta, dual))
+            return float(slack + doubt), ""
+    return np.inf, ""
+
+
+def unclaimed_gain(
+    problem: Problem, levels: Floats, features: Indices, theta: Floats
+) -> tuple[float, str]:
+    """How far the loss falls if the rows of θ at ``features`` with these tiny levels move."""
+    rows = features[np.isfinite(levels)]
+    found = spectrum(problem, rows)
+    if len(found.undecided):
+        return np.inf, why_singular(problem, found.undecided)
+    scores = problem.factor.project(features, theta.T)
+    gradient = problem.delta[rows] - problem.factor.correlate(scores, rows).T
+    sizes, levels = lengths(gradient), levels[np.isfinite(levels)]
+    shares = np.divide(levels, sizes, out=np.ones(len(rows)), where=sizes > levels)
+    miss, size = gradient * (1 - shares)[:, None], float(np.linalg.norm(scores))
+    if not levels.any() and not _is_in_range(problem, rows, found, miss, size):
+        return np.inf, ""
+    gain = np.sum(found.scores_for(miss) ** 2) / 2
+    return float(gain + _rounding(problem, features, theta, size)), ""
+
+
+def _into_balls(penalty: RowNorm, rows: Floats, levels: Floats) -> Floats:
+    sizes = penalty._dual_norm(rows)
+    return rows * np.divide(levels, sizes, out=np.ones(len(rows)), where=sizes > levels)[:, None]
+
+
+def _is_in_range(
+    problem: Problem, rows: Indices, found: Spectrum, miss: Floats, size: float
+) -> bool:
+    """Whether the part of a miss that no move of R can mend is only the rounding of δ − Z'R."""
+    miss = miss / found.scale
+    terms = lengths(problem.delta[rows] / found.scale) + size + (problem.design is not None)
+    # Sums over the samples make both δ and Z'R.
+    allowed = (12 + problem.factor.shape[0] ** 0.5) * entry_rounding(problem, rows) * terms
+    return bool(np.linalg.norm(found.null_part(miss)) <= np.linalg.norm(allowed))
+
+
+def _rounding(problem: Problem, features: Indices, theta: Floats, size: float) -> float:
+    """What the rounding of Z, or of a given Σ, can do to the loss, where ‖Zθ‖ is about ``size``."""
+    uncancelled = float(np.linalg.norm(np.sqrt(problem.factor.variances[features]) * theta.T))
+    return EPS * uncancelled * (size if problem.design else uncancelled)

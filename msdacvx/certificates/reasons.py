@@ -1,0 +1,57 @@
+"""Why a solution fell short, where the cause is double precision and not the solver's effort."""
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import Figures
+from msdacvx.penalties.base import lengths
+from msdacvx.problem import Problem
+from msdacvx.problem.rank import EPS, leading, nearly_collinear, why_singular
+
+_MOST_COLUMNS = 2000  # An explanation is not worth a larger SVD.
+
+
+def with_reasons(
+    problem: Problem,
+    lambdas: Floats,
+    features: Indices,
+    thetas: Floats,
+    figures: Figures,
+    tol: float,
+) -> Figures:
+    reasons = np.full(len(lambdas), "", object) if figures.reason is None else figures.reason.copy()
+    for i in np.flatnonzero(~(figures.shortfall <= tol) & (reasons == "")):
+        used = thetas[i].any(axis=1)
+        if np.isfinite(thetas[i]).all():
+            allowed = tol * (lambdas[i] or problem.delta_size)
+            reasons[i] = _reason(problem, lambdas[i], features[used], thetas[i, used], allowed)
+    return figures._replace(reason=reasons)
+
+
+def singular_among(problem: Problem, gradient: Floats, lam: float, support: Indices) -> str:
+    """A sentence on nearly collinear columns among a support and the rows that press on λ."""
+    sizes = lengths(gradient)
+    pressing = np.argsort(-sizes)[: min(np.count_nonzero(sizes >= 0.9 * lam), _MOST_COLUMNS)]
+    # With more columns than Σ has rank, the few that are collinear no longer stand out.
+    for rows in (support, np.union1d(support, pressing)):
+        if len(rows) <= _MOST_COLUMNS and len(collinear := nearly_collinear(problem, rows)):
+            return why_singular(problem, collinear)
+    return ""
+
+
+def _reason(problem: Problem, lam: float, support: Indices, rows: Floats, allowed: float) -> str:
+    if reason := singular_among(problem, problem.gradient(support, rows), lam, support):
+        return reason
+    deviations = np.sqrt(problem.factor.variances[support])
+    uncancelled = deviations @ lengths(rows)
+    rounding = 16 * EPS * (lengths(problem.delta[support]) + deviations * uncancelled)
+    if not rounding.max(initial=0) > allowed:
+        return ""
+    if uncancelled > 1e4 * np.linalg.norm(problem.factor.project(support, rows.T)):
+        return why_singular(problem, leading(support, deviations[:, None] * rows))
+    columns = validate.describe_columns(support[rounding > allowed], problem.feature_names)
+    return (
+        f"At {columns} the rounding of δ − Σθ is about as large as tol·λ. "
+        "Put the columns on one scale, or raise tol or λ."
+    )

@@ -1,0 +1,96 @@
+"""The rank of some columns of Z, decided in the units that give each of them length 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats, Indices
+from msdacvx.problem.problem import Problem
+
+EPS = float(np.finfo(float).eps)
+# A singular value below this share of the largest has too few good digits to divide by.
+RESOLUTION = 1e-12
+
+
+class Spectrum(NamedTuple):
+    """Z[:, features] = left · diag(values) · right' · diag(scale), less what cannot be resolved.
+
+    ``undecided`` lists the features in a combination that is too small to resolve, yet larger than
+    the rounding of X's entries. When it is empty, whatever was left out counts as exactly zero.
+    """
+
+    left: Floats
+    values: Floats  # A column, as is ``scale``.
+    right: Floats
+    scale: Floats
+    undecided: Indices
+
+    def scores_for(self, rows: Floats) -> Floats:
+        """The shortest R, in the basis ``left``, with Z[:, features]'R nearest to ``rows``."""
+        return self.right.T @ (rows / self.scale) / self.values
+
+    def null_part(self, rows: Floats) -> Floats:
+        """The projection of rows, already in these units, on the null space."""
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            rows = rows - self.right @ (self.right.T @ rows)
+        return rows
+
+
+def spectrum(problem: Problem, features: Indices) -> Spectrum:
+    scale = np.sqrt(problem.squared_units[features])[:, None]
+    columns = problem.factor.columns(features) / scale.T
+    left, values, right = np.linalg.svd(columns, full_matrices=False)
+    rank = int((values > RESOLUTION * values[0]).sum())
+    left, rest, undecided = left[:, :rank], right[rank:].T, features[:0]
+    # A Σ given as such says nothing about singular values this small, which it holds squared.
+    if problem.design is not None and rank < min(len(features), problem.freedom):
+        # Errors in the singular vectors and in the class means are no evidence of variance.
+        images = _centred(problem, columns @ rest)
+        images -= left @ (left.T @ images)
+        real = np.linalg.norm(images, axis=0) > entry_rounding(problem, features) @ np.abs(rest)
+        undecided = leading(features, rest[:, real])
+    return Spectrum(left, values[:rank, None], right[:rank].T, scale, undecided)
+
+
+def entry_rounding(problem: Problem, features: Indices) -> Floats:
+    """How far storing X and centring it can have moved each column of Z, over its length."""
+    if problem.origin is None or problem.means is None:
+        return np.full(len(features), RESOLUTION / 16)
+    offsets = ((problem.origin[features] + problem.means[:, features]) ** 2).mean(axis=0)
+    variances = problem.factor.variances[features]
+    ratios = np.divide(offsets, variances, out=np.zeros(len(features)), where=variances > 0)
+    # A rounding moves a typical entry by about 0.2ε, so this leaves some room for chance.
+    return np.minimum(0.35 * EPS * (1 + np.sqrt(1 + ratios)), RESOLUTION)
+
+
+def leading(features: Indices, vectors: Floats) -> Indices:
+    """The features that carry most of some combinations of them."""
+    sizes = np.linalg.norm(vectors, axis=1)
+    return np.sort(features[sizes > 0.1 * sizes.max(initial=0)])
+
+
+def nearly_collinear(problem: Problem, features: Indices) -> Indices:
+    """Those of the features that are in a combination with a variance lost in Σ's rounding."""
+    if len(features) == 0:
+        return features
+    found = spectrum(problem, features)
+    # From moments, a variance is known to ε, and not a deviation.
+    small = found.values[:, 0] < (1e-7 if problem.design else 1e-4)
+    return np.union1d(found.undecided, leading(features, found.right[:, small]))
+
+
+def why_singular(problem: Problem, features: Indices) -> str:
+    columns = validate.describe_columns(features, problem.feature_names)
+    return (
+        f"Σ is singular to working precision: within the classes, {columns} are nearly "
+        "collinear. Drop one of them, or use a larger λ or a ridge."
+    )
+
+
+def _centred(problem: Problem, scores: Floats) -> Floats:
+    if problem.codes is not None:
+        for code in range(problem.codes.max() + 1):
+            members = problem.codes == code
+            scores[members] -= scores[members].mean(axis=0)
+    return scores
