@@ -31,27 +31,31 @@ class Plain:
         self.units = np.sqrt(norms(self.Z.T) ** 2 + self.ridge)
         self.units[self.units == 0] = 1
 
-    def expressions(self, scaled):
+    def expressions(self, scaled, charged):
         rows = cp.norm(scaled, 2, axis=1)
         if isinstance(self.penalty, mx.GroupLinf):
             rows = cp.max(cp.abs(scaled), axis=1)
         if isinstance(self.penalty, mx.SparseGroupLasso):
             share = self.penalty.l1_ratio
             rows = share * cp.sum(cp.abs(scaled), axis=1) + (1 - share) * rows
-        charge = self.lam * np.where(self.kept, self.penalty.weights, 0) / self.units @ rows
+        charge = self.lam * np.where(charged, self.penalty.weights, 0) / self.units @ rows
         factor = np.vstack([self.Z, np.sqrt(self.ridge) * np.eye(len(self.units))]) / self.units
         gain = cp.sum(cp.multiply(self.delta / self.units[:, None], scaled))
         return cp.sum_squares(factor @ scaled) / 2 - gain + charge, charge
 
     def at(self, theta):
         """The objective, and the size that a relative gap refers to."""
-        value, charge = (e.value for e in self.expressions(theta * self.units[:, None]))
+        assert not theta[~self.kept].any()
+        value, charge = (e.value for e in self.expressions(theta * self.units[:, None], self.kept))
         return float(value), abs(value) + charge
 
     def least(self):
         """The objective at Clarabel's θ: whatever its accuracy, no less than the minimum."""
         scaled = cp.Variable(self.delta.shape)
-        objective = self.expressions(cp.multiply(self.kept[:, None] * 1.0, scaled))[0]
+        # A row charged far more than it could gain stays at zero, and would only upset Clarabel.
+        levels = self.lam * np.where(self.kept, self.penalty.weights, 0) / self.units
+        moving = self.kept & (levels <= 1e4 * (norms(self.delta) / self.units).max())
+        objective = self.expressions(cp.multiply(moving[:, None] * 1.0, scaled), moving)[0]
         with contextlib.suppress(cp.SolverError):
             cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
         assume(scaled.value is not None)

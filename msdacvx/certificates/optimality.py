@@ -17,7 +17,6 @@ from msdacvx.penalties.base import RowNorm, lengths, penalty_levels
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import RESOLUTION
 
-EQUALITY_ROUNDING = 1e-9
 _BATCH_ENTRIES = 2**23
 _SPLIT_WORK = 10**8
 

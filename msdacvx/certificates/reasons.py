@@ -21,11 +21,14 @@ def with_reasons(
     tol: float,
 ) -> Figures:
     reasons = np.full(len(lambdas), "", object) if figures.reason is None else figures.reason.copy()
-    for i in np.flatnonzero(~(figures.shortfall <= tol) & (reasons == "")):
+    # The stationarity check says how much is left to gain, which is not yet a cause.
+    unexplained = (reasons == "") | (figures.claim == "stationary")
+    for i in np.flatnonzero(~(figures.shortfall <= tol) & unexplained):
         used = thetas[i].any(axis=1)
         if np.isfinite(thetas[i]).all():
             allowed = tol * (lambdas[i] or problem.delta_size)
-            reasons[i] = _reason(problem, lambdas[i], features[used], thetas[i, used], allowed)
+            found = _reason(problem, lambdas[i], features[used], thetas[i, used], allowed)
+            reasons[i] = found or reasons[i]
     return figures._replace(reason=reasons)
 
 
