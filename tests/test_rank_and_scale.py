@@ -172,3 +172,9 @@ def test_a_problem_pickled_without_its_class_codes_still_solves():
     problem = mx.Problem.from_data(np.column_stack([X, X[:, 0]]), y)
     del problem.__dict__["codes"]
     assert mx.solve(pickle.loads(pickle.dumps(problem)), 0).certificate.ok
+
+
+def test_rounding_at_lambda_max_leaves_no_gap_under_a_ridge():
+    problem, penalty = mx.Problem.from_moments([[1.0]], [1.0]), mx.GroupElasticNet(0.1)
+    assert mx.certify(problem, [0], np.nextafter(1, 0), penalty)
+    assert not mx.certify(problem, [0], 0.999, penalty)

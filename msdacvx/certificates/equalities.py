@@ -15,6 +15,7 @@ from msdacvx.problem.rank import EPS, RESOLUTION, Spectrum, entry_rounding, spec
 
 BALL_ROUNDING = 1e-13  # What counts as rounding in ‖g_j‖ ≤ λw_j, relative to λw_j.
 _ROUNDS = 8
+_LONGEST_MOVE = 1e-4  # Beyond this share of ‖R‖, the witness is no longer the Φ that was given.
 
 
 def equalities_hold(
@@ -60,7 +61,9 @@ def corrected_slack(
                 return np.inf, why_singular(problem, found.undecided)
             miss = gradient[rows] - target[rows]
             moved = scores + (found.left @ found.scores_for(miss)).T
-            if not _is_in_range(problem, rows, found, miss, float(np.linalg.norm(moved))):
+            size = float(np.linalg.norm(moved))
+            far = np.linalg.norm(moved - scores) > _LONGEST_MOVE * size
+            if far or not _is_in_range(problem, rows, found, miss, size):
                 return np.inf, ""
         after = np.where(held[:, None], target, problem.delta - factor.correlate(moved).T)
         excess = np.where(held, 0, penalty._excess(after, levels))

@@ -193,7 +193,7 @@ def _examine(
     levels = penalty_levels(lambdas[:, None], weights[rows])
     excess, conjugate = penalty._excess(gradient, levels), np.zeros(len(lambdas))
     if ridge := penalty._fixed_ridge():
-        conjugate = lengths(excess) ** 2 / (2 * ridge)
+        conjugate = lengths(excess * (excess > BALL_ROUNDING * levels)) ** 2 / (2 * ridge)
     elif excess.any():
         # Unpenalised rows are judged together, in `equalities`.
         conjugate[~((excess <= BALL_ROUNDING * levels) | (levels == 0)).all(axis=1)] = np.inf

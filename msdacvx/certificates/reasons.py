@@ -21,7 +21,7 @@ def with_reasons(
     tol: float,
 ) -> Figures:
     reasons = np.full(len(lambdas), "", object) if figures.reason is None else figures.reason.copy()
-    # The stationarity check says how much is left to gain, which is not yet a cause.
+    # The stationarity check says that there is more to gain, which is not yet a cause.
     unexplained = (reasons == "") | (figures.claim == "stationary")
     for i in np.flatnonzero(~(figures.shortfall <= tol) & unexplained):
         used = thetas[i].any(axis=1)

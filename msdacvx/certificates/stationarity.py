@@ -33,7 +33,7 @@ def check_stationarity(
         missed = relative(np.array([gain]), np.abs(objective) + penalty._value(sizes, lam))
         reason = np.array([why], dtype=object)
     if missed[0] > figures.kkt_residual[0] and (reason is None or not reason[0]):
-        why = f"Moving the unpenalised rows may gain {missed[0]:.2e} of the objective."
+        why = "Moving the unpenalised rows may lower the objective by more than that."
         reason = np.array([why], dtype=object)
     return figures._replace(
         objective=objective,
