@@ -114,4 +114,7 @@ def _is_in_range(
 def _rounding(problem: Problem, features: Indices, theta: Floats, size: float) -> float:
     """What the rounding of Z, or of a given Σ, can do to the loss, where ‖Zθ‖ is about ``size``."""
     uncancelled = float(np.linalg.norm(np.sqrt(problem.factor.variances[features]) * theta.T))
-    return EPS * uncancelled * (size if problem.design else uncancelled)
+    if problem.design is None:
+        return EPS * uncancelled**2
+    # δ_j is rounded to about ε‖Z_j‖ however small it is, which collinear columns magnify too.
+    return EPS * uncancelled * (size + (uncancelled > 1e4 * size))
