@@ -77,9 +77,6 @@ class Case(NamedTuple):
     lam: float
     scale: float
 
-    def __repr__(self):
-        return f"Case({self.X.shape}, {self.X.dtype}, {self.terms}, {self.lam}, {self.scale})"
-
     def posed(self):
         """With X multiplied and θ divided by the scale, the objective stays as it is."""
         return mx.Problem.from_data(self.X * self.scale, self.y), Generated(
@@ -136,7 +133,8 @@ def test_solutions_are_certified_and_optimal(case):
         with pytest.raises(mx.UnboundedError):
             mx.solve(problem, case.lam, penalty)
         return
-    assume(np.abs(theta).max() < 1e4)  # Otherwise the minimum may not be attained.
+    # Otherwise the minimum may not be attained, as when a constant column lowers the penalty.
+    assume(np.abs(theta).max() < 1e4 and (np.ptp(case.X[:, -1]) or np.abs(theta[-1]).max() < 8))
     # An entropy never lets θ be zero, and an optimum of 1e-9 is past Clarabel's digits.
     assume("entropy" not in case.terms or np.abs(theta).max() > 1e-6)
     solution = mx.solve(problem, case.lam, penalty)
