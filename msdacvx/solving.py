@@ -122,7 +122,7 @@ def solve_path(
     min_ratio = None if min_ratio is None else validate.fraction(min_ratio, "min_ratio")
     if way.lambda_max == np.inf:
         floor = way.floor(0.05)
-        if floor.upper == np.inf:
+        if floor.lower == np.inf:
             raise UnboundedError(
                 "No λ has a solution: the unpenalised features alone separate the classes "
                 "perfectly. Give them positive weights.",

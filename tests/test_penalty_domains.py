@@ -227,3 +227,59 @@ def test_membership_of_each_cone_and_its_dual_agrees_with_cvxpy(cone, constraint
         distance = cp.Problem(cp.Minimize(cp.norm(s - point)), [constraint(s)]).solve(cp.CLARABEL)
         assert (distance < 1e-6) == (cones.violation(point).max() < 1e-12)
     assert cones.violation(cones.interior()).max() == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_noise_outside_the_domain_is_no_ray(seed):
+    generator, y = np.random.default_rng(seed), np.arange(20) % 2
+    X = generator.standard_normal((20, 22)) + generator.standard_normal((2, 22))[y]
+    problem, penalty = mx.Problem.from_data(X, y), Written(lambda t: (cp.norm1(t), [t >= 0]))
+    assert mx.solve(problem, 0, penalty).certificate
+    assert mx.lambda_floor(problem, penalty).upper == 0
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda t: cp.sum(cp.power(cp.abs(t), 1.5)),
+        lambda t: cp.sum(cp.power(cp.norm(t, 2, axis=1), 1.5)),
+        lambda t: cp.sum(cp.square(cp.norm(t, 1, axis=1))),
+    ],
+)
+@pytest.mark.parametrize("factor", [1, 1e6])
+def test_faster_than_linear_growth_has_no_floor_and_keeps_lambda_max(term, factor):
+    problem = mx.Problem.from_data(*data(12, 50, 2))
+    penalty = Written(lambda t: factor * (group(t) + term(t)))
+    assert mx.lambda_floor(problem, penalty).upper == 0
+    assert factor * mx.lambda_max(problem, penalty) == pytest.approx(mx.lambda_max(problem), 1e-2)
+    path = mx.solve_path(problem, n_lambdas=3, penalty=penalty)
+    assert path.stop_reason == "completed" and all(solution.certificate for solution in path)
+
+
+def test_a_penalty_that_is_large_at_its_minimiser():
+    X, y = data(50, 8)
+    problem = mx.Problem.from_data(1000 * X, y)
+    penalty = Written(lambda t: group(t - 0.5))
+    assert mx.solve(problem, mx.lambda_max(problem) / 2, penalty).certificate
+
+
+def test_a_subclass_of_the_adaptive_penalty_gets_its_weights(tmp_path):
+    class NonNegative(mx.AdaptiveGroupLasso):
+        def expression(self, theta):
+            return super().expression(theta), [theta >= 0]
+
+    X, y = data()
+    model = mx.MSDA(0.5, NonNegative()).fit(X, y)
+    weighted = mx.MSDA(0.5, mx.AdaptiveGroupLasso()).fit(X, y).solution_.penalty
+    expected = mx.MSDA(0.5, Written(lambda t: (weighted.expression(t), [t >= 0]))).fit(X, y)
+    assert model.solution_.objective == pytest.approx(expected.solution_.objective)
+    mx.save_model(model, tmp_path / "model.json", X, y)
+    assert mx.check_model(tmp_path / "model.json", X, y, penalty=NonNegative())
+
+
+def test_an_expression_replaced_on_an_instance_loses_the_prox(problem):
+    penalty = mx.GroupLasso()
+    penalty.expression = lambda t: group(t) / 2
+    assert mx.solve(problem, 1, penalty).objective == pytest.approx(
+        mx.solve(problem, 0.5).objective
+    )

@@ -10,13 +10,14 @@ import numpy as np
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Figures, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
-from msdacvx.conic.problem import ConicProblem
+from msdacvx.conic.problem import ConicProblem, Scale
 from msdacvx.penalties.base import lengths
 
 # Near θ = 0 the objective is no yardstick. The gap is then compared with this share of its own
 # terms, or of a typical row's gain.
 _LEAST_SIZE = 1e-3
-_NOISE_LEVELS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5))  # Of x and z, in turn.
+# Of x and of z, tried in turn. A cone that is only just touched leaves noise near √accuracy.
+_NOISE_LEVELS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5), (1e-2, 1e-2))
 _OUTSIDE = "θ is outside the penalty's domain."
 _NOT_INSIDE = "No values of the penalty's own variables were found that meet its constraints at θ."
 _NO_DUAL = "No dual point was found, so nothing bounds the minimum from below."
@@ -58,8 +59,17 @@ class _Candidate:
         self.equations = Equations(posed, self.program)
 
     def against(self, witness: Floats, tol: float) -> Check:
-        posed, program, width = self.posed, self.program, witness.shape[1]
-        size, units = scale = self.scale if witness is self.theta else posed.scale_near(witness)
+        scale = self.scale if witness is self.theta else self.posed.scale_near(witness)
+        best = self._in_units(scale, witness, tol)
+        # A near miss may be Clarabel's, whose digits depend on the units where there are constants.
+        for zoom in (1 / 30, 30) if self.program.b.any() else ():
+            if tol < best.figures.relative_gap[0] < 1e3 * tol:
+                other = self._in_units(Scale(zoom * scale.size, zoom * scale.units), witness, tol)
+                best = min(best, other, key=lambda check: check.figures.shortfall[0])
+        return best
+
+    def _in_units(self, scale: Scale, witness: Floats, tol: float) -> Check:
+        posed, program, width, (size, units) = self.posed, self.program, witness.shape[1], scale
         proposal = propose(posed, program, witness, posed.scores(witness), scale)
         pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
         kkt = self._kkt_residual(proposal)

@@ -66,10 +66,10 @@ class ConicPenalty:
 
     def ray_cost(self, ray: Floats, lam: float, units: Floats) -> float:
         """The limit of value(tV)/t, or a bound on it from above."""
-        program = self.program(lam)
+        # A ray has no size of its own, so rounding is measured against its length.
+        program, ray_units = self.program(lam), units * (lengths(ray) / units).max()
         if program.is_homogeneous:
-            return self.value(ray, lam, units)
-        ray_units = units * (lengths(ray) / units).max()
+            return self.value(ray, lam, ray_units)
         cost = least_objective(program.recession(), ray, ray_units[:, None] + 0 * ray)
         # A cone can be missed by rounding at a finite cost where the true one is infinite, as for
         # a square. Chords of a convex function are never steeper than its limit.

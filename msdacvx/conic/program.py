@@ -62,28 +62,43 @@ class ConeProgram:
         """The directions that stay feasible for ever at a finite rate of cost, and that rate."""
         curved = self.P[np.flatnonzero(self.P.diagonal())]
         flat = replace(self, P=0 * self.P, b=0 * self.b, constant=0.0)
-        return flat._on_faces().subject_to(Kind.ZERO, curved, np.zeros(curved.shape[0]))
+        flat = flat.subject_to(Kind.ZERO, curved, np.zeros(curved.shape[0]))
+        while (reduced := flat._on_faces()) is not None:
+            flat = reduced
+        return flat
 
-    def _on_faces(self) -> "ConeProgram":
+    def _on_faces(self) -> "ConeProgram | None":
         """With b = 0, replace the cones that are only met on an edge, where Clarabel is poor."""
-        A, cones = self.A, self.cones
-        first = cones.first_rows(Kind.EXPONENTIAL)
+        cones, equations = self.cones, self.A[self.cones.first_rows(Kind.ZERO)] != 0
+        free = np.ones(len(self.c))
+        free[equations[np.flatnonzero(equations.sum(axis=1) == 1)].indices] = 0
+        A = sparse.csr_array(self.A @ sparse.diags_array(free))
         # With y = 0 or z = 0, y·exp(x/y) ≤ z says that x ≤ 0, y = 0 and z ≥ 0.
-        first = first[_is_empty(A[first + 1]) | _is_empty(A[first + 2])]
-        # With t = ±u, ‖(u, v)‖ ≤ t says that t ≥ 0 and v = 0. cvxpy writes squares so.
+        exp = cones.first_rows(Kind.EXPONENTIAL)
+        exp = exp[_is_empty(A[exp + 1]) | _is_empty(A[exp + 2])]
+        # With t = ±u, ‖(u, v)‖ ≤ t says that t ≥ 0 and v = 0. cvxpy writes powers so.
         top = cones.first_rows(Kind.SECOND_ORDER)
-        top = top[cones.sizes[cones.block_of_row[top]] > 2]
-        top = top[_is_empty(A[top] - A[top + 1]) | _is_empty(A[top] + A[top + 1])]
-        rest = np.isin(cones.block_of_row, cones.block_of_row[top])
-        rest[top] = rest[top + 1] = False
-        kept = np.ones(len(cones), bool)
-        kept[cones.block_of_row[first]] = kept[cones.block_of_row[top]] = False
-        program = self.select(np.arange(len(self.c)), kept)
-        for kind, parts in [
-            (Kind.NONNEGATIVE, [-A[first], A[first + 2], A[top]]),
-            (Kind.ZERO, [A[first + 1], A[np.flatnonzero(rest)]]),
+        top = top[cones.sizes[cones.block_of_row[top]] > 1]
+        flat, null = (
+            _is_empty(A[top] - A[top + 1]) | _is_empty(A[top] + A[top + 1]),
+            _is_empty(A[top]),
+        )
+        top, null = top[flat & ~null], top[null]
+        # With a factor of 0, a geometric mean is 0.
+        power = cones.first_rows(Kind.POWER)
+        power = power[cones.sizes[cones.block_of_row[power]] == 3]
+        power = power[_is_empty(A[power]) | _is_empty(A[power + 1])]
+        replaced = cones.block_of_row[np.concatenate([exp, top, null, power])]
+        if len(replaced) == 0:
+            return None
+        zero = np.isin(cones.block_of_row, replaced)
+        zero[np.concatenate([exp, exp + 2, top, top + 1, power, power + 1])] = False
+        program = self.select(np.arange(len(self.c)), ~np.isin(np.arange(len(cones)), replaced))
+        positive = sparse.vstack([-A[exp], A[np.concatenate([exp + 2, top, power, power + 1])]])
+        for kind, rows in [
+            (Kind.NONNEGATIVE, positive.tocsr()),
+            (Kind.ZERO, A[np.flatnonzero(zero)]),
         ]:
-            rows = sparse.vstack(parts, format="csr")
             rows = rows[np.flatnonzero(~_is_empty(rows))]
             program = program.subject_to(kind, rows, np.zeros(rows.shape[0]))
         return program

@@ -50,12 +50,12 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     faults = [] if saved.unedited else ["The file was edited after it was saved."]
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
-    adaptive = isinstance(penalty, AdaptiveGroupLasso)  # The file holds its weights.
+    adaptive = type(penalty) is AdaptiveGroupLasso  # The file holds its weights.
     if solution.penalty is not None:
         if penalty is not None and not adaptive and not same_penalty(penalty, solution.penalty):
             faults.append(f"The model's penalty is {solution.penalty!r}, not {penalty!r}.")
         penalty = solution.penalty
-    if penalty is None or isinstance(penalty, AdaptiveGroupLasso):
+    if penalty is None or type(penalty) is AdaptiveGroupLasso:
         raise ValueError(
             "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
         )

@@ -24,6 +24,8 @@ class AdaptiveGroupLasso(Penalty):
         The pilot is the last point of the default path with this ``min_ratio``.
     """
 
+    weighted_: GroupLasso  # Set on a subclass's copy, for its own expression to build on.
+
     def __init__(self, *, gamma: float = 1.0, pilot_ratio: float | None = None) -> None:
         self.gamma = gamma
         self.pilot_ratio = pilot_ratio
@@ -34,7 +36,9 @@ class AdaptiveGroupLasso(Penalty):
             validate.fraction(self.pilot_ratio, "pilot_ratio")
 
     def expression(self, theta: Any) -> Any:
-        raise ValueError("The adaptive weights depend on the data: use a solution's penalty.")
+        if not hasattr(self, "weighted_"):
+            raise ValueError("The adaptive weights depend on the data: use a solution's penalty.")
+        return self.weighted_.expression(theta)
 
     def _from_pilot(self, pilot: Floats) -> GroupLasso:
         sizes = lengths(pilot)

@@ -111,8 +111,10 @@ def _solve_on(
     posed: ConicProblem, features: Indices, scale: Scale, tol: float, inset: float = 0.0
 ) -> Floats | None:
     """None if Clarabel finds no minimum."""
-    # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
-    whole = posed.penalty.program(posed.lam * (1 - 0.1 * tol))
+    # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible. The gap pays that share
+    # of λΩ(θ), which is too much if Ω holds constants.
+    margin = 0 if posed.program.b.any() else 0.1 * tol
+    whole = posed.penalty.program(posed.lam * (1 - margin))
     rows = Restriction.of(whole, features, scale.units, posed.delta.shape[1])
     Z = rows.on_each_column(posed.problem.factor.compact_columns(features))
     program = rows.program.inset(rows.magnitudes, inset)
@@ -155,13 +157,15 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
     return [candidate for candidate, value in candidates if value < limit]
 
 
-def in_null_space(posed: ConicProblem, rows: Restriction) -> tuple[ConeProgram, Floats]:
-    """The program subject to ZV = 0, and the map from those equations' multipliers to Φ."""
+def in_null_space(posed: ConicProblem, rows: Restriction) -> tuple[ConeProgram, Floats, Floats]:
+    """The program subject to ZV = 0; the map from those equations' multipliers to Φ; and the map
+    from ΣΦ to them.
+    """
     deviations = posed.deviations[rows.features][:, None]
     basis, values = row_space(posed.problem.factor.compact_columns(rows.features) / deviations.T)
     equations = rows.on_each_column((basis * deviations).T)
     program = rows.program.subject_to(Kind.ZERO, equations, np.zeros(equations.shape[0]))
-    return program, basis / values.T**2 / deviations
+    return program, basis / values.T**2 / deviations, (basis / deviations).T
 
 
 def steepest_ray(

@@ -23,11 +23,14 @@ def route(problem: Problem, penalty: Penalty | None, solver: str = "auto") -> Ro
     # Solutions keep the penalty, so later changes to the user's must not reach them.
     penalty = GroupLasso() if penalty is None else copy.deepcopy(penalty)
     penalty._check_params()
-    if isinstance(penalty, AdaptiveGroupLasso) and keeps_expression(penalty, AdaptiveGroupLasso):
+    if isinstance(penalty, AdaptiveGroupLasso):
         # The weights define the problem, so every solver must get the same ones.
         limits = Limits(1e-6, MAX_ITER, problem.n_features)
         pilot = trace_default_grid(route(problem, None), 2, penalty.pilot_ratio, limits)
-        penalty = penalty._from_pilot(SparseRows(*pilot.point(-1), problem.n_features).dense())
+        penalty.weighted_ = penalty._from_pilot(
+            SparseRows(*pilot.point(-1), problem.n_features).dense()
+        )
+        penalty = penalty.weighted_ if keeps_expression(penalty, AdaptiveGroupLasso) else penalty
     if keeps_expression(penalty, FoldedConcave):
         return ConcaveRoute(problem, penalty, solver)
     if has_closed_form(penalty):

@@ -36,6 +36,8 @@ class ProxError(ValueError):
 
 def has_prox(penalty: Penalty) -> bool:
     """An inherited prox does not count once the expression has been rewritten."""
+    if "expression" in vars(penalty):
+        return False
     for ancestor in type(penalty).__mro__:
         if "prox" in vars(ancestor) or "expression" in vars(ancestor):
             return "prox" in vars(ancestor)
