@@ -21,6 +21,12 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"tol_feas": 1e-10, "equilibrate_enable": False},
     {"tol_feas": 1e-12},
     {"tol_feas": 1e-9, "max_step_fraction": 0.9, "static_regularization_constant": 1e-11},
+    {
+        "tol_feas": 1e-8,
+        "max_step_fraction": 0.7,
+        "static_regularization_constant": 1e-12,
+        "equilibrate_enable": False,
+    },
 )
 
 
