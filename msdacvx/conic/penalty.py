@@ -76,7 +76,7 @@ class ConicPenalty:
         if self.is_explicit and cost < np.inf:
             step = 1e12 * (units / ray_units).max()
             near, far = (self.value(t * ray, lam, t * ray_units) for t in (step, 1e3 * step))
-            cost = max(cost, (far - near) / (999 * step)) if near < np.inf else cost
+            cost = max(cost, (far - near) / (999 * step)) if far < np.inf else cost
         return cost
 
     def units(self, lam: float, deviations: Floats, size: float) -> Floats:
