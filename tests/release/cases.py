@@ -1,0 +1,191 @@
+"""What the release saved, and the uses of each object whose results it recorded."""
+
+import json
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+import msdacvx as mx
+from tests.release.inputs import SAVED, Fused, Lasso, LassoWithProx, arrays, table
+
+WEIGHTS = [0, 2, 1, np.inf, 1, 0.5, 1, 1]
+
+
+def thinned(name):
+    X, y = arrays(name)
+    return sparse.csr_array(np.where(np.abs(X) > 0.7, X, 0)), y
+
+
+DATA = {
+    "frame": lambda: table("tall"),
+    "tall": lambda: arrays("tall"),
+    "wide": lambda: arrays("wide"),
+    "two": lambda: arrays("two"),
+    "sparse": lambda: thinned("wide"),
+}
+
+# Each is the name of the data, and the classifier to fit to them.
+CLASSIFIERS = {
+    "msda": ("frame", lambda: mx.MSDA(0.5)),
+    "msda_sparse": ("sparse", lambda: mx.MSDA()),
+    "msda_two": ("two", lambda: mx.MSDA(0.5, priors=[0.3, 0.7])),
+    "symmetric": ("tall", lambda: mx.MSDA(0.4, contrast="symmetric")),
+    "screened": ("wide", lambda: mx.MSDA(0.6, reference="b", standardize=True, screen=10)),
+    "weighted": ("tall", lambda: mx.MSDA(0.5, mx.GroupLasso(WEIGHTS))),
+    "adaptive": ("tall", lambda: mx.MSDA(0.3, mx.AdaptiveGroupLasso())),
+    "elastic_net": ("wide", lambda: mx.MSDA(0.8, mx.GroupElasticNet(0.3))),
+    "sparse_group": ("tall", lambda: mx.MSDA(0.5, mx.SparseGroupLasso(0.4))),
+    "linf": ("tall", lambda: mx.MSDA(0.7, mx.GroupLinf())),
+    "scad": ("tall", lambda: mx.MSDA(0.9, mx.GroupSCAD())),
+    "mcp": ("tall", lambda: mx.MSDA(0.9, mx.GroupMCP())),
+    "custom": ("tall", lambda: mx.MSDA(0.5, Lasso(0.8))),
+    "custom_prox": ("tall", lambda: mx.MSDA(0.5, LassoWithProx(0.8))),
+    "subgradient": ("tall", lambda: mx.MSDA(0.5, Fused(), tol=1e-4)),
+    "cv": ("frame", lambda: mx.MSDACV(3, n_lambdas=8, min_ratio=0.05)),
+    "cv_wide": ("wide", lambda: mx.MSDACV(3, n_lambdas=8, penalty=mx.GroupElasticNet(0.3))),
+    "cv_empty": (
+        "wide",
+        lambda: mx.MSDACV(3, "1se", random_state=0, n_lambdas=8, standardize=True),
+    ),
+    "optimal_scoring": ("tall", lambda: mx.SparseOptimalScoring()),
+    "penalized_fisher": ("tall", lambda: mx.PenalizedFisher()),
+    "lpd": ("two", lambda: mx.LPD(0.5)),
+    "road": ("two", lambda: mx.ROAD()),
+    "dsda": ("two", lambda: mx.DSDA()),
+}
+COMPETITORS = ("optimal_scoring", "penalized_fisher", "lpd", "road", "dsda")
+MODEL_FILES = [name for name in CLASSIFIERS if name not in COMPETITORS]
+
+
+def problem(name, **options):
+    if name != "moments":
+        return mx.Problem.from_data(*DATA[name](), **options)
+    lags = np.abs(np.subtract.outer(range(6), range(6)))
+    return mx.Problem.from_moments(0.5**lags, np.cos(np.arange(12.0)).reshape(6, 2))
+
+
+PROBLEMS = ("frame", "sparse", "moments")
+
+# Each is the name of the problem, and the options of solve_path.
+PATHS = {
+    "tall": ("tall", {}),
+    "wide": ("wide", {"min_ratio": 0.01}),
+    "floor": ("wide", {"lambdas": [3, 2, 1.5, 0.01]}),
+    "max_features": ("tall", {"max_features": 4}),
+    "sparse": ("sparse", {}),
+    "moments": ("moments", {}),
+    "two": ("two", {}),
+    "cvxpy": ("tall", {"solver": "cvxpy", "n_lambdas": 4}),
+    "weighted": ("tall", {"penalty": mx.GroupLasso(WEIGHTS)}),
+    "adaptive": ("tall", {"penalty": mx.AdaptiveGroupLasso()}),
+    "elastic_net": ("wide", {"penalty": mx.GroupElasticNet(0.3)}),
+    "sparse_group": ("tall", {"penalty": mx.SparseGroupLasso(0.4)}),
+    "linf": ("tall", {"penalty": mx.GroupLinf()}),
+    "scad": ("tall", {"penalty": mx.GroupSCAD()}),
+    "mcp": ("tall", {"penalty": mx.GroupMCP()}),
+    "custom": ("tall", {"penalty": Lasso(), "lambdas": [1.5, 0.7, 0.2]}),
+    "custom_prox": ("tall", {"penalty": LassoWithProx(), "lambdas": [1.5, 0.7, 0.2]}),
+}
+PICKLED_PATHS = ("tall", "floor", "sparse", "moments", "scad", "custom")
+
+
+def path(name):
+    data, options = PATHS[name]
+    return mx.solve_path(problem(data), **{"n_lambdas": 8} | options)
+
+
+# Each is how to make the object, and the attributes to record.
+OTHERS = {
+    "solution": (lambda: mx.solve(problem("tall"), 0.5), "lam objective theta support"),
+    "certificate": (
+        lambda: mx.solve(problem("tall"), 0.5).certificate,
+        "ok kkt_residual gap relative_gap tol claim dual",
+    ),
+    "floor": (lambda: mx.lambda_floor(problem("wide")), "lower upper ray dual"),
+    "proof": (
+        lambda: mx.prove(*arrays("tall"), mx.solve(problem("tall"), 0.5)),
+        "ok support_proved objective support radius in_doubt statement",
+    ),
+    "population": (lambda: mx.theory.paper_model(1, p=12), "means priors delta theta support"),
+    "dataset": (
+        lambda: mx.read_table(SAVED / "two.csv", "label"),
+        "X y feature_names sample_ids notes",
+    ),
+}
+
+
+def attributes(value, names):
+    return {name: np.asarray(getattr(value, name)) for name in names.split()}
+
+
+def classifier_outputs(model, X):
+    methods = ("predict_proba", "decision_function", "transform")
+    return {
+        "predict": model.predict(X),
+        **{method: getattr(model, method)(X[:3]) for method in methods},
+        **attributes(model, "classes_ priors_ support_ selected_features_ intercept_ lam_"),
+        "coef_": model.coef_[:, model.support_],
+    }
+
+
+def solution_results(solution):
+    return {
+        "lam": solution.lam,
+        "objective": solution.objective,
+        "support": solution.support,
+        "ok": solution.certificate.ok,
+    }
+
+
+def fit_results(model):
+    results = attributes(model, "lam_ support_")
+    if hasattr(model, "solution_"):
+        results |= solution_results(model.solution_)
+    if hasattr(model, "path_"):
+        results |= path_results(model.path_)
+        results |= attributes(model, "cv_errors_ cv_mean_ cv_se_ cv_error_ cv_confusion_")
+    return results
+
+
+def path_results(path):
+    return {
+        "lambdas": path.lambdas,
+        "stop_reason": path.stop_reason,
+        "solutions": [solution_results(solution) for solution in path],
+    }
+
+
+def problem_results(problem):
+    top = mx.lambda_max(problem)
+    return {
+        **attributes(problem, "n_features feature_names delta"),
+        "lambda_max": top,
+        "solution": solution_results(mx.solve(problem, 0.7 * top)),
+    }
+
+
+def plain(value):
+    return json.loads(json.dumps(value, default=lambda array: array.tolist()))
+
+
+@cache
+def recorded():
+    return json.loads((SAVED / "results.json").read_text(encoding="utf-8"))
+
+
+def assert_same(found, expected, rtol, where="result"):
+    """Floats agree to ``rtol`` of their own size, and everything else exactly."""
+    found = plain(found)
+    if isinstance(expected, dict):
+        assert found.keys() == expected.keys(), where
+        for key in expected:
+            assert_same(found[key], expected[key], rtol, f"{where}.{key}")
+    elif isinstance(expected, list):
+        assert len(found) == len(expected), where
+        for i, pair in enumerate(zip(found, expected, strict=True)):
+            assert_same(*pair, rtol, f"{where}[{i}]")
+    elif isinstance(expected, float):
+        np.testing.assert_allclose(found, expected, rtol=rtol, atol=1e-12, err_msg=where)
+    else:
+        assert found == expected, where

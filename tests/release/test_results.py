@@ -1,0 +1,36 @@
+"""Today's solvers give the release's objectives, supports, grids and stop reasons."""
+
+from contextlib import nullcontext
+
+import pytest
+
+import msdacvx as mx
+from tests.release import cases
+from tests.release.cases import assert_same, recorded
+
+TOL = 1e-6  # The certificates' own.
+
+
+@pytest.mark.parametrize("name", cases.PATHS)
+def test_path(name):
+    with pytest.warns(mx.FloorWarning) if name == "floor" else nullcontext():
+        path = cases.path(name)
+    assert_same(cases.path_results(path), recorded()[f"path {name}"], TOL)
+
+
+@pytest.mark.parametrize("name", cases.CLASSIFIERS)
+def test_fit(name):
+    data, make = cases.CLASSIFIERS[name]
+    model = make().fit(*cases.DATA[data]())
+    assert_same(cases.fit_results(model), recorded()[f"fit {name}"], model.tol)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"objective": -1.00001}, {"support": [0]}, {"support": [0, 3]}, {"stop_reason": "floor"}],
+)
+def test_a_different_result_is_refused(change):
+    result = {"objective": -1.0, "support": [0, 2], "stop_reason": "completed"}
+    assert_same([result | {"objective": -1.0000001}], [result], TOL)
+    with pytest.raises(AssertionError):
+        assert_same([result | change], [result], TOL)
