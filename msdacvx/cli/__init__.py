@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from msdacvx import __version__
 from msdacvx.cli.check import check
 from msdacvx.cli.demo import demo
 from msdacvx.cli.fit import fit
@@ -37,6 +38,6 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, commands=[demo, fit, predict, check])
-@click.version_option(package_name="msdacvx")
+@click.version_option(__version__)
 def main() -> None:
     """Multiclass sparse discriminant analysis with certified solutions."""

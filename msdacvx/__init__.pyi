@@ -1,0 +1,49 @@
+# The public names. Type checkers read this file, and lazy_loader reads it at import.
+
+from . import formulations as formulations
+from . import plots as plots
+from . import theory as theory
+from .certificates.certificate import Certificate as Certificate
+from .competitors.optimal_scoring import SparseOptimalScoring as SparseOptimalScoring
+from .competitors.penalized_fisher import PenalizedFisher as PenalizedFisher
+from .competitors.two_class import DSDA as DSDA
+from .competitors.two_class import LPD as LPD
+from .competitors.two_class import ROAD as ROAD
+from .errors import FloorWarning as FloorWarning
+from .errors import InfeasibleError as InfeasibleError
+from .errors import SolverError as SolverError
+from .errors import UnboundedError as UnboundedError
+from .estimators.msda import MSDA as MSDA
+from .estimators.msda_cv import MSDACV as MSDACV
+from .files.model_file import load_model as load_model
+from .files.model_file import save_model as save_model
+from .files.reading import Dataset as Dataset
+from .files.reading import read_table as read_table
+from .files.rechecking import check_model as check_model
+from .penalties import AdaptiveGroupLasso as AdaptiveGroupLasso
+from .penalties import GroupElasticNet as GroupElasticNet
+from .penalties import GroupLasso as GroupLasso
+from .penalties import GroupLinf as GroupLinf
+from .penalties import GroupMCP as GroupMCP
+from .penalties import GroupSCAD as GroupSCAD
+from .penalties import Penalty as Penalty
+from .penalties import SparseGroupLasso as SparseGroupLasso
+from .penalty_check import check_penalty as check_penalty
+from .problem import Problem as Problem
+from .proving import Proof as Proof
+from .proving import prove as prove
+from .proving import prove_unbounded as prove_unbounded
+from .report import write_results as write_results
+from .results import Path as Path
+from .results import Solution as Solution
+from .solvers.floor import Floor as Floor
+from .solving import certify as certify
+from .solving import lambda_floor as lambda_floor
+from .solving import lambda_max as lambda_max
+from .solving import solve as solve
+from .solving import solve_path as solve_path
+from .two_class import dsda as dsda
+from .two_class import lpd as lpd
+from .two_class import road as road
+
+__version__: str

@@ -1,0 +1,63 @@
+"""What editors, type checkers and installers see of the package."""
+
+import ast
+import inspect
+import subprocess
+import sys
+import tomllib
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import msdacvx as mx
+from msdacvx.cli import main
+from tests.helpers import ROOT
+
+STUB = ast.parse(Path(mx.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+IMPORTS = [
+    (node.module, alias)
+    for node in STUB.body
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+]
+
+
+def test_the_stub_exports_every_public_name():
+    # A stub exports only what it imports as `name as name`.
+    assert sorted(alias.name for _, alias in IMPORTS if alias.asname == alias.name) == mx.__all__
+    # A __getattr__ there would give every misspelt name a type.
+    assert not any(isinstance(node, ast.FunctionDef) for node in STUB.body)
+    assert Path(mx.__file__).with_name("py.typed").exists()
+
+
+def test_every_name_in_the_stub_leads_to_an_annotated_definition():
+    for module, alias in IMPORTS:
+        value = getattr(mx, alias.name)
+        if module is None:
+            assert value is import_module(f"msdacvx.{alias.name}")
+            continue
+        assert value is vars(import_module(f"msdacvx.{module}"))[alias.name]
+        if not inspect.isclass(value):
+            wanted = {*inspect.signature(value).parameters, "return"}
+            assert inspect.get_annotations(value).keys() == wanted, alias.name
+
+
+def test_an_unknown_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="slove"):
+        _ = mx.slove
+
+
+def test_importing_loads_no_module_of_the_package_and_no_numpy():
+    code = "import sys, msdacvx; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
+    assert [name for name in loaded if name.startswith(("msdacvx", "numpy"))] == ["msdacvx"]
+
+
+def test_the_version_has_one_source():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    source = (ROOT / settings["tool"]["hatch"]["version"]["path"]).read_text(encoding="utf-8")
+    assert "version" in settings["project"]["dynamic"]
+    assert f'__version__ = "{mx.__version__}"' in source
+    assert CliRunner().invoke(main, ["--version"]).output.split()[-1] == mx.__version__
