@@ -25,6 +25,10 @@ class SolverError(RuntimeError):
     """Clarabel ended without an accurate answer."""
 
 
+class ProxError(ValueError):
+    """A penalty's prox cannot be compiled."""
+
+
 class FloorWarning(UserWarning):
     """Some of the requested λs have no solution."""
 

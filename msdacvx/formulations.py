@@ -12,8 +12,9 @@ import numpy as np
 from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
-from msdacvx.penalties import GroupLasso, Penalty
-from msdacvx.penalties.base import fixed_ridge, penalty_expression
+from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]
@@ -42,15 +43,14 @@ class Formulation:
 
 def msda(problem: Problem, lam: float, *, penalty: Penalty | None = None) -> Formulation:
     """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ)."""
-    penalty = GroupLasso() if penalty is None else penalty
-    Z, delta, theta, lam = _symbols(problem, lam)
+    return bound_msda(bind(penalty, problem), lam)
+
+
+def bound_msda(penalty: BoundPenalty, lam: float) -> Formulation:
+    Z, delta, theta, lam = _symbols(penalty.problem, lam)
     loss = cp.sum_squares(Z @ theta) / 2 - cp.sum(cp.multiply(delta, theta))
-    penalty._check_params()
-    if ridge := fixed_ridge(penalty):
-        loss += ridge / 2 * cp.sum_squares(theta)
-    omega, constraints = penalty_expression(penalty, theta)
-    objective = cp.Minimize(loss + lam * omega)
-    return Formulation(cp.Problem(objective, constraints), theta, lam)
+    term, constraints = penalty.term(theta, lam)
+    return Formulation(cp.Problem(cp.Minimize(loss + term), constraints), theta, lam)
 
 
 def lpd(problem: Problem, lam: float) -> Formulation:

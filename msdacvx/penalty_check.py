@@ -14,10 +14,9 @@ from msdacvx.conic.penalty import ConicPenalty
 from msdacvx.errors import SolverError
 from msdacvx.formulations import run_clarabel
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.base import excluded_rows, has_closed_form, penalty_expression
+from msdacvx.penalties.compiled_prox import takes_index
 from msdacvx.problem import Problem
-from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.prox import has_prox, takes_index
+from msdacvx.solvers.path import bind_with_pilot
 from msdacvx.solving import lambda_floor, lambda_max, solve_path
 
 
@@ -72,27 +71,25 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
 def _convexity(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
     shape = problem.delta.shape
     try:
-        penalty_expression(route(problem, penalty).penalty, cp.Variable(shape))
+        bind_with_pilot(penalty, problem).omega(cp.Variable(shape))
     except (ValueError, IndexError) as error:
         return False, f"{error} (θ had the shape {shape}; pass problem= for another.)"
     return True, "the expression is convex by cvxpy's rules"
 
 
 def _prox(penalty: Any, problem: Problem) -> tuple[bool, str]:
-    if not has_prox(penalty):
+    bound = bind_with_pilot(penalty, problem)
+    if not bound.has_row_prox:
         return True, "there is none, so only the reference solver applies"
-    weights = np.ones(problem.n_features)
-    if has_closed_form(penalty):
-        weights = np.nan_to_num(penalty._row_weights(len(weights)), posinf=0)
+    penalty, weights = bound.source, np.nan_to_num(bound.weights, posinf=0)
     indexed, cases = takes_index(type(penalty).prox), 0
     theta = cp.Variable(problem.delta.shape)
-    omega, constraints = penalty_expression(penalty, theta)
-    conic, excluded = ConicPenalty(penalty, theta.shape), excluded_rows(penalty, len(weights))
-    conic.ridge = 0.0  # A parent's ridge is no part of the prox.
+    (omega, constraints), excluded = bound.omega(theta), np.isinf(bound.weights)
+    conic = ConicPenalty(theta, omega, constraints, 0.0)  # A parent's ridge is no part of the prox.
     for point, step in _inputs(*problem.delta.shape):
         objective = cp.Minimize(cp.sum_squares(theta - point) / 2 + step * omega)
         least = run_clarabel(cp.Problem(objective, constraints))
-        expected = theta.value
+        expected = theta.value.copy()
         rows = [
             np.asarray(penalty.prox(row.copy(), step * weights[j], *[j] * indexed), dtype=float)
             for j, row in enumerate(point)
@@ -141,7 +138,7 @@ def _solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
         reference = solve_path(problem, lambdas, penalty=penalty, solver="cvxpy")
         ours = (
             solve_path(problem, lambdas, penalty=penalty, solver="cd")
-            if has_prox(penalty)
+            if bind_with_pilot(penalty, problem).has_row_prox
             else reference
         )
     if not len(ours) == len(reference) == len(lambdas):

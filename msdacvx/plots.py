@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
-from msdacvx.penalties.base import RowNorm, has_closed_form, lengths
-from msdacvx.penalties.reweighted import FoldedConcave
+from msdacvx._rows import SparseRows, lengths
+from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.results import Path, Solution
-from msdacvx.solvers.dispatch import route
+from msdacvx.solvers.floor import bracket_floor
+from msdacvx.solvers.presolve import presolve
 from msdacvx.theory.conditions import C0Check
 
 __all__ = ["c0_margins", "coefficient_paths", "cv_curve", "fisher_scatter", "kkt_margins"]
@@ -31,7 +33,8 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     lines = [ax.plot(trace.lambdas, sizes[:, j])[0] for j in order[:6]]
     labels = [_name(problem.feature_names, trace.features[j]) for j in order[:6]]
     _lambda_axis(ax, trace.lambdas)
-    floor = route(problem, path._penalty).floor(0.01, trace).lower
+    guess = problem.gradient(trace.features, trace.thetas[-1])
+    floor = bracket_floor(presolve(bind(path._penalty, problem)), 0.01, guess).lower
     if floor > 0:
         left = min(ax.get_xlim()[0], floor / 1.08)
         lines.append(ax.axvspan(left, floor, color="tab:red", alpha=0.15, linewidth=0))
@@ -93,15 +96,10 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     theta, support, penalty = solution.theta, solution.support, solution.penalty
     _require_problem(problem, *theta.shape)
     gradient = problem.gradient(support, theta[support])
-    if isinstance(penalty, RowNorm) and has_closed_form(penalty):
-        sizes = penalty._dual_norm(gradient - penalty._fixed_ridge() * theta)
-        levels = penalty._row_weights(len(theta))
-    elif isinstance(penalty, FoldedConcave):
-        sizes, levels = lengths(gradient), np.ones(len(theta))
-        if solution.lam > 0:
-            levels = penalty._weights(lengths(theta), solution.lam)
-    else:
+    if penalty is None or not isinstance(bound := bind(penalty, problem), BoundRowNorm):
         raise ValueError("KKT margins by feature need an MSDA solution with a built-in penalty.")
+    sizes = bound.norm.dual(gradient - bound.ridge * theta)
+    levels = bound.weights_at(SparseRows.of(theta), solution.lam)
     shown = np.isfinite(levels) & ((problem.factor.variances > 0) | problem.delta.any(axis=1))
     levels = solution.lam * np.where(shown, levels, 0)
     margins = 1 - np.divide(

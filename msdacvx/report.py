@@ -15,10 +15,11 @@ from matplotlib.figure import Figure
 
 from msdacvx import _validation as validate
 from msdacvx import plots
+from msdacvx._rows import lengths
 from msdacvx.files.model_file import model_text
 from msdacvx.files.writing import csv_text, write_files
-from msdacvx.penalties.base import has_closed_form, lengths
-from msdacvx.penalties.reweighted import FoldedConcave
+from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.solving import lambda_max, solve_path
 from msdacvx.theory.conditions import estimate_c0
@@ -97,7 +98,7 @@ def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
         )
 
     drawings["paths"] = paths
-    if has_closed_form(solution.penalty) or isinstance(solution.penalty, FoldedConcave):
+    if solution.penalty is not None and isinstance(bind(solution.penalty, problem), BoundRowNorm):
         drawings["kkt"] = partial(plots.kkt_margins, solution, problem)
     if (c0 := estimate_c0(problem, solution.theta)) is not None:
         drawings["c0"] = partial(plots.c0_margins, c0, feature_names=problem.feature_names)

@@ -4,12 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
+import numpy as np
+
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.certificate import Certificate, SparseRows
+from msdacvx.certificates.certificate import Certificate
+from msdacvx.certificates.reasons import with_reasons
+from msdacvx.errors import warn_unconverged
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Design
 from msdacvx.rule import Projections
-from msdacvx.solvers.trace import Trace
+from msdacvx.solvers.path import PathResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +66,7 @@ class Path(Sequence[Solution]):
     stop_reason : {"completed", "floor", "max_features"}
     """
 
-    _trace: Trace
+    _trace: PathResult
     _tol: float
     _n_features: int
     _penalty: Penalty
@@ -87,11 +93,11 @@ class Path(Sequence[Solution]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         trace = self._trace
-        theta = SparseRows(*trace.point(index), self._n_features)
+        theta = trace.point(index, self._n_features)
         return Solution(
             float(trace.lambdas[index]),
-            float(trace.figures.objective[index]),
-            trace.figures.certificate(index, self._tol, theta),
+            float(trace.residuals.objective[index]),
+            trace.residuals.certificate(index, self._tol, theta),
             theta,
             self._penalty,
             None if self._projections is None else self._projections.design,
@@ -106,7 +112,25 @@ class Path(Sequence[Solution]):
     def __repr__(self) -> str:
         lambdas = self._trace.lambdas
         span = f" from {lambdas[0]:.4g} to {lambdas[-1]:.4g}" if len(self) else ""
-        certified = int((self._trace.figures.shortfall <= self._tol).sum())
+        certified = int((self._trace.residuals.optimality_error <= self._tol).sum())
         return (
             f"Path({len(self)} λs{span}, {certified} certified, stop_reason={self.stop_reason!r})"
         )
+
+
+def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
+    """Hand a driver's result to the user, with a warning if any of it is not certified."""
+    problem, residuals = penalty.problem, result.residuals
+    if len(failed := np.flatnonzero(~(residuals.optimality_error <= tol))):
+        residuals = with_reasons(problem, *result[:3], residuals, tol)
+        result, worst = (
+            result._replace(residuals=residuals),
+            failed[residuals.optimality_error[failed].argmax()],
+        )
+        warn_unconverged(
+            f"{len(failed)} of {len(result.lambdas)} solutions fall short, the worst at "
+            f"λ = {result.lambdas[worst]:.6g}. "
+            f"{residuals.certificate(worst, tol, None).statement} {result.advice}"
+        )
+    projections = Projections.of(problem, result.features, result.thetas, residuals.within)
+    return Path(result, tol, problem.n_features, penalty.source, projections)

@@ -5,80 +5,21 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import Certificate, SparseRows
+from msdacvx.certificates.certificate import Certificate
+from msdacvx.certificates.check import check_one
 from msdacvx.certificates.reasons import singular_among, with_reasons
 from msdacvx.errors import FloorWarning, UnboundedError, warn, warn_unconverged
+from msdacvx.explanations import constant_columns, why_no_grid, why_unbounded
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.reweighted import FoldedConcave
 from msdacvx.problem import Problem
-from msdacvx.results import Path, Solution
-from msdacvx.rule import Projections
-from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.floor import Floor
-from msdacvx.solvers.grid import trace_default_grid
-from msdacvx.solvers.route import Route
-from msdacvx.solvers.trace import MAX_ITER, Limits, Trace
-
-
-def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
-    """The smallest λ at which every penalised row of θ is zero; infinity if there is none."""
-    return route(problem, penalty).lambda_max
-
-
-def lambda_floor(problem: Problem, penalty: Penalty | None = None, rtol: float = 1e-3) -> Floor:
-    """Bracket the λ below which the objective is unbounded, so that upper ≤ (1 + rtol)·lower."""
-    floor = route(problem, penalty).floor(validate.fraction(rtol, "rtol"))
-    if floor.upper > floor.lower * (1 + rtol):
-        cause = singular_among(problem, problem.delta, 0.0, np.empty(0, np.intp))
-        warn_unconverged(
-            f"The floor lies in [{floor.lower:.10g}, {floor.upper:.10g}], "
-            f"which is wider than rtol={rtol:g}. {cause}".strip()
-        )
-    return floor
-
-
-def solve(
-    problem: Problem,
-    lam: float,
-    penalty: Penalty | None = None,
-    solver: str = "auto",
-    tol: float = 1e-6,
-    *,
-    max_iter: int = MAX_ITER,
-) -> Solution:
-    """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ) at one λ.
-
-    Parameters
-    ----------
-    penalty : Penalty, optional
-        The group lasso by default.
-    solver : {"auto", "cd", "cvxpy"}
-        Compiled descent, or the Clarabel reference. "auto" uses descent where the penalty allows.
-    tol : float
-        The bound on the certificate's KKT residual and relative gap.
-    max_iter : int
-        Descent's limit on sweeps and Newton steps at each λ.
-
-    Raises
-    ------
-    UnboundedError
-        Below the floor. Its ``ray`` is the proof.
-
-    Examples
-    --------
-    >>> problem = Problem.from_moments(sigma=[[2.0]], delta=[4.0])
-    >>> solve(problem, lam=1.0).theta.round(6)
-    array([[1.5]])
-    """
-    return solve_as_path(route(problem, penalty, solver), lam, tol, max_iter)[0]
-
-
-def solve_as_path(way: Route, lam: float, tol: float, max_iter: int) -> Path:
-    trace = _trace_one(way, validate.non_negative(lam, "lam"), _limits(way, tol, max_iter))
-    if trace.ray is not None:
-        raise UnboundedError(_why_unbounded(way, lam, trace.ray), trace.ray.dense())
-    return as_path(way, trace, tol)
+from msdacvx.results import Path, Solution, as_path
+from msdacvx.solvers import floor
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.path import bind_with_pilot, solve_default_grid, solve_lambdas, solve_one
+from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.table import SOLVERS
 
 
 def solve_path(
@@ -93,46 +34,134 @@ def solve_path(
     *,
     max_iter: int = MAX_ITER,
 ) -> Path:
-    """Solve along decreasing λs. The other arguments are those of `solve`.
+    """Solve along decreasing λs, and certify each solution.
 
     Parameters
     ----------
-    lambdas : array, optional
+    problem : Problem
+        Σ and δ.
+    lambdas : array of shape (n_lambdas,), optional
         Taken largest first. The path ends, with a `FloorWarning`, before the first that has no
         solution. By default the grid is geometric from λ_max to ``min_ratio`` times that; where
         the floor cuts into it, the points are spread down to within 10% above the floor.
+    n_lambdas : int, default 100
+        The length of the default grid.
     min_ratio : float, optional
-        By default 0.2 when p ≥ n-K, else 0.001.
+        Where the default grid ends: by default 0.2 when p ≥ n-K, else 0.001.
     max_features : int, optional
         End the path before the first solution with more features than this.
+    penalty : Penalty, optional
+        The group lasso by default.
+    solver : {"auto", "cd", "cvxpy"}, default "auto"
+        As in `solve`.
+    tol : float, default 1e-6
+        The bound on each certificate's KKT residual and relative gap.
+    max_iter : int, default 100000
+        The limit on sweeps and Newton steps at each λ.
+
+    Returns
+    -------
+    Path
+        A sequence of solutions. Any that is not certified comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    UnboundedError
+        If no ``lambdas`` are given and no λ has a solution.
+    ValueError
+        If no ``lambdas`` are given and no λ makes θ zero, so that there is no default grid.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> [solution.support.tolist() for solution in mx.solve_path(problem, [5, 3, 1])]
+    [[], [0], [0, 1]]
     """
-    way = route(problem, penalty, solver)
-    limits = _limits(way, tol, max_iter, max_features)
+    bound = bind_with_pilot(penalty, problem)
+    request = checked_request(problem, solver, tol, max_iter, max_features)
     if lambdas is not None:
         grid = decreasing(lambdas)
-        trace = way.finish(way.trace(grid, limits, tol), limits)
-        if trace.ray is not None:
-            reason = _why_unbounded(way, grid[len(trace.lambdas)], trace.ray)
-            warn(
-                f"The path ends after {len(trace.lambdas)} of {len(grid)} λs. {reason}",
-                FloorWarning,
+        result = solve_lambdas(bound, grid, request)
+        if result.ray is not None:
+            solved, reason = (
+                len(result.lambdas),
+                why_unbounded(bound, grid[len(result.lambdas)], result),
             )
-        return as_path(way, trace, tol)
+            warn(f"The path ends after {solved} of {len(grid)} λs. {reason}", FloorWarning)
+        return as_path(bound, result, tol)
+
     n_lambdas = validate.count(n_lambdas, "n_lambdas")
     min_ratio = None if min_ratio is None else validate.fraction(min_ratio, "min_ratio")
-    if way.lambda_max == np.inf:
-        floor = way.floor(0.05)
-        if floor.lower == np.inf:
-            raise UnboundedError(
-                "No λ has a solution: the unpenalised features alone separate the classes "
-                "perfectly. Give them positive weights.",
-                floor.ray,
-            )
-        raise ValueError(f"No λ makes θ zero under {way.penalty!r}, so pass the lambdas to use.")
-    trace = way.finish(trace_default_grid(way, n_lambdas, min_ratio, limits), limits)
-    if trace.stop_reason == "floor" and not trace.thetas.any():
-        _warn_of_constant_columns(problem)
-    return as_path(way, trace, tol)
+    presolved = presolve(bound)
+    if (top := floor.lambda_max(presolved)) == np.inf:
+        raise why_no_grid(presolved)
+    result = solve_default_grid(presolved, top, n_lambdas, min_ratio, request)
+    if (
+        result.stop_reason == "floor"
+        and not result.thetas.any()
+        and (cause := constant_columns(problem))
+    ):
+        message = f"No feature can be selected: {cause}, which raises the floor to λ_max."
+        warn(f"{message} Leave that out of X.", FloorWarning)
+    return as_path(bound, result, tol)
+
+
+def solve(
+    problem: Problem,
+    lam: float,
+    penalty: Penalty | None = None,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    *,
+    max_iter: int = MAX_ITER,
+) -> Solution:
+    """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ) at one λ, and certify the solution.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    lam : float
+        λ, at least 0.
+    penalty : Penalty, optional
+        The group lasso by default.
+    solver : {"auto", "cd", "cvxpy"}, default "auto"
+        A method that uses the penalty's prox, or the Clarabel reference. "auto" takes the first
+        where the penalty allows.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+    max_iter : int, default 100000
+        The limit on sweeps and Newton steps.
+
+    Returns
+    -------
+    Solution
+        If it is not certified, it comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    UnboundedError
+        Below the floor. Its ``ray`` is the proof.
+    SolverError
+        If the reference solver finds neither a solution nor a ray.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[2.0]], delta=[4.0])
+    >>> mx.solve(problem, lam=1.0).theta.round(6)
+    array([[1.5]])
+    """
+    return solve_as_path(problem, lam, penalty, checked_request(problem, solver, tol, max_iter))[0]
+
+
+def solve_as_path(problem: Problem, lam: float, penalty: Penalty | None, request: Request) -> Path:
+    bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
+    result = solve_one(bound, lam, request)
+    if result.ray is not None:
+        raise UnboundedError(why_unbounded(bound, lam, result), result.ray.dense())
+    return as_path(bound, result, request.tol)
 
 
 def certify(
@@ -144,23 +173,138 @@ def certify(
     *,
     dual: Any = None,
 ) -> Certificate:
-    """Judge a θ of shape (p, K-1) from any source.
+    """Judge a θ from any source.
 
-    With ``dual``, that witness Φ is checked and no solver runs. Otherwise a solver looks for one.
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    theta : array of shape (p, K-1)
+        For two classes it may have the shape (p,).
+    lam : float
+        The λ at which θ is said to be optimal.
+    penalty : Penalty, optional
+        The group lasso by default.
+    tol : float, default 1e-6
+        The bound on the KKT residual and the relative gap.
+    dual : array of shape (p, K-1), optional
+        A witness Φ to check. Without one, θ is tried, and then a solver looks for a better.
+
+    Returns
+    -------
+    Certificate
+        True in an ``assert`` only if θ is certified.
+
+    Raises
+    ------
+    ValueError
+        If θ or Φ has the wrong shape, or is not finite.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[2.0]], delta=[4.0])
+    >>> bool(mx.certify(problem, [1.5], 1.0)), bool(mx.certify(problem, [1.4], 1.0))
+    (True, False)
     """
-    way, lam = route(problem, penalty), validate.non_negative(lam, "lam")
-    limits = _limits(way, tol, MAX_ITER)
+    bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
+    request = checked_request(problem, "auto", tol, MAX_ITER)
     candidate = as_rows(problem, theta, "theta")
     witness = candidate if dual is None else as_rows(problem, dual, "dual")
-    figures = way.check(lam, candidate, witness, tol)
-    if dual is None and figures.claim[0] != "stationary" and not figures.relative_gap[0] <= tol:
-        trace = _trace_one(way, lam, limits)
-        if len(trace.lambdas):
-            found = SparseRows(*trace.point(0), problem.n_features)
-            if (better := way.check(lam, candidate, found, tol)).gap[0] < figures.gap[0]:
-                figures, witness = better, found
+    residuals = check_one(bound, lam, candidate, witness, tol)
+    wants_witness = dual is None and bound.is_convex and not residuals.relative_gap[0] <= tol
+    if wants_witness and len((result := solve_one(bound, lam, request)).lambdas):
+        found = result.point(0, problem.n_features)
+        if (better := check_one(bound, lam, candidate, found, tol)).gap[0] < residuals.gap[0]:
+            residuals, witness = better, found
     point = np.array([lam]), candidate.support, candidate.rows[None]
-    return with_reasons(problem, *point, figures, tol).certificate(0, tol, witness)
+    return with_reasons(problem, *point, residuals, tol).certificate(0, tol, witness)
+
+
+def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
+    """Find the smallest λ at which every penalised row of θ is zero.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    penalty : Penalty, optional
+        The group lasso by default.
+
+    Returns
+    -------
+    float
+        Infinity if there is no such λ.
+
+    Raises
+    ------
+    ValueError
+        If the penalty does not suit the problem.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.lambda_max(mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[[3, 4], [1, 1]]))
+    5.0
+    """
+    return floor.lambda_max(presolve(bind_with_pilot(penalty, problem)))
+
+
+def lambda_floor(
+    problem: Problem, penalty: Penalty | None = None, rtol: float = 1e-3
+) -> floor.Floor:
+    """Bracket the λ below which the objective is unbounded.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    penalty : Penalty, optional
+        The group lasso by default.
+    rtol : float, default 1e-3
+        The width to aim at: upper ≤ (1 + rtol)·lower.
+
+    Returns
+    -------
+    Floor
+        With a witness for each end. A wider one comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    ValueError
+        If the penalty does not suit the problem.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 1], [1, 1]], delta=[3.0, 1.0])
+    >>> round(mx.lambda_floor(problem).lower, 3)
+    1.0
+    """
+    presolved = presolve(bind_with_pilot(penalty, problem))
+    found = floor.bracket_floor(presolved, validate.fraction(rtol, "rtol"))
+    if found.upper > found.lower * (1 + rtol):
+        cause = singular_among(problem, problem.delta, 0.0, np.empty(0, np.intp))
+        warn_unconverged(
+            f"The floor lies in [{found.lower:.10g}, {found.upper:.10g}], "
+            f"which is wider than rtol={rtol:g}. {cause}".strip()
+        )
+    return found
+
+
+def checked_request(
+    problem: Problem, solver: str, tol: float, max_iter: int, max_features: int | None = None
+) -> Request:
+    validate.instance(problem, Problem, "problem", "a Problem: call Problem.from_data(X, y) first")
+    tol = validate.fraction(tol, "tol")
+    limit = problem.n_features if max_features is None else max_features
+    return Request(
+        tol,
+        tol,
+        validate.count(max_iter, "max_iter"),
+        validate.count(limit, "max_features", 0),
+        validate.one_of(solver, "solver", ["auto", *SOLVERS]),
+    )
 
 
 def decreasing(lambdas: Any) -> Floats:
@@ -170,77 +314,9 @@ def decreasing(lambdas: Any) -> Floats:
     return np.sort(grid)[::-1].copy()
 
 
-def as_path(way: Route, trace: Trace, tol: float) -> Path:
-    figures = trace.figures
-    failed = np.flatnonzero(~(figures.shortfall <= tol))
-    if len(failed):
-        figures = with_reasons(way.problem, *trace[:3], figures, tol)
-        trace = trace._replace(figures=figures)
-        worst = failed[figures.shortfall[failed].argmax()]
-        warn_unconverged(
-            f"{len(failed)} of {len(trace.lambdas)} solutions fall short, the worst at "
-            f"λ = {trace.lambdas[worst]:.6g}. "
-            f"{figures.certificate(worst, tol, None).statement} {way.advice}"
-        )
-    projections = Projections.of(way.problem, trace.features, trace.thetas, figures.within)
-    return Path(trace, tol, way.problem.n_features, way.penalty, projections)
-
-
-def _limits(way: Route, tol: float, max_iter: int, max_features: int | None = None) -> Limits:
-    if max_features is None:
-        max_features = way.problem.n_features
-    return Limits(
-        validate.fraction(tol, "tol"),
-        validate.count(max_iter, "max_iter"),
-        validate.count(max_features, "max_features", 0),
-    )
-
-
-def _trace_one(way: Route, lam: float, limits: Limits) -> Trace:
-    # For a single λ three more digits cost little, and settle the support near a knot.
-    accuracy = min(limits.tol, max(limits.tol * 1e-3, 1e-10))
-    trace = way.trace(np.array([lam]), limits, accuracy)
-    if accuracy < limits.tol and not (trace.figures.shortfall <= limits.tol).all():
-        trace = way.trace(np.array([lam]), limits, limits.tol)
-    return way.finish(trace, limits)
-
-
 def as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
     array = validate.finite_array(matrix, name)
     array = array[:, None] if array.ndim == 1 else array
     if array.shape != problem.delta.shape:
         raise ValueError(f"{name} has shape {array.shape}, not (p, K-1) = {problem.delta.shape}.")
     return SparseRows.of(array)
-
-
-def _warn_of_constant_columns(problem: Problem) -> None:
-    flat = np.flatnonzero((problem.factor.variances == 0) & problem.delta.any(axis=1))
-    if len(flat):
-        columns = validate.describe_columns(flat, problem.feature_names)
-        warn(
-            f"No feature can be selected: within every class the values of {columns} are constant, "
-            "yet differ between them, which raises the floor to λ_max. Leave that out of X.",
-            FloorWarning,
-        )
-
-
-def _why_unbounded(way: Route, lam: float, ray: SparseRows) -> str:
-    if isinstance(way.penalty, FoldedConcave):
-        return (
-            f"At λ = {lam:.6g} a reweighting step is unbounded: the features that "
-            f"{way.penalty!r} charges least separate the training classes. Use a larger λ."
-        )
-    problem = way.problem
-    gains = (problem.delta[ray.support] * ray.rows).sum(axis=1)
-    flat = ray.support[(problem.factor.variances[ray.support] == 0) & (gains > 1e-6 * gains.sum())]
-    cause = (
-        "Σ is singular to working precision, and the training classes can be separated with no "
-        "variance within them"
-    )
-    if len(flat):
-        columns = validate.describe_columns(flat, problem.feature_names)
-        cause = f"within every class the values of {columns} are constant, yet differ between them"
-    return (
-        f"λ = {lam:.6g} is below the floor, where the objective is unbounded: {cause}. "
-        "Use a larger λ; lambda_floor gives the limit."
-    )

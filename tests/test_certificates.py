@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.certificates import optimality, screening
-from msdacvx.certificates.optimality import check_optimality
+from msdacvx.certificates import path as path_checker
+from msdacvx.certificates import screening
+from msdacvx.certificates.path import check_path
+from msdacvx.penalties.binding import bind
 from tests.helpers import ROOT, make_data, moments, norms
 
 
@@ -84,10 +86,10 @@ def test_screening_hides_no_violation_between_anchors(seed):
     thetas = np.array([solution.theta[features] for solution in path])
     spoiled = np.arange(3 + seed, 100, 11)
     thetas[spoiled] *= np.random.default_rng(seed).uniform(0, 2, thetas[spoiled].shape)
-    figures = check_optimality(problem, mx.GroupLasso(), path.lambdas, features, thetas)
+    figures = check_path(bind(None, problem), path.lambdas, features, thetas)
     for i in spoiled:
-        alone = check_optimality(
-            problem, mx.GroupLasso(), path.lambdas[i : i + 1], features, thetas[i : i + 1]
+        alone = check_path(
+            bind(None, problem), path.lambdas[i : i + 1], features, thetas[i : i + 1]
         )
         worst = norms(delta - Z.T @ Z[:, features] @ thetas[i]).max() / path.lambdas[i] - 1
         assert figures.kkt_residual[i] == pytest.approx(alone.kkt_residual[0])
@@ -106,7 +108,7 @@ def test_screening_keeps_every_row_that_violates(monkeypatch, position, group_en
     sigma = Z[:, features].T @ Z
 
     def cleared():
-        fixed = problem, mx.GroupLasso(), np.ones(300), path.lambdas, features
+        fixed = bind(None, problem), path.lambdas, features
         return screening.points_cleared(*fixed, directions, directions @ sigma[:, features])
 
     assert (cleared() < 100).sum() < 150 and (cleared() < 50).sum() < 50
@@ -130,7 +132,7 @@ def test_a_path_gets_the_figures_of_its_points_checked_alone(shape):
 @pytest.mark.parametrize("entrants", [[0], [3], [-4], [-1], [3, -1]], ids=str)
 def test_refuses_a_path_exactly_where_it_lacks_a_feature(monkeypatch, entrants, screen_entries):
     """The path is optimal on its own rows, so only the rows outside can show the fault."""
-    monkeypatch.setattr(optimality, "SCREEN_ENTRIES", screen_entries)
+    monkeypatch.setattr(path_checker, "SCREEN_ENTRIES", screen_entries)
     X, y = make_data(80, 600, 3)
     problem, (Z, delta) = mx.Problem.from_data(X, y), moments(X, y)
     whole = mx.solve_path(problem)
@@ -138,19 +140,19 @@ def test_refuses_a_path_exactly_where_it_lacks_a_feature(monkeypatch, entrants, 
     weights = np.ones(600)
     weights[np.take(order, entrants)] = np.inf
     trace = mx.solve_path(problem, whole.lambdas, penalty=mx.GroupLasso(weights))._trace
-    figures = check_optimality(problem, mx.GroupLasso(), *trace[:3])
+    figures = check_path(bind(None, problem), *trace[:3])
 
     gradients = delta - Z.T @ Z[:, trace.features] @ trace.thetas
     excess = np.linalg.norm(gradients, axis=2).max(axis=1) / trace.lambdas - 1
     wrong = excess > 1e-6
-    assert wrong.any() and np.array_equal(figures.shortfall > 1e-6, wrong)
+    assert wrong.any() and np.array_equal(figures.optimality_error > 1e-6, wrong)
     np.testing.assert_allclose(figures.kkt_residual[wrong], excess[wrong], rtol=1e-6)
     assert np.isinf(figures.gap[wrong]).all()
 
 
 def test_the_checker_imports_no_solver():
     code = (
-        "import sys, msdacvx.certificates.optimality;"
+        "import sys, msdacvx.certificates.check;"
         "print([m for m in sys.modules if m.startswith(('msdacvx.solvers', 'cvxpy', 'numba'))])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"

@@ -8,8 +8,7 @@ from cvxpy.transforms import indicator
 import msdacvx as mx
 from msdacvx.certificates.dual_point import Equations, propose
 from msdacvx.conic.cones import Cone, Cones, Kind
-from msdacvx.conic.penalty import ConicPenalty
-from msdacvx.conic.problem import ConicProblem
+from msdacvx.penalties.binding import bind
 from tests.helpers import moments
 from tests.user_penalties import PlainGroupLasso
 
@@ -193,7 +192,7 @@ def test_the_floor_of_a_constrained_penalty_has_a_ray_in_its_domain():
 
 def test_a_forged_answer_from_clarabel_certifies_nothing(problem, monkeypatch):
     theta, penalty = 0.9 * mx.solve(problem, 0.5).theta, PlainGroupLasso()
-    posed = ConicProblem(problem, ConicPenalty(penalty, theta.shape), 0.5)
+    posed = bind(penalty, problem).conic_problem(0.5)
     scores, equations = posed.scores(theta), Equations(posed, posed.program)
     honest = propose(posed, posed.program, theta, scores, posed.scale)
     # These multipliers meet the equations exactly, but lie outside the cone.

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import msdacvx as mx
 from msdacvx.certificates import plain
-from msdacvx.certificates.optimality import check_optimality
+from msdacvx.certificates.path import check_path
+from msdacvx.penalties.binding import bind
 from tests.helpers import ROOT, make_data, moments
 
 SOURCE = Path(plain.__file__).read_text("utf-8")
@@ -78,7 +79,7 @@ def test_whole_paths_agree(sample, damage):
     if damage == "dropped":  # From the whole path, so that only screening can notice.
         thetas[:, np.abs(thetas[-1]).sum(axis=1).argmax()] = 0
     used = np.flatnonzero(thetas.any(axis=(0, 2)))
-    figures = check_optimality(problem, mx.GroupLasso(), path.lambdas, used, thetas[:, used])
+    figures = check_path(bind(None, problem), path.lambdas, used, thetas[:, used])
     for index, (theta, lam) in enumerate(zip(thetas, path.lambdas, strict=True)):
         fast = figures.certificate(index, 1e-6, None)
         assert_same(fast, plain.check(X, y, theta, lam), X, y, theta, lam)

@@ -9,9 +9,10 @@ from scipy import sparse
 from scipy.linalg import hadamard
 
 import msdacvx as mx
-from msdacvx import proving, theory
-from msdacvx.certificates.certificate import SparseRows
+from msdacvx import theory
+from msdacvx._rows import SparseRows
 from msdacvx.proofs import balls
+from msdacvx.proving import calls as proving
 from tests.helpers import make_data, moments, real_data
 
 EDGE = 2.0**-40  # About 1e-12.

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 
-from msdacvx.solvers.prox import CompiledProx
+from msdacvx.penalties.compiled_prox import CompiledProx
 from tests.helpers import ROOT
 
 settings = ModuleType("settings")
@@ -48,7 +48,7 @@ def test_the_disk_cache_does_not_keep_another_modules_constant(tmp_path):
     (tmp_path / "config.py").write_text("import os\nLEVEL = float(os.environ['LEVEL'])\n")
     (tmp_path / "mine.py").write_text(
         "import config, numpy as np\n"
-        "from msdacvx.solvers.prox import CompiledProx\n"
+        "from msdacvx.penalties.compiled_prox import CompiledProx\n"
         "class Mine:\n"
         "    def prox(self, row, step):\n"
         "        row[0] = config.LEVEL\n"

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.solvers import gathering
-from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.trace import MAX_ITER, Limits
+from msdacvx.penalties.binding import bind
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.path import solve_lambdas
+from msdacvx.solvers.settings import settings
 from tests.helpers import (
     KNOWN,
     assert_agree,
@@ -129,7 +130,7 @@ def test_an_inaccurate_status_is_not_a_solution(tall, monkeypatch):
 
 
 def test_the_reference_never_runs_descent(wide, monkeypatch):
-    monkeypatch.setattr("msdacvx.solvers.kernel.descend", None)
+    monkeypatch.setattr("msdacvx.solvers.descent.kernel.descend", None)
     path = mx.solve_path(mx.Problem.from_data(*wide), n_lambdas=4, solver="cvxpy")
     assert [solution.certificate.ok for solution in path] == [True] * 4
 
@@ -141,12 +142,12 @@ def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
     X[:, 0] += 2 * y
     problem = mx.Problem.from_data(np.column_stack([X, X[:, 0]]), y)
     plain = mx.solve_path(problem, min_ratio=0.3)
-    monkeypatch.setattr(gathering, "_MIN_INTAKE", 1)  # So the other twin is found later.
-    limits = Limits(1e-6, MAX_ITER, 201, likely=np.array([150, twin, 7]))
-    hinted = route(problem, None).trace(plain.lambdas, limits, 1e-6)
+    monkeypatch.setattr(settings, "min_increment", 1)  # So the other twin is found later.
+    request = Request(1e-6, 1e-6, MAX_ITER, 201, likely=np.array([150, twin, 7]))
+    hinted = solve_lambdas(bind(None, problem), plain.lambdas, request)
     assert plain[-1].theta[[0, 200]].any()
     for index in (10, 50, 99):
-        support, rows = hinted.point(index)
+        support, rows, _ = hinted.point(index, 201)
         assert np.array_equal(support, plain[index].support)
         np.testing.assert_allclose(rows, plain[index].theta[support], atol=1e-9)
 
@@ -154,8 +155,8 @@ def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
 def test_a_feature_missed_by_every_leap_is_caught_by_the_certificate(monkeypatch):
     problem = mx.Problem.from_data(*make_data(80, 60, 3))
     expected = mx.solve_path(problem, min_ratio=0.1)
-    monkeypatch.setattr(gathering, "_MIN_INTAKE", 2)
-    monkeypatch.setattr(gathering, "_CLEAR", np.inf)
+    monkeypatch.setattr(settings, "min_increment", 2)
+    monkeypatch.setattr(settings, "clear_of_entry", np.inf)
     path = mx.solve_path(problem, min_ratio=0.1)
     assert len(path[-1].support) > 10 and all(solution.certificate.ok for solution in path)
     np.testing.assert_allclose(path[-1].theta, expected[-1].theta, atol=1e-5)

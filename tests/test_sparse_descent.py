@@ -4,8 +4,8 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
-from msdacvx.solvers import sparse_descent
-from msdacvx.solvers.gram import GramBlock
+from msdacvx.solvers.descent.gram import GramBlock
+from msdacvx.solvers.settings import settings
 from tests.user_penalties import WithProx
 
 WEIGHTS = np.r_[0, 0, np.inf, np.linspace(0.5, 2, 117)]
@@ -20,7 +20,7 @@ def blocks(monkeypatch):
         sizes.append(len(features))
         return covering(self, features)
 
-    monkeypatch.setattr(sparse_descent, "_LARGEST_SMALL_BLOCK", 10)
+    monkeypatch.setattr(settings, "largest_small_block", 10)
     monkeypatch.setattr(GramBlock, "covering", recording)
     return sizes
 

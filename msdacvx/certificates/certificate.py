@@ -1,12 +1,17 @@
 """What a check found, for one solution and for many."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._types import Floats, Indices
+from msdacvx._renamed import old_names
+from msdacvx._rows import SparseRows
+from msdacvx._types import Floats
 from msdacvx._verdict import Verdict
+
+if not TYPE_CHECKING:
+    __getattr__ = old_names(__name__)
 
 STATEMENTS = {
     "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "
@@ -17,24 +22,6 @@ STATEMENTS = {
     "subgradient": "δ − Σθ is a subgradient of the penalty at θ. So a point at distance d from θ "
     "is better by at most about tol·λ·d. No feasible dual point was found, so there is no gap.",
 }
-
-
-class SparseRows(NamedTuple):
-    """A (p, K-1) matrix, stored by its non-zero rows."""
-
-    support: Indices
-    rows: Floats
-    n_features: int
-
-    @classmethod
-    def of(cls, matrix: Floats) -> "SparseRows":
-        support = np.flatnonzero(matrix.any(axis=1))
-        return cls(support, matrix[support], len(matrix))
-
-    def dense(self) -> Floats:
-        matrix = np.zeros((self.n_features, self.rows.shape[1]))
-        matrix[self.support] = self.rows
-        return matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,20 +74,20 @@ class Certificate(Verdict):
         ).strip()
 
 
-class Figures(NamedTuple):
+class Residuals(NamedTuple):
     """The results of checking many solutions: one entry for each."""
 
     objective: Floats
     kkt_residual: Floats
     gap: Floats
     relative_gap: Floats
-    shortfall: Floats  # The figure that must be within the tolerance.
+    optimality_error: Floats  # What must be within the tolerance.
     within: Floats  # θ'Σθ, which the classifier needs.
     claim: Floats
     reason: Floats | None = None  # Sentences, for failures that the figures do not explain.
 
     def certificate(self, index: int, tol: float, dual: SparseRows | None) -> Certificate:
-        ok = bool(self.shortfall[index] <= tol)
+        ok = bool(self.optimality_error[index] <= tol)
         return Certificate(
             ok,
             float(self.kkt_residual[index]),
@@ -112,8 +99,12 @@ class Figures(NamedTuple):
             reason="" if ok or self.reason is None else str(self.reason[index]),
         )
 
+    def at(self, index: int) -> "Residuals":
+        columns: list[Any] = [None if c is None else c[index : index + 1] for c in self]
+        return Residuals(*columns)
+
     @classmethod
-    def join(cls, parts: list["Figures"], width: int) -> "Figures":
+    def join(cls, parts: list["Residuals"], width: int) -> "Residuals":
         if len(parts) == 1:
             return parts[0]
         none = np.empty(0)

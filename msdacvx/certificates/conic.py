@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msdacvx._rows import lengths
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import Figures, relative
+from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
 from msdacvx.conic.problem import ConicProblem, Scale
-from msdacvx.penalties.base import lengths
 
 # Near θ = 0 the objective is no yardstick. The gap is then compared with this share of its own
 # terms, or of a typical row's gain.
@@ -25,27 +25,39 @@ _SINGULAR = "Some columns are collinear to working precision, and θ can be impr
 
 
 class Check(NamedTuple):
-    figures: Figures
+    residuals: Residuals
     pull: Floats  # How far each row would like to move, in its own units.
+    point: DualPoint | None = None
 
 
 def check_conic(
-    posed: ConicProblem, theta: Floats, tol: float, witness: Floats | None = None
+    posed: ConicProblem,
+    theta: Floats,
+    tol: float,
+    witness: Floats | None = None,
+    hint: DualPoint | None = None,
 ) -> Check:
-    """Judge θ against a dual point at the witness Φ, which by default is θ."""
+    """Judge θ against a dual point at the witness Φ, which by default is θ.
+
+    ``hint`` is a dual point at θ to try first. It is checked like any other.
+    """
     candidate = _Candidate(posed, theta)
     if candidate.value == np.inf:
         reason = _OUTSIDE if posed.penalty.is_explicit else _NOT_INSIDE
-        return Check(candidate.figures(np.inf, np.inf, 0.0, reason), np.zeros(len(theta)))
+        return Check(candidate.residuals(np.inf, np.inf, 0.0, reason), np.zeros(len(theta)))
+    if hint is not None and (found := candidate.judge(hint, tol)).optimality_error[0] <= tol:
+        return Check(found, np.zeros(len(theta)), hint)
     check = candidate.against(theta if witness is None else witness, tol)
-    figures = check.figures
-    if witness is not None and figures.relative_gap[0] <= tol < figures.kkt_residual[0]:
+    residuals = check.residuals
+    if witness is not None and residuals.relative_gap[0] <= tol < residuals.kkt_residual[0]:
         # The witness may be the less accurate of the two.
-        kkt = np.minimum(figures.kkt_residual, candidate.against(theta, tol).figures.kkt_residual)
-        figures = figures._replace(
-            kkt_residual=kkt, shortfall=np.maximum(kkt, figures.relative_gap)
+        kkt = np.minimum(
+            residuals.kkt_residual, candidate.against(theta, tol).residuals.kkt_residual
         )
-    return check._replace(figures=figures)
+        residuals = residuals._replace(
+            kkt_residual=kkt, optimality_error=np.maximum(kkt, residuals.relative_gap)
+        )
+    return check._replace(residuals=residuals)
 
 
 class _Candidate:
@@ -63,9 +75,9 @@ class _Candidate:
         best = self._in_units(scale, witness, tol)
         # A near miss may be Clarabel's, whose digits depend on the units where there are constants.
         for zoom in (1 / 30, 30) if self.program.b.any() else ():
-            if tol < best.figures.relative_gap[0] < 1e3 * tol:
+            if tol < best.residuals.relative_gap[0] < 1e3 * tol:
                 other = self._in_units(Scale(zoom * scale.size, zoom * scale.units), witness, tol)
-                best = min(best, other, key=lambda check: check.figures.shortfall[0])
+                best = min(best, other, key=lambda check: check.residuals.optimality_error[0])
         return best
 
     def _in_units(self, scale: Scale, witness: Floats, tol: float) -> Check:
@@ -73,19 +85,21 @@ class _Candidate:
         proposal = propose(posed, program, witness, posed.scores(witness), scale)
         pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
         kkt = self._kkt_residual(proposal)
-        best = self.figures(kkt, np.inf, 0.0, _NO_DUAL)
+        best = Check(self.residuals(kkt, np.inf, 0.0, _NO_DUAL), pull)
         mismatch = self.equations.residual(proposal)[: witness.size].reshape(witness.shape)
         if (lengths(mismatch) * units).max() > 1e-3 * size**2:
-            return Check(best, pull)
+            return best
         for levels in _NOISE_LEVELS:
             point = without_noise(program, proposal, units.repeat(width), size, *levels)
-            if (refined := self.equations.refine(point)) is None:
-                continue
-            if (figures := self._judge(refined, tol)).shortfall[0] <= best.shortfall[0]:
-                best = figures
-            if best.shortfall[0] <= tol or best.relative_gap[0] > 1e-3 and self.theta.any():
+            found = self.judge(point, tol)
+            if found.optimality_error[0] < best.residuals.optimality_error[0] or (
+                found.gap[0] < best.residuals.gap[0] == np.inf
+            ):
+                best = Check(found, pull, point)
+            far = 1e-3 < found.relative_gap[0] < np.inf and self.theta.any()
+            if found.optimality_error[0] <= tol or far:
                 break
-        return Check(best, pull)
+        return best
 
     def _kkt_residual(self, point: DualPoint) -> float:
         """Each row's distance from δ − Σθ to the point's subgradient, over λ."""
@@ -96,8 +110,10 @@ class _Candidate:
         divisors = np.maximum(self.lam, 1e-2 * terms) if self.lam else terms
         return float(relative(distances, divisors).max())
 
-    def _judge(self, point: DualPoint, tol: float) -> Figures:
+    def judge(self, proposal: DualPoint, tol: float) -> Residuals:
         program, theta = self.program, self.theta
+        if (point := self.equations.refine(proposal)) is None:
+            return self.residuals(np.inf, np.inf, 0.0, _NO_DUAL)
         conjugate = point.x @ (program.P @ point.x) / 2 + program.b @ point.z - program.constant
         slack = self.value - np.vdot(self.posed.gradient(point.scores), theta) + conjugate
         # The slack is negative only through rounding, which must not count in θ's favour.
@@ -109,8 +125,8 @@ class _Candidate:
         size = max(size, _LEAST_SIZE * max(constants, self.posed.typical_gain))
         kkt = self._kkt_residual(point)
         if gap <= tol * size and self._improves_along_collinear_columns(point, 2 * tol * size):
-            return self.figures(kkt, np.inf, size, _SINGULAR)
-        return self.figures(kkt, gap, size, "")
+            return self.residuals(kkt, np.inf, size, _SINGULAR)
+        return self.residuals(kkt, gap, size, "")
 
     def _improves_along_collinear_columns(self, point: DualPoint, amount: float) -> bool:
         """Rounding in the equations hides a slope where Σ is all but singular, so look there."""
@@ -136,9 +152,9 @@ class _Candidate:
         tried = [self.posed.objective(t, self.scale) for t in tries]
         return bool(min(tried) < self.objective - amount)
 
-    def figures(self, kkt: float, gap: float, size: float, reason: str) -> Figures:
+    def residuals(self, kkt: float, gap: float, size: float, reason: str) -> Residuals:
         share = relative(np.array([gap]), np.array([size]))
-        return Figures(
+        return Residuals(
             np.array([self.objective]),
             np.array([kkt]),
             np.array([gap]),

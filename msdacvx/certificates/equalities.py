@@ -8,8 +8,9 @@ feasible δ − Z'R gives the lower bound −½‖R‖².
 
 import numpy as np
 
+from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
-from msdacvx.penalties.base import RowNorm, lengths
+from msdacvx.penalties.base import Norm
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import EPS, RESOLUTION, Spectrum, entry_rounding, spectrum, why_singular
 
@@ -36,7 +37,7 @@ def equalities_hold(
 
 def corrected_slack(
     problem: Problem,
-    penalty: RowNorm,
+    norm: Norm,
     levels: Floats,
     features: Indices,
     theta: Floats,
@@ -47,7 +48,7 @@ def corrected_slack(
     scores = factor.project(features, dual.T)
     gradient = problem.delta - factor.correlate(scores).T
     terms = lengths(problem.delta) + deviations * (deviations[features] @ lengths(dual))
-    excess = penalty._excess(gradient, levels)
+    excess = norm.excess(gradient, levels)
     held = levels <= RESOLUTION * (lengths(problem.delta) + deviations * np.linalg.norm(scores))
     if not (held | (excess <= BALL_ROUNDING * levels + RESOLUTION * terms)).all():
         return np.inf, ""  # More than rounding: Φ is simply infeasible.
@@ -55,7 +56,7 @@ def corrected_slack(
     for _ in range(_ROUNDS):
         rows = np.flatnonzero(held := held | (excess > BALL_ROUNDING * levels))
         if len(rows):
-            target[rows] = _into_balls(penalty, target[rows], levels[rows])
+            target[rows] = _into_balls(norm, target[rows], levels[rows])
             found = spectrum(problem, rows)
             if len(found.undecided):
                 return np.inf, why_singular(problem, found.undecided)
@@ -66,7 +67,7 @@ def corrected_slack(
             if far or not _is_in_range(problem, rows, found, miss, size):
                 return np.inf, ""
         after = np.where(held[:, None], target, problem.delta - factor.correlate(moved).T)
-        excess = np.where(held, 0, penalty._excess(after, levels))
+        excess = np.where(held, 0, norm.excess(after, levels))
         if (excess <= BALL_ROUNDING * levels).all():
             own = factor.project(features, theta.T)
             slack = np.sum((own - moved) ** 2) / 2 - np.vdot(after[features], theta)
@@ -95,8 +96,8 @@ def unclaimed_gain(
     return float(gain + _rounding(problem, features, theta, size)), ""
 
 
-def _into_balls(penalty: RowNorm, rows: Floats, levels: Floats) -> Floats:
-    sizes = penalty._dual_norm(rows)
+def _into_balls(norm: Norm, rows: Floats, levels: Floats) -> Floats:
+    sizes = norm.dual(rows)
     return rows * np.divide(levels, sizes, out=np.ones(len(rows)), where=sizes > levels)[:, None]
 
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from msdacvx._rows import SparseRows, lengths
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import SparseRows
-from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import EPS, RESOLUTION, spectrum
 

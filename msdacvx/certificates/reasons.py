@@ -3,9 +3,9 @@
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.certificate import Figures
-from msdacvx.penalties.base import lengths
+from msdacvx.certificates.certificate import Residuals
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import EPS, leading, nearly_collinear, why_singular
 
@@ -17,19 +17,21 @@ def with_reasons(
     lambdas: Floats,
     features: Indices,
     thetas: Floats,
-    figures: Figures,
+    residuals: Residuals,
     tol: float,
-) -> Figures:
-    reasons = np.full(len(lambdas), "", object) if figures.reason is None else figures.reason.copy()
+) -> Residuals:
+    reasons = (
+        np.full(len(lambdas), "", object) if residuals.reason is None else residuals.reason.copy()
+    )
     # The stationarity check says that there is more to gain, which is not yet a cause.
-    unexplained = (reasons == "") | (figures.claim == "stationary")
-    for i in np.flatnonzero(~(figures.shortfall <= tol) & unexplained):
+    unexplained = (reasons == "") | (residuals.claim == "stationary")
+    for i in np.flatnonzero(~(residuals.optimality_error <= tol) & unexplained):
         used = thetas[i].any(axis=1)
         if np.isfinite(thetas[i]).all():
             allowed = tol * (lambdas[i] or problem.delta_size)
             found = _reason(problem, lambdas[i], features[used], thetas[i, used], allowed)
             reasons[i] = found or reasons[i]
-    return figures._replace(reason=reasons)
+    return residuals._replace(reason=reasons)
 
 
 def singular_among(problem: Problem, gradient: Floats, lam: float, support: Indices) -> str:

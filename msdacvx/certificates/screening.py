@@ -8,7 +8,7 @@ the anchors, plus stretch·‖Z_j‖·‖ZE‖. That holds for any θs; on a tru
 import numpy as np
 
 from msdacvx._types import Floats, Indices
-from msdacvx.penalties.base import RowNorm
+from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 
 SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
@@ -18,9 +18,7 @@ _BEND_ROUNDING = 1e-6
 
 
 def points_cleared(
-    problem: Problem,
-    penalty: RowNorm,
-    weights: Floats,
+    penalty: BoundRowNorm,
     lambdas: Floats,
     features: Indices,
     directions: Floats,
@@ -30,11 +28,11 @@ def points_cleared(
 
     ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
     """
-    width, count, size = directions.shape
+    problem, weights, (width, count, size) = penalty.problem, penalty.weights, directions.shape
     few = (problem.n_features - size) * count * width < max(SCREEN_ENTRIES, directions.size)
     if few or count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
         return np.where(np.isinf(weights), count, 0)
-    deviations, stretch = np.sqrt(problem.factor.variances), penalty._stretch(width)
+    deviations, stretch = np.sqrt(problem.factor.variances), penalty.equivalence_constant
     # More anchors pay where a large support makes rows in doubt dear, or the bound is loose.
     extra = int(1.1 * size / problem.delta.size**0.5) + 2 * (stretch > 1)
     anchors = _anchors(count, min(4 + extra, 9))
@@ -53,7 +51,9 @@ def points_cleared(
         squares *= (stretch / levels) ** 2
         rows = (~(np.sqrt(squares.max(axis=0)) + bend.max() * deviations < limits)).nonzero()[0]
         room = levels * (limits[rows] - bend * deviations[rows])
-        excess = penalty._excess(gradients.take(rows, 2).transpose(1, 2, 0), np.maximum(room, 0))
+        excess = penalty.norm.excess(
+            gradients.take(rows, 2).transpose(1, 2, 0), np.maximum(room, 0)
+        )
         reach = np.where((excess == 0) & (room > 0), count, before[group])
         cleared[rows] = np.minimum(cleared[rows], reach.min(axis=0))
     return cleared

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, svdvals
 
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.certificate import Certificate, SparseRows, relative
+from msdacvx.certificates.certificate import Certificate, relative
 
 # At λ = 0 the minimum can be 0, so a gap is measured against at least this share of the baseline.
 _EXACT_FIT = 1e-12

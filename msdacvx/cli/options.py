@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import inspect
 import re
 import textwrap
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any
 
 import click
 
-import msdacvx as mx
+from msdacvx.penalties import BUILT_IN
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 MODEL = click.Path(exists=True, path_type=Path)
@@ -25,15 +26,7 @@ READING = (
     "encoding",
     "sheet",
 )
-_PENALTIES = {
-    "group-lasso": "GroupLasso",
-    "adaptive": "AdaptiveGroupLasso",
-    "elastic-net": "GroupElasticNet",
-    "sparse-group": "SparseGroupLasso",
-    "linf": "GroupLinf",
-    "scad": "GroupSCAD",
-    "mcp": "GroupMCP",
-}
+_PENALTY_PARAMETERS = ("ridge", "l1_ratio")  # Each has a flag of its name.
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -74,7 +67,7 @@ label_options = _together(
 )
 problem_options = _together(
     click.option("--lam", type=float, help="λ. Without it, fit cross-validates."),
-    _choice("--penalty", " ".join(_PENALTIES), "By default the group lasso."),
+    _choice("--penalty", " ".join(BUILT_IN), "By default the group lasso."),
     click.option("--ridge", type=float, help="For elastic-net."),
     click.option("--l1-ratio", type=float, help="For sparse-group."),
     _choice(
@@ -99,18 +92,25 @@ def model_settings(options: dict[str, Any], y: Any) -> dict[str, Any]:
     """Arguments for `MSDA` or `MSDACV`."""
     name = options["penalty"] or "group-lasso"
     parameters: dict[str, Any] = {}
-    for owner, parameter in [("elastic-net", "ridge"), ("sparse-group", "l1_ratio")]:
-        if (name == owner) != (options[parameter] is not None):
-            raise click.UsageError(
-                f"--penalty {owner} and --{parameter.replace('_', '-')} go together."
-            )
+    for parameter in _PENALTY_PARAMETERS:
+        owners = [key for key, penalty in BUILT_IN.items() if _requires(penalty, parameter)]
+        accepted = parameter in inspect.signature(BUILT_IN[name]).parameters
+        missing = options[parameter] is None
+        if (missing and name in owners) or not (missing or accepted):
+            flag = parameter.replace("_", "-")
+            raise click.UsageError(f"--penalty {' or '.join(owners)} and --{flag} go together.")
         parameters |= given(options, (parameter,))
     settings = given(options, ("contrast", "standardize", "screen", "tol"))
     if (reference := options["reference"]) is not None:
         settings["reference"] = {str(label): label for label in y.tolist()}.get(
             reference, reference
         )
-    return settings | {"penalty": getattr(mx, _PENALTIES[name])(**parameters)}
+    return settings | {"penalty": BUILT_IN[name](**parameters)}
+
+
+def _requires(penalty: type, name: str) -> bool:
+    parameter = inspect.signature(penalty).parameters.get(name)
+    return parameter is not None and parameter.default is parameter.empty
 
 
 def say(text: str, *, err: bool = False) -> None:

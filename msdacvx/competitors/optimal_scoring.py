@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
 from msdacvx.competitors.base import Found, SequentialCompetitor
 from msdacvx.estimators.preparation import between_factor
-from msdacvx.penalties import GroupLasso
+from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
-from msdacvx.solvers.descent import settle
-from msdacvx.solvers.task import Task
-from msdacvx.solvers.trace import MAX_ITER, Limits
-from msdacvx.solvers.working_set import WorkingSet
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.presolve import presolve
 from msdacvx.solving import certify, solve
 
 
@@ -95,22 +95,20 @@ class _Lasso:
 
     def __init__(self, factor: DenseFactor, level: float, tol: float) -> None:
         self.factor, self.level, p = factor, level, factor.shape[1]
-        self.limits = Limits(tol, MAX_ITER, p)
-        task = Task(self._problem(np.zeros(p)), GroupLasso())
-        self.work = WorkingSet(task, np.array([level]), tol, hasty=False)
+        self.request, self.last = Request(tol, tol, MAX_ITER, p), SparseRows.of(np.zeros((p, 1)))
+        self.solver = CoordinateDescent(presolve(bind(None, self._problem(np.zeros(p)))))
 
     def _problem(self, target: Floats) -> Problem:
         return Problem(self.factor, target[:, None], self.factor.shape[0])
 
     def solve(self, target: Floats) -> tuple[Floats, float]:
         """η, and the least value."""
-        eta = np.zeros(len(target))
         if self.level == 0:
             eta = solve(self._problem(target), 0).theta[:, 0]
         else:
-            self.work.retarget(Task(self._problem(target), GroupLasso()))
-            settle(self.work, self.limits)
-            eta[self.work.features] = self.work.thetas[0, :, 0]
+            self.solver.presolved = presolve(bind(None, self._problem(target)))
+            self.last = self.solver.solve_at(self.level, self.last, self.request)
+            eta = self.last.dense()[:, 0]
         support = np.flatnonzero(eta)
         fit = self.factor.project(support, eta[None, support])
         return eta, float(np.vdot(fit, fit) / 2 - target @ eta + self.level * np.abs(eta).sum())

@@ -11,11 +11,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from msdacvx._rows import lengths
 from msdacvx._types import Floats
 from msdacvx.conic.cones import Cones
 from msdacvx.conic.expression import DomainAndValue
 from msdacvx.conic.program import ConeProgram, Outcome
-from msdacvx.penalties.base import Penalty, fixed_ridge, lengths, penalty_expression
 
 # A constraint may be missed by what this relative change in θ accounts for.
 DOMAIN_ROUNDING = 1e-9
@@ -24,10 +24,9 @@ DOMAIN_ROUNDING = 1e-9
 class ConicPenalty:
     """λΩ(θ) + ridge/2·‖θ‖² on Ω's domain, which binds at λ = 0 too."""
 
-    def __init__(self, penalty: Penalty, shape: tuple[int, ...]) -> None:
-        self.shape, self.size, self.ridge = shape, shape[0] * shape[1], fixed_ridge(penalty)
-        self._theta = cp.Variable(shape)
-        self._expression, self._constraints = penalty_expression(penalty, self._theta)
+    def __init__(self, theta: Any, expression: Any, constraints: list[Any], ridge: float) -> None:
+        self.shape, self.size, self.ridge = theta.shape, theta.size, ridge
+        self._theta, self._expression, self._constraints = theta, expression, constraints
         self._parts = DomainAndValue(self._theta, self._expression, self._constraints)
 
     @property

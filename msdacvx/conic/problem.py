@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msdacvx._rows import lengths
 from msdacvx._types import Floats
 from msdacvx.conic.penalty import ConicPenalty
-from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
 
 

@@ -14,10 +14,11 @@ from msdacvx._types import Floats, Indices
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
 from msdacvx.problem import Design, Problem
-from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.grid import trace_clear_of_floor
-from msdacvx.solvers.trace import Limits
-from msdacvx.solving import as_path
+from msdacvx.results import as_path
+from msdacvx.solvers.base import Request
+from msdacvx.solvers.grids import FoldGrid
+from msdacvx.solvers.path import bind_with_pilot, solve_grid, solve_lambdas
+from msdacvx.solvers.presolve import presolve
 
 
 class FoldFit(NamedTuple):
@@ -45,23 +46,24 @@ class FoldFit(NamedTuple):
         reference = int((present == self.preparation.reference).argmax())  # The first if absent.
         design = Design(present, counts[present], reference, self.preparation.contrast)
         problem = Problem._from_design(X, train, present.searchsorted(codes[train]), design)
-        way = route(self.preparation.rescale(problem), self.penalty, self.solver)
-        limits = Limits(self.tol, self.max_iter, problem.n_features, likely=self.likely)
-        if self.automatic_grid:
-            trace = trace_clear_of_floor(way, self.lambdas, limits)
+        penalty = bind_with_pilot(self.penalty, self.preparation.rescale(problem))
+        request = Request(
+            self.tol, self.tol, self.max_iter, problem.n_features, self.solver, likely=self.likely
+        )
+        if self.automatic_grid and self.lambdas.all():
+            result = solve_grid(presolve(penalty), FoldGrid(self.lambdas), request)
         else:
-            trace = way.trace(self.lambdas, limits, self.tol)
-        trace = way.finish(trace, limits)
+            result = solve_lambdas(penalty, self.lambdas, request)
 
         predicted = np.full((len(test), len(self.lambdas)), -1)
-        if len(trace.lambdas):
+        if len(result.lambdas):
             priors = self.priors
             if priors is not None:
                 priors = priors[present] / priors[present].sum()
-            projections = as_path(way, trace, self.tol)._projections
+            projections = as_path(penalty, result, self.tol)._projections
             assert projections is not None
             labels = present[projections.winners(X, test, priors)]
-            certified = trace.figures.shortfall <= self.tol
+            certified = result.residuals.optimality_error <= self.tol
             np.copyto(predicted[:, : len(certified)], labels, where=certified)
         return predicted
 

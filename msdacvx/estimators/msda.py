@@ -8,9 +8,8 @@ from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
 from msdacvx.results import Solution
-from msdacvx.solvers.dispatch import route
-from msdacvx.solvers.trace import MAX_ITER
-from msdacvx.solving import solve_as_path, solve_path
+from msdacvx.solvers.base import MAX_ITER
+from msdacvx.solving import checked_request, solve_as_path, solve_path
 
 
 class MSDAClassifier(ProjectionClassifier):
@@ -108,8 +107,8 @@ class MSDA(MSDAClassifier):
                 max_iter=self.max_iter,
             )
         else:
-            way = route(problem, self.penalty, self.solver)
-            path = solve_as_path(way, self.lam, self.tol, self.max_iter)
+            request = checked_request(problem, self.solver, self.tol, self.max_iter)
+            path = solve_as_path(problem, self.lam, self.penalty, request)
         index = len(path) // 2
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)

@@ -10,8 +10,8 @@ from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import FoldFit, predict_held_out
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.base import has_closed_form
-from msdacvx.solvers.trace import MAX_ITER
+from msdacvx.penalties.binding import bind
+from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solving import solve_path
 
 
@@ -103,8 +103,9 @@ class MSDACV(MSDAClassifier):
         classes, codes = np.unique(y, return_inverse=True)
         priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
         splits = folds.split(self.cv, X, codes, groups, self.random_state)
+        problem = self.training_problem(X, y)
         path = solve_path(
-            self.training_problem(X, y),
+            problem,
             self.lambdas,
             self.n_lambdas,
             self.min_ratio,
@@ -132,7 +133,7 @@ class MSDACV(MSDAClassifier):
             priors,
         )
         # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
-        compiled = self.solver != "cvxpy" and has_closed_form(path._penalty)
+        compiled = self.solver != "cvxpy" and bind(path._penalty, problem).is_built_in
         predictions = predict_held_out(fold_fit, X, codes, splits, self.n_jobs, threads=compiled)
         truths = [codes[test] for _, test in splits]
         self.cv_errors_ = np.array(

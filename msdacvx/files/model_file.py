@@ -11,8 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from msdacvx import _validation as validate
 from msdacvx import penalties
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import STATEMENTS, Certificate, SparseRows
+from msdacvx.certificates.certificate import STATEMENTS, Certificate
 from msdacvx.estimators.msda import MSDA, MSDAClassifier
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
@@ -22,7 +23,7 @@ from msdacvx.results import Solution
 from msdacvx.rule import LinearRule
 
 FORMAT, VERSION = "msdacvx-model", 1
-_PENALTIES = {name: getattr(penalties, name) for name in penalties.__all__ if name != "Penalty"}
+_PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 _FIGURES = ("kkt_residual", "gap", "relative_gap")
 
 
@@ -158,7 +159,7 @@ def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
         weights = [np.inf if weight is None else weight for weight in parameters["weights"]]
         parameters["weights"] = np.array(weights, dtype=float).reshape(n_features)
     penalty = _PENALTIES[described["name"]](**parameters)
-    penalty._check_params()
+    penalty.check_parameters()
     return penalty
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from msdacvx import _validation as validate
 from msdacvx._verdict import Verdict
 from msdacvx.certificates.certificate import Certificate
+from msdacvx.certificates.check import check_one
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
@@ -17,7 +18,7 @@ from msdacvx.files.numbers import NUMBER
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.penalties import AdaptiveGroupLasso, Penalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.dispatch import route
+from msdacvx.solvers.path import bind_with_pilot
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,16 +86,16 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     problem = problem if design.scale is None else problem.scaled(design.scale)
     theta = solution._theta
     dual = theta if stated._dual is None else stated._dual
-    way = route(problem, penalty)
-    figures = way.check(solution.lam, theta, dual, tol)
-    if len(theta.support) == 0 and not figures.shortfall[0] <= tol:
+    bound = bind_with_pilot(penalty, problem)
+    residuals = check_one(bound, solution.lam, theta, dual, tol)
+    if len(theta.support) == 0 and not residuals.optimality_error[0] <= tol:
         # The last digits of λ_max depend on the order of the samples.
-        figures = way.check(solution.lam * (1 + 1e-12), theta, dual, tol)
-    certificate, objective = figures.certificate(0, tol, dual), float(figures.objective[0])
+        residuals = check_one(bound, solution.lam * (1 + 1e-12), theta, dual, tol)
+    certificate, objective = residuals.certificate(0, tol, dual), float(residuals.objective[0])
     if not certificate.ok:
         faults.append(certificate.statement)
     if certificate.ok:  # Otherwise θ may be too wild to compute with.
-        rule = RuleCheck(problem, theta, figures.within)
+        rule = RuleCheck(problem, theta, residuals.within)
         if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
         # Clarabel's figures, for a user's own penalty, repeat only to the tolerance.

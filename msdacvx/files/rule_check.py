@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import SparseRows
 from msdacvx.problem import Problem
 from msdacvx.rule import RANK_CUT, LinearRule, Projections
 

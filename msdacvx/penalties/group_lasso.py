@@ -5,8 +5,35 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import lengths
 from msdacvx._types import Floats
-from msdacvx.penalties.base import RowNorm, lengths
+from msdacvx.penalties.base import Norm, RowNorm
+
+
+class EuclideanNorm(Norm):
+    is_euclidean = True
+
+    def expression(self, theta: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.abs(theta[:, 0]) if theta.shape[1] == 1 else cp.norm(theta, 2, axis=1)
+
+    def value(self, rows: Floats) -> Floats:
+        return lengths(rows)
+
+    def dual(self, rows: Floats) -> Floats:
+        return lengths(rows)
+
+    def excess(self, gradient: Floats, thresholds: Floats) -> Floats:
+        excess = lengths(gradient)
+        excess -= thresholds
+        return np.maximum(excess, 0, out=excess)
+
+    def distance(self, gradient: Floats, rows: Floats, thresholds: Floats) -> Floats:
+        return lengths(gradient - (thresholds / lengths(rows))[..., None] * rows)
+
+    def equivalence_constant(self, n_contrasts: int) -> float:
+        return 1.0
 
 
 class GroupLasso(RowNorm):
@@ -21,10 +48,8 @@ class GroupLasso(RowNorm):
     def __init__(self, weights: Any = None) -> None:
         self.weights = weights
 
-    def _row_expressions(self, theta: Any) -> Any:
-        import cvxpy as cp
-
-        return cp.abs(theta[:, 0]) if theta.shape[1] == 1 else cp.norm(theta, 2, axis=1)
+    def norm_of_rows(self) -> Norm:
+        return EuclideanNorm()
 
     def prox(self, row: Floats, step: float) -> Floats:
         square = 0.0
@@ -35,23 +60,6 @@ class GroupLasso(RowNorm):
             row[k] *= shrinkage
         return row
 
-    def _norm(self, rows: Floats) -> Floats:
-        return lengths(rows)
-
-    def _dual_norm(self, rows: Floats) -> Floats:
-        return lengths(rows)
-
-    def _excess(self, gradient: Floats, levels: Floats) -> Floats:
-        excess = lengths(gradient)
-        excess -= levels
-        return np.maximum(excess, 0, out=excess)
-
-    def _distance(self, gradient: Floats, rows: Floats, levels: Floats) -> Floats:
-        return lengths(gradient - (levels / lengths(rows))[..., None] * rows)
-
-    def _stretch(self, width: int) -> float:
-        return 1.0
-
 
 class GroupElasticNet(GroupLasso):
     """The group lasso plus ridge/2·‖θ‖², whatever λ is. With a positive ridge there is no floor."""
@@ -60,8 +68,5 @@ class GroupElasticNet(GroupLasso):
         self.ridge = ridge
         self.weights = weights
 
-    def _check_params(self) -> None:
+    def check_parameters(self) -> None:
         validate.non_negative(self.ridge, "ridge")
-
-    def _fixed_ridge(self) -> float:
-        return float(self.ridge)

@@ -1,1 +1,1 @@
-"""Finding solutions and witnesses. Everything found here is judged by `msdacvx.certificates`."""
+"""Solvers, and the driver in `path` that runs them. All that they find goes to a checker."""

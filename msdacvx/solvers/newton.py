@@ -3,7 +3,8 @@
 Plain Newton steps on the active set fail there, because that set is still changing. So the
 penalty is replaced by its Moreau envelope, shifted by a subgradient (an augmented Lagrangian).
 That rounds off the kinks, needs only the prox, and has the true minimiser as its fixed point.
-Below the floor the steps tend to a ray.
+Below the floor the steps tend to a ray. It is the semismooth Newton augmented Lagrangian method of
+Li, Sun and Toh (2018), applied to the primal problem on a working set.
 """
 
 from collections.abc import Iterator
@@ -13,30 +14,27 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, lapack
 from scipy.optimize import brentq
 
+from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
-from msdacvx.penalties.base import lengths
-from msdacvx.solvers.prox import CompiledProx
-
-# A kink is rounded over this share of the size of θ's rows.
-_SMOOTHING = 1e-3
-_FIRST_CAUTION = 1e-3
+from msdacvx.penalties.compiled_prox import CompiledProx
+from msdacvx.solvers.settings import settings
 
 
 class Subproblem(NamedTuple):
-    """½ tr(θ'·gram·θ) − ⟨delta, θ⟩ + Σ_j levels[j]·N(θ_j)."""
+    """½ tr(θ'·gram·θ) − ⟨delta, θ⟩ + Σ_j thresholds[j]·N(θ_j)."""
 
     prox: CompiledProx
     gram: Floats
     curvature: Floats
     delta: Floats
     features: Indices
-    levels: Floats
+    thresholds: Floats
 
     def on(self, rows: Indices) -> "Subproblem":
         return Subproblem(self.prox, self.gram[np.ix_(rows, rows)], *(a[rows] for a in self[2:]))
 
     def shrink(self, points: Floats, steps: Floats) -> Floats:
-        return self.prox(points, steps * self.levels, self.features)
+        return self.prox(points, steps * self.thresholds, self.features)
 
     def coordinate_step(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each row's minimiser with the others held at θ, and the subgradient there."""
@@ -49,7 +47,7 @@ class Subproblem(NamedTuple):
 def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield an estimate of the minimiser, its residual by row, and the step that led to it."""
     subgradient = problem.coordinate_step(theta)[1]
-    steps, caution = _envelope_steps(problem, theta), _FIRST_CAUTION
+    steps, damping = _envelope_steps(problem, theta), settings.first_damping
     while True:
         points = theta + steps[:, None] * subgradient
         loss_slope = problem.gram @ theta - problem.delta
@@ -57,8 +55,10 @@ def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats
         if not np.isfinite(slope).all():
             return
         # Damping in inverse proportion to a row's size keeps small rows from overshooting zero.
-        damping = caution * problem.levels / (lengths(theta) + steps * problem.levels + 1e-300)
-        direction = _newton_direction(problem, points, steps, slope, damping)
+        shifts = (
+            damping * problem.thresholds / (lengths(theta) + steps * problem.thresholds + 1e-300)
+        )
+        direction = newton_direction(problem, points, steps, slope, shifts)
         if direction is None:
             return
         length = _line_search(problem, points, steps, loss_slope, direction)
@@ -66,7 +66,7 @@ def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats
         rows = problem.shrink(points, steps)
         polished = problem.coordinate_step(rows)[0]
         yield polished, problem.curvature * lengths(polished - rows), direction
-        caution = caution / 5 if length > 0.8 else min(1.0, caution * (4 if length < 0.3 else 1))
+        damping = damping / 5 if length > 0.8 else min(1.0, damping * (4 if length < 0.3 else 1))
         if length > 0.5 or length == 0:
             subgradient = (points - rows) / steps[:, None]
             steps = _envelope_steps(problem, rows)
@@ -75,28 +75,30 @@ def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats
 def _envelope_steps(problem: Subproblem, theta: Floats) -> Floats:
     deviations, sizes = np.sqrt(problem.curvature), lengths(theta)
     typical = (sizes * deviations).mean() or (lengths(problem.delta) / deviations).max()
-    radii = _SMOOTHING * np.maximum(sizes, typical / deviations)
-    return np.divide(radii, problem.levels, out=1 / problem.curvature, where=problem.levels > 0)
+    radii = settings.smoothing * np.maximum(sizes, typical / deviations)
+    return np.divide(
+        radii, problem.thresholds, out=1 / problem.curvature, where=problem.thresholds > 0
+    )
 
 
 def _envelope_hessians(problem: Subproblem, points: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors of each row's (I − prox')/step, by central differences."""
-    count, width = points.shape
+    count, n_contrasts = points.shape
     spacing = 1e-7 * np.maximum(lengths(points), 1e-150)[:, None, None]
-    probes = points[:, None, :] + spacing * np.vstack([np.eye(width), -np.eye(width)])
+    probes = points[:, None, :] + spacing * np.vstack([np.eye(n_contrasts), -np.eye(n_contrasts)])
     images = problem.prox(
-        probes.reshape(-1, width),
-        (steps * problem.levels).repeat(2 * width),
-        problem.features.repeat(2 * width),
+        probes.reshape(-1, n_contrasts),
+        (steps * problem.thresholds).repeat(2 * n_contrasts),
+        problem.features.repeat(2 * n_contrasts),
     )
-    removed = probes - images.reshape(count, 2 * width, width)
-    derivative = (removed[:, :width] - removed[:, width:]) / (2 * spacing)
+    removed = probes - images.reshape(count, 2 * n_contrasts, n_contrasts)
+    derivative = (removed[:, :n_contrasts] - removed[:, n_contrasts:]) / (2 * spacing)
     values, vectors = np.linalg.eigh((derivative + derivative.swapaxes(1, 2)) / 2)
     return np.where(values > 1e-7, values, 0) / steps[:, None], vectors
 
 
-def _newton_direction(
-    problem: Subproblem, points: Floats, steps: Floats, slope: Floats, damping: Floats
+def newton_direction(
+    problem: Subproblem, points: Floats, steps: Floats, slope: Floats, shifts: Floats
 ) -> Floats | None:
     """Solve (Σ ⊗ I + the rows' Hessians) x = −slope.
 
@@ -108,7 +110,7 @@ def _newton_direction(
     rows, which = np.nonzero(values < 0.99 * top[:, None])
     dents, directions = top[rows] - values[rows, which], vectors[rows, :, which]
     for guard in (1e-14, 1e-10, 1e-7, 1e-4):
-        shifted = problem.gram + np.diag(top + damping + guard * (problem.curvature + top))
+        shifted = problem.gram + np.diag(top + shifts + guard * (problem.curvature + top))
         try:
             factor = cho_factor(shifted, lower=True, check_finite=False)
             if len(rows):

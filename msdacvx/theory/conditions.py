@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
-from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
 from msdacvx.theory.population import Population, require_population
 

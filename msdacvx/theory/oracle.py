@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
 from msdacvx.errors import FloorWarning, UnboundedError
 from msdacvx.penalties import GroupLasso
-from msdacvx.penalties.base import lengths
 from msdacvx.problem import Problem
 from msdacvx.results import Solution
 from msdacvx.solving import lambda_max, solve, solve_path

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import Certificate, SparseRows
+from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.two_class import LeastSquares
 from msdacvx.errors import InfeasibleError, warn_unconverged
 from msdacvx.formulations import regression_data, require_two_classes

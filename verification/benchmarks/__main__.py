@@ -8,6 +8,7 @@ import click
 SECTIONS = (
     "peers",
     "overheads",
+    "release",
     "penalties",
     "reference",
     "scale",

@@ -1,13 +1,21 @@
 """Timing, and peak memory in a fresh process."""
 
+import io
 import multiprocessing
 import re
 import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+RELEASE = "cb4b581"
 
 
 def best_time(job: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
@@ -43,6 +51,58 @@ def _mean_time(job: Callable[[], Any], seconds: float = 0.05) -> float:
 def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *arguments).result()
+
+
+@contextmanager
+def release_checkout() -> Iterator[str]:
+    """A folder that holds the release's package, from this clone's history."""
+    command = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE, "msdacvx"]
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
+            archive.extractall(folder, filter="data")
+        yield folder
+
+
+@contextmanager
+def against_release() -> Iterator[Callable[[Callable[[], Any], int], float]]:
+    """Yield a function that gives a job's time here over its time under the release.
+
+    Each side has a process of its own. They take turns, and the ratio is the median of the rounds.
+    """
+    context = multiprocessing.get_context("spawn")
+    with (
+        release_checkout() as folder,
+        ProcessPoolExecutor(1, context) as ours,
+        ProcessPoolExecutor(1, context, _import_from, (folder,)) as theirs,
+    ):
+
+        def ratio(job: Callable[[], Any], rounds: int) -> float:
+            sides = ours, theirs
+            for side in sides:
+                side.submit(_load, job).result()
+            times = [[side.submit(_time_loaded).result() for side in sides] for _ in range(rounds)]
+            return statistics.median(new / old for new, old in times)
+
+        yield ratio
+
+
+_loaded: list[Callable[[], Any]] = []
+
+
+def _import_from(folder: str) -> None:
+    sys.path.insert(0, folder)
+    import msdacvx
+
+    assert msdacvx.__file__.startswith(folder)
+
+
+def _load(job: Callable[[], Any]) -> None:
+    _loaded[:] = [job]
+    job()
+
+
+def _time_loaded() -> float:
+    return _mean_time(_loaded[0])
 
 
 def peak_bytes() -> int:

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 import msdacvx as mx
 from verification.benchmarks.measure import best_time, certified
-from verification.benchmarks.problems import benchmark_problems, fit_path
+from verification.benchmarks.problems import benchmark_problems, fit_path, peer_grid
 from verification.data import ROOT
 
 _DENSE_LIMIT = 8000  # Rows of Σ ⊗ I. Past this, forming it takes longer than the lazy path.
@@ -28,8 +28,7 @@ def run() -> list[dict]:
     python, rows = adelie_python(), []
     for name, X, y in tqdm(list(benchmark_problems()), disable=None, leave=False):
         problem = mx.Problem.from_data(X, y)
-        top = mx.lambda_max(problem)
-        grid = np.geomspace(top, max(0.2 * top, 1.1 * mx.lambda_floor(problem).upper), 100)
+        grid = peer_grid(problem)
         ours, path = time_ours(X, y, grid)
         adelie, matrix = time_adelie(python, X, y, problem, grid)
         ours = min(ours, time_ours(X, y, grid)[0])  # Both sides get their best of a long spell.

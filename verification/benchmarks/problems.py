@@ -14,6 +14,11 @@ def fit_path(X, y, lambdas=None, **options):
     return mx.solve_path(mx.Problem.from_data(X, y), lambdas, **options)
 
 
+def peer_grid(problem) -> np.ndarray:
+    top = mx.lambda_max(problem)
+    return np.geomspace(top, max(0.2 * top, 1.1 * mx.lambda_floor(problem).upper), 100)
+
+
 def benchmark_problems() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for number in (1, 2, 4, 6):
         yield f"Model {number}", *mx.theory.paper_model(number).sample(75, 0)

@@ -1,0 +1,59 @@
+"""Matrices shaped like θ, with one row for each feature."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+
+
+class SparseRows(NamedTuple):
+    """A (p, K-1) matrix, stored by its non-zero rows."""
+
+    support: Indices
+    rows: Floats
+    n_features: int
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "SparseRows":
+        support = np.flatnonzero(matrix.any(axis=1))
+        return cls(support, matrix[support], len(matrix))
+
+    @classmethod
+    def on(cls, features: Indices, rows: Floats, n_features: int) -> "SparseRows":
+        """From rows at ``features``, in any order, of which some may be zero."""
+        kept = np.flatnonzero(rows.any(axis=1))
+        kept = kept[np.argsort(features[kept])]
+        return cls(features[kept], rows[kept], n_features)
+
+    def dense(self) -> Floats:
+        matrix = np.zeros((self.n_features, self.rows.shape[1]))
+        matrix[self.support] = self.rows
+        return matrix
+
+
+def stack(points: Sequence[SparseRows], n_contrasts: int) -> tuple[Indices, Floats]:
+    """The union of some supports, and the matrices on it: (len(points), len(union), K-1)."""
+    features = np.unique(np.concatenate([np.empty(0, np.intp), *(p.support for p in points)]))
+    thetas = np.zeros((len(points), len(features), n_contrasts))
+    for theta, point in zip(thetas, points, strict=True):
+        theta[np.searchsorted(features, point.support)] = point.rows
+    return features, thetas
+
+
+def lengths(rows: Floats) -> Floats:
+    """Euclidean norms along the last axis."""
+    return np.sqrt(np.einsum("...k,...k->...", rows, rows))
+
+
+def strongest(values: Floats, threshold: float, limit: int) -> Indices:
+    """The positions of up to ``limit`` of the largest values above ``threshold``, in order."""
+    chosen = np.flatnonzero(values > threshold)
+    if len(chosen) > limit:
+        chosen = np.sort(chosen[np.argpartition(values[chosen], -limit)[-limit:]])
+    return chosen
+
+
+def row_sums(rows: Floats) -> Floats:
+    return np.einsum("...k->...", rows)  # Much faster than sum() along a short axis.

@@ -1,0 +1,71 @@
+"""`check`: judge solutions from any source, by the checker that suits the penalty."""
+
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msdacvx._progress import progress
+from msdacvx._rows import SparseRows, stack
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import Residuals
+from msdacvx.certificates.path import check_path
+from msdacvx.certificates.stationarity import check_stationarity
+from msdacvx.penalties.bound import BoundConcave, BoundExpression, BoundPenalty, BoundRowNorm
+
+
+class Candidates(NamedTuple):
+    """``thetas[i]`` holds the rows at ``features`` of a θ for ``lambdas[i]``; the rest are zero."""
+
+    lambdas: Floats
+    features: Indices
+    thetas: Floats
+    duals: Floats | None = None  # The witnesses Φ, laid out likewise. By default, θ itself.
+    hints: list[Any] | None = None  # Dual points to try before Clarabel is asked. Not trusted.
+
+
+def check_one(
+    penalty: BoundPenalty, lam: float, theta: SparseRows, dual: SparseRows, tol: float
+) -> Residuals:
+    features, both = stack([theta, dual], theta.rows.shape[1])
+    return check(penalty, Candidates(np.array([lam]), features, both[:1], both[1:]), tol)
+
+
+@singledispatch
+def check(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
+    """One entry for each candidate. ``tol`` only says when a checker may stop improving a bound."""
+    raise NotImplementedError
+
+
+@check.register
+def _(penalty: BoundRowNorm, candidates: Candidates, tol: float) -> Residuals:
+    return check_path(penalty, *candidates[:4])
+
+
+@check.register
+def _(penalty: BoundConcave, candidates: Candidates, tol: float) -> Residuals:
+    p, n_contrasts = penalty.problem.delta.shape
+    parts = [
+        check_stationarity(penalty, lam, SparseRows.on(candidates.features, rows, p))
+        for lam, rows in zip(candidates.lambdas, candidates.thetas, strict=True)
+    ]
+    return Residuals.join(parts, n_contrasts)
+
+
+@check.register
+def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals:
+    from msdacvx.certificates.conic import check_conic  # This loads cvxpy.
+
+    lambdas, features, thetas, duals, hints = candidates
+    if len(lambdas) and not lambdas.any() and not penalty.conic.is_constrained:
+        return check(penalty.at_zero(), candidates, tol)
+    (p, n_contrasts), parts = penalty.problem.delta.shape, []
+    with progress(len(lambdas), "certificates") as report:
+        for i, lam in enumerate(lambdas):
+            theta, witness = SparseRows(features, thetas[i], p).dense(), None
+            if duals is not None and not np.array_equal(duals[i], thetas[i]):
+                witness = SparseRows(features, duals[i], p).dense()
+            posed, hint = penalty.conic_problem(lam), hints[i] if hints else None
+            parts.append(check_conic(posed, theta, tol, witness, hint).residuals)
+            report(i + 1)
+    return Residuals.join(parts, n_contrasts)

@@ -1,0 +1,199 @@
+"""The KKT residual and duality gap of a row-norm penalty, from Z, δ, θ and Φ alone.
+
+Solutions are checked together: ``thetas[i]`` holds the rows at ``features`` of the solution at
+``lambdas[i]``, and its other rows are zero. docs/certificates.md derives the formulas.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msdacvx._rows import lengths
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import Residuals, relative
+from msdacvx.certificates.equalities import BALL_ROUNDING, corrected_slack, equalities_hold
+from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared
+from msdacvx.penalties.base import thresholds
+from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.problem import Problem
+from msdacvx.problem.rank import RESOLUTION
+
+_BATCH_ENTRIES = 2**23
+_SPLIT_WORK = 10**8
+
+
+class _Point(NamedTuple):
+    thetas: Floats
+    products: Floats  # Σθ at ``features``
+    gradient: Floats  # δ − Σθ there
+    excess: Floats  # The distances from those rows to their dual balls.
+    outside: Floats  # The largest such distance among the other rows.
+    conjugate: Floats  # The penalty's conjugate at δ − Σθ.
+
+
+def check_path(
+    penalty: BoundRowNorm,
+    lambdas: Floats,
+    features: Indices,
+    thetas: Floats,
+    duals: Floats | None = None,
+) -> Residuals:
+    """Check each θ against its witness Φ, which by default is θ itself."""
+    problem = penalty.problem
+    n, (count, size, width) = problem.factor.shape[0], thetas.shape
+    length = max(1, _BATCH_ENTRIES // (width * max(n, size)))
+    # The first λs of a path use far fewer features, which a large job gains by splitting off.
+    if thetas.size * n > _SPLIT_WORK and count * size > 10 * problem.n_features:
+        length = min(length, 34)
+    parts = []
+    for start in range(0, count, length):
+        batch = slice(start, start + length)
+        used: Any = slice(None)
+        if length < count and duals is None:
+            used = thetas[batch].any(axis=(0, 2))
+        witnesses = None if duals is None else duals[batch]
+        parts.append(
+            _check(penalty, lambdas[batch], features[used], thetas[batch, used], witnesses)
+        )
+    return Residuals.join(parts, width)
+
+
+def _check(
+    penalty: BoundRowNorm,
+    lambdas: Floats,
+    features: Indices,
+    thetas: Floats,
+    duals: Floats | None,
+) -> Residuals:
+    problem, weights, ridge = penalty.problem, penalty.weights, penalty.ridge
+    primal = _evaluate(penalty, lambdas, features, thetas)
+    thetas, dual = primal.thetas, primal
+    if duals is not None:
+        dual = _evaluate(penalty, lambdas, features, duals)
+
+    excluded = np.isinf(weights[features])
+    levels = lambdas[:, None] * np.where(excluded, 0, weights[features])
+    gradient = primal.gradient - ridge * thetas if ridge else primal.gradient
+    with np.errstate(divide="ignore", invalid="ignore"):  # Zero rows take the other branch.
+        distances = penalty.norm.distance(gradient, thetas, levels)
+    norms = penalty.norm.value(thetas)
+    distances = np.where(norms > 0, distances, primal.excess)
+    charge = np.einsum("ij,ij->i", levels, norms)
+    if excluded.any():
+        distances[:, excluded] = np.where(thetas[:, excluded].any(axis=2), np.inf, 0)
+        charge[thetas[:, excluded].any(axis=(1, 2))] = np.inf
+    kkt = relative(
+        np.maximum(distances.max(axis=1, initial=0), primal.outside),
+        np.where(lambdas > 0, lambdas, problem.delta_size),
+    )
+
+    full_charge = charge + ridge / 2 * _inner(thetas, thetas) if ridge else charge
+    within = thetas.swapaxes(1, 2) @ primal.products
+    within = (within + within.swapaxes(1, 2)) / 2
+    objective = full_charge - np.einsum("ikk->i", within) / 2 - _inner(primal.gradient, thetas)
+    # P(θ) − D(Φ), regrouped so that the two large quadratic terms never cancel.
+    gap = full_charge - _inner(dual.gradient, thetas) + dual.conjugate
+    if duals is not None:
+        for index, difference in enumerate(thetas - duals):
+            gap[index] += np.sum(problem.factor.project(features, difference.T) ** 2) / 2
+    reason = None
+    if not ridge:
+        witnesses = thetas if duals is None else duals
+        for i in _needing_correction(problem, weights, lambdas, features, witnesses, dual):
+            all_levels = thresholds(lambdas[i], weights)
+            reason = np.full(len(lambdas), "", object) if reason is None else reason
+            slack, reason[i] = corrected_slack(
+                problem, penalty.norm, all_levels, features, thetas[i], witnesses[i]
+            )
+            gap[i] = charge[i] + slack
+            # A block of Σ would square the cancellation in Zθ, which no penalty limits here.
+            scores = problem.factor.project(features, thetas[i].T)
+            within[i], gain = scores @ scores.T, np.vdot(problem.delta[features], thetas[i])
+            objective[i] = np.trace(within[i]) / 2 - gain + charge[i]
+    gap = np.where(np.isnan(gap), np.inf, np.maximum(gap, 0))
+    relative_gap = relative(gap, np.abs(objective) + charge)
+    claim = np.full(len(lambdas), "optimal", dtype=object)
+    shortfall = np.maximum(kkt, relative_gap)
+    return Residuals(objective, kkt, gap, relative_gap, shortfall, within, claim, reason)
+
+
+def _needing_correction(
+    problem: Problem,
+    weights: Floats,
+    lambdas: Floats,
+    features: Indices,
+    duals: Floats,
+    point: _Point,
+) -> Indices:
+    """The points at which rounding, and not Φ, may decide whether Φ is feasible."""
+    lightest = weights.min()
+    least = lightest or weights[weights > 0].min(initial=np.inf)
+    needed = lambdas <= RESOLUTION * problem.delta_size / least
+    if lightest == 0 and not needed.all():
+        needed |= ~equalities_hold(problem, weights, lambdas, features, duals)
+    if len(failed := np.flatnonzero(np.isinf(point.conjugate))):
+        deviations = np.sqrt(problem.factor.variances)
+        uncancelled = lengths(duals[failed]) @ deviations[features]
+        worst = np.maximum(point.excess[failed].max(axis=1, initial=0), point.outside[failed])
+        terms = problem.delta_size + deviations.max() * uncancelled
+        needed[failed] |= worst <= RESOLUTION * terms
+    return np.flatnonzero(needed)
+
+
+def _evaluate(
+    penalty: BoundRowNorm,
+    lambdas: Floats,
+    features: Indices,
+    thetas: Floats,
+) -> _Point:
+    problem, (count, _, width) = penalty.problem, thetas.shape
+    # With the classes on the slowest axis, sums over them run along whole arrays.
+    directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
+    products = problem.factor.covariance_times(features, directions, features)
+    gradient, own_excess, conjugate = _examine(penalty, lambdas, features, products)
+
+    cleared = points_cleared(penalty, lambdas, features, directions, products)
+    cleared[features] = count
+    outside = np.zeros(count)
+    for rows, first in _rows_in_doubt(cleared, count, width):
+        images = problem.factor.covariance_times(features, directions[:, first:], rows)
+        _, excess, share = _examine(penalty, lambdas[first:], rows, images)
+        outside[first:] = np.maximum(outside[first:], excess.max(axis=1))
+        conjugate[first:] += share
+    thetas, products = directions.transpose(1, 2, 0), products.transpose(1, 2, 0)
+    return _Point(thetas, products, gradient, own_excess, outside, conjugate)
+
+
+def _rows_in_doubt(cleared: Indices, count: int, width: int) -> Iterator[tuple[Indices, int]]:
+    """Batches of rows, each with the first λ at which any of them must be examined."""
+    rows = (cleared < count).nonzero()[0]
+    late = cleared[rows] >= count // 2
+    worth_splitting = np.count_nonzero(late) * count * width > SCREEN_ENTRIES
+    length = max(1, _BATCH_ENTRIES // (count * width + 1))
+    for group in (rows[late], rows[~late]) if worth_splitting else (rows,):
+        for start in range(0, len(group), length):
+            batch = group[start : start + length]
+            yield batch, int(cleared[batch].min())
+
+
+def _examine(
+    penalty: BoundRowNorm,
+    lambdas: Floats,
+    rows: Indices,
+    products: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """From Σθ at some rows: their gradient, its excess, and their share of the conjugate."""
+    gradient = (penalty.problem.delta.T.take(rows, 1)[:, None] - products).transpose(1, 2, 0)
+    levels = thresholds(lambdas[:, None], penalty.weights[rows])
+    excess, conjugate = penalty.norm.excess(gradient, levels), np.zeros(len(lambdas))
+    if ridge := penalty.ridge:
+        conjugate = lengths(excess * (excess > BALL_ROUNDING * levels)) ** 2 / (2 * ridge)
+    elif excess.any():
+        # Unpenalised rows are judged together, in `equalities`.
+        conjugate[~((excess <= BALL_ROUNDING * levels) | (levels == 0)).all(axis=1)] = np.inf
+    return gradient, excess, conjugate
+
+
+def _inner(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ijk,ijk->i", left, right)

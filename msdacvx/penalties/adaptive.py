@@ -1,0 +1,48 @@
+"""The adaptive group lasso (Wang and Leng, 2008)."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._rows import lengths
+from msdacvx._types import Floats
+from msdacvx.penalties.base import Penalty
+from msdacvx.penalties.group_lasso import GroupLasso
+
+
+class AdaptiveGroupLasso(Penalty):
+    """The group lasso with w_j = (max_i ‖θ̃_i‖ / ‖θ̃_j‖)^gamma, from a pilot group lasso θ̃.
+
+    The pilot is fitted to each problem that this is used on, so also inside each fold. A feature
+    that it drops is excluded. A solution's ``penalty`` holds the weights.
+
+    Parameters
+    ----------
+    gamma : float
+    pilot_ratio : float, optional
+        The pilot is the last point of the default path with this ``min_ratio``.
+    """
+
+    weighted_: GroupLasso  # Set on a subclass's copy, for its own expression to build on.
+
+    def __init__(self, *, gamma: float = 1.0, pilot_ratio: float | None = None) -> None:
+        self.gamma = gamma
+        self.pilot_ratio = pilot_ratio
+
+    def check_parameters(self) -> None:
+        validate.non_negative(self.gamma, "gamma")
+        if self.pilot_ratio is not None:
+            validate.fraction(self.pilot_ratio, "pilot_ratio")
+
+    def expression(self, theta: Any) -> Any:
+        if not hasattr(self, "weighted_"):
+            raise ValueError("The adaptive weights depend on the data: use a solution's penalty.")
+        return self.weighted_.expression(theta)
+
+    def from_pilot(self, pilot: Floats) -> GroupLasso:
+        """The weighted group lasso that a pilot θ gives."""
+        sizes = lengths(pilot)
+        weights = np.full(len(sizes), np.inf)
+        weights[sizes > 0] = (sizes.max() / sizes[sizes > 0]) ** self.gamma
+        return GroupLasso(weights)

@@ -1,0 +1,69 @@
+"""The l1/l∞ penalty."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx._rows import lengths, row_sums
+from msdacvx._types import Floats
+from msdacvx.penalties.base import Norm, RowNorm
+
+
+class GroupLinf(RowNorm):
+    """The l1/l∞ penalty, Ω(θ) = Σ_j w_j max_k |θ_jk|. ``weights`` are as in `GroupLasso`."""
+
+    def __init__(self, *, weights: Any = None) -> None:
+        self.weights = weights
+
+    def norm_of_rows(self) -> Norm:
+        return MaximumNorm()
+
+    def prox(self, row: Floats, step: float) -> Floats:
+        # Clip at the height that removes ``step`` in all. Each pass drops the entries below it.
+        height, clipped = 0.0, -1
+        while True:
+            total, count = 0.0, 0
+            for k in range(len(row)):
+                if abs(row[k]) > height:
+                    total += abs(row[k])
+                    count += 1
+            if count in (clipped, 0):
+                break
+            height, clipped = max((total - step) / count, height), count
+        for k in range(len(row)):
+            row[k] = min(max(row[k], -height), height)
+        return row
+
+
+class MaximumNorm(Norm):
+    def expression(self, theta: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.norm(theta, "inf", axis=1)
+
+    def value(self, rows: Floats) -> Floats:
+        return np.maximum.reduce(list(np.moveaxis(np.abs(rows), -1, 0)))
+
+    def dual(self, rows: Floats) -> Floats:
+        return row_sums(np.abs(rows))
+
+    def excess(self, gradient: Floats, thresholds: Floats) -> Floats:
+        beyond = ~(self.dual(gradient) <= thresholds)
+        excess, sizes = np.zeros(beyond.shape), np.abs(gradient[beyond])
+        excess[beyond] = _simplex_distance(sizes, np.ones(sizes.shape, bool), thresholds[beyond])
+        return excess
+
+    def distance(self, gradient: Floats, rows: Floats, thresholds: Floats) -> Floats:
+        largest = np.abs(rows) >= self.value(rows)[..., None] * (1 - 1e-12)
+        return _simplex_distance(np.where(rows < 0, -gradient, gradient), largest, thresholds)
+
+    def equivalence_constant(self, n_contrasts: int) -> float:
+        return float(np.sqrt(n_contrasts))
+
+
+def _simplex_distance(points: Floats, allowed: Floats, totals: Floats) -> Floats:
+    """The distance to {s ≥ 0 : Σs = total, s = 0 where not allowed}."""
+    ordered = np.sort(np.where(allowed, points, -np.inf))[..., ::-1]
+    shifts = (ordered.cumsum(axis=-1) - totals[..., None]) / np.arange(1, points.shape[-1] + 1)
+    nearest = np.maximum(points - shifts.max(axis=-1, keepdims=True), 0) * allowed
+    return lengths(points - nearest)

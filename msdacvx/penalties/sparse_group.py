@@ -1,0 +1,84 @@
+"""The sparse group lasso (Simon, Friedman, Hastie and Tibshirani, 2013)."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._rows import lengths, row_sums
+from msdacvx._types import Floats
+from msdacvx.penalties.base import Norm, RowNorm
+
+
+class SparseGroupLasso(RowNorm):
+    """Ω(θ) = l1_ratio·‖θ‖₁ + (1 − l1_ratio)·Σ_j ‖θ_j‖₂, which can also zero part of a row.
+
+    ``weights`` multiply both terms of each row, as in `GroupLasso`.
+    """
+
+    def __init__(self, l1_ratio: float, *, weights: Any = None) -> None:
+        self.l1_ratio = l1_ratio
+        self.weights = weights
+
+    def check_parameters(self) -> None:
+        if validate.non_negative(self.l1_ratio, "l1_ratio") > 1:
+            raise ValueError(f"l1_ratio must lie between 0 and 1, not {self.l1_ratio!r}.")
+
+    def norm_of_rows(self) -> Norm:
+        return SparseGroupNorm(float(self.l1_ratio))
+
+    def prox(self, row: Floats, step: float) -> Floats:
+        entry_step, row_step, square = step * self.l1_ratio, step * (1 - self.l1_ratio), 0.0
+        for k in range(len(row)):
+            row[k] -= min(max(row[k], -entry_step), entry_step)
+            square += row[k] * row[k]
+        shrinkage = 1 - row_step / np.sqrt(square) if square > row_step * row_step else 0.0
+        for k in range(len(row)):
+            row[k] *= shrinkage
+        return row
+
+
+class SparseGroupNorm(Norm):
+    def __init__(self, l1_ratio: float) -> None:
+        self.l1_ratio = l1_ratio
+
+    def expression(self, theta: Any) -> Any:
+        import cvxpy as cp
+
+        share = self.l1_ratio
+        return share * cp.norm(theta, 1, axis=1) + (1 - share) * cp.norm(theta, 2, axis=1)
+
+    def value(self, rows: Floats) -> Floats:
+        return self.l1_ratio * row_sums(np.abs(rows)) + (1 - self.l1_ratio) * lengths(rows)
+
+    def dual(self, rows: Floats) -> Floats:
+        """The t with ‖soft(row, a·t)‖ = b·t: a quadratic, once the surviving entries are known."""
+        a, b = self.l1_ratio, 1 - self.l1_ratio
+        sizes = np.abs(rows)
+        survives = np.stack(
+            [
+                a * lengths(np.maximum(sizes - size[..., None], 0)) <= b * size
+                for size in np.moveaxis(sizes, -1, 0)
+            ],
+            axis=-1,
+        )
+        sizes = sizes * survives
+        count, total, square = row_sums(survives * 1.0), row_sums(sizes), lengths(sizes) ** 2
+        spread = count * lengths((sizes - (total / count)[..., None]) * survives) ** 2
+        divisor = a * total + np.sqrt(np.maximum(b * b * square - a * a * spread, 0))
+        return np.divide(square, divisor, out=np.zeros_like(square), where=divisor > 0)
+
+    def excess(self, gradient: Floats, thresholds: Floats) -> Floats:
+        beyond = np.abs(gradient)
+        beyond -= self.l1_ratio * thresholds[..., None]
+        np.maximum(beyond, 0, out=beyond)
+        return np.maximum(lengths(beyond) - (1 - self.l1_ratio) * thresholds, 0)
+
+    def distance(self, gradient: Floats, rows: Floats, thresholds: Floats) -> Floats:
+        entry_thresholds = self.l1_ratio * thresholds[..., None]
+        rest = gradient - ((1 - self.l1_ratio) * thresholds / lengths(rows))[..., None] * rows
+        free = np.clip(rest, -entry_thresholds, entry_thresholds)
+        return lengths(rest - np.where(rows != 0, entry_thresholds * np.sign(rows), free))
+
+    def equivalence_constant(self, n_contrasts: int) -> float:
+        return float(1 + self.l1_ratio * (np.sqrt(n_contrasts) - 1))

@@ -1,0 +1,187 @@
+"""`prove` and `prove_unbounded`: get hints, run the trusted checks, and report."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._rows import SparseRows
+from msdacvx._types import Floats, Indices
+from msdacvx._verdict import Verdict
+from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
+from msdacvx.penalties.binding import bind
+from msdacvx.problem import Problem
+from msdacvx.proofs import balls, optimum, rays
+from msdacvx.proofs.problem import ExactProblem
+from msdacvx.proving.hints import optimum_hints, ray_pivots
+from msdacvx.results import Solution
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.path import PathResult, solve_lambdas
+from msdacvx.solving import as_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Proof(Verdict):
+    """What is proved about a solution, with all rounding accounted for.
+
+    Attributes
+    ----------
+    ok, support_proved : bool
+        The true minimiser is unique, its non-zero rows are exactly ``support``, and the solution
+        meets the optimality conditions to its own tolerance.
+    objective : (float, float)
+        Contains the true optimal value, whether or not the support is proved.
+    support : ndarray of int
+        The solution's.
+    radius : float
+        Bounds the entry-wise distance from the solution's θ to the minimiser; infinite if unknown.
+    in_doubt : ndarray of int
+        The features that could not be decided.
+    statement : str
+    """
+
+    headlines = ("Proved", "Not proved")
+
+    support_proved: bool
+    objective: tuple[float, float]
+    support: Indices = field(repr=False)
+    radius: float
+    in_doubt: Indices
+    statement: str = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return self.support_proved
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnboundednessProof(Verdict):
+    """If ``ok``, an exact null vector of Z lies between the two arrays of ``ray``, and along it the
+    objective falls at a rate within ``rate``.
+    """
+
+    headlines = ("Proved", "Not proved")
+
+    ok: bool
+    rate: tuple[float, float]
+    ray: tuple[Floats, Floats] | None = field(repr=False)
+
+
+def prove(X: Any, y: Any, solution: Solution) -> Proof:
+    """Prove a solution's support and enclose the optimum, taking the numbers in X as exact.
+
+    It covers the weighted group lasso and the group elastic net. A fitted classifier's
+    ``solution_`` works too; its scaling factors are taken as exact.
+    """
+    validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
+    design, lam = solution._design, solution.lam
+    if design is None:
+        raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
+    problem = Problem.from_data(X, y, design.classes[design.reference], design.contrast)
+    theta = as_rows(problem, solution.theta, "The solution's theta")
+    problem = problem if design.scale is None else problem.scaled(design.scale)
+    support = theta.support
+    with balls.precision():
+        exact = _exact_problem(X, y, problem, lam, solution.penalty)
+        rows = balls.exact(theta.rows)
+        value, _, gradient = exact.evaluate(support, rows)
+        allowed = solution.certificate.tol * (lam or problem.delta_size)
+        accurate = optimum.meets_conditions(exact, support, rows, gradient, allowed)
+        box, in_doubt, cause = _enclose_on_support(exact, theta)
+        if box is not None:
+            least, _, gradient = exact.evaluate(support, box)
+            in_doubt = optimum.unsettled_rows(exact, support, gradient)
+            cause = "left out, but not shown to lie strictly inside the boundary"
+        if box is not None and len(in_doubt) == 0:
+            objective = balls.interval(least)
+            radius = max(
+                (balls.interval(abs(entry))[1] for entry in (box - rows).flat), default=0.0
+            )
+        else:
+            objective = _lower_bound(exact, problem, solution), balls.interval(value)[1]
+            radius = np.inf
+    if radius == np.inf:
+        columns = validate.describe_columns(in_doubt, problem.feature_names)
+        statement = f"Not decided. In doubt: {columns} ({cause})."
+    elif accurate:
+        statement = (
+            f"Proved: the minimiser is unique, selects exactly these {len(support)} features, and "
+            f"is within {radius * 1.05:.1e} of θ in every entry."
+        )
+    else:
+        statement = (
+            f"Not proved: θ misses its tolerance, and may be {radius:.1e} from the minimiser."
+        )
+    return Proof(accurate and radius < np.inf, objective, support, radius, in_doubt, statement)
+
+
+def prove_unbounded(
+    X: Any,
+    y: Any,
+    lam: float,
+    *,
+    ray: Any = None,
+    penalty: Penalty | None = None,
+    reference: Any = None,
+    contrast: str = "reference",
+) -> UnboundednessProof:
+    """Prove that the objective has no minimum at λ, from an approximate ``ray`` or the solver's."""
+    problem, lam = Problem.from_data(X, y, reference, contrast), validate.non_negative(lam, "lam")
+    failure = UnboundednessProof(False, (-np.inf, np.inf), None)
+    with balls.precision():
+        exact = _exact_problem(X, y, problem, lam, GroupLasso() if penalty is None else penalty)
+        guess = _solve(problem, penalty, lam).ray if ray is None else as_rows(problem, ray, "ray")
+        if guess is None or len(guess.support) == 0 or not exact.ridge.is_zero():
+            return failure
+        samples, pivots = ray_pivots(exact.X[:, guess.support], exact.codes)
+        enclosure = rays.exact_ray(exact, guess.support, guess.rows, samples, pivots)
+        if (
+            enclosure is None
+            or not (rate := rays.rate_of_fall(exact, guess.support, enclosure)) > 0
+        ):
+            return failure
+        low, high = (
+            guess._replace(rows=end.astype(float)).dense()
+            for end in np.frompyfunc(balls.interval, 1, 2)(enclosure)
+        )
+        return UnboundednessProof(True, balls.interval(rate), (low, high))
+
+
+def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -> ExactProblem:
+    if type(penalty) not in (GroupLasso, GroupElasticNet):
+        raise ValueError(f"Proofs cover GroupLasso and GroupElasticNet, not {penalty!r}.")
+    X = validate.as_matrix(X, exact=True)
+    X = np.asarray(X.astype(float).toarray() if validate.is_sparse(X) else X, dtype=float)
+    assert problem.design is not None
+    bound, codes = bind(penalty, problem), validate.encode_labels(y, len(X))[1]
+    return ExactProblem(X, codes, problem.design, lam, bound.weights, bound.ridge)
+
+
+def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, Indices, str]:
+    if len(theta.support) == 0:
+        return balls.exact(theta.rows), theta.support, ""
+    hints, at_fault = optimum_hints(exact, theta.support, theta.rows)
+    if hints is None:
+        return None, at_fault, "selected, but at a knot, collinear, or not in the true support"
+    box = optimum.enclose_on_support(exact, theta.support, hints)
+    return box, theta.support, "too badly conditioned, as just above the floor"
+
+
+def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> PathResult:
+    request = Request(1e-9, 1e-9, MAX_ITER, problem.n_features)
+    return solve_lambdas(bind(penalty, problem), np.array([lam]), request)
+
+
+def _lower_bound(exact: ExactProblem, problem: Problem, solution: Solution) -> float:
+    """A solution at a slightly smaller λ is a strictly feasible dual point."""
+    for margin in (1e-9, 1e-6, 1e-3):
+        result = _solve(problem, solution.penalty, solution.lam * (1 - margin))
+        if len(result.lambdas) == 0:
+            break
+        support, rows, _ = result.point(0, problem.n_features)
+        if (
+            bound := balls.interval(optimum.dual_value(exact, support, balls.exact(rows)))[0]
+        ) > -np.inf:
+            return bound
+    return -np.inf

@@ -1,0 +1,104 @@
+"""Working-set prediction: find the features that a path will use, before solving it.
+
+Rough solutions at a few λs far apart, each followed by one pass over Z, find nearly all of them.
+The path is then solved once, and the certificate catches any feature that was missed.
+"""
+
+import numpy as np
+
+from msdacvx._progress import progress
+from msdacvx._rows import strongest
+from msdacvx._types import Floats, Indices
+from msdacvx.solvers.base import Request
+from msdacvx.solvers.descent.working_set import WorkingSet
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+
+
+def predict_features(work: WorkingSet, start: int, reach: int, request: Request) -> tuple[int, int]:
+    """Look ahead along the path from ``start``, halving the reach whenever that fails.
+
+    Returns the end of the points whose features are predicted, and the reach to go on with.
+    """
+    heights = work.lambdas - request.floor
+    theta = work.thetas[start - 1] if start else np.zeros(work.thetas.shape[1:])
+    with progress(len(heights), "features") as report:
+        while start < len(heights) and len(work.features) < work.presolved.n_usable:
+            lowest = settings.look_ahead_ratio * heights[start]
+            stop = min(start + reach, int((heights >= lowest).sum()))
+            if (rough := _look_ahead(work, work.lambdas[stop - 1], theta, request)) is not None:
+                start, theta = stop, rough
+            elif stop - start > settings.shortest_look_ahead:
+                reach = max((stop - start) // 2, settings.shortest_look_ahead)
+            else:
+                work.thetas[start - 1 : start, : len(theta)] = theta  # A hint for the floor.
+                return start, reach
+            report(start)
+    return len(heights), reach
+
+
+def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -> Floats | None:
+    """Add the features of one λ, and return a rough solution. None if it is too far to go."""
+    near, clear = settings.near_entry, settings.clear_of_entry
+    if len(work.features) == 0:
+        work.add(_first_features(work.presolved, lam, request))
+    if len(work.features) == work.presolved.n_usable:
+        return start
+    while (theta := work.solve_roughly(lam, start, request.support_limit)) is not None:
+        norms = _dual_norms_outside(work, lam, theta)
+        worst = norms.max() / lam
+        if not worst > clear:
+            break
+        _admit(work, norms, lam, theta)
+        # Mild violators move the other rows little, so another pass would find nothing.
+        if max(norms.max() / lam, near) + max(worst - 1, 0) / 3 < clear:
+            break
+        start = theta
+    return theta
+
+
+def _first_features(presolved: Presolved, lam: float, request: Request) -> Indices:
+    increment, likely = settings.min_increment, request.likely
+    if presolved.n_usable <= 2 * increment:  # So few cost less to carry than to choose among.
+        return np.flatnonzero(presolved.entry_lambdas)
+    norms = presolved.entry_lambdas.copy()
+    if likely is not None and len(likely) <= request.support_limit:
+        norms[likely[norms[likely] > 0]] = np.inf
+        increment = len(likely) + increment // 2
+    return strongest(norms, settings.near_entry * lam, increment)
+
+
+def admit_violators(work: WorkingSet, index: int) -> bool:
+    """If features outside the working set should be non-zero, add them and those nearly so."""
+    lam, theta = work.lambdas[index], work.thetas[index]
+    norms = _dual_norms_outside(work, lam, theta)
+    if not norms.max() > lam:
+        return False
+    _admit(work, norms, lam, theta)
+    return True
+
+
+def first_violation(work: WorkingSet, old_size: int, start: int, last: int) -> int:
+    """The first point of a stretch that the features just added would change."""
+    thetas, factor = work.thetas[start : last + 1].swapaxes(1, 2), work.presolved.problem.factor
+    products = factor.covariance_times(work.features, thetas, work.features[old_size:])
+    gradients = (work.delta[:, old_size:] - products).swapaxes(1, 2)
+    count, _, n_contrasts = gradients.shape
+    steps = np.outer(work.lambdas[start : last + 1], work.weights[old_size:]).ravel()
+    features = np.tile(work.features[old_size:], count)
+    moves = work.prox(gradients.reshape(-1, n_contrasts), steps, features)
+    return start + int(moves.reshape(count, -1).any(axis=1).argmax())
+
+
+def _dual_norms_outside(work: WorkingSet, lam: float, theta: Floats) -> Floats:
+    norms = work.presolved.penalty.dual_norms(work.gradient(theta), settings.near_entry * lam)
+    norms[work.features] = 0
+    return norms
+
+
+def _admit(work: WorkingSet, norms: Floats, lam: float, theta: Floats) -> None:
+    """Add the strongest features, at most doubling the support, and clear their dual norms."""
+    increment = max(settings.min_increment, int(theta.any(axis=1).sum()))
+    new = strongest(norms, settings.near_entry * lam, increment)
+    work.add(new)
+    norms[new] = 0

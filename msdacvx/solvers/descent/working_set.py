@@ -1,0 +1,193 @@
+"""A growing set of features, and a path of solutions on them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from msdacvx._rows import SparseRows
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.rays import nearest_ray
+from msdacvx.solvers.base import Budget, Request, Status
+from msdacvx.solvers.descent import kernel
+from msdacvx.solvers.descent.gram import GramBlock
+from msdacvx.solvers.descent.sparse import SparseDescent, is_too_large_for_gram
+from msdacvx.solvers.newton import Subproblem, newton_iterates
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+
+
+class WorkingSet:
+    def __init__(self, presolved: Presolved, lambdas: Floats, accuracy: float) -> None:
+        self.presolved, self.lambdas, self.accuracy = presolved, lambdas, accuracy
+        self.prox = presolved.penalty.row_prox
+        self.features = np.empty(0, np.intp)
+        self.ray: SparseRows | None = None
+        self._unbounded_below = 0.0  # The ray says nothing about a λ above this.
+        self._failing = False
+        self._block = GramBlock(presolved.problem.factor, presolved.penalty.ridge)
+        self._path = np.empty((len(lambdas), presolved.problem.delta.shape[1], 0))
+        self.add(self.features)
+
+    @property
+    def thetas(self) -> Floats:
+        """A writable view of the path, (len(lambdas), len(features), K-1)."""
+        return self._padded_path().swapaxes(1, 2)
+
+    def _padded_path(self) -> Floats:
+        self._path = _padded(self._path, len(self.features))  # Not in `add`: it is often unused.
+        return self._path
+
+    def add(self, new: Indices) -> None:
+        self.features = np.concatenate([self.features, new])
+        self.delta = np.ascontiguousarray(self.presolved.problem.delta[self.features].T)
+        self.curvature = self.presolved.curvature[self.features]
+        self.weights, self.tolerances = self.presolved.targets(self.features, self.accuracy)
+
+    def restart(self, presolved: Presolved, start: SparseRows) -> None:
+        """Change to a problem with the same Σ, and put ``start`` first on the path."""
+        self.presolved, self._unbounded_below = presolved, 0.0
+        self.add(start.support[~np.isin(start.support, self.features)])
+        order = self.features.argsort()
+        theta = self.thetas[0]
+        theta[:] = 0
+        theta[order[self.features[order].searchsorted(start.support)]] = start.rows
+
+    def extract(self, points: Indices) -> tuple[Indices, Floats]:
+        """The features used at some points, and θ on them, laid out as the checker likes."""
+        path = self._padded_path()
+        path = path if len(points) == len(path) else path[points]
+        used = np.flatnonzero(np.einsum("ikj->j", path != 0))
+        return self.features[used], path.swapaxes(0, 1).take(used, axis=2).transpose(1, 2, 0)
+
+    def gradient(self, theta: Floats) -> Floats:
+        """δ − Σθ over all p rows, for a θ on the working set."""
+        active = np.flatnonzero(theta.any(axis=1))
+        return self.presolved.problem.gradient(self.features[active], theta[active])
+
+    def solve(
+        self,
+        first: int,
+        stop: int,
+        request: Request,
+        *,
+        warm: bool = False,
+        report: Callable[[int], object] = lambda done: None,
+    ) -> tuple[int, Status]:
+        """Solve at ``lambdas[first:stop]``. Returns the index reached."""
+        index, spent, fallbacks, budget = first, 0, 0, request.budget
+        while index < stop:
+            patience = max(settings.patience, len(self.features) // 2)
+            # A point under way is finished alone, as some of its sweeps are gone.
+            lambdas = self.lambdas[: index + 1 if spent else stop]
+            allowed = min(patience - spent % patience, request.max_iter - spent)
+            reached, outcome, sweeps = self._sweep(
+                self.tolerances,
+                lambdas,
+                self._padded_path(),
+                index,
+                warm,
+                allowed,
+                request.support_limit,
+            )
+            if reached > index:
+                spent, fallbacks, self._failing = 0, 0, False
+            index, spent, warm = reached, spent + sweeps, outcome != kernel.SOLVED
+            report(index)
+            if outcome == kernel.SUPPORT_LIMIT:
+                return index, Status.SUPPORT_LIMIT
+            if outcome != kernel.STALLED:
+                continue
+            if budget is Budget.EARLY_EXIT:
+                return index, Status.STALLED
+            if budget is Budget.SMALL and fallbacks and spent < request.max_iter:
+                return index, Status.STALLED
+            most = 1 if self._failing else settings.newton_fallbacks
+            if spent >= request.max_iter or fallbacks >= most:
+                self._give_up(index)
+                index, spent, fallbacks, warm = index + 1, 0, 0, False
+                continue
+            fallbacks, brief = fallbacks + 1, budget is Budget.SMALL or self._failing
+            steps = settings.few_newton_steps if brief else settings.newton_steps
+            spent += self._newton(index, min(steps, request.max_iter - spent))
+            if self.lambdas[index] < self._unbounded_below:
+                return index, Status.UNBOUNDED
+        return stop, Status.COMPLETED
+
+    def solve_roughly(self, lam: float, start: Floats, max_features: int) -> Floats | None:
+        """A rough solution, from a start on the leading features. None if that is not easy."""
+        tolerances = np.maximum(self.tolerances, settings.rough_accuracy * self.weights)
+        path = _padded(start.T[None].copy(), len(self.features))
+        outcome, left = kernel.PAUSED, settings.rough_sweeps
+        while outcome == kernel.PAUSED:
+            _, outcome, sweeps = self._sweep(
+                tolerances, np.array([lam]), path, 0, True, left, max_features
+            )
+            left -= sweeps
+        return path[0].T if outcome == kernel.SOLVED else None
+
+    def _sweep(self, tolerances: Floats, *arguments: Any) -> tuple[int, int, int]:
+        """``arguments`` are the kernel's, from ``lambdas`` on."""
+        presolved, features, size = self.presolved, self.features, len(self.features)
+        if self._block.size < size and is_too_large_for_gram(presolved.problem.factor, size):
+            columns = SparseDescent(presolved, features, self.curvature, self.weights, tolerances)
+            return columns.solve(*arguments)
+        rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
+        gram, radius = self._block.covering(features), presolved.penalty.inner_radius
+        return kernel.descend(self.prox.handle, radius, gram, *rows, *arguments)
+
+    def _give_up(self, index: int) -> None:
+        """The checker will refuse this point. The next gets little effort, as whatever defeated
+        this one, such as rounding or a wrong prox, will likely defeat it too.
+        """
+        self._failing, theta = True, self.thetas[index]
+        limit = 1e3 * kernel.RUNAWAY * self.presolved.original.problem.delta_size
+        if not (self.curvature * np.abs(theta).max(axis=1) < limit).all():
+            theta[:] = 0
+
+    def _newton(self, index: int, max_steps: int) -> int:
+        """Take Newton steps until the point is solved or shown unbounded; return their number."""
+        lam, theta, steps, size = self.lambdas[index], self.thetas[index], 0, len(self.features)
+        if not np.isfinite(theta).all():
+            return 0
+        gram = self._block.covering(self.features)[:size, :size]
+        whole = Subproblem(
+            self.prox, gram, self.curvature, self.delta.T, self.features, lam * self.weights
+        )
+        lowered = whole._replace(thresholds=settings.newton_near_entry * whole.thresholds)
+        rows = np.flatnonzero(lowered.coordinate_step(theta)[0].any(axis=1) | theta.any(axis=1))
+        if len(rows) == 0:
+            return 0
+        part, best, best_step = whole.on(rows), np.inf, 0
+        for steps, (candidate, residual, move) in enumerate(newton_iterates(part, theta[rows]), 1):
+            error = (residual / self.tolerances[rows]).max() / lam
+            # The residual says little until it is small; then it shows when rounding takes over.
+            if error < best or best * self.accuracy > 1e-5:
+                best, best_step, theta[rows] = error, steps, candidate
+            if self._is_ray(part, move, lam) or self._is_ray(part, candidate, lam):
+                break
+            if best <= 0.1 or steps >= min(max_steps, best_step + 5):
+                break
+        return steps
+
+    def _is_ray(self, part: Subproblem, move: Floats, lam: float) -> bool:
+        # Only a move that looks like a ray already is worth a projection.
+        flat = np.vdot(move, part.gram @ move) <= 1e-4 * (part.curvature @ move**2).sum()
+        moving, presolved = np.flatnonzero(move.any(axis=1)), self.presolved
+        direction = SparseRows(part.features[moving], move[moving], presolved.problem.n_features)
+        if not flat or np.vdot(part.delta, move) <= lam * presolved.penalty.ray_cost(direction):
+            return False
+        ray = nearest_ray(presolved.problem, direction)
+        if (below := presolved.unbounded_below(ray) / (1 + 1e-12)) > max(
+            lam, self._unbounded_below
+        ):
+            self.ray, self._unbounded_below = presolved.postsolve_ray(ray), below
+        return lam < self._unbounded_below
+
+
+def _padded(path: Floats, size: int) -> Floats:
+    if path.shape[2] == size:
+        return path
+    padded = np.zeros((*path.shape[:2], size))
+    padded[:, :, : path.shape[2]] = path
+    return padded

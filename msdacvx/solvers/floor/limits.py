@@ -1,0 +1,69 @@
+"""λ_max and the floor, by the method that suits the penalty."""
+
+from functools import singledispatch
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.penalties.bound import BoundExpression, BoundPenalty
+from msdacvx.solvers.floor.bracket import Floor
+from msdacvx.solvers.floor.splitting import row_norm_floor
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+
+
+def lambda_max(presolved: Presolved) -> float:
+    """The least λ at which every penalised row is zero; infinity if there is none."""
+    return np.inf if presolved.ray is not None else _lambda_max(presolved.penalty, presolved)
+
+
+def bracket_floor(presolved: Presolved, rtol: float, guess: Floats | None = None) -> Floor:
+    """``guess`` is a gradient whose large rows are likely to set the floor."""
+    if presolved.ray is not None:
+        return Floor(np.inf, np.inf, presolved.ray.dense(), None)
+    if presolved.penalty.ridge:
+        return Floor(0.0, 0.0, None, np.zeros(presolved.problem.delta.shape))
+    return _bracket(presolved.penalty, presolved, rtol, guess)
+
+
+def floor_among(presolved: Presolved, lambdas: Floats) -> Floor:
+    """A bracket just tight enough to say which of the λs lie above the floor, and how far."""
+    for rtol in settings.floor_ladder:
+        floor = bracket_floor(presolved, rtol)
+        above = lambdas[lambdas >= floor.lower]
+        if len(above) == 0 or above.min() - floor.upper >= (floor.upper - floor.lower) / 2:
+            break
+    return floor
+
+
+@singledispatch
+def _lambda_max(penalty: BoundPenalty, presolved: Presolved) -> float:
+    if penalty.weights.all():
+        return presolved.first_entry
+    # Under a ridge the unpenalised rows are not eliminated, so solve for them here.
+    problem, free = presolved.problem, np.flatnonzero(penalty.weights == 0)
+    gram = problem.factor.gram(free, free) + penalty.ridge * np.eye(len(free))
+    gradient = problem.gradient(free, np.linalg.solve(gram, problem.delta[free]))
+    gradient[free] = 0
+    return float(penalty.dual_norms(gradient).max())
+
+
+@_lambda_max.register
+def _(penalty: BoundExpression, presolved: Presolved) -> float:
+    from msdacvx.solvers.floor.conic import conic_lambda_max
+
+    return conic_lambda_max(presolved.problem, penalty.conic)
+
+
+@singledispatch
+def _bracket(
+    penalty: BoundPenalty, presolved: Presolved, rtol: float, guess: Floats | None
+) -> Floor:
+    return row_norm_floor(presolved, rtol, guess)
+
+
+@_bracket.register
+def _(penalty: BoundExpression, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    from msdacvx.solvers.floor.conic import conic_floor
+
+    return conic_floor(presolved.problem, penalty.conic)

@@ -1,0 +1,66 @@
+"""Concave penalties, as a sequence of weighted group lassos."""
+
+import numpy as np
+
+from msdacvx._rows import SparseRows
+from msdacvx._types import Floats, Indices
+from msdacvx.penalties.bound import BoundConcave, BoundPenalty
+from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status, Unbounded
+from msdacvx.solvers.presolve import Presolved, unreduced
+from msdacvx.solvers.settings import settings
+
+
+class LocalLinearApproximation(Solver):
+    """Finds a stationary point of ½ tr(θ'Σθ) − ⟨δ, θ⟩ + Σ_j f(‖θ_j‖; λ), for a concave f.
+
+    From the group lasso's solution at the same λ, each step replaces f by its tangent at the
+    current θ, and solves that weighted group lasso (Zou and Li, 2008). The tangent lies above f, so
+    the objective never rises, and a ray for a step is a ray for the objective itself.
+
+    It needs f's derivative, and a convex solver for the steps.
+    """
+
+    def __init__(self, presolved: Presolved, steps: Solver) -> None:
+        super().__init__(presolved)
+        self.steps, self._start, self._repaired = steps, steps.presolved, False
+
+    @classmethod
+    def accepts(cls, penalty: BoundPenalty) -> str | None:
+        return "Reweighting is for concave penalties." if penalty.is_convex else None
+
+    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+        self.steps.presolved = self._start
+        convex = self.steps.solve(lambdas, request)
+        if convex.status is Status.STALLED:
+            return convex
+        starts = convex.points(self.presolved.problem.n_features)
+        request = request._replace(budget=Budget.FULL, exit_support=None)
+        found = self.follow(lambdas[: len(starts)], request, [], starts)
+        if found.status is Status.COMPLETED:
+            return found._replace(status=convex.status, ray=convex.ray)
+        return found
+
+    def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
+        penalty, theta, tol = self.presolved.penalty, start, request.tol / 4
+        assert isinstance(penalty, BoundConcave)
+        request = Request(tol, tol, request.max_iter, theta.n_features)
+        # The start solves the first step, unless it is here for repair.
+        weights = np.inf if self._repaired else penalty.weights
+        for _ in range(min(request.max_iter, settings.reweighting_steps)):
+            tangent = penalty.weights_at(theta, lam)
+            if np.abs(tangent - weights).max() <= tol:
+                break
+            self.steps.presolved, weights = unreduced(penalty.tangent(tangent)), tangent
+            try:
+                theta = self.steps.solve_at(lam, theta, request)
+            except Unbounded as end:
+                raise Unbounded(end.ray, Status.DIVERGED) from None
+        return theta
+
+    def repair(
+        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
+    ) -> Iterates | None:
+        if self._repaired:
+            return None
+        self._repaired = True
+        return self.solve_again(lambdas, iterates, failed, request)

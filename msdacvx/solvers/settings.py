@@ -1,0 +1,101 @@
+"""The solvers' tuning constants. They change the time taken, and never what a certificate means."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Settings:
+    # --- The grid
+    # The default grid ends this far above the floor. Lower selects more, but θ and the time grow.
+    floor_clearance: float = 1.095
+    # Brackets on the floor that place a grid: the usual one, and the one for a close call.
+    rough_floor: float = 0.05
+    fine_floor: float = 1e-3
+    # Brackets that sort given λs, tried in turn. Each costs several times the one before.
+    floor_ladder: tuple[float, ...] = (2e-2, 5e-4, 1e-7)
+    # A support of this share of n−K (up to twice that as p nears n−K) means that the floor may be
+    # near. Higher skips the floor more often, and wastes more where it cannot.
+    early_exit_share: float = 0.4
+    # Continuation steps divide λ − floor by at most this. Closer steps start warmer, but are more.
+    continuation_ratio: float = 0.8
+    max_continuation_steps: int = 40
+
+    # --- Accuracy
+    # Solvers aim at weights smaller by this share of the tolerance, so that θ is its own dual
+    # witness. More leaves less of the tolerance for the bias, and less needs more sweeps.
+    weight_margin: float = 0.4
+    # The residual allowed, as a share of that margin. It must be below 1.
+    residual_share: float = 0.7
+    # A single λ aims this much closer. The digits cost little, and settle the support at a knot.
+    single_accuracy: float = 1e-3
+    # ... but no closer than this, which rounding seldom allows.
+    finest_accuracy: float = 1e-10
+
+    # --- Working sets
+    # The least increment. More means fewer passes over Z, and a larger block of Σ.
+    min_increment: int = 48
+    # The same for Clarabel, where a round costs far more than a pass.
+    min_conic_increment: int = 60
+    # Features this close to entering are taken in with the violators, to save a later pass.
+    near_entry: float = 0.85
+    # A rough solution is trusted to keep out features below this share of λ. Higher saves passes,
+    # and leaves more to be repaired.
+    clear_of_entry: float = 0.98
+    # One look-ahead divides λ − floor by at most 1 / this. Longer ones are fewer, and fail more.
+    look_ahead_ratio: float = 0.19
+    # In points of the grid. Below this, solving them costs less than looking ahead.
+    shortest_look_ahead: int = 8
+    # A rough solution's residual, and the sweeps that it may take before the look-ahead is halved.
+    rough_accuracy: float = 3e-3
+    rough_sweeps: int = 60
+
+    # --- Coordinate descent
+    # Sweeps before the Newton fall-back: about what it costs.
+    patience: int = 300
+    # Multiply-adds between returns to Python, where Ctrl-C is noticed. Fewer means more restarts.
+    work_between_pauses: float = 1e9
+    # Changes that Anderson acceleration remembers. More needs fewer sweeps, each dearer.
+    anderson_memory: int = 10
+    # Up to this many features a block of Σ is formed even for a sparse X: faster, but larger.
+    largest_small_block: int = 1500
+
+    # --- Newton's method
+    # Steps in one fall-back: on the full budget, and on a small one or after a failure.
+    newton_steps: int = 150
+    few_newton_steps: int = 15
+    # Fall-backs at one λ before it is given up.
+    newton_fallbacks: int = 6
+    # Zero rows this close to entering take part. More rows make a step dearer, and rounds fewer.
+    newton_near_entry: float = 0.7
+    # Kinks are rounded over this share of a row. More gives longer steps, and more outer updates.
+    smoothing: float = 1e-3
+    # The first step's damping. More is safer for small rows, and slower.
+    first_damping: float = 1e-3
+    # Steps that polish Clarabel's answer.
+    polish_steps: int = 60
+    # Iterative refinement: its steps, the most rows worth a factorisation, and the KKT residual
+    # above which the cause is not rounding.
+    refinement_steps: int = 6
+    refinement_rows: int = 1500
+    refinement_residual: float = 1e-3
+    # Dual Newton takes over once the support outgrows the scores Zθ, and at least this many rows.
+    dual_newton_support: int = 100
+    dual_newton_steps: int = 200
+
+    # --- Reweighting
+    # Steps at one λ. They converge linearly, and slowly where a row is about to change regime.
+    reweighting_steps: int = 5000
+
+    # --- The floor
+    # Douglas-Rachford iterations before Clarabel takes over, and between tests of the bracket.
+    splitting_iterations: int = 3000
+    splitting_check_every: int = 15
+    # Its over-relaxation, in (0, 2), and its step over a typical row. Both are the fastest found.
+    splitting_relaxation: float = 1.7
+    splitting_step: float = 1.5
+    # Below this relative width, splitting is slower than Clarabel.
+    splitting_finest: float = 1e-4
+
+
+# The compiled kernels read theirs once, when they are compiled.
+settings = Settings()
