@@ -65,13 +65,9 @@ class Projections:
 
     def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
-        from msdacvx._lda import fit_scores  # A saved model predicts without loading numba.
-
-        centres = np.ascontiguousarray(self.means @ self.thetas[which])
-        count, classes, width = centres.shape
-        slopes, intercepts = np.empty((count, width, classes)), np.empty((count, classes))
-        intercepts[:] = np.log(self.priors(priors))
-        fit_scores(centres, np.array(self.within[which], order="C"), slopes, intercepts)
+        centres, within = self.means @ self.thetas[which], self.within[which]
+        slopes = np.linalg.solve(with_rounding_ridge(within, centres), centres.swapaxes(1, 2))
+        intercepts = np.log(self.priors(priors)) - np.einsum("ika,iak->ik", centres, slopes) / 2
         return slopes, intercepts
 
     def predict(self, X: Any, priors: Any = None) -> Any:
@@ -85,18 +81,19 @@ class Projections:
 
     def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
         """Positions among the classes, of shape (len(samples), L), for some rows of a valid X."""
-        from msdacvx._lda import best_classes
-
         count, size, width = self.thetas.shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
-        directions = self.thetas.transpose(2, 0, 1).reshape(width * count, size)
+        directions = self.thetas.swapaxes(1, 2).reshape(count * width, size)
         slopes, intercepts = self.rules(priors)
         height, parts = max(1, 2**21 // max(size, count * width, 1)), []
         for start in range(0, len(samples), height):
             block = dense_columns(X, self.features, samples[start : start + height])
-            projected = directions @ (block * scale - self.origin).T
-            parts.append(np.zeros((count, len(block)), np.intp))
-            best_classes(projected.reshape(width, count, len(block)), slopes, intercepts, parts[-1])
+            projected = (directions @ (block * scale - self.origin).T).reshape(
+                count, width, len(block)
+            )
+            scores = projected.swapaxes(1, 2) @ slopes
+            scores += intercepts[:, None]
+            parts.append(scores.argmax(axis=2))
         return np.concatenate(parts, axis=1).T
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:
@@ -140,6 +137,17 @@ class Projections:
         coupling = contrast.T @ self.means @ self.thetas[index]
         values, vectors = eigh((coupling + coupling.T) / 2, contrast.T @ contrast)
         return values[::-1], vectors[:, ::-1]
+
+
+def with_rounding_ridge(within: Floats, centres: Floats) -> Floats:
+    """The projections' covariances, with a ridge at the level of rounding to cope with lost rank.
+
+    A direction with no variance at all then gets no weight, and one with variance only between the
+    classes a decisive weight.
+    """
+    total = np.einsum("...aa->...", within) + np.einsum("...ka,...ka->...", centres, centres)
+    ridge = np.where(total > 0, 1e-13 * total, 1.0)
+    return within + ridge[..., None, None] * np.eye(within.shape[-1])
 
 
 def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:

@@ -2,15 +2,6 @@ import numpy as np
 import pytest
 
 from msdacvx.problem.factor import DenseFactor
-from msdacvx.problem.products import few_rows_times
-
-
-@pytest.mark.parametrize("rows", [1, 2, 3, 7])
-@pytest.mark.parametrize("shape", [(1, 5), (6, 4097), (8, 33), (11, 9000)])
-def test_the_tiled_product_handles_ragged_edges(rows, shape):
-    generator = np.random.default_rng(0)
-    left, right = generator.standard_normal((rows, shape[0])), generator.standard_normal(shape)
-    assert np.allclose(few_rows_times(left, right), left @ right, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("count", [1, 300])

@@ -12,7 +12,7 @@ import numpy as np
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
 from msdacvx.problem import Problem
-from msdacvx.rule import RANK_CUT, LinearRule, Projections
+from msdacvx.rule import RANK_CUT, LinearRule, Projections, with_rounding_ridge
 
 _CLOSE = 1e-7
 
@@ -72,7 +72,7 @@ class RuleCheck:
         # The slopes are θA⁻¹C', for the projections' covariance A and class means C.
         weights, centres = projections.rules(priors)[0][0], projections.means @ theta
         inverse = np.linalg.pinv(
-            projections.within[0] + _ridge(projections.within[0], centres), 0, hermitian=True
+            with_rounding_ridge(projections.within[0], centres), 0, hermitian=True
         )
         gain, sizes = np.abs(theta @ inverse), np.abs(weights)
         pushes = self.error * (
@@ -128,12 +128,6 @@ class RuleCheck:
             mixtures.append(mixture / length)
         chosen = np.reshape(mixtures, (len(mixtures), len(values)))
         return _within(chosen @ chosen.T - np.eye(len(chosen)), 1e-5)
-
-
-def _ridge(within: Floats, centres: Floats) -> Floats:
-    from msdacvx._lda import _ROUNDING
-
-    return (_ROUNDING * (np.trace(within) + np.sum(centres**2)) or 1) * np.eye(len(within))
 
 
 def _within(differences: Floats, allowed: Floats | float) -> bool:

@@ -85,10 +85,6 @@ class DenseFactor(Factor):
         return scores
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
-        if features is None and 1 < len(scores) <= 24 and self.matrix.size > 2**16:
-            from msdacvx.problem.products import few_rows_times
-
-            return few_rows_times(scores, self.matrix)
         if features is None:
             return scores @ self.matrix
         if self._is_most(features):
