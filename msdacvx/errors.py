@@ -36,7 +36,8 @@ class FloorWarning(UserWarning):
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line on the stack that is the user's."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    # Documented, despite its name.
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

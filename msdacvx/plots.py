@@ -9,7 +9,7 @@ from msdacvx._rows import SparseRows, lengths
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
-from msdacvx.results import Path, Solution
+from msdacvx.results import Path, Solution, penalty_of, result_of, theta_shape
 from msdacvx.solvers.floor import bracket_floor
 from msdacvx.solvers.presolve import presolve
 from msdacvx.theory.conditions import C0Check
@@ -22,10 +22,10 @@ _MARKERS = "os^Dv<>Ph*"
 def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     """‖θ_j‖ against λ, with the region below the floor shaded and the largest rows named."""
     validate.instance(path, Path, "path", "a Path: what solve_path returns, or an MSDACV's path_")
-    _require_problem(problem, path._n_features, path._trace.thetas.shape[2])
+    _require_problem(problem, *theta_shape(path))
     if len(path) == 0:
         raise ValueError("The path has no solutions to draw.")
-    ax, trace = _axes(ax), path._trace
+    ax, trace = _axes(ax), result_of(path)
     sizes = lengths(trace.thetas)
     order = np.argsort(-sizes[-1], kind="stable")
     if len(order) > 6:
@@ -34,7 +34,7 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     labels = [_name(problem.feature_names, trace.features[j]) for j in order[:6]]
     _lambda_axis(ax, trace.lambdas)
     guess = problem.gradient(trace.features, trace.thetas[-1])
-    floor = bracket_floor(presolve(bind(path._penalty, problem)), 0.01, guess).lower
+    floor = bracket_floor(presolve(bind(penalty_of(path), problem)), 0.01, guess).lower
     if floor > 0:
         left = min(ax.get_xlim()[0], floor / 1.08)
         lines.append(ax.axvspan(left, floor, color="tab:red", alpha=0.15, linewidth=0))

@@ -21,6 +21,7 @@ from msdacvx.files.writing import csv_text, write_files
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
+from msdacvx.results import encoding_of
 from msdacvx.solving import lambda_max, solve_path
 from msdacvx.theory.conditions import estimate_c0
 
@@ -61,7 +62,8 @@ def result_files(
         model=model,
         solution=model.solution_,
         classes=model.classes_.tolist(),
-        counts=model.solution_._design.counts.tolist(),
+        reference=encoding_of(model.solution_).reference,
+        counts=encoding_of(model.solution_).counts.tolist(),
         penalty=repr(model.penalty or "GroupLasso()").strip("'"),
         features=features,
         confusion=model.cv_confusion_.tolist() if hasattr(model, "cv_confusion_") else None,
@@ -74,7 +76,7 @@ def result_files(
 
 def _feature_table(model: Any) -> list[list[Any]]:
     """A header, then the selected features, largest ‖θ_j‖ first."""
-    design, rows = model.solution_._design, model.solution_.theta[model.support_]
+    design, rows = encoding_of(model.solution_), model.solution_.theta[model.support_]
     columns = [f"theta {label}" for label in np.delete(design.classes, design.reference)]
     if design.contrast == "symmetric":
         columns = [f"theta contrast {k + 1}" for k in range(len(columns))]

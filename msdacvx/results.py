@@ -134,3 +134,38 @@ def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
         )
     projections = Projections.of(problem, result.features, result.thetas, residuals.within)
     return Path(result, tol, problem.n_features, penalty.source, projections)
+
+
+# What the rest of the package may see. They are functions so that the classes show users no more.
+
+
+def sparse_theta(solution: Solution) -> SparseRows:
+    return solution._theta  # noqa: SLF001
+
+
+def encoding_of(solution: Solution) -> Design:
+    """For a solution that `has_classes`."""
+    encoding = solution._design  # noqa: SLF001
+    assert encoding is not None
+    return encoding
+
+
+def has_classes(solution: Solution) -> bool:
+    """Whether it records the labelled data's classes."""
+    return solution._design is not None  # noqa: SLF001
+
+
+def result_of(path: Path) -> PathResult:
+    return path._trace  # noqa: SLF001
+
+
+def theta_shape(path: Path) -> tuple[int, int]:
+    return path._n_features, result_of(path).thetas.shape[2]  # noqa: SLF001
+
+
+def penalty_of(path: Path) -> Penalty:
+    return path._penalty  # noqa: SLF001
+
+
+def projections_of(path: Path) -> Projections | None:
+    return path._projections  # noqa: SLF001

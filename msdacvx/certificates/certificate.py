@@ -74,6 +74,10 @@ class Certificate(Verdict):
         ).strip()
 
 
+def sparse_dual(certificate: Certificate) -> SparseRows | None:
+    return certificate._dual  # noqa: SLF001
+
+
 class Residuals(NamedTuple):
     """The results of checking many solutions: one entry for each."""
 

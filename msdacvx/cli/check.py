@@ -37,8 +37,10 @@ def _read(data: Path, reading: dict[str, Any]) -> Any:
 
 
 def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
+    from msdacvx.estimators.base import names_of
     from msdacvx.files.model_file import read_saved
     from msdacvx.files.rechecking import recheck
+    from msdacvx.results import encoding_of
 
     if (
         path.suffix in (".csv", ".tsv", ".xlsx")
@@ -58,7 +60,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     if isinstance(ignored := saved.reading.get("ignore"), list):
         kept["ignore"] = list(map(str, ignored))
     dataset = _read(data, kept | shared.given(options))
-    X, names = dataset.X, saved.model._names
+    X, names = dataset.X, names_of(saved.model)
     if names is not None:
         positions = {name: j for j, name in enumerate(dataset.feature_names)}
         if absent := [name for name in names if name not in positions]:
@@ -68,8 +70,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     if result.ok:
         shared.say(f"The model matches these data.\n{shared.figures(result.certificate)}")
         model = saved.model
-        assert model.solution_._design is not None
-        if abs(model.priors_ - model.solution_._design.counts / len(dataset.y)).max() > 1e-9:
+        if abs(model.priors_ - encoding_of(model.solution_).counts / len(dataset.y)).max() > 1e-9:
             priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
             shared.say(f"Its priors were chosen, and are not the class proportions: {priors}.")
     return result.faults

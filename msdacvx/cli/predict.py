@@ -23,13 +23,14 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
     import numpy as np
     from scipy.special import softmax
 
+    from msdacvx.estimators.base import names_of, rule_of
     from msdacvx.rule import dense_columns
 
     model, reading = mx.load_model(model_path), shared.given(options)
-    rule = replace(model._rule, features=np.arange(len(model.support_)))  # Only those are read.
+    rule = replace(rule_of(model), features=np.arange(len(model.support_)))  # Only those are read.
     if reading.get("missing") == "impute":
         reading["missing"] = "keep"
-    if model._names is None:
+    if names_of(model) is None:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
     dataset = mx.read_table(data, features=model.selected_features_.tolist(), **reading)
     shared.say(repr(dataset), err=True)

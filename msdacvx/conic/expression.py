@@ -72,7 +72,8 @@ class DomainAndValue:
             self.domain += [constraint for constraint in node.domain if constraint.is_dcp()]
             return node
         arguments = [self._split(argument) for argument in node.args]
-        for constraint in node._domain():
+        # cvxpy's public `domain` mixes in the arguments' constraints.
+        for constraint in node._domain():  # noqa: SLF001
             # cvxpy drops a bound that is not convex, and extends the atom as a constant past it.
             if constraint.is_dcp():
                 self._require(constraint)

@@ -69,11 +69,11 @@ class ConeProgram:
         curved = self.P[np.flatnonzero(self.P.diagonal())]
         flat = replace(self, P=0 * self.P, b=0 * self.b, constant=0.0)
         flat = flat.subject_to(Kind.ZERO, curved, np.zeros(curved.shape[0]))
-        while (reduced := flat._on_faces()) is not None:
+        while (reduced := flat.on_faces()) is not None:
             flat = reduced
         return flat
 
-    def _on_faces(self) -> "ConeProgram | None":
+    def on_faces(self) -> "ConeProgram | None":
         """With b = 0, replace the cones that are only met on an edge, where Clarabel is poor."""
         cones, equations = self.cones, self.A[self.cones.first_rows(Kind.ZERO)] != 0
         free = np.ones(len(self.c))

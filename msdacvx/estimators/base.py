@@ -119,3 +119,18 @@ class ProjectionClassifier(
     def intercept_(self) -> Floats:
         intercepts = self._rule.intercepts - self._rule.centre @ self._rule.slopes
         return np.diff(intercepts) if len(intercepts) == 2 else intercepts
+
+
+# What the rest of the package may see. They are functions so that the classes show users no more.
+
+
+def rule_of(model: ProjectionClassifier) -> LinearRule:
+    return model._rule  # noqa: SLF001
+
+
+def names_of(model: ProjectionClassifier) -> tuple[str, ...] | None:
+    return model._names  # noqa: SLF001
+
+
+def adopt_rule(model: ProjectionClassifier, classes: Any, rule: LinearRule) -> None:
+    model._adopt_rule(classes, rule)  # noqa: SLF001

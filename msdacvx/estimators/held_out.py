@@ -13,8 +13,9 @@ from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
-from msdacvx.problem import Design, Problem
-from msdacvx.results import as_path
+from msdacvx.problem import Design
+from msdacvx.problem.problem import problem_of_samples
+from msdacvx.results import as_path, projections_of
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.grids import FoldGrid
 from msdacvx.solvers.path import bind_with_pilot, solve_grid, solve_lambdas
@@ -45,7 +46,7 @@ class FoldFit(NamedTuple):
             )
         reference = int((present == self.preparation.reference).argmax())  # The first if absent.
         design = Design(present, counts[present], reference, self.preparation.contrast)
-        problem = Problem._from_design(X, train, present.searchsorted(codes[train]), design)
+        problem = problem_of_samples(X, train, present.searchsorted(codes[train]), design)
         penalty = bind_with_pilot(self.penalty, self.preparation.rescale(problem))
         request = Request(
             self.tol, self.tol, self.max_iter, problem.n_features, self.solver, likely=self.likely
@@ -60,7 +61,7 @@ class FoldFit(NamedTuple):
             priors = self.priors
             if priors is not None:
                 priors = priors[present] / priors[present].sum()
-            projections = as_path(penalty, result, self.tol)._projections
+            projections = projections_of(as_path(penalty, result, self.tol))
             assert projections is not None
             labels = present[projections.winners(X, test, priors)]
             certified = result.residuals.optimality_error <= self.tol

@@ -7,7 +7,7 @@ from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
-from msdacvx.results import Solution
+from msdacvx.results import Solution, projections_of
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solving import checked_request, solve_as_path, solve_path
 
@@ -112,5 +112,9 @@ class MSDA(MSDAClassifier):
         index = len(path) // 2
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(path._projections, index, self.priors)
+        self._adopt(projections_of(path), index, self.priors)
         return self
+
+
+def preparation_of(model: MSDAClassifier) -> Preparation:
+    return model._preparation  # noqa: SLF001

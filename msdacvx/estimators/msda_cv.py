@@ -11,6 +11,7 @@ from msdacvx.estimators.held_out import FoldFit, predict_held_out
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
+from msdacvx.results import penalty_of, projections_of, result_of
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solving import solve_path
 
@@ -116,7 +117,7 @@ class MSDACV(MSDAClassifier):
             max_iter=self.max_iter,
         )
         if len(path) == 0:
-            if (ray := path._trace.ray) is not None:
+            if (ray := result_of(path).ray) is not None:
                 raise UnboundedError("Every λ given is below the floor.", ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
 
@@ -124,7 +125,7 @@ class MSDACV(MSDAClassifier):
         fold_fit = FoldFit(
             self._preparation._replace(reference=reference),
             path.lambdas,
-            path._trace.features,
+            result_of(path).features,
             self.lambdas is None,
             self.penalty,
             self.solver,
@@ -133,7 +134,7 @@ class MSDACV(MSDAClassifier):
             priors,
         )
         # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
-        compiled = self.solver != "cvxpy" and bind(path._penalty, problem).is_built_in
+        compiled = self.solver != "cvxpy" and bind(penalty_of(path), problem).is_built_in
         predictions = predict_held_out(fold_fit, X, codes, splits, self.n_jobs, threads=compiled)
         truths = [codes[test] for _, test in splits]
         self.cv_errors_ = np.array(
@@ -150,5 +151,5 @@ class MSDACV(MSDAClassifier):
         np.add.at(self.cv_confusion_, (truth[predicted >= 0], predicted[predicted >= 0]), 1)
         self.path_, self.solution_ = path, path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(path._projections, index, priors)
+        self._adopt(projections_of(path), index, priors)
         return self

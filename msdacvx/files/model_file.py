@@ -13,13 +13,14 @@ from msdacvx import _validation as validate
 from msdacvx import penalties
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import STATEMENTS, Certificate
+from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
+from msdacvx.estimators.base import adopt_rule, names_of, rule_of
 from msdacvx.estimators.msda import MSDA, MSDAClassifier
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
 from msdacvx.problem import Design
-from msdacvx.results import Solution
+from msdacvx.results import Solution, encoding_of, sparse_theta
 from msdacvx.rule import LinearRule
 
 FORMAT, VERSION = "msdacvx-model", 1
@@ -51,9 +52,8 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
     if not isinstance(model, MSDAClassifier):
         raise ValueError(f"Only MSDA and MSDACV can be saved, not {type(model).__name__}.")
     check_is_fitted(model, "support_")
-    solution, rule = model.solution_, model._rule
-    certificate, design = solution.certificate, solution._design
-    assert design is not None
+    solution, rule = model.solution_, rule_of(model)
+    certificate, design = solution.certificate, encoding_of(solution)
     if np.shape(X) != (design.counts.sum(), model.n_features_in_) or np.size(y) != np.shape(X)[0]:
         raise ValueError("X and y must be the data that the model was fitted to.")
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
@@ -65,7 +65,7 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "counts": design.counts,
         "priors": model.priors_,
         "n_features": model.n_features_in_,
-        "feature_names": model._names,
+        "feature_names": names_of(model),
         "preprocessing": {
             "reference": design.reference,
             "contrast": design.contrast,
@@ -76,8 +76,8 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "penalty": _describe(solution.penalty),
         "lam": solution.lam,
         "objective": solution.objective,
-        "theta": _rows(solution._theta),
-        "dual": _rows(certificate._dual),
+        "theta": _rows(sparse_theta(solution)),
+        "dual": _rows(sparse_dual(certificate)),
         "certificate": {
             name: getattr(certificate, name) for name in ("ok", "claim", "tol", *_FIGURES)
         },
@@ -239,5 +239,5 @@ def _model(document: Mapping[str, Any]) -> MSDA:
         model.feature_names_in_ = np.array(names, dtype=object)
     if document["cv_error"] is not None:
         model.cv_error_ = float(document["cv_error"])
-    model._adopt_rule(classes, rule)
+    adopt_rule(model, classes, rule)
     return model

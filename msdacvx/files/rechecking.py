@@ -9,8 +9,10 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._verdict import Verdict
-from msdacvx.certificates.certificate import Certificate
+from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
+from msdacvx.estimators.base import names_of, rule_of
+from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
@@ -18,6 +20,7 @@ from msdacvx.files.numbers import NUMBER
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.penalties import AdaptiveGroupLasso, Penalty
 from msdacvx.problem import Problem
+from msdacvx.results import encoding_of, sparse_theta
 from msdacvx.solvers.path import bind_with_pilot
 
 
@@ -45,8 +48,7 @@ def check_model(
 
 def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = None) -> ModelCheck:
     model, solution = saved.model, saved.model.solution_
-    design, stated = solution._design, solution.certificate
-    assert design is not None
+    design, stated = encoding_of(solution), solution.certificate
     tol = min(validate.fraction(tol, "tol"), stated.tol)
     faults = [] if saved.unedited else ["The file was edited after it was saved."]
     if penalty is not None:
@@ -61,7 +63,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
             "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
         )
 
-    names, columns = model._names or (), list(getattr(X, "columns", ()))
+    names, columns = names_of(model) or (), list(getattr(X, "columns", ()))
     named = bool(names) and any(isinstance(column, str) for column in columns)
     absent = sorted(set(names) - set(columns)) if named else []
     X = validate.as_matrix(X[list(names)] if named and not absent and columns != list(names) else X)
@@ -81,11 +83,11 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
         faults.append("The saved counts are not the sizes of the classes.")
 
     problem = Problem.from_data(X, positions[codes], design.reference, design.contrast)
-    if not _scale_is_right(problem, model._preparation, design.scale):
+    if not _scale_is_right(problem, preparation_of(model), design.scale):
         return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
     problem = problem if design.scale is None else problem.scaled(design.scale)
-    theta = solution._theta
-    dual = theta if stated._dual is None else stated._dual
+    theta = sparse_theta(solution)
+    dual = theta if (witness := sparse_dual(stated)) is None else witness
     bound = bind_with_pilot(penalty, problem)
     residuals = check_one(bound, solution.lam, theta, dual, tol)
     if len(theta.support) == 0 and not residuals.optimality_error[0] <= tol:
@@ -101,7 +103,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
         # Clarabel's figures, for a user's own penalty, repeat only to the tolerance.
         noise = tol if solution.penalty is None else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))
-        faults += rule.faults(model._rule, model.priors_)
+        faults += rule.faults(rule_of(model), model.priors_)
     return ModelCheck(not faults, tuple(faults), certificate)
 
 

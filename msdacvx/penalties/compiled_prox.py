@@ -106,7 +106,8 @@ def _call_by_address(indexed: bool) -> Any:
             # Without an owner the row is not reference-counted, which takes atomic operations.
             lent = context.make_array(_ROW)(context, builder, values[2])
             lent.meminfo = ir.Constant(lent.meminfo.type, None)
-            arguments = [instance, lent._getvalue(), *values[3 : 4 + indexed]]
+            # numba has no public way to read a struct proxy's value.
+            arguments = [instance, lent._getvalue(), *values[3 : 4 + indexed]]  # noqa: SLF001
             returned = context.get_value_type(signature.return_type)
             function = ir.FunctionType(returned, [argument.type for argument in arguments])
             return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)

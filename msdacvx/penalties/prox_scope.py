@@ -65,7 +65,8 @@ def fresh(function: Any, copies: dict[int, Any] | None = None) -> Any:
 
     def renewed(value: Any) -> Any:
         if isinstance(value, DUFunc):
-            return numba.vectorize(renewed(value._dispatcher.py_func).py_func)
+            # numba keeps a ufunc's Python function nowhere public.
+            return numba.vectorize(renewed(value._dispatcher.py_func).py_func)  # noqa: SLF001
         source = value.py_func if isinstance(value, Dispatcher) else value
         if not isinstance(source, FunctionType | ModuleType) or _is_library(source):
             return value

@@ -75,27 +75,7 @@ class Problem:
         X = validate.as_matrix(X)
         classes, codes = validate.encode_labels(y, X.shape[0])
         design = Design(classes, np.bincount(codes), _position(reference, classes), contrast)
-        return cls._from_design(X, np.arange(len(codes)), codes, design, names)
-
-    @classmethod
-    def _from_design(
-        cls,
-        X: Any,
-        samples: Indices,
-        codes: Indices,
-        design: Design,
-        names: tuple[str, ...] | None = None,
-    ) -> "Problem":
-        """The problem of X[samples], whose classes are at ``codes`` in the design's."""
-        from msdacvx.problem.centring import centre_dense, centre_sparse
-
-        centre = centre_sparse if validate.is_sparse(X) else centre_dense
-        factor, origin, means = centre(X, samples, codes, design.counts)
-        if not (np.isfinite(factor.variances).all() and np.abs(means).max() < 1e150):
-            validate.refuse_non_finite(X, names)
-            raise ValueError("X is too large to square in double precision; rescale it.")
-        delta = (design.matrix.T @ means).T
-        return cls(factor, delta, len(codes) - len(means), design, origin, means, names, codes)
+        return problem_of_samples(X, np.arange(len(codes)), codes, design, names, cls)
 
     @classmethod
     def from_moments(cls, sigma: Any, delta: Any) -> "Problem":
@@ -151,6 +131,26 @@ class Problem:
     def __repr__(self) -> str:
         samples = f"n={self.factor.shape[0]}, " if self.design else ""
         return f"Problem({samples}p={self.n_features}, K={self.delta.shape[1] + 1})"
+
+
+def problem_of_samples(
+    X: Any,
+    samples: Indices,
+    codes: Indices,
+    design: Design,
+    names: tuple[str, ...] | None = None,
+    cls: type[Problem] = Problem,
+) -> Problem:
+    """The problem of X[samples], whose classes are at ``codes`` in the design's."""
+    from msdacvx.problem.centring import centre_dense, centre_sparse
+
+    centre = centre_sparse if validate.is_sparse(X) else centre_dense
+    factor, origin, means = centre(X, samples, codes, design.counts)
+    if not (np.isfinite(factor.variances).all() and np.abs(means).max() < 1e150):
+        validate.refuse_non_finite(X, names)
+        raise ValueError("X is too large to square in double precision; rescale it.")
+    delta = (design.matrix.T @ means).T
+    return cls(factor, delta, len(codes) - len(means), design, origin, means, names, codes)
 
 
 def _position(reference: Any, classes: Any) -> int:

@@ -15,7 +15,7 @@ from msdacvx.problem import Problem
 from msdacvx.proofs import balls, optimum, rays
 from msdacvx.proofs.problem import ExactProblem
 from msdacvx.proving.hints import optimum_hints, ray_pivots
-from msdacvx.results import Solution
+from msdacvx.results import Solution, encoding_of, has_classes
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.path import PathResult, solve_lambdas
 from msdacvx.solving import as_rows
@@ -75,9 +75,9 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
     ``solution_`` works too; its scaling factors are taken as exact.
     """
     validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
-    design, lam = solution._design, solution.lam
-    if design is None:
+    if not has_classes(solution):
         raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
+    design, lam = encoding_of(solution), solution.lam
     problem = Problem.from_data(X, y, design.classes[design.reference], design.contrast)
     theta = as_rows(problem, solution.theta, "The solution's theta")
     problem = problem if design.scale is None else problem.scaled(design.scale)
