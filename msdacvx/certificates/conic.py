@@ -8,14 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._rows import lengths
+from msdacvx._thresholds import (
+    CONSTANT_SHARE,
+    LEAST_KKT_DIVISOR,
+    LEAST_SIZE,
+    NEGLIGIBLE_PENALTY,
+    NULL_DIRECTION,
+    WEAK_DIRECTION,
+)
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
 from msdacvx.conic.problem import ConicProblem, Scale
 
-# Near θ = 0 the objective is no yardstick. The gap is then compared with this share of its own
-# terms, or of a typical row's gain.
-_LEAST_SIZE = 1e-3
 # Of x and of z, tried in turn. A cone that is only just touched leaves noise near √accuracy.
 _NOISE_LEVELS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5), (1e-2, 1e-2))
 _OUTSIDE = "θ is outside the penalty's domain."
@@ -106,8 +111,7 @@ class _Candidate:
         shape, point = self.theta.shape, point._replace(scores=self.scores)
         distances = lengths(self.equations.residual(point)[: self.theta.size].reshape(shape))
         terms = lengths(self.equations.terms(point)[: self.theta.size].reshape(shape))
-        # Where λ is small beside a row's terms, Clarabel's digits run out first.
-        divisors = np.maximum(self.lam, 1e-2 * terms) if self.lam else terms
+        divisors = np.maximum(self.lam, LEAST_KKT_DIVISOR * terms) if self.lam else terms
         return float(relative(distances, divisors).max())
 
     def judge(self, proposal: DualPoint, tol: float) -> Residuals:
@@ -121,8 +125,8 @@ class _Candidate:
         gap += np.abs(self.equations.residual(point)[: theta.size]) @ np.abs(theta).ravel()
         # A constant in Ω must not make the gap look small.
         size = min(abs(self.objective) + abs(self.value), self.quadratic + abs(self.gain))
-        constants = np.abs(program.b) @ np.abs(point.z) + 1e-5 * abs(program.constant)
-        size = max(size, _LEAST_SIZE * max(constants, self.posed.typical_gain))
+        constants = np.abs(program.b) @ np.abs(point.z) + CONSTANT_SHARE * abs(program.constant)
+        size = max(size, LEAST_SIZE * max(constants, self.posed.typical_gain))
         kkt = self._kkt_residual(point)
         if gap <= tol * size and self._improves_along_collinear_columns(point, 2 * tol * size):
             return self.residuals(kkt, np.inf, size, _SINGULAR)
@@ -133,15 +137,15 @@ class _Candidate:
         problem, shape = self.posed.problem, self.theta.shape
         own = lengths(self.equations.penalty_terms(point)[: self.theta.size].reshape(shape))
         terms = lengths(self.equations.terms(point)[: self.theta.size].reshape(shape))
-        rows = np.flatnonzero(self.theta.any(axis=1) | (own <= 1e-6 * terms))
+        rows = np.flatnonzero(self.theta.any(axis=1) | (own <= NEGLIGIBLE_PENALTY * terms))
         if len(rows) > problem.freedom:
-            rows = np.flatnonzero(own <= 1e-6 * terms)
+            rows = np.flatnonzero(own <= NEGLIGIBLE_PENALTY * terms)
         if not 1 < len(rows) <= problem.freedom:
             return False
         deviations = self.posed.deviations[rows][:, None]
         columns = problem.factor.compact_columns(rows) / deviations.T
         _, values, vectors = np.linalg.svd(columns, full_matrices=False)
-        weak = (values < 1e-5) & (values > 4e-16 * len(rows) ** 0.5)
+        weak = (values < WEAK_DIRECTION) & (values > NULL_DIRECTION * len(rows) ** 0.5)
         if not weak.any():
             return False
         gradient = self.posed.gradient(self.scores)[rows] / deviations

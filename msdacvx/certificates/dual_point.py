@@ -15,14 +15,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from msdacvx._thresholds import EQUATION_ROUNDING, LONGEST_MOVE
 from msdacvx._types import Floats
 from msdacvx.conic.cones import Kind
 from msdacvx.conic.problem import ConicProblem, Scale
 from msdacvx.conic.program import ConeProgram
 
-# An equation may be missed by this share of its own terms. That is so in any units.
-EQUATION_ROUNDING = 1e-10
-_LARGEST_MOVE = 1e-4  # Of R, relative to its length. Beyond that it is another witness.
 _ROUNDS, _LSQR_STEPS = 12, 200
 
 
@@ -96,7 +94,7 @@ class Equations:
             residual, terms = self.residual(point), self.terms(point)
             if (np.abs(residual) <= EQUATION_ROUNDING * terms).all():
                 moved = np.linalg.norm(point.scores - start)
-                return point if moved <= _LARGEST_MOVE * np.linalg.norm(start) else None
+                return point if moved <= LONGEST_MOVE * np.linalg.norm(start) else None
             errors.append(float((np.abs(residual) / np.where(terms > 0, terms, 1)).max()))
             if errors[-1] > errors[-4] / 2:
                 break

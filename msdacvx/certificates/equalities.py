@@ -9,14 +9,20 @@ feasible δ − Z'R gives the lower bound −½‖R‖².
 import numpy as np
 
 from msdacvx._rows import lengths
+from msdacvx._thresholds import (
+    BALL_ROUNDING,
+    EPS,
+    HEAVY_CANCELLATION,
+    LONGEST_MOVE,
+    RESOLUTION,
+    WELL_CONDITIONED,
+)
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import Norm
 from msdacvx.problem import Problem
-from msdacvx.problem.rank import EPS, RESOLUTION, Spectrum, entry_rounding, spectrum, why_singular
+from msdacvx.problem.rank import Spectrum, entry_rounding, spectrum, why_singular
 
-BALL_ROUNDING = 1e-13  # What counts as rounding in ‖g_j‖ ≤ λw_j, relative to λw_j.
 _ROUNDS = 8
-_LONGEST_MOVE = 1e-4  # Beyond this share of ‖R‖, the witness is no longer the Φ that was given.
 
 
 def equalities_hold(
@@ -25,7 +31,7 @@ def equalities_hold(
     """For each Φ at a positive λ, whether the move is too small for any other row to notice."""
     free = np.flatnonzero(weights == 0)
     found, holds = spectrum(problem, free), np.zeros(len(lambdas), bool)
-    if len(found.values) < len(free) or found.values.min() < 1e-2:
+    if len(found.values) < len(free) or found.values.min() < WELL_CONDITIONED:
         return holds
     products = problem.factor.covariance_times(features, duals.transpose(2, 0, 1), free)
     residuals = problem.delta[free] - products.transpose(1, 2, 0)
@@ -63,7 +69,7 @@ def corrected_slack(
             miss = gradient[rows] - target[rows]
             moved = scores + (found.left @ found.scores_for(miss)).T
             size = float(np.linalg.norm(moved))
-            far = np.linalg.norm(moved - scores) > _LONGEST_MOVE * size
+            far = np.linalg.norm(moved - scores) > LONGEST_MOVE * size
             if far or not _is_in_range(problem, rows, found, miss, size):
                 return np.inf, ""
         after = np.where(held[:, None], target, problem.delta - factor.correlate(moved).T)
@@ -118,4 +124,4 @@ def _rounding(problem: Problem, features: Indices, theta: Floats, size: float) -
     if problem.design is None:
         return EPS * uncancelled**2
     # δ_j is rounded to about ε‖Z_j‖ however small it is, which collinear columns magnify too.
-    return EPS * uncancelled * (size + (uncancelled > 1e4 * size))
+    return EPS * uncancelled * (size + (uncancelled > HEAVY_CANCELLATION * size))

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdacvx._rows import lengths
+from msdacvx._thresholds import BALL_ROUNDING, RESOLUTION
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals, relative
-from msdacvx.certificates.equalities import BALL_ROUNDING, corrected_slack, equalities_hold
+from msdacvx.certificates.equalities import corrected_slack, equalities_hold
 from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
-from msdacvx.problem.rank import RESOLUTION
 
 _BATCH_ENTRIES = 2**23
 _SPLIT_WORK = 10**8

@@ -3,13 +3,10 @@
 import numpy as np
 
 from msdacvx._rows import SparseRows, lengths
+from msdacvx._thresholds import EPS, GAIN_DRIFT, GAIN_ROUNDING, NULL_ROUNDING, RESOLUTION
 from msdacvx._types import Floats
 from msdacvx.problem import Problem
-from msdacvx.problem.rank import EPS, RESOLUTION, spectrum
-
-# Above this share of what ‖ZV‖ would be without cancellation, V is no ray. Near ε it is one, and
-# in between the rank of its columns decides.
-NULL_ROUNDING = 1e-11
+from msdacvx.problem.rank import spectrum
 
 
 def ray_gain(problem: Problem, ray: SparseRows) -> float:
@@ -20,7 +17,7 @@ def ray_gain(problem: Problem, ray: SparseRows) -> float:
     size = np.sqrt(problem.squared_units[ray.support]) * counts @ lengths(ray.rows)
     terms = problem.delta[ray.support] * ray.rows
     gain, image = float(terms.sum()), np.linalg.norm(scores)
-    if not (image <= NULL_ROUNDING * size and gain > 1e-10 * np.abs(terms).sum()):
+    if not (image <= NULL_ROUNDING * size and gain > GAIN_ROUNDING * np.abs(terms).sum()):
         return 0.0
     # More columns than Σ has rank must have a null space, so they need less suspicion.
     rounding = 4 * EPS if len(ray.support) > problem.freedom else EPS / 2
@@ -32,7 +29,7 @@ def _is_null(problem: Problem, ray: SparseRows, gain: float) -> bool:
     found = spectrum(problem, ray.support)
     rows = found.null_part(ray.rows * found.scale) / found.scale
     kept = np.vdot(problem.delta[ray.support], rows)
-    return len(found.undecided) == 0 and bool(abs(kept - gain) <= 1e-8 * gain)
+    return len(found.undecided) == 0 and bool(abs(kept - gain) <= GAIN_DRIFT * gain)
 
 
 def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:

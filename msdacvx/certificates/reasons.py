@@ -4,10 +4,11 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._rows import lengths
+from msdacvx._thresholds import EPS, HEAVY_CANCELLATION
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.problem import Problem
-from msdacvx.problem.rank import EPS, leading, nearly_collinear, why_singular
+from msdacvx.problem.rank import leading, nearly_collinear, why_singular
 
 _MOST_COLUMNS = 2000  # An explanation is not worth a larger SVD.
 
@@ -53,7 +54,7 @@ def _reason(problem: Problem, lam: float, support: Indices, rows: Floats, allowe
     rounding = 16 * EPS * (lengths(problem.delta[support]) + deviations * uncancelled)
     if not rounding.max(initial=0) > allowed:
         return ""
-    if uncancelled > 1e4 * np.linalg.norm(problem.factor.project(support, rows.T)):
+    if uncancelled > HEAVY_CANCELLATION * np.linalg.norm(problem.factor.project(support, rows.T)):
         return why_singular(problem, leading(support, deviations[:, None] * rows))
     columns = validate.describe_columns(support[rounding > allowed], problem.feature_names)
     return (

@@ -7,14 +7,13 @@ the anchors, plus stretch·‖Z_j‖·‖ZE‖. That holds for any θs; on a tru
 
 import numpy as np
 
+from msdacvx._thresholds import INTERPOLATION_ROUNDING, SCREENING_ROUNDING
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 
 SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
 _GROUP_ENTRIES = 2**23
-# ‖ZE‖ is the root of ⟨E, ΣE⟩, so it can be short by the root of a rounding error.
-_BEND_ROUNDING = 1e-6
 
 
 def points_cleared(
@@ -37,7 +36,7 @@ def points_cleared(
     extra = int(1.1 * size / problem.delta.size**0.5) + 2 * (stretch > 1)
     anchors = _anchors(count, min(4 + extra, 9))
     bends = stretch * _bends(lambdas, anchors, directions, products, deviations[features])
-    limits = weights * (1 - 1e-6)  # Room for rounding in the bound itself.
+    limits = weights * (1 - SCREENING_ROUNDING)
 
     # A row that fails at an anchor is in doubt from the anchor before.
     cleared, before = np.full(len(weights), count), np.concatenate([[0], anchors[:-1]])[:, None]
@@ -88,5 +87,5 @@ def _bends(
     errors -= directions
     images -= products
     bends = np.sqrt(np.abs(np.einsum("kij,kij->i", errors, images)))
-    bends += _BEND_ROUNDING * (np.abs(directions, out=errors) @ deviations).max()
+    bends += INTERPOLATION_ROUNDING * (np.abs(directions, out=errors) @ deviations).max()
     return ((shares.T > 0) * (bends / lambdas)).max(axis=1)

@@ -3,13 +3,12 @@
 import numpy as np
 
 from msdacvx._rows import SparseRows, lengths
+from msdacvx._thresholds import FLAT_SLOPE
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.equalities import unclaimed_gain
 from msdacvx.certificates.path import check_path
 from msdacvx.penalties.bound import BoundConcave
-
-_FLAT = 1e-5  # A row with a smaller slope than this share of λ is as good as unpenalised.
 
 
 def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> Residuals:
@@ -25,7 +24,7 @@ def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> 
     objective = residuals.objective + correction
     # Where the penalty is flat, λ is no measure of a residual: a short column makes any look small.
     missed, reason = residuals.relative_gap if lam == 0 else np.zeros(1), residuals.reason
-    if lam > 0 and (flat := weights[theta.support] <= _FLAT).any():
+    if lam > 0 and (flat := weights[theta.support] <= FLAT_SLOPE).any():
         levels = np.where(flat, lam * weights[theta.support], np.inf)
         gain, why = unclaimed_gain(problem, levels, theta.support, theta.rows)
         missed = relative(np.array([gain]), np.abs(objective) + value)

@@ -11,11 +11,10 @@ import numpy as np
 from scipy.linalg import qr, svdvals
 
 from msdacvx._rows import SparseRows
+from msdacvx._thresholds import EPS, EXACT_FIT
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate, relative
 
-# At λ = 0 the minimum can be 0, so a gap is measured against at least this share of the baseline.
-_EXACT_FIT = 1e-12
 _EXACT_RANK_WORK = 2e7
 _UNDECIDED = (
     "Rounding hides the gap: the columns are collinear to working precision, or λ or tol is too "
@@ -33,7 +32,7 @@ class Columns:
 
     def rounding(self, terms: int = 0) -> float:
         """The relative error of centring a column, and of sums over it and ``terms`` others."""
-        return (len(self.matrix) + terms + 8) * float(np.finfo(float).eps)
+        return (len(self.matrix) + terms + 8) * EPS
 
     def product_error(self, vector: Floats) -> float:
         """A bound on the length of the error in A·vector."""
@@ -140,7 +139,7 @@ def check_least_squares(
     excess = distances - error - 2 * columns.norms * blur
     kkt = np.maximum(_largest_share(excess, lam, scales), infeasibility)
 
-    size = max(objective + lam * np.abs(theta).sum(), 0 if lam else _EXACT_FIT * baseline)
+    size = max(objective + lam * np.abs(theta).sum(), 0 if lam else EXACT_FIT * baseline)
     # θ over normal'θ is feasible, so a missed constraint must not count in θ's favour.
     doubt = blur * (2 * np.linalg.norm(own.residual) + blur) + 2 * infeasibility * objective
     bound, witness = _dual_bound(problem, own if dual is None else dual)

@@ -12,13 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from msdacvx._rows import lengths
+from msdacvx._thresholds import DOMAIN_ROUNDING
 from msdacvx._types import Floats
 from msdacvx.conic.cones import Cones
 from msdacvx.conic.expression import DomainAndValue
 from msdacvx.conic.program import ConeProgram, Outcome
-
-# A constraint may be missed by what this relative change in θ accounts for.
-DOMAIN_ROUNDING = 1e-9
 
 
 class ConicPenalty:

@@ -1,8 +1,8 @@
 """Compare a saved classifier, entry by entry, with the one that θ and the data give.
 
-Comparing scores would miss whatever the training samples cannot see. Each entry may differ by 1e-7
-of its own row, plus a first-order bound on what summing the samples in another order does to it.
-So no allowance depends on a column's units.
+Comparing scores would miss whatever the training samples cannot see. Each entry may differ by a
+share of its own row, plus a first-order bound on what summing the samples in another order does to
+it. So no allowance depends on a column's units.
 """
 
 from collections.abc import Iterator
@@ -10,11 +10,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from msdacvx._rows import SparseRows
+from msdacvx._thresholds import (
+    CENTRE_ROUNDING,
+    ORTHOGONALITY_ROUNDING,
+    PRIOR_ROUNDING,
+    RULE_ROUNDING,
+    SUM_ROUNDING,
+    TIED_EIGENVALUES,
+)
 from msdacvx._types import Floats
 from msdacvx.problem import Problem
 from msdacvx.rule import RANK_CUT, LinearRule, Projections, with_rounding_ridge
-
-_CLOSE = 1e-7
 
 
 class RuleCheck:
@@ -32,7 +38,7 @@ class RuleCheck:
         deviations = np.sqrt(problem.factor.variances)
         self.spreads = deviations + np.ptp(problem.means, axis=0)
         # The relative error of a sum, and the absolute error of the centre.
-        self.error = 2e-15 * np.sqrt(problem.factor.shape[0] + len(features))
+        self.error = SUM_ROUNDING * np.sqrt(problem.factor.shape[0] + len(features))
         self.drift = 4 * np.spacing(np.abs(projections.origin))
         # Before any cancellation, the projections' spread within the classes, and overall.
         self.inner = deviations[features] @ np.abs(self.theta)
@@ -48,7 +54,7 @@ class RuleCheck:
         return float(self.error * self.spreads.max() * (1 + self.outer.sum()) / level)
 
     def faults(self, saved: LinearRule, priors: Floats) -> Iterator[str]:
-        if not ((priors > 0).all() and abs(priors.sum() - 1) <= 1e-9):
+        if not ((priors > 0).all() and abs(priors.sum() - 1) <= PRIOR_ROUNDING):
             yield "The saved priors are not positive numbers that sum to 1."
             return
         rule = self.projections.rule(0, priors)
@@ -66,7 +72,7 @@ class RuleCheck:
         self, saved: LinearRule, rule: LinearRule, priors: Floats
     ) -> Iterator[tuple[str, bool]]:
         projections, theta, scale = self.projections, self.theta, self.scale[:, None]
-        allowed = self.drift + 1e-9 * self.spreads[rule.features]
+        allowed = self.drift + CENTRE_ROUNDING * self.spreads[rule.features]
         yield "centre", _within((saved.centre - rule.centre) * self.scale, allowed)
 
         # The slopes are θA⁻¹C', for the projections' covariance A and class means C.
@@ -81,7 +87,7 @@ class RuleCheck:
         )
         slopes, change = rule.slopes / scale, (saved.slopes - rule.slopes) / scale
         allowed = gain @ pushes + self.error * np.abs(theta) @ sizes
-        allowed = (allowed + _CLOSE * np.abs(slopes)).max(axis=1, keepdims=True)
+        allowed = (allowed + RULE_ROUNDING * np.abs(slopes)).max(axis=1, keepdims=True)
         # Rounding the centre moves every class's slopes alike, which changes no prediction.
         shift, moved = change.mean(axis=1, keepdims=True), self.drift @ np.abs(theta)
         alike = _within(shift, allowed + gain @ moved[:, None])
@@ -92,7 +98,7 @@ class RuleCheck:
         spanned = _within(rows - basis @ (basis.T @ rows), slack)
         yield "slopes", alike and spanned and _within(change - shift, allowed)
 
-        allowed = _CLOSE * (1 + np.abs(rule.intercepts)) + (sizes * pushes).sum(axis=0)
+        allowed = RULE_ROUNDING * (1 + np.abs(rule.intercepts)) + (sizes * pushes).sum(axis=0)
         allowed += self.drift @ (np.abs(slopes) + gain @ moved[:, None])
         yield "intercepts", _within(saved.intercepts - rule.intercepts, allowed)
         yield "directions", self._are_fishers(saved.directions / scale)
@@ -109,25 +115,25 @@ class RuleCheck:
         units = np.abs(self.theta).max(axis=1, keepdims=True)
         for k in np.flatnonzero(used):
             direction, gaps = directions[:, k], np.abs(values - values[k])
-            tied = used & (gaps <= 1e6 * noise)
+            tied = used & (gaps <= TIED_EIGENVALUES * noise)
             mixture = np.zeros(len(values))
             mixture[tied] = np.linalg.lstsq(axes[:, tied] / units, direction / units[:, 0])[0]
             length, vector = np.linalg.norm(mixture), vectors @ mixture
             leaks = np.where(tied, 0, noise / np.maximum(gaps, noise or 1))
             allowed = length * (np.abs(axes) @ leaks + self.error * units[:, 0])
-            allowed += _CLOSE * np.abs(direction)
+            allowed += RULE_ROUNDING * np.abs(direction)
             if not (length > 0 and _within(direction - axes @ mixture, allowed)):
                 return False
             variance = vector @ self.projections.within[0] @ vector
             blur = 2 * self.error * (self.inner @ np.abs(vector)) * (self.outer @ np.abs(vector))
-            unscaled = variance <= blur and abs(length - 1) <= _CLOSE  # It has no variance.
-            if not (unscaled or abs(variance - 1) <= _CLOSE + blur):
+            unscaled = variance <= blur and abs(length - 1) <= RULE_ROUNDING  # It has no variance.
+            if not (unscaled or abs(variance - 1) <= RULE_ROUNDING + blur):
                 return False
             if direction.max() + direction.min() < -2 * allowed.max():
                 return False
             mixtures.append(mixture / length)
         chosen = np.reshape(mixtures, (len(mixtures), len(values)))
-        return _within(chosen @ chosen.T - np.eye(len(chosen)), 1e-5)
+        return _within(chosen @ chosen.T - np.eye(len(chosen)), ORTHOGONALITY_ROUNDING)
 
 
 def _within(differences: Floats, allowed: Floats | float) -> bool:

@@ -5,12 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._thresholds import COLLINEAR_DATA, COLLINEAR_MOMENTS, EPS, RESOLUTION
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.problem import Problem
-
-EPS = float(np.finfo(float).eps)
-# A singular value below this share of the largest has too few good digits to divide by.
-RESOLUTION = 1e-12
 
 
 class Spectrum(NamedTuple):
@@ -75,8 +72,7 @@ def nearly_collinear(problem: Problem, features: Indices) -> Indices:
     if len(features) == 0:
         return features
     found = spectrum(problem, features)
-    # From moments, a variance is known to ε, and not a deviation.
-    small = found.values[:, 0] < (1e-7 if problem.design else 1e-4)
+    small = found.values[:, 0] < (COLLINEAR_DATA if problem.design else COLLINEAR_MOMENTS)
     return np.union1d(found.undecided, leading(features, found.right[:, small]))
 
 
