@@ -18,6 +18,8 @@ _OLD_NAMES = {
         "GroupMCP": "penalties.concave.GroupMCP",
         "GroupSCAD": "penalties.concave.GroupSCAD",
     },
+    "problem": {"Design": "problem.problem.ClassEncoding"},
+    "problem.problem": {"Design": "problem.problem.ClassEncoding"},
     "solvers.trace": {"Trace": "solvers.path.PathResult"},
 }
 _REMOVED = ("penalties.norms", "penalties.reweighted", "solvers.trace")

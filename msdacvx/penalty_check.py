@@ -112,16 +112,20 @@ def _prox(penalty: Any, problem: Problem) -> tuple[bool, str]:
     return True, f"it minimises the expression's proximal problem on {cases} inputs"
 
 
-def _inputs(p: int, width: int) -> Iterator[tuple[Floats, float]]:
+def _inputs(p: int, n_contrasts: int) -> Iterator[tuple[Floats, float]]:
     """Small round inputs in one row first, so that a failure is easy to read."""
     generator = np.random.default_rng(0)
-    rows = [np.eye(width)[0], np.arange(1, width + 1), *generator.integers(-4, 5, (4, width))]
+    rows = [
+        np.eye(n_contrasts)[0],
+        np.arange(1, n_contrasts + 1),
+        *generator.integers(-4, 5, (4, n_contrasts)),
+    ]
     for row in rows:
         for step in (0.5, 2.0):
-            yield np.vstack([row, np.zeros((p - 1, width))]), step
+            yield np.vstack([row, np.zeros((p - 1, n_contrasts))]), step
     for size in (0.1, 1.0, 10.0):
         for share in (0.1, 1.0, 3.0):
-            yield size * generator.standard_normal((p, width)).round(2), size * share
+            yield size * generator.standard_normal((p, n_contrasts)).round(2), size * share
 
 
 def _show(row: Floats) -> str:

@@ -25,15 +25,15 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     _require_problem(problem, *theta_shape(path))
     if len(path) == 0:
         raise ValueError("The path has no solutions to draw.")
-    ax, trace = _axes(ax), result_of(path)
-    sizes = lengths(trace.thetas)
+    ax, result = _axes(ax), result_of(path)
+    sizes = lengths(result.thetas)
     order = np.argsort(-sizes[-1], kind="stable")
     if len(order) > 6:
-        ax.plot(trace.lambdas, sizes[:, order[6:]], color="0.7", linewidth=0.6)
-    lines = [ax.plot(trace.lambdas, sizes[:, j])[0] for j in order[:6]]
-    labels = [_name(problem.feature_names, trace.features[j]) for j in order[:6]]
-    _lambda_axis(ax, trace.lambdas)
-    guess = problem.gradient(trace.features, trace.thetas[-1])
+        ax.plot(result.lambdas, sizes[:, order[6:]], color="0.7", linewidth=0.6)
+    lines = [ax.plot(result.lambdas, sizes[:, j])[0] for j in order[:6]]
+    labels = [_name(problem.feature_names, result.features[j]) for j in order[:6]]
+    _lambda_axis(ax, result.lambdas)
+    guess = problem.gradient(result.features, result.thetas[-1])
     floor = bracket_floor(presolve(bind(penalty_of(path), problem)), 0.01, guess).lower
     if floor > 0:
         left = min(ax.get_xlim()[0], floor / 1.08)
@@ -99,11 +99,11 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     if penalty is None or not isinstance(bound := bind(penalty, problem), BoundRowNorm):
         raise ValueError("KKT margins by feature need an MSDA solution with a built-in penalty.")
     sizes = bound.norm.dual(gradient - bound.ridge * theta)
-    levels = bound.weights_at(SparseRows.of(theta), solution.lam)
-    shown = np.isfinite(levels) & ((problem.factor.variances > 0) | problem.delta.any(axis=1))
-    levels = solution.lam * np.where(shown, levels, 0)
+    thresholds = bound.weights_at(SparseRows.of(theta), solution.lam)
+    shown = np.isfinite(thresholds) & ((problem.factor.variances > 0) | problem.delta.any(axis=1))
+    thresholds = solution.lam * np.where(shown, thresholds, 0)
     margins = 1 - np.divide(
-        sizes, levels, out=np.ones(len(theta)), where=levels > 1e-4 * solution.lam
+        sizes, thresholds, out=np.ones(len(theta)), where=thresholds > 1e-4 * solution.lam
     )
     ax, others = _axes(ax), np.setdiff1d(np.flatnonzero(shown), support)
     handles = [

@@ -76,9 +76,9 @@ def result_files(
 
 def _feature_table(model: Any) -> list[list[Any]]:
     """A header, then the selected features, largest ‖θ_j‖ first."""
-    design, rows = encoding_of(model.solution_), model.solution_.theta[model.support_]
-    columns = [f"theta {label}" for label in np.delete(design.classes, design.reference)]
-    if design.contrast == "symmetric":
+    encoding, rows = encoding_of(model.solution_), model.solution_.theta[model.support_]
+    columns = [f"theta {label}" for label in np.delete(encoding.classes, encoding.reference)]
+    if encoding.contrast == "symmetric":
         columns = [f"theta contrast {k + 1}" for k in range(len(columns))]
     named = zip(model.selected_features_, lengths(rows).tolist(), rows.tolist(), strict=True)
     body = [[name, size, *row] for name, size, row in named]

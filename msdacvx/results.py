@@ -13,7 +13,7 @@ from msdacvx.certificates.reasons import with_reasons
 from msdacvx.errors import warn_unconverged
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.problem import Design
+from msdacvx.problem import ClassEncoding
 from msdacvx.rule import Projections
 from msdacvx.solvers.path import PathResult
 
@@ -39,7 +39,7 @@ class Solution:
     certificate: Certificate
     _theta: SparseRows
     penalty: Penalty | None = None
-    _design: Design | None = None
+    _design: ClassEncoding | None = None
 
     @property
     def theta(self) -> Floats:
@@ -92,12 +92,12 @@ class Path(Sequence[Solution]):
     def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        trace = self._trace
-        theta = trace.point(index, self._n_features)
+        result = self._trace
+        theta = result.point(index, self._n_features)
         return Solution(
-            float(trace.lambdas[index]),
-            float(trace.residuals.objective[index]),
-            trace.residuals.certificate(index, self._tol, theta),
+            float(result.lambdas[index]),
+            float(result.residuals.objective[index]),
+            result.residuals.certificate(index, self._tol, theta),
             theta,
             self._penalty,
             None if self._projections is None else self._projections.design,
@@ -143,7 +143,7 @@ def sparse_theta(solution: Solution) -> SparseRows:
     return solution._theta  # noqa: SLF001
 
 
-def encoding_of(solution: Solution) -> Design:
+def encoding_of(solution: Solution) -> ClassEncoding:
     """For a solution that `has_classes`."""
     encoding = solution._design  # noqa: SLF001
     assert encoding is not None

@@ -7,7 +7,7 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
-from msdacvx.problem import Design, Problem
+from msdacvx.problem import ClassEncoding, Problem
 
 RANK_CUT = 1e-12  # A direction with less than this share of the first eigenvalue is dropped.
 
@@ -33,7 +33,7 @@ class LinearRule:
 class Projections:
     """All that classifying needs, on the features in use. It holds no training samples."""
 
-    design: Design
+    design: ClassEncoding
     n_features: int
     features: Indices
     origin: Floats  # (m,)
@@ -81,15 +81,15 @@ class Projections:
 
     def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
         """Positions among the classes, of shape (len(samples), L), for some rows of a valid X."""
-        count, size, width = self.thetas.shape
+        count, size, n_contrasts = self.thetas.shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
-        directions = self.thetas.swapaxes(1, 2).reshape(count * width, size)
+        directions = self.thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
         slopes, intercepts = self.rules(priors)
-        height, parts = max(1, 2**21 // max(size, count * width, 1)), []
+        height, parts = max(1, 2**21 // max(size, count * n_contrasts, 1)), []
         for start in range(0, len(samples), height):
             block = dense_columns(X, self.features, samples[start : start + height])
             projected = (directions @ (block * scale - self.origin).T).reshape(
-                count, width, len(block)
+                count, n_contrasts, len(block)
             )
             scores = projected.swapaxes(1, 2) @ slopes
             scores += intercepts[:, None]

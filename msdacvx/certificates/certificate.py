@@ -88,7 +88,7 @@ class Residuals(NamedTuple):
     optimality_error: Floats  # What must be within the tolerance.
     within: Floats  # θ'Σθ, which the classifier needs.
     claim: Floats
-    reason: Floats | None = None  # Sentences, for failures that the figures do not explain.
+    reason: Floats | None = None  # Sentences, for failures that the residuals do not explain.
 
     def certificate(self, index: int, tol: float, dual: SparseRows | None) -> Certificate:
         ok = bool(self.optimality_error[index] <= tol)
@@ -108,12 +108,14 @@ class Residuals(NamedTuple):
         return Residuals(*columns)
 
     @classmethod
-    def join(cls, parts: list["Residuals"], width: int) -> "Residuals":
+    def join(cls, parts: list["Residuals"], n_contrasts: int) -> "Residuals":
         if len(parts) == 1:
             return parts[0]
         none = np.empty(0)
         words = none.astype(object)
-        empty = cls(none, none, none, none, none, np.empty((0, width, width)), words, words)
+        empty = cls(
+            none, none, none, none, none, np.empty((0, n_contrasts, n_contrasts)), words, words
+        )
         parts = [
             part._replace(reason=np.full(len(part.gap), "", object))
             if part.reason is None

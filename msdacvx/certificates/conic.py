@@ -22,7 +22,7 @@ from msdacvx.certificates.dual_point import DualPoint, Equations, propose, witho
 from msdacvx.conic.problem import ConicProblem, Scale
 
 # Of x and of z, tried in turn. A cone that is only just touched leaves noise near √accuracy.
-_NOISE_LEVELS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5), (1e-2, 1e-2))
+_NOISE_THRESHOLDS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5), (1e-2, 1e-2))
 _OUTSIDE = "θ is outside the penalty's domain."
 _NOT_INSIDE = "No values of the penalty's own variables were found that meet its constraints at θ."
 _NO_DUAL = "No dual point was found, so nothing bounds the minimum from below."
@@ -86,7 +86,12 @@ class _Candidate:
         return best
 
     def _in_units(self, scale: Scale, witness: Floats, tol: float) -> Check:
-        posed, program, width, (size, units) = self.posed, self.program, witness.shape[1], scale
+        posed, program, n_contrasts, (size, units) = (
+            self.posed,
+            self.program,
+            witness.shape[1],
+            scale,
+        )
         proposal = propose(posed, program, witness, posed.scores(witness), scale)
         pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
         kkt = self._kkt_residual(proposal)
@@ -94,8 +99,8 @@ class _Candidate:
         mismatch = self.equations.residual(proposal)[: witness.size].reshape(witness.shape)
         if (lengths(mismatch) * units).max() > 1e-3 * size**2:
             return best
-        for levels in _NOISE_LEVELS:
-            point = without_noise(program, proposal, units.repeat(width), size, *levels)
+        for thresholds in _NOISE_THRESHOLDS:
+            point = without_noise(program, proposal, units.repeat(n_contrasts), size, *thresholds)
             found = self.judge(point, tol)
             if found.optimality_error[0] < best.residuals.optimality_error[0] or (
                 found.gap[0] < best.residuals.gap[0] == np.inf

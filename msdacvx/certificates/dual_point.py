@@ -53,14 +53,14 @@ def without_noise(
     point: DualPoint,
     entries: Floats,
     size: float,
-    x_level: float,
-    z_level: float,
+    x_threshold: float,
+    z_threshold: float,
 ) -> DualPoint:
-    """Set to zero what is below a level in its natural units: an interior point has no zeros."""
+    """Set to zero what is below a threshold in its natural units: an interior point has no zeros."""
     magnitudes = program.magnitudes(entries)
     shares = program.cones.block_maximum(np.abs(point.z)) * program.row_magnitudes(magnitudes)
-    x = np.where(np.abs(point.x) > x_level * magnitudes, point.x, 0)
-    return point._replace(x=x, z=np.where(shares > z_level * size**2, point.z, 0))
+    x = np.where(np.abs(point.x) > x_threshold * magnitudes, point.x, 0)
+    return point._replace(x=x, z=np.where(shares > z_threshold * size**2, point.z, 0))
 
 
 class Equations:
@@ -110,28 +110,28 @@ class Equations:
 
     def _step(self, point: DualPoint, residual: Floats, z_weights: Floats) -> DualPoint:
         """The least relative change that removes the residual."""
-        factor, (p, width) = self.problem.factor, self.problem.delta.shape
+        factor, (p, n_contrasts) = self.problem.factor, self.problem.delta.shape
         everything, reach = np.arange(p), 0.03 * float(np.linalg.norm(point.scores))
         weights = np.concatenate([np.abs(point.x), z_weights])
         matrix = sparse.hstack([self.program.P, self.program.A.T], format="csr")
         matrix = matrix @ sparse.diags_array(weights)
         squares = (matrix * matrix).sum(axis=1)
-        norms = np.sqrt(squares + self._padded((reach * self.deviations).repeat(width) ** 2))
+        norms = np.sqrt(squares + self._padded((reach * self.deviations).repeat(n_contrasts) ** 2))
         norms[norms == 0] = np.inf
         count, transposed = len(weights), matrix.T
 
         def forward(move: Floats) -> Floats:
-            images = reach * factor.correlate(move[count:].reshape(width, -1)).T
+            images = reach * factor.correlate(move[count:].reshape(n_contrasts, -1)).T
             return (matrix @ move[:count] + self._padded(images)) / norms
 
         def backward(errors: Floats) -> Floats:
             errors = errors / norms
-            scores = factor.project(everything, errors[: p * width].reshape(p, width).T)
+            scores = factor.project(everything, errors[: p * n_contrasts].reshape(p, n_contrasts).T)
             return np.concatenate([transposed @ errors, reach * scores.ravel()])
 
         shape = (len(norms), count + point.scores.size)
         operator = LinearOperator(shape, forward, backward, dtype=float)
         move = lsqr(operator, -residual / norms, atol=1e-9, btol=1e-7, iter_lim=_LSQR_STEPS)[0]
         x, z = np.split(weights * move[:count], [len(point.x)])
-        scores = point.scores + reach * move[count:].reshape(width, -1)
+        scores = point.scores + reach * move[count:].reshape(n_contrasts, -1)
         return DualPoint(scores, point.x + x, point.z + z)

@@ -44,7 +44,7 @@ def equalities_hold(
 def corrected_slack(
     problem: Problem,
     norm: Norm,
-    levels: Floats,
+    thresholds: Floats,
     features: Indices,
     theta: Floats,
     dual: Floats,
@@ -54,15 +54,15 @@ def corrected_slack(
     scores = factor.project(features, dual.T)
     gradient = problem.delta - factor.correlate(scores).T
     terms = lengths(problem.delta) + deviations * (deviations[features] @ lengths(dual))
-    excess = norm.excess(gradient, levels)
-    held = levels <= RESOLUTION * (lengths(problem.delta) + deviations * np.linalg.norm(scores))
-    if not (held | (excess <= BALL_ROUNDING * levels + RESOLUTION * terms)).all():
+    excess = norm.excess(gradient, thresholds)
+    held = thresholds <= RESOLUTION * (lengths(problem.delta) + deviations * np.linalg.norm(scores))
+    if not (held | (excess <= BALL_ROUNDING * thresholds + RESOLUTION * terms)).all():
         return np.inf, ""  # More than rounding: Φ is simply infeasible.
     target, moved = gradient.copy(), scores
     for _ in range(_ROUNDS):
-        rows = np.flatnonzero(held := held | (excess > BALL_ROUNDING * levels))
+        rows = np.flatnonzero(held := held | (excess > BALL_ROUNDING * thresholds))
         if len(rows):
-            target[rows] = _into_balls(norm, target[rows], levels[rows])
+            target[rows] = _into_balls(norm, target[rows], thresholds[rows])
             found = spectrum(problem, rows)
             if len(found.undecided):
                 return np.inf, why_singular(problem, found.undecided)
@@ -73,8 +73,8 @@ def corrected_slack(
             if far or not _is_in_range(problem, rows, found, miss, size):
                 return np.inf, ""
         after = np.where(held[:, None], target, problem.delta - factor.correlate(moved).T)
-        excess = np.where(held, 0, norm.excess(after, levels))
-        if (excess <= BALL_ROUNDING * levels).all():
+        excess = np.where(held, 0, norm.excess(after, thresholds))
+        if (excess <= BALL_ROUNDING * thresholds).all():
             own = factor.project(features, theta.T)
             slack = np.sum((own - moved) ** 2) / 2 - np.vdot(after[features], theta)
             size = float(np.linalg.norm(moved))
@@ -84,27 +84,30 @@ def corrected_slack(
 
 
 def unclaimed_gain(
-    problem: Problem, levels: Floats, features: Indices, theta: Floats
+    problem: Problem, thresholds: Floats, features: Indices, theta: Floats
 ) -> tuple[float, str]:
-    """How far the loss falls if the rows of θ at ``features`` with these tiny levels move."""
-    rows = features[np.isfinite(levels)]
+    """How far the loss falls if the rows of θ at ``features`` with these tiny thresholds move."""
+    rows = features[np.isfinite(thresholds)]
     found = spectrum(problem, rows)
     if len(found.undecided):
         return np.inf, why_singular(problem, found.undecided)
     scores = problem.factor.project(features, theta.T)
     gradient = problem.delta[rows] - problem.factor.correlate(scores, rows).T
-    sizes, levels = lengths(gradient), levels[np.isfinite(levels)]
-    shares = np.divide(levels, sizes, out=np.ones(len(rows)), where=sizes > levels)
+    sizes, thresholds = lengths(gradient), thresholds[np.isfinite(thresholds)]
+    shares = np.divide(thresholds, sizes, out=np.ones(len(rows)), where=sizes > thresholds)
     miss, size = gradient * (1 - shares)[:, None], float(np.linalg.norm(scores))
-    if not levels.any() and not _is_in_range(problem, rows, found, miss, size):
+    if not thresholds.any() and not _is_in_range(problem, rows, found, miss, size):
         return np.inf, ""
     gain = np.sum(found.scores_for(miss) ** 2) / 2
     return float(gain + _rounding(problem, features, theta, size)), ""
 
 
-def _into_balls(norm: Norm, rows: Floats, levels: Floats) -> Floats:
+def _into_balls(norm: Norm, rows: Floats, thresholds: Floats) -> Floats:
     sizes = norm.dual(rows)
-    return rows * np.divide(levels, sizes, out=np.ones(len(rows)), where=sizes > levels)[:, None]
+    return (
+        rows
+        * np.divide(thresholds, sizes, out=np.ones(len(rows)), where=sizes > thresholds)[:, None]
+    )
 
 
 def _is_in_range(

@@ -41,8 +41,8 @@ def check_path(
 ) -> Residuals:
     """Check each θ against its witness Φ, which by default is θ itself."""
     problem = penalty.problem
-    n, (count, size, width) = problem.factor.shape[0], thetas.shape
-    length = max(1, _BATCH_ENTRIES // (width * max(n, size)))
+    n, (count, size, n_contrasts) = problem.factor.shape[0], thetas.shape
+    length = max(1, _BATCH_ENTRIES // (n_contrasts * max(n, size)))
     # The first λs of a path use far fewer features, which a large job gains by splitting off.
     if thetas.size * n > _SPLIT_WORK and count * size > 10 * problem.n_features:
         length = min(length, 34)
@@ -56,7 +56,7 @@ def check_path(
         parts.append(
             _check(penalty, lambdas[batch], features[used], thetas[batch, used], witnesses)
         )
-    return Residuals.join(parts, width)
+    return Residuals.join(parts, n_contrasts)
 
 
 def _check(
@@ -73,27 +73,27 @@ def _check(
         dual = _evaluate(penalty, lambdas, features, duals)
 
     excluded = np.isinf(weights[features])
-    levels = lambdas[:, None] * np.where(excluded, 0, weights[features])
+    row_thresholds = lambdas[:, None] * np.where(excluded, 0, weights[features])
     gradient = primal.gradient - ridge * thetas if ridge else primal.gradient
     with np.errstate(divide="ignore", invalid="ignore"):  # Zero rows take the other branch.
-        distances = penalty.norm.distance(gradient, thetas, levels)
+        distances = penalty.norm.distance(gradient, thetas, row_thresholds)
     norms = penalty.norm.value(thetas)
     distances = np.where(norms > 0, distances, primal.excess)
-    charge = np.einsum("ij,ij->i", levels, norms)
+    penalty_value = np.einsum("ij,ij->i", row_thresholds, norms)
     if excluded.any():
         distances[:, excluded] = np.where(thetas[:, excluded].any(axis=2), np.inf, 0)
-        charge[thetas[:, excluded].any(axis=(1, 2))] = np.inf
+        penalty_value[thetas[:, excluded].any(axis=(1, 2))] = np.inf
     kkt = relative(
         np.maximum(distances.max(axis=1, initial=0), primal.outside),
         np.where(lambdas > 0, lambdas, problem.delta_size),
     )
 
-    full_charge = charge + ridge / 2 * _inner(thetas, thetas) if ridge else charge
+    with_ridge = penalty_value + ridge / 2 * _inner(thetas, thetas) if ridge else penalty_value
     within = thetas.swapaxes(1, 2) @ primal.products
     within = (within + within.swapaxes(1, 2)) / 2
-    objective = full_charge - np.einsum("ikk->i", within) / 2 - _inner(primal.gradient, thetas)
+    objective = with_ridge - np.einsum("ikk->i", within) / 2 - _inner(primal.gradient, thetas)
     # P(θ) − D(Φ), regrouped so that the two large quadratic terms never cancel.
-    gap = full_charge - _inner(dual.gradient, thetas) + dual.conjugate
+    gap = with_ridge - _inner(dual.gradient, thetas) + dual.conjugate
     if duals is not None:
         for index, difference in enumerate(thetas - duals):
             gap[index] += np.sum(problem.factor.project(features, difference.T) ** 2) / 2
@@ -101,21 +101,21 @@ def _check(
     if not ridge:
         witnesses = thetas if duals is None else duals
         for i in _needing_correction(problem, weights, lambdas, features, witnesses, dual):
-            all_levels = thresholds(lambdas[i], weights)
+            all_thresholds = thresholds(lambdas[i], weights)
             reason = np.full(len(lambdas), "", object) if reason is None else reason
             slack, reason[i] = corrected_slack(
-                problem, penalty.norm, all_levels, features, thetas[i], witnesses[i]
+                problem, penalty.norm, all_thresholds, features, thetas[i], witnesses[i]
             )
-            gap[i] = charge[i] + slack
+            gap[i] = penalty_value[i] + slack
             # A block of Σ would square the cancellation in Zθ, which no penalty limits here.
             scores = problem.factor.project(features, thetas[i].T)
             within[i], gain = scores @ scores.T, np.vdot(problem.delta[features], thetas[i])
-            objective[i] = np.trace(within[i]) / 2 - gain + charge[i]
+            objective[i] = np.trace(within[i]) / 2 - gain + penalty_value[i]
     gap = np.where(np.isnan(gap), np.inf, np.maximum(gap, 0))
-    relative_gap = relative(gap, np.abs(objective) + charge)
+    relative_gap = relative(gap, np.abs(objective) + penalty_value)
     claim = np.full(len(lambdas), "optimal", dtype=object)
-    shortfall = np.maximum(kkt, relative_gap)
-    return Residuals(objective, kkt, gap, relative_gap, shortfall, within, claim, reason)
+    optimality_error = np.maximum(kkt, relative_gap)
+    return Residuals(objective, kkt, gap, relative_gap, optimality_error, within, claim, reason)
 
 
 def _needing_correction(
@@ -147,7 +147,7 @@ def _evaluate(
     features: Indices,
     thetas: Floats,
 ) -> _Point:
-    problem, (count, _, width) = penalty.problem, thetas.shape
+    problem, (count, _, n_contrasts) = penalty.problem, thetas.shape
     # With the classes on the slowest axis, sums over them run along whole arrays.
     directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
     products = problem.factor.covariance_times(features, directions, features)
@@ -156,7 +156,7 @@ def _evaluate(
     cleared = points_cleared(penalty, lambdas, features, directions, products)
     cleared[features] = count
     outside = np.zeros(count)
-    for rows, first in _rows_in_doubt(cleared, count, width):
+    for rows, first in _rows_in_doubt(cleared, count, n_contrasts):
         images = problem.factor.covariance_times(features, directions[:, first:], rows)
         _, excess, share = _examine(penalty, lambdas[first:], rows, images)
         outside[first:] = np.maximum(outside[first:], excess.max(axis=1))
@@ -165,12 +165,12 @@ def _evaluate(
     return _Point(thetas, products, gradient, own_excess, outside, conjugate)
 
 
-def _rows_in_doubt(cleared: Indices, count: int, width: int) -> Iterator[tuple[Indices, int]]:
+def _rows_in_doubt(cleared: Indices, count: int, n_contrasts: int) -> Iterator[tuple[Indices, int]]:
     """Batches of rows, each with the first λ at which any of them must be examined."""
     rows = (cleared < count).nonzero()[0]
     late = cleared[rows] >= count // 2
-    worth_splitting = np.count_nonzero(late) * count * width > SCREEN_ENTRIES
-    length = max(1, _BATCH_ENTRIES // (count * width + 1))
+    worth_splitting = np.count_nonzero(late) * count * n_contrasts > SCREEN_ENTRIES
+    length = max(1, _BATCH_ENTRIES // (count * n_contrasts + 1))
     for group in (rows[late], rows[~late]) if worth_splitting else (rows,):
         for start in range(0, len(group), length):
             batch = group[start : start + length]
@@ -185,13 +185,15 @@ def _examine(
 ) -> tuple[Floats, Floats, Floats]:
     """From Σθ at some rows: their gradient, its excess, and their share of the conjugate."""
     gradient = (penalty.problem.delta.T.take(rows, 1)[:, None] - products).transpose(1, 2, 0)
-    levels = thresholds(lambdas[:, None], penalty.weights[rows])
-    excess, conjugate = penalty.norm.excess(gradient, levels), np.zeros(len(lambdas))
+    row_thresholds = thresholds(lambdas[:, None], penalty.weights[rows])
+    excess, conjugate = penalty.norm.excess(gradient, row_thresholds), np.zeros(len(lambdas))
     if ridge := penalty.ridge:
-        conjugate = lengths(excess * (excess > BALL_ROUNDING * levels)) ** 2 / (2 * ridge)
+        conjugate = lengths(excess * (excess > BALL_ROUNDING * row_thresholds)) ** 2 / (2 * ridge)
     elif excess.any():
         # Unpenalised rows are judged together, in `equalities`.
-        conjugate[~((excess <= BALL_ROUNDING * levels) | (levels == 0)).all(axis=1)] = np.inf
+        conjugate[
+            ~((excess <= BALL_ROUNDING * row_thresholds) | (row_thresholds == 0)).all(axis=1)
+        ] = np.inf
     return gradient, excess, conjugate
 
 

@@ -38,8 +38,8 @@ def check(
     Z = (shifted - means[codes]) / np.sqrt(n - K)
     delta = (X[first[1:]] - X[first[0]] + (means[1:] - means[0])).T
     sizes = np.hypot.reduce(np.abs(theta), axis=1)
-    charge = lam * sizes.sum()
-    objective = np.sum((Z @ theta) ** 2) / 2 - np.sum(delta * theta) + charge
+    penalty = lam * sizes.sum()
+    objective = np.sum((Z @ theta) ** 2) / 2 - np.sum(delta * theta) + penalty
 
     # KKT: g_j = λθ_j/‖θ_j‖ on a non-zero row, and ‖g_j‖ ≤ λ on a zero one.
     g = delta - Z.T @ (Z @ theta)
@@ -49,8 +49,8 @@ def check(
     # Duality: if every ‖g(Φ)_j‖ ≤ λ, then no θ has an objective below −½‖ZΦ‖².
     g_phi = delta - Z.T @ (Z @ phi)
     feasible = np.linalg.norm(g_phi / lam, axis=1).max() <= 1 + 1e-13
-    gap = np.sum((Z @ (theta - phi)) ** 2) / 2 + charge - np.sum(g_phi * theta)
+    gap = np.sum((Z @ (theta - phi)) ** 2) / 2 + penalty - np.sum(g_phi * theta)
     gap = max(gap, 0) if feasible else np.inf
-    relative = gap / (abs(objective) + charge) if charge > 0 else np.inf if gap else 0
+    relative = gap / (abs(objective) + penalty) if penalty > 0 else np.inf if gap else 0
     ok = bool(kkt <= tol and relative <= tol)
     return PlainCheck(ok, float(objective), float(kkt), float(gap), float(relative))

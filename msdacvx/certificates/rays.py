@@ -32,7 +32,7 @@ def _is_null(problem: Problem, ray: SparseRows, gain: float) -> bool:
     return len(found.undecided) == 0 and bool(abs(kept - gain) <= GAIN_DRIFT * gain)
 
 
-def ray_level(problem: Problem, ray: SparseRows, cost: float) -> float:
+def ray_lambda(problem: Problem, ray: SparseRows, cost: float) -> float:
     """The λ below which the ray shows the objective to be unbounded, if Ω(V) = ``cost``."""
     gain = ray_gain(problem, ray)
     if gain == 0:

@@ -2,7 +2,8 @@
 
 Between two anchors a and b, write λ = (1-t)λ_a + tλ_b and θ = (1-t)θ_a + tθ_b + E. The gradient
 is affine in θ, so row j of it has a dual norm of at most λ times the larger of its two ratios at
-the anchors, plus stretch·‖Z_j‖·‖ZE‖. That holds for any θs; on a true path E is small.
+the anchors, plus c·‖Z_j‖·‖ZE‖, where c is the norm-equivalence constant. That holds for any θs; on
+a true path the interpolation error E is small.
 """
 
 import numpy as np
@@ -27,15 +28,21 @@ def points_cleared(
 
     ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
     """
-    problem, weights, (width, count, size) = penalty.problem, penalty.weights, directions.shape
-    few = (problem.n_features - size) * count * width < max(SCREEN_ENTRIES, directions.size)
+    problem, weights, (n_contrasts, count, size) = (
+        penalty.problem,
+        penalty.weights,
+        directions.shape,
+    )
+    few = (problem.n_features - size) * count * n_contrasts < max(SCREEN_ENTRIES, directions.size)
     if few or count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
         return np.where(np.isinf(weights), count, 0)
-    deviations, stretch = np.sqrt(problem.factor.variances), penalty.equivalence_constant
+    deviations, equivalence = np.sqrt(problem.factor.variances), penalty.equivalence_constant
     # More anchors pay where a large support makes rows in doubt dear, or the bound is loose.
-    extra = int(1.1 * size / problem.delta.size**0.5) + 2 * (stretch > 1)
+    extra = int(1.1 * size / problem.delta.size**0.5) + 2 * (equivalence > 1)
     anchors = _anchors(count, min(4 + extra, 9))
-    bends = stretch * _bends(lambdas, anchors, directions, products, deviations[features])
+    errors = equivalence * _interpolation_errors(
+        lambdas, anchors, directions, products, deviations[features]
+    )
     limits = weights * (1 - SCREENING_ROUNDING)
 
     # A row that fails at an anchor is in doubt from the anchor before.
@@ -44,12 +51,12 @@ def points_cleared(
     for start in range(0, len(anchors), group_size):
         group = slice(start, start + group_size)
         gradients = _gradients(problem, features, directions[:, anchors[group]])
-        levels, bend = lambdas[anchors[group], None], bends[group, None]
-        # Euclidean lengths and the largest bend clear most rows at a fraction of the cost.
+        at_anchors, error = lambdas[anchors[group], None], errors[group, None]
+        # Euclidean lengths and the largest error clear most rows at a fraction of the cost.
         squares = np.einsum("kaj,kaj->aj", gradients, gradients)
-        squares *= (stretch / levels) ** 2
-        rows = (~(np.sqrt(squares.max(axis=0)) + bend.max() * deviations < limits)).nonzero()[0]
-        room = levels * (limits[rows] - bend * deviations[rows])
+        squares *= (equivalence / at_anchors) ** 2
+        rows = (~(np.sqrt(squares.max(axis=0)) + error.max() * deviations < limits)).nonzero()[0]
+        room = at_anchors * (limits[rows] - error * deviations[rows])
         excess = penalty.norm.excess(
             gradients.take(rows, 2).transpose(1, 2, 0), np.maximum(room, 0)
         )
@@ -66,17 +73,17 @@ def _anchors(count: int, segments: int) -> Indices:
 
 def _gradients(problem: Problem, features: Indices, directions: Floats) -> Floats:
     """δ − Σθ over all rows, as (K-1, points, p). A leading θ of zero costs no product."""
-    width, count, size = directions.shape
-    gradients, delta = np.empty((width, count, problem.n_features)), problem.delta.T[:, None]
+    n_contrasts, count, size = directions.shape
+    gradients, delta = np.empty((n_contrasts, count, problem.n_features)), problem.delta.T[:, None]
     first = 0 if directions[:, 0].any() else 1
-    moving = directions[:, first:].reshape(width * (count - first), size)
+    moving = directions[:, first:].reshape(n_contrasts * (count - first), size)
     products = problem.factor.correlate(problem.factor.project(features, moving))
     gradients[:, :first] = delta
     np.subtract(delta, products.reshape(gradients[:, first:].shape), out=gradients[:, first:])
     return gradients
 
 
-def _bends(
+def _interpolation_errors(
     lambdas: Floats, anchors: Indices, directions: Floats, products: Floats, deviations: Floats
 ) -> Floats:
     """For each anchor, a bound on ‖ZE‖/λ over the segments on both sides of it."""
@@ -86,6 +93,6 @@ def _bends(
     errors, images = shares @ directions[:, anchors], shares @ products[:, anchors]
     errors -= directions
     images -= products
-    bends = np.sqrt(np.abs(np.einsum("kij,kij->i", errors, images)))
-    bends += INTERPOLATION_ROUNDING * (np.abs(directions, out=errors) @ deviations).max()
-    return ((shares.T > 0) * (bends / lambdas)).max(axis=1)
+    sizes = np.sqrt(np.abs(np.einsum("kij,kij->i", errors, images)))
+    sizes += INTERPOLATION_ROUNDING * (np.abs(directions, out=errors) @ deviations).max()
+    return ((shares.T > 0) * (sizes / lambdas)).max(axis=1)

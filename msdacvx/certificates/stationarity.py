@@ -25,8 +25,8 @@ def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> 
     # Where the penalty is flat, λ is no measure of a residual: a short column makes any look small.
     missed, reason = residuals.relative_gap if lam == 0 else np.zeros(1), residuals.reason
     if lam > 0 and (flat := weights[theta.support] <= FLAT_SLOPE).any():
-        levels = np.where(flat, lam * weights[theta.support], np.inf)
-        gain, why = unclaimed_gain(problem, levels, theta.support, theta.rows)
+        thresholds = np.where(flat, lam * weights[theta.support], np.inf)
+        gain, why = unclaimed_gain(problem, thresholds, theta.support, theta.rows)
         missed = relative(np.array([gain]), np.abs(objective) + value)
         reason = np.array([why], dtype=object)
     if missed[0] > residuals.kkt_residual[0] and (reason is None or not reason[0]):

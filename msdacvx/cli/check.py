@@ -68,7 +68,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
         X = (X.to_numpy() if hasattr(X, "columns") else X)[:, [positions[name] for name in names]]
     result = recheck(saved, X, dataset.y, options["tol"])
     if result.ok:
-        shared.say(f"The model matches these data.\n{shared.figures(result.certificate)}")
+        shared.say(f"The model matches these data.\n{shared.residuals_text(result.certificate)}")
         model = saved.model
         if abs(model.priors_ - encoding_of(model.solution_).counts / len(dataset.y)).max() > 1e-9:
             priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
@@ -86,5 +86,5 @@ def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     certificate = mx.certify(problem, theta, options["lam"], model.penalty, options["tol"])
     if not certificate.ok:
         return (certificate.statement,)
-    shared.say(shared.figures(certificate))
+    shared.say(shared.residuals_text(certificate))
     return ()

@@ -110,7 +110,7 @@ def _describe(model: Any, proof: Any, out: Path | None) -> None:
     if hasattr(model, "cv_error_"):
         shared.say(f"CV error: {model.cv_error_:.1%} (optimistic: the same folds chose λ)")
     shared.say(f"Selected {len(model.support_)} features: {', '.join(model.selected_features_)}")
-    shared.say(shared.figures(model.solution_.certificate))
+    shared.say(shared.residuals_text(model.solution_.certificate))
     if proof is not None:
         shared.say(proof.statement)
     if out is not None:

@@ -122,7 +122,7 @@ def say(text: str, *, err: bool = False) -> None:
         click.echo(wrapped, err=err)
 
 
-def figures(certificate: Any) -> str:
+def residuals_text(certificate: Any) -> str:
     gap = (
         f", relative duality gap {certificate.relative_gap:.1e}"
         if certificate.claim == "optimal"

@@ -34,7 +34,7 @@ class Competitor(ProjectionClassifier):
         """Shape (p, K-1), in the problem's units."""
         raise NotImplementedError
 
-    def _level(self, default: float) -> float:
+    def _lam_or(self, default: float) -> float:
         self.lam_ = default if self.lam is None else validate.non_negative(self.lam, "lam")
         return self.lam_
 

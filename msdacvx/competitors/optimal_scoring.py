@@ -54,7 +54,7 @@ class SparseOptimalScoring(SequentialCompetitor):
         total = DenseFactor(np.vstack([within, between]))  # A factor of X̃'X̃.
         between = between * np.sqrt(len(y))
         self.lam_max_ = 2 * float(np.linalg.norm(between, axis=0).max())
-        lasso = _Lasso(total, self._level(self.lam_max_ / 4) / 2, self.tol / 100)
+        lasso = _Lasso(total, self._lam_or(self.lam_max_ / 4) / 2, self.tol / 100)
         return self._in_turn(between, partial(self._alternate, lasso))
 
     def _alternate(self, lasso: "_Lasso", between: Floats) -> Found:
@@ -84,17 +84,17 @@ def _newton_step(lasso: "_Lasso", between: Floats, scores: Floats, eta: Floats) 
     support, pull = np.flatnonzero(eta), between @ eta
     across = np.eye(len(scores)) - np.outer(scores, scores)
     sensitivity = across @ between[:, support]
-    bend = sensitivity @ np.linalg.lstsq(lasso.factor.gram(support, support), sensitivity.T)[0]
-    values, vectors = np.linalg.eigh(scores @ pull * np.eye(len(scores)) - bend)
+    curvature = sensitivity @ np.linalg.lstsq(lasso.factor.gram(support, support), sensitivity.T)[0]
+    values, vectors = np.linalg.eigh(scores @ pull * np.eye(len(scores)) - curvature)
     step = vectors @ (vectors.T @ across @ pull / np.maximum(np.abs(values), 1e-6 * scores @ pull))
     return step / max(1, 2 * float(np.linalg.norm(step)))
 
 
 class _Lasso:
-    """Minimises ½‖Fη‖² − b'η + level·‖η‖₁ for one b after another, each from the last answer."""
+    """Minimises ½‖Fη‖² − b'η + threshold·‖η‖₁ for one b after another, each from the last answer."""
 
-    def __init__(self, factor: DenseFactor, level: float, tol: float) -> None:
-        self.factor, self.level, p = factor, level, factor.shape[1]
+    def __init__(self, factor: DenseFactor, threshold: float, tol: float) -> None:
+        self.factor, self.threshold, p = factor, threshold, factor.shape[1]
         self.request, self.last = Request(tol, tol, MAX_ITER, p), SparseRows.of(np.zeros((p, 1)))
         self.solver = CoordinateDescent(presolve(bind(None, self._problem(np.zeros(p)))))
 
@@ -103,16 +103,16 @@ class _Lasso:
 
     def solve(self, target: Floats) -> tuple[Floats, float]:
         """η, and the least value."""
-        if self.level == 0:
+        if self.threshold == 0:
             eta = solve(self._problem(target), 0).theta[:, 0]
         else:
             self.solver.presolved = presolve(bind(None, self._problem(target)))
-            self.last = self.solver.solve_at(self.level, self.last, self.request)
+            self.last = self.solver.solve_at(self.threshold, self.last, self.request)
             eta = self.last.dense()[:, 0]
         support = np.flatnonzero(eta)
         fit = self.factor.project(support, eta[None, support])
-        return eta, float(np.vdot(fit, fit) / 2 - target @ eta + self.level * np.abs(eta).sum())
+        return eta, float(np.vdot(fit, fit) / 2 - target @ eta + self.threshold * np.abs(eta).sum())
 
     def residual(self, target: Floats, eta: Floats) -> float:
         theta = eta[:, None]
-        return certify(self._problem(target), theta, self.level, dual=theta).kkt_residual
+        return certify(self._problem(target), theta, self.threshold, dual=theta).kkt_residual

@@ -46,7 +46,7 @@ class PenalizedFisher(SequentialCompetitor):
         deviations[deviations == 0] = 1
         between = between / deviations
         self.lam_max_ = 2 * float(np.abs(_leading(between)[1]).max()) if between.any() else 0.0
-        self._level(self.lam_max_ / 10)
+        self._lam_or(self.lam_max_ / 10)
         return self._in_turn(between, self._ascend) / deviations[:, None]
 
     def _ascend(self, between: Floats) -> Found:
@@ -66,7 +66,7 @@ def _leading(between: Floats) -> tuple[float, Floats]:
     return values[-1], vectors[:, -1] @ between / np.sqrt(values[-1])
 
 
-def best_response(slope: Floats, level: float) -> Floats:
-    """The maximiser of slope'η − level·‖η‖₁ over the unit ball."""
-    eta = slope - slope.clip(-level, level)
+def best_response(slope: Floats, threshold: float) -> Floats:
+    """The maximiser of slope'η − threshold·‖η‖₁ over the unit ball."""
+    eta = slope - slope.clip(-threshold, threshold)
     return eta / (np.sqrt(eta @ eta) or 1)

@@ -38,7 +38,7 @@ class LPD(_TwoClass):
         if self.lam is None:
             path = solve_path(problem, n_lambdas=3)
             default = path[len(path) // 2].lam
-        return lpd(problem, self._level(default), tol=self.tol)
+        return lpd(problem, self._lam_or(default), tol=self.tol)
 
 
 class ROAD(_TwoClass):
@@ -49,7 +49,7 @@ class ROAD(_TwoClass):
 
     def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
         default = 0.1 * float(problem.factor.variances.mean()) / (problem.delta_size or 1)
-        return road(problem, self._level(default), tol=self.tol)
+        return road(problem, self._lam_or(default), tol=self.tol)
 
 
 class DSDA(_TwoClass):
@@ -63,4 +63,4 @@ class DSDA(_TwoClass):
         if (scale := problem.design.scale) is not None:
             X = (X.toarray() if validate.is_sparse(X) else X) * scale
         top = 2 * float(problem.design.counts.prod()) / len(y) * problem.delta_size
-        return dsda(X, y, self._level(top / 10), tol=self.tol)
+        return dsda(X, y, self._lam_or(top / 10), tol=self.tol)

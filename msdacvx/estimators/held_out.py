@@ -13,7 +13,7 @@ from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
-from msdacvx.problem import Design
+from msdacvx.problem import ClassEncoding
 from msdacvx.problem.problem import problem_of_samples
 from msdacvx.results import as_path, projections_of
 from msdacvx.solvers.base import Request
@@ -45,8 +45,8 @@ class FoldFit(NamedTuple):
                 f"{len(test)}, which is too few. Use other folds, or MSDA with a fixed λ."
             )
         reference = int((present == self.preparation.reference).argmax())  # The first if absent.
-        design = Design(present, counts[present], reference, self.preparation.contrast)
-        problem = problem_of_samples(X, train, present.searchsorted(codes[train]), design)
+        encoding = ClassEncoding(present, counts[present], reference, self.preparation.contrast)
+        problem = problem_of_samples(X, train, present.searchsorted(codes[train]), encoding)
         penalty = bind_with_pilot(self.penalty, self.preparation.rescale(problem))
         request = Request(
             self.tol, self.tol, self.max_iter, problem.n_features, self.solver, likely=self.likely

@@ -19,13 +19,13 @@ from msdacvx.estimators.msda import MSDA, MSDAClassifier
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
-from msdacvx.problem import Design
+from msdacvx.problem import ClassEncoding
 from msdacvx.results import Solution, encoding_of, sparse_theta
 from msdacvx.rule import LinearRule
 
 FORMAT, VERSION = "msdacvx-model", 1
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
-_FIGURES = ("kkt_residual", "gap", "relative_gap")
+_RESIDUALS = ("kkt_residual", "gap", "relative_gap")
 
 
 class Saved(NamedTuple):
@@ -53,8 +53,8 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         raise ValueError(f"Only MSDA and MSDACV can be saved, not {type(model).__name__}.")
     check_is_fitted(model, "support_")
     solution, rule = model.solution_, rule_of(model)
-    certificate, design = solution.certificate, encoding_of(solution)
-    if np.shape(X) != (design.counts.sum(), model.n_features_in_) or np.size(y) != np.shape(X)[0]:
+    certificate, encoding = solution.certificate, encoding_of(solution)
+    if np.shape(X) != (encoding.counts.sum(), model.n_features_in_) or np.size(y) != np.shape(X)[0]:
         raise ValueError("X and y must be the data that the model was fitted to.")
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
@@ -62,16 +62,16 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "format": FORMAT,
         "version": VERSION,
         "classes": model.classes_,
-        "counts": design.counts,
+        "counts": encoding.counts,
         "priors": model.priors_,
         "n_features": model.n_features_in_,
         "feature_names": names_of(model),
         "preprocessing": {
-            "reference": design.reference,
-            "contrast": design.contrast,
+            "reference": encoding.reference,
+            "contrast": encoding.contrast,
             "standardize": bool(model.standardize),
             "screen": model.screen,
-            "scale": design.scale,
+            "scale": encoding.scale,
         },
         "penalty": _describe(solution.penalty),
         "lam": solution.lam,
@@ -79,7 +79,7 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "theta": _rows(sparse_theta(solution)),
         "dual": _rows(sparse_dual(certificate)),
         "certificate": {
-            name: getattr(certificate, name) for name in ("ok", "claim", "tol", *_FIGURES)
+            name: getattr(certificate, name) for name in ("ok", "claim", "tol", *_RESIDUALS)
         },
         "rule": vars(rule),
         "cv_error": getattr(model, "cv_error_", None),
@@ -192,7 +192,7 @@ def _model(document: Mapping[str, Any]) -> MSDA:
         support = _positions(stored["support"], p)
         return SparseRows(support, _array(stored["rows"], len(support), size - 1), p)
 
-    design = Design(
+    encoding = ClassEncoding(
         classes,
         np.array([validate.count(n, "a count") for n in document["counts"]], np.intp).reshape(size),
         validate.count(steps["reference"], "reference", 0),
@@ -201,7 +201,7 @@ def _model(document: Mapping[str, Any]) -> MSDA:
     )
     stated = document["certificate"]
     kkt, gap, relative_gap = (
-        np.inf if stated[name] is None else float(stated[name]) for name in _FIGURES
+        np.inf if stated[name] is None else float(stated[name]) for name in _RESIDUALS
     )
     tol, claim = (
         validate.fraction(stated["tol"], "tol"),
@@ -220,19 +220,19 @@ def _model(document: Mapping[str, Any]) -> MSDA:
         _array(stored["directions"], len(features), size - 1),
     )
 
-    reference, priors = classes.tolist()[design.reference], _array(document["priors"], size)
+    reference, priors = classes.tolist()[encoding.reference], _array(document["priors"], size)
     model = MSDA(
         lam,
         penalty,
         reference,
-        design.contrast,
+        encoding.contrast,
         bool(steps["standardize"]),
         priors,
         screen=None if steps["screen"] is None else validate.count(steps["screen"], "screen"),
         tol=tol,
     )
     model.solution_ = Solution(
-        lam, float(document["objective"]), certificate, rows(document["theta"]), penalty, design
+        lam, float(document["objective"]), certificate, rows(document["theta"]), penalty, encoding
     )
     model.lam_, model.priors_, model.n_features_in_ = lam, priors, p
     if names is not None:

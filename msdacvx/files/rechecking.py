@@ -48,7 +48,7 @@ def check_model(
 
 def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = None) -> ModelCheck:
     model, solution = saved.model, saved.model.solution_
-    design, stated = encoding_of(solution), solution.certificate
+    encoding, stated = encoding_of(solution), solution.certificate
     tol = min(validate.fraction(tol, "tol"), stated.tol)
     faults = [] if saved.unedited else ["The file was edited after it was saved."]
     if penalty is not None:
@@ -79,13 +79,13 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
         return ModelCheck(False, (*faults, "The features or the classes differ."), None)
     if not np.array_equal(np.sort(model.classes_), model.classes_):
         faults.append("The saved classes are not in order.")
-    if not np.array_equal(np.bincount(positions[codes]), design.counts):
+    if not np.array_equal(np.bincount(positions[codes]), encoding.counts):
         faults.append("The saved counts are not the sizes of the classes.")
 
-    problem = Problem.from_data(X, positions[codes], design.reference, design.contrast)
-    if not _scale_is_right(problem, preparation_of(model), design.scale):
+    problem = Problem.from_data(X, positions[codes], encoding.reference, encoding.contrast)
+    if not _scale_is_right(problem, preparation_of(model), encoding.scale):
         return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
-    problem = problem if design.scale is None else problem.scaled(design.scale)
+    problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
     theta = sparse_theta(solution)
     dual = theta if (witness := sparse_dual(stated)) is None else witness
     bound = bind_with_pilot(penalty, problem)
@@ -100,7 +100,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
         rule = RuleCheck(problem, theta, residuals.within)
         if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
-        # Clarabel's figures, for a user's own penalty, repeat only to the tolerance.
+        # Clarabel's residuals, for a user's own penalty, repeat only to the tolerance.
         noise = tol if solution.penalty is None else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))
         faults += rule.faults(rule_of(model), model.priors_)

@@ -50,8 +50,8 @@ class RuleCheck:
 
     def gradient_noise(self, lam: float) -> float:
         """What rounding does to δ − Σθ, on the scale of the KKT residual."""
-        level = lam or self.problem.delta_size or 1
-        return float(self.error * self.spreads.max() * (1 + self.outer.sum()) / level)
+        unit = lam or self.problem.delta_size or 1
+        return float(self.error * self.spreads.max() * (1 + self.outer.sum()) / unit)
 
     def faults(self, saved: LinearRule, priors: Floats) -> Iterator[str]:
         if not ((priors > 0).all() and abs(priors.sum() - 1) <= PRIOR_ROUNDING):

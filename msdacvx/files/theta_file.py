@@ -12,24 +12,24 @@ from msdacvx.files.numbers import NUMBER
 from msdacvx.files.table import some
 
 
-def read_theta(path: Path, names: Sequence[str], width: int) -> Floats:
+def read_theta(path: Path, names: Sequence[str], n_contrasts: int) -> Floats:
     """Rows named by feature may come in any order, and zero ones may be left out."""
     grid = to_grid(path, load(path, None, None, []), None, [])
     cells = grid.cells
-    if len(cells) == len(names) - 1 and all(map(NUMBER.fullmatch, grid.header[-width:])):
+    if len(cells) == len(names) - 1 and all(map(NUMBER.fullmatch, grid.header[-n_contrasts:])):
         cells = np.vstack([np.array(grid.header, dtype=object), cells])  # There was no header.
-    if cells.shape[1] not in (width, width + 1):
+    if cells.shape[1] not in (n_contrasts, n_contrasts + 1):
         raise ValueError(
-            f"{path.name} has {cells.shape[1]} columns. θ needs {width}, one for each class "
+            f"{path.name} has {cells.shape[1]} columns. θ needs {n_contrasts}, one for each class "
             "but the "
             "reference, after an optional column of feature names."
         )
-    rows = parse_cells(cells[:, -width:], None, grid.delimiter)
+    rows = parse_cells(cells[:, -n_contrasts:], None, grid.delimiter)
     if np.isnan(rows).any():
         raise ValueError(
             f"Row {np.argwhere(np.isnan(rows))[0, 0] + 1} of {path.name} is not all numbers."
         )
-    given = [cell.strip() for cell in cells[:, 0]] if cells.shape[1] > width else []
+    given = [cell.strip() for cell in cells[:, 0]] if cells.shape[1] > n_contrasts else []
     positions = {name: j for j, name in enumerate(names)}
     numbered = [[f"{prefix}{j + 1}" for j in range(len(names))] for prefix in ("", "V")]
     unknown = [name for name in given if name not in positions]
@@ -43,6 +43,6 @@ def read_theta(path: Path, names: Sequence[str], width: int) -> Floats:
         raise ValueError(
             f"{path.name} repeats a feature, or names ones that the data lack: {some(unknown)}."
         )
-    theta = np.zeros((len(names), width))
+    theta = np.zeros((len(names), n_contrasts))
     theta[[positions[name] for name in given]] = rows
     return theta

@@ -10,7 +10,7 @@ import numpy as np
 from msdacvx._types import Floats, Indices
 
 # Columns of a tall Z are gathered this many entries at a time, to bound the copy.
-_GATHER_ENTRIES = 2**22
+_COPY_ENTRIES = 2**22
 
 
 class Factor(ABC):
@@ -45,9 +45,9 @@ class Factor(ABC):
 
     def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
         """directions @ Σ[features][:, columns], for directions stacked along two axes."""
-        width, count, size = directions.shape
-        scores = self.project(features, directions.reshape(width * count, size))
-        return self.correlate(scores, columns).reshape(width, count, len(columns))
+        n_contrasts, count, size = directions.shape
+        scores = self.project(features, directions.reshape(n_contrasts * count, size))
+        return self.correlate(scores, columns).reshape(n_contrasts, count, len(columns))
 
     def compact_columns(self, features: Indices) -> Floats:
         """A factor of Σ[features][:, features] with no more rows than columns."""
@@ -64,7 +64,7 @@ class DenseFactor(Factor):
         self.variances = np.einsum("ij,ij->j", matrix, matrix) if variances is None else variances
 
     def _sample_blocks(self, width: int) -> Iterator[slice]:
-        height = max(1, _GATHER_ENTRIES // max(1, width))
+        height = max(1, _COPY_ENTRIES // max(1, width))
         return (slice(start, start + height) for start in range(0, self.shape[0], height))
 
     def _is_most(self, features: Indices) -> bool:
@@ -138,7 +138,7 @@ class SparseFactor(Factor):
 
     def _column_blocks(self, features: Indices) -> Iterator[tuple[slice, Any]]:
         """Selecting columns copies them, so take a few at a time."""
-        width = max(1, _GATHER_ENTRIES * self.shape[1] // max(1, self.matrix.nnz))
+        width = max(1, _COPY_ENTRIES * self.shape[1] // max(1, self.matrix.nnz))
         for start in range(0, len(features), width):
             yield slice(start, start + width), self.matrix[:, features[start : start + width]]
 

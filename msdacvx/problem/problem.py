@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._renamed import old_names
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor
 
+if not TYPE_CHECKING:
+    __getattr__ = old_names(__name__)
+
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ClassEncoding:
     """How labelled data became a problem: all that is needed to build it again from X and y."""
 
     classes: Any
@@ -49,11 +53,11 @@ class Problem:
     factor: Factor
     delta: Floats
     freedom: int  # n-K. From moments: the rank of a singular Σ, else p+1.
-    design: Design | None = None
+    design: ClassEncoding | None = None
     origin: Floats | None = None
     means: Floats | None = None  # Class means less ``origin``, (K, p).
     feature_names: tuple[str, ...] | None = None
-    codes: Indices | None = None  # Each sample's position in the design's classes.
+    codes: Indices | None = None  # Each sample's position in the encoding's classes.
 
     @classmethod
     def from_data(
@@ -74,8 +78,10 @@ class Problem:
         names = validate.column_names(X)
         X = validate.as_matrix(X)
         classes, codes = validate.encode_labels(y, X.shape[0])
-        design = Design(classes, np.bincount(codes), _position(reference, classes), contrast)
-        return problem_of_samples(X, np.arange(len(codes)), codes, design, names, cls)
+        encoding = ClassEncoding(
+            classes, np.bincount(codes), _position(reference, classes), contrast
+        )
+        return problem_of_samples(X, np.arange(len(codes)), codes, encoding, names, cls)
 
     @classmethod
     def from_moments(cls, sigma: Any, delta: Any) -> "Problem":
@@ -137,20 +143,20 @@ def problem_of_samples(
     X: Any,
     samples: Indices,
     codes: Indices,
-    design: Design,
+    encoding: ClassEncoding,
     names: tuple[str, ...] | None = None,
     cls: type[Problem] = Problem,
 ) -> Problem:
-    """The problem of X[samples], whose classes are at ``codes`` in the design's."""
+    """The problem of X[samples], whose classes are at ``codes`` in the encoding's."""
     from msdacvx.problem.centring import centre_dense, centre_sparse
 
     centre = centre_sparse if validate.is_sparse(X) else centre_dense
-    factor, origin, means = centre(X, samples, codes, design.counts)
+    factor, origin, means = centre(X, samples, codes, encoding.counts)
     if not (np.isfinite(factor.variances).all() and np.abs(means).max() < 1e150):
         validate.refuse_non_finite(X, names)
         raise ValueError("X is too large to square in double precision; rescale it.")
-    delta = (design.matrix.T @ means).T
-    return cls(factor, delta, len(codes) - len(means), design, origin, means, names, codes)
+    delta = (encoding.matrix.T @ means).T
+    return cls(factor, delta, len(codes) - len(means), encoding, origin, means, names, codes)
 
 
 def _position(reference: Any, classes: Any) -> int:

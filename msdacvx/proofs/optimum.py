@@ -24,19 +24,19 @@ class Hints(NamedTuple):
 
 def hessian(gram: Balls, theta: Balls, curvatures: Balls, units: Balls) -> Balls:
     """Σ ⊗ I plus curvatures[j]·(I − uu') on each row, with u = θ_j/‖θ_j‖, for the variables x."""
-    size, width = theta.shape
-    result = np.zeros((size, width, size, width), dtype=gram.dtype)
-    for k in range(width):
+    size, n_contrasts = theta.shape
+    result = np.zeros((size, n_contrasts, size, n_contrasts), dtype=gram.dtype)
+    for k in range(n_contrasts):
         result[:, k, :, k] = gram / np.outer(units, units)
     for j, row in enumerate(theta):
-        across = np.eye(width) - np.outer(row, row) / (row * row).sum()
+        across = np.eye(n_contrasts) - np.outer(row, row) / (row * row).sum()
         result[j, :, j, :] += across * (curvatures[j] / (units[j] * units[j]))
-    return result.reshape(size * width, size * width)
+    return result.reshape(size * n_contrasts, size * n_contrasts)
 
 
-def slope(gram: Balls, delta: Balls, levels: Balls, theta: Balls) -> Balls:
+def slope(gram: Balls, delta: Balls, thresholds: Balls, theta: Balls) -> Balls:
     """The objective's gradient on rows that are not zero."""
-    return balls.product(gram, theta) - delta + theta * (levels / balls.lengths(theta))[:, None]
+    return balls.product(gram, theta) - delta + theta * (thresholds / balls.lengths(theta))[:, None]
 
 
 def enclose_on_support(problem: ExactProblem, support: Indices, hints: Hints) -> Balls | None:
@@ -45,27 +45,29 @@ def enclose_on_support(problem: ExactProblem, support: Indices, hints: Hints) ->
     if not (hints.radius > 0 and (hints.units > 0).all()) or problem.excluded[support].any():
         return None
     box = centre + (arb(0, hints.radius) / units)[:, None]
-    sizes, gram, levels = balls.lengths(box), problem.gram(support), problem.levels[support]
+    sizes, gram, thresholds = balls.lengths(box), problem.gram(support), problem.thresholds[support]
     if not all(size > 0 for size in sizes):
         return None
 
     # Less curvature only lowers the Hessian, as I − uu' is positive semidefinite.
     curvatures = np.array(
-        [c.min(arb(cap)) for c, cap in zip(levels / sizes, hints.caps, strict=True)]
+        [c.min(arb(cap)) for c, cap in zip(thresholds / sizes, hints.caps, strict=True)]
     )
     lower, root = hessian(gram, box, curvatures, units), balls.matrix(hints.root)
     lower[np.diag_indices(len(lower))] -= arb(hints.convexity)
     mismatch = balls.array(balls.matrix(lower) - root * root.transpose())
     convexity = hints.convexity - balls.length(mismatch)
 
-    residual = balls.length(slope(gram, problem.delta(support), levels, centre) / units[:, None])
+    residual = balls.length(
+        slope(gram, problem.delta(support), thresholds, centre) / units[:, None]
+    )
     return box if residual < convexity * hints.radius else None
 
 
 def unsettled_rows(problem: ExactProblem, support: Indices, gradient: Balls) -> Indices:
     """The rows outside the support whose gradient is not strictly inside its dual ball."""
     squares = (gradient * gradient).sum(axis=1)
-    settled = (squares < problem.levels * problem.levels) | problem.excluded
+    settled = (squares < problem.thresholds * problem.thresholds) | problem.excluded
     settled[support] = True
     return np.flatnonzero(~settled)
 
@@ -73,7 +75,7 @@ def unsettled_rows(problem: ExactProblem, support: Indices, gradient: Balls) -> 
 def dual_value(problem: ExactProblem, support: Indices, dual: Balls) -> arb:
     """D(Φ), a lower bound on the objective; −∞ unless Φ is shown to be feasible."""
     _, quadratic, gradient = problem.evaluate(support, dual)
-    excess = (balls.lengths(gradient) - problem.levels)[~problem.excluded]
+    excess = (balls.lengths(gradient) - problem.thresholds)[~problem.excluded]
     if problem.ridge > 0:
         beyond = np.array([entry.max(0) for entry in excess], dtype=object)
         return -quadratic - balls.total(beyond * beyond) / (2 * problem.ridge)
@@ -84,8 +86,8 @@ def meets_conditions(
     problem: ExactProblem, support: Indices, theta: Balls, gradient: Balls, allowed: float
 ) -> bool:
     """Whether each row of the gradient is within ``allowed`` of its subdifferential."""
-    pull = problem.levels[support] / balls.lengths(theta) + problem.ridge
+    pull = problem.thresholds[support] / balls.lengths(theta) + problem.ridge
     doubtful = unsettled_rows(problem, support, gradient)
     inside = balls.lengths(gradient[support] - theta * pull[:, None])
-    outside = balls.lengths(gradient[doubtful]) - problem.levels[doubtful]
+    outside = balls.lengths(gradient[doubtful]) - problem.thresholds[doubtful]
     return all(distance <= allowed for distance in [*inside, *outside])

@@ -6,25 +6,31 @@ import numpy as np
 from flint import arb
 
 from msdacvx._types import Floats, Indices
-from msdacvx.problem import Design
+from msdacvx.problem import ClassEncoding
 from msdacvx.proofs import balls
 from msdacvx.proofs.balls import Balls
 
 
 class ExactProblem:
-    """Takes the numbers in X, λ, the weights, the ridge and the design's scale as exact."""
+    """Takes the numbers in X, λ, the weights, the ridge and the encoding's scale as exact."""
 
     def __init__(
-        self, X: Any, codes: Indices, design: Design, lam: float, weights: Floats, ridge: float
+        self,
+        X: Any,
+        codes: Indices,
+        encoding: ClassEncoding,
+        lam: float,
+        weights: Floats,
+        ridge: float,
     ) -> None:
         self.X, self.codes, self.ridge = X, codes, arb(ridge)
         self._whole = balls.matrix(X)
-        self.scale = balls.exact(np.ones(X.shape[1]) if design.scale is None else design.scale)
+        self.scale = balls.exact(np.ones(X.shape[1]) if encoding.scale is None else encoding.scale)
         self.excluded = np.isinf(weights)
-        self.levels = arb(lam) * balls.exact(np.where(self.excluded, 0, weights))
+        self.thresholds = arb(lam) * balls.exact(np.where(self.excluded, 0, weights))
         self.counts = balls.exact(np.bincount(codes))[:, None]
-        self.freedom = len(codes) - len(self.counts)
-        self._mixing = (_contrasts(design, len(self.counts)) / self.counts)[codes]  # δ = X'·this
+        self.degrees_of_freedom = len(codes) - len(self.counts)
+        self._mixing = (_contrasts(encoding, len(self.counts)) / self.counts)[codes]  # δ = X'·this
 
     def columns(self, features: Indices) -> Balls:
         return balls.exact(self.X[:, features]) * self.scale[features]
@@ -40,7 +46,7 @@ class ExactProblem:
     def gram(self, features: Indices) -> Balls:
         """The block of Σ + ridge·I."""
         centred = self.centre(self.columns(features))
-        gram = balls.product(centred.T, centred) / self.freedom
+        gram = balls.product(centred.T, centred) / self.degrees_of_freedom
         gram[np.diag_indices(len(features))] += self.ridge
         return gram
 
@@ -49,26 +55,26 @@ class ExactProblem:
         projected = balls.product(self.columns(features), theta)
         scores = self.centre(projected)
         # Centred scores sum to zero in each class, so X' serves for the centred X'.
-        pull = balls.matrix((self._mixing - scores / self.freedom).T)
+        pull = balls.matrix((self._mixing - scores / self.degrees_of_freedom).T)
         gradient = balls.array(pull * self._whole).T * self.scale[:, None]
-        quadratic = balls.total(scores * scores) / (2 * self.freedom)
-        charge = self.charge(features, theta) + self.ridge / 2 * balls.total(theta * theta)
-        return quadratic - balls.total(self._mixing * projected) + charge, quadratic, gradient
+        quadratic = balls.total(scores * scores) / (2 * self.degrees_of_freedom)
+        penalty = self.penalty_value(features, theta) + self.ridge / 2 * balls.total(theta * theta)
+        return quadratic - balls.total(self._mixing * projected) + penalty, quadratic, gradient
 
-    def charge(self, features: Indices, theta: Balls) -> arb:
+    def penalty_value(self, features: Indices, theta: Balls) -> arb:
         """λΩ(θ)."""
         if self.excluded[features].any():
             return arb.pos_inf()
-        return balls.total(self.levels[features] * balls.lengths(theta))
+        return balls.total(self.thresholds[features] * balls.lengths(theta))
 
 
-def _contrasts(design: Design, size: int) -> Balls:
+def _contrasts(encoding: ClassEncoding, size: int) -> Balls:
     contrasts = balls.exact(np.zeros((size, size - 1)))
     for k in range(size - 1):
-        if design.contrast == "symmetric":  # Helmert's.
+        if encoding.contrast == "symmetric":  # Helmert's.
             unit = arb((k + 1) * (k + 2)).rsqrt()
             contrasts[: k + 1, k], contrasts[k + 1, k] = unit, -(k + 1) * unit
         else:
-            contrasts[design.reference, k] = arb(-1)
-            contrasts[k + (k >= design.reference), k] = arb(1)
+            contrasts[encoding.reference, k] = arb(-1)
+            contrasts[k + (k >= encoding.reference), k] = arb(1)
     return contrasts

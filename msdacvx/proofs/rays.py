@@ -39,4 +39,4 @@ def exact_ray(
 
 def rate_of_fall(problem: ExactProblem, support: Indices, ray: Balls) -> arb:
     """⟨δ, V⟩ − λΩ(V). If it is positive and there is no ridge, the objective is unbounded."""
-    return balls.total(problem.delta(support) * ray) - problem.charge(support, ray)
+    return balls.total(problem.delta(support) * ray) - problem.penalty_value(support, ray)

@@ -77,10 +77,10 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
     validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
     if not has_classes(solution):
         raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
-    design, lam = encoding_of(solution), solution.lam
-    problem = Problem.from_data(X, y, design.classes[design.reference], design.contrast)
+    encoding, lam = encoding_of(solution), solution.lam
+    problem = Problem.from_data(X, y, encoding.classes[encoding.reference], encoding.contrast)
     theta = as_rows(problem, solution.theta, "The solution's theta")
-    problem = problem if design.scale is None else problem.scaled(design.scale)
+    problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
     support = theta.support
     with balls.precision():
         exact = _exact_problem(X, y, problem, lam, solution.penalty)

@@ -16,14 +16,18 @@ def optimum_hints(
     problem: ExactProblem, support: Indices, start: Floats
 ) -> tuple[Hints | None, Indices]:
     """Refine θ by Newton steps with accurate residuals. On failure, name the rows at fault."""
-    gram, delta, levels = problem.gram(support), problem.delta(support), problem.levels[support]
-    rough_gram, rough_levels = gram.astype(float), levels.astype(float)
+    gram, delta, thresholds = (
+        problem.gram(support),
+        problem.delta(support),
+        problem.thresholds[support],
+    )
+    rough_gram, rough_thresholds = gram.astype(float), thresholds.astype(float)
     variances = np.diag(rough_gram)
     units = np.sqrt(np.where(variances > 1e-40 * variances.max(), variances, 1))
     caps, size = 1e3 * units**2, np.abs(start * units[:, None]).max()
 
     def rough_hessian(theta: Floats, limits: Floats) -> Floats:
-        curvatures = np.minimum(rough_levels / np.linalg.norm(theta, axis=1), limits)
+        curvatures = np.minimum(rough_thresholds / np.linalg.norm(theta, axis=1), limits)
         return hessian(rough_gram, theta, curvatures, units)
 
     values, vectors = eigh(rough_hessian(start, caps), subset_by_value=(-np.inf, 1e-12))
@@ -34,12 +38,12 @@ def optimum_hints(
     for _ in range(_MAX_STEPS):
         if moved > 1e-10 * np.linalg.norm(theta * units[:, None], axis=1).min():
             factor = lu_factor(rough_hessian(theta, 1e11 * caps))
-        residual = slope(gram, delta, levels, centre).astype(float) / units[:, None]
+        residual = slope(gram, delta, thresholds, centre).astype(float) / units[:, None]
         step = lu_solve(factor, residual.ravel()).reshape(start.shape)
         centre = balls.midpoints(centre - balls.exact(step / units[:, None]))
         theta, moved = centre.astype(float), np.abs(step).max()
         vanishing = np.abs(theta * units[:, None]).max(axis=1) < 1e-20 * size
-        reversed_ = ((theta * start).sum(axis=1) <= 0) & (rough_levels > 0)
+        reversed_ = ((theta * start).sum(axis=1) <= 0) & (rough_thresholds > 0)
         if (vanishing | reversed_).any():
             return None, support[vanishing | reversed_]
         if moved < 1e-15 * _RADIUS * size:

@@ -133,12 +133,14 @@ def _line_search(
     problem: Subproblem, points: Floats, steps: Floats, loss_slope: Floats, direction: Floats
 ) -> float:
     """The minimiser over [0, 1] of the smoothed objective along ``direction``."""
-    start, bend = np.vdot(loss_slope, direction), np.vdot(direction, problem.gram @ direction)
+    start, curvature = np.vdot(loss_slope, direction), np.vdot(direction, problem.gram @ direction)
     scaled = direction / steps[:, None]
 
     def slope(length: float) -> float:
         moved = points + length * direction
-        return float(start + length * bend + np.vdot(scaled, moved - problem.shrink(moved, steps)))
+        return float(
+            start + length * curvature + np.vdot(scaled, moved - problem.shrink(moved, steps))
+        )
 
     initial = slope(0.0)
     if not initial < 0:

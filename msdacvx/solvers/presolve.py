@@ -12,7 +12,7 @@ import numpy as np
 
 from msdacvx._rows import SparseRows, lengths
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.rays import ray_gain, ray_level
+from msdacvx.certificates.rays import ray_gain, ray_lambda
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import spectrum
@@ -104,7 +104,9 @@ class Presolved:
 
     def unbounded_below(self, ray: SparseRows) -> float:
         """The λ below which a ray of the presolved problem proves unboundedness."""
-        return ray_level(self.original.problem, self.postsolve_ray(ray), self.penalty.ray_cost(ray))
+        return ray_lambda(
+            self.original.problem, self.postsolve_ray(ray), self.penalty.ray_cost(ray)
+        )
 
 
 def unreduced(penalty: BoundPenalty) -> Presolved:

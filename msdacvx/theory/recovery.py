@@ -29,8 +29,8 @@ def sample_deviation(population: Population, problem: Problem) -> float:
     """The ε above which the events A(ε) and B(ε) both hold for a sample from the population."""
     require_population(population)
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
-    design = problem.design
-    plain = design is None or (design.contrast, design.reference) == ("reference", 0)
+    encoding = problem.design
+    plain = encoding is None or (encoding.contrast, encoding.reference) == ("reference", 0)
     if problem.delta.shape != population.delta.shape or not plain:
         raise ValueError(
             "The problem must have the population's features and classes, with the first class "

@@ -45,7 +45,7 @@ def solve_lpd(Z: Floats, delta: Floats, lam: float, tol: float) -> tuple[Floats,
             certificate = check_lpd(Z, delta, lam, *point, tol)
             if certificate.ok:
                 return point[0], certificate
-            if _shortfall(certificate) < _shortfall(best[1]):
+            if _optimality_error(certificate) < _optimality_error(best[1]):
                 best = point[0], certificate
         # Ties can leave a row violated by rounding. Spend some of the gap on room for them.
         margin = min(lam / 2, 0.2 * tol * np.abs(theta).sum() / (np.abs(dual).sum() or np.inf))
@@ -64,7 +64,7 @@ def _infeasible(delta: Floats, lam: float, ray: Floats) -> InfeasibleError:
     )
 
 
-def _shortfall(certificate: Certificate) -> tuple[float, float]:
+def _optimality_error(certificate: Certificate) -> tuple[float, float]:
     return max(certificate.relative_gap, certificate.kkt_residual), certificate.kkt_residual
 
 

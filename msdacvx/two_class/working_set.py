@@ -4,14 +4,14 @@ import numpy as np
 
 from msdacvx._types import Floats, Indices
 
-_MIN_INTAKE = 40
+_MIN_INCREMENT = 40
 
 
 def most_violated(violations: Floats, features: Indices, support_size: int) -> Indices:
     """The features outside ``features`` whose violations are positive, largest first."""
     outside = np.setdiff1d(np.flatnonzero(violations > 0), features)
     order = np.argsort(-violations[outside], kind="stable")
-    return outside[order[: max(_MIN_INTAKE, support_size)]]
+    return outside[order[: max(_MIN_INCREMENT, support_size)]]
 
 
 def compact(matrix: Floats) -> Floats:

@@ -35,17 +35,19 @@ class Restriction(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, whole: ConeProgram, features: Indices, units: Floats, width: int) -> "Restriction":
-        size = len(units) * width
-        entries = (features[:, None] * width + np.arange(width)).ravel()
+    def of(
+        cls, whole: ConeProgram, features: Indices, units: Floats, n_contrasts: int
+    ) -> "Restriction":
+        size = len(units) * n_contrasts
+        entries = (features[:, None] * n_contrasts + np.arange(n_contrasts)).ravel()
         variables = np.concatenate([entries, np.arange(size, len(whole.c))])
         program = whole.select(variables)
         labels, blocks = program.components
         touched = np.unique(labels[: len(entries)])
         kept = np.flatnonzero(np.isin(labels, touched))
         program = program.select(kept, np.isin(blocks, touched))
-        magnitudes = whole.magnitudes(units.repeat(width))[variables[kept]]
-        return cls(program, magnitudes, features, (len(units), width))
+        magnitudes = whole.magnitudes(units.repeat(n_contrasts))[variables[kept]]
+        return cls(program, magnitudes, features, (len(units), n_contrasts))
 
     def theta(self, x: Floats) -> Floats:
         theta, count = np.zeros(self.shape), len(self.features)
@@ -82,13 +84,13 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
     return (zero, None) if best is None else (best[0], best[1].point)
 
 
-def grown(features: Indices, scores: Floats, threshold: float) -> Indices:
-    """Add the rows whose scores are highest, and all rows once that would be most of them."""
-    scores = scores.copy()
-    scores[features] = -np.inf
-    new = strongest(scores, threshold, max(settings.min_conic_increment, 2 * len(features)))
-    if len(new) and 2 * (len(features) + len(new)) > len(scores):
-        return np.arange(len(scores))
+def grown(features: Indices, dual_norms: Floats, threshold: float) -> Indices:
+    """Add the rows with the largest dual norms, and all rows once that would be most of them."""
+    dual_norms = dual_norms.copy()
+    dual_norms[features] = -np.inf
+    new = strongest(dual_norms, threshold, max(settings.min_conic_increment, 2 * len(features)))
+    if len(new) and 2 * (len(features) + len(new)) > len(dual_norms):
+        return np.arange(len(dual_norms))
     return np.union1d(features, new)
 
 

@@ -79,7 +79,7 @@ def admit_violators(work: WorkingSet, index: int) -> bool:
 
 
 def first_violation(work: WorkingSet, old_size: int, start: int, last: int) -> int:
-    """The first point of a stretch that the features just added would change."""
+    """The first point of a segment that the features just added would change."""
     thetas, factor = work.thetas[start : last + 1].swapaxes(1, 2), work.presolved.problem.factor
     products = factor.covariance_times(work.features, thetas, work.features[old_size:])
     gradients = (work.delta[:, old_size:] - products).swapaxes(1, 2)

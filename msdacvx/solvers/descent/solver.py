@@ -108,7 +108,7 @@ class CoordinateDescent(Solver):
 def _follow(
     work: WorkingSet, request: Request, report: Callable[[int], object]
 ) -> tuple[int, Status]:
-    """Solve the working set's λs, a stretch at a time. Returns the index reached."""
+    """Solve the working set's λs, a segment at a time. Returns the index reached."""
     count = reach = len(work.lambdas)
     start = int(np.count_nonzero(work.lambdas >= work.presolved.first_entry))
     while start < count:
@@ -124,7 +124,7 @@ def _follow(
                 break
             if status is Status.STALLED or (status is Status.UNBOUNDED and reached == start):
                 break
-            # Even a stretch cut short is checked: a missing feature may have caused the stop.
+            # Even a segment cut short is checked: a missing feature may have caused the stop.
             last, size = reached - (status is not Status.SUPPORT_LIMIT), len(work.features)
             if not admit_violators(work, last):
                 break

@@ -24,7 +24,7 @@ def sweep(
     features: Indices,
     delta: Floats,
     curvature: Floats,
-    levels: Floats,
+    thresholds: Floats,
     order: Indices,
     theta: Floats,
     scores: Floats,
@@ -40,7 +40,7 @@ def sweep(
         _subtract_product(columns, features[a], scores, gradient)
         for k in range(n_contrasts):
             row[k] = theta[a, k] + step * gradient[k]
-        apply_prox(prox, row, step * levels[a], features[a])
+        apply_prox(prox, row, step * thresholds[a], features[a])
         for k in range(n_contrasts):
             change[k], theta[a, k] = row[k] - theta[a, k], row[k]
             gradient[k] -= curvature[a] * change[k]  # Now the subgradient.

@@ -13,7 +13,7 @@ from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.conic import check_conic
 from msdacvx.certificates.dual_point import Equations, propose, without_noise
-from msdacvx.certificates.rays import ray_level
+from msdacvx.certificates.rays import ray_lambda
 from msdacvx.conic.cones import Kind
 from msdacvx.conic.penalty import ConicPenalty
 from msdacvx.conic.problem import ConicProblem, Scale
@@ -105,9 +105,9 @@ def _largest_gain(
 ) -> Answer:
     """Maximise ⟨δ, V⟩ where the program's cost is at most a share of a typical variable's."""
     delta = problem.delta[rows.features].ravel()
-    level = program.subject_to(Kind.NONNEGATIVE, program.c[None], np.array([share * _cost(rows)]))
-    level = replace(level, c=0 * program.c).plus_linear(-delta)
-    return level.solve(rows.magnitudes, share * _typical_gain(problem, rows))
+    bounded = program.subject_to(Kind.NONNEGATIVE, program.c[None], np.array([share * _cost(rows)]))
+    bounded = replace(bounded, c=0 * program.c).plus_linear(-delta)
+    return bounded.solve(rows.magnitudes, share * _typical_gain(problem, rows))
 
 
 def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
@@ -133,8 +133,8 @@ def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
             candidate = steepest_ray(posed, free, features, scale)
         if candidate.rows.any():
             cost = penalty.ray_cost(candidate.dense(), 1.0, scale.units)
-            if (level := ray_level(problem, candidate, cost) if cost < np.inf else 0.0) > lower:
-                lower, ray = float(level), candidate.dense()
+            if (bound := ray_lambda(problem, candidate, cost) if cost < np.inf else 0.0) > lower:
+                lower, ray = float(bound), candidate.dense()
         if answer.outcome is not Outcome.POINT:
             return Floor(lower, np.inf, ray, None)
         witness = np.zeros_like(zero)
@@ -164,5 +164,5 @@ def _is_feasible(posed: ConicProblem, program: ConeProgram, witness: Floats) -> 
     if gain - program.objective(point.x) > 1e-5 * size**2:
         return False, pull
     equations, entries = Equations(posed, program), units.repeat(zero.shape[1])
-    tries = (without_noise(program, point, entries, size, level, level) for level in (1e-8, 0.0))
+    tries = (without_noise(program, point, entries, size, noise, noise) for noise in (1e-8, 0.0))
     return any(equations.refine(point) is not None for point in tries), pull
