@@ -67,6 +67,7 @@ class DualNewton(Solver):
             ]
         for step in with_continuation(recent[-1][0], np.array([lam]), 0.0)[0]:
             (earlier, before), (last, guess) = recent[0], recent[-1]
+            # Extrapolate, but no further than twice the last step.
             if last - step < 2 * (earlier - last) < np.inf:
                 guess = guess + (last - step) / (earlier - last) * (guess - before)
             scores, support, rows = _solve(presolved, step, guess, request)
@@ -79,7 +80,7 @@ def _solve(
 ) -> tuple[Floats, Indices, Floats]:
     problem, ridge = presolved.problem, presolved.penalty.ridge
     limits = thresholds(lam, presolved.penalty.weights)
-    # Row j's KKT residual is Z_j'(R − Zθ).
+    # Row j's KKT residual is Z_j'(R − Zθ). A tenth of the accuracy leaves room for the gap.
     allowed = (
         0.1 * request.accuracy * (lam or problem.delta_size) / np.sqrt(problem.squared_units.max())
     )
@@ -98,6 +99,7 @@ def _solve(
             break
         step = _newton_step(problem.factor.columns(support), rows, shares, ridge, error)
         descent = np.vdot(error, step)
+        # Halve the step until any overshoot has at most half the starting slope.
         for length in 0.5 ** np.arange(40):
             error, support, rows, shares = evaluate(moved := scores + length * step)
             if np.vdot(error, step) <= -0.5 * descent:
@@ -123,5 +125,10 @@ def _newton_step(Z: Floats, rows: Floats, shares: Floats, ridge: float, error: F
     rough = LinearOperator(
         shape, lambda flat: (flat.reshape(n_contrasts, n) @ inverse).ravel(), dtype=float
     )
-    step = cg(LinearOperator(shape, hessian, dtype=float), -error.ravel(), rtol=1e-2, M=rough)[0]
+    step = cg(
+        LinearOperator(shape, hessian, dtype=float),
+        -error.ravel(),
+        rtol=settings.dual_newton_cg_accuracy,
+        M=rough,
+    )[0]
     return step.reshape(n_contrasts, n)

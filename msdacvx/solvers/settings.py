@@ -81,12 +81,34 @@ class Settings:
     # Dual Newton takes over once the support outgrows the scores Zθ, and at least this many rows.
     dual_newton_support: int = 100
     dual_newton_steps: int = 200
+    # The residual left by its conjugate gradients. Less means fewer Newton steps, each dearer.
+    dual_newton_cg_accuracy: float = 1e-2
+
+    # --- Clarabel
+    # A row that would move by this much, in its own units, joins the working set. Lower takes in
+    # noise, and higher risks a round that cannot be certified.
+    conic_entry_pull: float = 1e-4
+    # The same in the search for λ_max.
+    lambda_max_entry_pull: float = 1e-3
+    # Rows below this share of the largest are tried as zeros. Higher wastes more such tries.
+    conic_zero_row: float = 1e-5
+    # Rows within this share of entering are polished too. More is safer, and makes a step dearer.
+    polish_margin: float = 1e-3
+    # Polishing stops at this share of the tolerance. Less costs steps, and leaves more to spare.
+    polish_accuracy: float = 0.01
 
     # --- Reweighting
     # Steps at one λ. They converge linearly, and slowly where a row is about to change regime.
     reweighting_steps: int = 5000
 
     # --- The floor
+    # The least increment of its working set, and Clarabel's least first set. More saves rounds.
+    min_floor_increment: int = 32
+    min_conic_floor_rows: int = 60
+    # Rows this close to the largest dual norm are taken in, to save a round at a larger size.
+    floor_near_entry: float = 0.8
+    # Splitting aims at this share of the bracket's width. Less takes longer, and is redone less.
+    splitting_width_share: float = 0.8
     # Douglas-Rachford iterations before Clarabel takes over, and between tests of the bracket.
     splitting_iterations: int = 3000
     splitting_check_every: int = 15

@@ -23,7 +23,7 @@ from msdacvx.errors import InfeasibleError, UnboundedError
 from msdacvx.problem import Problem
 from msdacvx.solvers.settings import settings
 
-_RESCALINGS = 3
+_RESCALINGS = 3  # One for each choice of units in `_next_scale`.
 
 
 class Restriction(NamedTuple):
@@ -75,7 +75,7 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
                 return candidate, check.point
             if best is None or check.residuals.objective[0] < best[1].residuals.objective[0]:
                 best = candidate, check
-            if len(wider := grown(features, check.pull, 1e-4)) > len(features):
+            if len(wider := grown(features, check.pull, settings.conic_entry_pull)) > len(features):
                 break
         if len(wider) == len(features):
             _raise_if_no_solution(posed, features, scale)
@@ -119,7 +119,7 @@ def _solve_on(
     program = rows.program.inset(rows.magnitudes, inset)
     program = program.plus_linear(-posed.delta[features].ravel()).plus_squares(Z)
     if len(idle := np.flatnonzero(~posed.varies[features])):
-        # Nothing else may keep a constant column's row from drifting off.
+        # Nothing else may keep a constant column's row from drifting off. A faint ridge does.
         weights = sparse.diags_array(1e-4 * scale.size / scale.units[features]).tocsr()[idle]
         program = program.plus_squares(rows.on_each_column(weights))
     magnitudes = np.append(
@@ -135,6 +135,7 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
 
     def inside(found: Floats | None) -> Iterator[tuple[Floats, float]]:
         """With and without its negligible entries; or else from within narrower cones."""
+        # About Clarabel's accuracy when it does well, and when it does not.
         for inset in (1e-9, 1e-7):
             if found is None:
                 return
@@ -147,11 +148,12 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
             found = _solve_on(posed, np.flatnonzero(found.any(axis=1)), scale, tol, 10 * inset)
 
     candidates, sizes = [(zero, posed.objective(zero, scale))], lengths(theta) / scale.units
-    clear = sizes > 1e-5 * (sizes * posed.varies).max()
+    clear = sizes > settings.conic_zero_row * (sizes * posed.varies).max()
     for kept in (clear & posed.varies, clear)[: 1 + (clear > posed.varies).any()]:
         if 0 < kept.sum() < np.count_nonzero(sizes):
             candidates += inside(_solve_on(posed, np.flatnonzero(kept), scale, tol))
     candidates += inside(theta) if theta.any() else []
+    # Exact zeros are worth a tenth of the gap that is allowed.
     limit = min(value for _, value in candidates) + 0.1 * tol * scale.size**2
     return [candidate for candidate, value in candidates if value < limit]
 
@@ -181,6 +183,7 @@ def steepest_ray(
 
 def as_ray(problem: Problem, direction: Floats, scale: Scale) -> SparseRows:
     sizes = lengths(direction) / scale.units
+    # Smaller rows are Clarabel's noise.
     ray = SparseRows.of(direction * (sizes > 1e-11 * sizes.max())[:, None])
     return nearest_ray(problem, ray) if len(ray.support) else ray
 
@@ -191,6 +194,7 @@ def _raise_if_no_solution(posed: ConicProblem, features: Indices, scale: Scale) 
     direction = ray.dense()
     if direction.any() and (cost := penalty.ray_cost(direction, lam, scale.units)) < np.inf:
         # Along the ray the penalty is linear, so it can be moved into δ.
+        # The cost is rounded up, so that its error cannot make a ray.
         shift = (cost + 1e-9 * abs(cost)) * direction / np.vdot(direction, direction)
         if ray_gain(replace(problem, delta=problem.delta - shift), ray) > 0:
             raise UnboundedError("", direction)

@@ -81,7 +81,7 @@ def _solve_on(presolved: Presolved, lam: float, features: Indices, accuracy: flo
     weights, tolerances = presolved.targets(features, accuracy)
     pull = delta - gram @ theta + curvature[:, None] * theta
     # Rows too close to call stay in: the Newton steps can still set them to zero.
-    kept = np.flatnonzero(penalty.norm.dual(pull) > lam * weights * (1 - 1e-3))
+    kept = np.flatnonzero(penalty.norm.dual(pull) > lam * weights * (1 - settings.polish_margin))
     polished, best = np.zeros_like(theta), np.inf
     if len(kept) == 0:
         return polished
@@ -91,8 +91,9 @@ def _solve_on(presolved: Presolved, lam: float, features: Indices, accuracy: flo
         error = (residual / tolerances[kept]).max() / (lam or presolved.original.problem.delta_size)
         if error < best:
             best, polished[kept] = error, candidate
-        if best <= 0.01:
+        if best <= settings.polish_accuracy:
             break
+    # Polishing adds digits. After a longer move, the answer would no longer be Clarabel's.
     if np.linalg.norm(Z @ (polished - theta)) > 1e-2 * max(np.linalg.norm(Z @ theta), size):
         raise SolverError("Clarabel's answer is far from meeting the optimality conditions.")
     return polished

@@ -21,8 +21,10 @@ from msdacvx.conic.program import Answer, ConeProgram, Outcome
 from msdacvx.problem import Problem
 from msdacvx.solvers.conic.expression import Restriction, as_ray, grown, in_null_space, steepest_ray
 from msdacvx.solvers.floor.bracket import Floor
+from msdacvx.solvers.settings import settings
 
 _NONE = np.empty(0, np.intp)
+_TOL = 1e-6  # The default tolerance, at which θ = 0 must be certified at λ_max.
 
 
 def at_typical_lambda(problem: Problem, penalty: ConicPenalty) -> ConicProblem:
@@ -41,14 +43,15 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
     features = grown(_NONE, lengths(problem.delta), -1.0)
 
     def check(lam: float) -> tuple[bool, Floats]:
-        found = check_conic(ConicProblem(problem, penalty, lam), zero, 1e-6)
-        return bool(found.residuals.optimality_error[0] <= 1e-6), found.pull
+        found = check_conic(ConicProblem(problem, penalty, lam), zero, _TOL)
+        return bool(found.residuals.optimality_error[0] <= _TOL), found.pull
 
+    # Just above the bound, to clear Clarabel's error in it.
     while (lam := _entry_bound(problem, penalty, features, scale) * (1 + 1e-9)) < np.inf:
         certified, pull = check(lam)
         if certified:
             return lam
-        if len(wider := grown(features, pull, 1e-3)) == len(features):
+        if len(wider := grown(features, pull, settings.lambda_max_entry_pull)) == len(features):
             return _least_certified(lam, lambda lam: check(lam)[0])
         features = wider
     return np.inf
@@ -56,6 +59,7 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
 
 def _least_certified(low: float, is_certified: Callable[[float], bool]) -> float:
     """Search above a bound from below, which is close unless Ω curves sharply at 0."""
+    # Each try costs a solve, so widen fast, and bisect only to four digits.
     for high in low * (1 + np.array([1e-7, 1e-5, 1e-3, 0.03, 1, 30])):
         if is_certified(high):
             while high > low * (1 + 1e-4):
@@ -83,6 +87,7 @@ def _entry_bound(problem: Problem, penalty: ConicPenalty, features: Indices, sca
     if answer.outcome is not Outcome.POINT:
         return np.inf
     gain = float(np.vdot(problem.delta, rows.theta(answer.x))) / (near * _cost(rows))
+    # A smaller gain is Clarabel's noise.
     return gain if gain > 1e-10 * _typical_lambda(problem, rows) else 0.0
 
 
@@ -118,7 +123,10 @@ def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
     posed = at_typical_lambda(problem, penalty)
     scale, far = posed.scale, penalty.omega.recession()
     sizes = lengths(problem.delta)
-    features = np.sort(np.argsort(-sizes)[: max(3 * problem.freedom, 60)])
+    # A ray needs more columns than Σ has rank, so start with several times that.
+    features = np.sort(
+        np.argsort(-sizes)[: max(3 * problem.freedom, settings.min_conic_floor_rows)]
+    )
     lower, ray = 0.0, None
     while True:
         rows = Restriction.of(far, features, scale.units, zero.shape[1])
@@ -141,14 +149,16 @@ def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
         witness[features] = to_witness @ answer.z[len(rows.program.b) : -1].reshape(
             -1, zero.shape[1]
         )
+        # Clarabel cannot tell a floor of about this size from 0.
         least = 1e-9 * _typical_lambda(problem, rows)
         estimate = max(lower, float(answer.z[-1]), least)
+        # At the floor itself a dual point has no room, so try ever further above it.
         for upper in estimate * (1 + np.array([1e-6, 1e-4, 1e-2, 1])):
             feasible, pull = _is_feasible(posed, replace(far, c=upper * far.c), witness)
             if feasible:
                 negligible = lower == 0 and upper <= 30 * least
                 return Floor(lower, 0.0 if negligible else float(upper), ray, witness)
-            if len(wider := grown(features, pull, 1e-4)) > len(features):
+            if len(wider := grown(features, pull, settings.conic_entry_pull)) > len(features):
                 break
         else:
             return Floor(lower, np.inf, ray, None)
@@ -161,6 +171,7 @@ def _is_feasible(posed: ConicProblem, program: ConeProgram, witness: Floats) -> 
     point = propose(posed, program, zero, scores, posed.scale)
     pull = lengths(point.x[: zero.size].reshape(zero.shape)) / units
     gain = posed.gradient(scores).ravel() @ point.x[: zero.size]
+    # Too far from feasible to be worth refining.
     if gain - program.objective(point.x) > 1e-5 * size**2:
         return False, pull
     equations, entries = Equations(posed, program), units.repeat(zero.shape[1])

@@ -24,7 +24,7 @@ from msdacvx.solvers.settings import settings
 def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
     problem, penalty = presolved.problem, presolved.penalty
     p, n_contrasts = problem.delta.shape
-    increment = max(2 * problem.freedom, 32)
+    increment = max(2 * problem.freedom, settings.min_floor_increment)
     norms = presolved.entry_lambdas if guess is None else penalty.dual_norms(guess)
     features = strongest(norms, 0.0, 2 * increment)
     lower, upper = 0.0, presolved.first_entry
@@ -41,13 +41,15 @@ def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> F
         elif precise:
             direction, slack = rows.solve_conic()
         else:
-            direction, slack, start = rows.split(rtol * 0.8, start)
+            direction, slack, start = rows.split(rtol * settings.splitting_width_share, start)
         if direction is not None:
             candidate = SparseRows(features, rows.project(rows.project(direction)) / rows.scale, p)
             if (bound := presolved.unbounded_below(candidate)) > lower:
                 lower, ray = bound, candidate
         witness = rows.witness(slack)
-        norms = penalty.dual_norms(problem.gradient(features, witness), 0.8 * lower)
+        norms = penalty.dual_norms(
+            problem.gradient(features, witness), settings.floor_near_entry * lower
+        )
         if norms.max() < upper:
             upper, dual = float(norms.max()), (features, witness)
         if upper <= 1e-9 * presolved.first_entry and lower == 0:
@@ -55,7 +57,9 @@ def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> F
         inside = norms[features].max()
         norms[features] = 0
         if norms.max() > inside:
-            features = np.concatenate([features, strongest(norms, 0.8 * inside, increment)])
+            features = np.concatenate(
+                [features, strongest(norms, settings.floor_near_entry * inside, increment)]
+            )
         elif precise:
             break
         else:
@@ -84,6 +88,7 @@ def _constant_column_ray(presolved: Presolved) -> SparseRows | None:
     row = problem.delta[best]
     # Just inside the dual ball's edge, the prox points where ⟨δ_j, v⟩ / N(v) is largest.
     steepest = presolved.penalty.row_prox(row, _norm_of(presolved).dual(row) * (1 - 1e-6), best)
+    # That leaves a millionth of the row, so scale it back to about 1.
     return SparseRows(best, steepest / np.abs(row).max() * 1e6, problem.n_features)
 
 
@@ -95,6 +100,7 @@ def _orthonormalise(columns: Floats, quick: bool) -> tuple[Floats, Floats]:
     """
     if quick and len(columns) < columns.shape[1]:
         gram = columns @ columns.T
+        # Drop pivots that are rounding, and trust the rest only if they are far above it.
         root, order, rank, _ = lapack.dpstrf(gram, tol=1e-14 * gram.trace(), lower=True)
         root = np.tril(root[:, :rank])
         if rank and root[rank - 1, -1] ** 2 > 1e-9 * gram.trace():
@@ -119,6 +125,7 @@ class _Restriction:
         columns = presolved.problem.factor.compact_columns(features) / self.scale.T
         self.basis, self.root = _orthonormalise(columns, quick)
         self.null_delta = self.project(self.project(self.delta))
+        # A smaller part of δ in the null space is the projection's rounding.
         self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
 
     def project(self, rows: Floats) -> Floats:
