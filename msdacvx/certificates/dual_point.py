@@ -56,7 +56,7 @@ def without_noise(
     x_threshold: float,
     z_threshold: float,
 ) -> DualPoint:
-    """Set to zero what is below a threshold in its natural units: an interior point has no zeros."""
+    """Zero what is below a threshold in its natural units: an interior point has no zeros."""
     magnitudes = program.magnitudes(entries)
     shares = program.cones.block_maximum(np.abs(point.z)) * program.row_magnitudes(magnitudes)
     x = np.where(np.abs(point.x) > x_threshold * magnitudes, point.x, 0)

@@ -191,9 +191,8 @@ def _examine(
         conjugate = lengths(excess * (excess > BALL_ROUNDING * row_thresholds)) ** 2 / (2 * ridge)
     elif excess.any():
         # Unpenalised rows are judged together, in `equalities`.
-        conjugate[
-            ~((excess <= BALL_ROUNDING * row_thresholds) | (row_thresholds == 0)).all(axis=1)
-        ] = np.inf
+        feasible = (excess <= BALL_ROUNDING * row_thresholds) | (row_thresholds == 0)
+        conjugate[~feasible.all(axis=1)] = np.inf
     return gradient, excess, conjugate
 
 

@@ -91,7 +91,7 @@ def _newton_step(lasso: "_Lasso", between: Floats, scores: Floats, eta: Floats) 
 
 
 class _Lasso:
-    """Minimises ½‖Fη‖² − b'η + threshold·‖η‖₁ for one b after another, each from the last answer."""
+    """Minimises ½‖Fη‖² − b'η + threshold·‖η‖₁ for one b after another, with warm starts."""
 
     def __init__(self, factor: DenseFactor, threshold: float, tol: float) -> None:
         self.factor, self.threshold, p = factor, threshold, factor.shape[1]

@@ -16,11 +16,8 @@ def optimum_hints(
     problem: ExactProblem, support: Indices, start: Floats
 ) -> tuple[Hints | None, Indices]:
     """Refine θ by Newton steps with accurate residuals. On failure, name the rows at fault."""
-    gram, delta, thresholds = (
-        problem.gram(support),
-        problem.delta(support),
-        problem.thresholds[support],
-    )
+    gram, delta = problem.gram(support), problem.delta(support)
+    thresholds = problem.thresholds[support]
     rough_gram, rough_thresholds = gram.astype(float), thresholds.astype(float)
     variances = np.diag(rough_gram)
     units = np.sqrt(np.where(variances > 1e-40 * variances.max(), variances, 1))

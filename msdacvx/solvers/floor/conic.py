@@ -123,7 +123,7 @@ def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
     posed = at_typical_lambda(problem, penalty)
     scale, far = posed.scale, penalty.omega.recession()
     sizes = lengths(problem.delta)
-    # A ray needs more columns than Σ has rank, so start with several times that.
+    # More columns than Σ has rank have a null space, so start with several times that.
     features = np.sort(
         np.argsort(-sizes)[: max(3 * problem.freedom, settings.min_conic_floor_rows)]
     )
