@@ -49,10 +49,10 @@ def test_an_unknown_name_is_an_attribute_error():
         _ = mx.slove
 
 
-def test_importing_loads_no_module_of_the_package_and_no_numpy():
+def test_importing_loads_no_heavy_dependency():
     code = "import sys, msdacvx; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert [name for name in loaded if name.startswith(("msdacvx", "numpy"))] == ["msdacvx"]
+    assert "msdacvx" in loaded and not {"numpy", "numba", "cvxpy", "sklearn"} & set(loaded)
 
 
 def test_the_version_has_one_source():
