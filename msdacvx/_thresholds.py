@@ -47,7 +47,7 @@ GAIN_DRIFT = 1e-8
 # Of θ's units: a constraint may be missed by what this change in θ accounts for.
 DOMAIN_ROUNDING = 1e-9
 # Of its own terms, and so in any units: how far a dual point may miss an equation.
-EQUATION_ROUNDING = 1e-10
+EQUATION_ROUNDING = 1e-9
 # Of the gap's own terms, or a typical row's gain: the least that a gap is measured against. Near θ
 # = 0 the objective is no yardstick.
 LEAST_SIZE = 1e-3

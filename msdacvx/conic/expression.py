@@ -4,6 +4,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms import indicator
@@ -87,6 +89,14 @@ class DomainAndValue:
         self.domain.append(constraint)
         self.is_explicit &= isinstance(constraint, (*_ELEMENTWISE, PSD, SOC))
         self._tests.append(constraint.copy([self._split(side) for side in constraint.args]))
+
+
+def addends(expression: Any) -> list[Any]:
+    """The terms of a scalar sum."""
+    is_sum = isinstance(expression, AddExpression | Sum)
+    if is_sum and all(term.is_scalar() for term in expression.args):
+        return [term for part in expression.args for term in addends(part)]
+    return [expression]
 
 
 def _sides(constraint: Any) -> Floats:

@@ -5,6 +5,7 @@ The program's leading variables are θ, row by row. Ω(θ) is its least objectiv
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ from msdacvx._rows import lengths
 from msdacvx._thresholds import DOMAIN_ROUNDING
 from msdacvx._types import Floats
 from msdacvx.conic.cones import Cones
-from msdacvx.conic.expression import DomainAndValue
+from msdacvx.conic.expression import DomainAndValue, addends
 from msdacvx.conic.program import ConeProgram, Outcome
 
 
@@ -54,12 +55,31 @@ class ConicPenalty:
         """The whole term; infinite outside the domain. ``units`` are the rows' likely sizes."""
         units = np.minimum(units, max(np.abs(theta).max(), np.median(units)))
         units = np.maximum(units[:, None], np.abs(theta))
-        if not self.is_explicit:
-            return least_objective(self.program(lam), theta, units)
-        if not self._parts.contains(theta, DOMAIN_ROUNDING * units):
+        if lam == 0 and not self.is_explicit:
+            return least_objective(self.program(0), theta, units)
+        explicit, rest = self._explicit_and_rest
+        if not explicit.contains(theta, DOMAIN_ROUNDING * units):
             return np.inf
-        ridge = self.ridge / 2 * float(np.vdot(theta, theta))
-        return ridge + (lam * self._parts.value(theta) if lam else 0.0)
+        omega = explicit.value(theta) if lam else 0.0
+        omega += 0 if rest is None else least_objective(rest, theta, units)
+        return lam * omega + self.ridge / 2 * float(np.vdot(theta, theta))
+
+    @cached_property
+    def _explicit_and_rest(self) -> tuple[DomainAndValue, ConeProgram | None]:
+        """A formula has more digits than Clarabel, so only the terms that need a solver get one."""
+        if self.is_explicit:
+            return self._parts, None
+        theta, terms = self._theta, addends(self._expression)
+        plain = [DomainAndValue(theta, term, []).is_explicit for term in terms]
+        met = [DomainAndValue(theta, cp.Constant(0), [c]).is_explicit for c in self._constraints]
+        known = sum(compress(terms, plain), cp.Constant(0))
+        explicit = DomainAndValue(theta, known, list(compress(self._constraints, met)))
+        if not any(plain) and not any(met):
+            return explicit, self.omega
+        others = sum(compress(terms, np.logical_not(plain)))
+        return explicit, _compile(
+            theta, others, list(compress(self._constraints, np.logical_not(met)))
+        )
 
     def ray_cost(self, ray: Floats, lam: float, units: Floats) -> float:
         """The limit of value(tV)/t, or a bound on it from above."""
