@@ -14,15 +14,61 @@ class _WitnessedError(ValueError):
 
 
 class UnboundedError(_WitnessedError):
-    """The objective has no minimum. It falls for ever along ``ray``, of shape (p, K-1)."""
+    """The objective has no minimum. A ``ValueError``.
+
+    Parameters
+    ----------
+    message : str
+        The cause.
+    ray : ndarray of shape (p, K-1), optional
+        A direction along which the objective falls for ever. It is kept as an attribute.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 1], [1, 1]], delta=[3.0, 1.0])
+    >>> try:
+    ...     mx.solve(problem, lam=0.5)
+    ... except mx.UnboundedError as error:
+    ...     print((error.ray / error.ray[0]).round(6).ravel())
+    [ 1. -1.]
+    """
 
 
 class InfeasibleError(_WitnessedError):
-    """The constraints cannot be met. For LPD, ``ray`` is a Farkas witness of that."""
+    """The constraints cannot be met. A ``ValueError``.
+
+    Parameters
+    ----------
+    message : str
+        The cause.
+    ray : ndarray of shape (p, 1), optional
+        From `lpd`, a Farkas witness: v with Σv = 0 and δ'v > λ‖v‖₁. It is kept as an attribute.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 1], [1, 1]], delta=[3.0, 1.0])
+    >>> try:
+    ...     mx.lpd(problem, lam=0.5)
+    ... except mx.InfeasibleError as error:
+    ...     print(error.ray.round(6).ravel())
+    [ 0.5 -0.5]
+    """
 
 
 class SolverError(RuntimeError):
-    """Clarabel ended without an accurate answer."""
+    """Clarabel ended without an accurate answer. A ``RuntimeError``.
+
+    Rescaling X may help. Unlike `UnboundedError`, it is no verdict on the problem, so a handler for
+    ``ValueError`` does not catch it.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> issubclass(mx.SolverError, RuntimeError), issubclass(mx.SolverError, ValueError)
+    (True, False)
+    """
 
 
 class ProxError(ValueError):
@@ -30,7 +76,18 @@ class ProxError(ValueError):
 
 
 class FloorWarning(UserWarning):
-    """Some of the requested λs have no solution."""
+    """Some of the requested λs have no solution.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 1], [1, 1]], delta=[3.0, 1.0])
+    >>> with warnings.catch_warnings(action="ignore", category=mx.FloorWarning):
+    ...     path = mx.solve_path(problem, [2.0, 0.5])
+    >>> path.lambdas, path.stop_reason
+    (array([2.]), 'floor')
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -24,25 +24,94 @@ _SETTINGS: dict[str, Any] = {"max_threads": 1}
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
-    """A cvxpy ``problem``, its variable ``theta`` of shape (p, K-1) and its parameter ``lam``."""
+    """A model in cvxpy, to read, change or solve.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        The objective and the constraints.
+    theta : cvxpy.Variable of shape (p, K-1)
+        θ.
+    lam : cvxpy.Parameter
+        λ. Set its ``value`` to solve at another.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> model = mx.formulations.msda(problem, lam=1.0)
+    >>> model.constrain(model.theta <= 2).solve().round(4).tolist()
+    [[2.0], [1.0]]
+    """
 
     problem: Any
     theta: Any
     lam: Any
 
     def constrain(self, *constraints: Any) -> "Formulation":
-        """The same problem with further cvxpy constraints."""
+        """Add constraints.
+
+        Parameters
+        ----------
+        *constraints : cvxpy.Constraint
+            Usually on ``theta``.
+
+        Returns
+        -------
+        Formulation
+            A new one, which shares this one's ``theta`` and ``lam``.
+        """
         combined = [*self.problem.constraints, *constraints]
         return replace(self, problem=cp.Problem(self.problem.objective, combined))
 
     def solve(self) -> Floats:
-        """Clarabel's θ, with no certificate. Any status but "optimal" raises an error."""
+        """Solve by Clarabel, with no certificate.
+
+        Returns
+        -------
+        ndarray of shape (p, K-1)
+            θ. An interior-point answer has no exact zeros.
+
+        Raises
+        ------
+        UnboundedError, InfeasibleError
+            If Clarabel ends with that status. They carry no ``ray``.
+        SolverError
+            For any other status but "optimal".
+        """
         run_clarabel(self.problem, accuracies=(1e-8,))
         return np.array(self.theta.value)
 
 
 def msda(problem: Problem, lam: float, *, penalty: Penalty | None = None) -> Formulation:
-    """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ)."""
+    """Formulate MSDA: minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ).
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    lam : float
+        λ, at least 0.
+    penalty : Penalty, optional
+        The group lasso by default.
+
+    Returns
+    -------
+    Formulation
+        Not yet solved.
+
+    Raises
+    ------
+    ValueError
+        If the penalty does not suit the problem, is not convex, or needs a pilot fit.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.formulations.msda(problem, lam=1.0).solve().round(4).tolist()
+    [[3.0], [1.0]]
+    """
     return bound_msda(bind(penalty, problem), lam)
 
 
@@ -54,7 +123,32 @@ def bound_msda(penalty: BoundPenalty, lam: float) -> Formulation:
 
 
 def lpd(problem: Problem, lam: float) -> Formulation:
-    """Minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ."""
+    """Formulate LPD: minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ, of two classes.
+    lam : float
+        λ, at least 0.
+
+    Returns
+    -------
+    Formulation
+        Not yet solved.
+
+    Raises
+    ------
+    ValueError
+        If there are more than two classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.formulations.lpd(problem, lam=1.0).solve().round(4).tolist()
+    [[3.0], [1.0]]
+    """
     Z, delta, theta, lam = _symbols(require_two_classes(problem, "LPD"), lam)
     scores = cp.Variable((len(Z), 1))  # Without it cvxpy would multiply Z'Z out.
     residual = Z.T @ scores - delta
@@ -63,14 +157,65 @@ def lpd(problem: Problem, lam: float) -> Formulation:
 
 
 def road(problem: Problem, lam: float) -> Formulation:
-    """Minimise θ'Σθ + λ‖θ‖₁ subject to θ'δ = 1."""
+    """Formulate ROAD: minimise θ'Σθ + λ‖θ‖₁ subject to θ'δ = 1.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ, of two classes.
+    lam : float
+        λ, at least 0.
+
+    Returns
+    -------
+    Formulation
+        Not yet solved.
+
+    Raises
+    ------
+    ValueError
+        If there are more than two classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.formulations.road(problem, lam=0.1).solve().round(4).tolist()
+    [[0.21], [0.08]]
+    """
     Z, delta, theta, lam = _symbols(require_two_classes(problem, "ROAD"), lam)
     objective = cp.Minimize(cp.sum_squares(Z @ theta) + lam * cp.norm1(theta))
     return Formulation(cp.Problem(objective, [delta.T @ theta == 1]), theta, lam)
 
 
 def dsda(X: Any, y: Any, lam: float) -> Formulation:
-    """Minimise Σ_i (y_i − θ₀ − x_i'θ)² + λ‖θ‖₁, with the sorted labels coded 1 and 2."""
+    """Formulate DSDA: minimise Σ_i (y_i − θ₀ − x_i'θ)² + λ‖θ‖₁.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        Labels of two classes. In sorted order they are coded 1 and 2.
+    lam : float
+        λ, at least 0.
+
+    Returns
+    -------
+    Formulation
+        Not yet solved.
+
+    Raises
+    ------
+    ValueError
+        If there are more than two classes, or `Problem.from_data` refuses the data.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.formulations.dsda([[0], [0], [2], [2]], list("aabb"), lam=2.0).solve().round(4)
+    array([[0.25]])
+    """
     X, y = regression_data(X, y)
     theta, intercept, lam = cp.Variable((X.shape[1], 1)), cp.Variable(), _parameter(lam)
     objective = cp.Minimize(cp.sum_squares(y - intercept - X @ theta) + lam * cp.norm1(theta))

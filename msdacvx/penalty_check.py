@@ -21,6 +21,8 @@ from msdacvx.solving import lambda_floor, lambda_max, solve_path
 
 
 class Finding(NamedTuple):
+    """The outcome of one of `check_penalty`'s tests."""
+
     name: str
     passed: bool
     detail: str
@@ -28,7 +30,23 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class PenaltyCheck(Verdict):
-    """``findings`` holds (name, passed, detail) for each test, up to the first that fails."""
+    """What `check_penalty` found. It is true only when ``ok`` is, and its ``repr`` is a report.
+
+    Attributes
+    ----------
+    findings : tuple of (name, passed, detail)
+        Named tuples for "convexity", "prox" and "solutions", up to the first test that fails.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import msdacvx as mx
+    >>> class Concave(mx.Penalty):
+    ...     def expression(self, theta):
+    ...         return -cp.sum_squares(theta)
+    >>> [(finding.name, finding.passed) for finding in mx.check_penalty(Concave()).findings]
+    [('convexity', False)]
+    """
 
     headlines = ("Passed", "Failed")
 
@@ -36,6 +54,7 @@ class PenaltyCheck(Verdict):
 
     @property
     def ok(self) -> bool:
+        """Whether every test passed."""
         return all(finding.passed for finding in self.findings)
 
     def __repr__(self) -> str:
@@ -46,8 +65,33 @@ class PenaltyCheck(Verdict):
 def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> PenaltyCheck:
     """Test convexity, the prox against the expression, and descent against Clarabel.
 
-    A penalty tied to a number of features or classes needs a ``problem`` of that shape. The default
-    has 12 features, or one for each of the penalty's ``weights``, and 4 classes.
+    Parameters
+    ----------
+    penalty : Penalty
+        The instance to test.
+    problem : Problem, optional
+        A penalty tied to a number of features or classes needs one of that shape. The default has
+        12 features, or one for each of the penalty's ``weights``, and 4 classes.
+
+    Returns
+    -------
+    PenaltyCheck
+        An error in the penalty's own code is a finding there, and is not raised.
+
+    Raises
+    ------
+    ValueError
+        If ``penalty`` is not an instance of `Penalty`.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> class Wrong(mx.GroupLasso):
+    ...     def prox(self, row, step):
+    ...         return row / (1 + step)
+    >>> check = mx.check_penalty(Wrong())
+    >>> check.ok, check.findings[-1].name
+    (False, 'prox')
     """
     if not isinstance(penalty, Penalty):
         raise ValueError(f"penalty must be an instance of a Penalty subclass, not {penalty!r}.")

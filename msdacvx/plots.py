@@ -20,7 +20,37 @@ _MARKERS = "os^Dv<>Ph*"
 
 
 def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
-    """‖θ_j‖ against λ, with the region below the floor shaded and the largest rows named."""
+    """Draw ‖θ_j‖ against λ, with the region below the floor shaded and the six largest rows named.
+
+    Parameters
+    ----------
+    path : Path
+        From `solve_path`, or an `MSDACV`'s ``path_``.
+    problem : Problem
+        The one that was solved; for a classifier, its ``training_problem(X, y)``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    ValueError
+        If the path is empty, or the problem has another shape.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> ax = mx.plots.coefficient_paths(mx.solve_path(problem, [4, 2, 1]), problem)
+    >>> ax.lines[0].get_ydata().round(4)
+    array([0., 2., 3.])
+    >>> plt.close(ax.figure)
+    """
     validate.instance(path, Path, "path", "a Path: what solve_path returns, or an MSDACV's path_")
     _require_problem(problem, *theta_shape(path))
     if len(path) == 0:
@@ -46,7 +76,35 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
 
 
 def cv_curve(model: Any, *, ax: Any = None) -> Any:
-    """A fitted `MSDACV`'s error against λ, with one standard error and the chosen λ."""
+    """Draw the cross-validated error against λ, with one standard error and the chosen λ.
+
+    Parameters
+    ----------
+    model : MSDACV
+        Fitted.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    ValueError
+        If the model is not a fitted `MSDACV`.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import msdacvx as mx
+    >>> X, y = [[0], [1], [2], [5], [6], [7]], list("aaabbb")
+    >>> ax = mx.plots.cv_curve(mx.MSDACV(cv=3, lambdas=[6.0, 3.0]).fit(X, y))
+    >>> ax.get_legend().get_texts()[1].get_text()
+    'chosen λ = 3'
+    >>> plt.close(ax.figure)
+    """
     if not hasattr(model, "cv_mean_"):
         raise ValueError("model must be a fitted MSDACV, such as MSDACV().fit(X, y).")
     ax, lambdas, known = _axes(ax), model.path_.lambdas, np.isfinite(model.cv_mean_)
@@ -67,7 +125,39 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
 
 
 def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
-    """Samples along the first two Fisher directions; with only one, a row for each class."""
+    """Draw samples along the first two Fisher directions; with only one, a row for each class.
+
+    Parameters
+    ----------
+    model : classifier
+        Fitted, with a ``transform``.
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        The labels to mark them by.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    ValueError
+        If the model is not a fitted classifier, or X and y differ in length.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> ax = mx.plots.fisher_scatter(mx.MSDA(lam=3.0).fit(X, y), X, y)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['a', 'b']
+    >>> plt.close(ax.figure)
+    """
     if isinstance(model, type) or not hasattr(model, "transform"):
         raise ValueError("model must be a fitted classifier, such as MSDA().fit(X, y).")
     points, y = np.asarray(model.transform(X)), np.ravel(y)
@@ -91,7 +181,37 @@ def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
 
 
 def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
-    """How far each feature is from entering, as a share of λw_j. Selected features are at 0."""
+    """Draw how far each feature is from entering, as a share of λw_j. Selected features are at 0.
+
+    Parameters
+    ----------
+    solution : Solution
+        Of MSDA, with a built-in penalty.
+    problem : Problem
+        The one that was solved; for a classifier, its ``training_problem(X, y)``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    ValueError
+        If the solution is of another kind, or the problem has another shape.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> ax = mx.plots.kkt_margins(mx.solve(problem, lam=2.5), problem)
+    >>> ax.collections[0].get_offsets().round(4).tolist()  # Feature 1 has the margin 1 − 2/2.5.
+    [[1.0, 0.2]]
+    >>> plt.close(ax.figure)
+    """
     validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
     theta, support, penalty = solution.theta, solution.support, solution.penalty
     _require_problem(problem, *theta.shape)
@@ -125,7 +245,37 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
 
 
 def c0_margins(check: C0Check, *, feature_names: Any = None, ax: Any = None) -> Any:
-    """From `theory.check_c0`: the 15 smallest margins. (C0) needs them all above 0."""
+    """Draw the 15 smallest margins of condition (C0), which needs them all above 0.
+
+    Parameters
+    ----------
+    check : C0Check
+        From `theory.check_c0`.
+    feature_names : sequence of p str, optional
+        By default x0, x1 and so on.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    ValueError
+        If ``check`` is not such a result, or a feature to be drawn has no name.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> ax = mx.plots.c0_margins(mx.theory.check_c0(population))
+    >>> [float(bar.get_width()) for bar in ax.patches]
+    [0.5]
+    >>> plt.close(ax.figure)
+    """
     validate.instance(check, C0Check, "check", "what theory.check_c0(population) returns")
     if feature_names is not None and np.size(feature_names) <= check.features[:15].max(initial=-1):
         raise ValueError("feature_names must be a list with a name for each feature.")

@@ -35,9 +35,39 @@ def write_results(
     proof: Any = None,
     overwrite: bool = False,
 ) -> None:
-    """Write model.json, selected_features.csv and report.html for a fitted `MSDA` or `MSDACV`.
+    """Write model.json, selected_features.csv and report.html.
 
-    X and y are its training data. ``proof``, from `prove`, is quoted in the report.
+    Parameters
+    ----------
+    model : MSDA or MSDACV
+        Fitted.
+    folder : str or path
+        It is created if need be. Other files in it are left alone.
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        The samples that the model was fitted to.
+    y : array of shape (n,)
+        Their labels.
+    proof : Proof, optional
+        From `prove`, to quote in the report.
+    overwrite : bool, default False
+        Replace those three files if they exist.
+
+    Raises
+    ------
+    FileExistsError
+        If one exists, and ``overwrite`` is false.
+    ValueError
+        As in `save_model`.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import msdacvx as mx
+    >>> X, y = [[0], [1], [5], [6]], list("aabb")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mx.write_results(mx.MSDA(lam=3.0).fit(X, y), folder, X, y)
+    ...     sorted(os.listdir(folder))
+    ['model.json', 'report.html', 'selected_features.csv']
     """
     if proof is not None:
         from msdacvx.proving import Proof

@@ -24,14 +24,23 @@ class Solution:
 
     Attributes
     ----------
-    lam, objective : float
-    theta : ndarray of shape (p, K-1)
-        Built on each access; only the non-zero rows are stored.
-    support : ndarray of int
-        The sorted positions of those rows.
+    lam : float
+        λ.
+    objective : float
+        The objective at θ.
     certificate : Certificate
+        The evidence that θ is a minimiser.
     penalty : Penalty or None
-        The penalty that was minimised. None for LPD, ROAD and DSDA.
+        The penalty that was minimised. None for LPD, ROAD and DSDA, and for a user's own penalty in
+        a model from `load_model`.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> solution = mx.solve(problem, lam=3.0)
+    >>> solution.theta.round(6).tolist(), solution.support.tolist(), solution.certificate.ok
+    ([[1.0], [0.0]], [0], True)
     """
 
     lam: float
@@ -43,10 +52,12 @@ class Solution:
 
     @property
     def theta(self) -> Floats:
+        """θ, of shape (p, K-1). It is built on each access; only the non-zero rows are stored."""
         return self._theta.dense()
 
     @property
     def support(self) -> Indices:
+        """The sorted positions of θ's non-zero rows."""
         return self._theta.support.copy()
 
     def __repr__(self) -> str:
@@ -58,12 +69,17 @@ class Solution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(Sequence[Solution]):
-    """A sequence of solutions, largest λ first.
+    """A sequence of solutions, largest λ first, from `solve_path`.
 
-    Attributes
-    ----------
-    lambdas : ndarray
-    stop_reason : {"completed", "floor", "max_features"}
+    An index gives a `Solution`, and a slice a list of them.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> path = mx.solve_path(problem, [1, 3])
+    >>> path.lambdas, path[-1].support, path.stop_reason
+    (array([3., 1.]), array([0, 1]), 'completed')
     """
 
     _trace: PathResult
@@ -74,10 +90,12 @@ class Path(Sequence[Solution]):
 
     @property
     def lambdas(self) -> Floats:
+        """The λs that were solved, of shape (len(path),)."""
         return self._trace.lambdas.copy()
 
     @property
     def stop_reason(self) -> str:
+        """Why the path ends: "completed", "floor" or "max_features"."""
         return self._trace.stop_reason
 
     def __len__(self) -> int:
@@ -104,7 +122,32 @@ class Path(Sequence[Solution]):
         )
 
     def predict(self, X: Any, *, priors: Any = None) -> Any:
-        """Labels of shape (n, len(path)): LDA on the projections, at every λ."""
+        """Classify at every λ, by LDA on the projections Xθ.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        priors : array of shape (K,), optional
+            In the order of the sorted labels. By default the class proportions.
+
+        Returns
+        -------
+        ndarray of shape (n, len(path))
+            Labels.
+
+        Raises
+        ------
+        ValueError
+            If the problem was built from moments, or X is not finite or has another width.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+        >>> mx.solve_path(mx.Problem.from_data(X, y), [4, 3]).predict([[1, 1], [4, 0]]).tolist()
+        [['a', 'a'], ['b', 'b']]
+        """
         if self._projections is None:
             raise ValueError("A problem built from moments has no classes to predict.")
         return self._projections.predict(X, priors)

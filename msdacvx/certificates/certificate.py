@@ -37,10 +37,20 @@ class Certificate(Verdict):
         The largest row-wise distance from δ − Σθ to λ∂Ω(θ), over λ.
     gap, relative_gap : float
         P(θ) − D(Φ), and that over |P(θ)| + λΩ(θ). Infinite when no feasible Φ is known.
+    tol : float
+        The tolerance that θ was judged at.
     claim : str
         What ``ok`` asserts, in a word; `statement` spells it out.
     reason : str
         Why θ is not certified, where the figures alone do not say; otherwise empty.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[2.0]], delta=[4.0])
+    >>> certificate = mx.certify(problem, theta=[1.4], lam=1.0)
+    >>> certificate.ok, round(certificate.kkt_residual, 6), round(certificate.gap, 6)
+    (False, 0.2, 0.01)
     """
 
     headlines = ("Certified", "Not certified")
@@ -60,11 +70,12 @@ class Certificate(Verdict):
 
     @property
     def dual(self) -> Floats | None:
-        """The witness Φ, shaped like θ."""
+        """The witness Φ, shaped like θ; None if there is none."""
         return None if self._dual is None else self._dual.dense()
 
     @property
     def statement(self) -> str:
+        """What is certified, or why nothing is, in words."""
         if self.ok:
             return f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
         gap = "" if self.claim == "stationary" else f" and the relative gap {self.relative_gap:.2e}"

@@ -39,6 +39,28 @@ class Competitor(ProjectionClassifier):
         return self.lam_
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Find the directions, and fit LDA on the projections.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        y : array of shape (n,)
+            Class labels.
+
+        Returns
+        -------
+        Self
+            This classifier. A fit that misses ``tol`` comes with a ``ConvergenceWarning``.
+
+        Raises
+        ------
+        InfeasibleError
+            If the constraint of `LPD` or `ROAD` cannot be met.
+        ValueError
+            If a parameter is invalid, `Problem.from_data` refuses the data, or a two-class method
+            is given more classes.
+        """
         X, y = self._training_data(X, y)
         validate.fraction(self.tol, "tol")
         preparation = Preparation(standardize=self.standardize, screen=self.screen)

@@ -33,19 +33,43 @@ class SparseOptimalScoring(SequentialCompetitor):
     ----------
     lam : float, optional
         By default a quarter of ``lam_max_``.
-    standardize, screen, priors
-        As in `MSDA`.
-    tol, max_iter
-        The stationarity to reach, and the limit on alternations for each direction.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The stationarity to reach.
+    max_iter : int, default 10000
+        The limit on alternations for each direction.
 
     Attributes
     ----------
     directions_ : ndarray of shape (p, K-1)
+        In X's units.
+    lam_ : float
+        The λ in use.
     lam_max_ : float
         From this λ up, every direction is zero.
     stationarity_ : float
         The larger of the lasso's KKT residual and the change that one more step would make to a.
-    converged_, n_iter_
+    converged_ : bool
+        Whether that is within ``tol``.
+    n_iter_ : int
+        The most alternations that a direction took.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (K,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.SparseOptimalScoring().fit(X, y)
+    >>> model.support_.tolist(), model.predict([[4, 0]]).tolist(), model.converged_
+    ([0], ['b'], True)
     """
 
     def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:

@@ -14,25 +14,52 @@ from msdacvx.problem import Problem
 class PenalizedFisher(SequentialCompetitor):
     """Maximise η'Σ_bη − λ·d·‖η‖₁ over ‖η‖ ≤ 1, K-1 times in turn.
 
-    Features are in units of their within-class standard deviation, so ``standardize`` changes
-    nothing. Σ_b is weighted by class size and deflated by the earlier directions, and d is its
-    largest eigenvalue. Both have the divisor n. The problem is not convex: each direction starts
-    from the leading eigenvector, and ends at a stationary point that need not be the best one.
+    Σ_b is weighted by class size and deflated by the earlier directions, and d is its largest
+    eigenvalue. Features are in units of their within-class standard deviation. That and Σ_b have
+    the divisor n. The problem is not convex: each direction starts from the leading eigenvector,
+    and ends at a stationary point that need not be the best one.
 
     Parameters
     ----------
     lam : float, optional
-        By default a tenth of ``lam_max_``. The other parameters are as in `SparseOptimalScoring`.
+        By default a tenth of ``lam_max_``.
+    standardize : bool, default False
+        It changes nothing, since the method has its own units.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The stationarity to reach.
+    max_iter : int, default 10000
+        The limit on steps for each direction.
 
     Attributes
     ----------
     directions_ : ndarray of shape (p, K-1)
         In X's units.
+    lam_ : float
+        The λ in use.
     lam_max_ : float
         From this λ up, the first step is to zero. Most fits reach zero well before.
     stationarity_ : float
         The change that the last step made to a unit direction.
-    converged_, n_iter_
+    converged_ : bool
+        Whether that is within ``tol``.
+    n_iter_ : int
+        The most steps that a direction took.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (K,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.PenalizedFisher().fit(X, y)
+    >>> model.support_.tolist(), model.predict([[4, 0]]).tolist(), model.converged_
+    ([0], ['b'], True)
     """
 
     def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:

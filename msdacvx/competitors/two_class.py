@@ -31,7 +31,42 @@ class _TwoClass(Competitor):
 
 
 class LPD(_TwoClass):
-    """The linear programming discriminant (12), with `MSDA`'s default ``lam`` and its options."""
+    """The linear programming discriminant (12): the classifier that uses `lpd`.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default as in `MSDA`.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate.
+    directions_ : ndarray of shape (p, 1)
+        θ in X's units.
+    lam_ : float
+        The λ in use.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (2,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.LPD().fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
+    """
 
     def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
         default = 0.0
@@ -42,9 +77,41 @@ class LPD(_TwoClass):
 
 
 class ROAD(_TwoClass):
-    """The regularised optimal affine discriminant (13), with `MSDA`'s options.
+    """The regularised optimal affine discriminant (13): the classifier that uses `road`.
 
-    ``lam`` is by default a tenth of the features' mean variance over the largest |δ_j|.
+    Parameters
+    ----------
+    lam : float, optional
+        By default a tenth of the features' mean variance over the largest |δ_j|.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate.
+    directions_ : ndarray of shape (p, 1)
+        θ in X's units.
+    lam_ : float
+        The λ in use.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (2,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.ROAD().fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
     """
 
     def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
@@ -53,9 +120,41 @@ class ROAD(_TwoClass):
 
 
 class DSDA(_TwoClass):
-    """Direct sparse discriminant analysis (14), with `MSDA`'s options.
+    """Direct sparse discriminant analysis (14): the classifier that uses `dsda`.
 
-    ``lam`` is by default a tenth of the least λ at which the solution is zero.
+    Parameters
+    ----------
+    lam : float, optional
+        By default a tenth of the least λ at which the solution is zero.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate.
+    directions_ : ndarray of shape (p, 1)
+        θ in X's units.
+    lam_ : float
+        The λ in use.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (2,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.DSDA().fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
     """
 
     def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:

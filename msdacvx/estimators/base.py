@@ -72,31 +72,97 @@ class ProjectionClassifier(
         return self._rule.scores(self._checked(X, reset=False))
 
     def decision_function(self, X: Any) -> Floats:
-        """Class scores of shape (n, K); for two classes, the second's log odds, of shape (n,)."""
+        """Score each class.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+
+        Returns
+        -------
+        ndarray of shape (n, K)
+            For two classes, the second's log odds, of shape (n,).
+        """
         scores = self._scores(X)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> Any:
+        """Classify by LDA on the projections.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Labels from ``classes_``.
+        """
         winners = self._scores(X).argmax(axis=1)
         return self.classes_[winners]
 
     def predict_proba(self, X: Any) -> Floats:
+        """Estimate each class's posterior probability.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+
+        Returns
+        -------
+        ndarray of shape (n, K)
+            In the order of ``classes_``.
+        """
         return softmax(self._scores(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> Floats:
+        """Take the logarithm of `predict_proba`, without underflow.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+
+        Returns
+        -------
+        ndarray of shape (n, K)
+            In the order of ``classes_``.
+        """
         return log_softmax(self._scores(X), axis=1)
 
     def transform(self, X: Any) -> Floats:
-        """Coordinates along Fisher's directions, of shape (n, K-1).
+        """Project on Fisher's directions, strongest first, or on a competitor's ``directions_``.
 
-        Directions come strongest first, centred, with unit variance within the classes. Columns
-        past the rank of the fit are zero.
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+
+        Returns
+        -------
+        ndarray of shape (n, K-1)
+            Centred, with unit variance within the training classes. Columns past the rank of the
+            fit are zero.
         """
         check_is_fitted(self, "support_")
         return self._rule.coordinates(self._checked(X, reset=False))
 
     def get_support(self, indices: bool = False) -> Any:
-        """A mask of the selected features, or their positions."""
+        """Get the selected features, as from a scikit-learn selector.
+
+        Parameters
+        ----------
+        indices : bool, default False
+            Give positions, not a mask.
+
+        Returns
+        -------
+        ndarray
+            A mask of shape (p,), or the sorted positions.
+        """
         check_is_fitted(self, "support_")
         return (
             self.support_.copy() if indices else np.isin(range(self.n_features_in_), self.support_)
@@ -110,13 +176,17 @@ class ProjectionClassifier(
 
     @property
     def coef_(self) -> Floats:
-        """`decision_function` is ``X @ coef_.T + intercept_``."""
+        """Slopes of shape (K, p), or (1, p) for two classes, in X's units.
+
+        `decision_function` is ``X @ coef_.T + intercept_``.
+        """
         slopes = np.zeros((len(self.classes_), self.n_features_in_))
         slopes[:, self.support_] = self._rule.slopes.T
         return np.diff(slopes, axis=0) if len(slopes) == 2 else slopes
 
     @property
     def intercept_(self) -> Floats:
+        """The intercepts that go with `coef_`, of shape (K,), or (1,) for two classes."""
         intercepts = self._rule.intercepts - self._rule.centre @ self._rule.slopes
         return np.diff(intercepts) if len(intercepts) == 2 else intercepts
 

@@ -28,7 +28,20 @@ class MSDAClassifier(ProjectionClassifier):
         return Preparation(self.reference, self.contrast, self.standardize, self.screen)
 
     def training_problem(self, X: Any, y: Any) -> Problem:
-        """The problem that ``fit(X, y)`` solves, after any standardising and screening."""
+        """Build the problem that ``fit(X, y)`` solves.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        y : array of shape (n,)
+            Class labels.
+
+        Returns
+        -------
+        Problem
+            After any standardising and screening.
+        """
         return self._preparation.problem(X, y, self._names or validate.column_names(X))
 
 
@@ -39,32 +52,45 @@ class MSDA(MSDAClassifier):
     ----------
     lam : float, optional
         By default the geometric middle of the default path. `MSDACV` chooses it from the data.
-    penalty, solver, tol, max_iter
-        As in `solve`.
-    reference, contrast
-        As in `Problem.from_data`.
-    standardize : bool
+    penalty : Penalty, optional
+        The group lasso by default.
+    reference : label, optional
+        The class that the others are compared with; by default the first sorted label.
+    contrast : {"reference", "symmetric"}, default "reference"
+        "symmetric" compares the classes through orthonormal contrasts instead.
+    standardize : bool, default False
         Divide each feature by its standard deviation first. ``lam`` and ``solution_`` are then in
         those units.
     priors : array of shape (K,), optional
-        In the order of ``classes_``. By default the class proportions.
+        In the order of the sorted labels. By default the class proportions.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
+    solver : {"auto", "cd", "cvxpy"}, default "auto"
+        As in `solve`.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+    max_iter : int, default 100000
+        The limit on sweeps and Newton steps at each λ.
 
     Attributes
     ----------
     solution_ : Solution
+        θ and its certificate.
     lam_ : float
+        The λ in use.
     n_iter_ : int
         How many λs were solved on the training data. It does not count the sweeps that
         ``max_iter`` limits: ``solution_.certificate`` says whether those sufficed.
     support_ : ndarray of int
-    selected_features_, classes_, priors_, coef_, intercept_
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (K,)
+        The sorted labels, and the priors in use.
 
     Examples
     --------
+    >>> import msdacvx as mx
     >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
-    >>> model = MSDA(lam=3.0).fit(X, y)
+    >>> model = mx.MSDA(lam=3.0).fit(X, y)
     >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
     (['b'], True)
     """
@@ -95,6 +121,27 @@ class MSDA(MSDAClassifier):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Solve for θ, and fit LDA on the projections.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        y : array of shape (n,)
+            Class labels.
+
+        Returns
+        -------
+        MSDA
+            This classifier. If θ is not certified, it comes with a ``ConvergenceWarning``.
+
+        Raises
+        ------
+        UnboundedError
+            If ``lam`` is below the floor.
+        ValueError
+            If a parameter is invalid, or `Problem.from_data` refuses the data.
+        """
         X, y = self._training_data(X, y)
         problem = self.training_problem(X, y)
         if self.lam is None:

@@ -17,42 +17,78 @@ from msdacvx.solving import solve_path
 
 
 class MSDACV(MSDAClassifier):
-    """`MSDA` at the λ with the least cross-validated error. Other parameters are as there.
+    """`MSDA` at the λ with the least cross-validated error.
 
     Parameters
     ----------
-    cv : int, scikit-learn splitter, or iterable of (train, test)
+    cv : int, scikit-learn splitter, or iterable of (train, test), default 5
         An integer gives that many stratified folds, or as many as the largest class has samples.
         ``PredefinedSplit`` gives a validation set. The model is fitted on all the samples.
-    rule : {"min", "1se"}
+    rule : {"min", "1se"}, default "min"
         "1se" takes the largest λ whose error is within one standard error of the least.
     n_jobs : int, optional
         Folds fitted at once. It does not change the result.
     random_state : int, optional
         Shuffles the samples before an integer ``cv`` splits them. None does not shuffle.
-    tie_break : {"largest", "smallest"}
+    tie_break : {"largest", "smallest"}, default "largest"
         Which λ to take among equal errors. The largest gives the sparsest model.
-    lambdas, n_lambdas, min_ratio, max_features
+    lambdas : array of shape (n_lambdas,), optional
         As in `solve_path`. A λ at which some fold has no certified solution is not chosen.
-    tol : float
+    n_lambdas : int, default 100
+        The length of the default grid.
+    min_ratio : float, optional
+        Where the default grid ends, as in `solve_path`.
+    max_features : int, optional
+        End the path before the first solution with more features than this.
+    penalty : Penalty, optional
+        The group lasso by default.
+    reference : label, optional
+        The class that the others are compared with; by default the first sorted label.
+    contrast : {"reference", "symmetric"}, default "reference"
+        "symmetric" compares the classes through orthonormal contrasts instead.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    screen : int, optional
+        As in `MSDA`. Each fold screens and standardises its own training samples.
+    solver : {"auto", "cd", "cvxpy"}, default "auto"
+        As in `solve`.
+    tol : float, default 1e-6
         For ``path_``. The folds only count errors, and are certified at 100 times this, up to 1e-4.
-    max_iter : int
+    max_iter : int, default 100000
         As in `solve`, for each λ of the path and of every fold.
 
     Attributes
     ----------
     lam_ : float
+        The chosen λ.
     solution_ : Solution
+        θ and its certificate, at ``lam_``.
     path_ : Path
+        The solutions on all the samples.
     n_iter_ : int
         The number of λs in ``path_``, not of sweeps.
     cv_errors_ : ndarray of shape (n_folds, len(path_))
-        Misclassification rates; infinite where the fold has no solution.
+        Misclassification rates; infinite where the fold has no certified solution.
     cv_mean_, cv_se_ : ndarray of shape (len(path_),)
+        Their mean over the folds, and its standard error.
     cv_error_ : float
         ``cv_mean_`` at ``lam_``. It is optimistic, since the same folds chose λ.
     cv_confusion_ : ndarray of shape (K, K)
         Held-out counts at ``lam_``: true classes in rows, predicted in columns.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (K,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0], [1], [2], [5], [6], [7]], list("aaabbb")
+    >>> model = mx.MSDACV(cv=3, lambdas=[6.0, 3.0]).fit(X, y)  # At 6, θ is zero.
+    >>> model.cv_mean_.tolist(), model.lam_
+    ([0.5, 0.0], 3.0)
     """
 
     def __init__(
@@ -97,6 +133,30 @@ class MSDACV(MSDAClassifier):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
+        """Solve the path on all the samples and on each fold, and choose λ.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        y : array of shape (n,)
+            Class labels.
+        groups : array of shape (n,), optional
+            For a splitter that uses them, such as ``StratifiedGroupKFold``.
+
+        Returns
+        -------
+        MSDACV
+            This classifier.
+
+        Raises
+        ------
+        UnboundedError
+            If every λ is below the floor.
+        ValueError
+            If a parameter is invalid, `Problem.from_data` refuses the data, a fold is too small, or
+            every λ selects more than ``max_features``.
+        """
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
         X, y = self._training_data(X, y)

@@ -38,13 +38,77 @@ class Saved(NamedTuple):
 def save_model(
     model: Any, path: str | PathLike[str], X: Any, y: Any, *, overwrite: bool = False
 ) -> None:
-    """Save a fitted `MSDA` or `MSDACV`, with a fingerprint of the X and y it was fitted to."""
+    """Save a classifier as JSON, with a fingerprint of its training data.
+
+    Parameters
+    ----------
+    model : MSDA or MSDACV
+        Fitted.
+    path : str or path
+        The file to write.
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        The samples that the model was fitted to.
+    y : array of shape (n,)
+        Their labels.
+    overwrite : bool, default False
+        Replace the file if it exists.
+
+    Raises
+    ------
+    FileExistsError
+        If it exists, and ``overwrite`` is false.
+    ValueError
+        If the model is of another kind or not fitted, X and y are not of the training data's shape,
+        or the labels are not text, numbers or Booleans.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.json")
+    ...     mx.save_model(mx.MSDA(lam=3.0).fit(X, y), path, X, y)
+    ...     mx.load_model(path).lam_
+    3.0
+    """
     path = validate.file_path(path, "path")
     write_files(path.parent, {path.name: model_text(model, X, y)}, overwrite=overwrite)
 
 
 def load_model(path: str | PathLike[str]) -> MSDA:
-    """The saved classifier, as an `MSDA` at its λ. It predicts exactly as the original did."""
+    """Load a saved classifier. The file is plain data, so this runs none of it.
+
+    Parameters
+    ----------
+    path : str or path
+        A model file, or a folder that holds model.json.
+
+    Returns
+    -------
+    MSDA
+        Fitted at the saved λ. It predicts exactly as the original did. Its certificate is the
+        file's own word; `check_model` recomputes it.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a model, is damaged, or has another format version.
+    OSError
+        If it cannot be opened.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.json")
+    ...     mx.save_model(mx.MSDA(lam=3.0).fit(X, y), path, X, y)
+    ...     model = mx.load_model(path)
+    >>> model.predict([[4, 0]]).tolist()
+    ['b']
+    """
     return read_saved(path).model
 
 

@@ -20,13 +20,30 @@ from msdacvx.files.table import Options, Table, some
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """What was read. Its ``repr`` says what was understood.
+    """What `read_table` read. Its ``repr`` says what was understood.
 
     Attributes
     ----------
-    X : DataFrame, or a sparse matrix from a sparse .h5ad file
-    y : ndarray or None
-    feature_names, sample_ids, notes : tuple of str
+    X : DataFrame of shape (n, p)
+        A sparse matrix instead, from a sparse .h5ad file.
+    y : ndarray of shape (n,) or None
+        The labels, if any were read.
+    feature_names, sample_ids : tuple of str
+        The names of X's columns, and of its rows.
+    notes : tuple of str
+        What was assumed, changed or set aside.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandas as pd
+    >>> import msdacvx as mx
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "data.csv")
+    ...     pd.DataFrame({"kind": ["a", "b"], "g1": [1.5, 3.5]}, ["s1", "s2"]).to_csv(path)
+    ...     data = mx.read_table(path, label="kind")
+    >>> data.sample_ids, data.feature_names
+    (('s1', 's2'), ('g1',))
     """
 
     X: Any
@@ -66,30 +83,57 @@ def read_table(
 ) -> Dataset:
     """Read delimited text (also gzipped), xlsx, a GEO series matrix or GDS SOFT file, or .h5ad.
 
-    A refusal names the command-line flag that settles it; here that is the keyword of that name.
-
     Parameters
     ----------
+    path : str or path
+        The file.
     label : str, optional
         The column of class labels; for GEO, the characteristic or subset type.
-    samples : path, optional
+    samples : str or path, optional
         A sample sheet that holds the label column. It is joined by sample name.
     genes_in : {"rows", "columns"}, optional
+        Where the features lie. By default it is inferred.
     id_column : str, optional
         The column that names the rows.
-    ignore : list of str
+    ignore : list of str, optional
         Columns to set aside.
-    missing : {"refuse", "impute", "drop-features", "drop-samples", "keep"}
+    missing : {"refuse", "impute", "drop-features", "drop-samples", "keep"}, default "refuse"
         For cells that are not numbers. "impute" uses the feature's mean, and "keep" leaves NaN.
-    repeats : {"refuse", "first", "mean"}
+    repeats : {"refuse", "first", "mean"}, default "refuse"
         For repeated feature names.
-    similar_labels : {"refuse", "merge", "keep"}
+    similar_labels : {"refuse", "merge", "keep"}, default "refuse"
         For labels such as 01 and 1, or that differ only in case or spaces.
     decimal : {".", ","}, optional
+        The decimal mark. By default it is inferred.
     encoding, sheet : str, optional
         The text encoding, and the worksheet of a workbook.
     features : list of str, optional
         Return only these, in this order. Faults in other features are then ignored.
+
+    Returns
+    -------
+    Dataset
+        With one row of X for each sample, whichever way round the file is.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, ambiguous or too large. Where the message names a command-line flag
+        that settles it, use the keyword of that name.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandas as pd
+    >>> import msdacvx as mx
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "data.csv")
+    ...     pd.DataFrame({"kind": list("aab"), "g1": [1.5, None, 3.5]}).to_csv(path, index=False)
+    ...     data = mx.read_table(path, label="kind", missing="impute")
+    >>> data.X["g1"].tolist(), data.y.tolist()
+    ([1.5, 2.5, 3.5], ['a', 'a', 'b'])
     """
     validate.one_of(
         missing, "missing", ("refuse", "impute", "drop-features", "drop-samples", "keep")

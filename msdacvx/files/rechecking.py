@@ -26,7 +26,29 @@ from msdacvx.solvers.path import bind_with_pilot
 
 @dataclass(frozen=True, repr=False)
 class ModelCheck(Verdict):
-    """``faults`` says what does not match. ``certificate`` is recomputed, where the data allow."""
+    """What `check_model` found. It is true only when ``ok`` is.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether there are no faults.
+    faults : tuple of str
+        What does not match.
+    certificate : Certificate or None
+        Recomputed. None if the data's features, classes or scale do not fit the model.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.json")
+    ...     mx.save_model(mx.MSDA(lam=3.0).fit(X, y), path, X, y)
+    ...     check = mx.check_model(path, X, list("ababab"))
+    >>> check.ok, check.faults[0]
+    (False, 'These are not the data that the model was fitted to.')
+    """
 
     headlines = ("Passed", "Failed")
 
@@ -40,8 +62,39 @@ def check_model(
 ) -> ModelCheck:
     """Recompute the certificate from the saved θ and witness, and the classifier from that θ.
 
-    The file's own tolerance counts only if it is tighter than ``tol``. A user's own penalty is not
-    stored, so pass it as ``penalty``; its certificate does need Clarabel.
+    Parameters
+    ----------
+    path : str or path
+        A model file, or a folder that holds model.json.
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        The samples that the model was fitted to.
+    y : array of shape (n,)
+        Their labels.
+    tol : float, default 1e-6
+        For the certificate. The file's own tolerance counts only if it is tighter.
+    penalty : Penalty, optional
+        A user's own penalty is not stored, so pass it here. Only its certificate needs Clarabel.
+
+    Returns
+    -------
+    ModelCheck
+        Other data, or an edited file, is a fault there and not an error.
+
+    Raises
+    ------
+    ValueError
+        If `load_model` refuses the file, or the model needs a ``penalty`` and none is given.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.json")
+    ...     mx.save_model(mx.MSDA(lam=3.0).fit(X, y), path, X, y)
+    ...     mx.check_model(path, X, y).ok
+    True
     """
     return recheck(read_saved(path), X, y, tol, penalty)
 

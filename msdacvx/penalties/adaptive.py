@@ -19,9 +19,17 @@ class AdaptiveGroupLasso(Penalty):
 
     Parameters
     ----------
-    gamma : float
+    gamma : float, default 1.0
+        At least 0. The larger it is, the more the pilot's small rows are penalised.
     pilot_ratio : float, optional
         The pilot is the last point of the default path with this ``min_ratio``.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.solve(problem, 1.0, mx.AdaptiveGroupLasso(pilot_ratio=0.25)).penalty.weights.round(4)
+    array([1., 3.])
     """
 
     weighted_: GroupLasso  # Set on a subclass's copy, for its own expression to build on.
@@ -41,7 +49,18 @@ class AdaptiveGroupLasso(Penalty):
         return self.weighted_.expression(theta)
 
     def from_pilot(self, pilot: Floats) -> GroupLasso:
-        """The weighted group lasso that a pilot θ gives."""
+        """Turn a pilot fit into weights.
+
+        Parameters
+        ----------
+        pilot : ndarray of shape (p, K-1)
+            θ̃.
+
+        Returns
+        -------
+        GroupLasso
+            With an infinite weight wherever θ̃_j is zero.
+        """
         sizes = lengths(pilot)
         weights = np.full(len(sizes), np.inf)
         weights[sizes > 0] = (sizes.max() / sizes[sizes > 0]) ** self.gamma

@@ -15,23 +15,71 @@ class Penalty(ABC):
     A subclass defines `expression`. It may add ``prox(self, row, step)``, which returns the
     minimiser over v of ½‖v − row‖² + step·Ω(v) for one row, to run on the compiled solver.
     Store each argument of ``__init__`` under its own name, as in scikit-learn.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import msdacvx as mx
+    >>> class Lasso(mx.Penalty):
+    ...     def expression(self, theta):
+    ...         return cp.sum(cp.abs(theta))
+    >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[[3.0, 4.0]])
+    >>> mx.solve(problem, 1.0, Lasso()).theta.round(4)
+    array([[2., 3.]])
     """
 
     @abstractmethod
     def expression(self, theta: Any) -> Any:
-        """Ω as a convex cvxpy expression of the (p, K-1) variable ``theta``.
+        """Write Ω in cvxpy.
 
-        It may be returned with a list of constraints, as a pair. Ω is infinite where they cannot
-        be met, and is the least value over any variables that are the expression's own.
+        Parameters
+        ----------
+        theta : cvxpy.Variable of shape (p, K-1)
+            θ.
+
+        Returns
+        -------
+        cvxpy.Expression, or a pair of one and a list of constraints
+            A convex scalar. Ω is infinite where the constraints cannot be met, and is the least
+            value over any variables that are the expression's own.
         """
 
     def check_parameters(self) -> None:  # noqa: B027
         """Refuse bad parameters. This runs before each use, since ``set_params`` skips __init__."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the arguments of ``__init__``, as in scikit-learn.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Ignored.
+
+        Returns
+        -------
+        dict
+            Their values, by name.
+        """
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def set_params(self, **params: Any) -> Self:
+        """Set arguments of ``__init__``, as in scikit-learn.
+
+        Parameters
+        ----------
+        **params : dict
+            New values, by name. They are checked when the penalty is next used.
+
+        Returns
+        -------
+        Penalty
+            This penalty.
+
+        Raises
+        ------
+        ValueError
+            If there is no parameter of that name.
+        """
         for name, value in params.items():
             if name not in self.get_params():
                 raise ValueError(f"{self!r} has no parameter {name!r}.")
@@ -83,7 +131,7 @@ class RowNorm(Penalty):
 
     @abstractmethod
     def norm_of_rows(self) -> Norm:
-        """N."""
+        """The norm N that each row is measured in."""
 
     def expression(self, theta: Any) -> Any:
         return weighted_sum(self.norm_of_rows(), row_weights(self.weights, theta.shape[0]), theta)

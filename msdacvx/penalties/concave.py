@@ -14,6 +14,18 @@ class FoldedConcave(Penalty):
     """Σ_j ρ_λ(‖θ_j‖), where ρ_λ is concave and has the slope λ at 0."""
 
     def expression(self, theta: Any) -> Any:
+        """Refuse, since cvxpy takes only convex penalties.
+
+        Parameters
+        ----------
+        theta : cvxpy.Variable of shape (p, K-1)
+            Unused.
+
+        Raises
+        ------
+        ValueError
+            Always.
+        """
         raise ValueError(f"{type(self).__name__} is not convex, so it has no cvxpy expression.")
 
     @abstractmethod
@@ -21,19 +33,61 @@ class FoldedConcave(Penalty):
         """The slope falls linearly from λ to 0 between these two multiples of λ."""
 
     def value(self, norms: Floats, lam: float) -> Floats:
-        """ρ_λ at each norm."""
+        """Evaluate ρ_λ, the penalty on one row.
+
+        Parameters
+        ----------
+        norms : ndarray
+            Values of ‖θ_j‖.
+        lam : float
+            λ, at least 0.
+
+        Returns
+        -------
+        ndarray
+            ρ_λ at each norm.
+        """
         start, end = self._ramp()
         capped = np.minimum(norms, end * lam)
         return lam * capped - np.maximum(capped - start * lam, 0) ** 2 / (2 * (end - start))
 
     def derivative(self, norms: Floats, lam: float) -> Floats:
-        """ρ_λ' at each norm."""
+        """Evaluate the slope of ρ_λ.
+
+        Parameters
+        ----------
+        norms : ndarray
+            Values of ‖θ_j‖.
+        lam : float
+            λ, at least 0.
+
+        Returns
+        -------
+        ndarray
+            ρ_λ' at each norm.
+        """
         start, end = self._ramp()
         return np.clip((end * lam - norms) / (end - start), 0, lam)
 
 
 class GroupSCAD(FoldedConcave):
-    """SCAD on each row's norm: the slope is λ up to λ, and falls to 0 at a·λ. Needs a > 2."""
+    """SCAD on each row's norm: the slope is λ up to λ, and falls to 0 at a·λ.
+
+    It is not convex, so a certificate claims only a stationary point.
+
+    Parameters
+    ----------
+    a : float, default 3.7
+        Above 2.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[[3.0, 4.0]])
+    >>> solution = mx.solve(problem, 1.0, mx.GroupSCAD())  # A large row is not shrunk.
+    >>> solution.theta.round(6), solution.certificate.claim
+    (array([[3., 4.]]), 'stationary')
+    """
 
     def __init__(self, *, a: float = 3.7) -> None:
         self.a = a
@@ -47,7 +101,22 @@ class GroupSCAD(FoldedConcave):
 
 
 class GroupMCP(FoldedConcave):
-    """MCP on each row's norm: the slope falls from λ at 0 to 0 at gamma·λ. Needs gamma > 1."""
+    """MCP on each row's norm: the slope falls from λ at 0 to 0 at gamma·λ.
+
+    It is not convex, so a certificate claims only a stationary point.
+
+    Parameters
+    ----------
+    gamma : float, default 3.0
+        Above 1.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.solve(problem, 1.0, mx.GroupMCP()).theta.round(4).tolist()
+    [[4.0], [1.5]]
+    """
 
     def __init__(self, *, gamma: float = 3.0) -> None:
         self.gamma = gamma

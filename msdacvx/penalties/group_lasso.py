@@ -37,12 +37,19 @@ class EuclideanNorm(Norm):
 
 
 class GroupLasso(RowNorm):
-    """Ω(θ) = Σ_j w_j ‖θ_j‖₂.
+    """The paper's penalty, Ω(θ) = Σ_j w_j ‖θ_j‖₂.
 
     Parameters
     ----------
     weights : array of shape (p,), optional
         All 1 by default. 0 leaves a feature unpenalised, and infinity excludes it.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.solve(problem, 3.0, mx.GroupLasso(weights=[1, 0])).theta.round(6).tolist()
+    [[1.0], [2.0]]
     """
 
     def __init__(self, weights: Any = None) -> None:
@@ -52,6 +59,20 @@ class GroupLasso(RowNorm):
         return EuclideanNorm()
 
     def prox(self, row: Floats, step: float) -> Floats:
+        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
+
+        Parameters
+        ----------
+        row : ndarray of shape (K-1,)
+            It is overwritten.
+        step : float
+            At least 0.
+
+        Returns
+        -------
+        ndarray of shape (K-1,)
+            ``row``, which now holds the minimiser.
+        """
         square = 0.0
         for k in range(len(row)):
             square += row[k] * row[k]
@@ -62,7 +83,22 @@ class GroupLasso(RowNorm):
 
 
 class GroupElasticNet(GroupLasso):
-    """The group lasso plus ridge/2·‖θ‖², whatever λ is. With a positive ridge there is no floor."""
+    """The group lasso plus ridge/2·‖θ‖², whatever λ is.
+
+    Parameters
+    ----------
+    ridge : float
+        At least 0. With a positive ridge there is no floor.
+    weights : array of shape (p,), optional
+        The w_j, as in `GroupLasso`.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[[3.0, 4.0]])
+    >>> mx.solve(problem, 1.0, mx.GroupElasticNet(ridge=1.0)).theta.round(6)
+    array([[1.2, 1.6]])
+    """
 
     def __init__(self, ridge: float, *, weights: Any = None) -> None:
         self.ridge = ridge

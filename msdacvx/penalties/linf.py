@@ -10,7 +10,20 @@ from msdacvx.penalties.base import Norm, RowNorm
 
 
 class GroupLinf(RowNorm):
-    """The l1/l∞ penalty, Ω(θ) = Σ_j w_j max_k |θ_jk|. ``weights`` are as in `GroupLasso`."""
+    """The l1/l∞ penalty, Ω(θ) = Σ_j w_j max_k |θ_jk|.
+
+    Parameters
+    ----------
+    weights : array of shape (p,), optional
+        The w_j, as in `GroupLasso`.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[[3.0, 4.0]])
+    >>> mx.solve(problem, 3.0, mx.GroupLinf()).theta.round(6)
+    array([[2., 2.]])
+    """
 
     def __init__(self, *, weights: Any = None) -> None:
         self.weights = weights
@@ -19,6 +32,20 @@ class GroupLinf(RowNorm):
         return MaximumNorm()
 
     def prox(self, row: Floats, step: float) -> Floats:
+        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
+
+        Parameters
+        ----------
+        row : ndarray of shape (K-1,)
+            It is overwritten.
+        step : float
+            At least 0.
+
+        Returns
+        -------
+        ndarray of shape (K-1,)
+            ``row``, which now holds the minimiser.
+        """
         # Clip at the height that removes ``step`` in all. Each pass drops the entries below it.
         height, clipped = 0.0, -1
         while True:

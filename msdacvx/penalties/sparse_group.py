@@ -11,9 +11,21 @@ from msdacvx.penalties.base import Norm, RowNorm
 
 
 class SparseGroupLasso(RowNorm):
-    """Ω(θ) = l1_ratio·‖θ‖₁ + (1 − l1_ratio)·Σ_j ‖θ_j‖₂, which can also zero part of a row.
+    """Ω(θ) = Σ_j w_j (l1_ratio·‖θ_j‖₁ + (1 − l1_ratio)·‖θ_j‖₂), which can zero part of a row.
 
-    ``weights`` multiply both terms of each row, as in `GroupLasso`.
+    Parameters
+    ----------
+    l1_ratio : float
+        From 0, the group lasso, to 1, the lasso.
+    weights : array of shape (p,), optional
+        The w_j, as in `GroupLasso`.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[[4.0, 0.5]])
+    >>> mx.solve(problem, 2.0, mx.SparseGroupLasso(l1_ratio=0.5)).theta.round(6)
+    array([[2., 0.]])
     """
 
     def __init__(self, l1_ratio: float, *, weights: Any = None) -> None:
@@ -28,6 +40,20 @@ class SparseGroupLasso(RowNorm):
         return SparseGroupNorm(float(self.l1_ratio))
 
     def prox(self, row: Floats, step: float) -> Floats:
+        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
+
+        Parameters
+        ----------
+        row : ndarray of shape (K-1,)
+            It is overwritten.
+        step : float
+            At least 0.
+
+        Returns
+        -------
+        ndarray of shape (K-1,)
+            ``row``, which now holds the minimiser.
+        """
         entry_step, row_step, square = step * self.l1_ratio, step * (1 - self.l1_ratio), 0.0
         for k in range(len(row)):
             row[k] -= min(max(row[k], -entry_step), entry_step)

@@ -44,10 +44,29 @@ class Problem:
 
     Attributes
     ----------
+    factor : Factor
+        Z, with Σ = Z'Z.
     delta : ndarray of shape (p, K-1)
-    n_features : int
+        δ, the contrasts of the class means.
+    freedom : int
+        The degrees of freedom, n-K. From moments: the rank of a singular Σ, else p+1.
+    design : ClassEncoding or None
+        The classes, their sizes and their contrasts. None from moments, like all that follow.
+    origin : ndarray of shape (p,) or None
+        The point that ``means`` are measured from.
+    means : ndarray of shape (K, p) or None
+        The class means, less ``origin``.
     feature_names : tuple of str or None
         A DataFrame's column names.
+    codes : ndarray of shape (n,) or None
+        Each sample's position among the sorted classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> mx.Problem.from_data(X, y)
+    Problem(n=6, p=2, K=2)
     """
 
     factor: Factor
@@ -68,11 +87,30 @@ class Problem:
         Parameters
         ----------
         X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
         y : array of shape (n,)
+            Class labels.
         reference : label, optional
             The class that the others are compared with; by default the first sorted label.
-        contrast : {"reference", "symmetric"}
+        contrast : {"reference", "symmetric"}, default "reference"
             "symmetric" compares the classes through orthonormal contrasts instead.
+
+        Returns
+        -------
+        Problem
+            With δ of shape (p, K-1).
+
+        Raises
+        ------
+        ValueError
+            If X is not numeric and finite, y has one class or no more samples than classes, or
+            ``reference`` is not one of them.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> mx.Problem.from_data([[0], [2], [5], [7]], list("aabb"), reference="b").delta
+        array([[-5.]])
         """
         validate.one_of(contrast, "contrast", ("reference", "symmetric"))
         names = validate.column_names(X)
@@ -85,7 +123,31 @@ class Problem:
 
     @classmethod
     def from_moments(cls, sigma: Any, delta: Any) -> "Problem":
-        """Use a positive semidefinite Σ of shape (p, p), and δ of shape (p, K-1) or (p,)."""
+        """Take Σ and δ as given.
+
+        Parameters
+        ----------
+        sigma : array of shape (p, p)
+            Symmetric and positive semidefinite.
+        delta : array of shape (p, K-1)
+            For two classes it may have the shape (p,).
+
+        Returns
+        -------
+        Problem
+            It can be solved, but has no classes to predict.
+
+        Raises
+        ------
+        ValueError
+            If the shapes disagree, an entry is not finite, or Σ is not a covariance matrix.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> mx.Problem.from_moments(sigma=[[2.0]], delta=[[3.0, 4.0]])
+        Problem(p=1, K=3)
+        """
         sigma = np.atleast_2d(validate.finite_array(sigma, "sigma"))
         delta = np.atleast_1d(validate.finite_array(delta, "delta"))
         if delta.ndim == 1:
@@ -102,6 +164,7 @@ class Problem:
 
     @property
     def n_features(self) -> int:
+        """The number of features, p."""
         return len(self.delta)
 
     @cached_property
@@ -119,12 +182,36 @@ class Problem:
         return np.where(variances > 0, variances, np.where(stand_in > 0, stand_in, 1))
 
     def gradient(self, features: Indices, rows: Floats) -> Floats:
-        """δ − Σθ, of shape (p, K-1), for the θ that has ``rows`` at ``features``."""
+        """Compute δ − Σθ, the negative gradient of the smooth part, at a sparse θ.
+
+        Parameters
+        ----------
+        features : int ndarray of shape (s,)
+            The positions of θ's non-zero rows.
+        rows : ndarray of shape (s, K-1)
+            Those rows.
+
+        Returns
+        -------
+        ndarray of shape (p, K-1)
+            δ − Σθ.
+        """
         products = self.factor.correlate(self.factor.project(features, rows.T))
         return np.subtract(self.delta.T, products, out=products).T
 
     def scaled(self, scale: Floats) -> "Problem":
-        """The problem of the data with column j multiplied by ``scale[j]``."""
+        """Change the features' units.
+
+        Parameters
+        ----------
+        scale : ndarray of shape (p,)
+            A factor for each feature; 0 leaves it out.
+
+        Returns
+        -------
+        Problem
+            That of the data with column j multiplied by ``scale[j]``.
+        """
         return replace(
             self,
             factor=self.factor.scaled(scale),

@@ -23,11 +23,11 @@ from msdacvx.solving import as_rows
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Proof(Verdict):
-    """What is proved about a solution, with all rounding accounted for.
+    """What `prove` proved, with all rounding accounted for. It is true only when ``ok`` is.
 
     Attributes
     ----------
-    ok, support_proved : bool
+    support_proved : bool
         The true minimiser is unique, its non-zero rows are exactly ``support``, and the solution
         meets the optimality conditions to its own tolerance.
     objective : (float, float)
@@ -39,6 +39,15 @@ class Proof(Verdict):
     in_doubt : ndarray of int
         The features that could not be decided.
     statement : str
+        The outcome in words.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> low, high = mx.prove(X, y, mx.MSDA(lam=3.0).fit(X, y).solution_).objective
+    >>> low <= -6 <= high, high - low < 1e-9
+    (True, True)
     """
 
     headlines = ("Proved", "Not proved")
@@ -52,13 +61,30 @@ class Proof(Verdict):
 
     @property
     def ok(self) -> bool:
+        """The same as ``support_proved``."""
         return self.support_proved
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UnboundednessProof(Verdict):
-    """If ``ok``, an exact null vector of Z lies between the two arrays of ``ray``, and along it the
-    objective falls at a rate within ``rate``.
+    """What `prove_unbounded` proved. It is true only when ``ok`` is.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether the objective is proved to have no minimum.
+    rate : (float, float)
+        Contains the rate at which it falls along the ray; (-inf, inf) unless ``ok``.
+    ray : pair of ndarrays of shape (p, K-1), or None
+        An exact null vector of Z lies between the two. None unless ``ok``.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 0], [1, 1], [3, 1], [4, 2]], list("aabb")  # The floor is 1.
+    >>> proof = mx.prove_unbounded(X, y, lam=0.5, ray=[1, -1])
+    >>> proof.ok, [round(end, 9) for end in proof.rate]
+    (True, [1.0, 1.0])
     """
 
     headlines = ("Proved", "Not proved")
@@ -69,10 +95,36 @@ class UnboundednessProof(Verdict):
 
 
 def prove(X: Any, y: Any, solution: Solution) -> Proof:
-    """Prove a solution's support and enclose the optimum, taking the numbers in X as exact.
+    """Prove a solution's support and enclose the optimum, in ball arithmetic.
 
-    It covers the weighted group lasso and the group elastic net. A fitted classifier's
-    ``solution_`` works too; its scaling factors are taken as exact.
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        The samples that the problem was built from. Their numbers are taken as exact.
+    y : array of shape (n,)
+        Their labels.
+    solution : Solution
+        Under `GroupLasso` or `GroupElasticNet`, with any weights. A fitted classifier's
+        ``solution_`` works too; its scaling factors are taken as exact.
+
+    Returns
+    -------
+    Proof
+        One that is not ``ok`` refutes nothing; its ``statement`` says what was in the way.
+
+    Raises
+    ------
+    ValueError
+        If the solution has another penalty, is not MSDA's, or came from moments or from data of
+        another shape; or if X holds a number that is not exactly a double.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> proof = mx.prove(X, y, mx.solve(mx.Problem.from_data(X, y), lam=3.0))
+    >>> proof.ok, proof.support.tolist()
+    (True, [0])
     """
     validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
     if not has_classes(solution):
@@ -126,7 +178,43 @@ def prove_unbounded(
     reference: Any = None,
     contrast: str = "reference",
 ) -> UnboundednessProof:
-    """Prove that the objective has no minimum at λ, from an approximate ``ray`` or the solver's."""
+    """Prove that the objective has no minimum at λ, in ball arithmetic.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample. Its numbers are taken as exact.
+    y : array of shape (n,)
+        Class labels.
+    lam : float
+        λ, at least 0.
+    ray : array of shape (p, K-1), optional
+        An approximate ray, such as an `UnboundedError`'s. By default the solver looks for one.
+    penalty : GroupLasso or GroupElasticNet, optional
+        The group lasso by default.
+    reference : label, optional
+        The class that the others are compared with; by default the first sorted label.
+    contrast : {"reference", "symmetric"}, default "reference"
+        "symmetric" compares the classes through orthonormal contrasts instead.
+
+    Returns
+    -------
+    UnboundednessProof
+        One that is not ``ok`` does not show that there is a minimum.
+
+    Raises
+    ------
+    ValueError
+        If the penalty is another, ``ray`` has the wrong shape, or X holds a number that is not
+        exactly a double.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 0], [1, 1], [3, 1], [4, 2]], list("aabb")  # The floor is 1.
+    >>> mx.prove_unbounded(X, y, lam=0.5).ok, mx.prove_unbounded(X, y, lam=1.5).ok
+    (True, False)
+    """
     problem, lam = Problem.from_data(X, y, reference, contrast), validate.non_negative(lam, "lam")
     failure = UnboundednessProof(False, (-np.inf, np.inf), None)
     with balls.precision():

@@ -11,7 +11,23 @@ from msdacvx.theory.population import Population, require_population
 
 @dataclass(frozen=True, repr=False)
 class C0Proof(Verdict):
-    """``kappa`` is an interval that contains κ. If it contains 1, (C0) neither holds nor fails."""
+    """What `prove_c0` proved. It is true only when ``holds`` is.
+
+    Attributes
+    ----------
+    holds, fails : bool
+        Whether κ < 1 is proved, and whether κ ≥ 1 is. Where rounding hides which, both are false.
+    kappa : (float, float)
+        An interval that contains κ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> low, high = mx.theory.prove_c0(population).kappa
+    >>> low <= 0.5 <= high, high - low < 1e-12
+    (True, True)
+    """
 
     headlines = ("Proved", "Not proved")
 
@@ -21,7 +37,24 @@ class C0Proof(Verdict):
 
 
 def prove_c0(population: Population) -> C0Proof:
-    """Enclose κ, taking ``population.theta`` and the entries of Σ (or its rho) as exact."""
+    """Prove or refute condition (C0), κ < 1, in ball arithmetic.
+
+    Parameters
+    ----------
+    population : Population
+        Its ``theta`` and the entries of Σ (or its rho) are taken as exact.
+
+    Returns
+    -------
+    C0Proof
+        With an interval that contains κ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.theory.prove_c0(mx.theory.paper_model(1, p=20)).holds
+    True
+    """
     from flint import arb
 
     from msdacvx.proofs import balls

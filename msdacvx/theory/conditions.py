@@ -14,9 +14,26 @@ from msdacvx.theory.population import Population, require_population
 
 @dataclass(frozen=True, eq=False, repr=False)
 class C0Check(Verdict):
-    """``kappa`` is the largest of ``values``: ‖Σ_jD Σ_DD⁻¹ t_D‖ for each j in ``features``.
+    """What `check_c0` found. It is true only when ``holds`` is.
 
-    The features are those outside the support D, closest to breaking (C0) first.
+    Attributes
+    ----------
+    holds : bool
+        Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass.
+    kappa : float
+        The largest of ``values``.
+    features : ndarray of shape (p-d,)
+        The features outside the support D, closest to breaking (C0) first.
+    values : ndarray of shape (p-d,)
+        ‖Σ_jD Σ_DD⁻¹ t_D‖ for each of them, where t_D has θ's rows at unit length.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> sigma = mx.theory.Autoregressive(3, 0.5)
+    >>> check = mx.theory.check_c0(mx.theory.Population([[0, 0, 0], [4, 2, 1]], sigma))
+    >>> check.features.tolist(), check.values.tolist()
+    ([1, 2], [0.5, 0.25])
     """
 
     holds: bool
@@ -26,7 +43,25 @@ class C0Check(Verdict):
 
 
 def check_c0(population: Population) -> C0Check:
-    """Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass."""
+    """Test condition (C0), κ < 1, in floating point.
+
+    Parameters
+    ----------
+    population : Population
+        The true model.
+
+    Returns
+    -------
+    C0Check
+        With κ, and each inactive feature's value.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> mx.theory.check_c0(population)
+    Holds: C0Check(holds=True, kappa=0.5)
+    """
     require_population(population)
     return _c0(*regression_on_support(population), population.theta[population.support])
 
@@ -70,9 +105,34 @@ def regression_on_support(population: Population) -> tuple[Indices, Floats]:
 
 @dataclass(frozen=True)
 class Constants:
-    """The constants of the paper's Section 3.
+    """The constants of the paper's Section 3, from `constants`.
 
-    ``delta`` is Δ and ``eta`` is η*. ``ceiling`` is θmin/(8φ), above which Theorem 1 allows no λ.
+    D is the support, and ‖·‖∞ of a matrix is its largest sum of absolute values along a row.
+
+    Attributes
+    ----------
+    d : int
+        The size of D.
+    phi : float
+        φ, the larger of ‖Σ_DᶜD‖∞ and ‖Σ_DD⁻¹‖∞.
+    delta : float
+        Δ, the largest l1 norm of a class mean μ_k or a direction θ_k.
+    eta : float
+        η* = ‖Σ_DᶜD Σ_DD⁻¹‖∞.
+    theta_min, theta_max : float
+        The least and the greatest non-zero |θ_jk|.
+    kappa : float
+        The κ of (C0).
+    ceiling : float
+        θmin/(8φ), above which Theorem 1 allows no λ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> found = mx.theory.constants(population)
+    >>> found.theta_min, found.phi, found.ceiling
+    (2.0, 1.0, 0.25)
     """
 
     d: int
@@ -86,6 +146,30 @@ class Constants:
 
 
 def constants(population: Population) -> Constants:
+    """Compute the constants of the paper's Section 3.
+
+    Parameters
+    ----------
+    population : Population
+        The true model.
+
+    Returns
+    -------
+    Constants
+        The d, φ, Δ, η*, θmin, θmax and κ that the theorems use.
+
+    Raises
+    ------
+    ValueError
+        If the class means are equal, so that there is no support.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> found = mx.theory.constants(mx.theory.paper_model(1, p=20))
+    >>> found.d, found.theta_min
+    (8, 1.6)
+    """
     require_population(population)
     support, sizes = population.support, np.abs(population.theta)
     if len(support) == 0:
@@ -124,6 +208,14 @@ class Regularity:
         θmin over the root of that, which (C3) sends to infinity.
     separation : float
         The least Mahalanobis distance between two different classes, which (C4) keeps from 0.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> found = mx.theory.regularity(population, n=100)
+    >>> found.prior_range, found.separation
+    ((1.0, 1.0), 2.0)
     """
 
     prior_range: tuple[float, float]
@@ -134,7 +226,31 @@ class Regularity:
 
 
 def regularity(population: Population, n: int) -> Regularity:
-    """``n`` is the total sample size."""
+    """Compute the quantities in conditions (C1)-(C4).
+
+    Parameters
+    ----------
+    population : Population
+        The true model.
+    n : int
+        The total sample size.
+
+    Returns
+    -------
+    Regularity
+        With no verdict, since the conditions are asymptotic.
+
+    Raises
+    ------
+    ValueError
+        If the class means are equal, or ``n`` is not a positive integer.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> round(mx.theory.regularity(mx.theory.paper_model(1), n=300).complexity, 2)
+    1.87
+    """
     known, (size, p) = constants(population), population.means.shape
     complexity = float(known.d**2 * np.log(p * known.d) / validate.count(n, "n"))
     products = np.pad(population.theta.T @ population.delta, (1, 0))

@@ -16,18 +16,64 @@ class Covariance(ABC):
 
     @abstractmethod
     def block(self, rows: Indices, columns: Indices) -> Floats:
-        """Σ[rows][:, columns]"""
+        """Take a block of Σ.
+
+        Parameters
+        ----------
+        rows, columns : int ndarray of shapes (r,) and (c,)
+            Positions of features.
+
+        Returns
+        -------
+        ndarray of shape (r, c)
+            Σ[rows][:, columns].
+        """
 
     @abstractmethod
     def solve(self, matrix: Floats) -> Floats:
-        """Σ⁻¹ @ matrix"""
+        """Solve a linear system in Σ.
+
+        Parameters
+        ----------
+        matrix : ndarray of shape (p, m)
+            The right-hand sides.
+
+        Returns
+        -------
+        ndarray of shape (p, m)
+            Σ⁻¹ @ matrix.
+        """
 
     @abstractmethod
     def draw(self, n: int, generator: np.random.Generator) -> Floats:
-        """n samples from N(0, Σ)."""
+        """Sample from N(0, Σ).
+
+        Parameters
+        ----------
+        n : int
+            How many samples.
+        generator : numpy.random.Generator
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray of shape (n, p)
+            One row for each sample.
+        """
 
     def multiply(self, matrix: Floats) -> Floats:
-        """Σ @ matrix, at a cost in proportion to the matrix's non-zero rows."""
+        """Multiply by Σ.
+
+        Parameters
+        ----------
+        matrix : ndarray of shape (p, m)
+            The cost is in proportion to its non-zero rows.
+
+        Returns
+        -------
+        ndarray of shape (p, m)
+            Σ @ matrix.
+        """
         support, everything = np.flatnonzero(matrix.any(axis=1)), np.arange(self.p)
         product, size = np.zeros(matrix.shape), max(1, 2**21 // self.p)
         for start in range(0, len(support), size):
@@ -70,7 +116,26 @@ class DenseCovariance(Covariance):
 
 @dataclass(frozen=True)
 class Autoregressive(Covariance):
-    """σ_ij = rho^|i−j|."""
+    """The covariance σ_ij = rho^|i−j|, for a `Population`. It is not stored as a matrix.
+
+    Parameters
+    ----------
+    p : int
+        The number of features.
+    rho : float
+        Strictly between -1 and 1.
+
+    Raises
+    ------
+    ValueError
+        If ``p`` or ``rho`` is out of range.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.theory.Population([[0, 0, 0], [1, 0, 0]], mx.theory.Autoregressive(3, 0.5)).sigma[0]
+    array([1.  , 0.5 , 0.25])
+    """
 
     p: int
     rho: float
@@ -101,9 +166,28 @@ class Autoregressive(Covariance):
 
 @dataclass(frozen=True)
 class CompoundSymmetric(Covariance):
-    """Unit variances, and correlation rho within each of ``blocks`` runs of features.
+    """Unit variances, and correlation rho within blocks of features, for a `Population`.
 
-    The runs have p/blocks features, rounded up, so the last may be shorter.
+    Parameters
+    ----------
+    p : int
+        The number of features.
+    rho : float
+        Below 1, and above -1/(m − 1) for blocks of m features.
+    blocks : int, default 1
+        Each is a run of p/blocks features, rounded up, so the last may be shorter.
+
+    Raises
+    ------
+    ValueError
+        If ``p`` or ``blocks`` is not a positive integer, or Σ would not be positive definite.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> sigma = mx.theory.CompoundSymmetric(4, 0.5, blocks=2)
+    >>> mx.theory.Population([[0, 0, 0, 0], [1, 0, 0, 0]], sigma).sigma[0]
+    array([1. , 0.5, 0. , 0. ])
     """
 
     p: int

@@ -16,12 +16,30 @@ _MSDA_TOLERANCE = 1e-9
 
 @dataclass(frozen=True, repr=False)
 class EquivalenceCheck(Verdict):
-    """Each discrepancy is relative, between a rescaled solution and MSDA's.
+    """What `check_equivalence` found. It is true only when ``holds`` is.
 
-    ``road_discrepancy`` and ``dsda_discrepancy`` compare the vectors, which can differ where the
-    minimiser is not unique. ``fit_discrepancy`` compares Zθ, δ'θ and ‖θ‖₁, which all minimisers
-    share, and decides ``holds`` together with the three certificates. ``reason`` names any of
-    those that failed: the proposition is then unconfirmed, not refuted.
+    Each discrepancy is relative, between a rescaled solution and MSDA's.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether ``fit_discrepancy`` is within 1e-6, and every solution is certified.
+    road_lam, dsda_lam : float
+        The λs that correspond to MSDA's.
+    road_discrepancy, dsda_discrepancy : float
+        These compare the vectors, which can differ where the minimiser is not unique.
+    fit_discrepancy : float
+        This compares Zθ, δ'θ and λ‖θ‖₁, which all minimisers share.
+    reason : str
+        Names any certificate that failed: the proposition is then unconfirmed, not refuted.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> check = mx.theory.check_equivalence(X, y, lam=3.0)  # Here δ'θ = 30.
+    >>> round(check.road_lam, 6), check.fit_discrepancy < 1e-6
+    (0.2, True)
     """
 
     holds: bool
@@ -37,11 +55,39 @@ class EquivalenceCheck(Verdict):
 
 
 def check_equivalence(X: Any, y: Any, lam: float) -> EquivalenceCheck:
-    """Solve the three problems separately, by Clarabel, and compare them.
+    """Test Proposition 1: solve MSDA, ROAD and DSDA separately, and compare them.
 
     With c0 = δ'θ, m = n1·n2/n and a = 2(n−2)m / (n − 2 + m·c0),
     MSDA(λ) = c0·ROAD(2λ/c0) = 2(n−2)/a·DSDA(aλ). From λ_max up, MSDA is zero and has no ROAD
     counterpart: ``road_lam`` is then infinite, and only DSDA is compared.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        Labels of two classes.
+    lam : float
+        MSDA's λ.
+
+    Returns
+    -------
+    EquivalenceCheck
+        With the other two λs, and the discrepancies.
+
+    Raises
+    ------
+    UnboundedError
+        Below the floor.
+    ValueError
+        If there are more than two classes, or `Problem.from_data` refuses the data.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> mx.theory.check_equivalence(X, y, lam=1.0).holds
+    True
     """
     from msdacvx.formulations import two_class_problem
     from msdacvx.two_class import dsda, road

@@ -11,7 +11,33 @@ from msdacvx.theory.population import Population
 
 
 def paper_model(number: int, p: int = 800, seed: Any = 0) -> Population:
-    """One of Models 1-6, with equal priors. ``seed`` draws the u of Models 3 and 4."""
+    """Build one of the paper's simulation models.
+
+    Parameters
+    ----------
+    number : int
+        From 1 to 6.
+    p : int, default 800
+        The number of features.
+    seed : int, numpy.random.Generator or None, default 0
+        Draws the u of Models 3 and 4.
+
+    Returns
+    -------
+    Population
+        With equal priors.
+
+    Raises
+    ------
+    ValueError
+        If there is no such model, or ``p`` is less than its number of true features.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.theory.paper_model(1, p=50)
+    Population(K=4, p=50, 8 true features)
+    """
     covariance: Covariance
     validate.instance(number, Real, "number", "one of the paper's models, 1 to 6")
     if number == 1:

@@ -21,10 +21,27 @@ _TOL, _SCAN_TOL = 1e-9, 1e-7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OracleCheck(Verdict):
-    """``margin`` is λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given.
+    """What `check_oracle` found. It is true only when ``holds`` is.
 
-    ``theta`` is the oracle estimator, of shape (p, K-1). When the condition ``holds`` it solves
-    the whole problem. It may be zero on part of the support; ``exact_support`` says that it is not.
+    Attributes
+    ----------
+    holds : bool
+        Whether ``theta`` is certified and ``margin`` is positive by more than the tolerance. Then
+        ``theta`` solves the whole problem.
+    margin : float
+        λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given.
+    exact_support : bool
+        Whether the condition holds, and no row of ``theta`` in that support is zero.
+    theta : ndarray of shape (p, K-1)
+        The oracle estimator.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> check = mx.theory.check_oracle(problem, [0], lam=3.0)
+    >>> check.margin, check.exact_support, check.theta.round(6).tolist()
+    (1.0, True, [[1.0], [0.0]])
     """
 
     holds: bool
@@ -34,9 +51,35 @@ class OracleCheck(Verdict):
 
 
 def check_oracle(problem: Problem, support: Any, lam: float) -> OracleCheck:
-    """Solve MSDA on ``support`` (positions or a mask) and test the other features' gradients.
+    """Test Lemma 3's condition: solve MSDA on a support, and look at the other rows' gradients.
 
-    Raises `UnboundedError` if the oracle estimator does not exist.
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    support : positions, or a mask of shape (p,)
+        The features that the oracle estimator may use.
+    lam : float
+        λ, at least 0.
+
+    Returns
+    -------
+    OracleCheck
+        With the oracle estimator.
+
+    Raises
+    ------
+    UnboundedError
+        If the oracle estimator does not exist.
+    ValueError
+        If ``support`` is not a set of the problem's features.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> [mx.theory.check_oracle(problem, [0], lam).holds for lam in (3.0, 1.0)]
+    [True, False]
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
@@ -55,10 +98,22 @@ def support_mask(support: Any, n_features: int) -> Indices:
 
 @dataclass(frozen=True)
 class OracleRange:
-    """Intervals (low, high) of λ, in increasing order.
+    """What `oracle_range` found: intervals (low, high) of λ, in increasing order.
 
-    Lemma 3's condition holds on ``holds``, whose last interval reaches infinity since θ = 0 there.
-    On ``exact_support`` MSDA also selects all of the support.
+    Attributes
+    ----------
+    holds : list of (float, float)
+        Where Lemma 3's condition holds. The last reaches infinity, since θ = 0 there.
+    exact_support : list of (float, float)
+        Where MSDA also selects all of the support.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> [(low, high)] = mx.theory.oracle_range(problem, [0], n_lambdas=10).holds
+    >>> round(low, 3), high
+    (2.0, inf)
     """
 
     holds: list[tuple[float, float]]
@@ -66,10 +121,37 @@ class OracleRange:
 
 
 def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> OracleRange:
-    """Scan λ from λ_max down to 1e-4 of it, and bisect each change to six digits.
+    """Find the λs at which `check_oracle` holds.
 
-    An interval that lies between two points of the scan is missed. One that reaches the end of the
-    scan is cut there.
+    It scans λ from λ_max down to 1e-4 of it, and bisects each change to six digits. An interval
+    that lies between two points of the scan is missed. One that reaches its end is cut there.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ.
+    support : positions, or a mask of shape (p,)
+        The features that the oracle estimator may use.
+    n_lambdas : int, default 200
+        The length of the scan, at least 2.
+
+    Returns
+    -------
+    OracleRange
+        Intervals of λ.
+
+    Raises
+    ------
+    ValueError
+        If ``support`` is not a set of the problem's features.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> [(low, high)] = mx.theory.oracle_range(problem, [0]).exact_support
+    >>> round(low, 3), round(high, 3)
+    (2.0, 4.0)
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)

@@ -15,7 +15,9 @@ class Population:
     Parameters
     ----------
     means : array of shape (K, p)
+        One row for each class.
     sigma : array of shape (p, p), `Autoregressive` or `CompoundSymmetric`
+        The common covariance, positive definite.
     priors : array of shape (K,), optional
         Equal by default.
 
@@ -24,8 +26,19 @@ class Population:
     delta, theta : ndarray of shape (p, K-1)
         μ_k − μ_1, and the Bayes directions Σ⁻¹δ. An entry of θ that is below 1e-9 of the largest,
         in units of its feature's standard deviation, is rounding and is set to zero.
-    support : ndarray of int
-        The non-zero rows of θ.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, Σ is not symmetric and positive definite, or the priors are not
+        positive with the sum 1.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population(means=[[0, 0], [2, 1]], sigma=[[1, 0.5], [0.5, 1]])
+    >>> population.support.tolist(), round(population.bayes_error(), 4)
+    ([0], 0.1587)
     """
 
     def __init__(self, means: Any, sigma: Any, priors: Any = None) -> None:
@@ -44,7 +57,33 @@ class Population:
 
     @classmethod
     def from_coefficients(cls, beta: Any, sigma: Any, *, priors: Any = None) -> "Population":
-        """The population with μ_k = Σβ_k, for β of shape (K, p). Its support is exact."""
+        """Build the population with μ_k = Σβ_k.
+
+        Parameters
+        ----------
+        beta : array of shape (K, p)
+            One row for each class.
+        sigma : array of shape (p, p), `Autoregressive` or `CompoundSymmetric`
+            The common covariance, positive definite.
+        priors : array of shape (K,), optional
+            Equal by default.
+
+        Returns
+        -------
+        Population
+            Its θ_k is β_k − β_1 with no linear solve, so its support is exact.
+
+        Raises
+        ------
+        ValueError
+            As in `Population`.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]]).means[1]
+        array([2., 1.])
+        """
         covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
         beta = _by_class(beta, "beta", covariance.p)
         population = cls(covariance.multiply(beta.T).T, covariance, priors)
@@ -53,6 +92,7 @@ class Population:
 
     @property
     def support(self) -> Indices:
+        """The sorted positions of θ's non-zero rows."""
         return np.flatnonzero(self.theta.any(axis=1))
 
     @property
@@ -62,7 +102,34 @@ class Population:
         return self.covariance.block(everything, everything)
 
     def sample(self, n_per_class: Any, seed: Any = None) -> tuple[Floats, Indices]:
-        """X and the labels 1, ..., K, in class order. Give one size, or one for each class."""
+        """Draw a fixed number of samples from each class.
+
+        Parameters
+        ----------
+        n_per_class : int, or K of them
+            One size for all the classes, or one for each.
+        seed : int or numpy.random.Generator, optional
+            None gives a new sample each time.
+
+        Returns
+        -------
+        X : ndarray of shape (n, p)
+            In class order.
+        y : ndarray of shape (n,)
+            Labels from 1 to K.
+
+        Raises
+        ------
+        ValueError
+            If the sizes are not whole numbers of at least 0, or there are not K of them.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> X, y = mx.theory.paper_model(3, p=10).sample([2, 1, 1, 1], seed=0)
+        >>> X.shape, y.tolist()
+        ((5, 10), [1, 1, 2, 3, 4])
+        """
         size = len(self.means)
         counts = [n_per_class] * size if np.ndim(n_per_class) == 0 else list(n_per_class)
         if len(counts) != size:
@@ -74,7 +141,15 @@ class Population:
         return X, np.repeat(np.arange(1, size + 1), counts)
 
     def bayes_rule(self) -> tuple[Floats, Floats]:
-        """Slopes (K, p) and intercepts (K,) of the scores θ_k'(x − (μ_k + μ_1)/2) + log π_k."""
+        """Give the best rule's scores, θ_k'(x − (μ_k + μ_1)/2) + log π_k.
+
+        Returns
+        -------
+        slopes : ndarray of shape (K, p)
+            The first row is zero.
+        intercepts : ndarray of shape (K,)
+            The scores are ``slopes @ x + intercepts``.
+        """
         slopes = np.vstack([np.zeros(len(self.theta)), self.theta.T])
         midpoints = (self.means + self.means[0]) / 2
         return slopes, np.log(self.priors) - (slopes * midpoints).sum(axis=1)
@@ -84,10 +159,32 @@ class Population:
         return self.error(*self.bayes_rule())
 
     def error(self, coef: Any, intercept: Any) -> float:
-        """The misclassification rate of the rule argmax(coef @ x + intercept), to about 1e-5.
+        """Compute the misclassification rate of the rule argmax(coef @ x + intercept).
 
-        Pass a fitted classifier's ``coef_`` and ``intercept_``. It is computed from multivariate
-        normal probabilities, with no test sample.
+        It comes from multivariate normal probabilities, with no test sample.
+
+        Parameters
+        ----------
+        coef : array of shape (K, p)
+            Such as a fitted classifier's ``coef_``. For two classes it may have the shape (1, p).
+        intercept : array of shape (K,)
+            Such as its ``intercept_``, which then has the shape (1,).
+
+        Returns
+        -------
+        float
+            A fraction, right to about 1e-5.
+
+        Raises
+        ------
+        ValueError
+            If the shapes do not fit the population, or an entry is not finite.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> round(mx.theory.Population([[-1], [1]], [[1]]).error(coef=[[1]], intercept=[0]), 4)
+        0.1587
         """
         slopes = np.atleast_2d(validate.finite_array(coef, "coef"))
         intercepts = np.atleast_1d(validate.finite_array(intercept, "intercept"))

@@ -13,10 +13,26 @@ from msdacvx.theory.population import Population, require_population
 
 @dataclass(frozen=True, repr=False)
 class Theorem1Check(Verdict):
-    """When it ``holds``, MSDA has exactly the true support and a sup error of at most ``radius``.
+    """What `check_theorem1` found. It is true only when ``holds`` is.
 
-    ``margin`` is the room left in the inequality on the inactive features, over λ. The condition
-    is sufficient only: a failure says nothing about the estimate.
+    Attributes
+    ----------
+    holds : bool
+        If so, MSDA has exactly the true support. The condition is sufficient only: a failure says
+        nothing about the estimate.
+    epsilon : float
+        The ε that was given.
+    radius : float
+        When the condition holds, a bound on the error of each entry of θ.
+    margin : float
+        The room left in the inequality on the inactive features, over λ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> mx.theory.check_theorem1(population, lam=0.25, epsilon=0.0)
+    Holds: Theorem1Check(holds=True, epsilon=0.0, radius=0.25, margin=0.375)
     """
 
     holds: bool
@@ -26,7 +42,34 @@ class Theorem1Check(Verdict):
 
 
 def sample_deviation(population: Population, problem: Problem) -> float:
-    """The ε above which the events A(ε) and B(ε) both hold for a sample from the population."""
+    """Measure how far a sample's Σ and δ are from the population's.
+
+    Parameters
+    ----------
+    population : Population
+        The true model.
+    problem : Problem
+        Of a sample from it, with the first class as the reference.
+
+    Returns
+    -------
+    float
+        The ε above which the events A(ε) and B(ε) both hold: the larger of δ's greatest error, and
+        d times Σ's greatest error in the support's columns.
+
+    Raises
+    ------
+    ValueError
+        If the problem has another shape, reference class or contrast.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> problem = mx.Problem.from_moments(population.sigma, population.delta + 0.1)
+    >>> round(mx.theory.sample_deviation(population, problem), 6)
+    0.1
+    """
     require_population(population)
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     encoding = problem.design
@@ -45,10 +88,36 @@ def sample_deviation(population: Population, problem: Problem) -> float:
 
 
 def check_theorem1(population: Population, lam: float, epsilon: float) -> Theorem1Check:
-    """Test λ against errors of size ``epsilon``; `sample_deviation` gives that for a sample.
+    """Test the repaired Theorem 1's sufficient condition for exact recovery.
 
     With r = φ(λ + ε(1+θmax)) / (1 − φε), it requires φε < 1, r < θmin and
     √(K−1)·[(1+η*)ε(1+θmax+r) + 2λη*r/θmin] < λ(1−κ).
+
+    Parameters
+    ----------
+    population : Population
+        The true model.
+    lam : float
+        λ, at least 0.
+    epsilon : float
+        The size ε of the errors in Σ and δ; `sample_deviation` gives it for a sample.
+
+    Returns
+    -------
+    Theorem1Check
+        With r as its ``radius``.
+
+    Raises
+    ------
+    ValueError
+        If the class means are equal, so that there is no support.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> [mx.theory.check_theorem1(population, 0.25, epsilon).holds for epsilon in (0.01, 0.1)]
+    [True, False]
     """
     lam, epsilon = validate.non_negative(lam, "lam"), validate.non_negative(epsilon, "epsilon")
     c = constants(population)

@@ -18,7 +18,36 @@ from msdacvx.two_class.linear_program import solve_lpd
 
 
 def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
-    """Minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ. Below λ_floor this raises `InfeasibleError`."""
+    """Minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ, and certify the solution.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ, of two classes.
+    lam : float
+        λ, at least 0.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Returns
+    -------
+    Solution
+        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    InfeasibleError
+        Below the floor. Its ``ray`` is the proof.
+    ValueError
+        If there are more than two classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.lpd(problem, lam=1.0).theta.round(4).tolist()
+    [[3.0], [1.0]]
+    """
     Z, delta = _moments(problem, "LPD")
     lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
     with np.errstate(all="ignore"):  # An overflow fails the certificate.
@@ -27,7 +56,36 @@ def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
 
 
 def road(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
-    """Minimise θ'Σθ + λ‖θ‖₁ subject to θ'δ = 1."""
+    """Minimise θ'Σθ + λ‖θ‖₁ subject to θ'δ = 1, and certify the solution.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ, of two classes.
+    lam : float
+        λ, at least 0.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Returns
+    -------
+    Solution
+        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    InfeasibleError
+        If δ is zero.
+    ValueError
+        If there are more than two classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.road(problem, lam=1.0).theta.round(4).tolist()
+    [[0.25], [0.0]]
+    """
     Z, delta = _moments(problem, "ROAD")
     lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
     if not delta.any():
@@ -36,7 +94,36 @@ def road(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
 
 
 def dsda(X: Any, y: Any, lam: float, *, tol: float = 1e-6) -> Solution:
-    """Minimise Σ_i (y_i − θ₀ − x_i'θ)² + λ‖θ‖₁, with the sorted labels coded 1 and 2."""
+    """Minimise Σ_i (y_i − θ₀ − x_i'θ)² + λ‖θ‖₁, and certify the solution.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        Labels of two classes. In sorted order they are coded 1 and 2.
+    lam : float
+        λ, at least 0.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Returns
+    -------
+    Solution
+        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+        It does not hold θ₀.
+
+    Raises
+    ------
+    ValueError
+        If there are more than two classes, or `Problem.from_data` refuses the data.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.dsda([[0], [0], [2], [2]], list("aabb"), lam=2.0).theta.round(4)
+    array([[0.25]])
+    """
     X, codes = regression_data(X, y)
     lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
     A = X - X[0]  # The intercept absorbs any shift, and this one is exact for a constant column.
