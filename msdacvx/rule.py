@@ -91,9 +91,11 @@ class Projections:
             projected = (directions @ (block * scale - self.origin).T).reshape(
                 count, n_contrasts, len(block)
             )
-            scores = projected.swapaxes(1, 2) @ slopes
-            scores += intercepts[:, None]
-            parts.append(scores.argmax(axis=2))
+            scores = slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
+            # The first of the best, as argmax gives; along so short an axis that is slow.
+            ranks = np.arange(scores.shape[1], 0, -1, dtype=np.int16)[:, None]
+            is_best = scores >= scores.max(axis=1, keepdims=True)
+            parts.append((len(ranks) - (is_best * ranks).max(axis=1, initial=1)).astype(np.intp))
         return np.concatenate(parts, axis=1).T
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:

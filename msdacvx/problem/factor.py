@@ -11,6 +11,8 @@ from msdacvx._types import Floats, Indices
 
 # Columns of a tall Z are gathered this many entries at a time, to bound the copy.
 _COPY_ENTRIES = 2**22
+# With few scores BLAS spends most of its time repacking Z, unless that fits in the cache.
+_STRIP, _CACHED_ENTRIES = 1024, 2**18
 
 
 class Factor(ABC):
@@ -85,8 +87,14 @@ class DenseFactor(Factor):
         return scores
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
-        if features is None:
+        if features is None and (len(scores) == 1 or self.matrix.size <= _CACHED_ENTRIES):
             return scores @ self.matrix
+        if features is None:
+            products = np.empty((len(scores), self.shape[1]))
+            for start in range(0, self.shape[1], _STRIP):
+                strip = slice(start, start + _STRIP)
+                np.matmul(scores, self.matrix[:, strip], out=products[:, strip])
+            return products
         if self._is_most(features):
             return self.correlate(scores).take(features, axis=1)
         products = np.zeros((len(scores), len(features)))

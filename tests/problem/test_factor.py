@@ -12,3 +12,10 @@ def test_both_orders_of_a_covariance_product_agree(count, columns):
     features, columns = np.array([7, 2, 9]), np.array(columns, dtype=int)
     found = DenseFactor(Z).covariance_times(features, directions, columns)
     assert np.allclose(found, directions @ Z[:, features].T @ Z[:, columns], rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("p", [2049, 3072])
+def test_a_product_in_strips_reaches_every_column(p):
+    generator = np.random.default_rng(0)
+    Z, scores = generator.standard_normal((130, p)), generator.standard_normal((3, 130))
+    assert np.allclose(DenseFactor(Z).correlate(scores), scores @ Z, rtol=0, atol=1e-12)
