@@ -15,7 +15,8 @@ from msdacvx.solvers.settings import settings
 
 def why_unbounded(penalty: BoundPenalty, lam: float, result: PathResult) -> str:
     problem, ray = penalty.problem, result.ray
-    assert ray is not None
+    if ray is None:
+        return f"By the penalty's prox, λ = {lam:.6g} is below the floor. Use a larger λ."
     if result.diverged:
         return (
             f"At λ = {lam:.6g} a reweighting step is unbounded: the features that "

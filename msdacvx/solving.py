@@ -13,6 +13,7 @@ from msdacvx.certificates.reasons import singular_among, with_reasons
 from msdacvx.errors import FloorWarning, UnboundedError, warn, warn_unconverged
 from msdacvx.explanations import constant_columns, why_no_grid, why_unbounded
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.results import Path, Solution, as_path
 from msdacvx.solvers import floor
@@ -80,10 +81,17 @@ def solve_path(
     """
     bound = bind_with_pilot(penalty, problem)
     request = checked_request(problem, solver, tol, max_iter, max_features)
+    return bound_path(bound, lambdas, n_lambdas, min_ratio, request)
+
+
+def bound_path(
+    bound: BoundPenalty, lambdas: Any, n_lambdas: int, min_ratio: float | None, request: Request
+) -> Path:
+    problem, tol = bound.problem, request.tol
     if lambdas is not None:
         grid = decreasing(lambdas)
         result = solve_lambdas(bound, grid, request)
-        if result.ray is not None:
+        if result.stop_reason == "floor":
             solved, reason = (
                 len(result.lambdas),
                 why_unbounded(bound, grid[len(result.lambdas)], result),
@@ -153,11 +161,12 @@ def solve(
     >>> mx.solve(problem, lam=1.0).theta.round(6)
     array([[1.5]])
     """
-    return solve_as_path(problem, lam, penalty, checked_request(problem, solver, tol, max_iter))[0]
+    bound = bind_with_pilot(penalty, problem)
+    return solve_as_path(bound, lam, checked_request(problem, solver, tol, max_iter))[0]
 
 
-def solve_as_path(problem: Problem, lam: float, penalty: Penalty | None, request: Request) -> Path:
-    bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
+def solve_as_path(bound: BoundPenalty, lam: float, request: Request) -> Path:
+    lam = validate.non_negative(lam, "lam")
     result = solve_one(bound, lam, request)
     if result.ray is not None:
         raise UnboundedError(why_unbounded(bound, lam, result), result.ray.dense())

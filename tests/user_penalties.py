@@ -60,3 +60,47 @@ class WeightedLasso(mx.Penalty):
 
     def prox(self, row, step, j):
         return np.sign(row) * np.maximum(np.abs(row) - step * self.weights[j], 0)
+
+
+class Blocks(mx.Penalty):
+    """Sets of four rows, with a prox in plain numpy."""
+
+    def __init__(self, error=0.0):
+        self.error = error
+
+    def expression(self, theta):
+        return sum(
+            cp.norm(theta[start : start + 4], "fro") for start in range(0, theta.shape[0], 4)
+        )
+
+    def prox_matrix(self, theta, step):
+        block = np.arange(len(theta)) // 4
+        sizes = np.sqrt(np.bincount(block, (theta**2).sum(axis=1)))
+        shares = np.maximum(1 - (1 + self.error) * step / np.maximum(sizes, 1e-300), 0)
+        return theta * shares[block, None]
+
+
+class Nuclear(mx.Penalty):
+    def expression(self, theta):
+        return cp.normNuc(theta)
+
+    def prox_matrix(self, theta, step):
+        left, values, right = np.linalg.svd(theta, full_matrices=False)
+        return left * np.maximum(values - step, 0) @ right
+
+
+class NonNegative(mx.Penalty):
+    def expression(self, theta):
+        return cp.mixed_norm(theta, 2, 1), [theta >= 0]
+
+    def prox(self, row, step):
+        row = np.maximum(row, 0.0)
+        return (1 - step / max(np.linalg.norm(row), step, 1e-300)) * row
+
+
+class MatrixElasticNet(mx.Penalty):
+    def expression(self, theta):
+        return cp.sum(cp.abs(theta)) + 0.05 * cp.sum_squares(theta)
+
+    def prox_matrix(self, theta, step):
+        return soft(theta, step) / (1 + 0.1 * step)

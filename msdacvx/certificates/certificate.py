@@ -18,6 +18,8 @@ STATEMENTS = {
     "objective is above the global minimum.",
     "stationary": "θ is a stationary point. The objective is not convex, so there is no duality "
     "gap, and no claim that θ is a global minimum.",
+    "fixed_point": "θ is a fixed point of the penalty's own prox, which was taken on trust. If "
+    "that prox is right, θ is optimal. The expression was not consulted, so there is no gap.",
     # Only saved models carry this claim.
     "subgradient": "δ − Σθ is a subgradient of the penalty at θ. So a point at distance d from θ "
     "is better by at most about tol·λ·d. No feasible dual point was found, so there is no gap.",
@@ -78,7 +80,11 @@ class Certificate(Verdict):
         """What is certified, or why nothing is, in words."""
         if self.ok:
             return f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
-        gap = "" if self.claim == "stationary" else f" and the relative gap {self.relative_gap:.2e}"
+        gap = (
+            ""
+            if self.claim in ("stationary", "fixed_point")
+            else f" and the relative gap {self.relative_gap:.2e}"
+        )
         return (
             f"Not certified: the KKT residual is {self.kkt_residual:.2e}{gap}, "
             f"against tol={self.tol:g}. {self.reason}"

@@ -9,9 +9,18 @@ from msdacvx._progress import progress
 from msdacvx._rows import SparseRows, stack
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
+from msdacvx.certificates.fixed_point import check_fixed_point
+from msdacvx.certificates.matrix_norm import check_matrix_norm
 from msdacvx.certificates.path import check_path
 from msdacvx.certificates.stationarity import check_stationarity
-from msdacvx.penalties.bound import BoundConcave, BoundExpression, BoundPenalty, BoundRowNorm
+from msdacvx.penalties.bound import (
+    BoundConcave,
+    BoundExpression,
+    BoundMatrixNorm,
+    BoundPenalty,
+    BoundProx,
+    BoundRowNorm,
+)
 
 
 class Candidates(NamedTuple):
@@ -68,4 +77,23 @@ def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals
             posed, hint = penalty.conic_problem(lam), hints[i] if hints else None
             parts.append(check_conic(posed, theta, tol, witness, hint).residuals)
             report(i + 1)
+    return Residuals.join(parts, n_contrasts)
+
+
+@check.register
+def _(penalty: BoundProx, candidates: Candidates, tol: float) -> Residuals:
+    if not candidates.lambdas.all():
+        return check.dispatch(BoundExpression)(penalty, candidates, tol)
+    return check_fixed_point(penalty, *candidates[:3])
+
+
+@check.register
+def _(penalty: BoundMatrixNorm, candidates: Candidates, tol: float) -> Residuals:
+    lambdas, features, thetas, duals, _ = candidates
+    if not lambdas.all():
+        return check(penalty.at_zero(), candidates, tol)
+    (p, n_contrasts), parts = penalty.problem.delta.shape, []
+    for i, lam in enumerate(lambdas):
+        dual = None if duals is None else SparseRows.on(features, duals[i], p)
+        parts.append(check_matrix_norm(penalty, lam, SparseRows.on(features, thetas[i], p), dual))
     return Residuals.join(parts, n_contrasts)

@@ -22,10 +22,7 @@ class ConicProblem:
     def __init__(self, problem: Problem, penalty: ConicPenalty, lam: float) -> None:
         self.problem, self.penalty, self.lam = problem, penalty, lam
         self.program, self.delta = penalty.program(lam), problem.delta
-        deviations = np.sqrt(problem.squared_units)
-        self.varies = varies = (problem.factor.variances > 0) | problem.delta.any(axis=1)
-        # A constant column has no scale of its own, so it gets the others'.
-        self.deviations = np.where(varies, deviations, _typical(deviations * varies) or 1.0)
+        self.varies, self.deviations = _varies(problem), _deviations(problem)
 
     @cached_property
     def scale(self) -> Scale:
@@ -60,6 +57,22 @@ class ConicProblem:
         scores = self.scores(theta)
         loss = np.vdot(scores, scores) / 2 - np.vdot(self.delta, theta)
         return float(loss + self.penalty.value(theta, self.lam, scale.units))
+
+
+def natural_units(problem: Problem) -> Floats:
+    """The sizes that θ's rows would have with no penalty."""
+    deviations = _deviations(problem)
+    return (_typical(lengths(problem.delta) / deviations) or 1.0) / deviations
+
+
+def _varies(problem: Problem) -> Floats:
+    return (problem.factor.variances > 0) | problem.delta.any(axis=1)
+
+
+def _deviations(problem: Problem) -> Floats:
+    """A constant column has no scale of its own, so it gets the others'."""
+    deviations, varies = np.sqrt(problem.squared_units), _varies(problem)
+    return np.where(varies, deviations, _typical(deviations * varies) or 1.0)
 
 
 def _typical(values: Floats) -> float:

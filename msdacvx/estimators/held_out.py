@@ -48,6 +48,8 @@ class FoldFit(NamedTuple):
         encoding = ClassEncoding(present, counts[present], reference, self.preparation.contrast)
         problem = problem_of_samples(X, train, present.searchsorted(codes[train]), encoding)
         penalty = bind_with_pilot(self.penalty, self.preparation.rescale(problem))
+        if self.solver != "cvxpy":
+            penalty = penalty.trusting_prox(objectives=False)
         request = Request(
             self.tol, self.tol, self.max_iter, problem.n_features, self.solver, likely=self.likely
         )

@@ -9,6 +9,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
 from msdacvx.results import Solution, projections_of
 from msdacvx.solvers.base import MAX_ITER
+from msdacvx.solvers.path import bind_with_pilot
 from msdacvx.solving import checked_request, solve_as_path, solve_path
 
 
@@ -155,7 +156,7 @@ class MSDA(MSDAClassifier):
             )
         else:
             request = checked_request(problem, self.solver, self.tol, self.max_iter)
-            path = solve_as_path(problem, self.lam, self.penalty, request)
+            path = solve_as_path(bind_with_pilot(self.penalty, problem), self.lam, request)
         index = len(path) // 2
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)

@@ -10,10 +10,10 @@ from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import FoldFit, predict_held_out
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.binding import bind
-from msdacvx.results import penalty_of, projections_of, result_of
+from msdacvx.results import projections_of, result_of
 from msdacvx.solvers.base import MAX_ITER
-from msdacvx.solving import solve_path
+from msdacvx.solvers.path import bind_with_pilot
+from msdacvx.solving import bound_path, checked_request, solve_as_path
 
 
 class MSDACV(MSDAClassifier):
@@ -165,20 +165,14 @@ class MSDACV(MSDAClassifier):
         priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
         splits = folds.split(self.cv, X, codes, groups, self.random_state)
         problem = self.training_problem(X, y)
-        path = solve_path(
-            problem,
-            self.lambdas,
-            self.n_lambdas,
-            self.min_ratio,
-            self.max_features,
-            self.penalty,
-            self.solver,
-            self.tol,
-            max_iter=self.max_iter,
-        )
+        request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
+        penalty = bind_with_pilot(self.penalty, problem)
+        trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
+        path = bound_path(trusting, self.lambdas, self.n_lambdas, self.min_ratio, request)
         if len(path) == 0:
-            if (ray := result_of(path).ray) is not None:
-                raise UnboundedError("Every λ given is below the floor.", ray.dense())
+            if path.stop_reason == "floor":
+                ray = result_of(path).ray
+                raise UnboundedError("Every λ given is below the floor.", ray and ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
 
         reference = 0 if self.reference is None else classes.tolist().index(self.reference)
@@ -194,7 +188,7 @@ class MSDACV(MSDAClassifier):
             priors,
         )
         # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
-        compiled = self.solver != "cvxpy" and bind(penalty_of(path), problem).is_built_in
+        compiled = self.solver != "cvxpy" and penalty.is_built_in
         predictions = predict_held_out(fold_fit, X, codes, splits, self.n_jobs, threads=compiled)
         truths = [codes[test] for _, test in splits]
         self.cv_errors_ = np.array(
@@ -209,7 +203,15 @@ class MSDACV(MSDAClassifier):
         truth, predicted = np.concatenate(truths), np.vstack(predictions)[:, index]
         self.cv_confusion_ = np.zeros((len(classes), len(classes)), dtype=int)
         np.add.at(self.cv_confusion_, (truth[predicted >= 0], predicted[predicted >= 0]), 1)
-        self.path_, self.solution_ = path, path[index]
+        chosen, position = path, index
+        if trusting is not penalty:  # The model itself is certified from the expression.
+            chosen, position = (
+                solve_as_path(
+                    penalty, path.lambdas[index], request._replace(max_features=problem.n_features)
+                ),
+                0,
+            )
+        self.path_, self.solution_ = path, chosen[position]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(path), index, priors)
+        self._adopt(projections_of(chosen), position, priors)
         return self

@@ -9,9 +9,16 @@ import numpy as np
 from msdacvx._types import Floats
 from msdacvx.penalties.adaptive import AdaptiveGroupLasso
 from msdacvx.penalties.base import Penalty, RowNorm, row_weights
-from msdacvx.penalties.bound import BoundConcave, BoundExpression, BoundPenalty, BoundRowNorm
+from msdacvx.penalties.bound import (
+    BoundConcave,
+    BoundExpression,
+    BoundMatrixNorm,
+    BoundPenalty,
+    BoundRowNorm,
+)
 from msdacvx.penalties.concave import FoldedConcave
 from msdacvx.penalties.group_lasso import EuclideanNorm, GroupElasticNet, GroupLasso
+from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.problem import Problem
 
 Pilot = Callable[[Problem, float | None], Floats]  # The last θ of a default path, by its min_ratio.
@@ -40,10 +47,14 @@ def bind(penalty: Penalty | None, problem: Problem, pilot: Pilot | None = None) 
         return BoundRowNorm(source, problem, weights, ridge, True, source.norm_of_rows())
     if _keeps_expression(source, FoldedConcave):
         return BoundConcave(source, problem, np.ones(p), ridge, True, EuclideanNorm())
+    if _keeps_expression(source, MatrixNorm):
+        return BoundMatrixNorm.of(source, problem, source.norm_for(problem))
     weights = np.ones(p)
     if isinstance(source, RowNorm) and np.shape(source.weights) == (p,):
         weights[np.isinf(row_weights(source.weights, p))] = np.inf
-    return BoundExpression(source, problem, weights, ridge, _defines(source, "prox"))
+    return BoundExpression(
+        source, problem, weights, ridge, _defines(source, "prox"), _defines(source, "prox_matrix")
+    )
 
 
 def _keeps_expression(penalty: Penalty, parent: Any) -> bool:

@@ -74,6 +74,10 @@ class Unbounded(Exception):  # noqa: N818
         self.ray, self.status = ray, status
 
 
+class Stalled(Exception):  # noqa: N818
+    """Raised by `Solver.solve_at` when a budget other than the full one runs out."""
+
+
 class Solver(ABC):
     """One algorithm for the presolved problem. A new one is a file, and an entry in `table`.
 
@@ -93,7 +97,7 @@ class Solver(ABC):
 
     @abstractmethod
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        """θ at one λ, from a start. It may raise `Unbounded`.
+        """θ at one λ, from a start. It may raise `Unbounded` or `Stalled`.
 
         Between calls, ``presolved`` may be replaced by one with other weights or another δ.
         """
@@ -119,6 +123,8 @@ class Solver(ABC):
                     theta = self.solve_at(lambdas[index], start, request)
                 except Unbounded as end:
                     return Iterates.of(points, n_contrasts, end.status, end.ray)
+                except Stalled:
+                    return Iterates.of(points, n_contrasts, Status.STALLED)
                 if len(theta.support) > request.support_limit:
                     early = request.budget is Budget.EARLY_EXIT
                     status = Status.STALLED if early else Status.SUPPORT_LIMIT

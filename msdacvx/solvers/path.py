@@ -133,7 +133,7 @@ def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult
         penalty, np.array([lam]), request._replace(accuracy=min(request.tol, closer))
     )
     if closer < request.tol and not (result.residuals.optimality_error <= request.tol).all():
-        return solve_lambdas(penalty, np.array([lam]), request) if penalty.has_row_prox else result
+        return solve_lambdas(penalty, np.array([lam]), request) if penalty.has_prox else result
     return result
 
 

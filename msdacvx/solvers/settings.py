@@ -97,6 +97,14 @@ class Settings:
     # Polishing stops at this share of the tolerance. Less costs steps, and leaves more to spare.
     polish_accuracy: float = 0.01
 
+    # --- Accelerated proximal gradient
+    # The step grows by this at each iteration, and shrinks by that when it was too long. Faster
+    # growth follows the support's curvature more closely, and wastes more proxes.
+    step_growth: float = 1.05
+    step_shrinkage: float = 1.7
+    # Iterations before a small budget stalls, or a full one looks for a ray.
+    gradient_patience: int = 1000
+
     # --- Reweighting
     # Steps at one λ. They converge linearly, and slowly where a row is about to change regime.
     reweighting_steps: int = 5000
@@ -117,6 +125,13 @@ class Settings:
     splitting_step: float = 1.5
     # Below this relative width, splitting is slower than Clarabel.
     splitting_finest: float = 1e-4
+    # From a prox: the λs tried, the L-BFGS iterations at each, and their rows over n−K.
+    # More rows make each dearer, and leave fewer to add.
+    floor_rounds: int = 25
+    floor_iterations: int = 500
+    floor_rows: int = 4
+    # With no ray to check, a narrower bracket than this would claim more than is known.
+    finest_estimated_floor: float = 0.02
 
 
 # The compiled kernels read theirs once, when they are compiled.

@@ -6,11 +6,12 @@ from msdacvx.solvers.conic import InteriorPoint, RowNormInteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.dual_newton import DualNewton
 from msdacvx.solvers.presolve import Presolved, unreduced
+from msdacvx.solvers.proximal_gradient import AcceleratedProximalGradient
 from msdacvx.solvers.reweighting import LocalLinearApproximation
 
 # By the user's ``solver=``. The first that accepts the penalty is used; "auto" tries them all.
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
-    "cd": (DualNewton, CoordinateDescent),
+    "cd": (DualNewton, CoordinateDescent, AcceleratedProximalGradient),
     "cvxpy": (RowNormInteriorPoint, InteriorPoint),
 }
 
@@ -29,4 +30,4 @@ def choose_solver(presolved: Presolved, name: str) -> Solver:
             if name != "auto":
                 raise
             warn(f"Using the slower reference solver. {error}")
-    raise ValueError(f"{refusal} Add it, or use solver='cvxpy'.")
+    raise ValueError(f"{refusal} Add one, or use solver='cvxpy'.")

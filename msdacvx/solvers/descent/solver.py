@@ -42,12 +42,7 @@ class CoordinateDescent(Solver):
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
-        if penalty.has_row_prox:
-            return None
-        return (
-            f"Descent needs {type(penalty.source).__name__} to define prox(self, row, step), the "
-            "proximal operator of one row."
-        )
+        return None if penalty.has_row_prox else "This needs the prox of one row."
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
         presolved = self.presolved

@@ -5,7 +5,7 @@ from functools import singledispatch
 import numpy as np
 
 from msdacvx._types import Floats
-from msdacvx.penalties.bound import BoundExpression, BoundPenalty
+from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundProx
 from msdacvx.solvers.floor.bracket import Floor
 from msdacvx.solvers.floor.splitting import row_norm_floor
 from msdacvx.solvers.presolve import Presolved
@@ -55,6 +55,18 @@ def _(penalty: BoundExpression, presolved: Presolved) -> float:
     return conic_lambda_max(presolved.problem, penalty.conic)
 
 
+@_lambda_max.register
+def _(penalty: BoundProx, presolved: Presolved) -> float:
+    from msdacvx.solvers.floor.proximal import prox_lambda_max
+
+    return prox_lambda_max(presolved)
+
+
+@_lambda_max.register
+def _(penalty: BoundMatrixNorm, presolved: Presolved) -> float:
+    return penalty.norm.dual(presolved.problem.delta)
+
+
 @singledispatch
 def _bracket(
     penalty: BoundPenalty, presolved: Presolved, rtol: float, guess: Floats | None
@@ -67,3 +79,20 @@ def _(penalty: BoundExpression, presolved: Presolved, rtol: float, guess: Floats
     from msdacvx.solvers.floor.conic import conic_floor
 
     return conic_floor(presolved.problem, penalty.conic)
+
+
+@_bracket.register
+def _(penalty: BoundProx, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    from msdacvx.solvers.floor.proximal import estimated_floor
+
+    return estimated_floor(presolved, lambda_max(presolved), rtol)
+
+
+@_bracket.register
+def _(penalty: BoundMatrixNorm, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    from msdacvx.solvers.floor.proximal import norm_floor
+
+    floor = norm_floor(presolved, lambda_max(presolved), rtol)
+    if floor.upper <= floor.lower * (1 + rtol):
+        return floor
+    return _bracket.dispatch(BoundExpression)(penalty, presolved, rtol, guess)

@@ -1,0 +1,91 @@
+"""How far θ is from a fixed point of the proximal gradient map. It takes the prox on trust.
+
+If the prox is right, θ = prox(θ + t·g, tλ) for g = δ − Σθ exactly when θ is optimal. The residual
+is the longest row of the move over t, with t about 1/Σ_jj. It is relative to λ, or to g's longest
+row on the support if that is longer.
+"""
+
+import numpy as np
+
+from msdacvx._rows import SparseRows, lengths
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.certificate import Residuals
+from msdacvx.certificates.screening import points_cleared
+from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundProx, BoundRowNorm
+
+_BATCH_ENTRIES = 2**22
+
+
+def check_fixed_point(
+    penalty: BoundProx, lambdas: Floats, features: Indices, thetas: Floats
+) -> Residuals:
+    """For positive λs, laid out as for `check_path`."""
+    problem, count = penalty.problem, len(lambdas)
+    directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
+    products = problem.factor.covariance_times(features, directions, features)
+    within = thetas.swapaxes(1, 2) @ products.transpose(1, 2, 0)
+    within, objective = (within + within.swapaxes(1, 2)) / 2, np.full(count, np.nan)
+    if penalty.has_matrix_prox and not penalty.has_row_prox:
+        pairs = zip(lambdas, thetas, strict=True)
+        moves = np.array([_matrix_move(penalty, lam, features, rows) for lam, rows in pairs])
+    else:
+        moves = _row_moves(penalty, lambdas, features, directions, products)
+    if penalty.objectives:
+        units = penalty.conic_units
+        for i, (lam, rows) in enumerate(zip(lambdas, thetas, strict=True)):
+            theta = SparseRows(features, rows, problem.n_features).dense()
+            loss = np.trace(within[i]) / 2 - np.vdot(problem.delta[features], rows)
+            objective[i] = loss + penalty.conic.value(theta, lam, units)
+    pulls = lengths(problem.delta[features] - products.transpose(1, 2, 0)) * thetas.any(axis=2)
+    divisors = np.maximum(lambdas, pulls.max(axis=1, initial=0))
+    residual, none = np.nan_to_num(moves / divisors, nan=np.inf), np.full(count, np.inf)
+    claim = np.full(count, "fixed_point", dtype=object)
+    return Residuals(objective, residual, none, none, residual, within, claim)
+
+
+def _matrix_move(penalty: BoundProx, lam: float, features: Indices, rows: Floats) -> float:
+    problem, theta = penalty.problem, SparseRows(features, rows, penalty.problem.n_features).dense()
+    gradient = problem.gradient(features, rows) - penalty.ridge * theta
+    # A shorter step only shows more of the error.
+    step = 1 / (problem.squared_units.max() + penalty.ridge)
+    return float(
+        lengths(penalty.matrix_prox(theta + step * gradient, step * lam) - theta).max() / step
+    )
+
+
+def _row_moves(
+    penalty: BoundProx, lambdas: Floats, features: Indices, directions: Floats, products: Floats
+) -> Floats:
+    problem, radius, (n_contrasts, count, _) = (
+        penalty.problem,
+        penalty.inner_radius,
+        directions.shape,
+    )
+    doubtful = np.isfinite(penalty.weights)
+    if radius > 0 and count:  # A row whose gradient stays in that ball stays at zero.
+        ball = bind(None, problem).with_weights(radius * penalty.weights)
+        assert isinstance(ball, BoundRowNorm)
+        doubtful = points_cleared(ball, lambdas, features, directions, products) < count
+    doubtful[features] = False
+
+    def moves(rows: Indices, thetas: Floats, images: Floats) -> Floats:
+        gradient = (problem.delta.T[:, None, rows] - images - penalty.ridge * thetas).transpose(
+            1, 2, 0
+        )
+        thetas, largest = thetas.transpose(1, 2, 0), np.zeros(count)
+        at, row = np.nonzero(thetas.any(axis=2) | ~(lengths(gradient) <= radius * lambdas[:, None]))
+        steps = 1 / (problem.squared_units[rows[row]] + penalty.ridge)
+        points = thetas[at, row] + steps[:, None] * gradient[at, row]
+        moved = penalty.row_prox(points, steps * lambdas[at], rows[row])
+        np.maximum.at(
+            largest, at, np.nan_to_num(lengths(moved - thetas[at, row]) / steps, nan=np.inf)
+        )
+        return largest
+
+    largest, others = moves(features, directions, products), np.flatnonzero(doubtful)
+    size = max(1, _BATCH_ENTRIES // (count * n_contrasts + 1))
+    for rows in (others[start : start + size] for start in range(0, len(others), size)):
+        images = problem.factor.covariance_times(features, directions, rows)
+        largest = np.maximum(largest, moves(rows, np.zeros_like(images), images))
+    return largest

@@ -1,0 +1,34 @@
+"""The certificate for a norm Ω on the whole of θ, from its value and its dual norm Ω*.
+
+θ is optimal exactly when Ω*(g) ≤ λ and ⟨g, θ⟩ = λΩ(θ), for g = δ − Σθ. The KKT residual is the
+larger of the two relative misses. The gap is that of the group lasso, with Ω* deciding Φ's
+feasibility.
+"""
+
+import numpy as np
+
+from msdacvx._rows import SparseRows
+from msdacvx._thresholds import BALL_ROUNDING
+from msdacvx.certificates.certificate import Residuals, relative
+from msdacvx.penalties.bound import BoundMatrixNorm
+
+
+def check_matrix_norm(
+    penalty: BoundMatrixNorm, lam: float, theta: SparseRows, dual: SparseRows | None
+) -> Residuals:
+    """For a positive λ. Φ is θ by default."""
+    problem, norm, dense = penalty.problem, penalty.norm, theta.dense()
+    scores = witness_scores = problem.factor.project(theta.support, theta.rows.T)
+    gradient = witness_gradient = problem.delta - problem.factor.correlate(scores).T
+    value, excess = lam * norm.value(dense), norm.dual(gradient) / lam - 1
+    kkt = max(excess, 1 - np.vdot(gradient, dense) / value if value else 0, 0)
+    if dual is not None:
+        witness_scores = problem.factor.project(dual.support, dual.rows.T)
+        witness_gradient = problem.delta - problem.factor.correlate(witness_scores).T
+        excess = norm.dual(witness_gradient) / lam - 1
+    gap = np.sum((scores - witness_scores) ** 2) / 2 + value - np.vdot(witness_gradient, dense)
+    gap = np.array([abs(gap) if excess <= BALL_ROUNDING else np.inf])
+    objective = np.array([np.vdot(scores, scores) / 2 - np.vdot(problem.delta, dense) + value])
+    share, claim = relative(gap, np.abs(objective) + value), np.array(["optimal"], dtype=object)
+    within = (scores @ scores.T)[None]
+    return Residuals(objective, np.array([kkt]), gap, share, np.maximum(share, kkt), within, claim)

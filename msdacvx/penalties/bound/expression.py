@@ -1,0 +1,171 @@
+"""A user's own convex penalty, bound to a problem."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msdacvx._rows import SparseRows, lengths
+from msdacvx._types import Floats, Indices
+from msdacvx.errors import ProxError
+from msdacvx.penalties.base import Penalty
+from msdacvx.penalties.bound.base import BoundPenalty
+
+if TYPE_CHECKING:
+    from msdacvx.conic.penalty import ConicPenalty
+    from msdacvx.conic.problem import ConicProblem
+    from msdacvx.penalties.compiled_prox import CompiledProx
+
+_LARGEST_STEP = 1e9  # Over a row's length. A row that survives it is taken never to be zeroed.
+
+
+@dataclass(frozen=True, eq=False)
+class BoundExpression(BoundPenalty):
+    """Any convex Ω, known by its cvxpy expression. Weights are 1, or infinite."""
+
+    defines_matrix_prox: bool = False
+
+    is_built_in = False
+
+    def omega(self, theta: Any) -> tuple[Any, list[Any]]:
+        expression, constraints = _checked_expression(self.source, theta)
+        excluded = np.isinf(self.weights)
+        return expression, constraints + ([theta[excluded] == 0] if excluded.any() else [])
+
+    @cached_property
+    def conic(self) -> "ConicPenalty":
+        import cvxpy as cp
+
+        from msdacvx.conic.penalty import ConicPenalty
+
+        theta = cp.Variable(self.problem.delta.shape)
+        return ConicPenalty(theta, *self.omega(theta), self.ridge)
+
+    @cached_property
+    def conic_units(self) -> Floats:
+        """The rows' likely sizes, from the data alone."""
+        from msdacvx.conic.problem import natural_units
+
+        return natural_units(self.problem)
+
+    def conic_problem(self, lam: float) -> "ConicProblem":
+        from msdacvx.conic.problem import ConicProblem
+
+        return ConicProblem(self.problem, self.conic, lam)
+
+    @cached_property
+    def row_prox(self) -> "CompiledProx":
+        from msdacvx.penalties.compiled_prox import CompiledProx
+
+        prox, source = CompiledProx(self.source), self.source
+        # Compiled code cannot raise, so let a broken prox show itself in Python first.
+        row, position = self.problem.delta[0] + 1, [0] * prox.handle[2]
+        if np.shape(source.prox(row.copy(), 1.0, *position)) != row.shape:  # type: ignore[attr-defined]
+            raise ValueError(
+                f"{type(source).__name__}.prox must return a row of length {len(row)}."
+            )
+        return prox
+
+    @property
+    def has_matrix_prox(self) -> bool:
+        return self.defines_matrix_prox
+
+    def matrix_prox(self, theta: Floats, step: float) -> Floats:
+        source: Any = self.source
+        result = np.asarray(source.prox_matrix(theta.copy(), float(step)), dtype=float)
+        if result.shape != theta.shape:
+            raise ValueError(
+                f"{type(source).__name__}.prox_matrix must return an array shaped like θ, "
+                f"{theta.shape}, not {result.shape}."
+            )
+        excluded = np.isinf(self.weights)
+        return result * ~excluded[:, None] if excluded.any() else result
+
+    @cached_property
+    def inner_radius(self) -> float:
+        """The rows that the prox sends to zero are a convex set, so it holds their mixtures."""
+        p, n_contrasts = self.problem.delta.shape
+        count, axes = p if self.row_prox.handle[2] else 1, np.eye(n_contrasts)
+        features = np.arange(count).repeat(2 * n_contrasts)
+        steps = self.entry_steps(np.tile(np.vstack([axes, -axes]), (count, 1)), features, 1.2)
+        largest = float(lengths(steps.reshape(count, 2, n_contrasts).max(axis=1)).max())
+        return 1 / largest if largest > 0 else 0.0
+
+    def dual_norms(self, gradient: Floats, above: float = 0.0) -> Floats:
+        """To within a hundredth, from above. With ``above`` at 0 the largest is exact."""
+        rows = np.flatnonzero(~(lengths(gradient) <= self.inner_radius * above))
+        rows = rows[self.row_prox(gradient[rows], np.full(len(rows), above), rows).any(axis=1)]
+        sizes = np.zeros(len(gradient))
+        sizes[rows] = self.entry_steps(gradient[rows], rows, 1.01)
+        sizes[np.isinf(self.weights)] = 0
+        if above == 0 and len(top := np.flatnonzero(sizes > sizes.max() / 1.03)):
+            sizes[top] = self.entry_steps(gradient[top], top, 1 + 1e-12)
+        return sizes
+
+    def entry_steps(self, rows: Floats, features: Indices, within: float) -> Floats:
+        """Bisect on the step at which the prox sends each row to zero; infinity if none does."""
+        largest = high = _LARGEST_STEP * lengths(rows)
+        ratio = _LARGEST_STEP**2
+        while ratio > within:
+            ratio **= 0.5
+            survives = self.row_prox(rows, high / ratio, features).any(axis=1)
+            high = np.where(survives, high, high / ratio)
+        return np.where((high < largest) | (largest == 0), high, np.inf)
+
+    def trusting_prox(self, *, objectives: bool) -> BoundPenalty:
+        if not (self.has_matrix_prox or (self.has_row_prox and self._prox_compiles())):
+            return self
+        shared = {field.name: getattr(self, field.name) for field in fields(BoundExpression)}
+        trusting = BoundProx(**shared, objectives=objectives)
+        vars(trusting).update({key: vars(self)[key] for key in {"row_prox"} & vars(self).keys()})
+        return trusting
+
+    def _prox_compiles(self) -> bool:
+        try:
+            return self.row_prox is not None
+        except ProxError:
+            return False
+
+    def ray_cost(self, ray: SparseRows) -> float:
+        return self.conic.ray_cost(ray.dense(), 1.0, self.conic_units)
+
+    def at_zero(self) -> BoundPenalty:
+        return (
+            BoundExpression(self.source, self.problem, self.weights, self.ridge, False)
+            if self.conic.is_constrained
+            else super().at_zero()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class BoundProx(BoundExpression):
+    """The same, with λ_max, the floor and the certificate taken from the prox on trust.
+
+    Cross-validation uses it. Ω itself is evaluated only if the ``objectives`` are wanted.
+    """
+
+    objectives: bool = False
+
+
+def _checked_expression(penalty: Penalty, theta: Any) -> tuple[Any, list[Any]]:
+    import cvxpy as cp
+
+    expression, name = penalty.expression(theta), f"{type(penalty).__name__}.expression"
+    paired = isinstance(expression, tuple) and len(expression) == 2
+    expression, constraints = expression if paired else (expression, [])
+    constraints = [constraints] if isinstance(constraints, cp.Constraint) else constraints
+    if paired and isinstance(expression, int | float):
+        expression = cp.Constant(expression)
+    if not isinstance(expression, cp.Expression) or not expression.is_scalar():
+        raise ValueError(f"{name} must return a scalar cvxpy expression; sum it over the rows.")
+    if not isinstance(constraints, list | tuple) or not all(
+        isinstance(constraint, cp.Constraint) for constraint in constraints
+    ):
+        raise ValueError(f"The second item that {name} returns must be a list of constraints.")
+    whole = cp.Problem(cp.Minimize(cp.sum(expression)), list(constraints))
+    if not whole.is_dcp() or whole.is_mixed_integer():
+        raise ValueError(f"{name} is not convex by cvxpy's rules (DCP).")
+    if any(parameter.value is None for parameter in whole.parameters()):
+        raise ValueError(f"{name} has a cvxpy Parameter with no value.")
+    return cp.sum(expression), list(constraints)

@@ -1,0 +1,43 @@
+"""A norm on the whole of θ, bound to a problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msdacvx._rows import SparseRows
+from msdacvx._types import Floats
+from msdacvx.penalties.bound.base import BoundPenalty
+from msdacvx.penalties.bound.expression import BoundExpression
+from msdacvx.penalties.matrix_norm import WholeNorm
+
+
+@dataclass(frozen=True, eq=False)
+class BoundMatrixNorm(BoundExpression):
+    """Its closed forms replace all that would need Clarabel, apart from the reference solver."""
+
+    norm: Any = None
+
+    is_built_in = True
+
+    @classmethod
+    def of(cls, source: Any, problem: Any, norm: WholeNorm) -> "BoundMatrixNorm":
+        return cls(source, problem, np.ones(problem.n_features), 0.0, False, True, norm)
+
+    def omega(self, theta: Any) -> tuple[Any, list[Any]]:
+        return self.norm.expression(theta)
+
+    def matrix_prox(self, theta: Floats, step: float) -> Floats:
+        return self.norm.prox(theta, step)
+
+    def residual_norm(self, residual: Floats) -> float:
+        return self.norm.dual(residual)
+
+    def ray_cost(self, ray: SparseRows) -> float:
+        return self.norm.value(ray.dense())
+
+    def trusting_prox(self, *, objectives: bool) -> BoundPenalty:
+        return self
+
+    def at_zero(self) -> BoundPenalty:
+        return BoundPenalty.at_zero(self)

@@ -1,0 +1,145 @@
+"""Penalties that couple rows, through the prox of all of θ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msdacvx._rows import SparseRows
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.rays import nearest_ray
+from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Stalled, Unbounded
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+
+
+class _Point(NamedTuple):
+    theta: Floats
+    scores: Floats  # (Zθ)'
+    gradient: Floats  # δ − Σθ − ρθ
+
+    def beyond(self, before: "_Point", share: float) -> "_Point":
+        """All three parts are affine in θ, so extrapolation needs no product."""
+        return _Point(*(new + share * (new - old) for new, old in zip(self, before, strict=True)))
+
+
+class AcceleratedProximalGradient(Solver):
+    """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ) by FISTA (Beck and Teboulle, 2009).
+
+    Momentum restarts when it points uphill (O'Donoghue and Candès, 2015). The step grows as well as
+    shrinks, so it follows the curvature on the support, which is far below that of Σ. An iteration
+    costs one product with Z and one prox.
+
+    It needs the prox of all of θ.
+    """
+
+    def __init__(self, presolved: Presolved) -> None:
+        super().__init__(presolved)
+        self._curvature = float(np.median(presolved.curvature))
+        self._recent: list[tuple[float, Floats]] = []  # The last two λs, and their solutions.
+        self._repairs = 0
+        if not presolved.penalty.is_built_in:
+            self.advice = (
+                "Test prox_matrix with check_penalty; if it is right, raise max_iter or tol."
+            )
+
+    @classmethod
+    def accepts(cls, penalty: BoundPenalty) -> str | None:
+        if penalty.has_matrix_prox:
+            return None
+        return (
+            f"Descent needs {type(penalty.source).__name__} to define prox(self, row, step), the "
+            "proximal operator of one row, or prox_matrix(self, theta, step)."
+        )
+
+    def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
+        theta, recent = start.dense(), self._recent
+        if len(recent) == 2 and 0 < recent[1][0] - lam < 2 * (recent[0][0] - recent[1][0]):
+            (earlier, before), (last, _) = recent
+            theta = np.where(
+                theta != 0, theta + (last - lam) / (earlier - last) * (theta - before), 0
+            )
+        theta = self._iterate(lam, theta, request)
+        recent[:] = [*recent[-1:], (lam, theta)]
+        return SparseRows.of(theta)
+
+    def repair(
+        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
+    ) -> Iterates | None:
+        """The checker's norm may be stricter than ours, so aim closer, once."""
+        if self._repairs:
+            return None
+        self._repairs, self._recent = 1, []
+        closer = request._replace(
+            accuracy=max(request.accuracy / 100, settings.finest_accuracy / 10)
+        )
+        return self.solve_again(lambdas, iterates, failed, closer)
+
+    def _iterate(self, lam: float, theta: Floats, request: Request) -> Floats:
+        penalty = self.presolved.penalty
+        if not theta.any() and not penalty.matrix_prox(penalty.problem.delta, lam).any():
+            return theta
+        # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
+        margin = settings.weight_margin * request.accuracy * lam
+        current = ahead = checkpoint = self._point(theta, self._scores(theta))
+        momentum, least, last_gain = 1.0, np.inf, 0
+        for iteration in range(1, request.max_iter + 1):
+            if (new := self._step(ahead, lam - margin)) is None:
+                break
+            move = new.theta - ahead.theta
+            error = penalty.residual_norm(new.gradient - ahead.gradient + self._curvature * move)
+            if error <= settings.residual_share * margin:
+                return new.theta
+            if np.vdot(move, new.theta - current.theta) < 0:
+                momentum = 1.0
+            before, momentum = momentum, (1 + np.sqrt(1 + 4 * momentum**2)) / 2
+            ahead, current = new.beyond(current, (before - 1) / momentum), new
+            self._curvature /= settings.step_growth
+            if error < 0.9 * least:
+                least, last_gain = error, iteration
+            if iteration % settings.gradient_patience == 0:
+                if request.budget is not Budget.FULL:
+                    raise Stalled
+                self._raise_if_ray(current.theta - checkpoint.theta, lam)
+                checkpoint = current
+                # Rounding, or a wrong prox, has stopped all progress.
+                if iteration - last_gain > max(4 * settings.gradient_patience, last_gain):
+                    break
+        return current.theta
+
+    def _step(self, ahead: _Point, lam: float) -> _Point | None:
+        """A proximal gradient step, shortened until it is safe. None if the prox has failed."""
+        penalty = self.presolved.penalty
+        while True:
+            step = 1 / self._curvature
+            theta = penalty.matrix_prox(ahead.theta + step * ahead.gradient, step * lam)
+            square = float(np.vdot(move := theta - ahead.theta, move))
+            if not square < 1e200:
+                return None
+            scores = self._scores(theta)
+            bend = float(np.sum((scores - ahead.scores) ** 2)) + penalty.ridge * square
+            # At the very end the scores differ by rounding alone.
+            if bend <= self._curvature * square + 1e-28 * np.vdot(scores, scores) or square == 0:
+                return self._point(theta, scores)
+            self._curvature *= settings.step_shrinkage
+
+    def _scores(self, theta: Floats) -> Floats:
+        support = np.flatnonzero(np.einsum("jk,jk->j", theta, theta))
+        return self.presolved.problem.factor.project(support, theta[support].T)
+
+    def _point(self, theta: Floats, scores: Floats) -> _Point:
+        problem, ridge = self.presolved.problem, self.presolved.penalty.ridge
+        gradient = problem.delta - problem.factor.correlate(scores).T
+        return _Point(
+            theta, scores, np.ascontiguousarray(gradient - ridge * theta if ridge else gradient)
+        )
+
+    def _raise_if_ray(self, drift: Floats, lam: float) -> None:
+        presolved, direction = self.presolved, SparseRows.of(drift)
+        if presolved.penalty.ridge or len(direction.support) == 0:
+            return
+        ray = nearest_ray(presolved.problem, direction)
+        # Only a drift that is mostly a null direction already is worth pricing.
+        null = np.linalg.norm(ray.rows) > 0.9 * np.linalg.norm(drift)
+        if null and presolved.unbounded_below(ray) > lam * (1 + 1e-12):
+            raise Unbounded(ray)
