@@ -174,6 +174,18 @@ def recorded():
     return json.loads((SAVED / "results.json").read_text(encoding="utf-8"))
 
 
+def assert_fits_as_released(model, name):
+    expected, data = recorded()[f"fit {name}"], CLASSIFIERS[name][0]
+    if not (isinstance(model, mx.MSDACV) and data == "wide"):
+        assert_same(fit_results(model), expected, model.tol)
+        return
+    # Tuning on wide data is free to change, so only the solution at the release's λ is pinned.
+    problem, chosen = model.training_problem(*DATA[data]()), model.solution_
+    assert mx.certify(problem, chosen.theta, model.lam_, model.penalty).ok
+    found = solution_results(mx.solve(problem, expected["lam"], model.penalty))
+    assert_same(found, {key: expected[key] for key in found}, model.tol)
+
+
 def assert_same(found, expected, rtol, where="result"):
     """Floats agree to ``rtol`` of their own size, and everything else exactly."""
     found = plain(found)

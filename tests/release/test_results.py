@@ -22,7 +22,20 @@ def test_path(name):
 def test_fit(name):
     data, make = cases.CLASSIFIERS[name]
     model = make().fit(*cases.DATA[data]())
-    assert_same(cases.fit_results(model), recorded()[f"fit {name}"], model.tol)
+    cases.assert_fits_as_released(model, name)
+
+
+def test_the_choice_of_lambda_is_pinned_on_tall_data_only():
+    def retuned(name):
+        data, make = cases.CLASSIFIERS[name]
+        model = make().set_params(n_lambdas=5, min_ratio=0.7).fit(*cases.DATA[data]())
+        assert model.lam_ != pytest.approx(recorded()[f"fit {name}"]["lam"])
+        return model
+
+    cases.assert_fits_as_released(retuned("cv_wide"), "cv_wide")
+    tall = retuned("cv")
+    with pytest.raises(AssertionError):
+        cases.assert_fits_as_released(tall, "cv")
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_pickled_classifier(name):
         assert_draws(mx.plots.cv_curve, model)
         assert_draws(mx.plots.coefficient_paths, model.path_, model.training_problem(X, y))
     for refitted in (clone(model).fit(X, y), model.fit(X, y)):
-        assert_same(cases.fit_results(refitted), recorded()[f"fit {name}"], model.tol)
+        cases.assert_fits_as_released(refitted, name)
 
 
 @pytest.mark.parametrize("name", cases.CLASSIFIERS)
