@@ -94,6 +94,10 @@ class BoundPenalty(ABC):
     def ray_cost(self, ray: SparseRows) -> float:
         """The limit of Ω(tV)/t; infinite under a ridge."""
 
+    def least_ray_cost(self, ray: SparseRows) -> float:
+        """A bound on `ray_cost` from below that is quick to find, given a row prox."""
+        return self.ray_cost(ray)
+
     def with_weights(self, weights: Floats) -> Self:
         return replace(self, weights=weights)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
+from msdacvx._rows import SparseRows, lengths, strongest
 from msdacvx._types import Floats, Indices
 from msdacvx.errors import ProxError
 from msdacvx.penalties.base import Penalty
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from msdacvx.conic.problem import ConicProblem
     from msdacvx.penalties.compiled_prox import CompiledProx
 
+_BISECTED_ROWS = 400  # More ranks more rows exactly, at a dozen proxes each.
 _LARGEST_STEP = 1e9  # Over a row's length. A row that survives it is taken never to be zeroed.
 
 
@@ -93,15 +94,33 @@ class BoundExpression(BoundPenalty):
         return 1 / largest if largest > 0 else 0.0
 
     def dual_norms(self, gradient: Floats, above: float = 0.0) -> Floats:
-        """To within a hundredth, from above. With ``above`` at 0 the largest is exact."""
-        rows = np.flatnonzero(~(lengths(gradient) <= self.inner_radius * above))
-        rows = rows[self.row_prox(gradient[rows], np.full(len(rows), above), rows).any(axis=1)]
-        sizes = np.zeros(len(gradient))
-        sizes[rows] = self.entry_steps(gradient[rows], rows, 1.01)
-        sizes[np.isinf(self.weights)] = 0
-        if above == 0 and len(top := np.flatnonzero(sizes > sizes.max() / 1.03)):
-            sizes[top] = self.entry_steps(gradient[top], top, 1 + 1e-12)
-        return sizes
+        """To within a hundredth. With ``above`` at 0 the largest is exact, and the least are only
+        ranked by their lengths.
+        """
+        sizes, usable = lengths(gradient), np.isfinite(self.weights)
+        if above > 0:
+            rows = np.flatnonzero(usable & ~(sizes <= self.inner_radius * above))
+            rows = rows[self.row_prox(gradient[rows], np.full(len(rows), above), rows).any(axis=1)]
+            sizes[:] = 0
+            sizes[rows] = self.entry_steps(gradient[rows], rows, 1.01)
+            return sizes
+        sizes *= usable
+        longest = strongest(sizes, 0.0, _BISECTED_ROWS)
+        steps = self.entry_steps(gradient[longest], longest, 1.01)
+        finite = steps[(steps > 0) & (steps < np.inf)]
+        cut = float(np.median(finite)) if len(finite) else np.finfo(float).tiny
+        norms = self.dual_norms(gradient, cut)
+        norms = np.where(norms > 0, norms, cut * sizes / (sizes.max() or 1))
+        if len(top := np.flatnonzero(norms >= norms.max() / 1.03)):
+            norms[top] = self.entry_steps(gradient[top], top, 1 + 1e-12) * usable[top]
+        return norms
+
+    def least_ray_cost(self, ray: SparseRows) -> float:
+        """Far out, a short prox step removes a subgradient."""
+        far = 1e12 * self.conic_units.max() * ray.rows / (np.abs(ray.rows).max(initial=0) or 1)
+        steps = np.full(len(far), 1e-4 * lengths(far).max(initial=0) or 1)
+        subgradient = (far - self.row_prox(far, steps, ray.support)) / steps[:, None]
+        return float(np.vdot(subgradient, ray.rows))
 
     def entry_steps(self, rows: Floats, features: Indices, within: float) -> Floats:
         """Bisect on the step at which the prox sends each row to zero; infinity if none does."""

@@ -175,9 +175,14 @@ class WorkingSet:
         flat = np.vdot(move, part.gram @ move) <= 1e-4 * (part.curvature @ move**2).sum()
         moving, presolved = np.flatnonzero(move.any(axis=1)), self.presolved
         direction = SparseRows(part.features[moving], move[moving], presolved.problem.n_features)
-        if not flat or np.vdot(part.delta, move) <= lam * presolved.penalty.ray_cost(direction):
+        if not flat or np.vdot(part.delta, move) <= lam * presolved.penalty.least_ray_cost(
+            direction
+        ):
             return False
         ray = nearest_ray(presolved.problem, direction)
+        gain = np.vdot(presolved.problem.delta[ray.support], ray.rows)
+        if gain <= lam * presolved.penalty.least_ray_cost(ray):
+            return False
         if (below := presolved.unbounded_below(ray) / (1 + 1e-12)) > max(
             lam, self._unbounded_below
         ):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from msdacvx._rows import SparseRows, lengths
+from msdacvx._rows import SparseRows, lengths, strongest
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm
@@ -114,16 +114,22 @@ def _least_miss(presolved: Presolved, lam: float, start: _Miss, accuracy: float)
     everything, far = np.arange(problem.n_features), _FAR / float(np.median(presolved.curvature))
 
     def outside(gradient: Floats, rows: Indices) -> Floats:
-        if not penalty.has_row_prox:
-            return penalty.matrix_prox(far * gradient, far * lam) / far
-        moved = penalty.row_prox(far * gradient, np.full(len(rows), far * lam), rows) / far
-        return moved * np.isfinite(penalty.weights[rows, None])
+        if penalty.has_row_prox:
+            left = np.zeros_like(gradient)
+            beyond = lengths(gradient) > penalty.inner_radius * lam
+            beyond &= np.isfinite(penalty.weights[rows])
+            steps = np.full(np.count_nonzero(beyond), far * lam)
+            left[beyond] = penalty.row_prox(far * gradient[beyond], steps, rows[beyond]) / far
+        else:
+            left = penalty.matrix_prox(far * gradient, far * lam) / far
+        # A penalty that outgrows every norm leaves only a trace.
+        return left if np.abs(left).max() > 1e-12 * problem.delta_size else 0 * left
 
     miss, rows = start._replace(outside=outside(start.gradient, everything)), everything[:0]
     while miss.outside.any() and np.isfinite(miss.outside).all():
         ranks = lengths(miss.gradient) + problem.delta_size * 1e6 * lengths(miss.outside)
         ranks[rows] = -1
-        new = np.argsort(-ranks)[: settings.floor_rows * problem.freedom // (1 + (len(rows) > 0))]
+        new = strongest(ranks, -1, settings.floor_rows * problem.freedom // (1 + (len(rows) > 0)))
         rows = np.union1d(rows, new)
         miss = _minimise(presolved, miss, rows, outside, accuracy)
         miss = miss._replace(outside=outside(miss.gradient, everything))
