@@ -30,4 +30,4 @@ def choose_solver(presolved: Presolved, name: str) -> Solver:
             if name != "auto":
                 raise
             warn(f"Using the slower reference solver. {error}")
-    raise ValueError(f"{refusal} Add one, or use solver='cvxpy'.")
+    raise ValueError(f"{refusal} Otherwise use solver='auto'.")
