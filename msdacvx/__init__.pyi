@@ -21,11 +21,13 @@ from .files.reading import Dataset as Dataset
 from .files.reading import read_table as read_table
 from .files.rechecking import check_model as check_model
 from .penalties import AdaptiveGroupLasso as AdaptiveGroupLasso
+from .penalties import GeneSetLasso as GeneSetLasso
 from .penalties import GroupElasticNet as GroupElasticNet
 from .penalties import GroupLasso as GroupLasso
 from .penalties import GroupLinf as GroupLinf
 from .penalties import GroupMCP as GroupMCP
 from .penalties import GroupSCAD as GroupSCAD
+from .penalties import GroupSLOPE as GroupSLOPE
 from .penalties import Penalty as Penalty
 from .penalties import SparseGroupLasso as SparseGroupLasso
 from .penalty_check import check_penalty as check_penalty

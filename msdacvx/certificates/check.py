@@ -89,11 +89,14 @@ def _(penalty: BoundProx, candidates: Candidates, tol: float) -> Residuals:
 
 @check.register
 def _(penalty: BoundMatrixNorm, candidates: Candidates, tol: float) -> Residuals:
-    lambdas, features, thetas, duals, _ = candidates
+    lambdas, features, thetas, duals, hints = candidates
     if not lambdas.all():
         return check(penalty.at_zero(), candidates, tol)
     (p, n_contrasts), parts = penalty.problem.delta.shape, []
     for i, lam in enumerate(lambdas):
         dual = None if duals is None else SparseRows.on(features, duals[i], p)
-        parts.append(check_matrix_norm(penalty, lam, SparseRows.on(features, thetas[i], p), dual))
+        # The reference solver's hints are for Clarabel's dual, and of no use here.
+        hint = hints[i] if hints and isinstance(hints[i], np.ndarray) else None
+        theta = SparseRows.on(features, thetas[i], p)
+        parts.append(check_matrix_norm(penalty, lam, theta, dual, hint))
     return Residuals.join(parts, n_contrasts)

@@ -5,6 +5,8 @@ larger of the two relative misses. The gap is that of the group lasso, with Ω* 
 feasibility.
 """
 
+from typing import Any
+
 import numpy as np
 
 from msdacvx._rows import SparseRows
@@ -14,13 +16,13 @@ from msdacvx.penalties.bound import BoundMatrixNorm
 
 
 def check_matrix_norm(
-    penalty: BoundMatrixNorm, lam: float, theta: SparseRows, dual: SparseRows | None
+    penalty: BoundMatrixNorm, lam: float, theta: SparseRows, dual: SparseRows | None, hint: Any
 ) -> Residuals:
     """For a positive λ. Φ is θ by default."""
     problem, norm, dense = penalty.problem, penalty.norm, theta.dense()
     scores = witness_scores = problem.factor.project(theta.support, theta.rows.T)
     gradient = witness_gradient = problem.delta - problem.factor.correlate(scores).T
-    value, excess = lam * norm.value(dense), norm.dual(gradient) / lam - 1
+    value, excess = lam * norm.value(dense, hint), norm.dual(gradient) / lam - 1
     kkt = max(excess, 1 - np.vdot(gradient, dense) / value if value else 0, 0)
     if dual is not None:
         witness_scores = problem.factor.project(dual.support, dual.rows.T)

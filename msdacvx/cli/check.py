@@ -8,8 +8,6 @@ import click
 import msdacvx as mx
 from msdacvx.cli import options as shared
 
-_PROBLEM = ("penalty", "ridge", "l1_ratio", "contrast", "reference", "screen")
-
 
 @click.command()
 @click.argument("model_path", metavar="MODEL", type=shared.MODEL)
@@ -45,7 +43,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     if (
         path.suffix in (".csv", ".tsv", ".xlsx")
         or options["standardize"]
-        or shared.given(options, _PROBLEM)
+        or shared.given(options, shared.PROBLEM)
     ):
         raise click.UsageError(
             "To check a table of θ, pass its --lam. A saved model needs no problem options."
@@ -80,7 +78,7 @@ def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     from msdacvx.files.theta_file import read_theta
 
     dataset = _read(data, shared.given(options))
-    model = mx.MSDA(**shared.model_settings(options, dataset.y))
+    model = mx.MSDA(**shared.model_settings(options, dataset.y, dataset.feature_names))
     problem = model.training_problem(dataset.X, dataset.y)
     theta = read_theta(path, dataset.feature_names, problem.delta.shape[1])
     certificate = mx.certify(problem, theta, options["lam"], model.penalty, options["tol"])

@@ -34,7 +34,12 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     """Fit a certified classifier to the table DATA. --label is required."""
     if options["label"] is None:
         raise click.UsageError("Say which column holds the classes, with --label.")
-    if options["prove"] and options["penalty"] in ("sparse-group", "linf", "scad", "mcp"):
+    if options["prove"] and options["penalty"] not in (
+        None,
+        "group-lasso",
+        "adaptive",
+        "elastic-net",
+    ):
         raise click.UsageError(
             "--prove covers the penalties group-lasso, adaptive and elastic-net."
         )
@@ -69,7 +74,7 @@ def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
             "samples, "
             "so it looks continuous or like an id. --label must name classes."
         )
-    settings = shared.model_settings(options, classes)
+    settings = shared.model_settings(options, classes, dataset.feature_names)
     if options["lam"] is None:
         folds, rule, jobs, seed = (options[name] for name in ("folds", "rule", "jobs", "seed"))
         model = mx.MSDACV(folds, rule, jobs, seed, max_features=options["max_features"], **settings)
@@ -110,6 +115,9 @@ def _describe(model: Any, proof: Any, out: Path | None) -> None:
     if hasattr(model, "cv_error_"):
         shared.say(f"CV error: {model.cv_error_:.1%} (optimistic: the same folds chose λ)")
     shared.say(f"Selected {len(model.support_)} features: {', '.join(model.selected_features_)}")
+    if hasattr(penalty := model.solution_.penalty, "selected_sets"):
+        sets = penalty.selected_sets(model.solution_.theta)
+        shared.say(f"From {len(sets)} sets: {', '.join(sets)}")
     shared.say(shared.residuals_text(model.solution_.certificate))
     if proof is not None:
         shared.say(proof.statement)

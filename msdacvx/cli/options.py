@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from msdacvx.penalties import BUILT_IN
+from msdacvx import _validation as validate
+from msdacvx.penalties import BUILT_IN, GeneSetLasso
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 MODEL = click.Path(exists=True, path_type=Path)
@@ -26,7 +27,15 @@ READING = (
     "encoding",
     "sheet",
 )
-_PENALTY_PARAMETERS = ("ridge", "l1_ratio")  # Each has a flag of its name.
+# Flags that set a penalty's parameter: its name, and the one penalty that it is for, if only one.
+_PENALTY_FLAGS = {
+    "ridge": ("ridge", None),
+    "l1_ratio": ("l1_ratio", None),
+    "gene_sets": ("sets", "gene-sets"),
+    "set_weights": ("weights", "gene-sets"),
+    "slope_weights": ("weights", "slope"),
+}
+PROBLEM = ("penalty", *_PENALTY_FLAGS, "contrast", "reference", "screen")
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -68,8 +77,13 @@ label_options = _together(
 problem_options = _together(
     click.option("--lam", type=float, help="λ. Without it, fit cross-validates."),
     _choice("--penalty", " ".join(BUILT_IN), "By default the group lasso."),
-    click.option("--ridge", type=float, help="For elastic-net."),
+    click.option("--ridge", type=float, help="For elastic-net, and optionally scad and mcp."),
     click.option("--l1-ratio", type=float, help="For sparse-group."),
+    click.option("--gene-sets", type=FILE, help="For gene-sets: a GMT file."),
+    _choice("--set-weights", "sqrt_size", "For gene-sets. By default each set weighs 1."),
+    click.option(
+        "--slope-weights", metavar="W1,W2,...", help="For slope. The last one is repeated."
+    ),
     _choice(
         "--contrast",
         "reference symmetric",
@@ -88,24 +102,40 @@ def given(options: dict[str, Any], names: tuple[str, ...] = READING) -> dict[str
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
 
 
-def model_settings(options: dict[str, Any], y: Any) -> dict[str, Any]:
+def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
+    name, parameters = options["penalty"] or "group-lasso", {}
+    for flag, (parameter, only) in _PENALTY_FLAGS.items():
+        owners = (
+            [only] if only else [key for key in BUILT_IN if _requires(BUILT_IN[key], parameter)]
+        )
+        accepted = (
+            only in (None, name) and parameter in inspect.signature(BUILT_IN[name]).parameters
+        )
+        if options[flag] is not None and accepted:
+            parameters[parameter] = options[flag]
+        elif options[flag] is not None or (accepted and _requires(BUILT_IN[name], parameter)):
+            spelt = flag.replace("_", "-")
+            raise click.UsageError(f"--penalty {' or '.join(owners)} and --{spelt} go together.")
+    if options["slope_weights"] is not None:
+        parameters["weights"] = validate.finite_array(
+            parameters["weights"].split(","), "--slope-weights"
+        )
+    if options["gene_sets"] is None:
+        return BUILT_IN[name](**parameters)
+    from msdacvx.files.gmt import read_gmt
+
+    sets = GeneSetLasso(read_gmt(options["gene_sets"]), weights=options["set_weights"])
+    return sets.by_position(list(feature_names))  # A sparse X has no names of its own.
+
+
+def model_settings(options: dict[str, Any], y: Any, feature_names: Any) -> dict[str, Any]:
     """Arguments for `MSDA` or `MSDACV`."""
-    name = options["penalty"] or "group-lasso"
-    parameters: dict[str, Any] = {}
-    for parameter in _PENALTY_PARAMETERS:
-        owners = [key for key, penalty in BUILT_IN.items() if _requires(penalty, parameter)]
-        accepted = parameter in inspect.signature(BUILT_IN[name]).parameters
-        missing = options[parameter] is None
-        if (missing and name in owners) or not (missing or accepted):
-            flag = parameter.replace("_", "-")
-            raise click.UsageError(f"--penalty {' or '.join(owners)} and --{flag} go together.")
-        parameters |= given(options, (parameter,))
     settings = given(options, ("contrast", "standardize", "screen", "tol"))
     if (reference := options["reference"]) is not None:
         settings["reference"] = {str(label): label for label in y.tolist()}.get(
             reference, reference
         )
-    return settings | {"penalty": BUILT_IN[name](**parameters)}
+    return settings | {"penalty": _penalty(options, feature_names)}
 
 
 def _requires(penalty: type, name: str) -> bool:

@@ -10,6 +10,7 @@ from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import FoldFit, predict_held_out
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import for_subsamples
 from msdacvx.results import projections_of, result_of
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solvers.path import bind_with_pilot
@@ -181,7 +182,7 @@ class MSDACV(MSDAClassifier):
             path.lambdas,
             result_of(path).features,
             self.lambdas is None,
-            self.penalty,
+            for_subsamples(self.penalty, penalty),
             self.solver,
             max(self.tol, min(100 * self.tol, 1e-4)),
             self.max_iter,

@@ -19,6 +19,7 @@ from msdacvx.estimators.msda import MSDA, MSDAClassifier
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
+from msdacvx.penalties.base import RowNorm, row_weights
 from msdacvx.problem import ClassEncoding
 from msdacvx.results import Solution, encoding_of, sparse_theta
 from msdacvx.rule import LinearRule
@@ -206,8 +207,12 @@ def _describe(penalty: Any) -> dict[str, Any]:
     if type(penalty) not in _PENALTIES.values():
         return {"name": "custom", "parameters": {}}
     parameters = penalty.get_params()
-    if parameters.get("weights") is not None:
+    if not isinstance(parameters.get("weights"), str | None):
         parameters["weights"] = np.asarray(parameters["weights"], dtype=float)
+    if isinstance(sets := parameters.get("sets"), Mapping):
+        parameters["sets"] = {str(key): list(members) for key, members in sets.items()}
+    elif sets is not None:
+        parameters["sets"] = [list(members) for members in sets]
     return {"name": type(penalty).__name__, "parameters": parameters}
 
 
@@ -219,11 +224,13 @@ def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
     if described["name"] == "custom":
         return None
     parameters = dict(described["parameters"])
-    if parameters.get("weights") is not None:
+    if not isinstance(parameters.get("weights"), str | None):
         weights = [np.inf if weight is None else weight for weight in parameters["weights"]]
-        parameters["weights"] = np.array(weights, dtype=float).reshape(n_features)
+        parameters["weights"] = np.array(weights, dtype=float)
     penalty = _PENALTIES[described["name"]](**parameters)
     penalty.check_parameters()
+    if isinstance(penalty, RowNorm):
+        row_weights(penalty.weights, n_features)
     return penalty
 
 

@@ -19,6 +19,7 @@ from msdacvx.files.model_file import Saved, read_saved, same_penalty
 from msdacvx.files.numbers import NUMBER
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.penalties import AdaptiveGroupLasso, Penalty
+from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.problem import Problem
 from msdacvx.results import encoding_of, sparse_theta
 from msdacvx.solvers.path import bind_with_pilot
@@ -107,6 +108,8 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
     adaptive = type(penalty) is AdaptiveGroupLasso  # The file holds its weights.
+    if isinstance(penalty, MatrixNorm):
+        penalty = penalty.by_position(names_of(model))
     if solution.penalty is not None:
         if penalty is not None and not adaptive and not same_penalty(penalty, solution.penalty):
             faults.append(f"The model's penalty is {solution.penalty!r}, not {penalty!r}.")

@@ -3,8 +3,10 @@
 from msdacvx.penalties.adaptive import AdaptiveGroupLasso
 from msdacvx.penalties.base import Penalty
 from msdacvx.penalties.concave import GroupMCP, GroupSCAD
+from msdacvx.penalties.gene_sets import GeneSetLasso
 from msdacvx.penalties.group_lasso import GroupElasticNet, GroupLasso
 from msdacvx.penalties.linf import GroupLinf
+from msdacvx.penalties.slope import GroupSLOPE
 from msdacvx.penalties.sparse_group import SparseGroupLasso
 
 # By their names on the command line. The model file stores the class's name.
@@ -14,6 +16,8 @@ BUILT_IN: dict[str, type[Penalty]] = {
     "elastic-net": GroupElasticNet,
     "sparse-group": SparseGroupLasso,
     "linf": GroupLinf,
+    "gene-sets": GeneSetLasso,
+    "slope": GroupSLOPE,
     "scad": GroupSCAD,
     "mcp": GroupMCP,
 }

@@ -47,14 +47,21 @@ def bind(penalty: Penalty | None, problem: Problem, pilot: Pilot | None = None) 
         return BoundRowNorm(source, problem, weights, ridge, True, source.norm_of_rows())
     if _keeps_expression(source, FoldedConcave):
         return BoundConcave(source, problem, np.ones(p), ridge, True, EuclideanNorm())
+    if isinstance(source, MatrixNorm):
+        source = source.by_position(problem.feature_names)
     if _keeps_expression(source, MatrixNorm):
-        return BoundMatrixNorm.of(source, problem, source.norm_for(problem))
+        return BoundMatrixNorm.of(source, problem, source.whole_norm(p))
     weights = np.ones(p)
     if isinstance(source, RowNorm) and np.shape(source.weights) == (p,):
         weights[np.isinf(row_weights(source.weights, p))] = np.inf
     return BoundExpression(
         source, problem, weights, ridge, _defines(source, "prox"), _defines(source, "prox_matrix")
     )
+
+
+def for_subsamples(given: Penalty | None, bound: BoundPenalty) -> Penalty | None:
+    """What to bind to a fold: the copy with names looked up, unless it was fitted to the data."""
+    return given if isinstance(given, AdaptiveGroupLasso) else bound.source
 
 
 def _keeps_expression(penalty: Penalty, parent: Any) -> bool:

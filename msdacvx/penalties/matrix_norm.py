@@ -1,42 +1,74 @@
-"""Norms that couple θ's rows, and still have a prox and a certificate that need no conic solver."""
+"""Norms that couple θ's rows, and still have a certificate that needs no conic solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from msdacvx._types import Floats
 from msdacvx.penalties.base import Penalty
-from msdacvx.problem import Problem
 
 
 class WholeNorm(ABC):
     """A norm Ω on the whole of θ. Neither `value` nor `dual` uses `prox`."""
+
+    has_prox = False
 
     @abstractmethod
     def expression(self, theta: Any) -> tuple[Any, list[Any]]:
         """Ω in cvxpy, and its constraints."""
 
     @abstractmethod
-    def value(self, theta: Floats) -> float:
-        """Ω(θ), or a bound from above that is within about 1e-9 of it."""
+    def value(self, theta: Floats, hint: Any = None) -> float:
+        """Ω(θ), or a close bound on it from above. ``hint`` is a solver's, and is not trusted."""
 
     @abstractmethod
     def dual(self, gradient: Floats) -> float:
         """The dual norm."""
 
-    @abstractmethod
-    def prox(self, theta: Floats, step: float) -> Floats: ...
+    def prox(self, theta: Floats, step: float) -> Floats:
+        raise NotImplementedError
+
+    def excess(self, gradient: Floats, lam: float) -> tuple[float, Floats]:
+        """A convex square of how far a gradient is outside λ dual balls, and half its slope."""
+        outside = self.prox(gradient, lam)
+        return float(np.vdot(outside, outside)), outside
 
 
 class MatrixNorm(Penalty):
     """A built-in penalty that is a `WholeNorm`."""
 
     @abstractmethod
-    def whole_norm(self, n_features: int, names: tuple[str, ...] | None) -> WholeNorm:
-        """Ω for these features. It refuses parameters that do not suit them."""
+    def whole_norm(self, n_features: int) -> WholeNorm:
+        """Give Ω's closed forms.
 
-    def norm_for(self, problem: Problem) -> WholeNorm:
-        return self.whole_norm(problem.n_features, problem.feature_names)
+        Parameters
+        ----------
+        n_features : int
+            p. Parameters that do not suit it are refused.
+
+        Returns
+        -------
+        object
+            For the package's own solvers and checkers.
+        """
+
+    def by_position(self, names: Sequence[str] | None) -> "MatrixNorm":
+        """Replace any features' names by their positions.
+
+        Parameters
+        ----------
+        names : sequence of str, or None
+            The data's feature names.
+
+        Returns
+        -------
+        Penalty
+            The same penalty.
+        """
+        return self
 
     def expression(self, theta: Any) -> Any:
-        expression, constraints = self.whole_norm(theta.shape[0], None).expression(theta)
+        expression, constraints = self.whole_norm(theta.shape[0]).expression(theta)
         return (expression, constraints) if constraints else expression

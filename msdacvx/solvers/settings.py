@@ -63,6 +63,8 @@ class Settings:
     # Steps in one fall-back: on the full budget, and on a small one or after a failure.
     newton_steps: int = 150
     few_newton_steps: int = 15
+    # Steps on the sets' multipliers before a small budget stalls.
+    few_set_steps: int = 40
     # Fall-backs at one λ before it is given up.
     newton_fallbacks: int = 6
     # Zero rows this close to entering take part. More rows make a step dearer, and rounds fewer.

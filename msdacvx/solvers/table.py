@@ -8,10 +8,11 @@ from msdacvx.solvers.dual_newton import DualNewton
 from msdacvx.solvers.presolve import Presolved, unreduced
 from msdacvx.solvers.proximal_gradient import AcceleratedProximalGradient
 from msdacvx.solvers.reweighting import LocalLinearApproximation
+from msdacvx.solvers.set_newton import SetNewton
 
 # By the user's ``solver=``. The first that accepts the penalty is used; "auto" tries them all.
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
-    "cd": (DualNewton, CoordinateDescent, AcceleratedProximalGradient),
+    "cd": (SetNewton, DualNewton, CoordinateDescent, AcceleratedProximalGradient),
     "cvxpy": (RowNormInteriorPoint, InteriorPoint),
 }
 

@@ -83,6 +83,11 @@ class BoundExpression(BoundPenalty):
         excluded = np.isinf(self.weights)
         return result * ~excluded[:, None] if excluded.any() else result
 
+    def excess(self, gradient: Floats, lam: float, far: float) -> tuple[float, Floats]:
+        """The square of what sticks out of λ dual balls, and that part, by the prox ``far`` out."""
+        outside = self.matrix_prox(far * gradient, far * lam) / far
+        return float(np.vdot(outside, outside)), outside
+
     @cached_property
     def inner_radius(self) -> float:
         """The rows that the prox sends to zero are a convex set, so it holds their mixtures."""

@@ -22,13 +22,16 @@ class BoundMatrixNorm(BoundExpression):
 
     @classmethod
     def of(cls, source: Any, problem: Any, norm: WholeNorm) -> "BoundMatrixNorm":
-        return cls(source, problem, np.ones(problem.n_features), 0.0, False, True, norm)
+        return cls(source, problem, np.ones(problem.n_features), 0.0, False, norm.has_prox, norm)
 
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
         return self.norm.expression(theta)
 
     def matrix_prox(self, theta: Floats, step: float) -> Floats:
         return self.norm.prox(theta, step)
+
+    def excess(self, gradient: Floats, lam: float, far: float) -> tuple[float, Floats]:
+        return self.norm.excess(gradient, lam)
 
     def residual_norm(self, residual: Floats) -> float:
         return self.norm.dual(residual)

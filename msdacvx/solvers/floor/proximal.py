@@ -113,26 +113,29 @@ def _least_miss(presolved: Presolved, lam: float, start: _Miss, accuracy: float)
     problem, penalty = presolved.problem, presolved.penalty
     everything, far = np.arange(problem.n_features), _FAR / float(np.median(presolved.curvature))
 
-    def outside(gradient: Floats, rows: Indices) -> Floats:
+    assert isinstance(penalty, BoundExpression)
+
+    def excess(gradient: Floats, rows: Indices) -> tuple[float, Floats]:
         if penalty.has_row_prox:
             left = np.zeros_like(gradient)
             beyond = lengths(gradient) > penalty.inner_radius * lam
             beyond &= np.isfinite(penalty.weights[rows])
             steps = np.full(np.count_nonzero(beyond), far * lam)
             left[beyond] = penalty.row_prox(far * gradient[beyond], steps, rows[beyond]) / far
+            square = float(np.vdot(left, left))
         else:
-            left = penalty.matrix_prox(far * gradient, far * lam) / far
+            square, left = penalty.excess(gradient, lam, far)
         # A penalty that outgrows every norm leaves only a trace.
-        return left if np.abs(left).max() > 1e-12 * problem.delta_size else 0 * left
+        return (square, left) if square > (1e-12 * problem.delta_size) ** 2 else (0.0, 0 * left)
 
-    miss, rows = start._replace(outside=outside(start.gradient, everything)), everything[:0]
+    miss, rows = start._replace(outside=excess(start.gradient, everything)[1]), everything[:0]
     while miss.outside.any() and np.isfinite(miss.outside).all():
         ranks = lengths(miss.gradient) + problem.delta_size * 1e6 * lengths(miss.outside)
         ranks[rows] = -1
         new = strongest(ranks, -1, settings.floor_rows * problem.freedom // (1 + (len(rows) > 0)))
         rows = np.union1d(rows, new)
-        miss = _minimise(presolved, miss, rows, outside, accuracy)
-        miss = miss._replace(outside=outside(miss.gradient, everything))
+        miss = _minimise(presolved, miss, rows, excess, accuracy)
+        miss = miss._replace(outside=excess(miss.gradient, everything)[1])
         if not penalty.has_row_prox or not np.delete(miss.outside, rows, axis=0).any():
             break
     return miss
@@ -142,7 +145,7 @@ def _minimise(
     presolved: Presolved,
     start: _Miss,
     rows: Indices,
-    outside: Callable[[Floats, Indices], Floats],
+    excess: Callable[[Floats, Indices], tuple[float, Floats]],
     accuracy: float,
 ) -> _Miss:
     """The variables are coordinates in an orthonormal basis of the row space of Z[:, rows]."""
@@ -158,14 +161,14 @@ def _minimise(
     def objective(flat: Floats) -> tuple[float, Floats]:
         move = size * flat.reshape(shape)
         if separable:
-            left = outside(own - basis @ move, rows) / size
+            square, left = excess(own - basis @ move, rows)
             slope = basis.T @ left
         else:
             gradient = start.gradient - problem.factor.correlate((to_scores @ move).T).T
-            left = outside(np.ascontiguousarray(gradient), rows) / size
+            square, left = excess(np.ascontiguousarray(gradient), rows)
             support = np.flatnonzero(left.any(axis=1))
             slope = to_scores.T @ problem.factor.project(support, left[support].T).T
-        square = float(np.vdot(left, left))
+        square, slope = square / size**2, slope / size
         # The share of V that Z sees, in the basis's units, must be small for V to be nearly a ray.
         done[0] = (
             square <= (_NEGLIGIBLE / 10) ** 2

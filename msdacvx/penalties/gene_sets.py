@@ -1,0 +1,152 @@
+"""The group lasso on sets of features that may overlap."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx.errors import warn
+from msdacvx.penalties.matrix_norm import MatrixNorm
+
+
+class GeneSetLasso(MatrixNorm):
+    """Ω(θ) = the least Σ_g w_g‖V_g‖_F over copies V_g, each zero outside its set, that sum to θ.
+
+    So the selected features are a union of whole sets. A feature in no set is a set of its own,
+    with the weight 1.
+
+    Parameters
+    ----------
+    sets : list of lists, or dict of lists
+        Each set's members, as positions or as the names of a DataFrame's columns. Names that the
+        data lack are skipped, with a warning.
+    weights : "sqrt_size" or array of shape (len(sets),), optional
+        All 1 by default, which favours large sets. "sqrt_size" is the root of each set's size.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=np.eye(3), delta=[3.0, 4.0, 0.5])
+    >>> penalty = mx.GeneSetLasso({"first": [0, 1], "second": [1, 2]})
+    >>> solution = mx.solve(problem, 2.5, penalty)
+    >>> solution.support.tolist(), solution.penalty.selected_sets(solution.theta)
+    ([0, 1], ['first'])
+    """
+
+    def __init__(self, sets: Any, *, weights: Any = None) -> None:
+        self.sets = sets
+        self.weights = weights
+
+    def check_parameters(self) -> None:
+        if isinstance(self.sets, str) or not isinstance(self.sets, Mapping | Sequence | np.ndarray):
+            raise ValueError("sets must be a list of lists, or a dict of lists.")
+        for key, members in self._items():
+            if isinstance(members, str) or not isinstance(members, Iterable):
+                raise ValueError(f"The set {key!r} must be a list of positions or names.")
+        if isinstance(self.weights, str):
+            validate.one_of(self.weights, "weights", ("sqrt_size",))
+        elif self.weights is not None:
+            weights = validate.finite_array(self.weights, "weights")
+            if weights.shape != (len(self.sets),) or (weights <= 0).any():
+                raise ValueError(f"weights must be {len(self.sets)} positive numbers, one a set.")
+
+    def by_position(self, names: Sequence[str] | None) -> "GeneSetLasso":
+        """Replace the features' names by their positions.
+
+        Parameters
+        ----------
+        names : sequence of str, or None
+            The data's feature names.
+
+        Returns
+        -------
+        GeneSetLasso
+            The same penalty, with lists of positions.
+        """
+        wanted = {m for _, members in self._items() for m in members if isinstance(m, str)}
+        if not wanted:
+            return self
+        positions: dict[str, list[int]] = {}
+        for j, name in enumerate(names or ()):
+            positions.setdefault(name, []).append(j)
+        if (absent := wanted - positions.keys()) == wanted:
+            theirs = f"have names like {names[0]!r}" if names else "have no names: pass a DataFrame"
+            raise ValueError(
+                f"The sets name features such as {min(wanted)!r}, but the data {theirs}."
+            )
+        if absent:
+            warn(
+                f"{len(absent)} of the {len(wanted)} features that the sets name, such as "
+                f"{min(absent)!r}, are not in the data, and are skipped."
+            )
+        sets = {
+            key: [j for m in members for j in (positions.get(m, ()) if isinstance(m, str) else [m])]
+            for key, members in self._items()
+        }
+        found = sets if isinstance(self.sets, Mapping) else list(sets.values())
+        return type(self)(found, weights=self.weights)
+
+    def selected_sets(self, theta: Any) -> list[Any]:
+        """Find the sets whose copies make up a θ.
+
+        Parameters
+        ----------
+        theta : array of shape (p, K-1)
+            A solution under this penalty. Use the solution's own ``penalty``, which has positions.
+
+        Returns
+        -------
+        list
+            The sets' keys, or their places in the list, largest copy first. Features that stand
+            alone are left out.
+        """
+        theta = validate.finite_array(theta, "theta")
+        norms = self.whole_norm(len(theta)).copy_norms(theta.reshape(len(theta), -1))
+        keys = [key for key, members in self._items() if len(list(members))]
+        used = np.flatnonzero(norms[: len(keys)] > 1e-7 * norms.max())
+        return [keys[g] for g in used[np.argsort(-norms[used], kind="stable")]]
+
+    def whole_norm(self, n_features: int) -> Any:
+        from scipy import sparse
+
+        from msdacvx.penalties.set_norm import SetNorm
+
+        sets = [self._positions(key, members, n_features) for key, members in self._items()]
+        sizes = np.array([len(members) for members in sets], dtype=np.intp)
+        weights = np.ones(len(sets)) if self.weights is None else self.weights
+        weights = np.sqrt(sizes) if isinstance(weights, str) else np.array(weights, dtype=float)
+        listed = np.concatenate([np.empty(0, np.intp), *sets])
+        alone = np.setdiff1d(np.arange(n_features), listed)
+        starts = np.cumsum(np.concatenate([[0], sizes[sizes > 0], np.ones(len(alone), np.intp)]))
+        entries = np.ones(starts[-1]), np.concatenate([listed, alone]), starts
+        members = sparse.csr_array(entries, shape=(len(starts) - 1, n_features))
+        return SetNorm(members, np.append(weights[sizes > 0], np.ones(len(alone))))
+
+    def __repr__(self) -> str:
+        weights = f", weights={self.weights!r}" if isinstance(self.weights, str) else ""
+        count = len(self.sets) if hasattr(self.sets, "__len__") else "?"
+        return f"{type(self).__name__}(<{count} sets>{weights})"
+
+    def _items(self) -> Iterable[tuple[Any, Any]]:
+        return self.sets.items() if isinstance(self.sets, Mapping) else enumerate(self.sets)
+
+    @staticmethod
+    def _positions(key: Any, members: Any, n_features: int) -> Any:
+        given = np.array(list(members))
+        if len(given) and not (
+            given.dtype.kind in "iu" and 0 <= given.min() <= given.max() < n_features
+        ):
+            bad = next(
+                m
+                for m in members
+                if isinstance(m, bool | np.bool_)
+                or not isinstance(m, numbers.Integral)
+                or not 0 <= int(m) < n_features
+            )
+            raise ValueError(
+                f"The set {key!r} holds {bad!r}, not a position from 0 to {n_features - 1}."
+            )
+        return np.unique(given).astype(np.intp)

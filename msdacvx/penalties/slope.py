@@ -1,0 +1,82 @@
+"""Group SLOPE (Brzyski, Gossmann, Su and Bogdan, 2019)."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx import _validation as validate
+from msdacvx._rows import lengths
+from msdacvx._types import Floats
+from msdacvx.penalties.group_lasso import EuclideanNorm
+from msdacvx.penalties.matrix_norm import MatrixNorm, WholeNorm
+
+
+class GroupSLOPE(MatrixNorm):
+    """Ω(θ) = Σ_i w_i ‖θ‖₍ᵢ₎, where ‖θ‖₍₁₎ ≥ ‖θ‖₍₂₎ ≥ … are the rows' norms, sorted.
+
+    Parameters
+    ----------
+    weights : array of shape (m,), for m ≤ p
+        They must not increase or be negative, and the first is positive. If there are fewer than
+        features, the last is repeated.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[3.0, 6.0])
+    >>> mx.solve(problem, 1.0, mx.GroupSLOPE([2, 1])).theta.round(6).tolist()
+    [[2.0], [4.0]]
+    """
+
+    def __init__(self, weights: Any) -> None:
+        self.weights = weights
+
+    def check_parameters(self) -> None:
+        weights = validate.finite_array(self.weights, "SLOPE's weights")
+        if weights.ndim != 1 or len(weights) == 0 or weights[0] <= 0 or weights.min() < 0:
+            raise ValueError("SLOPE's weights must be a list of numbers ≥ 0, the first positive.")
+        if len(rises := np.flatnonzero(np.diff(weights) > 0)):
+            i = rises[0]
+            raise ValueError(
+                f"SLOPE's weights must not increase, but weights[{i + 1}] = {weights[i + 1]:g} "
+                f"follows {weights[i]:g}. Sort them, largest first."
+            )
+
+    def whole_norm(self, n_features: int) -> WholeNorm:
+        weights = np.array(self.weights, dtype=float)
+        if len(weights) > n_features:
+            raise ValueError(f"SLOPE has {len(weights)} weights for {n_features} features.")
+        return SortedNorm(np.pad(weights, (0, n_features - len(weights)), mode="edge"))
+
+
+class SortedNorm(WholeNorm):
+    has_prox = True
+
+    def __init__(self, weights: Floats) -> None:
+        self.weights, self._totals = weights, np.cumsum(weights)
+
+    def expression(self, theta: Any) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        norms, last = EuclideanNorm().expression(theta), self.weights[-1]
+        extra = self.weights[self.weights > last] - last  # Only these make the program large.
+        return last * cp.sum(norms) + (cp.dotsort(norms, extra) if len(extra) else 0), []
+
+    def value(self, theta: Floats, hint: Any = None) -> float:
+        norms = np.sort(lengths(theta))[::-1]
+        return float(self.weights @ norms)
+
+    def dual(self, gradient: Floats) -> float:
+        return float((np.sort(lengths(gradient))[::-1].cumsum() / self._totals).max())
+
+    def prox(self, theta: Floats, step: float) -> Floats:
+        from scipy.optimize import isotonic_regression
+
+        norms, result = lengths(theta), np.zeros_like(theta)
+        rows = np.flatnonzero(norms > step * self.weights[-1])  # No other can be pooled above 0.
+        if len(rows):
+            rows = rows[np.argsort(-norms[rows])]
+            shrunk = norms[rows] - step * self.weights[: len(rows)]
+            pooled = np.maximum(isotonic_regression(shrunk, increasing=False).x, 0)
+            result[rows] = theta[rows] * (pooled / norms[rows])[:, None]
+        return result

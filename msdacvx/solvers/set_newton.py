@@ -1,0 +1,145 @@
+"""The gene-set penalty, through one multiplier for each set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from msdacvx._rows import SparseRows, lengths
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.rays import nearest_ray
+from msdacvx.penalties.bound import BoundMatrixNorm, BoundPenalty
+from msdacvx.penalties.set_norm import Evaluation, SetNorm, minimise
+from msdacvx.solvers.base import (
+    Budget,
+    Iterates,
+    Request,
+    Solver,
+    Stalled,
+    Unbounded,
+    with_continuation,
+)
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+
+
+class SetNewton(Solver):
+    """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ) for the latent group norm, by Newton's method.
+
+    Given the sets' multipliers η, the best θ is a ridge regression with the variance d_j/λ on row
+    j, which takes one system of n equations. What remains is smooth and convex in η, as in multiple
+    kernel learning (Bach, 2008), and few η_g are positive.
+
+    It needs the sets and their weights.
+    """
+
+    def __init__(self, presolved: Presolved) -> None:
+        super().__init__(presolved)
+        assert isinstance(presolved.penalty, BoundMatrixNorm)
+        self.norm: SetNorm = presolved.penalty.norm
+        self._restart()
+
+    @classmethod
+    def accepts(cls, penalty: BoundPenalty) -> str | None:
+        is_sets = isinstance(penalty, BoundMatrixNorm) and isinstance(penalty.norm, SetNorm)
+        return None if is_sets else "This needs sets of features."
+
+    def _restart(self) -> None:
+        top = self.norm.dual(self.presolved.problem.delta)
+        self._recent = [(top, np.zeros(len(self.norm.weights)))] * 2
+        self._hints: list[Any] = []
+
+    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+        self._restart()
+        return super().solve(lambdas, request)._replace(hints=self._hints)
+
+    def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
+        theta, multipliers = (
+            SparseRows.of(np.zeros(self.presolved.problem.delta.shape)),
+            self._recent[1][1],
+        )
+        if multipliers.any() or lam < self._recent[1][0]:
+            for step in with_continuation(self._recent[1][0], np.array([lam]), request.floor)[0]:
+                theta, multipliers = self._solve(step, lam, request)
+        self._hints.append(multipliers)
+        return theta
+
+    def _solve(self, lam: float, wanted: float, request: Request) -> tuple[SparseRows, Floats]:
+        (earlier, before), (last, guess) = self._recent
+        if 0 < last - lam < 2 * (earlier - last):
+            guess = np.maximum(
+                guess + (last - lam) / (earlier - last) * (guess - before), guess / 2
+            )
+        # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
+        margin, full = settings.weight_margin * request.accuracy, request.budget is Budget.FULL
+        level = lam * (1 - margin)
+        steps = min(request.max_iter, settings.newton_steps if full else settings.few_set_steps)
+        # Past this the ridge is lost in Σ's rounding: θ is running away along a ray.
+        ceiling = 1e10 * lam / float(np.median(self.presolved.curvature))
+        costs = (level * self.norm.weights) ** 2
+        multipliers, converged = minimise(self._model(level), costs, guess, margin, steps, ceiling)
+        totals = multipliers @ self.norm.members
+        rows = np.flatnonzero(totals)
+        gradient = self._ridge_fit(
+            self.presolved.problem.factor.compact_columns(rows), rows, totals[rows], level
+        )[1]
+        theta = SparseRows.on(rows, totals[rows, None] * gradient / level, len(totals))
+        if not converged and not full:
+            raise Stalled
+        if not converged and len(rows):
+            ray = nearest_ray(self.presolved.problem, theta)
+            if self.presolved.unbounded_below(ray) > wanted * (1 + 1e-12):
+                raise Unbounded(ray)
+        self._recent = [self._recent[1], (lam, multipliers)]
+        return theta, multipliers
+
+    def _ridge_fit(
+        self, Z: Floats, rows: Indices, totals: Floats, lam: float
+    ) -> tuple[Any, Floats]:
+        """The factor of λI + Z·diag(d)·Z', and δ − Σθ on these rows."""
+        delta, scaled = self.presolved.problem.delta[rows], Z * np.sqrt(totals)
+        if len(rows) == 0:
+            return None, delta
+        system = scaled @ scaled.T
+        system[np.diag_indices(len(Z))] += max(lam, 1e-15 * system.trace())
+        factor, gradient = cho_factor(system, check_finite=False), delta
+        # A large d_j magnifies the rounding of δ − Z'R, which a second pass removes.
+        scores = np.zeros((len(Z), delta.shape[1]))
+        for _ in range(2):
+            change = cho_solve(
+                factor, Z @ (totals[:, None] * gradient) - lam * scores, check_finite=False
+            )
+            scores, gradient = scores + change, gradient - Z.T @ change
+        return factor, gradient
+
+    def _model(self, lam: float) -> Callable[[Indices], Callable[[Floats], Evaluation]]:
+        problem, members = self.presolved.problem, self.norm.members
+
+        def on(sets: Indices) -> Callable[[Floats], Evaluation]:
+            own = members[sets]
+            rows = np.unique(own.indices)
+            own, Z = own[:, rows], problem.factor.compact_columns(rows)
+            columns, transposed = np.ascontiguousarray(Z.T), own.T
+
+            def at(multipliers: Floats) -> Evaluation:
+                totals = transposed @ multipliers
+                factor, gradient = self._ridge_fit(Z, rows, totals, lam)
+                theta = totals[:, None] * gradient / lam
+
+                def hessian() -> Floats:
+                    images = (own @ (columns * column[:, None]) for column in gradient.T)
+                    return np.asarray(
+                        sum(B @ cho_solve(factor, B.T, check_finite=False) for B in images)
+                    )
+
+                return Evaluation(
+                    -lam * float(np.vdot(problem.delta[rows], theta)) / 2,
+                    own @ lengths(gradient) ** 2,
+                    hessian,
+                    lambda: members @ lengths(problem.gradient(rows, theta)) ** 2,
+                )
+
+            return at
+
+        return on
