@@ -63,7 +63,8 @@ def _(penalty: BoundConcave, candidates: Candidates, tol: float) -> Residuals:
 
 @check.register
 def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals:
-    from msdacvx.certificates.conic import check_conic  # This loads cvxpy.
+    from msdacvx.certificates.conic import check_conic, unchecked  # This loads cvxpy.
+    from msdacvx.conic.size import TooLargeError
 
     lambdas, features, thetas, duals, hints = candidates
     if len(lambdas) and not lambdas.any() and not penalty.conic.is_constrained:
@@ -74,8 +75,13 @@ def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals
             theta, witness = SparseRows(features, thetas[i], p).dense(), None
             if duals is not None and not np.array_equal(duals[i], thetas[i]):
                 witness = SparseRows(features, duals[i], p).dense()
-            posed, hint = penalty.conic_problem(lam), hints[i] if hints else None
-            parts.append(check_conic(posed, theta, tol, witness, hint).residuals)
+            try:
+                posed, hint = penalty.conic_problem(lam), hints[i] if hints else None
+                parts.append(check_conic(posed, theta, tol, witness, hint).residuals)
+            except TooLargeError as error:
+                if not penalty.has_prox:
+                    raise
+                parts.append(unchecked(penalty.problem, penalty.conic, theta, lam, error.cause))
             report(i + 1)
     return Residuals.join(parts, n_contrasts)
 

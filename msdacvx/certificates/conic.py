@@ -19,7 +19,9 @@ from msdacvx._thresholds import (
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
-from msdacvx.conic.problem import ConicProblem, Scale
+from msdacvx.conic.penalty import ConicPenalty
+from msdacvx.conic.problem import ConicProblem, Scale, natural_units
+from msdacvx.problem import Problem
 
 # Of x and of z, tried in turn. A cone that is only just touched leaves noise near √accuracy.
 _NOISE_THRESHOLDS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5), (1e-2, 1e-2))
@@ -63,6 +65,33 @@ def check_conic(
             kkt_residual=kkt, optimality_error=np.maximum(kkt, residuals.relative_gap)
         )
     return check._replace(residuals=residuals)
+
+
+def survey(posed: ConicProblem, theta: Floats) -> tuple[Floats, DualPoint | None]:
+    """For a solver: the rows' pull at θ, and an unchecked dual point unless θ is plainly wrong."""
+    size, units = scale = posed.scale_near(theta)
+    program = posed.program
+    proposal = propose(posed, program, theta, posed.scores(theta), scale)
+    pull = lengths(proposal.x[: theta.size].reshape(theta.shape) - theta) / units
+    mismatch = Equations(posed, program).residual(proposal)[: theta.size].reshape(theta.shape)
+    if (lengths(mismatch) * units).max() > 1e-6 * size**2:
+        return pull, None
+    entries = units.repeat(theta.shape[1])
+    return pull, without_noise(program, proposal, entries, size, *_NOISE_THRESHOLDS[0])
+
+
+def unchecked(
+    problem: Problem, penalty: ConicPenalty, theta: Floats, lam: float, reason: str
+) -> Residuals:
+    """No certificate, for this reason. The objective is given if it needs no solver."""
+    support = np.flatnonzero(theta.any(axis=1))
+    scores = problem.factor.project(support, theta[support].T)
+    value = penalty.value(theta, lam, natural_units(problem)) if penalty.is_explicit else np.nan
+    objective = np.vdot(scores, scores) / 2 - np.vdot(problem.delta, theta) + value
+    kkt, gap, share, error = np.full((4, 1), np.inf)
+    claim, reasons = np.array([["optimal"], [reason]], dtype=object)
+    within = (scores @ scores.T)[None]
+    return Residuals(np.array([objective]), kkt, gap, share, error, within, claim, reasons)
 
 
 class _Candidate:

@@ -39,13 +39,22 @@ def propose(
     the minimum is inside. Otherwise x shows which rows want to move.
     """
     entries = scale.units.repeat(centre.shape[1])
-    offset = centre.ravel() / entries
-    ball = sparse.vstack([sparse.csr_array((1, centre.size)), sparse.diags_array(1 / entries)])
-    radius = 2 * max(1.0, float(np.linalg.norm(offset)))
-    local = program.plus_linear(-posed.gradient(scores).ravel())
-    local = local.subject_to(Kind.SECOND_ORDER, ball, np.append(radius, offset))
-    answer = local.solve(program.magnitudes(entries), scale.size**2)
-    return DualPoint(scores, answer.x, program.tightened(answer.z[: len(program.b)]))
+    offset, pull = centre.ravel() / entries, posed.gradient(scores).ravel()
+    local, x, z = program.plus_linear(-pull), np.zeros(len(program.c)), np.zeros(len(program.b))
+    variables, rows = np.arange(len(x)), np.arange(len(z))
+    if program is posed.program and posed.lam and (screen := posed.penalty.screen):
+        undecided, blocks, z = screen.undecided(posed.lam, pull, centre.ravel())
+        variables, rows = variables[undecided], rows[blocks[program.cones.block_of_row]]
+        local = local.select(variables, blocks)
+    if len(variables):
+        leading = variables[variables < centre.size]
+        ball = [sparse.csr_array((1, len(leading))), sparse.diags_array(1 / entries[leading])]
+        radius = 2 * max(1.0, float(np.linalg.norm(offset)))
+        limits = np.append(radius, offset[leading])
+        local = local.subject_to(Kind.SECOND_ORDER, sparse.vstack(ball), limits)
+        answer = local.solve(program.magnitudes(entries)[variables], scale.size**2)
+        x[variables], z[rows] = answer.x, answer.z[: len(rows)]
+    return DualPoint(scores, x, program.tightened(z))
 
 
 def without_noise(

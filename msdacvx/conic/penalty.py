@@ -5,6 +5,7 @@ The program's leading variables are θ, row by row. Ω(θ) is its least objectiv
 
 from dataclasses import replace
 from functools import cached_property
+from hashlib import sha256
 from itertools import compress
 from typing import Any
 
@@ -18,6 +19,9 @@ from msdacvx._types import Floats
 from msdacvx.conic.cones import Cones
 from msdacvx.conic.expression import DomainAndValue, addends
 from msdacvx.conic.program import ConeProgram, Outcome
+from msdacvx.conic.screening import Screen
+from msdacvx.conic.size import require_room_for_program, require_room_for_tree
+from msdacvx.conic.spectral import with_small_cones
 
 
 class ConicPenalty:
@@ -27,6 +31,7 @@ class ConicPenalty:
         self.shape, self.size, self.ridge = theta.shape, theta.size, ridge
         self._theta, self._expression, self._constraints = theta, expression, constraints
         self._parts = DomainAndValue(self._theta, self._expression, self._constraints)
+        self._least: dict[bytes, float] = {}
 
     @property
     def is_constrained(self) -> bool:
@@ -45,6 +50,10 @@ class ConicPenalty:
     def _domain(self) -> ConeProgram:
         return _compile(self._theta, 0, self._parts.domain)
 
+    @cached_property
+    def screen(self) -> Screen | None:
+        return Screen(self.omega) if Screen.suits(self.omega) else None
+
     def program(self, lam: float) -> ConeProgram:
         program = self.omega if lam else self._domain
         ridge = np.pad(np.full(self.size, self.ridge), (0, len(program.c) - self.size))
@@ -61,7 +70,11 @@ class ConicPenalty:
         if not explicit.contains(theta, DOMAIN_ROUNDING * units):
             return np.inf
         omega = explicit.value(theta) if lam else 0.0
-        omega += 0 if rest is None else least_objective(rest, theta, units)
+        if rest is not None:
+            # The solver and the checker ask for the same value, and each time would be a solve.
+            if (key := sha256(theta.tobytes() + units.tobytes()).digest()) not in self._least:
+                self._least[key] = least_objective(rest, theta, units)
+            omega += self._least[key]
         return lam * omega + self.ridge / 2 * float(np.vdot(theta, theta))
 
     @cached_property
@@ -148,9 +161,16 @@ def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float
 
 
 def _compile(theta: Any, objective: Any, constraints: list[Any]) -> ConeProgram:
+    objective, constraints = with_small_cones(objective, constraints)
+    require_room_for_tree([objective, *constraints])
     # The zero term keeps θ among the variables even if nothing else mentions it.
     problem = cp.Problem(cp.Minimize(objective + 0 * cp.sum(theta)), constraints)
-    data, _, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
+    # cvxpy's default cannot compile a stack of cones, and warns as it falls back.
+    stacked = any(side.ndim > 2 for constraint in constraints for side in constraint.args)
+    backend = cp.SCIPY_CANON_BACKEND if stacked else None
+    data, _, inverse = problem.get_problem_data(
+        cp.CLARABEL, ignore_dpp=True, canon_backend=backend, solver_opts={}
+    )
     count, start = len(data["c"]), data["param_prob"].var_id_to_col[theta.id]
     leading = start + np.arange(theta.size).reshape(theta.shape, order="F").ravel()
     order = np.concatenate([leading, np.delete(np.arange(count), leading)])
@@ -163,4 +183,6 @@ def _compile(theta: Any, objective: Any, constraints: list[Any]) -> ConeProgram:
             "The penalty's expression holds NaN or infinity. To exclude a feature, constrain its "
             "row to zero; to leave an entry unbounded, leave it out of the constraint."
         )
-    return ConeProgram(P, data["c"], A, b, cones, constant).select(order)
+    program = ConeProgram(P, data["c"], A, b, cones, constant)
+    require_room_for_program(program)
+    return program.select(order)

@@ -16,7 +16,7 @@ from msdacvx.conic.cones import Cone, Cones, Kind
 SETTINGS: dict[str, Any] = {"verbose": False, "max_threads": 1}
 # The gap asked for is more than Clarabel often reaches; it then returns its last point. Where one
 # of these settings stalls another usually does not, so they are tried until one is accurate.
-_GAP, _ACCURATE = 1e-12, 1e-9
+_GAP, _ACCURATE, _ROUGH = 1e-12, 1e-9, 1e-6
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"tol_feas": 1e-10, "equilibrate_enable": False},
     {"tol_feas": 1e-12},
@@ -203,8 +203,13 @@ class ConeProgram:
         sizes = np.maximum(sizes, self._constants)
         return np.where(sizes > 0, sizes, 1.0)
 
-    def solve(self, magnitudes: Floats, scale: float) -> Answer:
-        """Solve in units of the variables' ``magnitudes`` and the objective's ``scale``."""
+    def solve(
+        self, magnitudes: Floats, scale: float, *, rough: bool = False, **options: Any
+    ) -> Answer:
+        """Solve in units of the variables' ``magnitudes`` and the objective's ``scale``.
+
+        A ``rough`` answer is not tried again for its last digits. ``options`` are Clarabel's.
+        """
         rows, columns = self.row_magnitudes(magnitudes), sparse.diags_array(magnitudes)
         data = (
             sparse.triu(columns @ self.P @ columns / scale, format="csc"),
@@ -215,8 +220,8 @@ class ConeProgram:
         )
         answers = []
         for attempt in _ATTEMPTS:
-            answers.append(_run_clarabel(data, attempt))
-            if _error(answers[-1]) <= _ACCURATE:
+            answers.append(_run_clarabel(data, attempt | options))
+            if _error(answers[-1]) <= (_ROUGH if rough else _ACCURATE):
                 break
         found = min(answers, key=_error)
         status = str(found.status)

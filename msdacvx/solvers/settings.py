@@ -92,6 +92,11 @@ class Settings:
     conic_entry_pull: float = 1e-4
     # The same in the search for λ_max.
     lambda_max_entry_pull: float = 1e-3
+    # If this share of the other rows pull too, all are taken in. Lower saves rounds for a dense θ,
+    # and risks a needless solve on every row.
+    conic_dense_share: float = 0.9
+    # Up to this n−K, QDLDL factorises faster than Clarabel's own choice.
+    conic_small_block: int = 120
     # Rows below this share of the largest are tried as zeros. Higher wastes more such tries.
     conic_zero_row: float = 1e-5
     # Rows within this share of entering are polished too. More is safer, and makes a step dearer.

@@ -13,12 +13,13 @@ from scipy import sparse
 
 from msdacvx._rows import SparseRows, lengths, strongest
 from msdacvx._types import Floats, Indices
-from msdacvx.certificates.conic import Check, check_conic
+from msdacvx.certificates.conic import Check, check_conic, survey
 from msdacvx.certificates.dual_point import DualPoint
 from msdacvx.certificates.rays import nearest_ray, ray_gain, row_space
 from msdacvx.conic.cones import Kind
 from msdacvx.conic.problem import ConicProblem, Scale
 from msdacvx.conic.program import ConeProgram, Outcome
+from msdacvx.conic.size import require_room
 from msdacvx.errors import InfeasibleError, UnboundedError
 from msdacvx.problem import Problem
 from msdacvx.solvers.settings import settings
@@ -68,9 +69,18 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
     best: tuple[Floats, Check] | None = None
     rescalings = 0
     while rescalings <= _RESCALINGS:
-        theta, wider = _solve_on(posed, features, scale, tol), features
+        theta, wider = _solve_on(posed, features, scale, tol, rough=not rescalings), features
+        hint = None
+        if theta is not None and len(features) < len(start):
+            # Exact zeros cost another solve, which is wasted if rows are still missing.
+            pull, hint = survey(posed, theta)
+            if hint is None and len(wider := _released(posed, theta, features, pull)) > len(
+                features
+            ):
+                features, scale = wider, _next_scale(posed, theta, scale, rescalings)
+                continue
         for candidate in () if theta is None else _cleaned(posed, theta, tol):
-            check = check_conic(posed, candidate, tol)
+            check = check_conic(posed, candidate, tol, hint=hint)
             if check.residuals.optimality_error[0] <= tol:
                 return candidate, check.point
             if best is None or check.residuals.objective[0] < best[1].residuals.objective[0]:
@@ -82,6 +92,17 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
             rescalings += 1
         features, scale = wider, _next_scale(posed, theta, scale, rescalings)
     return (zero, None) if best is None else (best[0], best[1].point)
+
+
+def _released(posed: ConicProblem, theta: Floats, features: Indices, pull: Floats) -> Indices:
+    """The next working set. If none of its rows is zero and nearly all others pull, θ is dense."""
+    sizes = (lengths(theta) / posed.scale.units)[features]
+    pulled = np.delete(pull, features) > settings.conic_entry_pull
+    if (sizes > settings.conic_zero_row * sizes.max()).all() and (
+        len(features) >= settings.min_conic_increment and pulled.mean() > settings.conic_dense_share
+    ):
+        return np.arange(len(theta))
+    return grown(features, pull, settings.conic_entry_pull)
 
 
 def grown(features: Indices, dual_norms: Floats, threshold: float) -> Indices:
@@ -107,7 +128,13 @@ def _next_scale(posed: ConicProblem, theta: Floats | None, scale: Scale, rescali
 
 
 def _solve_on(
-    posed: ConicProblem, features: Indices, scale: Scale, tol: float, inset: float = 0.0
+    posed: ConicProblem,
+    features: Indices,
+    scale: Scale,
+    tol: float,
+    inset: float = 0.0,
+    *,
+    rough: bool = False,
 ) -> Floats | None:
     """None if Clarabel finds no minimum."""
     # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible. The gap pays that share
@@ -115,7 +142,7 @@ def _solve_on(
     margin = 0 if posed.program.b.any() else 0.1 * tol
     whole = posed.penalty.program(posed.lam * (1 - margin))
     rows = Restriction.of(whole, features, scale.units, posed.delta.shape[1])
-    Z = rows.on_each_column(posed.problem.factor.compact_columns(features))
+    Z = rows.on_each_column(_columns(posed, features))
     program = rows.program.inset(rows.magnitudes, inset)
     program = program.plus_linear(-posed.delta[features].ravel()).plus_squares(Z)
     if len(idle := np.flatnonzero(~posed.varies[features])):
@@ -125,8 +152,25 @@ def _solve_on(
     magnitudes = np.append(
         rows.magnitudes, np.full(len(program.c) - len(rows.magnitudes), scale.size)
     )
-    answer = program.solve(magnitudes, scale.size**2)
+    answer = program.solve(
+        magnitudes, scale.size**2, rough=rough, **factorisation(posed.problem, program)
+    )
     return rows.theta(answer.x) if answer.outcome is Outcome.POINT else None
+
+
+def _columns(posed: ConicProblem, features: Indices) -> Floats:
+    """Z's columns, which Clarabel gets once for each contrast."""
+    height = min(posed.problem.freedom, len(features))
+    entries = height * (len(features) + height) * posed.delta.shape[1]
+    require_room(entries, f"a dense block of the data, {height} × {len(features)}")
+    return posed.problem.factor.compact_columns(features)
+
+
+def factorisation(problem: Problem, program: ConeProgram) -> dict[str, Any]:
+    """Clarabel turns to a supernodal method while its dense blocks are too small to gain."""
+    semidefinite = len(program.cones.first_rows(Kind.SEMIDEFINITE)) > 0
+    small = problem.freedom <= settings.conic_small_block and not semidefinite
+    return {"direct_solve_method": "qdldl"} if small else {}
 
 
 def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
@@ -141,7 +185,7 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
                 return
             rounded = np.where(np.abs(found) > inset * scale.units[:, None], found, 0)
             points = [rounded] if (rounded == found).all() else [rounded, found]
-            values = [posed.objective(point, scale) for point in points]
+            values = [posed.objective(point, posed.scale_near(point)) for point in points]
             yield from (pair for pair in zip(points, values, strict=True) if pair[1] < np.inf)
             if min(values) < np.inf:
                 return
@@ -163,7 +207,7 @@ def in_null_space(posed: ConicProblem, rows: Restriction) -> tuple[ConeProgram, 
     from ΣΦ to them.
     """
     deviations = posed.deviations[rows.features][:, None]
-    basis, values = row_space(posed.problem.factor.compact_columns(rows.features) / deviations.T)
+    basis, values = row_space(_columns(posed, rows.features) / deviations.T)
     equations = rows.on_each_column((basis * deviations).T)
     program = rows.program.subject_to(Kind.ZERO, equations, np.zeros(equations.shape[0]))
     return program, basis / values.T**2 / deviations, (basis / deviations).T

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import orth
 
 from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
@@ -19,7 +20,14 @@ from msdacvx.conic.penalty import ConicPenalty
 from msdacvx.conic.problem import ConicProblem, Scale
 from msdacvx.conic.program import Answer, ConeProgram, Outcome
 from msdacvx.problem import Problem
-from msdacvx.solvers.conic.expression import Restriction, as_ray, grown, in_null_space, steepest_ray
+from msdacvx.solvers.conic.expression import (
+    Restriction,
+    as_ray,
+    factorisation,
+    grown,
+    in_null_space,
+    steepest_ray,
+)
 from msdacvx.solvers.floor.bracket import Floor
 from msdacvx.solvers.settings import settings
 
@@ -112,10 +120,11 @@ def _largest_gain(
     delta = problem.delta[rows.features].ravel()
     bounded = program.subject_to(Kind.NONNEGATIVE, program.c[None], np.array([share * _cost(rows)]))
     bounded = replace(bounded, c=0 * program.c).plus_linear(-delta)
-    return bounded.solve(rows.magnitudes, share * _typical_gain(problem, rows))
+    scale = share * _typical_gain(problem, rows)
+    return bounded.solve(rows.magnitudes, scale, **factorisation(problem, program))
 
 
-def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
+def conic_floor(problem: Problem, penalty: ConicPenalty, rtol: float) -> Floor:
     """Both ends are checked: the ray and its cost, and a dual point of Ω's slope at infinity."""
     zero = np.zeros_like(problem.delta)
     if penalty.ridge or problem.delta_size == 0:
@@ -153,11 +162,20 @@ def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
         least = 1e-9 * _typical_lambda(problem, rows)
         estimate = max(lower, float(answer.z[-1]), least)
         # At the floor itself a dual point has no room, so try ever further above it.
-        for upper in estimate * (1 + np.array([1e-6, 1e-4, 1e-2, 1])):
-            feasible, pull = _is_feasible(posed, replace(far, c=upper * far.c), witness)
+        # The widest bracket allowed comes first, since the witness suits it rounds sooner.
+        widths = np.unique(np.maximum([1e-6, 1e-4, 1e-2, 1], 0.9 * rtol if lower else 0))
+        for upper in estimate * (1 + widths):
+            priced = replace(far, c=upper * far.c)
+            feasible, move = _is_feasible(posed, priced, witness)
+            if not feasible and lower == 0 and upper <= 30 * least and move.any():
+                # Where a ray has few directions to take, as under a Laplacian, these span them.
+                other = _balancing(problem, move)
+                if feasible := _is_feasible(posed, priced, other)[0]:
+                    witness = other
             if feasible:
                 negligible = lower == 0 and upper <= 30 * least
                 return Floor(lower, 0.0 if negligible else float(upper), ray, witness)
+            pull = lengths(move) / scale.units
             if len(wider := grown(features, pull, settings.conic_entry_pull)) > len(features):
                 break
         else:
@@ -165,15 +183,22 @@ def conic_floor(problem: Problem, penalty: ConicPenalty) -> Floor:
         features = wider
 
 
+def _balancing(problem: Problem, directions: Floats) -> Floats:
+    """The Φ in the span of these columns that leaves δ − ΣΦ orthogonal to it."""
+    basis = orth(directions, rcond=1e-6)
+    scores = problem.factor.project(np.arange(len(basis)), basis.T)
+    return basis @ np.linalg.lstsq(scores @ scores.T, basis.T @ problem.delta)[0]
+
+
 def _is_feasible(posed: ConicProblem, program: ConeProgram, witness: Floats) -> tuple[bool, Floats]:
-    """Whether δ − ΣΦ is in the program's dual set, and how far each row would like to move."""
+    """Whether δ − ΣΦ is in the program's dual set, and how θ would like to move."""
     (size, units), zero, scores = posed.scale, np.zeros_like(witness), posed.scores(witness)
     point = propose(posed, program, zero, scores, posed.scale)
-    pull = lengths(point.x[: zero.size].reshape(zero.shape)) / units
+    move = point.x[: zero.size].reshape(zero.shape)
     gain = posed.gradient(scores).ravel() @ point.x[: zero.size]
     # Too far from feasible to be worth refining.
     if gain - program.objective(point.x) > 1e-5 * size**2:
-        return False, pull
+        return False, move
     equations, entries = Equations(posed, program), units.repeat(zero.shape[1])
     tries = (without_noise(program, point, entries, size, noise, noise) for noise in (1e-8, 0.0))
-    return any(equations.refine(point) is not None for point in tries), pull
+    return any(equations.refine(point) is not None for point in tries), move

@@ -5,6 +5,7 @@ from functools import singledispatch
 import numpy as np
 
 from msdacvx._types import Floats
+from msdacvx.errors import warn
 from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundProx
 from msdacvx.solvers.floor.bracket import Floor
 from msdacvx.solvers.floor.splitting import row_norm_floor
@@ -50,9 +51,16 @@ def _lambda_max(penalty: BoundPenalty, presolved: Presolved) -> float:
 
 @_lambda_max.register
 def _(penalty: BoundExpression, presolved: Presolved) -> float:
+    from msdacvx.conic.size import TooLargeError
     from msdacvx.solvers.floor.conic import conic_lambda_max
 
-    return conic_lambda_max(presolved.problem, penalty.conic)
+    try:
+        return conic_lambda_max(presolved.problem, penalty.conic)
+    except TooLargeError as error:
+        if not penalty.has_prox:
+            raise
+        warn(f"λ_max is taken from the prox, unchecked. {error.cause}")
+        return _lambda_max.dispatch(BoundProx)(penalty, presolved)
 
 
 @_lambda_max.register
@@ -76,9 +84,16 @@ def _bracket(
 
 @_bracket.register
 def _(penalty: BoundExpression, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    from msdacvx.conic.size import TooLargeError
     from msdacvx.solvers.floor.conic import conic_floor
 
-    return conic_floor(presolved.problem, penalty.conic)
+    try:
+        return conic_floor(presolved.problem, penalty.conic, rtol)
+    except TooLargeError as error:
+        if not penalty.has_prox:
+            raise
+        warn(f"The floor is estimated from the prox, unchecked. {error.cause}")
+        return _bracket.dispatch(BoundProx)(penalty, presolved, rtol, guess)
 
 
 @_bracket.register
