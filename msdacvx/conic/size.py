@@ -17,6 +17,9 @@ from msdacvx.conic.program import ConeProgram
 
 MAX_ENTRIES = 30_000_000
 _PER_CONSTRAINT = 10  # Its coefficients, and its share of Clarabel's vectors.
+# cvxpy holds a sparse identity for each mention of a variable. This many of its entries weigh one.
+_PER_MENTION = 16
+_MANY_TERMS = "the number of separate terms, which one vectorised term would avoid"
 _ONE_CONE = (cp.lambda_max, cp.lambda_sum_largest, cp.tr_inv, cp.von_neumann_entr)
 
 
@@ -51,6 +54,8 @@ def require_room_for_tree(roots: list[Any]) -> None:
             seen.add(id(node))
             for argument in getattr(node, "args", ()):
                 pending += argument if isinstance(argument, list) else [argument]
+                if isinstance(argument, cp.Variable):
+                    entries[_MANY_TERMS] += argument.size // _PER_MENTION
             count, cause = _entries(node)
             entries[cause] += count
     require_room(entries.total(), entries.most_common(1)[0][0])

@@ -114,6 +114,12 @@ def test_too_large_a_penalty_is_refused_before_it_is_compiled(omega, cause, monk
         mx.solve(drawn(12, 3000), 3.0, Written(omega))
 
 
+def test_too_many_separate_terms_are_refused(monkeypatch):
+    monkeypatch.setattr(size, "MAX_ENTRIES", 10_000)
+    with pytest.raises(ValueError, match="number of separate terms"):
+        mx.lambda_max(drawn(12, 300), Written(lambda t: sum(cp.norm(t[j]) for j in range(300))))
+
+
 def test_too_large_a_block_of_the_data_is_refused(monkeypatch):
     monkeypatch.setattr(size, "MAX_ENTRIES", 5000)
     with pytest.raises(ValueError, match=r"dense block of the data.*prox_matrix"):

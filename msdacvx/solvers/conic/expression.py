@@ -62,10 +62,8 @@ class Restriction(NamedTuple):
 def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats, DualPoint | None]:
     """The best θ found, and a dual point for it. Raises `UnboundedError` with a checked ray."""
     scale, zero = posed.scale_near(start), np.zeros_like(start)
-    features = np.flatnonzero(start.any(axis=1))
-    features = grown(features, lengths(posed.gradient(posed.scores(start))), -1.0)
-    if posed.objective(zero, scale) == np.inf:
-        features = np.arange(len(start))
+    at_zero = posed.objective(zero, scale)
+    features = _first_rows(posed, start) if at_zero < np.inf else np.arange(len(start))
     best: tuple[Floats, Check] | None = None
     rescalings = 0
     while rescalings <= _RESCALINGS:
@@ -92,6 +90,14 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
             rescalings += 1
         features, scale = wider, _next_scale(posed, theta, scale, rescalings)
     return (zero, None) if best is None else (best[0], best[1].point)
+
+
+def _first_rows(posed: ConicProblem, start: Floats) -> Indices:
+    """Near a solution, the rows that pull at the new λ. Otherwise those of steepest gradient."""
+    features = np.flatnonzero(start.any(axis=1))
+    if 0 < len(features) < len(start):
+        return grown(features, survey(posed, start)[0], settings.conic_entry_pull)
+    return grown(features, lengths(posed.gradient(posed.scores(start))), -1.0)
 
 
 def _released(posed: ConicProblem, theta: Floats, features: Indices, pull: Floats) -> Indices:
