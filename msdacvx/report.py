@@ -18,6 +18,7 @@ from msdacvx import plots
 from msdacvx._rows import lengths
 from msdacvx.files.model_file import model_text
 from msdacvx.files.writing import csv_text, write_files
+from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
@@ -96,12 +97,18 @@ def result_files(
         counts=encoding_of(model.solution_).counts.tolist(),
         penalty=repr(model.penalty or "GroupLasso()").strip("'"),
         features=features,
+        sets=_selected_sets(model.solution_),
         confusion=model.cv_confusion_.tolist() if hasattr(model, "cv_confusion_") else None,
         pictures=_pictures(model, X, y),
         proof=proof,
         understood=understood.splitlines()[2:],
     )
     return {"model.json": saved, "selected_features.csv": csv_text(features), "report.html": page}
+
+
+def _selected_sets(solution: Any) -> list[Any]:
+    penalty = solution.penalty
+    return penalty.selected_sets(solution.theta) if isinstance(penalty, GeneSetLasso) else []
 
 
 def _feature_table(model: Any) -> list[list[Any]]:

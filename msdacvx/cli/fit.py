@@ -100,6 +100,8 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
         "relative_gap": finite(solution.certificate.relative_gap),
         "cv_error": finite(getattr(model, "cv_error_", math.inf)),
     }
+    if isinstance(solution.penalty, mx.GeneSetLasso):
+        summary["selected_sets"] = solution.penalty.selected_sets(solution.theta)
     if proof is not None:
         summary["proof"] = {
             "support_proved": proof.support_proved,

@@ -9,7 +9,6 @@ from typing import Any
 
 import click
 
-from msdacvx import _validation as validate
 from msdacvx.penalties import BUILT_IN, GeneSetLasso
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -117,14 +116,19 @@ def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
             spelt = flag.replace("_", "-")
             raise click.UsageError(f"--penalty {' or '.join(owners)} and --{spelt} go together.")
     if options["slope_weights"] is not None:
-        parameters["weights"] = validate.finite_array(
-            parameters["weights"].split(","), "--slope-weights"
-        )
+        try:
+            parameters["weights"] = [float(part) for part in parameters["weights"].split(",")]
+        except ValueError:
+            raise click.UsageError(
+                "--slope-weights takes numbers with commas between them, such as 2,1.5,1."
+            ) from None
     if options["gene_sets"] is None:
         return BUILT_IN[name](**parameters)
     from msdacvx.files.gmt import read_gmt
 
-    sets = GeneSetLasso(read_gmt(options["gene_sets"]), weights=options["set_weights"])
+    sets = GeneSetLasso(
+        read_gmt(options["gene_sets"], options["encoding"]), weights=options["set_weights"]
+    )
     return sets.by_position(list(feature_names))  # A sparse X has no names of its own.
 
 

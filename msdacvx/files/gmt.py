@@ -1,14 +1,19 @@
 """GMT files of gene sets: a line for each, with its name, a description and its genes, by tabs."""
 
 import csv
+import io
 from pathlib import Path
 
+from msdacvx.errors import warn
 from msdacvx.files.source import decode, read_bytes
 
 
-def read_gmt(path: Path) -> dict[str, list[str]]:
+def read_gmt(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
     sets: dict[str, list[str]] = {}
-    for number, line in enumerate(decode(read_bytes(path), None, []).splitlines(), 1):
+    notes: list[str] = []
+    # splitlines would also break at a form feed or U+2028 in a description.
+    lines = io.StringIO(decode(read_bytes(path), encoding, notes), newline=None)
+    for number, line in enumerate(lines, 1):
         if not line.strip() or line.startswith("#"):
             continue
         # A spreadsheet quotes some cells, and pads short lines with tabs.
@@ -23,4 +28,6 @@ def read_gmt(path: Path) -> dict[str, list[str]]:
         sets[cells[0]] = [gene for gene in cells[2:] if gene]
     if not any(sets.values()):
         raise ValueError(f"{path.name} lists no genes. They start in a GMT file's third column.")
+    for note in notes:
+        warn(f"{path.name}: {note}")
     return sets
