@@ -1,10 +1,12 @@
 """`GeneSetLasso` and `GroupSLOPE`, against cvxpy models that share no code with them."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import msdacvx as mx
@@ -33,7 +35,12 @@ def plain(penalty, theta):
 
 
 def least(objective, constraints):
-    return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
+    model = cp.Problem(cp.Minimize(objective), constraints)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        model.solve(cp.CLARABEL)
+    assume(model.status != cp.OPTIMAL_INACCURATE)  # Such a reference settles nothing.
+    return model.value
 
 
 def plain_value(penalty, theta):
