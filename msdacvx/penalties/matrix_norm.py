@@ -27,6 +27,10 @@ class WholeNorm(ABC):
     def dual(self, gradient: Floats) -> float:
         """The dual norm."""
 
+    def ray_cost(self, ray: Floats) -> float:
+        """A bound on Ω from above. It may be looser than `value`: that only weakens the ray."""
+        return self.value(ray)
+
     def prox(self, theta: Floats, step: float) -> Floats:
         raise NotImplementedError
 

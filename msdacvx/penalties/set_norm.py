@@ -19,6 +19,8 @@ from msdacvx._rows import lengths, strongest
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.matrix_norm import WholeNorm
 
+_NEWTON_SETS = 300  # The most that a ray may touch and still be priced exactly.
+
 
 class Evaluation(NamedTuple):
     """A convex function of some sets' multipliers, whose gradient is −pulls/2."""
@@ -68,6 +70,23 @@ class SetNorm(WholeNorm):
     def value(self, theta: Floats, hint: Any = None) -> float:
         """``hint`` is a guess at the multipliers. A wrong one can only make the bound loose."""
         return float(self.weights @ self.copy_norms(theta, hint))
+
+    def ray_cost(self, ray: Floats) -> float:
+        """A ray can touch most of the sets. Majorisation then replaces Newton's dense systems."""
+        squares = lengths(ray) ** 2
+        support = np.flatnonzero(squares)
+        members, squares = self.members[:, support], squares[support]
+        multipliers = np.sqrt(members @ squares) / self.weights
+        if np.count_nonzero(multipliers) <= _NEWTON_SETS:
+            return self.value(ray)
+        cost, transposed = np.inf, members.T.tocsr()
+        for _ in range(2000):
+            norms = multipliers * np.sqrt(members @ (squares / (transposed @ multipliers) ** 2))
+            before, cost = cost, float(self.weights @ norms)
+            if cost > before * (1 - 1e-7):
+                break
+            multipliers = norms / self.weights
+        return cost
 
     def copy_norms(self, theta: Floats, hint: Any = None) -> Floats:
         """‖V_g‖ for each set."""

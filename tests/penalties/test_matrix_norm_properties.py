@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 import msdacvx as mx
@@ -39,7 +39,8 @@ def least(objective, constraints):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         model.solve(cp.CLARABEL)
-    assume(model.status != cp.OPTIMAL_INACCURATE)  # Such a reference settles nothing.
+    if model.status == cp.OPTIMAL_INACCURATE:
+        reject()  # Such a reference settles nothing.
     return model.value
 
 
@@ -155,6 +156,13 @@ def test_a_large_collection_is_certified_and_a_dense_theta_is_priced():
     noise = generator.standard_normal(theta.shape) * np.abs(theta).max()
     assert mx.certify(problem, theta + 1e-13 * noise, lam, penalty)
     assert not mx.certify(problem, theta + 1e-3 * noise, lam, penalty)
+
+
+def test_a_ray_that_touches_many_sets_is_priced_closely_from_above():
+    penalty = mx.GeneSetLasso([range(start, start + 3) for start in range(0, 640, 2)])
+    ray = np.random.default_rng(0).standard_normal((641, 2)) ** 3
+    ratio = penalty.whole_norm(641).ray_cost(ray) / plain_value(penalty, ray)
+    assert 1 - 1e-7 <= ratio <= 1 + 1e-4
 
 
 def test_slope_with_few_different_weights_has_a_small_expression():

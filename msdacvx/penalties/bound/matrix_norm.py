@@ -37,7 +37,7 @@ class BoundMatrixNorm(BoundExpression):
         return self.norm.dual(residual)
 
     def ray_cost(self, ray: SparseRows) -> float:
-        return self.norm.value(ray.dense())
+        return self.norm.ray_cost(ray.dense())
 
     def trusting_prox(self, *, objectives: bool) -> BoundPenalty:
         return self
