@@ -4,6 +4,7 @@ from . import formulations as formulations
 from . import plots as plots
 from . import theory as theory
 from .certificates.certificate import Certificate as Certificate
+from .comparing.calls import compare as compare
 from .competitors.optimal_scoring import SparseOptimalScoring as SparseOptimalScoring
 from .competitors.penalized_fisher import PenalizedFisher as PenalizedFisher
 from .competitors.two_class import DSDA as DSDA
