@@ -5,20 +5,23 @@ cross-validation, at most three times over.
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import msdacvx as mx
 from verification import data
 from verification.studies.runner import Study, command
 from verification.studies.summary import panels, with_errors
-from verification.studies.tuning import best_on_validation, selections, three_samples
+from verification.studies.tuning import best_on_validation, sampling_plan, three_samples
 
 PENALTIES = {
     "group lasso": mx.GroupLasso(),
@@ -35,6 +38,7 @@ VARIANTS = {
     for name, penalty in PENALTIES.items()
 }
 STRENGTHS = np.geomspace(0.02, 2, 5)  # Logistic regression's C.
+SHRINKAGE_LDA = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
 
 
 def logistic_path(X, y):
@@ -48,64 +52,96 @@ def logistic_path(X, y):
             yield model.set_params(C=strength).fit(X, y)
 
 
-def shrinkage_lda(X, y):
-    return LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(X, y)
+class Tuned(ClassifierMixin, BaseEstimator):
+    """The linear rule (coef, intercept) that ``tune(X, y)`` returns."""
+
+    def __init__(self, tune):
+        self.tune = tune
+
+    def fit(self, X, y):
+        self.classes_, (self.coef_, self.intercept_) = np.unique(y), self.tune(X, y)
+        return self
+
+    def predict(self, X):
+        return self.classes_[(X @ self.coef_.T + self.intercept_).argmax(axis=1)]
 
 
-def outcomes(population, rules):
-    return [
-        {"method": name, "error": 100 * population.error(coef, intercept)}
-        | selections(population, np.flatnonzero(coef.any(axis=0)))
-        for name, (coef, intercept) in rules.items()
-    ]
+def msda_on_validation(X, y, validation, **options):
+    fit = best_on_validation((X, y), validation, **options)["largest"]
+    return fit.coef_, fit.intercept_
 
 
-def simulated(seed, model):
-    population, training, validation, _ = three_samples(model, seed)
-    fits = {
-        name: best_on_validation(training, validation, **options)["largest"]
-        for name, options in VARIANTS.items()
-    }
-    return outcomes(population, {name: (fit.coef_, fit.intercept_) for name, fit in fits.items()})
-
-
-def baselines(seed, model):
-    population, (X, y), (X_held, y_held), _ = three_samples(model, seed)
-    lda, centre = shrinkage_lda(X, y), X.mean(axis=0)
+def logistic_on_validation(X, y, validation):
+    (X_held, y_held), centre = validation, X.mean(axis=0)
     path = [
         (fit.score(X_held - centre, y_held), fit.coef_.copy(), fit.intercept_ - fit.coef_ @ centre)
         for fit in logistic_path(X - centre, y)
     ]
-    best = max(path, key=lambda point: point[0])[1:]
-    return outcomes(
-        population, {"shrinkage LDA": (lda.coef_, lda.intercept_), "l1 multinomial": best}
+    return max(path, key=lambda point: point[0])[1:]
+
+
+def logistic_on_folds(X, y):
+    folds = StratifiedKFold(3).split(X, y)
+    scores = [[m.score(X[b], y[b]) for m in logistic_path(X[a], y[a])] for a, b in folds]
+    best = np.mean(scores, axis=0).argmax()
+    fit = next(model for index, model in enumerate(logistic_path(X, y)) if index == best)
+    return fit.coef_, fit.intercept_
+
+
+def records(estimators, *arrays, **options):
+    """The study's replicates already run in parallel, and none may drop a failed fit."""
+    result = mx.compare(estimators, *arrays, n_jobs=1, **options)
+    if result.table["failures"].any():
+        raise RuntimeError(repr(result))
+    return result.records.rename(columns={"estimator": "method", "true": "C", "false": "IC"})
+
+
+def one_draw(estimators, seed, model):
+    """On the training set of `three_samples`."""
+    population, sizes, generator = sampling_plan(model, seed)
+    found = records(
+        estimators,
+        population=population,
+        n_per_class=sizes[0],
+        n_draws=1,
+        n_test=500,
+        random_state=generator,
+    )
+    if not found["exact"].all():
+        raise RuntimeError(f"Some errors are not exact:\n{found}")
+    return found.assign(error=100 * found["error"])[["method", "error", "C", "IC"]].to_dict(
+        "records"
     )
 
 
-def tuned_logistic(X, y, folds):
-    scores = [
-        [m.score(X[b], y[b]) for m in logistic_path(X[a], y[a])] for a, b in folds.split(X, y)
-    ]
-    best = np.mean(scores, axis=0).argmax()
-    return next(model for index, model in enumerate(logistic_path(X, y)) if index == best)
+def simulated(seed, model):
+    tune = partial(msda_on_validation, validation=three_samples(model, seed)[2])
+    estimators = {name: Tuned(partial(tune, **options)) for name, options in VARIANTS.items()}
+    return one_draw(estimators, seed, model)
+
+
+def baselines(seed, model):
+    tune = partial(logistic_on_validation, validation=three_samples(model, seed)[2])
+    return one_draw({"shrinkage LDA": SHRINKAGE_LDA, "l1 multinomial": Tuned(tune)}, seed, model)
 
 
 def real(seed, name):
-    X, y = data.load(name)
-    folds, totals = StratifiedKFold(5, shuffle=True, random_state=seed), {}
-    for train, test in folds.split(X, y):
-        # Only penicillium's columns are in different units.
-        scaled = StandardScaler(with_std=name == "penicillium").fit(X[train]).transform(X)
-        training = scaled[train], y[train]
-        fits = {
-            key: mx.MSDACV(folds, **options).fit(*training) for key, options in VARIANTS.items()
+    folds = StratifiedKFold(5, shuffle=True, random_state=seed)
+    models = {key: mx.MSDACV(folds, **options) for key, options in VARIANTS.items()}
+    models |= {"shrinkage LDA": SHRINKAGE_LDA, "l1 multinomial": Tuned(logistic_on_folds)}
+    # Only penicillium's columns are in different units.
+    scaler = StandardScaler(with_std=name == "penicillium")
+    pipelines = {key: make_pipeline(scaler, model) for key, model in models.items()}
+    return [
+        {
+            "method": key,
+            "error": 100 * np.average(rows["error"], weights=rows["n_test"]),
+            "size": rows["features"].mean(),
         }
-        fits["shrinkage LDA"] = shrinkage_lda(*training)
-        fits["l1 multinomial"] = tuned_logistic(*training, StratifiedKFold(3))
-        for key, fit in fits.items():
-            wrong = 100 * np.sum(fit.predict(scaled[test]) != y[test]) / len(y)
-            totals[key] = totals.get(key, 0) + np.array([wrong, fit.coef_.any(axis=0).sum() / 5])
-    return [{"method": key, "error": error, "size": size} for key, (error, size) in totals.items()]
+        for key, rows in records(pipelines, *data.load(name), cv=folds).groupby(
+            "method", sort=False
+        )
+    ]
 
 
 @command(replicates=20)

@@ -5,11 +5,16 @@ import numpy as np
 import msdacvx as mx
 
 
-def three_samples(number, seed):
-    """A model, with training and validation sets of 75 a class, and 1,000 test points."""
+def sampling_plan(number, seed):
+    """A model, its three sample sizes, and the generator whose next draw is the training set."""
     generator = np.random.default_rng(seed)
     population = mx.theory.paper_model(number, seed=generator)
-    sizes = 75, 75, generator.multinomial(1000, population.priors)
+    return population, (75, 75, generator.multinomial(1000, population.priors)), generator
+
+
+def three_samples(number, seed):
+    """A model, with training and validation sets of 75 a class, and 1,000 test points."""
+    population, sizes, generator = sampling_plan(number, seed)
     return population, *(population.sample(size, generator) for size in sizes)
 
 
