@@ -22,6 +22,7 @@ from .files.reading import Dataset as Dataset
 from .files.reading import read_table as read_table
 from .files.rechecking import check_model as check_model
 from .penalties import AdaptiveGroupLasso as AdaptiveGroupLasso
+from .penalties import ConcavePenalty as ConcavePenalty
 from .penalties import GeneSetLasso as GeneSetLasso
 from .penalties import GroupElasticNet as GroupElasticNet
 from .penalties import GroupLasso as GroupLasso

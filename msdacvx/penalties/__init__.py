@@ -2,6 +2,7 @@
 
 from msdacvx.penalties.adaptive import AdaptiveGroupLasso
 from msdacvx.penalties.base import Penalty
+from msdacvx.penalties.concave import ConcavePenalty as ConcavePenalty
 from msdacvx.penalties.concave import GroupMCP, GroupSCAD
 from msdacvx.penalties.gene_sets import GeneSetLasso
 from msdacvx.penalties.group_lasso import GroupElasticNet, GroupLasso

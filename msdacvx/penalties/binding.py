@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msdacvx import _validation as validate
 from msdacvx._types import Floats
 from msdacvx.penalties.adaptive import AdaptiveGroupLasso
 from msdacvx.penalties.base import Penalty, RowNorm, row_weights
@@ -16,8 +17,8 @@ from msdacvx.penalties.bound import (
     BoundPenalty,
     BoundRowNorm,
 )
-from msdacvx.penalties.concave import FoldedConcave
-from msdacvx.penalties.group_lasso import EuclideanNorm, GroupElasticNet, GroupLasso
+from msdacvx.penalties.concave import ConcavePenalty
+from msdacvx.penalties.group_lasso import GroupElasticNet, GroupLasso
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.problem import Problem
 
@@ -41,12 +42,13 @@ def bind(penalty: Penalty | None, problem: Problem, pilot: Pilot | None = None) 
     if pilot is not None and isinstance(source, AdaptiveGroupLasso):
         source.weighted_ = source.from_pilot(pilot(problem, source.pilot_ratio))
         source = source.weighted_ if _keeps_expression(source, AdaptiveGroupLasso) else source
-    ridge = float(source.ridge) if isinstance(source, GroupElasticNet) else 0.0
+    has_ridge = isinstance(source, GroupElasticNet | ConcavePenalty)
+    ridge = validate.non_negative(source.ridge, "ridge") if has_ridge else 0.0
     if _keeps_expression(source, RowNorm):
         weights = row_weights(source.weights, p)
         return BoundRowNorm(source, problem, weights, ridge, True, source.norm_of_rows())
-    if _keeps_expression(source, FoldedConcave):
-        return BoundConcave(source, problem, np.ones(p), ridge, True, EuclideanNorm())
+    if _keeps_expression(source, ConcavePenalty):
+        return BoundConcave.of(source, problem, ridge)
     if isinstance(source, MatrixNorm):
         source = source.by_position(problem.feature_names)
     if _keeps_expression(source, MatrixNorm):

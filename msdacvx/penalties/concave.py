@@ -1,4 +1,4 @@
-"""Concave functions of the rows' norms: SCAD (Fan and Li, 2001) and MCP (Zhang, 2010)."""
+"""Concave functions of row norms, such as SCAD (Fan and Li, 2001) and MCP (Zhang, 2010)."""
 
 from abc import abstractmethod
 from typing import Any
@@ -10,8 +10,45 @@ from msdacvx._types import Floats
 from msdacvx.penalties.base import Penalty
 
 
-class FoldedConcave(Penalty):
-    """Σ_j ρ_λ(‖θ_j‖), where ρ_λ is concave and has the slope λ at 0."""
+class ConcavePenalty(Penalty):
+    """Σ_j f(‖θ_j‖; λ) + ridge/2·‖θ‖², for an f that is concave, increasing, and 0 at 0.
+
+    A subclass defines `value` and `derivative`. The slope at 0 must be positive and finite, and
+    increase with λ; λ = 0 means no f at all. A certificate claims only a stationary point.
+
+    A subclass with its own ``__init__`` need not call this one: any ``ridge`` attribute counts.
+
+    Parameters
+    ----------
+    ridge : float, default 0.0
+        Adds ridge/2·‖θ‖², whatever λ is. With a positive ridge every λ has a solution.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import msdacvx as mx
+    >>> class LogSum(mx.ConcavePenalty):
+    ...     def value(self, norms, lam):
+    ...         return lam * np.log1p(2 * norms)
+    ...     def derivative(self, norms, lam):
+    ...         return lam / (0.5 + norms)
+    >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[4.0])
+    >>> mx.lambda_max(problem, LogSum())
+    2.0
+    >>> solution = mx.solve(problem, 1.5, LogSum(ridge=2.0))
+    >>> solution.theta.round(4).tolist(), solution.certificate.claim
+    ([[1.0]], 'stationary')
+    """
+
+    ridge: float = 0.0  # Also for pickles that were saved without one.
+
+    def __init__(self, *, ridge: float = 0.0) -> None:
+        # The default must not hide a ridge that a subclass has set already.
+        if ridge != 0 or self.ridge == 0:
+            self.ridge = ridge
+
+    def check_parameters(self) -> None:
+        validate.non_negative(self.ridge, "ridge")
 
     def expression(self, theta: Any) -> Any:
         """Refuse, since cvxpy takes only convex penalties.
@@ -29,48 +66,58 @@ class FoldedConcave(Penalty):
         raise ValueError(f"{type(self).__name__} is not convex, so it has no cvxpy expression.")
 
     @abstractmethod
-    def _ramp(self) -> tuple[float, float]:
-        """The slope falls linearly from λ to 0 between these two multiples of λ."""
-
     def value(self, norms: Floats, lam: float) -> Floats:
-        """Evaluate ρ_λ, the penalty on one row.
+        """Evaluate f, the penalty on one row.
 
         Parameters
         ----------
-        norms : ndarray
-            Values of ‖θ_j‖.
+        norms : ndarray of shape (m,)
+            Values of ‖θ_j‖, which may be 0.
         lam : float
-            λ, at least 0.
+            λ.
 
         Returns
         -------
-        ndarray
-            ρ_λ at each norm.
+        ndarray of shape (m,)
+            f at each norm.
         """
+
+    @abstractmethod
+    def derivative(self, norms: Floats, lam: float) -> Floats:
+        """Evaluate the slope of f. At 0 it is the slope to the right.
+
+        Parameters
+        ----------
+        norms : ndarray of shape (m,)
+            Values of ‖θ_j‖, which may be 0.
+        lam : float
+            λ.
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            f' at each norm.
+        """
+
+
+class QuadraticSpline(ConcavePenalty):
+    """An f whose slope is λ at first, and then falls linearly to 0."""
+
+    @abstractmethod
+    def _ramp(self) -> tuple[float, float]:
+        """The slope falls between these two multiples of λ."""
+
+    def value(self, norms: Floats, lam: float) -> Floats:
         start, end = self._ramp()
         capped = np.minimum(norms, end * lam)
         return lam * capped - np.maximum(capped - start * lam, 0) ** 2 / (2 * (end - start))
 
     def derivative(self, norms: Floats, lam: float) -> Floats:
-        """Evaluate the slope of ρ_λ.
-
-        Parameters
-        ----------
-        norms : ndarray
-            Values of ‖θ_j‖.
-        lam : float
-            λ, at least 0.
-
-        Returns
-        -------
-        ndarray
-            ρ_λ' at each norm.
-        """
         start, end = self._ramp()
         return np.clip((end * lam - norms) / (end - start), 0, lam)
 
 
-class GroupSCAD(FoldedConcave):
+class GroupSCAD(QuadraticSpline):
     """SCAD on each row's norm: the slope is λ up to λ, and falls to 0 at a·λ.
 
     It is not convex, so a certificate claims only a stationary point.
@@ -79,6 +126,8 @@ class GroupSCAD(FoldedConcave):
     ----------
     a : float, default 3.7
         Above 2.
+    ridge : float, default 0.0
+        Adds ridge/2·‖θ‖², whatever λ is. With a positive ridge every λ has a solution.
 
     Examples
     --------
@@ -89,10 +138,12 @@ class GroupSCAD(FoldedConcave):
     (array([[3., 4.]]), 'stationary')
     """
 
-    def __init__(self, *, a: float = 3.7) -> None:
+    def __init__(self, *, a: float = 3.7, ridge: float = 0.0) -> None:
+        super().__init__(ridge=ridge)
         self.a = a
 
     def check_parameters(self) -> None:
+        super().check_parameters()
         if not validate.non_negative(self.a, "a") > 2:
             raise ValueError(f"SCAD needs a > 2, not {self.a!r}.")
 
@@ -100,7 +151,7 @@ class GroupSCAD(FoldedConcave):
         return 1.0, self.a
 
 
-class GroupMCP(FoldedConcave):
+class GroupMCP(QuadraticSpline):
     """MCP on each row's norm: the slope falls from λ at 0 to 0 at gamma·λ.
 
     It is not convex, so a certificate claims only a stationary point.
@@ -109,6 +160,8 @@ class GroupMCP(FoldedConcave):
     ----------
     gamma : float, default 3.0
         Above 1.
+    ridge : float, default 0.0
+        Adds ridge/2·‖θ‖², whatever λ is. With a positive ridge every λ has a solution.
 
     Examples
     --------
@@ -118,10 +171,12 @@ class GroupMCP(FoldedConcave):
     [[4.0], [1.5]]
     """
 
-    def __init__(self, *, gamma: float = 3.0) -> None:
+    def __init__(self, *, gamma: float = 3.0, ridge: float = 0.0) -> None:
+        super().__init__(ridge=ridge)
         self.gamma = gamma
 
     def check_parameters(self) -> None:
+        super().check_parameters()
         if not validate.non_negative(self.gamma, "gamma") > 1:
             raise ValueError(f"MCP needs gamma > 1, not {self.gamma!r}.")
 

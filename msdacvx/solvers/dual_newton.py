@@ -27,7 +27,10 @@ class DualNewton(Solver):
     def __init__(self, presolved: Presolved) -> None:
         super().__init__(presolved)
         self._descent, self._by_descent = CoordinateDescent(presolved), False
-        self._repaired = False
+        self._repaired, self._given = False, presolved
+        problem = presolved.problem
+        n_scores = problem.factor.shape[0] * problem.delta.shape[1]
+        self._limit = max(n_scores, settings.dual_newton_support)  # Of descent's support.
         self._recent: list[tuple[float, Floats]] = []  # The last two λs, and their scores.
 
     @classmethod
@@ -35,8 +38,8 @@ class DualNewton(Solver):
         return None if penalty.is_group_lasso and penalty.ridge else "This needs an elastic net."
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
-        problem = self.presolved.problem
-        limit = max(problem.factor.shape[0] * problem.delta.shape[1], settings.dual_newton_support)
+        problem, limit = self.presolved.problem, self._limit
+        self._descent.presolved = self.presolved
         head = self._descent.solve(
             lambdas, request._replace(max_features=min(limit, request.max_features))
         )
@@ -57,6 +60,8 @@ class DualNewton(Solver):
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         presolved, recent = self.presolved, self._recent
+        if presolved is not self._given:
+            return self._solve_reweighted(lam, start, request)
         if not recent or recent[-1][0] <= lam or self._repaired:
             # The λ that the start solves is about its gradient's dual norm.
             gradient = presolved.problem.gradient(start.support, start.rows)
@@ -73,6 +78,14 @@ class DualNewton(Solver):
             scores, support, rows = _solve(presolved, step, guess, request)
             recent[:] = [recent[-1], (step, scores)]
         return SparseRows(support, rows, start.n_features)
+
+    def _solve_reweighted(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
+        """The start solves the same λ under other weights, so it is near, and of about the size."""
+        if len(start.support) <= self._limit:
+            self._descent.presolved = self.presolved
+            return self._descent.solve_at(lam, start, request)
+        guess = self.presolved.problem.factor.project(start.support, start.rows.T)
+        return SparseRows(*_solve(self.presolved, lam, guess, request)[1:], start.n_features)
 
 
 def _solve(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from msdacvx._rows import SparseRows
+from msdacvx._thresholds import RESOLUTION
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.bound import BoundConcave, BoundPenalty
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status, Unbounded
@@ -13,16 +14,20 @@ from msdacvx.solvers.settings import settings
 class LocalLinearApproximation(Solver):
     """Finds a stationary point of ½ tr(θ'Σθ) − ⟨δ, θ⟩ + Σ_j f(‖θ_j‖; λ), for a concave f.
 
-    From the group lasso's solution at the same λ, each step replaces f by its tangent at the
-    current θ, and solves that weighted group lasso (Zou and Li, 2008). The tangent lies above f, so
-    the objective never rises, and a ray for a step is a ray for the objective itself.
+    From θ = 0, each step replaces f by its tangent at the current θ, and solves that weighted
+    group lasso (Zou and Li, 2008). The tangent lies above f, so the objective never rises, and a
+    ray for a step is a ray for the objective itself. The steps' λ is f's slope at 0.
 
     It needs f's derivative, and a convex solver for the steps.
     """
 
     def __init__(self, presolved: Presolved, steps: Solver) -> None:
         super().__init__(presolved)
+        assert isinstance(presolved.penalty, BoundConcave)
+        self.penalty = presolved.penalty
         self.steps, self._start, self._repaired = steps, steps.presolved, False
+        if not self.penalty.has_tested_derivative:
+            self.advice = "Test f with check_penalty; if it is right, raise max_iter or tol."
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
@@ -30,7 +35,11 @@ class LocalLinearApproximation(Solver):
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
         self.steps.presolved = self._start
-        convex = self.steps.solve(lambdas, request)
+        slopes = np.array([self.penalty.slope_at_zero(lam) for lam in lambdas])
+        if len(rises := np.flatnonzero(slopes[1:] > slopes[:-1] * (1 + RESOLUTION))):
+            raise self.penalty.not_increasing(lambdas[rises[0] + 1], lambdas[rises[0]])
+        floor = self.penalty.slope_at_zero(request.floor) if request.floor else 0.0
+        convex = self.steps.solve(np.minimum.accumulate(slopes), request._replace(floor=floor))
         if convex.status is Status.STALLED:
             return convex
         starts = convex.points(self.presolved.problem.n_features)
@@ -41,18 +50,18 @@ class LocalLinearApproximation(Solver):
         return found
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        penalty, theta, tol = self.presolved.penalty, start, request.tol / 4
-        assert isinstance(penalty, BoundConcave)
+        penalty, theta, tol = self.penalty, start, request.tol / 4
+        slope = penalty.slope_at_zero(lam)
         request = Request(tol, tol, request.max_iter, theta.n_features)
         # The start solves the first step, unless it is here for repair.
         weights = np.inf if self._repaired else penalty.weights
         for _ in range(min(request.max_iter, settings.reweighting_steps)):
-            tangent = penalty.weights_at(theta, lam)
+            tangent = penalty.relative_slopes(theta, lam)
             if np.abs(tangent - weights).max() <= tol:
                 break
             self.steps.presolved, weights = unreduced(penalty.tangent(tangent)), tangent
             try:
-                theta = self.steps.solve_at(lam, theta, request)
+                theta = self.steps.solve_at(slope, theta, request)
             except Unbounded as end:
                 raise Unbounded(end.ray, Status.DIVERGED) from None
         return theta

@@ -1,12 +1,19 @@
 """λ_max and the floor, by the method that suits the penalty."""
 
+from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
 
 from msdacvx._types import Floats
 from msdacvx.errors import warn
-from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundProx
+from msdacvx.penalties.bound import (
+    BoundConcave,
+    BoundExpression,
+    BoundMatrixNorm,
+    BoundPenalty,
+    BoundProx,
+)
 from msdacvx.solvers.floor.bracket import Floor
 from msdacvx.solvers.floor.splitting import row_norm_floor
 from msdacvx.solvers.presolve import Presolved
@@ -75,11 +82,33 @@ def _(penalty: BoundMatrixNorm, presolved: Presolved) -> float:
     return penalty.norm.dual(presolved.problem.delta)
 
 
+@_lambda_max.register
+def _(penalty: BoundConcave, presolved: Presolved) -> float:
+    return penalty.lambda_for(presolved.first_entry)
+
+
 @singledispatch
 def _bracket(
     penalty: BoundPenalty, presolved: Presolved, rtol: float, guess: Floats | None
 ) -> Floor:
     return row_norm_floor(presolved, rtol, guess)
+
+
+@_bracket.register
+def _(penalty: BoundConcave, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    """The floor of the tangent at 0, which lies above f and gives the start."""
+
+    def in_lambdas(accuracy: float) -> tuple[Floor, Floor]:
+        slopes = row_norm_floor(presolved, accuracy, guess)
+        lower, upper = penalty.lambda_for(slopes.lower), penalty.lambda_for(slopes.upper)
+        return slopes, replace(slopes, lower=lower, upper=upper)
+
+    slopes, floor = in_lambdas(rtol)
+    # A slope that grows more slowly than λ widens the bracket.
+    if slopes.upper <= slopes.lower * (1 + rtol) and 0 < floor.lower * (1 + rtol) < floor.upper:
+        share = np.log(slopes.upper / slopes.lower) / np.log(min(floor.upper / floor.lower, 1e3))
+        floor = in_lambdas(rtol * share / 2)[1]
+    return floor
 
 
 @_bracket.register
