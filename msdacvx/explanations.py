@@ -20,7 +20,8 @@ def why_unbounded(penalty: BoundPenalty, lam: float, result: PathResult) -> str:
     if result.diverged:
         return (
             f"At λ = {lam:.6g} a reweighting step is unbounded: the features that "
-            f"{penalty.source!r} charges least separate the training classes. Use a larger λ."
+            f"{penalty.source!r} charges least separate the training classes. Use a larger λ, "
+            "or give the penalty a ridge."
         )
     gains = (problem.delta[ray.support] * ray.rows).sum(axis=1)
     cause = constant_columns(problem, ray.support[gains > 1e-6 * gains.sum()]) or (
@@ -45,7 +46,7 @@ def constant_columns(problem: Problem, among: Indices | None = None) -> str:
 
 def why_no_grid(presolved: Presolved) -> ValueError:
     floor = bracket_floor(presolved, settings.rough_floor)
-    if floor.lower == np.inf:
+    if floor.lower == np.inf and presolved.penalty.is_convex:
         return UnboundedError(
             "No λ has a solution: the unpenalised features alone separate the classes "
             "perfectly. Give them positive weights.",

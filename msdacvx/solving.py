@@ -243,7 +243,8 @@ def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
     Returns
     -------
     float
-        Infinity if there is no such λ.
+        Infinity if there is no such λ. Where a penalty of your own is too large for the conic
+        solver, it comes from the prox, with a warning.
 
     Raises
     ------
@@ -276,7 +277,9 @@ def lambda_floor(
     Returns
     -------
     Floor
-        With a witness for each end. A wider one comes with a ``ConvergenceWarning``.
+        With a witness for each end. A wider one comes with a ``ConvergenceWarning``. Where a
+        penalty of your own is too large for the conic solver, it is estimated from the prox, with a
+        warning.
 
     Raises
     ------

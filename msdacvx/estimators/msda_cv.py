@@ -67,7 +67,8 @@ class MSDACV(MSDAClassifier):
     solution_ : Solution
         θ and its certificate, at ``lam_``.
     path_ : Path
-        The solutions on all the samples.
+        The solutions on all the samples. With a prox of your own they rest on that prox, and only
+        ``solution_`` is certified from the expression.
     n_iter_ : int
         The number of λs in ``path_``, not of sweeps.
     cv_errors_ : ndarray of shape (n_folds, len(path_))

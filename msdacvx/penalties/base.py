@@ -13,7 +13,8 @@ class Penalty(ABC):
     """The Ω in ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Ω(θ).
 
     A subclass defines `expression`. It may add ``prox(self, row, step)``, which returns the
-    minimiser over v of ½‖v − row‖² + step·Ω(v) for one row, to run on the compiled solver.
+    minimiser over v of ½‖v − row‖² + step·Ω(v) for one row, to run on the compiled solver. If Ω
+    couples rows it may add ``prox_matrix(self, theta, step)``, the same for all of θ, in numpy.
     Store each argument of ``__init__`` under its own name, as in scikit-learn.
 
     Examples

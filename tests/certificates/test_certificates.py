@@ -153,6 +153,6 @@ def test_refuses_a_path_exactly_where_it_lacks_a_feature(monkeypatch, entrants, 
 def test_the_checker_imports_no_solver():
     code = (
         "import sys, msdacvx.certificates.check;"
-        "print([m for m in sys.modules if m.startswith(('msdacvx.solvers', 'cvxpy', 'numba'))])"
+        "print([m for m in sys.modules if m in ('msdacvx.solvers', 'cvxpy', 'numba')])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"

@@ -10,6 +10,7 @@ SECTIONS = (
     "overheads",
     "release",
     "penalties",
+    "own_penalties",
     "reference",
     "scale",
     "startup",
