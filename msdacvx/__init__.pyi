@@ -2,8 +2,11 @@
 
 from . import formulations as formulations
 from . import plots as plots
+from . import testing as testing
 from . import theory as theory
 from .certificates.certificate import Certificate as Certificate
+from .certifying import certify as certify
+from .certifying import certify_path as certify_path
 from .comparing.calls import compare as compare
 from .competitors.optimal_scoring import SparseOptimalScoring as SparseOptimalScoring
 from .competitors.penalized_fisher import PenalizedFisher as PenalizedFisher
@@ -41,7 +44,6 @@ from .report import write_results as write_results
 from .results import Path as Path
 from .results import Solution as Solution
 from .solvers.floor import Floor as Floor
-from .solving import certify as certify
 from .solving import lambda_floor as lambda_floor
 from .solving import lambda_max as lambda_max
 from .solving import solve as solve

@@ -1,4 +1,4 @@
-"""The functions that users call to solve, certify and bound MSDA."""
+"""The functions that users call to solve and bound MSDA."""
 
 from typing import Any
 
@@ -7,9 +7,7 @@ import numpy as np
 from msdacvx import _validation as validate
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
-from msdacvx.certificates.certificate import Certificate
-from msdacvx.certificates.check import check_one
-from msdacvx.certificates.reasons import singular_among, with_reasons
+from msdacvx.certificates.reasons import singular_among
 from msdacvx.errors import FloorWarning, UnboundedError, warn, warn_unconverged
 from msdacvx.explanations import constant_columns, why_no_grid, why_unbounded
 from msdacvx.penalties import Penalty
@@ -173,63 +171,6 @@ def solve_as_path(bound: BoundPenalty, lam: float, request: Request) -> Path:
     return as_path(bound, result, request.tol)
 
 
-def certify(
-    problem: Problem,
-    theta: Any,
-    lam: float,
-    penalty: Penalty | None = None,
-    tol: float = 1e-6,
-    *,
-    dual: Any = None,
-) -> Certificate:
-    """Judge a θ from any source.
-
-    Parameters
-    ----------
-    problem : Problem
-        Σ and δ.
-    theta : array of shape (p, K-1)
-        For two classes it may have the shape (p,).
-    lam : float
-        The λ at which θ is said to be optimal.
-    penalty : Penalty, optional
-        The group lasso by default.
-    tol : float, default 1e-6
-        The bound on the KKT residual and the relative gap.
-    dual : array of shape (p, K-1), optional
-        A witness Φ to check. Without one, θ is tried, and then a solver looks for a better.
-
-    Returns
-    -------
-    Certificate
-        True in an ``assert`` only if θ is certified.
-
-    Raises
-    ------
-    ValueError
-        If θ or Φ has the wrong shape, or is not finite.
-
-    Examples
-    --------
-    >>> import msdacvx as mx
-    >>> problem = mx.Problem.from_moments(sigma=[[2.0]], delta=[4.0])
-    >>> bool(mx.certify(problem, [1.5], 1.0)), bool(mx.certify(problem, [1.4], 1.0))
-    (True, False)
-    """
-    bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
-    request = checked_request(problem, "auto", tol, MAX_ITER)
-    candidate = as_rows(problem, theta, "theta")
-    witness = candidate if dual is None else as_rows(problem, dual, "dual")
-    residuals = check_one(bound, lam, candidate, witness, tol)
-    wants_witness = dual is None and bound.is_convex and not residuals.relative_gap[0] <= tol
-    if wants_witness and len((result := solve_one(bound, lam, request)).lambdas):
-        found = result.point(0, problem.n_features)
-        if (better := check_one(bound, lam, candidate, found, tol)).gap[0] < residuals.gap[0]:
-            residuals, witness = better, found
-    point = np.array([lam]), candidate.support, candidate.rows[None]
-    return with_reasons(problem, *point, residuals, tol).certificate(0, tol, witness)
-
-
 def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
     """Find the smallest λ at which every penalised row of θ is zero.
 
@@ -327,7 +268,7 @@ def decreasing(lambdas: Any) -> Floats:
 
 
 def as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
-    array = validate.finite_array(matrix, name)
+    array = validate.finite_array(matrix.toarray() if validate.is_sparse(matrix) else matrix, name)
     array = array[:, None] if array.ndim == 1 else array
     if array.shape != problem.delta.shape:
         raise ValueError(f"{name} has shape {array.shape}, not (p, K-1) = {problem.delta.shape}.")

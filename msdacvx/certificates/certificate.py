@@ -45,6 +45,8 @@ class Certificate(Verdict):
         What ``ok`` asserts, in a word; `statement` spells it out.
     reason : str
         Why θ is not certified, where the figures alone do not say; otherwise empty.
+    rounding : str
+        What ``round_negligible`` set to zero before the check; otherwise empty.
 
     Examples
     --------
@@ -65,10 +67,18 @@ class Certificate(Verdict):
     claim: str = "optimal"
     _dual: SparseRows | None = field(default=None, repr=False)
     reason: str = field(default="", kw_only=True)
+    rounding: str = field(default="", kw_only=True)
+    _rounded: SparseRows | None = field(default=None, repr=False, kw_only=True)
 
     def _shown(self) -> list[str]:
         last = ["claim"] if self.ok else ["reason"] * bool(self.reason)
+        last += ["rounding"] * bool(self.rounding)
         return ["ok", "kkt_residual", "gap", "relative_gap", "tol", *last]
+
+    @property
+    def rounded(self) -> Floats | None:
+        """The θ that was judged, if it was rounded first; otherwise None."""
+        return None if self._rounded is None else self._rounded.dense()
 
     @property
     def dual(self) -> Floats | None:
@@ -79,7 +89,8 @@ class Certificate(Verdict):
     def statement(self) -> str:
         """What is certified, or why nothing is, in words."""
         if self.ok:
-            return f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
+            claim = f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
+            return f"{self.rounding} {claim}".strip()
         gap = (
             ""
             if self.claim in ("stationary", "fixed_point")
@@ -87,7 +98,8 @@ class Certificate(Verdict):
         )
         return (
             f"Not certified: the KKT residual is {self.kkt_residual:.2e}{gap}, "
-            f"against tol={self.tol:g}. {self.reason}"
+            f"against tol={self.tol:g}. {self.reason}".strip()
+            + f" {self.rounding}"
         ).strip()
 
 

@@ -14,6 +14,9 @@ from msdacvx.cli import options as shared
 @click.argument("data", type=shared.FILE)
 @shared.label_options
 @shared.problem_options
+@click.option(
+    "--round-negligible", is_flag=True, help="With --lam: take θ's negligible rows for zeros."
+)
 @shared.table_options
 def check(model_path: Path, data: Path, **options: Any) -> None:
     """Recheck a saved MODEL against its training DATA, with no solver.
@@ -43,6 +46,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     if (
         path.suffix in (".csv", ".tsv", ".xlsx")
         or options["standardize"]
+        or options["round_negligible"]
         or shared.given(options, shared.PROBLEM)
     ):
         raise click.UsageError(
@@ -81,8 +85,15 @@ def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     model = mx.MSDA(**shared.model_settings(options, dataset.y, dataset.feature_names))
     problem = model.training_problem(dataset.X, dataset.y)
     theta = read_theta(path, dataset.feature_names, problem.delta.shape[1])
-    certificate = mx.certify(problem, theta, options["lam"], model.penalty, options["tol"])
+    certificate = mx.certify(
+        problem,
+        theta,
+        options["lam"],
+        model.penalty,
+        options["tol"],
+        round_negligible=options["round_negligible"],
+    )
     if not certificate.ok:
-        return (certificate.statement,)
+        return (certificate.statement.replace("round_negligible=True", "--round-negligible"),)
     shared.say(shared.residuals_text(certificate))
     return ()

@@ -12,6 +12,7 @@ import numpy as np
 
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
+from msdacvx.certifying import certify
 from msdacvx.competitors.base import Found, SequentialCompetitor
 from msdacvx.estimators.preparation import between_factor
 from msdacvx.penalties.binding import bind
@@ -20,7 +21,7 @@ from msdacvx.problem.factor import DenseFactor
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.presolve import presolve
-from msdacvx.solving import certify, solve
+from msdacvx.solving import solve
 
 
 class SparseOptimalScoring(SequentialCompetitor):

@@ -27,6 +27,7 @@ def write_files(folder: Path, texts: Mapping[str, str], *, overwrite: bool) -> N
     staging.mkdir(parents=True)
     try:
         for name, text in texts.items():
+            (staging / name).parent.mkdir(parents=True, exist_ok=True)
             with (staging / name).open("w", encoding="utf-8", newline="") as file:
                 file.write(text)
                 file.flush()
@@ -35,6 +36,7 @@ def write_files(folder: Path, texts: Mapping[str, str], *, overwrite: bool) -> N
             staging.rename(folder)
         else:
             for name in texts:
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (staging / name).replace(folder / name)
     finally:
         shutil.rmtree(staging, ignore_errors=True)

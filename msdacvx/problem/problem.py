@@ -14,6 +14,8 @@ from msdacvx.problem.factor import DenseFactor, Factor
 if not TYPE_CHECKING:
     __getattr__ = old_names(__name__)
 
+_MOST_SIGMA_ROWS = 16_384
+
 
 @dataclass(frozen=True, eq=False)
 class ClassEncoding:
@@ -166,6 +168,17 @@ class Problem:
     def n_features(self) -> int:
         """The number of features, p."""
         return len(self.delta)
+
+    @property
+    def sigma(self) -> Floats:
+        """Σ, of shape (p, p). It is formed on each access, and refused for p > 16,384 (2 GiB)."""
+        if (p := self.n_features) > _MOST_SIGMA_ROWS:
+            raise ValueError(
+                f"Σ would take {8 * p**2 / 2**30:.1f} GiB for {p:,} features, and is formed for at "
+                f"most {_MOST_SIGMA_ROWS:,}. problem.gradient multiplies by it without forming it."
+            )
+        features = np.arange(p)
+        return self.factor.gram(features, features)
 
     @cached_property
     def delta_size(self) -> float:

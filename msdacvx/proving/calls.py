@@ -1,6 +1,6 @@
 """`prove` and `prove_unbounded`: get hints, run the trusted checks, and report."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from msdacvx import _validation as validate
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
+from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
@@ -94,7 +95,17 @@ class UnboundednessProof(Verdict):
     ray: tuple[Floats, Floats] | None = field(repr=False)
 
 
-def prove(X: Any, y: Any, solution: Solution) -> Proof:
+def prove(
+    X: Any,
+    y: Any,
+    solution: Any,
+    *,
+    lam: float | None = None,
+    penalty: Penalty | None = None,
+    reference: Any = None,
+    contrast: str | None = None,
+    tol: float | None = None,
+) -> Proof:
     """Prove a solution's support and enclose the optimum, in ball arithmetic.
 
     Parameters
@@ -103,9 +114,20 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
         The samples that the problem was built from. Their numbers are taken as exact.
     y : array of shape (n,)
         Their labels.
-    solution : Solution
+    solution : Solution, or array of shape (p, K-1)
         Under `GroupLasso` or `GroupElasticNet`, with any weights. A fitted classifier's
-        ``solution_`` works too; its scaling factors are taken as exact.
+        ``solution_`` works too; its scaling factors are taken as exact. An array is a θ from any
+        source. Its negligible rows are taken for zeros, and the statement says so.
+    lam : float, optional
+        The λ of an array. A `Solution` carries its own, and all that follow.
+    penalty : GroupLasso or GroupElasticNet, optional
+        The group lasso by default.
+    reference : label, optional
+        The class that the others are compared with; by default the first sorted label.
+    contrast : {"reference", "symmetric"}, optional
+        By default "reference".
+    tol : float, optional
+        To which θ must meet the optimality conditions; by default 1e-6.
 
     Returns
     -------
@@ -126,19 +148,50 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
     >>> proof.ok, proof.support.tolist()
     (True, [0])
     """
-    validate.instance(solution, Solution, "solution", validate.A_SOLUTION)
-    if not has_classes(solution):
-        raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
-    encoding, lam = encoding_of(solution), solution.lam
-    problem = Problem.from_data(X, y, encoding.classes[encoding.reference], encoding.contrast)
-    theta = as_rows(problem, solution.theta, "The solution's theta")
-    problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
+    if isinstance(solution, Solution):
+        if any(value is not None for value in (lam, penalty, reference, contrast, tol)):
+            raise ValueError("A Solution carries its own λ, penalty, contrast and tolerance.")
+        if not has_classes(solution):
+            raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
+        encoding = encoding_of(solution)
+        problem = Problem.from_data(X, y, encoding.classes[encoding.reference], encoding.contrast)
+        theta = as_rows(problem, solution.theta, "The solution's theta")
+        problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
+        return _prove(
+            X, y, problem, theta, solution.lam, solution.penalty, solution.certificate.tol
+        )
+
+    if lam is None:
+        validate.instance(solution, Solution, "solution", f"{validate.A_SOLUTION}; or θ, with lam=")
+    problem = Problem.from_data(X, y, reference, contrast or "reference")
+    theta, lam = as_rows(problem, solution, "theta"), validate.non_negative(lam, "lam")
+    tol = validate.fraction(1e-6 if tol is None else tol, "tol")
+    penalty = GroupLasso() if penalty is None else penalty
+    # θ as given is not tried if it has negligible rows: thousands of them would take minutes.
+    proofs = []
+    for rounded in list(roundings(problem, theta, lam, tol, entries=False)) or [theta]:
+        proof = _prove(X, y, problem, rounded, lam, penalty, tol)
+        if rounded is not theta:
+            proof = replace(
+                proof, statement=f"{describe_rounding(theta, rounded)} {proof.statement}"
+            )
+        if proof:
+            return proof
+        proofs.append(proof)
+        if len(rounded.support) > problem.freedom:
+            break
+    return proofs[0]
+
+
+def _prove(
+    X: Any, y: Any, problem: Problem, theta: SparseRows, lam: float, penalty: Any, tol: float
+) -> Proof:
     support = theta.support
     with balls.precision():
-        exact = _exact_problem(X, y, problem, lam, solution.penalty)
+        exact = _exact_problem(X, y, problem, lam, penalty)
         rows = balls.exact(theta.rows)
         value, _, gradient = exact.evaluate(support, rows)
-        allowed = solution.certificate.tol * (lam or problem.delta_size)
+        allowed = tol * (lam or problem.delta_size)
         accurate = optimum.meets_conditions(exact, support, rows, gradient, allowed)
         box, in_doubt, cause = _enclose_on_support(exact, theta)
         if box is not None:
@@ -151,7 +204,7 @@ def prove(X: Any, y: Any, solution: Solution) -> Proof:
                 (balls.interval(abs(entry))[1] for entry in (box - rows).flat), default=0.0
             )
         else:
-            objective = _lower_bound(exact, problem, solution), balls.interval(value)[1]
+            objective = _lower_bound(exact, problem, penalty, lam), balls.interval(value)[1]
             radius = np.inf
     if radius == np.inf:
         columns = validate.describe_columns(in_doubt, problem.feature_names)
@@ -249,6 +302,8 @@ def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -
 def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, Indices, str]:
     if len(theta.support) == 0:
         return balls.exact(theta.rows), theta.support, ""
+    if exact.ridge.is_zero() and len(theta.support) > len(exact.X) * theta.rows.shape[1]:
+        return None, theta.support, "more rows than a unique minimiser can have"
     hints, at_fault = optimum_hints(exact, theta.support, theta.rows)
     if hints is None:
         return None, at_fault, "selected, but at a knot, collinear, or not in the true support"
@@ -261,10 +316,10 @@ def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> PathResult:
     return solve_lambdas(bind(penalty, problem), np.array([lam]), request)
 
 
-def _lower_bound(exact: ExactProblem, problem: Problem, solution: Solution) -> float:
+def _lower_bound(exact: ExactProblem, problem: Problem, penalty: Penalty, lam: float) -> float:
     """A solution at a slightly smaller λ is a strictly feasible dual point."""
     for margin in (1e-9, 1e-6, 1e-3):
-        result = _solve(problem, solution.penalty, solution.lam * (1 - margin))
+        result = _solve(problem, penalty, lam * (1 - margin))
         if len(result.lambdas) == 0:
             break
         support, rows, _ = result.point(0, problem.n_features)

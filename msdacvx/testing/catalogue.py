@@ -1,0 +1,190 @@
+"""The suite's cases, simplest first."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from msdacvx.testing.case import Case
+from msdacvx.testing.construction import Blueprint
+
+
+def cases(*, skip: Iterable[str] = ()) -> list[Case]:
+    """Make the cases, whose answers are known by construction.
+
+    Parameters
+    ----------
+    skip : iterable of str, optional
+        Leave out the cases that have any of these tags.
+
+    Returns
+    -------
+    list of Case
+        The same ones on every call, in arrays of their own.
+
+    Raises
+    ------
+    ValueError
+        If no case has a tag in ``skip``.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> {case.delta.shape[1] for case in mx.testing.cases(skip=["multiclass"])}
+    {1}
+    """
+    skipped = known_tags(skip)
+    return [copy_of(case) for case in originals() if not case.tags & skipped]
+
+
+@cache
+def originals() -> tuple[Case, ...]:
+    """The judge's own. A solver gets only copies."""
+    groups = _basic, _shapes, _correlation, _columns, _weights, _thresholds, _scales, _floor
+    return tuple(case for group in groups for case in group())
+
+
+def copy_of(case: Case) -> Case:
+    values = {field.name: getattr(case, field.name) for field in fields(case)}
+    arrays: dict[str, Any] = {k: v.copy() for k, v in values.items() if isinstance(v, np.ndarray)}
+    return replace(case, **arrays)
+
+
+def known_tags(tags: Iterable[str]) -> frozenset[str]:
+    given = frozenset([tags] if isinstance(tags, str) else tags)
+    known = frozenset().union(*(case.tags for case in originals()))
+    if unknown := given - known:
+        raise ValueError(
+            f"No case has the tag {sorted(map(str, unknown))[0]!r}. "
+            f"The tags are {', '.join(sorted(known))}."
+        )
+    return given
+
+
+def _basic() -> Iterator[Case]:
+    for k in (2, 3):
+        yield Blueprint("one_feature", 1, k, 1, freedom=4).case()
+        yield Blueprint("identity", 3, k, 2).from_moments(np.eye(3)).case()
+        yield Blueprint("diagonal", 3, k, 2).from_moments(np.diag([4, 0.25, 2])).case()
+        yield Blueprint("two_features", 2, k, 2, freedom=8).case()
+    for k in (2, 3, 4, 5, 6, 8, 10, 12):
+        yield Blueprint("tall", 10, k, 4).case()
+    for k in (2, 4):
+        yield Blueprint("all_active", 8, k, 8).case()
+        yield Blueprint("moments", 12, k, 5).from_moments().case()
+
+
+def _shapes() -> Iterator[Case]:
+    for k in (2, 3, 5, 12):
+        yield Blueprint("wide", 60, k, 4, freedom=16).case()
+    for k in (2, 4):
+        yield Blueprint("very_wide", 200, k, 6).case()
+        yield Blueprint("dozens", 60, k, 36, freedom=128).case()
+    yield Blueprint("dozens_wide", 100, 3, 24, freedom=64).case()
+    # The penalty's curvature lets a unique solution have more rows than Σ has rank.
+    yield Blueprint("more_rows_than_rank", 30, 5, 12, freedom=8).case()
+    for k in (2, 3, 7):
+        yield Blueprint("uneven_classes", 10, k, 4, uneven=True).case()
+    yield Blueprint("uneven_classes_wide", 50, 4, 5, uneven=True).case()
+
+
+def _correlation() -> Iterator[Case]:
+    lags = np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
+    for k in (2, 3):
+        yield (
+            Blueprint("equicorrelated", 3, k, 3)
+            .from_moments(0.75 + np.eye(3) / 4)
+            .tagged("correlated")
+            .case()
+        )
+        yield (
+            Blueprint("autoregressive", 12, k, 5)
+            .from_moments(0.75**lags)
+            .tagged("correlated")
+            .case()
+        )
+        yield (
+            Blueprint("alternating", 12, k, 5)
+            .from_moments((-0.5) ** lags)
+            .tagged("correlated")
+            .case()
+        )
+    for k in (2, 4):
+        yield Blueprint("shared_factor", 12, k, 5).correlated(2).case()
+        yield Blueprint("strong_factor", 10, k, 4).correlated(6).case()
+    yield Blueprint("shared_factor_wide", 60, 3, 4).correlated(2).case()
+
+
+def _columns() -> Iterator[Case]:
+    for k in (2, 3):
+        yield Blueprint("duplicate_active", 8, k, 3).duplicate(0).case()
+        yield Blueprint("duplicate_inactive", 8, k, 3).duplicate(4).case()
+        yield Blueprint("constant", 6, k, 3).constant_within_classes(0).case()
+        yield Blueprint("constant_within_classes", 6, k, 3).constant_within_classes(0.75).case()
+        yield Blueprint("uneven_scales", 8, k, 4).rescale_columns(4).case()
+    yield Blueprint("offset", 8, 3, 3).tagged("offset").case(offset=2.0**24)
+
+
+def _weights() -> Iterator[Case]:
+    uneven = [0.5, 2, 1, 3, 0.25, 1.5, 4]
+    for k in (2, 3):
+        yield Blueprint("uneven_weights", 8, k, 4).weighted(uneven).case()
+        yield Blueprint("equal_weights", 6, k, 3).weighted([2.5]).case()
+        yield Blueprint("zero_weights", 8, k, 4).weighted([0], slice(2)).case()
+        yield Blueprint("infinite_weights", 8, k, 4).weighted([np.inf], slice(2)).case()
+    yield Blueprint("unpenalised", 5, 3, 5).weighted([0]).case()
+    yield Blueprint("all_excluded", 4, 3, 4).weighted([np.inf]).case()
+    yield Blueprint("extreme_weights", 8, 3, 4).weighted([2.0**-8, 1, 2.0**4, 1, 2.0**8]).case()
+    yield Blueprint("mixed_weights_wide", 50, 4, 7).weighted([0, np.inf, *uneven], slice(9)).case()
+
+
+def _thresholds() -> Iterator[Case]:
+    for k in (2, 3):
+        yield (
+            Blueprint("about_to_enter", 8, k, 3)
+            .about_to_enter(3, 2.0**-12)
+            .tagged("about_to_enter")
+            .case()
+        )
+        yield Blueprint("barely_in", 8, k, 4).shrunk(slice(2), 2.0**-7).tagged("barely_in").case()
+        yield (
+            Blueprint("just_below_lambda_max", 6, k, 1)
+            .shrunk(0, 2.0**-6)
+            .tagged("barely_in")
+            .case()
+        )
+        yield Blueprint("at_lambda_max", 6, k, 0).about_to_enter(1, 0).tagged("lambda_max").case()
+        yield (
+            Blueprint("above_lambda_max", 6, k, 0)
+            .about_to_enter(1, 2.0**-7)
+            .tagged("lambda_max")
+            .case()
+        )
+        yield (
+            Blueprint("small_lambda", 8, k, 6).shrunk(slice(None), 64).tagged("small_lambda").case()
+        )
+    yield Blueprint("at_a_knot", 8, 4, 3).about_to_enter(1, 0).tagged("about_to_enter").case()
+    yield Blueprint("above_lambda_max_wide", 50, 4, 0, freedom=16).tagged("lambda_max").case()
+
+
+def _scales() -> Iterator[Case]:
+    for name, exponent in (("micro", -20), ("milli", -10), ("kilo", 10), ("mega", 20)):
+        for k in (2, 4):
+            yield Blueprint(f"scale_{name}", 8, k, 4).case(2.0**exponent)
+    yield Blueprint("scale_micro_wide", 40, 3, 4, freedom=16).case(2.0**-20)
+    yield Blueprint("scale_mega_wide", 40, 3, 4, freedom=16).case(2.0**20)
+
+
+def _floor() -> Iterator[Case]:
+    for k in (2, 3):
+        yield Blueprint("above_floor", 8, k, 3).dependent(1 - 2.0**-4).case()
+        yield Blueprint("below_floor", 8, k, 3).dependent(1.25).case()
+        yield Blueprint("separating_column", 5, k, 2).constant_within_classes(1.5).case()
+    for k in (3, 5):
+        yield Blueprint("along_a_ray", 8, k, 4).along_a_ray(8).case()
+    yield Blueprint("above_floor_wide", 40, 4, 4, freedom=16).dependent(1 - 2.0**-4).case()
+    yield Blueprint("below_floor_wide", 40, 4, 4, freedom=16).dependent(1.125).case()
+    yield Blueprint("far_below_floor_wide", 40, 2, 4, freedom=16).dependent(4).case()
+    yield Blueprint("below_floor_moments", 6, 3, 2).dependent(1.5).from_moments().case()

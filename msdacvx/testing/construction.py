@@ -1,0 +1,210 @@
+"""Build a case backwards: choose θ, a subgradient G and Σ, and set δ = Σθ + λG.
+
+Nothing is rounded on the way. Every number is a small integer over a power of two, n−K is a power
+of two, and each row of θ is a multiple of an integer vector whose length divides λ.
+"""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from msdacvx._types import Floats
+from msdacvx.testing.case import Case
+
+_ODD_LENGTHS = 4095  # 3²·5·7·13: a multiple of the odd part of every row's length.
+
+
+class Blueprint:
+    """A case under construction. Each step changes it in place, and returns it."""
+
+    def __init__(
+        self,
+        name: str,
+        p: int,
+        n_classes: int,
+        n_active: int,
+        *,
+        freedom: int = 32,
+        uneven: bool = False,
+    ) -> None:
+        """``freedom`` is n−K. The active rows come first; `case` shuffles them."""
+        self.name, self.tags, self.n_active = f"{name}_k{n_classes}", set[str](), n_active
+        # The legacy generator's stream is frozen, so every numpy gives the same cases.
+        self.random = random = np.random.RandomState(zlib.crc32(self.name.encode()))
+        self.counts = _class_sizes(freedom + n_classes, n_classes, uneven)
+        self.noise: Floats = self._noise(p)
+        self.sigma: Floats | None = None
+        self.ray: Floats | None = None
+        self.lam = _ODD_LENGTHS / 4096 * float(random.choice([0.25, 0.375, 0.625, 1.5]))
+        self.weights, self.theta = np.ones(p), np.zeros((p, n_classes - 1))
+        # λG, before the weights. Zero rows lie well inside their balls.
+        self.pull = np.array([self.boundary_point() for _ in range(p)])
+        self.theta[:n_active] = self._rows_along(self.pull[:n_active])
+        self.pull[n_active:] *= random.randint(0, 8, (p - n_active, 1)) / 8
+        self.tags |= {"uneven_classes"} if uneven else set()
+
+    def _noise(self, count: int) -> Floats:
+        """Integers over 4 that sum to zero in each class, with a variance of about 1."""
+        noise = self.random.randint(-6, 7, (self.counts.sum(), count)).astype(float)
+        for block in np.split(noise, np.cumsum(self.counts)[:-1]):
+            block -= block.sum(axis=0) // len(block)
+            block -= np.arange(len(block))[:, None] < block.sum(axis=0)
+        return noise / 4
+
+    def boundary_point(self) -> Floats:
+        """λ times a unit vector."""
+        while True:
+            vectors = self.random.randint(-12, 13, (200, self.theta.shape[1]))
+            sizes = np.sqrt((vectors**2).sum(axis=1))
+            whole = np.flatnonzero(
+                (sizes > 0) & (sizes % 1 == 0) & ((64 * _ODD_LENGTHS) % sizes.clip(1) == 0)
+            )
+            if len(whole):
+                return np.asarray(self.lam / sizes[whole[0]] * vectors[whole[0]])
+
+    def _rows_along(self, points: Floats) -> Floats:
+        return points * self.random.randint(2, 13, (len(points), 1)) / 4 / _power_of_two(self.lam)
+
+    def correlated(self, shares: float) -> Self:
+        """Add one factor to every column, ``shares`` times as strong as its own noise."""
+        self.noise = (self.noise + shares * self._noise(1)) / _power_of_two(shares)
+        return self.tagged("correlated")
+
+    def from_moments(self, sigma: Floats | None = None) -> Self:
+        self.sigma = self._covariance() if sigma is None else sigma
+        return self.tagged("moments")
+
+    def weighted(self, values: Sequence[float], rows: Any = slice(None)) -> Self:
+        self.weights[rows] = np.resize(values, self.weights[rows].shape)
+        return self
+
+    def rescale_columns(self, largest: int) -> Self:
+        """Units that differ by up to ``largest`` either way, under the same threshold."""
+        exponent = int(np.log2(largest))
+        scales = 2.0 ** self.random.randint(-exponent, exponent + 1, len(self.theta))
+        self.noise, self.theta = self.noise * scales, self.theta / scales[:, None]
+        return self.tagged("uneven_scales")
+
+    def about_to_enter(self, count: int, margin: float) -> Self:
+        for j in range(self.n_active, self.n_active + count):
+            self.pull[j] = (1 - margin) * self.boundary_point()
+        return self
+
+    def shrunk(self, rows: Any, share: float) -> Self:
+        self.theta[rows] *= share
+        return self
+
+    def duplicate(self, row: int) -> Self:
+        """Make the last column a copy of another."""
+        self.noise[:, -1], self.pull[-1] = self.noise[:, row], self.pull[row]
+        return self.tagged("duplicate_columns", *["not_unique"] * (row < self.n_active))
+
+    def constant_within_classes(self, share: float) -> Self:
+        """Make the last column so, with ‖δ_j‖ = share·λ."""
+        self.noise[:, -1], self.pull[-1] = 0, share * self.boundary_point()
+        if share > 1:
+            self.ray = np.zeros_like(self.theta)
+            self.ray[-1] = self.pull[-1]
+        return self.tagged("constant_columns", *["no_solution"] * (share > 1))
+
+    def dependent(self, share: float) -> Self:
+        """Make the first zero row's column a combination of the active ones, with a ray along it.
+
+        That row's gradient is ``share`` times λ. Above 1 the objective falls along the ray.
+        """
+        size, point = self.n_active, self.boundary_point()
+        signs = self.random.choice([-1.0, 1.0], size)
+        self.noise[:, size] = -self.noise[:, :size] @ signs / 2
+        self.ray = np.zeros_like(self.theta)
+        self.ray[: size + 1] = np.append(signs, 2)[:, None] * point
+        self.pull[:size], self.pull[size] = signs[:, None] * point, share * point
+        self.theta[:size] = self._rows_along(self.pull[:size])
+        return self.tagged("singular", "no_solution" if share > 1 else "near_floor")
+
+    def along_a_ray(self, size: float) -> Self:
+        """Give θ a long part in the null space of Σ, as it has just above the floor.
+
+        Active rows lean either way from the ray by the angle whose cosine is 63/65.
+        """
+        count, leaning = self.n_active, np.zeros((self.n_active, self.theta.shape[1]))
+        signs = self.random.choice([-1.0, 1.0], (count, 1))
+        self.noise[:, 0] = -self.noise[:, 1:count] @ signs[1:, 0] * signs[0, 0]
+        leaning[:, 0], leaning[:, 1] = 63, 16 * (-1) ** np.arange(count)
+        self.pull[:count] = self.lam / 65 * signs * leaning
+        self.theta[:count] = size / 64 * signs * leaning
+        self.ray = np.zeros_like(self.theta)
+        self.ray[:count, :1] = signs
+        return self.tagged("singular", "near_floor")
+
+    def tagged(self, *tags: str) -> Self:
+        self.tags |= set(tags)
+        return self
+
+    def _covariance(self) -> Floats:
+        return self.noise.T @ self.noise / (self.counts.sum() - len(self.counts))
+
+    def case(self, scale: float = 1.0, offset: float = 0.0) -> Case:
+        """Multiply X and λ by a power of two, and add an offset to X."""
+        sigma = self._covariance() if self.sigma is None else self.sigma
+        excluded, p = np.isinf(self.weights), len(self.weights)
+        theta = np.where(excluded[:, None], 0, self.theta)
+        # An excluded row is given every reason to enter.
+        delta = sigma @ theta + np.where(excluded, 4, self.weights)[:, None] * self.pull
+        order, X, y = self.random.permutation(p), None, None
+        if self.sigma is None:
+            means = np.vstack([np.zeros(p), delta.T]) + self.random.randint(-8, 9, p) / 4
+            codes = np.arange(len(self.counts)).repeat(self.counts)
+            samples = self.random.permutation(len(codes))
+            X, y = (
+                scale * (self.noise + means[codes] + offset)[samples][:, order],
+                codes[samples] + 1,
+            )
+        return Case(
+            self.name,
+            frozenset(self.tags | self._evident_tags(theta, scale)),
+            scale**2 * sigma[np.ix_(order, order)],
+            scale * delta[order],
+            scale * self.lam,
+            self.weights[order],
+            X,
+            y,
+            None if "no_solution" in self.tags else theta[order] / scale,
+            None if self.ray is None else self.ray[order],
+        )
+
+    def _evident_tags(self, theta: Floats, scale: float) -> set[str]:
+        weights, (p, n_contrasts) = self.weights, theta.shape
+        n_active, solvable = theta.any(axis=1).sum(), "no_solution" not in self.tags
+        facts = {
+            "two_classes": n_contrasts == 1,
+            "multiclass": n_contrasts > 1,
+            "many_classes": n_contrasts >= 5,
+            "data": self.sigma is None,
+            "wide": self.sigma is None and p > self.counts.sum(),
+            "singular": self.sigma is None and p > self.counts.sum() - len(self.counts),
+            "empty_support": solvable and n_active == 0,
+            "large_support": solvable and n_active >= 20,
+            "weights": (weights != 1).any(),
+            "zero_weights": (weights == 0).any(),
+            "infinite_weights": np.isinf(weights).any(),
+            "small_scale": scale < 1,
+            "large_scale": scale > 1,
+        }
+        return {tag for tag, holds in facts.items() if holds} | (
+            {"singular"}
+            if "duplicate_columns" in self.tags or "constant_columns" in self.tags
+            else set()
+        )
+
+
+def _class_sizes(n: int, n_classes: int, uneven: bool) -> Any:
+    if not uneven:
+        return np.bincount(np.arange(n) % n_classes)
+    small = 1 + np.arange(1, n_classes) % 3  # The reference class is the large one.
+    return np.append(n - small.sum(), small[::-1])
+
+
+def _power_of_two(value: float) -> float:
+    return float(2.0 ** np.round(np.log2(value)))
