@@ -12,6 +12,7 @@ from msdacvx.cli.check import check
 from msdacvx.cli.demo import demo
 from msdacvx.cli.fit import fit
 from msdacvx.cli.predict import predict
+from msdacvx.cli.suite import suite
 from msdacvx.errors import SolverError
 
 
@@ -37,7 +38,7 @@ class _Commands(click.Group):
         return super().main(*args, **options)
 
 
-@click.group(cls=_Commands, commands=[demo, fit, predict, check])
+@click.group(cls=_Commands, commands=[demo, fit, predict, check, suite])
 @click.version_option(__version__)
 def main() -> None:
     """Multiclass sparse discriminant analysis with certified solutions."""

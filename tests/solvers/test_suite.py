@@ -1,0 +1,93 @@
+"""Every solver of ours, through the suite."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import msdacvx as mx
+from msdacvx._rows import SparseRows
+from msdacvx.penalties.binding import bind
+from msdacvx.solvers.base import Request
+from msdacvx.solvers.dual_newton import DualNewton
+from msdacvx.solvers.presolve import presolve
+
+
+class Expression(mx.Penalty):
+    def __init__(self, weights):
+        self.weights = weights
+
+    def expression(self, theta):
+        excluded = np.isinf(self.weights)
+        total = np.where(excluded, 0, self.weights) @ cp.norm(theta, 2, axis=1)
+        return total, [theta[excluded] == 0] if excluded.any() else []
+
+
+class MatrixProx(Expression):
+    def prox_matrix(self, theta, step):
+        sizes = np.maximum(np.linalg.norm(theta, axis=1), 1e-300)
+        return theta * (np.maximum(sizes - step * self.weights, 0) / sizes)[:, None]
+
+
+class Linear(mx.ConcavePenalty):
+    def value(self, norms, lam):
+        return lam * norms
+
+    def derivative(self, norms, lam):
+        return np.full(norms.shape, lam)
+
+
+def through(penalty, solver, problem=lambda case: case.problem):
+    def solve(case):
+        try:
+            solution = mx.solve(problem(case), case.lam, penalty(case.weights), solver)
+        except mx.UnboundedError:
+            return None
+        assert solution.certificate
+        return solution.theta
+
+    return solve
+
+
+@pytest.mark.parametrize(
+    ("penalty", "solver", "skip"),
+    [
+        (mx.GroupLasso, "cd", []),
+        (mx.GroupLasso, "cvxpy", []),
+        (Expression, "cvxpy", []),
+        (MatrixProx, "cd", []),
+        (lambda weights: Linear(), "cd", ["weights"]),
+        (lambda weights: mx.GroupSLOPE([1.0]), "cd", ["weights"]),
+        (lambda weights: mx.GeneSetLasso([[0]]), "cd", ["weights"]),
+    ],
+    ids=["descent", "reference", "conic", "gradient", "reweighting", "slope", "gene sets"],
+)
+def test_a_solver_passes(penalty, solver, skip):
+    report = mx.testing.check_solver(through(penalty, solver), 1e-5, skip=skip)
+    assert report, report
+
+
+def test_descent_on_sparse_columns_passes(monkeypatch):
+    from scipy.sparse import csc_array
+
+    monkeypatch.setattr(
+        "msdacvx.solvers.descent.working_set.is_too_large_for_gram", lambda *_: True
+    )
+    solver = through(
+        mx.GroupLasso, "cd", lambda case: mx.Problem.from_data(csc_array(case.X), case.y)
+    )
+    report = mx.testing.check_solver(solver, 1e-5, skip=["moments"])
+    assert report, report
+
+
+def test_dual_newton_passes():
+    """Part of Σ's diagonal moves into a ridge, which leaves the problem as it was."""
+
+    def solve(case):
+        ridge = np.linalg.eigvalsh(case.sigma)[0] / 2
+        problem = mx.Problem.from_moments(case.sigma - ridge * np.eye(len(case.sigma)), case.delta)
+        penalty = bind(mx.GroupElasticNet(ridge, weights=case.weights), problem)
+        request, zero = Request(1e-8, 1e-8, 1000, 1000), SparseRows.of(0 * case.delta)
+        return DualNewton(presolve(penalty)).solve_at(case.lam, zero, request).dense()
+
+    report = mx.testing.check_solver(solve, 1e-5, skip=["singular"])
+    assert report, report

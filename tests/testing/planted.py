@@ -1,0 +1,118 @@
+"""A simple solver in plain numpy, and bugs to plant in it."""
+
+import numpy as np
+
+
+def norm(rows):
+    return np.linalg.norm(rows, axis=-1)
+
+
+def moments(case, bug):
+    if case.X is None:
+        return case.sigma, case.delta
+    X, (labels, codes) = case.X, np.unique(case.y, return_inverse=True)
+    means = np.array([X[codes == k].mean(axis=0) for k in range(len(labels))])
+    centred = X - (X.mean(axis=0) if bug == "total covariance" else means[codes])
+    divisor = {"divisor n": len(X), "divisor n-1": len(X) - 1}.get(bug, len(X) - len(labels))
+    reference = {"last reference": len(labels) - 1, "first seen": codes[0]}.get(bug, 0)
+    origin = X.mean(axis=0) if bug == "grand mean" else means[reference]
+    return centred.T @ centred / divisor, (np.delete(means, reference, axis=0) - origin).T
+
+
+def problem(case, bug):
+    (sigma, delta), weights, lam = moments(case, bug), case.weights, case.lam
+    finite = np.isfinite(weights)
+    sigma = {
+        "ridge": sigma + 0.01 * np.eye(len(sigma)),
+        "tiny ridge": sigma + 1e-8 * np.eye(len(sigma)),
+        "shrinkage": sigma + 0.05 * np.diag(np.diag(sigma)),
+        "no half": 2 * sigma,
+        "diagonal": np.diag(np.diag(sigma)),
+    }.get(bug, sigma)
+    weights = {
+        "weights ignored": np.ones(len(weights)),
+        "weights normalised": weights / (weights[finite].mean() or 1) if finite.any() else weights,
+        "weights squared": weights**2,
+        "zero weight is one": np.where(weights == 0, 1, weights),
+        "infinite weight is one": np.where(finite, weights, 1),
+        "standardised": weights * np.sqrt(np.diag(sigma)).clip(1e-30),
+    }.get(bug, weights)
+    factors = {"half lambda": 0.5, "lambda 1% off": 1.01, "group size": delta.shape[1] ** 0.5}
+    return sigma, -delta if bug == "sign" else delta, lam * factors.get(bug, 1) * weights
+
+
+def solve(case, bug=None):
+    """Block coordinate descent."""
+    sigma, delta, levels = problem(case, bug)
+    variances, theta = np.diag(sigma), np.zeros(delta.shape)
+    if bug != "zero variance" and (norm(delta) > levels)[variances == 0].any():
+        return theta if bug == "no floor" else None
+    rows = np.flatnonzero((variances > 0) | (bug == "zero variance"))
+    rows = rows[:-1] if bug == "last row skipped" and len(rows) > 1 else rows
+    rows = rows[(norm(delta) > levels)[rows]] if bug == "screened" else rows
+    gradient, size = delta.copy(), norm(delta).max()
+    tol = {"loose": 1e-3 * size, "absolute tolerance": 1e-7}.get(bug, 1e-10 * size)
+    for sweep in range(5 if bug == "five sweeps" else 3000):
+        before, stale = theta.copy(), gradient.copy()
+        active = theta[rows].any(axis=1) | (norm(gradient) > levels)[rows] | (bug in ALL_ROWS)
+        for j in rows[active]:
+            pull = (stale if bug == "stale sweep" else gradient)[j] + variances[j] * theta[j]
+            level = levels[j] * (variances[j] if bug == "printed threshold" else 1)
+            sizes = np.abs(pull) if bug == "l1" else norm(pull)
+            new = pull * np.maximum(1 - level / np.maximum(sizes, 1e-300), 0) / variances[j]
+            gradient -= np.outer(sigma[j], new - theta[j])
+            theta[j] = new
+        if not (variances * norm(theta - before)).max() > tol:
+            break
+        if sweep % 50 == 49 and is_ray(sigma, delta, levels, theta - before):
+            return theta if bug == "no floor" else None
+    if bug == "small rows dropped":
+        theta[norm(theta) < 0.05 * norm(theta).max()] = 0
+    return theta.T if bug == "transposed" else theta
+
+
+ALL_ROWS = ("printed threshold", "zero variance")
+
+
+def is_ray(sigma, delta, levels, move):
+    flat = np.vdot(move, sigma @ move) < 1e-9 * np.diag(sigma) @ norm(move) ** 2
+    moved = move.any(axis=1)
+    return flat and np.vdot(delta, move) > 1.001 * levels[moved] @ norm(move[moved])
+
+
+# Each bug, and words that the first likely cause must hold.
+BUGS = {
+    "half lambda": "λ is multiplied by 0.5",
+    "lambda 1% off": "λ is multiplied by 1.01",
+    "group size": "√(K−1)",
+    "divisor n": "Σ is divided by n,",
+    "divisor n-1": "Σ is divided by n−1",
+    "total covariance": "total covariance",
+    "no half": "Σ is multiplied by 2",
+    "diagonal": "diagonal of Σ",
+    "ridge": "hidden ridge of 0.01 ",
+    "tiny ridge": "hidden ridge of 1e-08",
+    "shrinkage": "hidden ridge of 0.05 times its diagonal",
+    "l1": "l1 norm",
+    "weights ignored": "weights are ignored",
+    "weights normalised": "weights are normalised",
+    "weights squared": "weights are squared",
+    "zero weight is one": "zero weight is taken for 1",
+    "infinite weight is one": "infinite weight is taken for 1",
+    "standardised": "standardised",
+    "last reference": "reference class is used: the last",
+    "first seen": "the first label that occurs",
+    "grand mean": "overall mean",
+    "sign": "wrong sign",
+    "printed threshold": "printed rule (18)",
+    "stale sweep": "printed Algorithm 1",
+    "five sweeps": "Early stopping",
+    "loose": "Early stopping",
+    "absolute tolerance": "absolute",
+    "screened": "never rechecked",
+    "last row skipped": "never rechecked",
+    "small rows dropped": "Small rows",
+    "zero variance": "variance of zero",
+    "no floor": "not detected",
+    "transposed": "transposed",
+}

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import msdacvx as mx
+from msdacvx.cli import main
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["suite", *map(str, arguments)])
+
+
+def read(folder, name):
+    path = folder / f"{name}.csv"
+    return np.loadtxt(path, delimiter=",", ndmin=2) if path.exists() else None
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("suite") / "export"
+    assert run("export", folder).exit_code == 0
+    return folder
+
+
+def answer(folder, write, change=lambda theta: theta):
+    for case in mx.testing.cases():
+        path = folder / f"{case.name}.csv"
+        path.write_text("none\n") if case.theta is None else write(path, change(case.theta))
+
+
+def plainly(path, theta):
+    np.savetxt(path, theta, delimiter=",")
+
+
+def test_the_files_hold_every_number_exactly(exported):
+    index = pd.read_csv(exported / "cases.csv", index_col="name", float_precision="round_trip")
+    for case in mx.testing.cases():
+        folder = exported / "cases" / case.name
+        assert index["lambda"][case.name] == case.lam == read(folder, "lambda").item()
+        assert set(index["tags"][case.name].split()) == case.tags
+        for name in ("sigma", "delta", "weights", "X", "y", "theta"):
+            saved, true = read(folder, name.replace("theta", "expected")), getattr(case, name)
+            assert saved is None if true is None else (saved == true.reshape(len(true), -1)).all()
+
+
+def test_an_export_overwrites_only_when_forced_and_keeps_answers(exported):
+    (exported / "answers" / "tall_k2.csv").write_text("none")
+    assert "--force" in run("export", exported).output
+    assert run("export", exported, "--force").exit_code == 0
+    result = run("grade", exported)
+    assert result.exit_code == 1 and "files are missing" in result.output
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        plainly,
+        np.savetxt,
+        lambda path, theta: pd.DataFrame(theta).to_csv(path),
+        lambda path, theta: pd.DataFrame(theta).to_csv(path, index=False, encoding="utf-16"),
+        lambda path, theta: pd.DataFrame(theta).add_prefix("V").to_csv(path, sep=";", decimal=","),
+        lambda path, theta: (
+            pd.DataFrame(theta, index=np.arange(len(theta)) + 1)
+            .add_prefix("V")
+            .to_csv(path, quoting=2, lineterminator="\r\n")
+        ),
+    ],
+)
+def test_right_answers_pass_as_other_programs_write_them(tmp_path, write):
+    answer(tmp_path, write)
+    result = run("grade", tmp_path)
+    assert result.exit_code == 0 and result.output.startswith("Passed all")
+
+
+def test_wrong_answers_fail(tmp_path):
+    answer(tmp_path, plainly, lambda theta: 1.001 * theta)
+    assert run("grade", tmp_path).exit_code == 1
+    assert run("grade", tmp_path, "--accuracy", 0.5).exit_code == 0
+
+
+@pytest.mark.parametrize("text", ["", "1,2\n3\n", "1,x\n", "NA,NA\n" * 10, "\0\1\2", "none,1\n"])
+def test_a_bad_file_fails_its_own_case(tmp_path, text):
+    answer(tmp_path, plainly)
+    (tmp_path / "tall_k3.csv").write_text(text)
+    assert run("grade", tmp_path).output.startswith("Failed 1 of")
+    assert "Skipped" in run("grade", tmp_path, "--skip", "multiclass,wide").output
+
+
+def test_a_folder_with_no_answers_is_refused(tmp_path):
+    assert "holds no answers" in run("grade", tmp_path).output

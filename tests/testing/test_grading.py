@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+import msdacvx as mx
+from tests.testing.planted import BUGS, solve
+
+SLOW = ("half lambda", "stale sweep", "printed threshold", "first seen", "last reference")
+
+
+def test_a_sound_solver_passes():
+    report = mx.testing.check_solver(solve)
+    assert report and report.failures == [] and repr(report).startswith("Passed all")
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught_and_named(bug):
+    # These leave the solver crawling along a ray of its own wrong problem.
+    skip = ["singular"] if bug in SLOW else []
+    with np.errstate(all="ignore"):
+        report = mx.testing.check_solver(lambda case: solve(case, bug), skip=skip)
+    assert not report and BUGS[bug] in report.causes[0]
+    assert report.failures[0].name in repr(report) and "Likely cause" in repr(report)
+
+
+def test_zeros_need_not_be_exact():
+    def blurred(case):
+        if case.theta is None:
+            return None
+        size = np.abs(case.theta).max() or np.abs(case.delta).max() / np.abs(case.sigma).max()
+        return case.theta + 1e-9 * size * np.random.default_rng(0).standard_normal(case.theta.shape)
+
+    assert mx.testing.check_solver(blurred)
+
+
+def test_any_minimiser_will_do_where_there_are_many():
+    (case,) = [case for case in mx.testing.cases() if case.name == "duplicate_active_k3"]
+    pair = np.argwhere(np.triu((case.sigma[:, None] == case.sigma).all(axis=2), 1))[0]
+    shared = case.theta.copy()
+    shared[pair] = case.theta[pair].mean(axis=0)
+    assert mx.testing.check_case(lambda case: shared, case)
+    assert not mx.testing.check_case(lambda case: 1.01 * shared, case)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (lambda case: 1 / 0, "ZeroDivisionError"),
+        (lambda case: case.theta * np.nan, "NaN"),
+        (lambda case: case.theta[1:], "shape"),
+        (lambda case: "theta", "type"),
+        (lambda case: (case.theta, {}), "tuple"),
+        (lambda case: None, "no solution"),
+        (lambda case: case.theta * 1e300, "objective"),
+        (lambda case: np.multiply(case.theta, 2, out=case.theta), "objective"),
+    ],
+)
+def test_one_bad_answer_fails_that_case_and_no_other(fault, words):
+    report = mx.testing.check_solver(lambda c: fault(c) if c.name == "tall_k3" else c.theta)
+    (failure,) = report.failures
+    assert failure.name == "tall_k3" and words in failure.message and not failure
+    assert report.shared_tags == failure.tags
+
+
+def test_skipped_tags_are_reported_and_checked():
+    report = mx.testing.check_solver(
+        lambda case: case.theta[:, 0], skip=["multiclass", "no_solution"]
+    )
+    assert report and f"Skipped {len(report.skipped)} cases" in repr(report)
+    assert not mx.testing.check_solver(solve, skip=["data", "moments"])
+    with pytest.raises(ValueError, match="No case has the tag 'wyde'"):
+        mx.testing.check_solver(solve, skip="wyde")
+    with pytest.raises(ValueError, match="a function"):
+        mx.testing.check_solver("cd")
