@@ -30,7 +30,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name_and_flag():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    flags = [option.opts[0] for command in main.commands.values() for option in command.params]
+    commands = [*main.commands.values(), *main.commands["suite"].commands.values()]
+    flags = [option.opts[0] for command in commands for option in command.params]
     names = [*mx.__all__, *(f"plots.{name}" for name in mx.plots.__all__)]
     names += [flag for flag in flags if flag.startswith("--")]
     assert [name for name in names if f"`{name}" not in text] == []
