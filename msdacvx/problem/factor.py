@@ -42,6 +42,10 @@ class Factor(ABC):
         """Z @ diag(scale)"""
 
     @abstractmethod
+    def subset(self, features: Indices) -> "Factor":
+        """Z[:, features], stored as Z is."""
+
+    @abstractmethod
     def without(self, basis: Floats) -> "Factor":
         """Z less its projection on the orthonormal columns of ``basis``."""
 
@@ -50,6 +54,10 @@ class Factor(ABC):
         n_contrasts, count, size = directions.shape
         scores = self.project(features, directions.reshape(n_contrasts * count, size))
         return self.correlate(scores, columns).reshape(n_contrasts, count, len(columns))
+
+    def transposed(self, features: Indices) -> Floats:
+        """Z[:, features].T, dense and contiguous."""
+        return np.ascontiguousarray(self.columns(features).T)
 
     def compact_columns(self, features: Indices) -> Floats:
         """A factor of Σ[features][:, features] with no more rows than columns."""
@@ -75,6 +83,14 @@ class DenseFactor(Factor):
 
     def columns(self, features: Indices) -> Floats:
         return self.matrix.take(features, axis=1)
+
+    def transposed(self, features: Indices) -> Floats:
+        return self._by_feature[features]
+
+    @cached_property
+    def _by_feature(self) -> Floats:
+        """A second copy, for a solver that gathers many columns again and again."""
+        return np.ascontiguousarray(self.matrix.T)
 
     def project(self, features: Indices, directions: Floats) -> Floats:
         if self._is_most(features):
@@ -124,6 +140,9 @@ class DenseFactor(Factor):
 
     def scaled(self, scale: Floats) -> Factor:
         return DenseFactor(self.matrix * scale, self.variances * scale**2)
+
+    def subset(self, features: Indices) -> Factor:
+        return DenseFactor(self.columns(features), self.variances[features])
 
     def without(self, basis: Floats) -> Factor:
         remainder = basis @ (basis.T @ self.matrix)
@@ -179,6 +198,10 @@ class SparseFactor(Factor):
 
     def scaled(self, scale: Floats) -> Factor:
         return SparseFactor(self.matrix, self.basis, self.scale * scale, self.variances * scale**2)
+
+    def subset(self, features: Indices) -> Factor:
+        parts = self.scale[features], self.variances[features]
+        return SparseFactor(self.matrix[:, features], self.basis, *parts)
 
     def without(self, basis: Floats) -> Factor:
         variances = self.variances - (self.correlate(basis.T) ** 2).sum(axis=0)

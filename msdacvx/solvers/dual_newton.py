@@ -1,7 +1,9 @@
 """The group elastic net, once it selects far more features than there are samples."""
 
+from typing import Any
+
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.linalg import lapack
 
 from msdacvx._rows import SparseRows, lengths
 from msdacvx._types import Floats, Indices
@@ -11,6 +13,8 @@ from msdacvx.solvers.base import Iterates, Request, Solver, Status, with_continu
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
+
+_TINY = 1e-300
 
 
 class DualNewton(Solver):
@@ -29,8 +33,8 @@ class DualNewton(Solver):
         self._descent, self._by_descent = CoordinateDescent(presolved), False
         self._repaired, self._given = False, presolved
         problem = presolved.problem
-        n_scores = problem.factor.shape[0] * problem.delta.shape[1]
-        self._limit = max(n_scores, settings.dual_newton_support)  # Of descent's support.
+        self._limit = max(problem.factor.shape[0], settings.dual_newton_support)  # For descent.
+        self._dual = _Dual(presolved)
         self._recent: list[tuple[float, Floats]] = []  # The last two λs, and their scores.
 
     @classmethod
@@ -75,7 +79,7 @@ class DualNewton(Solver):
             # Extrapolate, but no further than twice the last step.
             if last - step < 2 * (earlier - last) < np.inf:
                 guess = guess + (last - step) / (earlier - last) * (guess - before)
-            scores, support, rows = _solve(presolved, step, guess, request)
+            scores, support, rows = self._dual.solve(step, guess, request, self._repaired)
             recent[:] = [recent[-1], (step, scores)]
         return SparseRows(support, rows, start.n_features)
 
@@ -85,63 +89,111 @@ class DualNewton(Solver):
             self._descent.presolved = self.presolved
             return self._descent.solve_at(lam, start, request)
         guess = self.presolved.problem.factor.project(start.support, start.rows.T)
-        return SparseRows(*_solve(self.presolved, lam, guess, request)[1:], start.n_features)
+        return SparseRows(
+            *_Dual(self.presolved).solve(lam, guess, request, True)[1:], start.n_features
+        )
 
 
-def _solve(
-    presolved: Presolved, lam: float, scores: Floats, request: Request
-) -> tuple[Floats, Indices, Floats]:
-    problem, ridge = presolved.problem, presolved.penalty.ridge
-    limits = thresholds(lam, presolved.penalty.weights)
-    # Row j's KKT residual is Z_j'(R − Zθ). A tenth of the accuracy leaves room for the gap.
-    allowed = (
-        0.1 * request.accuracy * (lam or problem.delta_size) / np.sqrt(problem.squared_units.max())
-    )
+class _Dual:
+    """Newton's method on the scores, with a working set and a preconditioner that outlast a λ."""
 
-    def evaluate(scores: Floats) -> tuple[Floats, Indices, Floats, Floats]:
-        gradient = (problem.delta.T - problem.factor.correlate(scores)).T
-        sizes = lengths(gradient)
-        support = np.flatnonzero(sizes > limits)
-        shares = 1 - limits[support] / sizes[support]
-        rows = gradient[support] * (shares / ridge)[:, None]
-        return scores - problem.factor.project(support, rows.T), support, rows, shares
+    def __init__(self, presolved: Presolved) -> None:
+        self.presolved, self.ridge = presolved, presolved.penalty.ridge
+        self._serves_above = np.inf  # The working set is chosen afresh below this λ.
+        self._inverse: Floats | None = None
 
-    error, support, rows, shares = evaluate(scores)
-    for _ in range(min(request.max_iter, settings.dual_newton_steps)):
-        if np.linalg.norm(error) <= allowed:
-            break
-        step = _newton_step(problem.factor.columns(support), rows, shares, ridge, error)
-        descent = np.vdot(error, step)
-        # Halve the step until any overshoot has at most half the starting slope.
-        for length in 0.5 ** np.arange(40):
-            error, support, rows, shares = evaluate(moved := scores + length * step)
-            if np.vdot(error, step) <= -0.5 * descent:
+    def solve(
+        self, lam: float, scores: Floats, request: Request, thorough: bool
+    ) -> tuple[Floats, Indices, Floats]:
+        """Unless ``thorough``, a feature that the working set misses is left to the checker."""
+        problem = self.presolved.problem
+        # Row j's KKT residual is Z_j'(R − Zθ). Half of the accuracy is left for the gap.
+        allowed = request.accuracy * (lam or problem.delta_size) * (0.05 if thorough else 0.5)
+        allowed /= np.sqrt(problem.squared_units.max())
+        if thorough or lam < self._serves_above:
+            self._choose_features(self._entry_ratios(lam, scores) > settings.dual_near_entry)
+            self._serves_above = lam * (1 + settings.dual_near_entry) / 2
+        while True:
+            scores, support, rows = self._newton(lam, scores, allowed, request.max_iter)
+            missed = thorough and (self._entry_ratios(lam, scores) > 1) & ~self._chosen
+            if not np.any(missed):
+                return scores, support, rows
+            self._choose_features(self._chosen | missed)
+
+    def _entry_ratios(self, lam: float, scores: Floats) -> Floats:
+        problem, limits = self.presolved.problem, thresholds(lam, self.presolved.penalty.weights)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sizes = lengths((problem.delta.T - problem.factor.correlate(scores)).T)
+            return np.where(limits > 0, sizes / limits, np.inf)
+
+    def _choose_features(self, chosen: Any) -> None:
+        problem, self._chosen = self.presolved.problem, chosen
+        self._features = np.flatnonzero(chosen)
+        self._columns = problem.factor.transposed(self._features)
+        self._delta = np.ascontiguousarray(problem.delta[self._features].T)
+
+    def _newton(
+        self, lam: float, scores: Floats, allowed: float, max_steps: int
+    ) -> tuple[Floats, Indices, Floats]:
+        columns, delta = self._columns, self._delta
+        limits = thresholds(lam, self.presolved.penalty.weights[self._features])
+
+        def evaluate(scores: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+            gradient = delta - scores @ columns.T
+            sizes = np.maximum(np.sqrt(np.einsum("kj,kj->j", gradient, gradient)), _TINY)
+            shares = np.maximum(sizes - limits, 0) / sizes
+            theta = gradient * (shares / self.ridge)
+            return scores - theta @ columns, theta, shares, gradient / sizes
+
+        error, theta, shares, units = evaluate(scores)
+        for _ in range(min(max_steps, settings.dual_newton_steps)):
+            if (size := np.sqrt(np.vdot(error, error))) <= allowed:
                 break
-        scores = moved
-    return scores, support, rows
+            accuracy = min(max(allowed / size / 2, settings.dual_newton_cg_accuracy), 0.3)
+            step = self._step(shares, units, error, accuracy)
+            descent, length = np.vdot(error, step), 1.0
+            for _ in range(40):  # Halve the step until any overshoot has half the starting slope.
+                error, theta, shares, units = evaluate(moved := scores + length * step)
+                if np.vdot(error, step) <= -0.5 * descent:
+                    break
+                length /= 2
+            scores = moved
+        active = shares.nonzero()[0]
+        return scores, self._features[active], theta[:, active].T
+
+    def _step(self, shares: Floats, units: Floats, error: Floats, accuracy: float) -> Floats:
+        """Solve (I + ZJZ'/ρ) step = −error, where J_j is shares[j] across row j and 1 along it."""
+        columns, n_contrasts = self._columns, len(error)
+        if 3 * np.count_nonzero(shares) < 2 * len(shares):
+            active = shares.nonzero()[0]
+            columns, shares, units = columns[active], shares[active], units[:, active]
+        across, along = shares / self.ridge, (shares > 0) * (1 - shares) / self.ridge
+        if self._inverse is None:
+            # Each J_j is replaced by its mean eigenvalue, which is exact for K = 2.
+            weighted = columns * np.sqrt(across + along / n_contrasts)[:, None]
+            self._inverse = _inverse_of_shifted(weighted.T @ weighted)
+        step, residual, along = np.zeros(error.shape), -error, along * units
+        direction = residual @ self._inverse
+        product, goal = np.vdot(residual, direction), accuracy**2 * np.vdot(error, error)
+        for count in range(1, 2 * error.size + 2):  # noqa: B007  Conjugate gradients.
+            moves = direction @ columns.T
+            moves = across * moves + np.einsum("kj,kj->j", units, moves) * along
+            image = direction + moves @ columns
+            length = product / np.vdot(direction, image)
+            step += length * direction
+            residual -= length * image
+            if not np.vdot(residual, residual) > goal:
+                break
+            smoothed = residual @ self._inverse
+            product, previous = np.vdot(residual, smoothed), product
+            direction = smoothed + product / previous * direction
+        if count > settings.dual_newton_stale_after:
+            self._inverse = None
+        return step
 
 
-def _newton_step(Z: Floats, rows: Floats, shares: Floats, ridge: float, error: Floats) -> Floats:
-    """Solve (I + ZJZ'/ρ) step = −error, where J_j is shares[j] across row j and 1 along it."""
-    n_contrasts, n = error.shape
-    units = (rows / lengths(rows)[:, None]).T
-
-    def hessian(flat: Floats) -> Floats:
-        moves = flat.reshape(n_contrasts, n) @ Z
-        moves = shares * moves + (1 - shares) * (units * moves).sum(axis=0) * units
-        return flat + (moves @ Z.T).ravel() / ridge
-
-    # The preconditioner replaces each J_j by its mean eigenvalue, which is exact for K = 2.
-    weighted = Z * np.sqrt((shares + (1 - shares) / n_contrasts) / ridge)
-    inverse = np.linalg.inv(np.eye(n) + weighted @ weighted.T)
-    shape = (error.size, error.size)
-    rough = LinearOperator(
-        shape, lambda flat: (flat.reshape(n_contrasts, n) @ inverse).ravel(), dtype=float
-    )
-    step = cg(
-        LinearOperator(shape, hessian, dtype=float),
-        -error.ravel(),
-        rtol=settings.dual_newton_cg_accuracy,
-        M=rough,
-    )[0]
-    return step.reshape(n_contrasts, n)
+def _inverse_of_shifted(gram: Floats) -> Floats:
+    """(I + gram)⁻¹, near enough to precondition. The shift grows where rounding would swamp I."""
+    gram[np.diag_indices_from(gram)] += max(1, 1e-14 * np.trace(gram))
+    root = lapack.dtrtri(lapack.dpotrf(gram.T, lower=True, overwrite_a=True)[0], lower=True)[0]
+    return root.T @ root

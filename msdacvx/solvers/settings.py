@@ -80,11 +80,15 @@ class Settings:
     refinement_steps: int = 6
     refinement_rows: int = 1500
     refinement_residual: float = 1e-3
-    # Dual Newton takes over once the support outgrows the scores Zθ, and at least this many rows.
+    # Dual Newton takes over once the support outgrows n, and at least this many rows.
     dual_newton_support: int = 100
     dual_newton_steps: int = 200
     # The residual left by its conjugate gradients. Less means fewer Newton steps, each dearer.
     dual_newton_cg_accuracy: float = 1e-2
+    # After a step that needs more of them than this, the preconditioner is made again.
+    dual_newton_stale_after: int = 4
+    # Its working set holds the rows this close to entering. Higher is smaller, and misses more.
+    dual_near_entry: float = 0.8
 
     # --- Clarabel
     # A row that would move by this much, in its own units, joins the working set. Lower takes in
