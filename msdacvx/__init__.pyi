@@ -17,6 +17,7 @@ from .errors import FloorWarning as FloorWarning
 from .errors import InfeasibleError as InfeasibleError
 from .errors import SolverError as SolverError
 from .errors import UnboundedError as UnboundedError
+from .estimators.auto import AutoMSDA as AutoMSDA
 from .estimators.msda import MSDA as MSDA
 from .estimators.msda_cv import MSDACV as MSDACV
 from .files.model_file import load_model as load_model

@@ -6,6 +6,7 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._rows import SparseRows, lengths
+from msdacvx.estimators.tuned import loss_name
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
@@ -76,11 +77,11 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
 
 
 def cv_curve(model: Any, *, ax: Any = None) -> Any:
-    """Draw the cross-validated error against λ, with one standard error and the chosen λ.
+    """Draw the loss that chose λ against λ, with one standard error and the chosen λ.
 
     Parameters
     ----------
-    model : MSDACV
+    model : MSDACV or AutoMSDA
         Fitted.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default on a new figure.
@@ -93,14 +94,14 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
     Raises
     ------
     ValueError
-        If the model is not a fitted `MSDACV`.
+        If the model was not cross-validated.
 
     Examples
     --------
     >>> import matplotlib.pyplot as plt
     >>> import msdacvx as mx
-    >>> X, y = [[0], [1], [2], [5], [6], [7]], list("aaabbb")
-    >>> ax = mx.plots.cv_curve(mx.MSDACV(cv=3, lambdas=[6.0, 3.0]).fit(X, y))
+    >>> X, y = [[0], [1], [2], [1], [5], [6], [7], [6]], list("aaaabbbb")
+    >>> ax = mx.plots.cv_curve(mx.MSDACV(cv=4, lambdas=[6.0, 3.0]).fit(X, y))
     >>> ax.get_legend().get_texts()[1].get_text()
     'chosen λ = 3'
     >>> plt.close(ax.figure)
@@ -108,7 +109,12 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
     if not hasattr(model, "cv_mean_"):
         raise ValueError("model must be a fitted MSDACV, such as MSDACV().fit(X, y).")
     ax, lambdas, known = _axes(ax), model.path_.lambdas, np.isfinite(model.cv_mean_)
-    mean, error = 100 * model.cv_mean_[known], 100 * model.cv_se_[known]
+    name = loss_name(model)
+    mean, error = model.cv_mean_[known], model.cv_se_[known]
+    if name != "error":
+        mean, error = model.cv_loss_mean_[known], model.cv_loss_se_[known]
+    if name.endswith("error"):
+        mean, error, name = 100 * mean, 100 * error, f"{name}, %"
     handles = [
         ax.errorbar(lambdas[known], mean, error, fmt=".", ecolor="0.75", elinewidth=0.8),
         ax.axvline(model.lam_, color="k", linestyle="--", linewidth=1),
@@ -119,7 +125,7 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
         handles.append(ax.axvspan(lambdas[-1], edge, color="0.92", linewidth=0, zorder=0))
         labels.append("too near a fold's floor")
     _lambda_axis(ax, lambdas)
-    ax.set(ylabel="cross-validated error, %")
+    ax.set(ylabel=f"cross-validated {name}")
     _legend(ax, handles, labels)
     return ax
 

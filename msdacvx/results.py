@@ -155,7 +155,7 @@ class Path(Sequence[Solution]):
     def __repr__(self) -> str:
         lambdas = self._trace.lambdas
         span = f" from {lambdas[0]:.4g} to {lambdas[-1]:.4g}" if len(self) else ""
-        certified = int((self._trace.residuals.optimality_error <= self._tol).sum())
+        certified = int(is_certified(self).sum())
         return (
             f"Path({len(self)} λs{span}, {certified} certified, stop_reason={self.stop_reason!r})"
         )
@@ -175,7 +175,9 @@ def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
             f"λ = {result.lambdas[worst]:.6g}. "
             f"{residuals.certificate(worst, tol, None).statement} {result.advice}"
         )
-    projections = Projections.of(problem, result.features, result.thetas, residuals.within)
+    projections = Projections.of(
+        problem, result.features, result.thetas, residuals.within, penalty.ridge
+    )
     return Path(result, tol, problem.n_features, penalty.source, projections)
 
 
@@ -200,6 +202,10 @@ def has_classes(solution: Solution) -> bool:
 
 def result_of(path: Path) -> PathResult:
     return path._trace  # noqa: SLF001
+
+
+def is_certified(path: Path) -> Any:
+    return result_of(path).residuals.optimality_error <= path._tol  # noqa: SLF001
 
 
 def theta_shape(path: Path) -> tuple[int, int]:

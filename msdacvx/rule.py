@@ -1,6 +1,7 @@
 """Classical LDA on the projections Xθ: the paper's classifier, for a stack of θs at once."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ class LinearRule:
     def scores(self, X: Any) -> Floats:
         return (dense_columns(X, self.features) - self.centre) @ self.slopes + self.intercepts
 
+    def calibrated(self, factor: float) -> "LinearRule":
+        return replace(self, slopes=factor * self.slopes, intercepts=factor * self.intercepts)
+
     def coordinates(self, X: Any) -> Floats:
         return (dense_columns(X, self.features) - self.centre) @ self.directions
 
@@ -39,12 +43,13 @@ class Projections:
     origin: Floats  # (m,)
     means: Floats  # (K, m), less ``origin``
     thetas: Floats  # (L, m, K-1)
-    within: Floats  # θ'Σθ, (L, K-1, K-1)
+    within: Floats  # The projections' covariance within classes, (L, K-1, K-1)
 
     @classmethod
     def of(
-        cls, problem: Problem, features: Indices, thetas: Floats, within: Floats
+        cls, problem: Problem, features: Indices, thetas: Floats, within: Floats, ridge: float
     ) -> "Projections | None":
+        """``within`` is θ'Σθ. From the total covariance the rule is shrunken by the ridge."""
         if problem.design is None or problem.origin is None or problem.means is None:
             return None
         # Measured from the grand mean, the scores do not depend on the order of the samples.
@@ -55,6 +60,10 @@ class Projections:
         )
         origin = start + counts @ means / counts.sum()
         means = means - (origin - start)
+        if problem.design.covariance == "total":
+            between = problem.delta[features].T @ thetas
+            within = within - between.swapaxes(1, 2) @ between
+            within = within + ridge * thetas.swapaxes(1, 2) @ thetas
         return cls(problem.design, problem.n_features, features, origin, means, thetas, within)
 
     def priors(self, priors: Any) -> Floats:
@@ -79,24 +88,23 @@ class Projections:
         X = X.tocsr() if validate.is_sparse(X) else X
         return self.design.classes[self.winners(X, np.arange(X.shape[0]), priors)]
 
-    def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
-        """Positions among the classes, of shape (len(samples), L), for some rows of a valid X."""
+    def scores(self, X: Any, samples: Indices, priors: Any) -> Iterator[Floats]:
+        """Class scores of shape (L, K, some samples), for some rows of a valid X, in blocks."""
         count, size, n_contrasts = self.thetas.shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
         directions = self.thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
         slopes, intercepts = self.rules(priors)
-        height, parts = max(1, 2**21 // max(size, count * n_contrasts, 1)), []
+        height = max(1, 2**21 // max(size, count * n_contrasts, 1))
         for start in range(0, len(samples), height):
             block = dense_columns(X, self.features, samples[start : start + height])
             projected = (directions @ (block * scale - self.origin).T).reshape(
                 count, n_contrasts, len(block)
             )
-            scores = slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
-            # The first of the best, as argmax gives; along so short an axis that is slow.
-            ranks = np.arange(scores.shape[1], 0, -1, dtype=np.int16)[:, None]
-            is_best = scores >= scores.max(axis=1, keepdims=True)
-            parts.append((len(ranks) - (is_best * ranks).max(axis=1, initial=1)).astype(np.intp))
-        return np.concatenate(parts, axis=1).T
+            yield slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
+
+    def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
+        """Positions among the classes, of shape (len(samples), L)."""
+        return np.hstack([first_best(part) for part in self.scores(X, samples, priors)]).T
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:
         theta = self.thetas[index]
@@ -132,13 +140,21 @@ class Projections:
         )
 
     def eigenpairs(self, index: int) -> tuple[Floats, Floats]:
-        """Those of (C'C)⁻¹δ'θ, largest first."""
+        """Those of (C'C)⁻¹δ'θ, largest first. Weighted contrasts are orthonormal already."""
         from scipy.linalg import eigh
 
         contrast = self.design.matrix
         coupling = contrast.T @ self.means @ self.thetas[index]
-        values, vectors = eigh((coupling + coupling.T) / 2, contrast.T @ contrast)
+        metric = None if self.design.contrast == "weighted" else contrast.T @ contrast
+        values, vectors = eigh((coupling + coupling.T) / 2, metric)
         return values[::-1], vectors[:, ::-1]
+
+
+def first_best(scores: Floats) -> Indices:
+    """``scores.argmax(axis=1)``, which is slow along so short an axis."""
+    ranks = np.arange(scores.shape[1], 0, -1, dtype=np.int16)[:, None]
+    is_best = scores >= scores.max(axis=1, keepdims=True)
+    return (len(ranks) - (is_best * ranks).max(axis=1, initial=1)).astype(np.intp)
 
 
 def with_rounding_ridge(within: Floats, centres: Floats) -> Floats:

@@ -51,8 +51,8 @@ def compare(
     cv : int, splitter or iterable of (train, test), default 5
         A number asks for shuffled, stratified folds.
     groups : array of shape (n,), optional
-        Samples of one group stay on one side of each split. An estimator whose own ``cv`` is a
-        group splitter is given them too.
+        Samples of one group stay on one side of each split. They are passed on to an estimator
+        whose own ``cv`` can use them.
     n_repeats : int, default 1
         Repeats of a numeric ``cv``, shuffled with ``random_state``, ``random_state + 1``, ...
     n_per_class : int, or K of them, default 75

@@ -10,6 +10,7 @@ from sklearn.preprocessing import Normalizer, StandardScaler
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
+from msdacvx.estimators.tuned import TunedClassifier
 
 
 def selected_features(model: Any, p: int) -> Indices | None:
@@ -61,6 +62,8 @@ def groups_argument(estimator: Any) -> str | None:
         name, last = estimator.steps[-1]
         inner = groups_argument(last)
         return inner and f"{name}__{inner}"
+    if isinstance(estimator, TunedClassifier) and isinstance(estimator.cv, int):
+        return "groups"
     routing = getattr(getattr(estimator, "cv", None), "get_metadata_routing", None)
     return "groups" if routing and routing().consumes("split", ["groups"]) else None
 

@@ -71,7 +71,9 @@ class Competitor(ProjectionClassifier):
         rows = directions[features]
         scores = problem.factor.project(features, rows.T)
         self._adopt(
-            Projections.of(problem, features, rows[None], (scores @ scores.T)[None]), 0, self.priors
+            Projections.of(problem, features, rows[None], (scores @ scores.T)[None], 0.0),
+            0,
+            self.priors,
         )
         scale = problem.design.scale
         self.directions_ = directions if scale is None else directions * scale[:, None]

@@ -1,6 +1,7 @@
-"""Fit the path on each fold's training samples, and predict the samples held out."""
+"""What each fold's fits say of the samples that it held out."""
 
 import os
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,89 +12,75 @@ from threadpoolctl import ThreadpoolController
 
 from msdacvx._progress import progress
 from msdacvx._types import Floats, Indices
-from msdacvx.estimators.preparation import Preparation
-from msdacvx.penalties import Penalty
-from msdacvx.problem import ClassEncoding
-from msdacvx.problem.problem import problem_of_samples
-from msdacvx.results import as_path, projections_of
-from msdacvx.solvers.base import Request
-from msdacvx.solvers.grids import FoldGrid
-from msdacvx.solvers.path import bind_with_pilot, solve_grid, solve_lambdas
-from msdacvx.solvers.presolve import presolve
+from msdacvx.estimators.folds import Splits
+from msdacvx.results import Path, is_certified, projections_of
+from msdacvx.rule import first_best
 
 
-class FoldFit(NamedTuple):
-    """What each fold needs and no more, so that it pickles small. Classes are positions."""
+class HeldOut(NamedTuple):
+    """One fold's results for L candidates. Classes are positions among those of all the samples."""
 
-    preparation: Preparation
-    lambdas: Floats
-    likely: Indices
-    automatic_grid: bool
-    penalty: Penalty | None
-    solver: str
-    tol: float
-    max_iter: int
-    priors: Floats | None
+    predicted: Indices  # (L, test samples); -1 where there is no certified solution.
+    scores: Floats | None  # (L, K, test samples), if asked for; -inf for a class the fold lacks.
+    supports: list[Indices]
+    met_floor: bool
 
-    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> Indices:
-        """Classes of shape (len(test), len(lambdas)); -1 where there is no certified solution."""
-        counts = np.bincount(codes[train])
-        present = counts.nonzero()[0]
-        if not 2 <= len(present) < len(train) or len(test) == 0:
-            raise ValueError(
-                f"A fold trains on {len(train)} samples in {len(present)} classes and tests on "
-                f"{len(test)}, which is too few. Use other folds, or MSDA with a fixed λ."
-            )
-        reference = int((present == self.preparation.reference).argmax())  # The first if absent.
-        encoding = ClassEncoding(present, counts[present], reference, self.preparation.contrast)
-        problem = problem_of_samples(X, train, present.searchsorted(codes[train]), encoding)
-        penalty = bind_with_pilot(self.penalty, self.preparation.rescale(problem))
-        if self.solver != "cvxpy":
-            penalty = penalty.trusting_prox(objectives=False)
-        request = Request(
-            self.tol, self.tol, self.max_iter, problem.n_features, self.solver, likely=self.likely
-        )
-        if self.automatic_grid and self.lambdas.all():
-            result = solve_grid(presolve(penalty), FoldGrid(self.lambdas), request)
-        else:
-            result = solve_lambdas(penalty, self.lambdas, request)
+    @classmethod
+    def of(
+        cls, path: Path, size: int, X: Any, test: Indices, priors: Floats | None, n_scores: int
+    ) -> "HeldOut":
+        """For a path that was to have ``size`` λs. ``n_scores`` is K, or 0 to keep no scores."""
+        predicted, projections = np.full((size, len(test)), -1), projections_of(path)
+        scores, supports = np.full((size, n_scores, len(test)), -np.inf), [np.empty(0, int)] * size
+        assert projections is not None
+        if solved := len(path):
+            present = projections.design.classes
+            priors = None if priors is None else priors[present] / priors[present].sum()
+            if n_scores:
+                scores[:solved, present] = np.dstack(list(projections.scores(X, test, priors)))
+                labels = first_best(scores[:solved])
+            else:
+                labels = present[projections.winners(X, test, priors).T]
+            np.copyto(predicted[:solved], labels, where=is_certified(path)[:, None])
+            used: Any = projections.thetas.any(axis=2)
+            supports[:solved] = [projections.features[rows] for rows in used]
+        return cls(predicted, scores if n_scores else None, supports, path.stop_reason == "floor")
 
-        predicted = np.full((len(test), len(self.lambdas)), -1)
-        if len(result.lambdas):
-            priors = self.priors
-            if priors is not None:
-                priors = priors[present] / priors[present].sum()
-            projections = projections_of(as_path(penalty, result, self.tol))
-            assert projections is not None
-            labels = present[projections.winners(X, test, priors)]
-            certified = result.residuals.optimality_error <= self.tol
-            np.copyto(predicted[:, : len(certified)], labels, where=certified)
-        return predicted
+    def part(self, which: slice) -> "HeldOut":
+        scores = None if self.scores is None else self.scores[which]
+        return HeldOut(self.predicted[which], scores, self.supports[which], self.met_floor)
 
 
-def predict_held_out(
-    fit: FoldFit,
+def run_folds(
+    fit: Callable[..., Any],
     X: Any,
     codes: Indices,
-    splits: list[tuple[Indices, Indices]],
+    splits: Splits,
     n_jobs: int | None,
     *,
     threads: bool,
-) -> list[Indices]:
-    """Each fold gets one BLAS thread for any ``n_jobs``: none too many, and identical rounding."""
+) -> list[Any]:
+    """``fit(X, codes, train, test)`` for each split.
+
+    Each fold gets one BLAS thread for any ``n_jobs``: none too many, and identical rounding.
+    """
     run = Parallel(n_jobs, prefer="threads" if threads else "processes", return_as="generator")
-    jobs = (delayed(_predict)(fit, os.getpid(), X, codes, *part) for part in splits)
-    predictions = []
-    with _blas().limit(limits=1), progress(len(splits), "folds") as report:
-        for predicted in run(jobs):
-            predictions.append(predicted)
-            report(len(predictions))
-    return predictions
+    jobs = (delayed(_run)(fit, os.getpid(), X, codes, *part) for part in splits)
+    results = []
+    with one_thread(), progress(len(splits), "folds") as report:
+        for result in run(jobs):
+            results.append(result)
+            report(len(results))
+    return results
 
 
-def _predict(fit: FoldFit, caller: int, *fold: Any) -> Indices:
-    with nullcontext() if os.getpid() == caller else _blas().limit(limits=1):
-        return fit.predict(*fold)
+def _run(fit: Callable[..., Any], caller: int, *fold: Any) -> Any:
+    with nullcontext() if os.getpid() == caller else one_thread():
+        return fit(*fold)
+
+
+def one_thread() -> Any:
+    return _blas().limit(limits=1)
 
 
 @cache

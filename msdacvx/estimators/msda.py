@@ -144,7 +144,7 @@ class MSDA(MSDAClassifier):
             If a parameter is invalid, or `Problem.from_data` refuses the data.
         """
         X, y = self._training_data(X, y)
-        problem = self.training_problem(X, y)
+        problem = self._preparation.problem(X, y, self._names)
         if self.lam is None:
             path = solve_path(
                 problem,

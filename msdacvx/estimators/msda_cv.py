@@ -5,25 +5,32 @@ from typing import Any, Self
 import numpy as np
 
 from msdacvx import _validation as validate
-from msdacvx.errors import UnboundedError
+from msdacvx.errors import FloorWarning, UnboundedError
 from msdacvx.estimators import folds
-from msdacvx.estimators.held_out import FoldFit, predict_held_out
-from msdacvx.estimators.msda import MSDAClassifier
+from msdacvx.estimators.held_out import HeldOut, run_folds
+from msdacvx.estimators.matching import FoldFit, can_approach_floor, path_to_floor
+from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import for_subsamples
-from msdacvx.results import projections_of, result_of
-from msdacvx.solvers.base import MAX_ITER
+from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.results import Path, projections_of, result_of
+from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.path import bind_with_pilot
 from msdacvx.solving import bound_path, checked_request, solve_as_path
 
+_ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
 
-class MSDACV(MSDAClassifier):
+
+class MSDACV(TunedClassifier):
     """`MSDA` at the λ with the least cross-validated error.
+
+    This is the paper's estimator. To classify wide data, `AutoMSDA` is more accurate.
 
     Parameters
     ----------
     cv : int, scikit-learn splitter, or iterable of (train, test), default 5
         An integer gives that many stratified folds, or as many as the largest class has samples.
+        They keep ``groups`` whole.
         ``PredefinedSplit`` gives a validation set. The model is fitted on all the samples.
     rule : {"min", "1se"}, default "min"
         "1se" takes the largest λ whose error is within one standard error of the least.
@@ -34,11 +41,14 @@ class MSDACV(MSDAClassifier):
     tie_break : {"largest", "smallest"}, default "largest"
         Which λ to take among equal errors. The largest gives the sparsest model.
     lambdas : array of shape (n_lambdas,), optional
-        As in `solve_path`. A λ at which some fold has no certified solution is not chosen.
+        As in `solve_path`. Every fold uses these, and a λ at which one has no certified solution is
+        not chosen. Without them, where a floor binds, each fold uses the λs that stand at the same
+        heights between its own floor and λ_max as those of ``path_`` do.
     n_lambdas : int, default 100
         The length of the default grid.
     min_ratio : float, optional
-        Where the default grid ends, as in `solve_path`.
+        Where the default grid ends, as in `solve_path`. Without it, on wide data the grid goes on
+        to 1% of the way from the floor to λ_max if a floor binds or the best λ is near its end.
     max_features : int, optional
         End the path before the first solution with more features than this.
     penalty : Penalty, optional
@@ -59,6 +69,11 @@ class MSDACV(MSDAClassifier):
         For ``path_``. The folds only count errors, and are certified at 100 times this, up to 1e-4.
     max_iter : int, default 100000
         As in `solve`, for each λ of the path and of every fold.
+    scoring : {"error", "balanced_error", "brier"}, scikit-learn scorer or its name, optional
+        What chooses λ; by default the error. "balanced_error" weighs the classes equally, and makes
+        the default priors equal.
+    nested : bool, default False
+        Also repeat the whole fit without each fold, for ``nested_error_``.
 
     Attributes
     ----------
@@ -74,9 +89,17 @@ class MSDACV(MSDAClassifier):
     cv_errors_ : ndarray of shape (n_folds, len(path_))
         Misclassification rates; infinite where the fold has no certified solution.
     cv_mean_, cv_se_ : ndarray of shape (len(path_),)
-        Their mean over the folds, and its standard error.
+        Their mean over the folds, and its standard error, which repeated folds do not shrink.
+    cv_losses_, cv_loss_mean_, cv_loss_se_ : ndarray
+        Likewise for ``scoring``. A scorer's values are negated.
     cv_error_ : float
         ``cv_mean_`` at ``lam_``. It is optimistic, since the same folds chose λ.
+    nested_error_ : float
+        With ``nested``: the error on samples that had no part in choosing λ.
+    selection_frequency_ : ndarray of shape (p,)
+        The share of the folds that selected each feature at ``lam_``.
+    cautions_ : tuple of str
+        The warnings about how far to trust the fit.
     cv_confusion_ : ndarray of shape (K, K)
         Held-out counts at ``lam_``: true classes in rows, predicted in columns.
     support_ : ndarray of int
@@ -87,8 +110,8 @@ class MSDACV(MSDAClassifier):
     Examples
     --------
     >>> import msdacvx as mx
-    >>> X, y = [[0], [1], [2], [5], [6], [7]], list("aaabbb")
-    >>> model = mx.MSDACV(cv=3, lambdas=[6.0, 3.0]).fit(X, y)  # At 6, θ is zero.
+    >>> X, y = [[0], [1], [2], [1], [5], [6], [7], [6]], list("aaaabbbb")
+    >>> model = mx.MSDACV(cv=4, lambdas=[6.0, 3.0]).fit(X, y)  # At 6, θ is zero.
     >>> model.cv_mean_.tolist(), model.lam_
     ([0.5, 0.0], 3.0)
     """
@@ -114,6 +137,8 @@ class MSDACV(MSDAClassifier):
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
+        scoring: Any = None,
+        nested: bool = False,
     ) -> None:
         self.cv = cv
         self.rule = rule
@@ -133,6 +158,8 @@ class MSDACV(MSDAClassifier):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.scoring = scoring
+        self.nested = nested
 
     def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
         """Solve the path on all the samples and on each fold, and choose λ.
@@ -144,7 +171,7 @@ class MSDACV(MSDAClassifier):
         y : array of shape (n,)
             Class labels.
         groups : array of shape (n,), optional
-            For a splitter that uses them, such as ``StratifiedGroupKFold``.
+            Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
 
         Returns
         -------
@@ -161,59 +188,83 @@ class MSDACV(MSDAClassifier):
         """
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
-        X, y = self._training_data(X, y)
-        X = X.tocsr() if validate.is_sparse(X) else np.ascontiguousarray(X)  # Folds take rows.
-        classes, codes = np.unique(y, return_inverse=True)
-        priors = None if self.priors is None else validate.class_priors(self.priors, len(classes))
-        splits = folds.split(self.cv, X, codes, groups, self.random_state)
-        problem = self.training_problem(X, y)
+        tuning = self._tuning(X, y, groups)
+        problem = self._preparation.problem(tuning.X, tuning.classes[tuning.codes], self._names)
         request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
         penalty = bind_with_pilot(self.penalty, problem)
         trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
-        path = bound_path(trusting, self.lambdas, self.n_lambdas, self.min_ratio, request)
+        path, held_out = self._cross_validate(tuning, trusting, request, penalty)
+        losses = tuning.losses(held_out)
+        index = self._choose(tuning, losses)
+        chosen, position = path, index
+        if trusting is not penalty:  # The model itself is certified from the expression.
+            unlimited = request._replace(max_features=problem.n_features)
+            chosen, position = solve_as_path(penalty, path.lambdas[index], unlimited), 0
+        self.path_, self.solution_ = path, chosen[position]
+        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
+        self._adopt(projections_of(chosen), position, tuning.priors)
+        self._record(tuning, held_out, losses, index)
+        self._caution_on_choice(index, any(fold.met_floor for fold in held_out))
+        self._nest(X, groups, tuning)
+        return self
+
+    def _choose(self, tuning: Tuning, losses: Any) -> int:
+        return folds.choose(losses, tuning.splits, len(tuning.codes), self.rule, self.tie_break)
+
+    def _cross_validate(
+        self, tuning: Tuning, penalty: BoundPenalty, request: Request, checked: BoundPenalty
+    ) -> tuple[Path, list[HeldOut]]:
+        path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
         if len(path) == 0:
             if path.stop_reason == "floor":
                 ray = result_of(path).ray
                 raise UnboundedError("Every λ given is below the floor.", ray and ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
-
-        reference = 0 if self.reference is None else classes.tolist().index(self.reference)
-        fold_fit = FoldFit(
+        tol, p = max(self.tol, min(100 * self.tol, 1e-4)), penalty.problem.n_features
+        reference = 0 if self.reference is None else tuning.classes.tolist().index(self.reference)
+        fit = FoldFit(
             self._preparation._replace(reference=reference),
+            for_subsamples(self.penalty, checked),
+            Request(tol, tol, self.max_iter, p, self.solver, likely=result_of(path).features),
+            tuning.priors,
+            0 if tuning.scoring in ("error", "balanced_error") else len(tuning.classes),
             path.lambdas,
-            result_of(path).features,
             self.lambdas is None,
-            for_subsamples(self.penalty, penalty),
-            self.solver,
-            max(self.tol, min(100 * self.tol, 1e-4)),
-            self.max_iter,
-            priors,
         )
-        # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
-        compiled = self.solver != "cvxpy" and penalty.is_built_in
-        predictions = predict_held_out(fold_fit, X, codes, splits, self.n_jobs, threads=compiled)
-        truths = [codes[test] for _, test in splits]
-        self.cv_errors_ = np.array(
-            [
-                np.where(predicted[0] < 0, np.inf, (predicted != truth[:, None]).mean(axis=0))
-                for predicted, truth in zip(predictions, truths, strict=True)
-            ]
-        )
-        index = folds.choose(self.cv_errors_, len(truths[0]), self.rule, self.tie_break)
-        self.cv_mean_, self.cv_se_ = folds.summarise(self.cv_errors_)
-        self.cv_error_ = float(self.cv_mean_[index])
-        truth, predicted = np.concatenate(truths), np.vstack(predictions)[:, index]
-        self.cv_confusion_ = np.zeros((len(classes), len(classes)), dtype=int)
-        np.add.at(self.cv_confusion_, (truth[predicted >= 0], predicted[predicted >= 0]), 1)
-        chosen, position = path, index
-        if trusting is not penalty:  # The model itself is certified from the expression.
-            chosen, position = (
-                solve_as_path(
-                    penalty, path.lambdas[index], request._replace(max_features=problem.n_features)
-                ),
-                0,
+
+        def run(fit: FoldFit) -> list[HeldOut]:
+            # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
+            threads = self.solver != "cvxpy" and checked.is_built_in
+            data = tuning.X, tuning.codes, tuning.splits
+            return run_folds(fit.predict, *data, self.n_jobs, threads=threads)
+
+        if self.lambdas is not None or not path.lambdas.all():
+            return path, run(fit)
+        can_go_on = self.min_ratio is None and len(path) > 1 and path.stop_reason != "max_features"
+        can_go_on = can_go_on and can_approach_floor(penalty, request)
+        if path.stop_reason != "floor":
+            held_out = run(fit)
+            near_end = self._choose(tuning, tuning.losses(held_out)) >= 0.75 * len(path)
+            if not (any(fold.met_floor for fold in held_out) or (can_go_on and near_end)):
+                return path, held_out
+        if can_go_on:
+            likely = request._replace(likely=result_of(path).features)
+            path = path_to_floor(penalty, self.n_lambdas, likely)
+        return path, run(fit.at_heights_of(path, penalty))
+
+    def _caution_on_choice(self, index: int, floor_binds: bool) -> None:
+        floor_binds |= self.path_.stop_reason == "floor"
+        last = np.flatnonzero(np.isfinite(self.cv_mean_)).max(initial=0)
+        cut_by_user = self.path_.stop_reason == "max_features" and last == len(self.path_) - 1
+        if len(self.support_) == 0:
+            self._caution(
+                "No feature was selected: no λ that was tried predicts better than the priors "
+                f"alone. {_ADVICE if floor_binds else 'Try standardize=True, or AutoMSDA.'}",
+                FloorWarning if floor_binds else UserWarning,
             )
-        self.path_, self.solution_ = path, chosen[position]
-        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(chosen), position, priors)
-        return self
+        elif floor_binds and index >= 0.95 * last and not cut_by_user:
+            self._caution(
+                "The chosen λ is at the edge of the floor, below which MSDA has no solution, so "
+                f"more features might predict better. {_ADVICE}",
+                FloorWarning,
+            )

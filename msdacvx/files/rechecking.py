@@ -153,7 +153,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     if not certificate.ok:
         faults.append(certificate.statement)
     if certificate.ok:  # Otherwise θ may be too wild to compute with.
-        rule = RuleCheck(problem, theta, residuals.within)
+        rule = RuleCheck(problem, theta, residuals.within, bound.ridge)
         if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
         # Clarabel's residuals, for a user's own penalty, repeat only to the tolerance.

@@ -26,13 +26,13 @@ from msdacvx.rule import RANK_CUT, LinearRule, Projections, with_rounding_ridge
 class RuleCheck:
     """Works in the problem's units, on θ's non-zero rows."""
 
-    def __init__(self, problem: Problem, theta: SparseRows, within: Floats) -> None:
+    def __init__(self, problem: Problem, theta: SparseRows, within: Floats, ridge: float) -> None:
         assert problem.design is not None and problem.means is not None
         scale = problem.design.scale
         scale = np.ones(problem.n_features) if scale is None else scale
         seen = scale[theta.support] > 0
         features, self.theta = theta.support[seen], theta.rows[seen]
-        projections = Projections.of(problem, features, self.theta[None], within)
+        projections = Projections.of(problem, features, self.theta[None], within, ridge)
         assert projections is not None
         self.problem, self.projections, self.scale = problem, projections, scale[features]
         deviations = np.sqrt(problem.factor.variances)

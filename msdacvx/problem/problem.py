@@ -26,11 +26,17 @@ class ClassEncoding:
     reference: int  # A position in ``classes``.
     contrast: str
     scale: Floats | None = None  # Multiplies X's columns; 0 leaves a column out.
+    covariance: str = "pooled"  # Or "total": about the grand mean, with the divisor n.
 
     @property
     def matrix(self) -> Floats:
         """The K × (K-1) matrix C with δ = (class means)' C."""
         size = len(self.classes)
+        if self.contrast == "weighted":  # Then δδ' is the covariance between the classes.
+            shares = self.counts / self.counts.sum()
+            before, own = np.cumsum(shares)[:-1], shares[1:]
+            matrix = np.triu(np.outer(shares, 1 / before)) - np.eye(size, size - 1, -1)
+            return matrix * np.sqrt(before * own / (before + own))
         if self.contrast == "symmetric":
             from scipy.linalg import helmert
 
@@ -51,7 +57,8 @@ class Problem:
     delta : ndarray of shape (p, K-1)
         δ, the contrasts of the class means.
     freedom : int
-        The degrees of freedom, n-K. From moments: the rank of a singular Σ, else p+1.
+        The degrees of freedom: n-K, or n-1 for `AutoMSDA`'s total covariance. From moments: the
+        rank of a singular Σ, else p+1.
     design : ClassEncoding or None
         The classes, their sizes and their contrasts. None from moments, like all that follow.
     origin : ndarray of shape (p,) or None
@@ -61,7 +68,7 @@ class Problem:
     feature_names : tuple of str or None
         A DataFrame's column names.
     codes : ndarray of shape (n,) or None
-        Each sample's position among the sorted classes.
+        Each sample's position among the sorted classes; all 0 if Σ is the total covariance.
 
     Examples
     --------
@@ -73,7 +80,7 @@ class Problem:
 
     factor: Factor
     delta: Floats
-    freedom: int  # n-K. From moments: the rank of a singular Σ, else p+1.
+    freedom: int
     design: ClassEncoding | None = None
     origin: Floats | None = None
     means: Floats | None = None  # Class means less ``origin``, (K, p).
@@ -119,7 +126,7 @@ class Problem:
         X = validate.as_matrix(X)
         classes, codes = validate.encode_labels(y, X.shape[0])
         encoding = ClassEncoding(
-            classes, np.bincount(codes), _position(reference, classes), contrast
+            classes, np.bincount(codes), position_of(reference, classes), contrast
         )
         return problem_of_samples(X, np.arange(len(codes)), codes, encoding, names, cls)
 
@@ -256,10 +263,15 @@ def problem_of_samples(
         validate.refuse_non_finite(X, names)
         raise ValueError("X is too large to square in double precision; rescale it.")
     delta = (encoding.matrix.T @ means).T
-    return cls(factor, delta, len(codes) - len(means), encoding, origin, means, names, codes)
+    if encoding.covariance == "pooled":
+        return cls(factor, delta, len(codes) - len(means), encoding, origin, means, names, codes)
+    n, together = len(codes), np.zeros_like(codes)
+    factor = centre(X, samples, together, np.array([n]))[0]
+    factor = factor.scaled(np.full(len(delta), np.sqrt((n - 1) / n)))
+    return cls(factor, delta, n - 1, encoding, origin, means, names, together)
 
 
-def _position(reference: Any, classes: Any) -> int:
+def position_of(reference: Any, classes: Any) -> int:
     labels = classes.tolist()
     if reference is None:
         return 0

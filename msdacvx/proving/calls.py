@@ -154,6 +154,8 @@ def prove(
         if not has_classes(solution):
             raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
         encoding = encoding_of(solution)
+        if encoding.covariance != "pooled":
+            raise ValueError("prove covers the pooled covariance, and so not AutoMSDA.")
         problem = Problem.from_data(X, y, encoding.classes[encoding.reference], encoding.contrast)
         theta = as_rows(problem, solution.theta, "The solution's theta")
         problem = problem if encoding.scale is None else problem.scaled(encoding.scale)

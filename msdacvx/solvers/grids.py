@@ -52,6 +52,19 @@ class GivenGrid(Grid):
         return None if floor.ray is None else SparseRows.of(floor.ray)
 
 
+@dataclass(frozen=True, eq=False)
+class ClearGrid(Grid):
+    """λs that are known to be above the floor."""
+
+    floor: Floor
+
+    def first_attempt(self, presolved: Presolved, request: Request) -> Request:
+        return request._replace(floor=self.floor.lower)
+
+    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
+        return AboveFloor(self.floor, self.lambdas, False)
+
+
 class FoldGrid(Grid):
     """Another problem's default grid, cut where this problem's own would end."""
 

@@ -14,8 +14,8 @@ from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Budget, Iterates, Request, Solver, Status
-from msdacvx.solvers.floor import lambda_max
-from msdacvx.solvers.grids import DefaultGrid, GivenGrid, Grid
+from msdacvx.solvers.floor import bracket_floor, lambda_max
+from msdacvx.solvers.grids import ClearGrid, DefaultGrid, GivenGrid, Grid
 from msdacvx.solvers.presolve import Presolved, presolve
 from msdacvx.solvers.refinement import refine
 from msdacvx.solvers.settings import settings
@@ -43,6 +43,7 @@ class PathResult(NamedTuple):
     ray: SparseRows | None = None
     diverged: bool = False  # The ray is of a reweighting step, and says nothing of the floor.
     advice: str = Solver.advice
+    floor: float | None = None  # An upper bound on it, if one was needed.
 
     def point(self, index: int, n_features: int) -> SparseRows:
         return SparseRows.on(self.features, self.thetas[index], n_features)
@@ -50,7 +51,7 @@ class PathResult(NamedTuple):
 
 def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult:
     """Solve and certify at decreasing λs, for as long as they are above the floor."""
-    lambdas, ray, cut_short = grid.lambdas, None, False
+    lambdas, ray, cut_short, upper = grid.lambdas, None, False, None
     solver = choose_solver(presolved, request.solver)
     request = request._replace(max_features=request.max_features - presolved.n_eliminated)
 
@@ -59,7 +60,7 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
     iterates = _attempt(solver, lambdas, first)
     if grid.needs_floor(iterates.status):
         floor, lambdas, cut_short = grid.above_floor(presolved, _gradient(presolved, iterates))
-        ray = grid.proof_of_end(floor)
+        ray, upper = grid.proof_of_end(floor), floor.upper
         likely = iterates.features if first.budget is Budget.EARLY_EXIT else request.likely
         request = request._replace(accuracy=request.tol, floor=floor.lower, likely=likely)
         iterates = _attempt(solver, lambdas, request)
@@ -83,7 +84,7 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
         ray = iterates.ray
     reason, diverged = _STOP_REASONS[status], status is Status.DIVERGED
     return PathResult(
-        solved, candidates.features, thetas, residuals, reason, ray, diverged, solver.advice
+        solved, candidates.features, thetas, residuals, reason, ray, diverged, solver.advice, upper
     )
 
 
@@ -143,6 +144,20 @@ def solve_default_grid(
     if top == 0:
         return solve_lambdas(presolved.original, np.zeros(1), request)
     return solve_grid(presolved, DefaultGrid.below(top, n_lambdas, min_ratio, presolved), request)
+
+
+def solve_at_heights(
+    presolved: Presolved, heights: Floats, rtol: float, request: Request
+) -> PathResult:
+    """Solve at λ = floor + height·(λ_max − floor), with the floor bracketed to ``rtol``."""
+    top, floor = lambda_max(presolved), bracket_floor(presolved, rtol)
+    if not 0 < top < np.inf:
+        return solve_lambdas(presolved.original, np.zeros(len(heights)), request)
+    base = min(floor.upper, top)
+    lambdas = np.maximum(top - (1 - heights) * (top - base), base)
+    result = solve_grid(presolved, ClearGrid(lambdas, floor), request)
+    at_floor = base > 0 and result.stop_reason == "completed"
+    return result._replace(floor=base, stop_reason="floor" if at_floor else result.stop_reason)
 
 
 def bind_with_pilot(penalty: Penalty | None, problem: Problem) -> BoundPenalty:

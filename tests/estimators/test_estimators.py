@@ -16,7 +16,7 @@ from tests.helpers import make_data, moments
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("model", [mx.MSDA(), mx.MSDACV()], ids=repr)
+@pytest.mark.parametrize("model", [mx.MSDA(), mx.MSDACV(), mx.AutoMSDA(cv=2)], ids=repr)
 def test_scikit_learn_contract(model):
     results = check_estimator(model)
     assert sum(result["status"] == "passed" for result in results) > 40
@@ -58,11 +58,11 @@ def test_cv_errors_are_those_of_separate_fits(tall):
 
 def test_rules_and_tie_breaks():
     errors = np.array([[0.5, 0.25, 0.1, 0.3, 0.0], [0.5, 0.25, 0.3, 0.1, np.inf]])
-    assert choose(errors, 10, "min", "largest") == 2
-    assert choose(errors, 10, "min", "smallest") == 3
-    assert choose(errors, 10, "1se", "largest") == 1
-    with pytest.warns(mx.FloorWarning, match="1 of 2 folds"):
-        assert choose(np.array([[0.5, 0.1], [np.inf, np.inf]]), 10, "min", "largest") == 1
+    splits = [(np.arange(10), np.arange(10, 20)), (np.arange(10, 20), np.arange(10))]
+    assert choose(errors, splits, 20, "min", "largest") == 2
+    assert choose(errors, splits, 20, "min", "smallest") == 3
+    assert choose(errors, splits, 20, "1se", "largest") == 1
+    assert choose(np.array([[0.5, 0.1], [np.inf, np.inf]]), splits, 20, "min", "largest") == 1
 
 
 def test_validation_set_and_groups(tall):

@@ -1,0 +1,158 @@
+"""`AutoMSDA`: the classifier for wide data, with nothing to set."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from msdacvx import _validation as validate
+from msdacvx._types import Floats
+from msdacvx.estimators import folds
+from msdacvx.estimators.held_out import one_thread, run_folds
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.ridge_paths import (
+    FOLD_TOL,
+    PREPARATION,
+    RATIOS,
+    RIDGES,
+    FoldFit,
+    RidgePaths,
+)
+from msdacvx.estimators.scoring import calibrate, sample_weights
+from msdacvx.estimators.tuned import TunedClassifier
+from msdacvx.results import projections_of
+
+
+class AutoMSDA(TunedClassifier):
+    """MSDA with its scaling, ridge, λ and probabilities tuned: the one to classify wide data with.
+
+    It standardises the features, keeps the 2,000 largest F statistics, and minimises
+    ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Σ_j ‖θ_j‖ + ρ/2·‖θ‖², where Σ is the total covariance and δδ' the
+    covariance between the classes. It classifies by LDA on the projections, with ρθ'θ added to
+    their covariance, and scales the class scores to calibrate the probabilities.
+
+    Parameters
+    ----------
+    cv : int, scikit-learn splitter, or iterable of (train, test), default 5
+        As in `MSDACV`.
+    random_state : int, optional
+        Shuffles the samples before an integer ``cv`` splits them. None does not shuffle.
+    n_jobs : int, optional
+        Folds fitted at once. It does not change the result.
+    max_features : int, optional
+        Select no more than this. A pilot path picks so many, and the rest get infinite weights.
+    scoring : {"brier", "error", "balanced_error"}, scikit-learn scorer or its name, optional
+        What chooses ρ and λ, as in `MSDACV`. The Brier score is the default, and breaks ties. The
+        curve is smoothed over λ first.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    nested : bool, default False
+        Also repeat the whole fit without each fold, for ``nested_error_``.
+    tol : float, default 1e-6
+        For ``path_``. The folds are certified at 100 times this, up to 1e-4.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate, for ``training_problem(X, y)`` under ``solution_.penalty``.
+    lam_, ridge_ : float
+        The chosen λ and ρ.
+    calibration_ : float
+        The factor on the class scores. It changes no predicted class.
+    path_ : Path
+        The solutions on all the samples at ``ridge_``. The other attributes are those of `MSDACV`,
+        and line up with it.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = mx.theory.paper_model(1, p=100).sample(20, seed=0)
+    >>> model = mx.AutoMSDA(max_features=10).fit(X, y)
+    >>> len(model.support_) <= 10, model.solution_.certificate.ok
+    (True, True)
+    """
+
+    _default_scoring = "brier"
+
+    def __init__(
+        self,
+        cv: Any = 5,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        max_features: int | None = None,
+        *,
+        scoring: Any = None,
+        priors: Any = None,
+        nested: bool = False,
+        tol: float = 1e-6,
+    ) -> None:
+        self.cv = cv
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.max_features = max_features
+        self.scoring = scoring
+        self.priors = priors
+        self.nested = nested
+        self.tol = tol
+
+    @property
+    def _preparation(self) -> Preparation:
+        return PREPARATION
+
+    def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
+        """Cross-validate ρ, λ and the calibration, and solve on all the samples.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        y : array of shape (n,)
+            Class labels.
+        groups : array of shape (n,), optional
+            Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
+
+        Returns
+        -------
+        AutoMSDA
+            This classifier.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is invalid, `Problem.from_data` refuses the data, or a fold is too small.
+        """
+        tol, limit = validate.fraction(self.tol, "tol"), self.max_features
+        limit = None if limit is None else validate.count(limit, "max_features")
+        tuning = self._tuning(X, y, groups)
+        codes, splits = tuning.codes, tuning.splits
+        problem = PREPARATION.problem(tuning.X, tuning.classes[codes], self._names)
+        fit = FoldFit(limit, tuning.priors, len(tuning.classes), max(tol, min(100 * tol, FOLD_TOL)))
+        held_out = run_folds(fit.predict, tuning.X, codes, splits, self.n_jobs, threads=True)
+        weights = sample_weights(tuning.scoring, codes, splits)
+        factors, held_out = calibrate(held_out, codes, splits, weights)
+
+        losses = tuning.losses(held_out)
+        best = (_smoothed(losses) + 1e-9 * _smoothed(tuning.losses(held_out, "brier"))).argmin()
+        row, index = divmod(int(best), len(RATIOS))
+        self.ridge_, self.calibration_ = RIDGES[row], float(factors[best])
+        with one_thread():  # Its products are small, so more threads only wait for each other.
+            self.path_ = RidgePaths(problem, limit).path(self.ridge_, tol, recheck=True)
+        self.solution_ = self.path_[index]
+        self.lam_, self.n_iter_ = self.solution_.lam, len(self.path_)
+        self._adopt(projections_of(self.path_), index, tuning.priors)
+        self._rule = self._rule.calibrated(self.calibration_)
+
+        chosen = slice(row * len(RATIOS), (row + 1) * len(RATIOS))
+        self._record(tuning, [fold.part(chosen) for fold in held_out], losses[:, chosen], index)
+        if len(self.support_) == 0:
+            self._caution("No feature was selected: none has class means that differ.")
+        self._nest(X, groups, tuning)
+        return self
+
+
+def _smoothed(losses: Floats) -> Floats:
+    """The mean loss, averaged over λs within about a factor of two: few samples make it ragged."""
+    mean = folds.summarise(losses)[0].reshape(len(RIDGES), len(RATIOS))
+    known, width = np.isfinite(mean), np.log(2) / np.log(RATIOS[0] / RATIOS[1])
+    filled = np.where(known, mean, mean[known].max(initial=0))
+    return np.where(known, gaussian_filter1d(filled, width, mode="nearest"), np.inf).ravel()

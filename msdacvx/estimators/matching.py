@@ -1,0 +1,84 @@
+"""Which λ of a fold stands for which λ of the path on all the samples.
+
+A fold has fewer samples, and so a higher floor. Most of a path's change lies just above the floor,
+so a shared λ would compare a fold's richest models with sparse ones. Where a floor binds, λs are
+matched by their height instead: 1 at λ_max, and 0 at the floor.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msdacvx._types import Floats, Indices
+from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.penalties import Penalty
+from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.results import Path, as_path, result_of
+from msdacvx.solvers.base import Request
+from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.floor import bracket_floor
+from msdacvx.solvers.grids import FoldGrid
+from msdacvx.solvers.path import bind_with_pilot, solve_at_heights, solve_grid, solve_lambdas
+from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.settings import settings
+
+LOWEST_HEIGHT = 0.01  # Lower predicts a little better still on real data, and takes far longer.
+_FINE_BRACKET = 0.02
+_MOST_FREEDOM = 500  # Beyond this n−K, going so near the floor takes minutes.
+
+
+class FoldFit(NamedTuple):
+    """What each fold needs and no more, so that it pickles small. Classes are positions."""
+
+    preparation: Preparation
+    penalty: Penalty | None
+    request: Request
+    priors: Floats | None
+    n_scores: int
+    lambdas: Floats
+    automatic_grid: bool
+    heights: Floats | None = None  # In place of the λs.
+    bracket: float = settings.rough_floor
+
+    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
+        penalty = bind_with_pilot(self.penalty, self.preparation.fold_problem(X, codes, train))
+        if self.request.solver != "cvxpy":
+            penalty = penalty.trusting_prox(objectives=False)
+        if self.heights is not None:
+            result = solve_at_heights(presolve(penalty), self.heights, self.bracket, self.request)
+        elif self.automatic_grid and self.lambdas.all():
+            result = solve_grid(presolve(penalty), FoldGrid(self.lambdas), self.request)
+        else:
+            result = solve_lambdas(penalty, self.lambdas, self.request)
+        path = as_path(penalty, result, self.request.tol)
+        return HeldOut.of(path, len(self.lambdas), X, test, self.priors, self.n_scores)
+
+    def at_heights_of(self, path: Path, penalty: BoundPenalty) -> "FoldFit":
+        result = result_of(path)
+        floor, top = result.floor, result.lambdas[0]
+        if floor is None:
+            floor = bracket_floor(presolve(penalty), settings.rough_floor).upper
+        heights = np.ones(len(path))
+        if floor < top:
+            heights = np.maximum((result.lambdas - floor) / (top - floor), LOWEST_HEIGHT)
+        bracket = _FINE_BRACKET if heights[-1] < 2 * LOWEST_HEIGHT else settings.rough_floor
+        request = self.request._replace(likely=result.features)
+        return self._replace(
+            request=request, lambdas=result.lambdas, heights=heights, bracket=bracket
+        )
+
+
+def can_approach_floor(penalty: BoundPenalty, request: Request) -> bool:
+    """Whether there may be a floor, and the solver is quick enough near it."""
+    problem = penalty.problem
+    if not penalty.is_convex or penalty.ridge or problem.freedom > _MOST_FREEDOM:
+        return False
+    quick = request.solver != "cvxpy" and penalty.has_prox
+    return quick and presolve(penalty).is_wide and CoordinateDescent.accepts(penalty) is None
+
+
+def path_to_floor(penalty: BoundPenalty, n_lambdas: int, request: Request) -> Path:
+    heights = np.geomspace(1, LOWEST_HEIGHT, n_lambdas)
+    result = solve_at_heights(presolve(penalty), heights, _FINE_BRACKET, request)
+    return as_path(penalty, result, request.tol)

@@ -1,0 +1,79 @@
+"""The paths that `AutoMSDA` chooses among: group elastic nets on the total covariance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msdacvx._rows import lengths
+from msdacvx._types import Floats, Indices
+from msdacvx.certificates.check import Candidates, check
+from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.penalties import GroupElasticNet
+from msdacvx.penalties.binding import bind
+from msdacvx.problem import Problem
+from msdacvx.results import Path, as_path
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.path import PathResult, solve_lambdas
+
+PREPARATION = Preparation(None, "weighted", True, 2000, "total")
+RIDGES = (0.3, 3.0)  # On either side of the features' unit variance.
+RATIOS = np.geomspace(0.95, 0.03, 20)  # λ over λ_max.
+FOLD_TOL = 1e-4
+# A small ridge selects features that add to each other, where a large one selects look-alikes.
+_PILOT_RIDGE, _PILOT_RATIOS = 0.03, np.geomspace(0.95, 0.03, 60)
+
+
+class RidgePaths:
+    """Solves on the candidate features alone, and answers in terms of the whole problem."""
+
+    def __init__(self, problem: Problem, max_features: int | None) -> None:
+        assert problem.design is not None and problem.design.scale is not None
+        self.problem, self.weights = problem, None
+        self._restrict(np.flatnonzero(problem.design.scale))
+        if max_features is not None and max_features < len(self.features):
+            self._restrict(self._strongest(max_features))
+            self.weights = np.full(problem.n_features, np.inf)
+            self.weights[self.features] = 1
+
+    def _restrict(self, features: Indices) -> None:
+        problem, self.features = self.problem, features
+        factor, delta = problem.factor.subset(features), problem.delta[features]
+        self.restricted = Problem(factor, delta, problem.freedom)
+
+    def _strongest(self, count: int) -> Indices:
+        """A pilot path's last support within the count, and the features nearest to joining it."""
+        pilot = self._solve(_PILOT_RIDGE, _PILOT_RATIOS, FOLD_TOL, count)
+        gradient = self.restricted.delta
+        if len(pilot.lambdas):
+            gradient = self.restricted.gradient(pilot.features, pilot.thetas[-1])
+        return np.sort(self.features[np.argsort(-lengths(gradient), kind="stable")[:count]])
+
+    def _solve(self, ridge: float, ratios: Floats, tol: float, limit: int) -> PathResult:
+        penalty = bind(GroupElasticNet(ridge), self.restricted)
+        lambdas = (self.restricted.delta_size or 1.0) * ratios
+        return solve_lambdas(penalty, lambdas, Request(tol, tol, MAX_ITER, limit))
+
+    def path(self, ridge: float, tol: float, *, recheck: bool) -> Path:
+        """``recheck`` certifies it again on the whole problem."""
+        result = self._solve(ridge, RATIOS, tol, len(self.features))
+        result = result._replace(features=self.features[result.features])
+        penalty = bind(GroupElasticNet(ridge, weights=self.weights), self.problem)
+        if recheck:
+            result = result._replace(residuals=check(penalty, Candidates(*result[:3]), tol))
+        return as_path(penalty, result, tol)
+
+
+class FoldFit(NamedTuple):
+    max_features: int | None
+    priors: Floats | None
+    n_classes: int
+    tol: float
+
+    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
+        """The candidates are each ridge's λs in turn."""
+        paths = RidgePaths(PREPARATION.fold_problem(X, codes, train), self.max_features)
+        held_out = len(RATIOS), X, test, self.priors, self.n_classes
+        parts = [HeldOut.of(paths.path(r, self.tol, recheck=False), *held_out) for r in RIDGES]
+        predicted, scores, supports, _ = zip(*parts, strict=True)
+        return HeldOut(np.vstack(predicted), np.vstack(scores), sum(supports, []), False)

@@ -1,0 +1,131 @@
+"""What the cross-validated classifiers share: their folds, their CV attributes and cautions."""
+
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import PredefinedSplit
+
+from msdacvx import _validation as validate
+from msdacvx._progress import progress
+from msdacvx._types import Floats, Indices
+from msdacvx.errors import FloorWarning, warn
+from msdacvx.estimators import folds
+from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.msda import MSDAClassifier
+from msdacvx.estimators.scoring import LOSS_NAMES, checked_scoring, fold_losses
+
+_FEW_SAMPLES = 3  # In the median class.
+
+
+class Tuning(NamedTuple):
+    """One fit's checked input."""
+
+    X: Any
+    classes: Any
+    codes: Indices
+    splits: folds.Splits
+    scoring: Any
+    priors: Floats | None
+
+    def losses(self, held_out: list[HeldOut], scoring: Any = None) -> Floats:
+        return fold_losses(scoring or self.scoring, held_out, *self[:4])
+
+
+class TunedClassifier(MSDAClassifier):
+    """The base of `MSDACV` and `AutoMSDA`."""
+
+    cv: Any
+    random_state: Any
+    priors: Any
+    # For classifiers that were pickled without them.
+    scoring: Any = None
+    nested: bool = False
+    cautions_: tuple[str, ...]
+    _default_scoring = "error"
+
+    def _tuning(self, X: Any, y: Any, groups: Any) -> Tuning:
+        X, y = self._training_data(X, y)
+        X = X.tocsr() if validate.is_sparse(X) else np.ascontiguousarray(X)  # Folds take rows.
+        classes, codes = np.unique(y, return_inverse=True)
+        scoring, priors = checked_scoring(self.scoring, self._default_scoring), None
+        if self.priors is not None:
+            priors = validate.class_priors(self.priors, len(classes))
+        elif scoring == "balanced_error":  # These are the priors that minimise it.
+            priors = np.full(len(classes), 1 / len(classes))
+        splits = folds.split(self.cv, X, codes, groups, self.random_state)
+        self.cautions_ = ()
+        return Tuning(X, classes, codes, splits, scoring, priors)
+
+    def _record(self, tuning: Tuning, held_out: list[HeldOut], losses: Floats, index: int) -> None:
+        """Set the CV attributes, for the candidate at ``index``."""
+        codes, size = tuning.codes, len(tuning.classes)
+        self.cv_errors_, self.cv_losses_ = tuning.losses(held_out, "error"), losses
+        count = folds.n_disjoint(tuning.splits, len(codes))
+        self.cv_mean_, self.cv_se_ = folds.summarise(self.cv_errors_, count)
+        self.cv_loss_mean_, self.cv_loss_se_ = folds.summarise(losses, count)
+        self.cv_error_ = float(self.cv_mean_[index])
+        self.cv_confusion_ = np.zeros((size, size), dtype=int)
+        selections, n_solved = np.zeros(self.n_features_in_), 0
+        for fold, (_, test) in zip(held_out, tuning.splits, strict=True):
+            if fold.predicted[index, 0] >= 0:
+                np.add.at(self.cv_confusion_, (codes[test], fold.predicted[index]), 1)
+                selections[fold.supports[index]] += 1
+                n_solved += 1
+        self.selection_frequency_ = selections / max(n_solved, 1)
+        if n_solved < len(held_out):
+            self._caution(
+                f"{len(held_out) - n_solved} of {len(held_out)} folds have no solution at any λ of "
+                "the path, and play no part in choosing it.",
+                FloorWarning,
+            )
+        if np.median(np.bincount(codes)) <= _FEW_SAMPLES:
+            self._caution(
+                f"With {len(codes)} samples in {size} classes, cross-validation says little: the "
+                "error and the selected features may be far from what more samples would give."
+            )
+
+    def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:
+        self.cautions_ += (message,)
+        warn(message, category)
+
+    def _nest(self, X: Any, groups: Any, tuning: Tuning) -> None:
+        """Repeat the whole fit without each fold. X is as the user gave it."""
+        self.__dict__.pop("nested_error_", None)
+        if not self.nested:
+            return
+        X = validate.as_matrix(X)
+        X, y = X.tocsr() if validate.is_sparse(X) else X, tuning.classes[tuning.codes]
+        # Listed splits, and a number of groups that was just enough, do not carry over to a part.
+        splitter = hasattr(self.cv, "split") and not isinstance(self.cv, PredefinedSplit)
+        reusable = isinstance(self.cv, numbers.Integral) or (splitter and groups is None)
+        wrong = []
+        with (
+            progress(len(tuning.splits), "outer folds") as report,
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+        ):
+            for train, test in tuning.splits:
+                model = self._inner_model(tuning, train, self.cv if reusable else 5)
+                part = None if groups is None else np.asarray(groups)[train]
+                try:
+                    model.fit(X[train], y[train], groups=part)
+                except ValueError as error:
+                    raise ValueError(f"Nested cross-validation failed. {error}") from error
+                wrong.append(model.predict(X[test]) != y[test])
+                report(len(wrong))
+        self.nested_error_ = float(np.concatenate(wrong).mean())
+
+    def _inner_model(self, tuning: Tuning, train: Indices, cv: Any) -> Any:
+        given = {name: value for name, value in self.get_params(deep=False).items() if name != "cv"}
+        model = clone(type(self)(cv=cv, **given | {"nested": False}))  # type: ignore[call-arg]
+        if self.priors is not None and tuning.priors is not None:
+            priors = tuning.priors[np.unique(tuning.codes[train])]
+            model.set_params(priors=priors / priors.sum())
+        return model
+
+
+def loss_name(model: TunedClassifier) -> str:
+    scoring = checked_scoring(model.scoring, model._default_scoring)  # noqa: SLF001
+    return LOSS_NAMES[scoring] if isinstance(scoring, str) else "score, negated"
