@@ -7,6 +7,7 @@ import click
 
 SECTIONS = (
     "peers",
+    "glmnet",
     "overheads",
     "release",
     "penalties",
