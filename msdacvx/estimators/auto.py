@@ -48,6 +48,8 @@ class AutoMSDA(TunedClassifier):
         In the order of the sorted labels. By default the class proportions.
     nested : bool, default False
         Also repeat the whole fit without each fold, for ``nested_error_``.
+    log_transform : {"log2", "log-cpm"}, optional
+        Take log2(1 + x) of every X given, or of its counts per million.
     tol : float, default 1e-6
         For ``path_``. The folds are certified at 100 times this, up to 1e-4.
 
@@ -84,6 +86,7 @@ class AutoMSDA(TunedClassifier):
         scoring: Any = None,
         priors: Any = None,
         nested: bool = False,
+        log_transform: str | None = None,
         tol: float = 1e-6,
     ) -> None:
         self.cv = cv
@@ -93,6 +96,7 @@ class AutoMSDA(TunedClassifier):
         self.scoring = scoring
         self.priors = priors
         self.nested = nested
+        self.log_transform = log_transform
         self.tol = tol
 
     @property

@@ -15,12 +15,15 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from msdacvx import _validation as validate
 from msdacvx._rounding import is_large
 from msdacvx._types import Floats
+from msdacvx.estimators.transforms import apply_transform
 from msdacvx.rule import LinearRule, Projections
 
 
 class ProjectionClassifier(
     ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
 ):
+    log_transform: str | None = None  # For classifiers that take none, or were pickled without.
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -40,7 +43,7 @@ class ProjectionClassifier(
             given = validate.as_matrix(X)
             checked = given if checked.dtype.kind == "O" or checked.dtype.itemsize > 8 else checked
         validate.refuse_non_finite(checked, validate.column_names(X))
-        return checked
+        return apply_transform(checked, self.log_transform, validate.column_names(X))
 
     def _training_data(self, X: Any, y: Any) -> tuple[Any, Any]:
         if y is None:
@@ -176,7 +179,7 @@ class ProjectionClassifier(
 
     @property
     def coef_(self) -> Floats:
-        """Slopes of shape (K, p), or (1, p) for two classes, in X's units.
+        """Slopes of shape (K, p), or (1, p) for two classes, in X's units after any transform.
 
         `decision_function` is ``X @ coef_.T + intercept_``.
         """

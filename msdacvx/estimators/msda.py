@@ -5,6 +5,7 @@ from typing import Any, Self
 from msdacvx import _validation as validate
 from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.transforms import apply_transform
 from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
 from msdacvx.results import Solution, projections_of
@@ -41,9 +42,10 @@ class MSDAClassifier(ProjectionClassifier):
         Returns
         -------
         Problem
-            After any standardising and screening.
+            After any transform, standardising and screening.
         """
-        return self._preparation.problem(X, y, self._names or validate.column_names(X))
+        names = self._names or validate.column_names(X)
+        return self._preparation.problem(apply_transform(X, self.log_transform, names), y, names)
 
 
 class MSDA(MSDAClassifier):
@@ -72,6 +74,8 @@ class MSDA(MSDAClassifier):
         The bound on the certificate's KKT residual and relative gap.
     max_iter : int, default 100000
         The limit on sweeps and Newton steps at each λ.
+    log_transform : {"log2", "log-cpm"}, optional
+        Take log2(1 + x) of every X given, or of its counts per million.
 
     Attributes
     ----------
@@ -109,6 +113,7 @@ class MSDA(MSDAClassifier):
         solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
+        log_transform: str | None = None,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -120,6 +125,7 @@ class MSDA(MSDAClassifier):
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.log_transform = log_transform
 
     def fit(self, X: Any, y: Any) -> Self:
         """Solve for θ, and fit LDA on the projections.

@@ -74,6 +74,8 @@ class MSDACV(TunedClassifier):
         the default priors equal.
     nested : bool, default False
         Also repeat the whole fit without each fold, for ``nested_error_``.
+    log_transform : {"log2", "log-cpm"}, optional
+        Take log2(1 + x) of every X given, or of its counts per million.
 
     Attributes
     ----------
@@ -139,6 +141,7 @@ class MSDACV(TunedClassifier):
         max_iter: int = MAX_ITER,
         scoring: Any = None,
         nested: bool = False,
+        log_transform: str | None = None,
     ) -> None:
         self.cv = cv
         self.rule = rule
@@ -160,6 +163,7 @@ class MSDACV(TunedClassifier):
         self.max_iter = max_iter
         self.scoring = scoring
         self.nested = nested
+        self.log_transform = log_transform
 
     def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
         """Solve the path on all the samples and on each fold, and choose λ.

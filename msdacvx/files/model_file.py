@@ -14,8 +14,11 @@ from msdacvx import penalties
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
+from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import adopt_rule, names_of, rule_of
-from msdacvx.estimators.msda import MSDA, MSDAClassifier
+from msdacvx.estimators.msda import MSDA, MSDAClassifier, preparation_of
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.transforms import TRANSFORMS
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
@@ -24,13 +27,13 @@ from msdacvx.problem import ClassEncoding
 from msdacvx.results import Solution, encoding_of, sparse_theta
 from msdacvx.rule import LinearRule
 
-FORMAT, VERSION = "msdacvx-model", 1
+FORMAT, VERSION = "msdacvx-model", 2
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
 
 
 class Saved(NamedTuple):
-    model: MSDA
+    model: Any  # An MSDA or an AutoMSDA.
     fingerprint: str
     reading: dict[str, Any]  # The options that the command line read the data with.
     unedited: bool
@@ -43,7 +46,7 @@ def save_model(
 
     Parameters
     ----------
-    model : MSDA or MSDACV
+    model : MSDA, MSDACV or AutoMSDA
         Fitted.
     path : str or path
         The file to write.
@@ -77,7 +80,7 @@ def save_model(
     write_files(path.parent, {path.name: model_text(model, X, y)}, overwrite=overwrite)
 
 
-def load_model(path: str | PathLike[str]) -> MSDA:
+def load_model(path: str | PathLike[str]) -> MSDA | AutoMSDA:
     """Load a saved classifier. The file is plain data, so this runs none of it.
 
     Parameters
@@ -87,14 +90,14 @@ def load_model(path: str | PathLike[str]) -> MSDA:
 
     Returns
     -------
-    MSDA
+    MSDA or AutoMSDA
         Fitted at the saved λ. It predicts exactly as the original did. Its certificate is the
         file's own word; `check_model` recomputes it.
 
     Raises
     ------
     ValueError
-        If the file is not a model, is damaged, or has another format version.
+        If the file is not a model, is damaged, or has a newer format version.
     OSError
         If it cannot be opened.
 
@@ -115,7 +118,9 @@ def load_model(path: str | PathLike[str]) -> MSDA:
 
 def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = None) -> str:
     if not isinstance(model, MSDAClassifier):
-        raise ValueError(f"Only MSDA and MSDACV can be saved, not {type(model).__name__}.")
+        raise ValueError(
+            f"Only MSDA, MSDACV and AutoMSDA can be saved, not {type(model).__name__}."
+        )
     check_is_fitted(model, "support_")
     solution, rule = model.solution_, rule_of(model)
     certificate, encoding = solution.certificate, encoding_of(solution)
@@ -134,10 +139,15 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "preprocessing": {
             "reference": encoding.reference,
             "contrast": encoding.contrast,
-            "standardize": bool(model.standardize),
-            "screen": model.screen,
+            "standardize": bool(preparation_of(model).standardize),
+            "screen": preparation_of(model).screen,
             "scale": encoding.scale,
+            "covariance": encoding.covariance,
+            "transform": model.log_transform,
         },
+        "auto": {"calibration": model.calibration_, "max_features": model.max_features}
+        if isinstance(model, AutoMSDA)
+        else None,
         "penalty": _describe(solution.penalty),
         "lam": solution.lam,
         "objective": solution.objective,
@@ -169,14 +179,16 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path.name} is not an msdacvx model file.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in (1, VERSION):
         raise ValueError(
-            f"{path.name} has the format version {document.get('version')!r}, and this "
-            "release reads "
-            f"version {VERSION}. Upgrade msdacvx."
+            f"{path.name} has the format version {document.get('version')!r}, and this release "
+            f"reads versions 1 to {VERSION}. Upgrade msdacvx."
         )
     try:
         unedited = document.pop("checksum") == _checksum(document)
+        if document["version"] == 1:
+            document["preprocessing"] |= {"covariance": "pooled", "transform": None}
+            document["auto"] = None
         return Saved(
             _model(document), str(document["fingerprint"]), dict(document["reading"]), unedited
         )
@@ -249,7 +261,28 @@ def _positions(values: Any, n_features: int) -> Any:
     return np.array(values, dtype=np.intp)
 
 
-def _model(document: Mapping[str, Any]) -> MSDA:
+def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: Any) -> Any:
+    steps, auto = document["preprocessing"], document["auto"]
+    screen = None if steps["screen"] is None else validate.count(steps["screen"], "screen")
+    settings = steps["contrast"], bool(steps["standardize"])
+    if (transform := steps["transform"]) is not None:
+        validate.one_of(transform, "transform", TRANSFORMS)
+    if auto is None:
+        validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric"))
+        validate.one_of(steps["covariance"], "covariance", ("pooled",))
+        return MSDA(lam, penalty, reference, *settings, screen=screen, log_transform=transform)
+    model = AutoMSDA(max_features=auto["max_features"], log_transform=transform)
+    stated = Preparation(None, *settings, screen, steps["covariance"])
+    if stated != preparation_of(model) or type(penalty) is not penalties.GroupElasticNet:
+        raise ValueError("its problem is not AutoMSDA's")
+    model.ridge_ = penalty.ridge
+    model.calibration_ = validate.non_negative(auto["calibration"], "calibration")
+    if model.calibration_ == 0:
+        raise ValueError("calibration must be positive")
+    return model
+
+
+def _model(document: Mapping[str, Any]) -> Any:
     classes, p = np.array(document["classes"]), validate.count(document["n_features"], "n_features")
     size, steps, names = len(classes), document["preprocessing"], document["feature_names"]
     if classes.ndim != 1 or size < 2 or len(set(document["classes"])) != size:
@@ -267,8 +300,9 @@ def _model(document: Mapping[str, Any]) -> MSDA:
         classes,
         np.array([validate.count(n, "a count") for n in document["counts"]], np.intp).reshape(size),
         validate.count(steps["reference"], "reference", 0),
-        validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric")),
+        validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric", "weighted")),
         None if steps["scale"] is None else _array(steps["scale"], p),
+        steps["covariance"],
     )
     stated = document["certificate"]
     kkt, gap, relative_gap = (
@@ -291,17 +325,9 @@ def _model(document: Mapping[str, Any]) -> MSDA:
         _array(stored["directions"], len(features), size - 1),
     )
 
-    reference, priors = classes.tolist()[encoding.reference], _array(document["priors"], size)
-    model = MSDA(
-        lam,
-        penalty,
-        reference,
-        encoding.contrast,
-        bool(steps["standardize"]),
-        priors,
-        screen=None if steps["screen"] is None else validate.count(steps["screen"], "screen"),
-        tol=tol,
-    )
+    priors = _array(document["priors"], size)
+    model = _unfitted(document, classes.tolist()[encoding.reference], lam, penalty)
+    model.set_params(priors=priors, tol=tol)
     model.solution_ = Solution(
         lam, float(document["objective"]), certificate, rows(document["theta"]), penalty, encoding
     )

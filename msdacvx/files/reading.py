@@ -32,6 +32,8 @@ class Dataset:
         The names of X's columns, and of its rows.
     notes : tuple of str
         What was assumed, changed or set aside.
+    groups : ndarray of shape (n,) or None
+        Each sample's group, if they were asked for.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Dataset:
     feature_names: tuple[str, ...]
     sample_ids: tuple[str, ...]
     notes: tuple[str, ...]
+    groups: Any = None
 
     def __repr__(self) -> str:
         lines = [f"{len(self.sample_ids):,} samples and {len(self.feature_names):,} features."]

@@ -14,6 +14,7 @@ from msdacvx.certificates.check import check_one
 from msdacvx.estimators.base import names_of, rule_of
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.transforms import apply_transform
 from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
 from msdacvx.files.numbers import NUMBER
@@ -138,8 +139,10 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     if not np.array_equal(np.bincount(positions[codes]), encoding.counts):
         faults.append("The saved counts are not the sizes of the classes.")
 
-    problem = Problem.from_data(X, positions[codes], encoding.reference, encoding.contrast)
-    if not _scale_is_right(problem, preparation_of(model), encoding.scale):
+    X = apply_transform(X, model.log_transform, names or None)
+    preparation = preparation_of(model)._replace(reference=encoding.reference)
+    problem = preparation.unscaled_problem(X, positions[codes])
+    if not _scale_is_right(problem, preparation, encoding.scale):
         return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
     problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
     theta = sparse_theta(solution)
@@ -159,7 +162,8 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
         # Clarabel's residuals, for a user's own penalty, repeat only to the tolerance.
         noise = tol if solution.penalty is None else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))
-        faults += rule.faults(rule_of(model), model.priors_)
+        plain = rule_of(model).calibrated(1 / getattr(model, "calibration_", 1))
+        faults += rule.faults(plain, model.priors_)
     return ModelCheck(not faults, tuple(faults), certificate)
 
 

@@ -30,8 +30,10 @@ def saved(wide, tmp_path):
         mx.MSDA(penalty=mx.SparseGroupLasso(0.5)),
         mx.MSDA(penalty=mx.GroupSCAD()),
         mx.MSDA(100),
+        mx.AutoMSDA(),
+        mx.AutoMSDA(max_features=5, scoring="balanced_error"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_loaded_model_predicts_identically_and_rechecks_with_no_solver(
     wide, tmp_path, monkeypatch, model
@@ -98,6 +100,39 @@ def test_tampering_is_caught_even_with_a_forged_checksum_and_tolerance(saved, ro
     assert not result.ok and "edited" not in result.faults[0]
 
 
+@pytest.mark.parametrize("transform", ["log2", "log-cpm"])
+@pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV, mx.AutoMSDA])
+def test_a_transform_is_saved_and_applied(wide, tmp_path, kind, transform):
+    counts, y = np.round(np.exp(wide[0])), wide[1]
+    totals = counts.sum(axis=1, keepdims=True) / 1e6 if transform == "log-cpm" else 1
+    logs = np.log2(1 + counts / totals)
+    model = kind(log_transform=transform).fit(sparse.csr_array(counts), y)
+    mx.save_model(model, tmp_path / "m.json", counts, y)
+    expected = kind().fit(logs, y).predict_proba(logs)
+    loaded = mx.load_model(tmp_path / "m.json")
+    np.testing.assert_allclose(loaded.predict_proba(counts), expected, atol=1e-4)
+    assert mx.check_model(tmp_path / "m.json", counts, y)
+    with pytest.raises(ValueError, match="negative values.*log scale"):
+        loaded.predict(wide[0])
+
+
+@pytest.mark.parametrize(
+    "route, value",
+    [(["auto", "calibration"], 0.3), (["preprocessing", "transform"], "log2"), (["lam"], 0.1)],
+)
+def test_a_version_2_file_opens_and_tampering_is_caught(tmp_path, route, value):
+    data, path = mx.read_table(FIXTURES / "training.csv", "class"), FIXTURES / "model_v2.json"
+    X = np.exp(data.X).round(3)
+    expected = pd.read_csv(FIXTURES / "model_v2_predictions.csv")
+    np.testing.assert_allclose(mx.load_model(path).predict_proba(X), expected, atol=1e-12)
+    assert mx.check_model(path, X, data.y)
+    document = json.loads(path.read_text())
+    (document[route[0]] if route[1:] else document)[route[-1]] = value
+    del document["checksum"]
+    (tmp_path / "m").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    assert not mx.check_model(tmp_path / "m", X, data.y)
+
+
 def test_an_edited_figure_or_other_data_fail(saved):
     path, X, y = saved
     assert mx.check_model(path, X[X.columns[::-1]].assign(extra=1), y).ok
@@ -116,7 +151,7 @@ def test_an_edited_figure_or_other_data_fail(saved):
         (lambda text: pickle.dumps(print), "not a model file"),
         (lambda text: b"[" * 100_000, "not a model file"),
         (lambda text: b'{"a": 1}', "not an msdacvx model"),
-        (lambda text: text.replace('"version": 1', '"version": 2').encode(), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3').encode(), "version 3.*Upgrade"),
         (lambda text: text.replace('"GroupLasso"', '"os.system"').encode(), "damaged"),
         (lambda text: text.replace('"slopes"', '"other"').encode(), "damaged"),
         (lambda text: text.replace('"n_features": 80', '"n_features": 2').encode(), "damaged"),
