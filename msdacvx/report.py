@@ -16,6 +16,8 @@ from matplotlib.figure import Figure
 from msdacvx import _validation as validate
 from msdacvx import plots
 from msdacvx._rows import lengths
+from msdacvx.estimators.msda import preparation_of
+from msdacvx.estimators.tuned import loss_name
 from msdacvx.files.model_file import model_text
 from msdacvx.files.writing import csv_text, write_files
 from msdacvx.penalties import GeneSetLasso
@@ -24,7 +26,6 @@ from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.results import encoding_of
 from msdacvx.solving import lambda_max, solve_path
-from msdacvx.theory.conditions import estimate_c0
 
 
 def write_results(
@@ -40,7 +41,7 @@ def write_results(
 
     Parameters
     ----------
-    model : MSDA or MSDACV
+    model : MSDA, MSDACV or AutoMSDA
         Fitted.
     folder : str or path
         It is created if need be. Other files in it are left alone.
@@ -95,7 +96,10 @@ def result_files(
         classes=model.classes_.tolist(),
         reference=encoding_of(model.solution_).reference,
         counts=encoding_of(model.solution_).counts.tolist(),
-        penalty=repr(model.penalty or "GroupLasso()").strip("'"),
+        penalty=_penalty_text(model),
+        preparation=preparation_of(model),
+        evidence=_evidence(model),
+        cautions=getattr(model, "cautions_", ()),
         features=features,
         sets=_selected_sets(model.solution_),
         confusion=model.cv_confusion_.tolist() if hasattr(model, "cv_confusion_") else None,
@@ -104,6 +108,27 @@ def result_files(
         understood=understood.splitlines()[2:],
     )
     return {"model.json": saved, "selected_features.csv": csv_text(features), "report.html": page}
+
+
+def _penalty_text(model: Any) -> str:
+    if hasattr(model, "ridge_"):
+        return f"the group elastic net with a ridge of {model.ridge_:g}, as AutoMSDA chose"
+    return "GroupLasso()" if model.penalty is None else repr(model.penalty)
+
+
+def _evidence(model: Any) -> dict[str, Any]:
+    """What cross-validation showed. A loaded model keeps only its error."""
+    evidence = dict.fromkeys(("error", "spread", "balanced", "nested", "stable", "criterion"))
+    if np.isfinite(getattr(model, "cv_error_", np.inf)):
+        evidence |= {"error": model.cv_error_, "nested": getattr(model, "nested_error_", None)}
+    if evidence["error"] is not None and hasattr(model, "cv_confusion_"):
+        tested, right = model.cv_confusion_.sum(axis=1), model.cv_confusion_.diagonal()
+        evidence["balanced"] = 1 - np.mean(right[tested > 0] / tested[tested > 0])
+        evidence["spread"] = model.cv_se_[np.abs(model.path_.lambdas - model.lam_).argmin()]
+        evidence["criterion"] = loss_name(model)
+    if hasattr(model, "selection_frequency_"):
+        evidence["stable"] = np.count_nonzero(model.selection_frequency_[model.support_] > 0.5)
+    return evidence
 
 
 def _selected_sets(solution: Any) -> list[Any]:
@@ -115,10 +140,14 @@ def _feature_table(model: Any) -> list[list[Any]]:
     """A header, then the selected features, largest ‖θ_j‖ first."""
     encoding, rows = encoding_of(model.solution_), model.solution_.theta[model.support_]
     columns = [f"theta {label}" for label in np.delete(encoding.classes, encoding.reference)]
-    if encoding.contrast == "symmetric":
+    if encoding.contrast != "reference":
         columns = [f"theta contrast {k + 1}" for k in range(len(columns))]
     named = zip(model.selected_features_, lengths(rows).tolist(), rows.tolist(), strict=True)
     body = [[name, size, *row] for name, size, row in named]
+    if hasattr(model, "selection_frequency_"):
+        columns.append("selection frequency")
+        for row, feature in zip(body, model.support_, strict=True):
+            row.append(float(model.selection_frequency_[feature]))
     return [["feature", "norm", *columns], *sorted(body, key=lambda row: -row[1])]
 
 
@@ -139,8 +168,6 @@ def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
     drawings["paths"] = paths
     if solution.penalty is not None and isinstance(bind(solution.penalty, problem), BoundRowNorm):
         drawings["kkt"] = partial(plots.kkt_margins, solution, problem)
-    if (c0 := estimate_c0(problem, solution.theta)) is not None:
-        drawings["c0"] = partial(plots.c0_margins, c0, feature_names=problem.feature_names)
     pictures = {}
     for name, draw in drawings.items():
         figure, stream = Figure(figsize=(5.2, 3.7), layout="constrained"), io.BytesIO()

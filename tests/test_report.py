@@ -47,10 +47,11 @@ def test_users_text_stays_text(tmp_path):
 @pytest.mark.parametrize(
     "model, pictures, words",
     [
-        (mx.MSDACV(), 5, "λ was chosen on the same folds"),
-        (mx.MSDACV(penalty=mx.GroupMCP(), standardize=True, screen=20), 5, "stationary point"),
+        (mx.AutoMSDA(nested=True, max_features=9), 4, "Expect an error of about"),
+        (mx.MSDACV(), 4, "λ was chosen on the same folds"),
+        (mx.MSDACV(penalty=mx.GroupMCP(), standardize=True, screen=20), 4, "stationary point"),
         (mx.MSDA(100), 3, "largest prior"),
-        (mx.MSDA(2, GeneSets()), 3, "nothing was cross-validated"),
+        (mx.MSDA(2, GeneSets()), 2, "nothing was cross-validated"),
     ],
 )
 def test_the_report_is_self_contained(wide, tmp_path, model, pictures, words):

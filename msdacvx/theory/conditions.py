@@ -8,7 +8,6 @@ from msdacvx import _validation as validate
 from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
-from msdacvx.problem import Problem
 from msdacvx.theory.population import Population, require_population
 
 
@@ -64,22 +63,6 @@ def check_c0(population: Population) -> C0Check:
     """
     require_population(population)
     return _c0(*regression_on_support(population), population.theta[population.support])
-
-
-def estimate_c0(problem: Problem, theta: Floats) -> C0Check | None:
-    """(C0) with a sample's Σ and θ in place of the true ones; None where that is undefined."""
-    support = np.flatnonzero(theta.any(axis=1))
-    others = np.setdiff1d(np.flatnonzero(problem.factor.variances), support)
-    if not 0 < len(support) <= problem.freedom or len(others) == 0:
-        return None
-    inner = problem.factor.gram(support, support)
-    deviations = np.sqrt(np.diag(inner).clip(0))
-    if not deviations.all():
-        return None
-    correlation = inner / np.outer(deviations, deviations)
-    if np.linalg.matrix_rank(correlation, hermitian=True) < len(support):
-        return None
-    return _c0(others, _solve(inner, problem.factor.gram(support, others)).T, theta[support])
 
 
 def _solve(covariance: Floats, right: Floats) -> Floats:

@@ -7,7 +7,6 @@ from scipy.stats import norm
 
 import msdacvx as mx
 from msdacvx import theory
-from msdacvx.theory.conditions import estimate_c0
 from tests.helpers import make_data
 
 
@@ -156,11 +155,3 @@ def test_symmetry_is_judged_in_each_features_units(units):
     sigma[2, 1] = 1.5 + 1e-13
     kept = mx.theory.Population(means, sigma * np.outer(units, units)).sigma
     assert np.array_equal(kept, kept.T)
-
-
-def test_the_estimate_of_c0_finds_the_rank_in_any_units(tall):
-    X, y = tall
-    theta = np.eye(12, 2)
-    assert estimate_c0(mx.Problem.from_data(X * ([1e-10] + [1] * 11), y), theta) is not None
-    X[:, 0] = 1e-10 * X[:, 1]
-    assert estimate_c0(mx.Problem.from_data(X, y), theta) is None
