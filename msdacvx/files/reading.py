@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msdacvx import _validation as validate
-from msdacvx.files import cleaning
-from msdacvx.files.geo import is_geo, read_geo
-from msdacvx.files.grid import load, to_grid
-from msdacvx.files.h5ad import is_h5ad, read_h5ad
-from msdacvx.files.layout import from_grid
-from msdacvx.files.table import Options, Table, some
+from msdacvx.files.tables import cleaning
+from msdacvx.files.tables.assembly import assemble
+from msdacvx.files.tables.formats import read_matrix
+from msdacvx.files.tables.names import some
+from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.sample_sheet import read_sheet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,9 +53,12 @@ class Dataset:
     sample_ids: tuple[str, ...]
     notes: tuple[str, ...]
     groups: Any = None
+    _n_features_in_file: int | None = None  # If only some were asked for.
 
     def __repr__(self) -> str:
-        lines = [f"{len(self.sample_ids):,} samples and {len(self.feature_names):,} features."]
+        count, total = len(self.feature_names), self._n_features_in_file
+        share = f"{count:,} of {total:,}" if total and total > count else f"{count:,}"
+        lines = [f"{len(self.sample_ids):,} samples and {share} features."]
         if self.y is not None:
             classes, counts = (part.tolist() for part in np.unique(self.y, return_counts=True))
             shown = [
@@ -83,23 +85,31 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     features: Sequence[str] | None = None,
+    groups: str | None = None,
+    layer: str | None = None,
+    samples_sheet: str | None = None,
+    join_on: str | None = None,
+    unlabelled: str = "refuse",
+    unnamed: str = "refuse",
 ) -> Dataset:
-    """Read delimited text (also gzipped), xlsx, a GEO series matrix or GDS SOFT file, or .h5ad.
+    """Read a table of samples and features, whichever way round it is.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        Delimited text, xlsx, GCT, Parquet, ARFF, h5ad, or a GEO series matrix or GDS SOFT file. It
+        may be packed by gzip, bz2, xz or zip.
     label : str, optional
         The column of class labels; for GEO, the characteristic or subset type.
     samples : str or path, optional
-        A sample sheet that holds the label column. It is joined by sample name.
+        A sample sheet that holds the label column. It is joined by sample name, and may be a GEO
+        series matrix. A CLS file labels the samples in order, and needs no ``label``.
     genes_in : {"rows", "columns"}, optional
         Where the features lie. By default it is inferred.
     id_column : str, optional
         The column that names the rows.
     ignore : list of str, optional
-        Columns to set aside.
+        Columns, or rows, to set aside.
     missing : {"refuse", "impute", "drop-features", "drop-samples", "keep"}, default "refuse"
         For cells that are not numbers. "impute" uses the feature's mean, and "keep" leaves NaN.
     repeats : {"refuse", "first", "mean"}, default "refuse"
@@ -112,6 +122,16 @@ def read_table(
         The text encoding, and the worksheet of a workbook.
     features : list of str, optional
         Return only these, in this order. Faults in other features are then ignored.
+    groups : str, optional
+        A column, such as the patient, to return as ``groups``.
+    layer : str, optional
+        For h5ad: "X", "raw" or the name of a layer.
+    samples_sheet, join_on : str, optional
+        The worksheet of ``samples``, and its column of sample names. By default they are inferred.
+    unlabelled : {"refuse", "drop", "keep"}, default "refuse"
+        For samples with no label. "keep" takes a word such as null or NA for a class.
+    unnamed : {"refuse", "drop"}, default "refuse"
+        For features with no name.
 
     Returns
     -------
@@ -138,25 +158,30 @@ def read_table(
     >>> data.X["g1"].tolist(), data.y.tolist()
     ([1.5, 2.5, 3.5], ['a', 'a', 'b'])
     """
-    validate.one_of(
-        missing, "missing", ("refuse", "impute", "drop-features", "drop-samples", "keep")
-    )
-    validate.one_of(repeats, "repeats", ("refuse", "first", "mean"))
-    validate.one_of(similar_labels, "similar_labels", ("refuse", "merge", "keep"))
-    validate.one_of(genes_in or "rows", "genes_in", ("rows", "columns"))
-    validate.one_of(decimal or ".", "decimal", (".", ","))
-    ignore = [ignore] if isinstance(ignore, str) else ignore
-    features = None if features is None else list(features)
-    options = Options(label, samples, genes_in, id_column, ignore, decimal, encoding, features)
-    table = _read(validate.file_path(path, "path"), sheet, options)
+    given = {name: value for name, value in locals().items() if name != "path"}
+    given["ignore"] = [ignore] if isinstance(ignore, str) else list(ignore)
+    given["features"] = None if features is None else list(features)
+    return read_dataset(path, Options(**given, known_features=frozenset(given["features"] or ())))
 
-    if features is not None:
-        wanted = set(features)
-        table.keep_features([j for j, name in enumerate(table.names) if name in wanted])
+
+def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
+    matrix = read_matrix(validate.file_path(path, "path"), options)
+    table = assemble(matrix, read_sheet(options), options)
+    options.refuse_unused()
+
+    missing, unlabelled, features = (
+        options.policy("missing"),
+        options.policy("unlabelled"),
+        options.features,
+    )
+    if missing == "drop-samples" and unlabelled == "refuse":
+        unlabelled = "drop"
+    cleaning.settle_unnamed(table, options.policy("unnamed"))
     cleaning.refuse_rounded_integers(table)
-    cleaning.settle_missing_labels(table, missing)
+    cleaning.settle_missing_labels(table, unlabelled)
     cleaning.settle_missing_values(table, missing, keep_empty=features is not None)
-    cleaning.settle_repeats(table, repeats)
+    cleaning.settle_repeats(table, options.policy("repeats"))
+    cleaning.refuse_missing_groups(table)
     if features is not None:
         positions = {name: j for j, name in enumerate(table.names)}
         if absent := [name for name in features if name not in positions]:
@@ -166,29 +191,13 @@ def read_table(
         table.keep_features([positions[name] for name in features])
     if not table.ids or not (table.names or features == []):
         raise ValueError(" ".join(["No samples with numeric features are left.", *table.notes]))
-    y = (
-        None
-        if table.labels is None
-        else cleaning.settle_labels(table.labels, similar_labels, table.notes)
-    )
-    X = table.values
-    if not validate.is_sparse(X):
-        X = pd.DataFrame(np.ascontiguousarray(X), table.ids, table.names)
-    return Dataset(X, y, tuple(table.names), tuple(table.ids), tuple(table.notes))
-
-
-def _read(path: Path, sheet: str | None, options: Options) -> Table:
-    notes: list[str] = []
-    if is_h5ad(path):
-        table = read_h5ad(path, options, notes)
-    elif isinstance(content := load(path, options.encoding, sheet, notes), str) and is_geo(content):
-        table = read_geo(path, content, options, notes)
+    X, y = table.values, None
+    if table.labels is not None:
+        y = cleaning.settle_labels(table.labels, options.policy("similar_labels"), table.notes)
+    if validate.is_sparse(X):
+        X = X.tocsr()
     else:
-        # A name that should be in the header helps to find it.
-        clue = options.label if options.samples is None else None
-        clue = clue or next(iter(options.features or ()), None)
-        return from_grid(to_grid(path, content, clue, notes), options, notes)
-    if ignored := [name for name in table.names if name in options.ignore]:
-        table.notes.append(f"Set aside: {some(ignored)}.")
-        table.keep_features([j for j, name in enumerate(table.names) if name not in ignored])
-    return table
+        X = pd.DataFrame(np.ascontiguousarray(X), table.ids, table.names)
+    groups = None if table.groups is None else np.array(table.groups, dtype=object)
+    total = None if features is None else table.n_features_in_file
+    return Dataset(X, y, tuple(table.names), tuple(table.ids), tuple(table.notes), groups, total)

@@ -17,8 +17,8 @@ from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
-from msdacvx.files.numbers import NUMBER
 from msdacvx.files.rule_check import RuleCheck
+from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import AdaptiveGroupLasso, Penalty
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.problem import Problem

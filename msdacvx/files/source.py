@@ -1,9 +1,16 @@
 """A file's bytes and text, within the size limits."""
 
+import bz2
 import codecs
 import gzip
-import zlib
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 MAX_BYTES = 2 * 10**9
 MAX_CELLS = 10**8
@@ -19,15 +26,41 @@ _MARKS = [
 ]
 
 
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    "xz": (rb"\xfd7zXZ\0", lzma.open),
+}
+_NOT_TEXT = "The file is not a text table, or in another format that is read. Save it as CSV."
+_MOST_LAYERS = 3  # Of compression. An archive can be made to contain itself.
+_NOT_DATA = re.compile(r"(.*/)?(__MACOSX/.*|\..*|readme[^/]*|licen[cs]e[^/]*|)", re.IGNORECASE)
+
+
+class Refusal(ValueError):  # noqa: N818
+    """One of our own messages, which `damage` lets through."""
+
+
+@contextmanager
+def damage(path: Path, kind: str) -> Iterator[None]:
+    """Libraries raise nearly anything at a damaged file."""
+    try:
+        yield
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error)[:200] or type(error).__name__
+        raise ValueError(f"{path.name} is not a readable {kind} ({cause}).") from None
+
+
 def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = MAX_BYTES) -> None:
     """``size`` is in bytes, unpacked from ``packed`` bytes."""
     if size > MAX_BYTES or cells > MAX_CELLS:
-        raise ValueError(
+        raise Refusal(
             f"{path.name} is past the size limit of {MAX_BYTES:,} bytes or {MAX_CELLS:,} cells. "
             "Load it in Python and pass the array to MSDACV."
         )
     if size > max(_ALWAYS_SAFE, _MAX_EXPANSION * packed):
-        raise ValueError(
+        raise Refusal(
             f"{path.name} unpacks to over {_MAX_EXPANSION} times its size, which is past "
             "the limit. "
             "If it really is a table, unpack it first."
@@ -35,39 +68,71 @@ def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = 
 
 
 def read_bytes(path: Path) -> bytes:
+    """Unpacked, unless it is an xlsx workbook."""
     refuse_oversize(path, size=path.stat().st_size)
     with path.open("rb") as file:
-        stream = gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file  # noqa: SIM115
-        chunks, size = [], 0
-        try:
-            while chunk := stream.read(2**24):
-                chunks.append(chunk)
-                refuse_oversize(
-                    path,
-                    size=(size := size + len(chunk)),
-                    packed=file.tell() if file.seekable() else MAX_BYTES,
-                )
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(
-                f"{path.name} is a damaged or truncated gzip file ({error})."
-            ) from None
+        data = _read(path, file, lambda: MAX_BYTES)
+    packed = len(data)
+    for _ in range(_MOST_LAYERS):
+        if (unpacked := _unpack(path, data, packed)) is data:
+            break
+        data = unpacked
+    return data
+
+
+def _read(path: Path, stream: Any, packed: Callable[[], int]) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(2**24):
+        chunks.append(chunk)
+        refuse_oversize(path, size=(size := size + len(chunk)), packed=packed())
     return b"".join(chunks)
 
 
-def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+def _unpack(path: Path, data: bytes, packed: int) -> bytes:
+    file = io.BytesIO(data)
+    for name, (magic, opener) in _COMPRESSIONS.items():
+        if re.match(magic, data):
+            with damage(path, f"archive: it is a damaged or truncated {name} file"):
+                return _read(path, opener(file), lambda: min(file.tell(), packed))
+    if not data.startswith(b"PK\x03\x04"):
+        return data
+    with damage(path, "xlsx workbook or zip archive"):
+        archive = zipfile.ZipFile(file)
+        refuse_oversize(path, size=sum(part.file_size for part in archive.filelist), packed=packed)
+        names = archive.namelist()
+        if "[Content_Types].xml" in names:
+            return data
+        if "content.xml" in names:
+            raise Refusal(f"{path.name} is an OpenDocument file. Save it as xlsx or CSV.")
+        members = [name for name in names if not _NOT_DATA.fullmatch(name)]
+        if len(members) != 1:
+            raise Refusal(
+                f"{path.name} is a zip archive of {len(members)} files, {members[:5]}. "
+                "Unpack the one to read."
+            )
+        return _read(path, archive.open(members[0]), lambda: packed)
+
+
+def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | None = None) -> str:
+    """``fallback`` is tried where the bytes are not UTF-8, and mark no encoding."""
     encoding = encoding or _marked_encoding(data[:4096])
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
     except UnicodeError as error:
+        if fallback and not encoding:
+            with suppress(ValueError):
+                return decode(data, fallback, notes)
+        if b"\0" in data and not encoding:
+            raise ValueError(_NOT_TEXT) from None
         partly_utf8 = not data.decode("utf-8", "ignore").isascii()
         if encoding or partly_utf8 or any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
             raise ValueError(f"The file is not readable text ({error}). Try --encoding.") from None
         text = data.decode("cp1252")
         notes.append("The file is not UTF-8, so it was read as Windows-1252; see --encoding.")
     if "\0" in text:
-        raise ValueError("The file is not a text table. Save it as CSV, xlsx or h5ad.")
+        raise ValueError(_NOT_TEXT)
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -1,30 +1,33 @@
 """A θ from another program: a table with one row a feature and K-1 columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from msdacvx._types import Floats
-from msdacvx.files.grid import load, to_grid
-from msdacvx.files.layout import parse_cells
-from msdacvx.files.numbers import NUMBER
-from msdacvx.files.table import some
+from msdacvx.files.tables.formats import read_matrix
+from msdacvx.files.tables.names import some
+from msdacvx.files.tables.numbers import NUMBER, parse_cells
+from msdacvx.files.tables.options import Options
 
 
 def read_theta(path: Path, names: Sequence[str], n_contrasts: int) -> Floats:
     """Rows named by feature may come in any order, and zero ones may be left out."""
-    grid = to_grid(path, load(path, None, None, []), None, [])
-    cells = grid.cells
-    if len(cells) == len(names) - 1 and all(map(NUMBER.fullmatch, grid.header[-n_contrasts:])):
-        cells = np.vstack([np.array(grid.header, dtype=object), cells])  # There was no header.
+    matrix = read_matrix(path, Options())
+    if matrix.genes_in is not None:
+        raise ValueError(f"{path.name} holds data. θ must be a plain table, such as CSV.")
+    cells, header = matrix.cells, matrix.columns.names
+    if len(cells) == len(names) - 1 and all(map(NUMBER.fullmatch, header[-n_contrasts:])):
+        cells = np.vstack([np.array(header, dtype=object), cells])  # There was no header.
     if cells.shape[1] not in (n_contrasts, n_contrasts + 1):
         raise ValueError(
             f"{path.name} has {cells.shape[1]} columns. θ needs {n_contrasts}, one for each class "
             "but the "
             "reference, after an optional column of feature names."
         )
-    rows = parse_cells(cells[:, -n_contrasts:], None, grid.delimiter)
+    rows = parse_cells(replace(matrix, cells=cells[:, -n_contrasts:]), Options())
     if np.isnan(rows).any():
         raise ValueError(
             f"Row {np.argwhere(np.isnan(rows))[0, 0] + 1} of {path.name} is not all numbers."

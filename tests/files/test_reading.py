@@ -191,7 +191,7 @@ def test_repeated_feature_names(read):
 
 
 @pytest.mark.parametrize(
-    "one, other", [("01", "1"), ("1.0", "1"), ("Tumour", "tumour"), ("a", "a ")]
+    "one, other", [("01", "1"), ("1.0", "1"), ("Tumour", "tumour"), ("a b", "a  b")]
 )
 def test_similar_labels_are_never_silently_merged_or_split(read, one, other):
     text = CLEAN.assign(**{"class": [one, other, "z"] * 2}).to_csv()

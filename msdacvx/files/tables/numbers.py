@@ -2,17 +2,18 @@
 
 import math
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from msdacvx._types import Floats
+from msdacvx.files.tables.matrix import Matrix
+from msdacvx.files.tables.options import Options
 
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null"])
-NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+−]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d+)?")
 # Digits dressed up, such as 12%, $5 or 1 234,5: a damaged number rather than a word.
-DRESSED_NUMBER = re.compile(r"[-+−<>~(='\"$€£\s]*\d[\d.,'’\s]*[-%)\"$€£\s]*")
+DRESSED_NUMBER = re.compile(r"[-+−<>~(='\"$€£\s]*\d[\d.,'’\s]*+[-%)\"$€£\s]*")
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -20,9 +21,35 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def decimal_mark(cells: np.ndarray, delimiter: str | None) -> str:
+def is_float(cell: str) -> bool:
+    """A quick test for the usual case: a finite number with a decimal point."""
+    try:
+        return math.isfinite(float(cell)) and "_" not in cell
+    except ValueError:
+        return False
+
+
+def parse_cells(matrix: Matrix, options: Options) -> Floats:
+    # GEO's mark is fixed too, but a spreadsheet may have changed it.
+    if matrix.decimal is not None and matrix.delimiter is None:
+        if options.decimal == matrix.decimal:
+            options.use("decimal")
+        return parse(matrix.cells, matrix.decimal)
+    try:
+        mark = options.use("decimal") or matrix.decimal or _mark(matrix.cells, matrix.delimiter)
+    except ValueError:
+        if (mark := options.recall("decimal")) is None:
+            raise
+    return parse(matrix.cells, mark)
+
+
+def _in_file_order(cells: np.ndarray) -> np.ndarray:
+    return cells.T if cells.strides[0] < cells.strides[1] else cells
+
+
+def _mark(cells: np.ndarray, delimiter: str | None) -> str:
     """The mark that these cells use. Refuses to choose where it could also group thousands."""
-    rows = [row for row in cells if "," in "".join(row)]
+    rows = [row for row in _in_file_order(cells).tolist() if "," in "".join(row)]
     commas = [
         cell
         for row in rows
@@ -47,17 +74,24 @@ def decimal_mark(cells: np.ndarray, delimiter: str | None) -> str:
     return mark
 
 
-def parse(cells: Sequence[str], decimal: str) -> Floats:
+def parse(cells: np.ndarray, decimal: str) -> Floats:
     """NaN for each cell that is not a finite number."""
-    joined = "".join(cells)
-    if decimal == "." and "_" not in joined:  # Python would read 1_2 as 12.
-        with suppress(ValueError):
-            values = np.array(cells, dtype=float)
-            return np.where(np.isfinite(values), values, np.nan)
-    return np.array([_parse_cell(cell.strip(), decimal) for cell in cells])
+    lines = _in_file_order(cells)
+    values = np.empty(lines.shape)
+    for target, line in zip(values, lines, strict=True):
+        row = line.tolist()
+        if decimal == "." and "_" not in "".join(row):  # Python would read 1_2 as 12.
+            with suppress(ValueError):
+                target[:] = list(map(float, row))
+                continue
+        target[:] = [_parse_cell(cell.strip(), decimal) for cell in row]
+    values[np.isinf(values)] = np.nan
+    return values if lines is cells else values.T
 
 
 def _parse_cell(cell: str, decimal: str) -> float:
+    if decimal == "." and is_float(cell):
+        return float(cell)
     whole, mark, rest = cell.partition(decimal)
     grouping = "," if decimal == "." else "."
     if grouping in cell:

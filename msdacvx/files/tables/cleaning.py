@@ -9,24 +9,48 @@ import numpy as np
 from scipy import sparse
 
 from msdacvx._rounding import LIMIT
-from msdacvx.files.grid import folded
-from msdacvx.files.numbers import NUMBER, is_missing
-from msdacvx.files.table import Table, some
+from msdacvx.files.tables.names import DATE, folded, is_named, some
+from msdacvx.files.tables.numbers import NUMBER, is_missing
+from msdacvx.files.tables.table import Table
 
 
-def settle_missing_labels(table: Table, missing: str) -> None:
+def settle_missing_labels(table: Table, unlabelled: str) -> None:
     labels = table.labels or []
     lacking = [i for i, label in enumerate(labels) if is_missing(label)]
+    if unlabelled == "keep":
+        lacking = [i for i in lacking if not labels[i].strip()]
     if not lacking:
         return
-    if missing != "drop-samples":
+    if unlabelled != "drop":
+        words = sorted({labels[i].strip() for i in lacking} - {""})
+        keep = f" If {some(words)} names a class, pass --unlabelled keep." * bool(words)
         raise ValueError(
             f"{len(lacking)} of the samples have no label, the first being "
-            f"{table.sample(lacking[0])}. "
-            "Fill them in, or pass --missing drop-samples."
+            f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
         )
     table.notes.append(f"Dropped samples with no label: {some([table.ids[i] for i in lacking])}.")
     table.keep_samples(np.delete(np.arange(len(labels)), lacking))
+
+
+def refuse_missing_groups(table: Table) -> None:
+    if lacking := [i for i, group in enumerate(table.groups or ()) if is_missing(group)]:
+        raise ValueError(
+            f"{len(lacking)} of the samples have no group, the first being "
+            f"{table.sample(lacking[0])}. Give each one."
+        )
+
+
+def settle_unnamed(table: Table, unnamed: str) -> None:
+    if "" not in table.names:
+        return
+    count = table.names.count("")
+    if unnamed != "drop":
+        raise ValueError(
+            f"Feature number {table.names.index('') + 1} has no name ({count:,} such in all). Take "
+            "the names from another column with --id-column, or pass --unnamed drop."
+        )
+    table.notes.append(f"Dropped {count:,} features that have no name.")
+    table.keep_features([j for j, name in enumerate(table.names) if name])
 
 
 def refuse_rounded_integers(table: Table) -> None:
@@ -34,7 +58,7 @@ def refuse_rounded_integers(table: Table) -> None:
         return
     for i, j in np.argwhere(np.abs(table.values) >= LIMIT):
         cell = table.text[i, j].strip().replace("−", "-")
-        whole = re.fullmatch(r"([-+]?\d+)([.,]0?)?", cell)
+        whole = re.fullmatch(r"([-+]?\d{1,400})([.,]0?)?", cell)
         if whole and int(whole[1]) != float(table.values[i, j]):
             raise ValueError(
                 f"Feature {table.names[j]!r} of {table.sample(i)} is {cell[:40]}, which double "
@@ -84,16 +108,21 @@ def settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> No
 
 
 def settle_repeats(table: Table, repeats: str) -> None:
-    if "" in table.names:
-        raise ValueError(
-            f"Feature number {table.names.index('') + 1} has no name. Name it or remove it."
-        )
+    dates = [name for name in dict.fromkeys(table.names) if "-" in name and is_named(DATE, name)]
+    mangled = f"A spreadsheet seems to have turned gene names into dates: {some(dates)}."
+    if dates:
+        table.notes.append(mangled)
     positions = defaultdict(list)
     for j, name in enumerate(table.names):
         positions[name].append(j)
     repeated = [name for name, found in positions.items() if len(found) > 1]
     if not repeated:
         return
+    if repeats == "refuse" and set(repeated) & set(dates):
+        raise ValueError(
+            f"{mangled} Different genes, such as MARC1 and MARCH1, now share a name. Export the "
+            "names again as text, or leave those out with --ignore."
+        )
     if repeats == "refuse":
         where = ", ".join(str(j + 1) for j in positions[repeated[0]][:5])
         raise ValueError(
@@ -115,9 +144,14 @@ def settle_repeats(table: Table, repeats: str) -> None:
 
 def settle_labels(labels: list[str], similar: str, notes: list[str]) -> Any:
     """Labels that are all plain integers become integers, so that 10 sorts after 2."""
+    if similar != "keep":
+        trimmed = {label: label.strip() for label in labels}
+        if padded := [label for label, text in trimmed.items() if label != text]:
+            notes.append(f"Trimmed the spaces around the labels {some(padded)}.")
+        labels = [trimmed[label] for label in labels]
     spellings: dict[Any, list[str]] = defaultdict(list)
     for label in dict.fromkeys(labels):
-        is_number = NUMBER.fullmatch(label.strip())
+        is_number = NUMBER.fullmatch(label.strip()) and not re.search(r"[eE].{6}", label)
         key = (
             Decimal(label.strip().replace(",", ".").replace("−", "-"))
             if is_number

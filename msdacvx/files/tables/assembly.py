@@ -1,0 +1,190 @@
+"""From any format's matrix to samples, features and labels: orient, name, set aside and join."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msdacvx.files.tables import numbers
+from msdacvx.files.tables.gct import CLS_TITLE
+from msdacvx.files.tables.margins import separate_gene_annotations, separate_sample_annotations
+from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
+from msdacvx.files.tables.names import (
+    STRANDS,
+    SUMMARY,
+    TOTAL,
+    UNASSIGNED,
+    is_named,
+    matches,
+    some,
+)
+from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.orientation import genes_are_in_rows
+from msdacvx.files.tables.sample_sheet import join
+from msdacvx.files.tables.table import Table
+
+
+def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) -> Table:
+    in_rows, is_plain = genes_are_in_rows(matrix, sheet, options), matrix.genes_in is None
+    options.notes.append("Genes are in rows." if in_rows else "Samples are in rows.")
+    if isinstance(sheet, Annotation) and not is_plain:  # Before --ignore shifts the samples.
+        flipped = _labelled(matrix.transposed() if in_rows else matrix, sheet)
+        matrix = flipped.transposed() if in_rows else flipped
+    matrix, unmatched = _ignore(matrix, _ignored(options), options.notes)
+    if is_plain and in_rows:
+        matrix = separate_gene_annotations(matrix, sheet, options)
+    # From here on, samples are in rows.
+    matrix = matrix.transposed() if in_rows else matrix
+    if is_plain:
+        _refuse_absent_label(matrix, sheet, options)
+        matrix = separate_sample_annotations(matrix, in_rows, options)
+    matrix, ids_are_given = _name(matrix, in_rows, options)
+    # What --ignore did not find among the file's columns, it looks for among its rows.
+    flipped, unmatched = _ignore(
+        matrix if in_rows else matrix.transposed(), unmatched, options.notes
+    )
+    matrix = flipped if in_rows else flipped.transposed()
+    if unmatched := [name for name in unmatched if name in options.ignore]:
+        options.notes.append(f"Not ignored, as there is no such column or row: {some(unmatched)}.")
+    matrix = _without_summaries(matrix, in_rows, options)
+
+    if isinstance(sheet, Annotation) and is_plain:
+        matrix = _labelled(matrix, sheet)
+    samples, labels, groups = _describe(matrix.rows, sheet, options, ids_are_given)
+    if is_plain:
+        _note_annotations(samples, in_rows, options)
+    n_features = matrix.cells.shape[1]
+    if options.features is not None:
+        wanted, names = set(options.features), matrix.columns.names
+        matrix = matrix.without_columns(j for j, name in enumerate(names) if name not in wanted)
+    values, text = matrix.cells, None
+    if values.dtype == object:
+        values, text = numbers.parse_cells(matrix, options), matrix.cells
+    table = Table(values, matrix.columns.names, samples.names, options.notes, n_features, text)
+    table.places, table.groups = samples.places, groups and groups.stripped()
+    if labels is not None:
+        table.labels = labels.values
+        if labels.optional and (lacking := [i for i, v in enumerate(labels.values) if not v]):
+            names = [table.ids[i] for i in lacking]
+            options.notes.append(f"Left out, as they have no {options.label!r}: {some(names)}.")
+            table.keep_samples(np.delete(np.arange(len(table.ids)), lacking))
+    return table
+
+
+def _labelled(matrix: Matrix, labels: Annotation) -> Matrix:
+    if len(labels.values) != matrix.cells.shape[0]:
+        raise ValueError(
+            f"The CLS file labels {len(labels.values)} samples, but the table has "
+            f"{matrix.cells.shape[0]}."
+        )
+    annotations = [*matrix.rows.annotations, labels]
+    return replace(matrix, rows=replace(matrix.rows, annotations=annotations))
+
+
+def _ignored(options: Options) -> list[str]:
+    recalled = options.remembered.get("ignore")
+    recalled = list(map(str, recalled)) if isinstance(recalled, list) else []
+    return [*options.ignore, *(name for name in recalled if name not in options.known_features)]
+
+
+def _ignore(matrix: Matrix, names: list[str], notes: list[str]) -> tuple[Matrix, list[str]]:
+    """Drop the columns with these names. Returns also the names that none has."""
+    header = matrix.columns.names
+    found = {name: matches(name, header) for name in names}
+    if positions := sorted({j for part in found.values() for j in part}):
+        notes.append(f"Set aside, as asked: {some([header[j] for j in positions], 10)}.")
+    if len(positions) == len(header):
+        raise ValueError("No samples with numeric features are left.")
+    return matrix.without_columns(positions), [name for name in names if not found[name]]
+
+
+def _refuse_absent_label(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) -> None:
+    header, label = matrix.columns.names, options.label
+    if label is not None and sheet is None and not matches(label, header):
+        raise ValueError(
+            f"There is no column {label!r}. There are: {some(header, 12)}. If the labels are in a "
+            f"separate file, pass it as --samples. {' '.join(options.notes)}"
+        )
+
+
+def _name(matrix: Matrix, in_rows: bool, options: Options) -> tuple[Matrix, bool]:
+    """Choose what names the features and the samples. Returns whether the samples' was given."""
+    samples, features, title = matrix.rows, matrix.columns, options.id_column
+    if known := options.known_features:
+        best = max(features.annotations, key=lambda a: len(known.intersection(a.stripped())))
+        features = features.named_by(best)
+    if title is None:
+        return replace(matrix, columns=features), False
+    # It names the file's rows, unless only the columns have such an annotation.
+    of_samples, of_features = (bool(matches(title, axis.titles)) for axis in (samples, features))
+    if of_features and (in_rows or not of_samples):
+        return replace(matrix, columns=features.named_by(features.get(title))), False
+    if not of_samples:
+        titles = [name for name in (*features.titles, *samples.titles) if name]
+        raise ValueError(
+            f"There is no column {title!r} to take names from, only {some(titles, 20)}."
+        )
+    if options.label is not None and matches(title, [options.label]):
+        raise ValueError(f"{title!r} cannot hold both the labels and the ids.")
+    return replace(matrix, rows=samples.named_by(samples.get(title)), columns=features), True
+
+
+def _without_summaries(matrix: Matrix, in_rows: bool, options: Options) -> Matrix:
+    names, ids = matrix.columns.names, matrix.rows.names
+    aside = [
+        j
+        for j, name in enumerate(names)
+        if name not in options.known_features
+        and (is_named(UNASSIGNED, name) or (is_named(SUMMARY if in_rows else TOTAL, name)))
+        and (in_rows or is_named(UNASSIGNED, name) or _is_total(matrix, j))
+    ]
+    footers = [i for i, name in enumerate(ids) if i >= len(ids) - 3 and is_named(SUMMARY, name)]
+    if summaries := [*(names[j] for j in aside), *(ids[i] for i in footers)]:
+        options.notes.append(f"Set aside, as summaries of the rest: {some(summaries, 10)}.")
+    ways = [name for name in ids if name in STRANDS or name.endswith("_unstranded")]
+    if len(ways) > 1:
+        raise ValueError(
+            f"The columns {some(ways, 6)} are STAR's counts of one sample in several ways. Keep "
+            "the one that suits the library, by passing each of the others to --ignore."
+        )
+    return matrix.without_columns(aside).without_rows(footers)
+
+
+def _is_total(matrix: Matrix, position: int) -> bool:
+    """A column called total may be a measurement, so look whether it sums the others."""
+    if matrix.cells.dtype != object:
+        return False
+    values = numbers.parse(matrix.cells[:20], ".")
+    return bool(np.allclose(np.nansum(values, axis=1), 2 * values[:, position], rtol=1e-3))
+
+
+def _describe(
+    samples: Axis, sheet: Axis | Annotation | None, options: Options, ids_are_given: bool
+) -> tuple[Axis, Annotation | None, Annotation | None]:
+    """The samples, their labels and their groups."""
+    source, labels, groups = samples, None, None
+    if isinstance(sheet, Annotation):
+        options.notes.append("Labels were taken from the CLS file, in the order of the samples.")
+        labels = samples.get(sheet.name)
+    elif sheet is not None and options.label is not None:
+        sheet.get(options.label)
+        samples, source = join(samples, sheet, options, ids_are_given=ids_are_given)
+    elif sheet is not None:
+        options.notes.append("The sample sheet was not joined, as no label was asked for.")
+    if labels is None and options.label is not None:
+        advice = "If the labels are in a separate file, pass it as --samples." * (sheet is None)
+        labels = source.get(options.label, advice)
+    if options.groups is not None:
+        in_table = matches(options.groups, samples.titles)
+        in_sheet = matches(options.groups, source.titles)
+        groups = (samples if in_table and not in_sheet else source).get(options.groups)
+    return samples, labels, groups
+
+
+def _note_annotations(samples: Axis, in_rows: bool, options: Options) -> None:
+    first, *rest = samples.annotations
+    if not in_rows and not first.fault:
+        options.notes.append(f"Sample ids are in column {first.name or 1!r}.")
+    used = [options.label if options.samples is None else CLS_TITLE, options.groups]
+    titles = [each.name for each in rest if not each.fault]
+    if titles := [name for name in titles if not any(u and matches(u, [name]) for u in used)]:
+        options.notes.append(f"Set aside, as not features: {some(titles, 10)}.")

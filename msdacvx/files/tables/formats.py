@@ -1,0 +1,66 @@
+"""Tell a file's format from its content, and hand it to that format's reader."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from msdacvx.files.source import decode, read_bytes
+from msdacvx.files.tables.arff import is_arff, read_arff
+from msdacvx.files.tables.delimited import find_delimiter, lines_of, split
+from msdacvx.files.tables.foreign import refuse_foreign
+from msdacvx.files.tables.gct import is_cls, is_gct, read_cls, read_gct
+from msdacvx.files.tables.geo import is_geo, read_geo
+from msdacvx.files.tables.grid import rectangle, with_count_header
+from msdacvx.files.tables.h5ad import read_h5ad
+from msdacvx.files.tables.matrix import Annotation, Matrix
+from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.parquet import read_parquet
+from msdacvx.files.tables.workbook import worksheet_rows
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def read_matrix(path: Path, options: Options) -> Matrix:
+    content = read_content(path, options, of_samples=False)
+    if not isinstance(content, Matrix):
+        raise ValueError(f"{path.name} is a CLS file, which has only labels. Pass it as --samples.")
+    return content
+
+
+def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | Annotation:
+    """A CLS file gives an annotation alone. ``of_samples`` says that this is the sample sheet."""
+    notes = options.notes
+    if path.is_file():  # Peeking would consume a pipe.
+        with path.open("rb") as file:
+            if file.read(8) == _HDF5:
+                return read_h5ad(path, path, options)
+    data = read_bytes(path)
+    refuse_foreign(path, data[:1024])
+    # Names that should be in the header help to find it.
+    label = (
+        (options.label or options.recall("label")) if of_samples or not options.samples else None
+    )
+    clues = label, frozenset() if of_samples else options.known_features
+    if data.startswith(_HDF5):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "unpacked.h5ad").write_bytes(data)
+            return read_h5ad(path, Path(folder, "unpacked.h5ad"), options)
+    if data.startswith(b"PAR1") and b"\0" in data:  # PAR1 is also a gene.
+        return read_parquet(path, data, notes)
+    if data.startswith(b"PK\x03\x04"):
+        return rectangle(worksheet_rows(path, data, options, of_samples=of_samples), *clues, notes)
+    text = decode(data, options.use("encoding"), notes, options.recall("encoding"))
+    del data
+    if is_geo(text):
+        return read_geo(path, text, notes, needs_values=not of_samples)
+    lines = lines_of(text)
+    if is_gct(text):
+        return read_gct(path, lines, notes)
+    if is_cls(text):
+        return read_cls(path, lines, notes)
+    if is_arff(text):
+        return read_arff(path, lines, notes)
+    del text
+    delimiter = find_delimiter(lines)
+    rows = with_count_header(path, split(path, lines, delimiter), notes)
+    return replace(rectangle(rows, *clues, notes), delimiter=delimiter)

@@ -1,0 +1,153 @@
+"""Find the annotations that a plain table keeps among its cells."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from msdacvx.files.tables import numbers
+from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
+from msdacvx.files.tables.names import (
+    ANY_ID,
+    GENE_ANNOTATION,
+    SAMPLE_ID,
+    are_row_numbers,
+    counts_up,
+    find,
+    is_named,
+    matches,
+    some,
+)
+from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.orientation import margins
+from msdacvx.files.tables.sample_sheet import sample_key
+
+
+def separate_gene_annotations(
+    matrix: Matrix, sheet: Axis | Annotation | None, options: Options
+) -> Matrix:
+    """For genes in rows: take out the columns that are not samples, the genes' names first."""
+    header = matrix.columns.names
+    annotations = sheet.annotations if isinstance(sheet, Axis) else []
+    listed = {sample_key(value) for each in annotations for value in each.values} - {""}
+    others = [j for j, name in enumerate(header) if sample_key(name) not in listed]
+    aside = [
+        j
+        for j in others
+        if is_named(GENE_ANNOTATION, header[j]) or not _mostly_numbers(matrix.cells[:200, j])
+    ]
+    # Numbers to the left of an annotation are not a sample either, if samples lie to its right.
+    leading = [j for j in aside if j < min(4, len(header) / 2)]
+    aside += [j for j in others if j < max(leading, default=0) and _names_genes(matrix, j)]
+    first = _column_of_names(matrix, others, aside, options)
+    aside = sorted(set(aside) - {first})
+    if aside:
+        options.notes.append(f"Set aside, as not samples: {some([header[j] for j in aside], 10)}.")
+    return matrix.annotating_rows([first, *aside])
+
+
+def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], options: Options) -> int:
+    header, known = matrix.columns.names, options.known_features
+    if options.id_column is not None:
+        return find(options.id_column, header, "column")
+    candidates = sorted({*aside, *margins(matrix)} & set(others))
+    if known and candidates:
+        found = {j: len(known.intersection(matrix.column(j))) for j in candidates}
+        if found[best := max(found, key=found.__getitem__)]:
+            return best
+    if options.label is not None and options.samples is None:
+        for j in candidates:
+            if matches(options.label, matrix.column(j)):
+                return j
+    worded = [j for j in sorted(aside) if not _mostly_numbers(matrix.cells[:200, j])]
+    varied = [j for j in worded if len(set(matrix.cells[:, j])) > len(matrix.cells) / 2]
+    if 0 in others and (0 in aside or _names_genes(matrix, 0)):
+        column = matrix.column(0)
+        return (
+            varied[0] if varied and counts_up(column) and are_row_numbers(header[0], column) else 0
+        )
+    if varied:
+        return varied[0]
+    raise ValueError(
+        f"No column names the genes: the first, {header[0]!r}, holds a sample's values. Add one, "
+        "or say which it is with --id-column."
+    )
+
+
+def _names_genes(matrix: Matrix, position: int) -> bool:
+    """Whole numbers may be ids, unless they repeat or their column is named like the samples."""
+    cells, header = matrix.column(position), matrix.columns.names
+    if is_named(ANY_ID, header[position]) and not is_named(SAMPLE_ID, header[position]):
+        return True
+    shapes = [re.sub(r"\d+", "0", name) for name in header]
+    alike = shapes.count(shapes[position]) > 1 or any(map(str.isdigit, header[position]))
+    whole = sum(cell.isdecimal() for cell in cells) >= 0.9 * len(cells)
+    return whole and not alike and len(set(cells)) > 0.9 * len(cells)
+
+
+def _mostly_numbers(cells: Sequence[str]) -> bool:
+    filled = [cell.strip() for cell in cells if not numbers.is_missing(cell)]
+    return 2 * sum(bool(numbers.NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+
+
+def separate_sample_annotations(matrix: Matrix, was_transposed: bool, options: Options) -> Matrix:
+    """With samples in rows: take out the columns that are not features, the likeliest ids first."""
+    header, known = matrix.columns.names, options.known_features
+    titles = [options.label, options.groups, options.recall("label"), options.recall("groups")]
+    labels = {j for title in titles[::2] if title for j in matches(title, header)}
+    named = {j for title in titles[1::2] if title for j in matches(title, header)} | labels
+    if options.id_column is not None and not was_transposed:
+        named.add(find(options.id_column, header, "column"))
+    free = [j for j, name in enumerate(header) if j not in named and name not in known]
+    if was_transposed:  # Its samples are named already, and a gene may be called anything.
+        ids = [j for j in free if is_named(SAMPLE_ID, header[j]) and _are_ids(matrix.column(j))]
+    else:
+        ids = [j for j in free if _is_id(matrix, header[j], j)]
+        recalled = options.recall("id_column")
+        ids = [j for j in free if header[j] == recalled] + [j for j in ids if header[j] != recalled]
+    top = matrix.cells[0]
+    words = [j for j in free if not numbers.is_float(top[j]) and _is_text(matrix.cells[:, j])]
+    aside = list(dict.fromkeys([*ids, *words]))
+    if not was_transposed:
+        first = _best_ids(matrix, aside, ids, options)
+        if first is not None:
+            aside = [first, *(j for j in aside if j != first)]
+        else:
+            numbered = Annotation(
+                "", [str(i + 1) for i in range(len(matrix.cells))], fault="made up"
+            )
+            matrix = replace(matrix, rows=replace(matrix.rows, annotations=[numbered]))
+    return matrix.annotating_rows([*aside, *sorted(named)])
+
+
+def _best_ids(matrix: Matrix, aside: list[int], ids: list[int], options: Options) -> int | None:
+    """Distinct names are better than row numbers, and labels will never do."""
+    header, ranks = matrix.columns.names, {}
+    for j in aside:
+        cells = matrix.column(j)
+        distinct, numbering = len(set(cells)) == len(cells), are_row_numbers(header[j], cells)
+        if j in ids or distinct:
+            are_labels = options.known_classes.issuperset(cells) and not numbering
+            if not are_labels or (distinct and j in ids):
+                ranks[j] = (header[j] != options.recall("id_column"), not distinct, numbering)
+    return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def _is_id(matrix: Matrix, name: str, position: int) -> bool:
+    if name == "" and position > 0:
+        return False  # A feature that has lost its name is dealt with later.
+    if is_named(ANY_ID, name):
+        sure = position == 0 or is_named(SAMPLE_ID, name)
+        return sure or _are_ids(matrix.column(position))
+    return position <= 2 and counts_up(matrix.column(position))
+
+
+def _are_ids(cells: list[str]) -> bool:
+    """Measurements have fractions, so a gene with a name like an id's is still a gene."""
+    return not any(re.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*", cell) for cell in cells)
+
+
+def _is_text(cells: Sequence[str]) -> bool:
+    """A column of words. One with any number in it is a feature with stray text instead."""
+    filled = [cell.strip() for cell in cells if not numbers.is_missing(cell)]
+    patterns = numbers.NUMBER, numbers.DRESSED_NUMBER
+    return bool(filled) and not any(p.fullmatch(cell) for cell in filled for p in patterns)

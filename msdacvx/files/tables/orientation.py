@@ -1,0 +1,84 @@
+"""Which way round a table is."""
+
+import re
+from collections.abc import Iterable
+
+from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
+from msdacvx.files.tables.names import GENE_ID, is_named, matches, some
+from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.sample_sheet import sample_key
+
+_MARGIN = 12  # Names are looked for in this many columns at either side.
+
+
+def margins(matrix: Matrix) -> list[int]:
+    width = matrix.cells.shape[1]
+    return sorted({*range(min(_MARGIN, width)), *range(max(width - _MARGIN, 0), width)})
+
+
+def genes_are_in_rows(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) -> bool:
+    if (stated := options.genes_in) is not None:
+        return stated == "rows"
+    header, known = matrix.columns.names, options.known_features
+    if matrix.genes_in is not None:
+        in_rows = matrix.genes_in == "rows"
+        usual, other = (matrix.rows, matrix.columns) if in_rows else (matrix.columns, matrix.rows)
+        # A model knows its genes, also in a file that has them the wrong way round.
+        found = [
+            max(len(known & set(a.values)) for a in axis.annotations) for axis in (usual, other)
+        ]
+        return in_rows != (found[1] > 2 * found[0])
+    columns = [matrix.column(j) for j in margins(matrix)]
+    if known:
+        for_rows: float = max(len(known.intersection(column)) for column in columns)
+        for_columns: float = len(known.intersection(header))
+    elif isinstance(sheet, Axis):
+        for_rows, for_columns = _sample_shares(header, columns, sheet, options.label)
+    elif sheet is not None:
+        return len(sheet.values) != len(matrix.cells) or is_named(GENE_ID, header[0])
+    elif (label := options.label) is not None:
+        return not matches(label, header) and any(matches(label, column) for column in columns)
+    else:
+        return is_named(GENE_ID, header[0])
+    if 0 < max(for_rows, for_columns) < 2 * min(for_rows, for_columns):
+        if (stated := options.recall("genes_in")) is not None:
+            return stated == "rows"
+        raise ValueError(
+            "The same names are in the header and in a column. "
+            "Settle it with --genes-in rows or --genes-in columns."
+        )
+    return for_rows > for_columns
+
+
+def _sample_shares(
+    header: list[str], columns: list[list[str]], sheet: Axis, label: str | None
+) -> tuple[float, float]:
+    """How much of the header the sheet knows, and how much of the likeliest column.
+
+    Names that R has respelt count too, so that the join can show them side by side.
+    """
+
+    def loose(names: Iterable[str]) -> set[str]:
+        return {re.sub(r"^x(?=\d)|[\W_]", "", sample_key(name)) for name in names} - {""}
+
+    def share(names: list[str]) -> float:
+        mine = loose(names)
+        return max((len(mine & theirs) for theirs in keys), default=0) / min(len(names), 2 * size)
+
+    labels = matches(label, sheet.titles) if label else []
+    keys = [loose(each.values) for j, each in enumerate(sheet.annotations) if j not in labels]
+    size = len(sheet.names)
+    # A column of counts holds small numbers by chance, and row numbers match any sheet's.
+    plausible = [c for c in columns if len(set(c)) > len(c) / 2]
+    worded = [c for c in plausible if not all(cell.replace(".", "").isdecimal() for cell in c)]
+    for_rows, for_columns = share(header), max(map(share, worded), default=0)
+    named = loose(header).intersection(set().union(*keys))
+    if all(map(str.isdecimal, named)):
+        for_columns = max(for_columns, *(share(c) for c in plausible if len(c) <= 4 * size), 0)
+    if for_rows == for_columns == 0:
+        theirs = max(sheet.annotations, key=lambda annotation: len(set(annotation.values)))
+        raise ValueError(
+            f"The sample sheet has names such as {some(theirs.stripped(), 3)}. None is in the "
+            f"table's header, {some(header[1:], 3)}, or its first column, {some(columns[0], 3)}."
+        )
+    return for_rows, for_columns

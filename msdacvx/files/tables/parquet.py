@@ -1,0 +1,43 @@
+"""Parquet, through pyarrow. It is a plain table, so its values go the way of any other's."""
+
+from pathlib import Path
+
+import numpy as np
+
+from msdacvx.files.source import damage, refuse_oversize
+from msdacvx.files.tables.matrix import Matrix, plain_table
+
+
+def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
+    try:
+        import pyarrow as pa
+        from pyarrow.parquet import ParquetFile
+    except ImportError:
+        raise ValueError("Reading Parquet needs the parquet extra: pip install pyarrow.") from None
+
+    with damage(path, "Parquet file"):
+        file = ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        about = file.metadata
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        refuse_oversize(path, size=size, packed=len(data), cells=about.num_rows * about.num_columns)
+        if nested := [field.name for field in file.schema_arrow if pa.types.is_nested(field.type)]:
+            raise TypeError(f"the column {nested[0]!r} holds lists or records")
+        table = file.read(use_threads=False)
+        if table.num_rows != about.num_rows or not table.num_rows or not table.num_columns:
+            raise EOFError(f"it declares {about.num_rows} rows, and has {table.num_rows}")
+        # pandas stores its index last, or as a range alone.
+        indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        for index in indexes:
+            if isinstance(index, dict) and index["name"] is not None:
+                numbers = range(index["start"], index["stop"], index["step"])[: table.num_rows]
+                table = table.add_column(0, str(index["name"]), pa.array(numbers))
+        names = table.column_names
+        order = sorted(range(len(names)), key=lambda j: names[j] not in indexes)
+        cells = np.empty((table.num_rows, len(names)), dtype=object)
+        for target, j in zip(cells.T, order, strict=True):
+            column = table.column(j)
+            column = column.cast(pa.float64()) if pa.types.is_floating(column.type) else column
+            target[:] = column.cast(pa.large_string()).fill_null("").to_numpy()
+    notes.append("A Parquet file.")
+    header = ["" if names[j].startswith("__index_level_") else names[j] for j in order]
+    return plain_table(header, cells, [f"row {i + 1}" for i in range(len(cells))], decimal=".")

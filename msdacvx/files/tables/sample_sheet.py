@@ -1,0 +1,150 @@
+"""A separate file that describes the samples, and joining it to the table by name."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from msdacvx import _validation as validate
+from msdacvx.files.tables.formats import read_content
+from msdacvx.files.tables.matrix import Annotation, Axis
+from msdacvx.files.tables.names import ANY_ID, folded, is_named, matches, some
+from msdacvx.files.tables.options import Options
+
+# featureCounts names each sample by the path of its alignments.
+_ALIGNMENTS = re.compile(
+    r"(?:.*[/\\])?(.+?)([._]?aligned|[._]?sorted(bycoord)?|\.out|\.markdup|\.dedup)*\.(bam|sam|cram)"
+)
+
+
+def read_sheet(options: Options) -> Axis | Annotation | None:
+    """The samples' annotations; from a CLS file, their labels in the table's order."""
+    if options.samples is None:
+        return None
+    path = validate.file_path(options.samples, "samples")
+    content = read_content(path, options, of_samples=True)
+    if isinstance(content, Annotation):
+        return content
+    if content.genes_in is not None:
+        return content.columns if content.genes_in == "rows" else content.rows
+    label = options.label or ""
+    if label and not matches(label, content.columns.names) and matches(label, content.column(0)):
+        content = content.annotating_rows([0]).transposed()
+    rows = content.annotating_rows(range(content.cells.shape[1])).rows
+    return replace(rows, kind="column in the sample sheet")
+
+
+def sample_key(name: str) -> str:
+    name = folded(name)
+    match = name.endswith("am") and _ALIGNMENTS.fullmatch(name)
+    return match[1] if match else name
+
+
+class _Link(NamedTuple):
+    """A way to join: for each sample, its row of the sheet."""
+
+    ours: Annotation
+    theirs: Annotation
+    rows: dict[int, int]
+    is_one_to_one: bool
+
+    @property
+    def is_by_number(self) -> bool:
+        return all(self.ours.values[i].strip().isdecimal() for i in self.rows)
+
+    @property
+    def rank(self) -> tuple[bool, bool, int]:
+        by_row = self.ours.is_row_numbers or self.theirs.is_row_numbers
+        return self.is_one_to_one, not self.is_by_number, not by_row
+
+
+def join(samples: Axis, sheet: Axis, options: Options, *, ids_are_given: bool) -> tuple[Axis, Axis]:
+    """The samples, named as the sheet knows them, and the sheet with a row for each in turn."""
+    link = _choose_link(samples, sheet, options, ids_are_given)
+    ids, keys = link.ours.stripped(), link.theirs.stripped()
+    for names, others, where in [(ids, keys, "table"), (keys, ids, "sample sheet")]:
+        shared = set(others) - {""}
+        if repeated := [name for name, n in Counter(names).items() if n > 1 and name in shared]:
+            raise ValueError(f"The {where} names a sample more than once: {some(repeated)}.")
+    notes, title = options.notes, repr(link.theirs.name) if link.theirs.name else "its first column"
+    notes.append(f"Labels were joined from the sample sheet by name, on {title}.")
+    if respelt := [f"{ids[i]} as {keys[k]}" for i, k in link.rows.items() if ids[i] != keys[k]]:
+        notes.append(f"Matched despite their spelling: {some(respelt, 3)}.")
+    joined = set(link.rows.values())
+    if absent := [name for k, name in enumerate(keys) if k not in joined]:
+        notes.append(f"In the sheet but not in the table: {some(absent)}.")
+    if unlisted := [name for i, name in enumerate(ids) if i not in link.rows]:
+        notes.append(f"In the table but not in the sheet: {some(unlisted)}.")
+    annotations = [
+        each._replace(
+            values=[each.values[link.rows[i]] if i in link.rows else "" for i in range(len(ids))],
+            optional=each.optional and not unlisted,
+        )
+        for each in sheet.annotations
+    ]
+    return samples.named_by(link.ours), Axis(annotations, None, sheet.kind)
+
+
+def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bool) -> _Link:
+    def usable(axis: Axis) -> list[Annotation]:
+        labels = matches(options.label, axis.titles) if options.label else []
+        return [a for j, a in enumerate(axis.annotations) if j not in labels and not a.fault]
+
+    ours, theirs = samples.annotations[:1] if ids_are_given else usable(samples), usable(sheet)
+    if not ours:
+        raise ValueError(
+            "No column names the samples, so no sheet can be joined. Pass --id-column."
+        )
+    key = options.use("join_on") or options.recall("join_on")
+    if key == "1" and not matches(key, sheet.titles):
+        theirs = sheet.annotations[:1]
+    elif key is not None and (options.join_on or matches(key, sheet.titles)):
+        theirs = [sheet.get(key)]
+    links = [_link(mine, other) for mine in ours for other in theirs]
+    most = max((len(set(link.rows.values())) for link in links), default=0)
+    if most == 0:
+        likeliest = max(theirs or sheet.annotations, key=lambda a: len(set(a.values)))
+        raise ValueError(
+            f"The table has the samples {some(ours[0].stripped(), 3)}, and the sample sheet has "
+            f"{some(likeliest.stripped(), 3)}. None match: spell them alike in both."
+        )
+    links = [link for link in links if 2 * len(set(link.rows.values())) >= most]
+    best = max(links, key=lambda link: (link.rank, len(link.rows)))
+    rivals = [
+        link.theirs
+        for link in links
+        if link.rank[:2] == best.rank[:2]
+        and any(best.rows.get(i, k) != k for i, k in link.rows.items())
+        and not (link.rank < best.rank and is_named(ANY_ID, best.theirs.name))
+    ]
+    if best.theirs.is_row_numbers and not best.ours.is_row_numbers:
+        # Row numbers match any samples that are numbered, so real ids beside them cast doubt.
+        ids = [a for a in theirs if a is not best.theirs and is_named(ANY_ID, a.name)]
+        rivals += [
+            a
+            for a in ids
+            if all(map(str.isdecimal, a.stripped())) and a.values != best.theirs.values
+        ]
+    if rivals:
+        titles = [each.name or "1" for each in (best.theirs, rivals[0])]
+        flag = "--id-column" if rivals[0] is best.theirs else "--join-on"
+        raise ValueError(
+            f"The samples can be joined to the sheet in two ways that disagree, on {some(titles)}. "
+            f"Say which column names them with {flag}."
+        )
+    return best
+
+
+def _link(ours: Annotation, theirs: Annotation) -> _Link:
+    spell: Callable[[str], str] = sample_key
+    for values in (ours.values, theirs.values):
+        if len(set(map(sample_key, values))) < len(set(map(str.strip, values))):
+            spell = str.strip  # Some names differ only in their spelling.
+    keys = list(map(spell, theirs.values))
+    positions, counts = {key: k for k, key in enumerate(keys) if key}, Counter(keys)
+    rows = {i: positions[key] for i, key in enumerate(map(spell, ours.values)) if key in positions}
+    unique = len(set(rows.values())) == len(rows) and all(
+        counts[keys[k]] == 1 for k in rows.values()
+    )
+    return _Link(ours, theirs, rows, unique)
