@@ -255,10 +255,9 @@ def test_thousands_of_violating_rows_need_no_square_matrix():
 
 
 @pytest.mark.filterwarnings("ignore::msdacvx.FloorWarning")
-@pytest.mark.parametrize("given", [False, True])
-def test_a_lambda_below_a_folds_floor_is_not_chosen(given):
+def test_a_given_lambda_below_a_folds_floor_is_not_chosen():
     X, y = make_data(24, 300, 3)
-    lambdas = mx.solve_path(mx.Problem.from_data(X, y)).lambdas if given else None
+    lambdas = mx.solve_path(mx.Problem.from_data(X, y)).lambdas
     model = mx.MSDACV(tie_break="smallest", lambdas=lambdas).fit(X, y)
     splits = StratifiedKFold(5).split(X, y)
     highest = max(mx.lambda_floor(mx.Problem.from_data(X[i], y[i])).lower for i, _ in splits)

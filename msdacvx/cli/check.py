@@ -29,10 +29,8 @@ def check(model_path: Path, data: Path, **options: Any) -> None:
         raise click.ClickException("\n".join(["The check failed.", *faults]))
 
 
-def _read(data: Path, reading: dict[str, Any]) -> Any:
-    if "label" not in reading:
-        raise click.UsageError("Say which column holds the classes, with --label.")
-    dataset = mx.read_table(data, **reading)
+def _read(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
+    dataset = shared.read_labelled(data, options, saved)
     shared.say(f"{dataset!r}\n")
     return dataset
 
@@ -53,15 +51,9 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
             "To check a table of θ, pass its --lam. A saved model needs no problem options."
         )
     saved = read_saved(path)
-    # What to do with the values carries over; how one file was laid out does not.
-    kept = {
-        name: saved.reading[name]
-        for name in ("label", "missing", "repeats", "similar_labels")
-        if isinstance(saved.reading.get(name), str)
-    }
-    if isinstance(ignored := saved.reading.get("ignore"), list):
-        kept["ignore"] = list(map(str, ignored))
-    dataset = _read(data, kept | shared.given(options))
+    if options["transform"] not in (None, saved.model.log_transform):
+        raise click.UsageError("A saved model applies its own transform, and this is not it.")
+    dataset = _read(data, options, saved)
     X, names = dataset.X, names_of(saved.model)
     if names is not None:
         positions = {name: j for j, name in enumerate(dataset.feature_names)}
@@ -75,13 +67,15 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
         if abs(model.priors_ - encoding_of(model.solution_).counts / len(dataset.y)).max() > 1e-9:
             priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
             shared.say(f"Its priors were chosen, and are not the class proportions: {priors}.")
+        if hasattr(model, "calibration_"):
+            shared.say(f"Its scores are calibrated by the factor {model.calibration_:.3g}.")
     return result.faults
 
 
 def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
     from msdacvx.files.theta_file import read_theta
 
-    dataset = _read(data, shared.given(options))
+    dataset = _read(data, options)
     model = mx.MSDA(**shared.model_settings(options, dataset.y, dataset.feature_names))
     problem = model.training_problem(dataset.X, dataset.y)
     theta = read_theta(path, dataset.feature_names, problem.delta.shape[1])

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,23 @@ import msdacvx as mx
 from msdacvx.cli import options as shared
 from msdacvx.files.writing import refuse_overwrite, write_files
 
+_MOST_NAMES = 150  # --out and --json give them all.
+
 
 @click.command(context_settings={"show_default": True})
 @click.argument("data", type=shared.FILE)
 @shared.label_options
+@click.option("--auto", is_flag=True, help="Use AutoMSDA, which predicts best on wide data.")
 @shared.problem_options
 @click.option("--folds", type=click.IntRange(2), default=5, help="For cross-validation.")
+@click.option("--cv-repeats", type=click.IntRange(1), default=1, help="Shuffles of those folds.")
+@click.option("--groups", metavar="COLUMN", help="Keep these, such as patients, within one fold.")
+@click.option(
+    "--scoring", metavar="NAME", help="error, balanced_error, brier or a scikit-learn scorer."
+)
+@click.option("--nested", is_flag=True, help="Also find an honest error, by nested folds.")
 @click.option("--rule", type=click.Choice(["min", "1se"]), default="min", help="How λ is chosen.")
-@click.option("--max-features", type=click.IntRange(1), help="Try no λ that selects more.")
+@click.option("--max-features", type=click.IntRange(1), help="Select no more than this.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Shuffles the folds.")
 @click.option("--jobs", default=1, help="Folds fitted at once; -1 uses every core.")
 @click.option("--prove", is_flag=True, help="Also prove the support, in ball arithmetic.")
@@ -31,9 +41,8 @@ from msdacvx.files.writing import refuse_overwrite, write_files
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @shared.table_options
 def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any) -> None:
-    """Fit a certified classifier to the table DATA. --label is required."""
-    if options["label"] is None:
-        raise click.UsageError("Say which column holds the classes, with --label.")
+    """Fit a certified classifier to the table DATA, with the classes in --label."""
+    _refuse_idle_flags(options)
     if options["prove"] and options["penalty"] not in (
         None,
         "group-lasso",
@@ -46,10 +55,15 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     if out is not None and not force:
         refuse_overwrite(out, ["model.json", "selected_features.csv", "report.html"])
     reading = shared.given(options)
-    dataset = mx.read_table(data, **reading)
+    dataset = _with_note_on_counts(shared.read_labelled(data, options), options)
     shared.say(f"{dataset!r}\n", err=as_json)
     model = _fitted(dataset, options)
-    proof = mx.prove(dataset.X, dataset.y, model.solution_) if options["prove"] else None
+    proof = None
+    if options["prove"]:
+        from msdacvx.estimators.transforms import apply_transform
+
+        X = apply_transform(dataset.X, model.log_transform)
+        proof = mx.prove(X, dataset.y, model.solution_)
     if out is not None:
         from msdacvx.report import result_files
 
@@ -64,23 +78,70 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
         raise click.ClickException("The solution is not certified.")
 
 
+def _refuse_idle_flags(options: dict[str, Any]) -> None:
+    def refuse(names: tuple[str, ...], reason: str) -> None:
+        source = click.get_current_context().get_parameter_source
+        for name in names:
+            if source(name) is not click.core.ParameterSource.DEFAULT:
+                raise click.UsageError(f"--{name.replace('_', '-')} does not go with {reason}.")
+
+    if options["auto"]:
+        refuse((*shared.PROBLEM, "lam", "rule", "prove"), "--auto, which poses its own problem")
+    if options["lam"] is not None:
+        refuse(("scoring", "groups", "nested", "cv_repeats"), "--lam, which needs no folds")
+
+
+def _with_note_on_counts(dataset: Any, options: dict[str, Any]) -> Any:
+    from msdacvx.estimators.transforms import looks_like_counts
+
+    if options["transform"] is not None or not looks_like_counts(dataset.X):
+        return dataset
+    note = "These look like raw counts, and no transform is set. Consider --transform log-cpm."
+    return replace(dataset, notes=(*dataset.notes, note))
+
+
+def _folds(dataset: Any, options: dict[str, Any]) -> Any:
+    import numpy as np
+
+    from msdacvx.estimators.folds import stratified
+
+    if options["cv_repeats"] == 1:
+        return options["folds"]
+    codes, state = (
+        np.unique(dataset.y, return_inverse=True)[1],
+        np.random.RandomState(options["seed"]),
+    )
+    shuffles = range(options["cv_repeats"])
+    return [
+        part
+        for _ in shuffles
+        for part in stratified(options["folds"], codes, dataset.groups, state)
+    ]
+
+
 def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
     import numpy as np
 
     classes = np.unique(dataset.y)
     if len(classes) > max(20, len(dataset.y) / 2):
         raise ValueError(
-            f"{options['label']!r} has {len(classes)} different values for {len(dataset.y)} "
-            "samples, "
-            "so it looks continuous or like an id. --label must name classes."
+            f"{options['label'] or 'The label'!r} has {len(classes)} different values for "
+            f"{len(dataset.y)} samples, so it looks continuous or like an id. "
+            "--label must name classes."
         )
     settings = shared.model_settings(options, classes, dataset.feature_names)
-    if options["lam"] is None:
-        folds, rule, jobs, seed = (options[name] for name in ("folds", "rule", "jobs", "seed"))
-        model = mx.MSDACV(folds, rule, jobs, seed, max_features=options["max_features"], **settings)
+    model: Any
+    if options["lam"] is not None:
+        model = mx.MSDA(options["lam"], **settings).fit(dataset.X, dataset.y)
     else:
-        model = mx.MSDA(options["lam"], **settings)
-    model.fit(dataset.X, dataset.y)
+        tuning = shared.given(options, ("max_features", "scoring", "nested"))
+        tuning |= {"cv": _folds(dataset, options), "n_jobs": options["jobs"]}
+        tuning |= {"random_state": options["seed"]}
+        if options["auto"]:
+            model = mx.AutoMSDA(tol=options["tol"], log_transform=options["transform"], **tuning)
+        else:
+            model = mx.MSDACV(rule=options["rule"], **tuning, **settings)
+        model.fit(dataset.X, dataset.y, groups=dataset.groups)
     model.feature_names_in_ = np.array(dataset.feature_names, dtype=object)  # A sparse X has none.
     return model
 
@@ -100,6 +161,9 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
         "relative_gap": finite(solution.certificate.relative_gap),
         "cv_error": finite(getattr(model, "cv_error_", math.inf)),
     }
+    for name in ("ridge", "nested_error"):
+        if hasattr(model, f"{name}_"):
+            summary[name] = getattr(model, f"{name}_")
     if isinstance(solution.penalty, mx.GeneSetLasso):
         summary["selected_sets"] = solution.penalty.selected_sets(solution.theta)
     if proof is not None:
@@ -113,10 +177,18 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
 
 
 def _describe(model: Any, proof: Any, out: Path | None) -> None:
-    shared.say(f"λ: {model.lam_:.6g}")
-    if hasattr(model, "cv_error_"):
+    ridge = f", ridge: {model.ridge_:g}" if hasattr(model, "ridge_") else ""
+    shared.say(f"λ: {model.lam_:.6g}{ridge}")
+    if math.isfinite(getattr(model, "cv_error_", math.inf)):
         shared.say(f"CV error: {model.cv_error_:.1%} (optimistic: the same folds chose λ)")
-    shared.say(f"Selected {len(model.support_)} features: {', '.join(model.selected_features_)}")
+    if hasattr(model, "nested_error_"):
+        shared.say(f"Nested CV error: {model.nested_error_:.1%}")
+    names, count = model.selected_features_, len(model.support_)
+    if count > _MOST_NAMES:
+        strongest = (-(model.solution_.theta[model.support_] ** 2).sum(axis=1)).argsort()[:30]
+        shared.say(f"Selected {count} features. The strongest: {', '.join(names[strongest])}")
+    else:
+        shared.say(f"Selected {count} features: {', '.join(names)}")
     if hasattr(penalty := model.solution_.penalty, "selected_sets"):
         sets = penalty.selected_sets(model.solution_.theta)
         shared.say(f"From {len(sets)} sets: {', '.join(sets)}")

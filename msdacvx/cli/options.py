@@ -25,6 +25,12 @@ READING = (
     "decimal",
     "encoding",
     "sheet",
+    "groups",
+    "layer",
+    "samples_sheet",
+    "join_on",
+    "unlabelled",
+    "unnamed",
 )
 # Flags that set a penalty's parameter: its name, and the one penalty that it is for, if only one.
 _PENALTY_FLAGS = {
@@ -54,7 +60,7 @@ table_options = _together(
     _choice("--genes-in", "rows columns", "The table's orientation."),
     click.option("--id-column", metavar="COLUMN", help="The column that names the rows."),
     click.option(
-        "--ignore", metavar="COLUMN", multiple=True, help="Set a column aside; repeatable."
+        "--ignore", metavar="COLUMN", multiple=True, help="Set a column or a row aside; repeatable."
     ),
     _choice(
         "--missing", "refuse impute drop-features drop-samples", "For cells that are not numbers."
@@ -63,6 +69,8 @@ table_options = _together(
     _choice("--decimal", ". ,", "The decimal mark."),
     click.option("--encoding", metavar="NAME", help="The text encoding."),
     click.option("--sheet", metavar="NAME", help="The worksheet of a workbook."),
+    click.option("--layer", metavar="NAME", help="For h5ad: X, raw or a layer."),
+    _choice("--unnamed", "refuse drop", "For features with no name."),
 )
 label_options = _together(
     click.option(
@@ -70,7 +78,12 @@ label_options = _together(
         metavar="COLUMN",
         help="The class labels; for GEO, a characteristic or subset type.",
     ),
-    click.option("--samples", type=FILE, help="A sample sheet that holds the labels."),
+    click.option(
+        "--samples", type=FILE, help="A sample sheet, series matrix or CLS file with the labels."
+    ),
+    click.option("--samples-sheet", metavar="NAME", help="Its worksheet."),
+    click.option("--join-on", metavar="COLUMN", help="Its column of sample names; 1 is the first."),
+    _choice("--unlabelled", "refuse drop keep", "keep takes a word such as null for a class."),
     _choice("--similar-labels", "refuse merge keep", "For labels such as 01 and 1, or A and a."),
 )
 problem_options = _together(
@@ -89,6 +102,7 @@ problem_options = _together(
         "How classes are compared; by default with a reference.",
     ),
     click.option("--reference", metavar="CLASS", help="By default the first sorted label."),
+    _choice("--transform", "log2 log-cpm", "log2(1 + x), of counts per million for log-cpm."),
     click.option("--standardize", is_flag=True, help="Scale features to unit variance."),
     click.option("--screen", type=click.IntRange(1), help="Keep this many features, by F-test."),
     click.option(
@@ -99,6 +113,33 @@ problem_options = _together(
 
 def given(options: dict[str, Any], names: tuple[str, ...] = READING) -> dict[str, Any]:
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
+
+
+def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) -> Any:
+    """Every command reads through here. A saved model lends what it knows of its training file."""
+    from msdacvx.estimators.base import names_of
+    from msdacvx.files.reading import read_dataset
+    from msdacvx.files.tables.options import Options
+
+    settings = given(options) | more
+    if options.get("gene_sets") is not None:  # That file is text, whatever DATA is.
+        settings["used"] = {"encoding"}
+    if saved is not None:
+        settings["known_features"] = frozenset(names_of(saved.model) or ())
+        settings["known_classes"] = frozenset(map(str, saved.model.classes_.tolist()))
+        settings["remembered"] = saved.reading
+    return read_dataset(data, Options(**settings))
+
+
+def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
+    label = options["label"] or (saved and saved.reading.get("label"))
+    label, request = label if isinstance(label, str) else None, "Say which column holds the classes"
+    if label is None and options["samples"] is None:
+        raise click.UsageError(f"{request}, with --label.")
+    dataset = read(data, options, saved, label=label)
+    if dataset.y is None:
+        raise click.UsageError(f"{request} in the sample sheet, with --label.")
+    return dataset
 
 
 def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
@@ -139,7 +180,8 @@ def model_settings(options: dict[str, Any], y: Any, feature_names: Any) -> dict[
         settings["reference"] = {str(label): label for label in y.tolist()}.get(
             reference, reference
         )
-    return settings | {"penalty": _penalty(options, feature_names)}
+    penalty = _penalty(options, feature_names)
+    return settings | {"penalty": penalty, "log_transform": options["transform"]}
 
 
 def _requires(penalty: type, name: str) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-import msdacvx as mx
 from msdacvx.cli import options as shared
 from msdacvx.files.writing import csv_text
 
@@ -18,24 +17,39 @@ from msdacvx.files.writing import csv_text
 def predict(model_path: Path, data: Path, **options: Any) -> None:
     """Print CSV with each sample's predicted class and class probabilities.
 
-    Features are matched by name, and DATA needs only the selected ones.
+    Features are matched by name, and DATA needs only the selected ones. A model with the transform
+    log-cpm needs them all.
     """
     import numpy as np
     from scipy.special import softmax
 
     from msdacvx.estimators.base import names_of, rule_of
+    from msdacvx.estimators.transforms import apply_transform
+    from msdacvx.files.model_file import read_saved
     from msdacvx.rule import dense_columns
 
-    model, reading = mx.load_model(model_path), shared.given(options)
-    rule = replace(rule_of(model), features=np.arange(len(model.support_)))  # Only those are read.
-    if reading.get("missing") == "impute":
-        reading["missing"] = "keep"
-    if names_of(model) is None:
+    saved = read_saved(model_path)
+    model, names = saved.model, names_of(saved.model)
+    if names is None:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
-    dataset = mx.read_table(data, features=model.selected_features_.tolist(), **reading)
+    if (options["missing"] or saved.reading.get("missing")) == "impute":
+        options["missing"] = "keep"  # The training mean is put in below.
+    needs_all = model.log_transform == "log-cpm"
+    needed = list(names if needs_all else model.selected_features_)
+    try:
+        dataset = shared.read(data, options, saved, features=needed)
+    except ValueError as error:
+        if not (needs_all and "features needed" in str(error)):
+            raise
+        raise ValueError(
+            f"Counts per million need every gene of the training data, all {len(names):,}, and not "
+            f"only the selected ones. {error}"
+        ) from None
     shared.say(repr(dataset), err=True)
+    rule = replace(rule_of(model), features=np.arange(len(model.support_)))
     X = dataset.X.to_numpy() if hasattr(dataset.X, "columns") else dataset.X
-    values = dense_columns(X, rule.features)
+    X = apply_transform(X, model.log_transform, tuple(needed)) if needed else X
+    values = dense_columns(X, model.support_ if needs_all else rule.features)
     if (holes := np.isnan(values)).any():
         shared.say(f"Imputed {holes.sum()} cells by the training mean.", err=True)
     scores = rule.scores(np.where(holes, rule.centre, values))

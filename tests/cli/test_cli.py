@@ -144,10 +144,56 @@ def test_a_sparse_h5ad_file(table):
     assert len(run("predict", "out", "cells.h5ad").stdout.splitlines()) == 31
 
 
+def test_auto_with_groups_repeats_and_a_nested_error(table):
+    table.assign(patient=np.arange(30) // 3).to_csv("data.csv", index=False)
+    flags = "--auto --groups patient --cv-repeats 2 --folds 3 --nested --scoring balanced_error"
+    result = run("fit", "data.csv", "--label", "kind", "--json", "--out", "out", *flags.split())
+    summary, features = json.loads(result.stdout), pd.read_csv("out/selected_features.csv")
+    assert summary["certified"] and summary["nested_error"] < 0.5
+    assert set((6 * features["selection frequency"]).round(6)) <= set(range(7))
+    assert run("check", "out", "data.csv").exit_code == 0
+
+
+@pytest.mark.parametrize("transform", ["log2", "log-cpm"])
+def test_predict_and_check_read_a_training_file_as_fit_did(table, transform):
+    counts = np.exp(table.drop(columns="kind") + 3).round().astype(int).rename(index="s{}".format)
+    genes = counts.T.set_axis(range(20, 100)).rename_axis("entrez")  # Numbers that counts also are.
+    genes.insert(0, "symbol", counts.columns)
+    genes.assign(odd=1).to_csv("counts.tsv", sep="\t")
+    table[["kind"]].set_axis(counts.index).to_csv("sheet.csv")
+    fit = ["fit", "counts.tsv", "--samples", "sheet.csv", "--label", "kind", "--ignore", "odd"]
+    assert "look like raw counts" in run(*fit, "--lam", 1e9).stdout
+    assert (
+        "raw counts"
+        not in run(
+            *fit, "--transform", transform, "--auto", "--max-features", 5, "--out", "out"
+        ).stdout
+    )
+    assert run("check", "out", "counts.tsv", "--samples", "sheet.csv").exit_code == 0
+    result, model = run("predict", "out", "counts.tsv"), mx.load_model("out")
+    expected = model.predict_proba(counts.set_axis(genes.index.astype(str), axis=1))
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(result.stdout)).iloc[:, 2:], expected)
+    genes.iloc[model.support_].to_csv("few.csv")
+    few = run("predict", "out", "few.csv")
+    if transform == "log2":
+        assert few.stdout == result.stdout and f"{len(model.support_)} of 80" in result.stderr
+    else:
+        assert "need every gene" in few.stderr
+
+
+def test_labels_are_never_taken_for_ids(table):
+    table.assign(kind=table["kind"].map("k{}".format)).set_index("kind").to_csv("data.csv")
+    run("fit", "data.csv", "--label", "kind", "--out", "out")
+    rows = run("predict", "out", "data.csv").stdout.splitlines()
+    assert [row.split(",")[0] for row in rows[1:4]] == ["1", "2", "3"]
+
+
 @pytest.mark.parametrize(
     "arguments, message",
     [
         ("fit data.csv", "--label"),
+        ("fit data.csv --label kind --auto --lam 1", "does not go with --auto"),
+        ("fit data.csv --label kind --layer raw", "only for an h5ad"),
         ("fit data.csv --label g0", "continuous"),
         ("fit data.csv --label kind --lam -1", "non-negative"),
         ("fit data.csv --label kind --reference 7", "not one of the classes"),
