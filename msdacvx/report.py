@@ -170,12 +170,22 @@ def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
         drawings["kkt"] = partial(plots.kkt_margins, solution, problem)
     pictures = {}
     for name, draw in drawings.items():
-        figure, stream = Figure(figsize=(5.2, 3.7), layout="constrained"), io.BytesIO()
+        figure, stream = Figure(figsize=(5.2, 3.7)), io.BytesIO()
+        # Fitting the margins to the labels doubles the time, and only class names need it.
+        figure.subplots_adjust(0.14, 0.14, 0.97, 0.91)
+        if name == "scatter" and (len(model.classes_) == 2 or len(model.support_) < 2):
+            figure.set_layout_engine("constrained")
         with warnings.catch_warnings():
             # Names in scripts that the font lacks, and arrays without the model's feature names.
             warnings.filterwarnings("ignore", "Glyph|X does not have valid feature names")
             draw(ax=figure.subplots())
-            figure.savefig(stream, format="png", dpi=140, metadata={"Software": None})
+            figure.savefig(
+                stream,
+                format="png",
+                dpi=130,
+                metadata={"Software": None},
+                pil_kwargs={"compress_level": 3},
+            )
         pictures[name] = base64.b64encode(stream.getvalue()).decode()
     return pictures
 

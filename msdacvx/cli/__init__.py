@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -35,7 +37,15 @@ class _Commands(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a λ.
-        return super().main(*args, **options)
+        # Libraries and tables are millions of objects that live on, and the collector would go
+        # through them again and again, and once more at exit.
+        usual = gc.get_threshold()
+        gc.set_threshold(10**6)
+        atexit.register(gc.freeze)
+        try:
+            return super().main(*args, **options)
+        finally:
+            gc.set_threshold(*usual)
 
 
 @click.group(cls=_Commands, commands=[demo, fit, predict, check, suite])

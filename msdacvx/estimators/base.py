@@ -31,9 +31,13 @@ class ProjectionClassifier(
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         try:
-            checked = validate_data(
-                self, X, reset=reset, accept_sparse=("csr", "csc"), ensure_all_finite=False
-            )
+            checked = _as_doubles(X)
+            if checked is not None:  # scikit-learn would look at each column's type in turn.
+                validate_data(self, X, reset=reset, skip_check_array=True)
+            else:
+                checked = validate_data(
+                    self, X, reset=reset, accept_sparse=("csr", "csc"), ensure_all_finite=False
+                )
         except (ValueError, OverflowError) as error:
             if "could not convert" in str(error) or isinstance(error, OverflowError):
                 validate.as_matrix(X)  # Its refusal names the column.
@@ -192,6 +196,12 @@ class ProjectionClassifier(
         """The intercepts that go with `coef_`, of shape (K,), or (1,) for two classes."""
         intercepts = self._rule.intercepts - self._rule.centre @ self._rule.slopes
         return np.diff(intercepts) if len(intercepts) == 2 else intercepts
+
+
+def _as_doubles(X: Any) -> Floats | None:
+    """The values of a DataFrame that holds doubles alone."""
+    is_frame = hasattr(X, "iloc") and X.ndim == 2 and X.size
+    return X.to_numpy() if is_frame and set(X.dtypes.tolist()) == {np.dtype(float)} else None
 
 
 # What the rest of the package may see. They are functions so that the classes show users no more.

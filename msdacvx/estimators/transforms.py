@@ -41,4 +41,6 @@ def apply_transform(X: Any, name: str | None, names: tuple[str, ...] | None = No
 def looks_like_counts(X: Any) -> bool:
     """Whole numbers from zero up, too large to be genotypes or ratings."""
     values = X.data if validate.is_sparse(X) else np.asarray(X)
+    if (values[:1] % 1).any():
+        return False
     return bool(values.max(initial=0) > 10 and values.min() >= 0 and not (values % 1).any())

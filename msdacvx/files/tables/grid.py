@@ -83,7 +83,7 @@ def _n_filled(row: list[str]) -> int:
 
 
 def _header_position(rows: list[Row], width: int, label: str | None, features: Set[str]) -> int:
-    """The first full row with the label or the features in it, or else the first uncommented one."""
+    """The first full row with the label or the features, or else the first uncommented one."""
     used = max(_n_filled(row) for _, row in rows[-20:])
     full = [
         (position, row)

@@ -82,7 +82,7 @@ def parse(cells: np.ndarray, decimal: str) -> Floats:
         row = line.tolist()
         if decimal == "." and "_" not in "".join(row):  # Python would read 1_2 as 12.
             with suppress(ValueError):
-                target[:] = list(map(float, row))
+                target[:] = np.array(row, dtype=float)
                 continue
         target[:] = [_parse_cell(cell.strip(), decimal) for cell in row]
     values[np.isinf(values)] = np.nan
