@@ -25,6 +25,7 @@ from .files.model_file import save_model as save_model
 from .files.reading import Dataset as Dataset
 from .files.reading import read_table as read_table
 from .files.rechecking import check_model as check_model
+from .homotopy.calls import knots as knots
 from .penalties import AdaptiveGroupLasso as AdaptiveGroupLasso
 from .penalties import ConcavePenalty as ConcavePenalty
 from .penalties import GeneSetLasso as GeneSetLasso

@@ -1,0 +1,1 @@
+"""The exact path of the group lasso: the λs at which its support changes."""
