@@ -56,6 +56,31 @@ def test_row_numbers_are_not_joined_on():
     assert_whole(read(table, sheet.to_csv().encode(), join_on="1"), Y[::-1])
 
 
+def test_row_numbers_do_not_name_genes():
+    for numbers in ([1, 2, 3, 4, 5], [1, 3, 9, 7, 12]):
+        table = X.assign(E=1.5).T.set_axis(numbers).assign(GeneID=[7157, 59, 100, 8, 2])
+        assert read(table.to_csv().encode(), SHEET).feature_names[:2] == ("7157", "59")
+
+
+def test_a_covariate_is_not_joined_on():
+    sheet = pd.DataFrame({"sample": X.index, "kind": Y, "order": [3, 1, 2, 6, 5, 4]})
+    with pytest.raises(ValueError, match="sample sheet has names|--join-on"):
+        read(X.set_axis(range(1, 7)).to_csv().encode(), sheet.to_csv(index=False).encode())
+
+
+def test_a_header_that_looks_like_a_comment():
+    assert_whole(read(b"# From a BIOM file\n#OTU " + TABLE, SHEET))
+
+
+def test_results_beside_the_counts_and_ids_beside_the_genes():
+    assert_whole(read(X.T.assign(t=2.5, B=-1.5, FDR=0.1).to_csv().encode(), SHEET))
+    numbered = X.set_axis(pd.Index([3, 7, 8, 11, 20, 21], name="X"))
+    assert_whole(read(*layouts.csv(numbered, Y)))
+    assert_whole(read(*layouts.parquet(numbered[::-1].rename_axis("mouse")[::-1], Y)))
+    folders = X.rename(index="star/{}/Aligned.sortedByCoord.out.bam".format)
+    assert_whole(read(layouts.genes_in_rows(folders, Y)[0], SHEET))
+
+
 def test_spelling_of_names_and_labels():
     dataset = read(TABLE, SHEET.replace(b"GSM2,a", b"gsm2,a "))
     assert_whole(dataset)

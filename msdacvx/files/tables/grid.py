@@ -100,4 +100,12 @@ def _header_position(rows: list[Row], width: int, label: str | None, features: S
         genes = [name for name in names if name in features and not NUMBER.fullmatch(name)]
         if 2 * len(genes) > len(row) or (genes and row[0].startswith("#")):
             return position
-    return next((position for position, row in full if not row[0].startswith("#")), 0)
+    first = next((position for position, row in full if not row[0].startswith("#")), 0)
+    above = dict(full).get(first - 1)
+    if above and _n_numbers(above) < width / 2 <= _n_numbers(rows[first][1]):
+        return first - 1  # A header that starts with #, as BIOM's does.
+    return first
+
+
+def _n_numbers(row: list[str]) -> int:
+    return sum(bool(NUMBER.fullmatch(cell.strip())) for cell in row)

@@ -9,7 +9,10 @@ from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import (
     ANY_ID,
     GENE_ANNOTATION,
+    GENE_ID,
+    P_VALUE,
     SAMPLE_ID,
+    TEST_STATISTIC,
     are_row_numbers,
     counts_up,
     find,
@@ -27,17 +30,25 @@ def separate_gene_annotations(
 ) -> Matrix:
     """For genes in rows: take out the columns that are not samples, the genes' names first."""
     header = matrix.columns.names
-    annotations = sheet.annotations if isinstance(sheet, Axis) else []
+    annotations = []
+    if isinstance(sheet, Axis):
+        labels = matches(options.label, sheet.titles) if options.label else []
+        annotations = [each for j, each in enumerate(sheet.annotations) if j not in labels]
     listed = {sample_key(value) for each in annotations for value in each.values} - {""}
     others = [j for j, name in enumerate(header) if sample_key(name) not in listed]
+    has_tests = any(is_named(P_VALUE, header[j]) for j in others)
     aside = [
         j
         for j in others
-        if is_named(GENE_ANNOTATION, header[j]) or not _mostly_numbers(matrix.cells[:200, j])
+        if is_named(GENE_ANNOTATION, header[j])
+        or (has_tests and is_named(TEST_STATISTIC, header[j]))
+        or header[j] in matrix.index_columns
+        or not _mostly_numbers(matrix.cells[:200, j])
     ]
     # Numbers to the left of an annotation are not a sample either, if samples lie to its right.
     leading = [j for j in aside if j < min(4, len(header) / 2)]
     aside += [j for j in others if j < max(leading, default=0) and _names_genes(matrix, j)]
+    aside += [0] * (0 in others and header[0] == "")
     first = _column_of_names(matrix, others, aside, options)
     aside = sorted(set(aside) - {first})
     if aside:
@@ -62,9 +73,15 @@ def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], option
     varied = [j for j in worded if len(set(matrix.cells[:, j])) > len(matrix.cells) / 2]
     if 0 in others and (0 in aside or _names_genes(matrix, 0)):
         column = matrix.column(0)
-        return (
-            varied[0] if varied and counts_up(column) and are_row_numbers(header[0], column) else 0
-        )
+        # Entrez ids run to millions, and row numbers do not.
+        if not are_row_numbers(header[0], column) or max(map(len, column)) > 5:
+            return 0
+        ids = [j for j in sorted(aside) if j and is_named(GENE_ID, header[j])]
+        if not counts_up(column):  # They may be real ids, so only as good a column will do.
+            ids, varied = [j for j in ids if len(set(matrix.column(j))) == len(column)], []
+        elif not ids + varied:
+            options.notes.append("The genes are named only by their row numbers.")
+        return next(iter(ids + varied), 0)
     if varied:
         return varied[0]
     raise ValueError(
@@ -135,6 +152,12 @@ def _best_ids(matrix: Matrix, aside: list[int], ids: list[int], options: Options
 def _is_id(matrix: Matrix, name: str, position: int) -> bool:
     if name == "" and position > 0:
         return False  # A feature that has lost its name is dealt with later.
+    if name in matrix.index_columns:
+        return True
+    if position <= 1 and are_row_numbers(name, cells := matrix.column(position)):
+        order = [int(cell[:18]) for cell in cells]
+        if len(cells) > 4 and order == sorted(set(order)):  # R's, after a filter.
+            return True
     if is_named(ANY_ID, name):
         sure = position == 0 or is_named(SAMPLE_ID, name)
         return sure or _are_ids(matrix.column(position))

@@ -62,6 +62,7 @@ class Matrix:
     genes_in: str | None = None  # "rows" or "columns", or None for a plain table.
     delimiter: str | None = None
     decimal: str | None = None  # If the format fixes it.
+    index_columns: tuple[str, ...] = ()  # Those of a plain table that the file says are names.
 
     def transposed(self) -> "Matrix":
         return replace(self, cells=self.cells.T, rows=self.columns, columns=self.rows)

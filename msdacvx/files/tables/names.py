@@ -13,12 +13,16 @@ GENE_ID = re.compile(
     r"(gene|probe|probe[ _.-]?set|feature|transcript|entrez|ensembl|hgnc)s?"
     r"([ _.-]?gene)?[ _.-]?(id|name|symbol)?|symbol|id_ref"
 )
+P_VALUE = re.compile(r"[pqs][ _.-]?val(ue)?|padj|adj\.p\.val|fdr")
 GENE_ANNOTATION = re.compile(
     rf"{GENE_ID.pattern}|description|chr|chrom(osome)?|strand|gc([ _.-]?content)?|gweight"
     r"|((gene|transcript|exon|effective|eff)[ _.-]?)?(start|end|stop|length|width|size)"
     r"|total|sum|mean|average|median|basemean|aveexpr|logcpm|log2?fc|log2foldchange|lfcse"
-    r"|p[ _.-]?val(ue)?|padj|adj\.p\.val|fdr"
+    r"|(start|end)[ _.]position|chromosome[ _.]name|seqnames|percentage_gene_gc_content"
+    rf"|{P_VALUE.pattern}"
 )
+# Beside a p-value these are tests of differential expression, and otherwise perhaps samples.
+TEST_STATISTIC = re.compile(r"stat|lr|t|b|f|z")
 # HTSeq's and STAR's counts of reads that belong to no gene. R puts an X before an underscore.
 UNASSIGNED = re.compile(
     r"(x?__)?(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"

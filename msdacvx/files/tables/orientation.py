@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable
 
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
-from msdacvx.files.tables.names import GENE_ID, is_named, matches, some
+from msdacvx.files.tables.names import GENE_ANNOTATION, GENE_ID, is_named, matches, some
 from msdacvx.files.tables.options import Options
-from msdacvx.files.tables.sample_sheet import sample_key
+from msdacvx.files.tables.sample_sheet import may_name_samples, sample_key
 
 _MARGIN = 12  # Names are looked for in this many columns at either side.
 
@@ -33,7 +33,9 @@ def genes_are_in_rows(matrix: Matrix, sheet: Axis | Annotation | None, options: 
         for_rows: float = max(len(known.intersection(column)) for column in columns)
         for_columns: float = len(known.intersection(header))
     elif isinstance(sheet, Axis):
-        for_rows, for_columns = _sample_shares(header, columns, sheet, options.label)
+        named = zip(margins(matrix), columns, strict=True)
+        columns = [c for j, c in named if not is_named(GENE_ANNOTATION, header[j])] or columns[-1:]
+        for_rows, for_columns = _sample_shares(header, columns, sheet, options)
     elif sheet is not None:
         return len(sheet.values) != len(matrix.cells) or is_named(GENE_ID, header[0])
     elif (label := options.label) is not None:
@@ -51,7 +53,7 @@ def genes_are_in_rows(matrix: Matrix, sheet: Axis | Annotation | None, options: 
 
 
 def _sample_shares(
-    header: list[str], columns: list[list[str]], sheet: Axis, label: str | None
+    header: list[str], columns: list[list[str]], sheet: Axis, options: Options
 ) -> tuple[float, float]:
     """How much of the header the sheet knows, and how much of the likeliest column.
 
@@ -65,8 +67,12 @@ def _sample_shares(
         mine = loose(names)
         return max((len(mine & theirs) for theirs in keys), default=0) / min(len(names), 2 * size)
 
-    labels = matches(label, sheet.titles) if label else []
-    keys = [loose(each.values) for j, each in enumerate(sheet.annotations) if j not in labels]
+    labels = matches(options.label, sheet.titles) if options.label else []
+    keys = [
+        loose(each.values)
+        for j, each in enumerate(sheet.annotations)
+        if j not in labels and (may_name_samples(sheet, each) or each.name == options.join_on)
+    ]
     size = len(sheet.names)
     # A column of counts holds small numbers by chance, and row numbers match any sheet's.
     plausible = [c for c in columns if len(set(c)) > len(c) / 2]
@@ -76,9 +82,10 @@ def _sample_shares(
     if all(map(str.isdecimal, named)):
         for_columns = max(for_columns, *(share(c) for c in plausible if len(c) <= 4 * size), 0)
     if for_rows == for_columns == 0:
+        shown = [name for name in header[1:] if not is_named(GENE_ANNOTATION, name)]
         theirs = max(sheet.annotations, key=lambda annotation: len(set(annotation.values)))
         raise ValueError(
             f"The sample sheet has names such as {some(theirs.stripped(), 3)}. None is in the "
-            f"table's header, {some(header[1:], 3)}, or its first column, {some(columns[0], 3)}."
+            f"table's header, {some(shown, 3)}, or down a column, such as {some(columns[0], 3)}."
         )
     return for_rows, for_columns

@@ -30,6 +30,7 @@ def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
         for index in indexes:
             if isinstance(index, dict) and index["name"] is not None:
                 numbers = range(index["start"], index["stop"], index["step"])[: table.num_rows]
+                indexes = [str(index["name"])]
                 table = table.add_column(0, str(index["name"]), pa.array(numbers))
         names = table.column_names
         order = sorted(range(len(names)), key=lambda j: names[j] not in indexes)
@@ -40,4 +41,6 @@ def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
             target[:] = column.cast(pa.large_string()).fill_null("").to_numpy()
     notes.append("A Parquet file.")
     header = ["" if names[j].startswith("__index_level_") else names[j] for j in order]
-    return plain_table(header, cells, [f"row {i + 1}" for i in range(len(cells))], decimal=".")
+    places = [f"row {i + 1}" for i in range(len(cells))]
+    named = tuple(name for name in header if name in indexes)
+    return plain_table(header, cells, places, decimal=".", index_columns=named)

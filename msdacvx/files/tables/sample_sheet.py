@@ -38,7 +38,16 @@ def read_sheet(options: Options) -> Axis | Annotation | None:
 def sample_key(name: str) -> str:
     name = folded(name)
     match = name.endswith("am") and _ALIGNMENTS.fullmatch(name)
-    return match[1] if match else name
+    if not match:
+        return name
+    folders = re.split(r"[/\\]", name)[:-1]
+    return folders[-1] if folders and match[1] in ("aligned", "accepted_hits") else match[1]
+
+
+def may_name_samples(sheet: Axis, annotation: Annotation) -> bool:
+    """Numbers match by chance, so they count only in the first column or one named like an id."""
+    is_numeric = all(value.replace(".", "").isdecimal() for value in annotation.stripped() if value)
+    return not is_numeric or annotation is sheet.annotations[0] or is_named(ANY_ID, annotation.name)
 
 
 class _Link(NamedTuple):
@@ -126,6 +135,13 @@ def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bo
             for a in ids
             if all(map(str.isdecimal, a.stripped())) and a.values != best.theirs.values
         ]
+    vouched = best.theirs.is_row_numbers or is_named(ANY_ID, best.theirs.name)
+    by_chance = best.ours.is_row_numbers and not vouched
+    if len(theirs) > 1 and not rivals and (by_chance or not may_name_samples(sheet, best.theirs)):
+        raise ValueError(
+            f"The table's samples, {some(best.ours.stripped(), 3)}, match only the numbers in the "
+            f"sheet's column {best.theirs.name!r}. If that does name them, pass it as --join-on."
+        )
     if rivals:
         titles = [each.name or "1" for each in (best.theirs, rivals[0])]
         flag = "--id-column" if rivals[0] is best.theirs else "--join-on"
