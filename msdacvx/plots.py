@@ -237,7 +237,7 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
         ax.scatter(support, margins[support], 14, "tab:blue", zorder=3),
     ]
     ax.axhline(0, color="k", linewidth=0.8)
-    ax.set(xlabel="feature number", ylabel="KKT margin")
+    ax.set(xlabel="feature number", ylabel="KKT margin", ylim=(min(margins.min(), 0) - 0.04, 1.04))
     # Above the axes, since the points fill them.
     ax.legend(
         handles,

@@ -81,6 +81,12 @@ class TunedClassifier(MSDAClassifier):
                 "the path, and play no part in choosing it.",
                 FloorWarning,
             )
+        unseen = [~np.isin(codes[test], codes[train]) for train, test in tuning.splits]
+        if (share := np.concatenate(unseen).mean()) > 0.1:
+            self._caution(
+                f"{share:.0%} of the held-out samples are of a class that their fold did not train "
+                "on, so they count as errors whatever λ is. Are the groups the classes?"
+            )
         if np.median(np.bincount(codes)) <= _FEW_SAMPLES:
             self._caution(
                 f"With {len(codes)} samples in {size} classes, cross-validation says little: the "
@@ -128,4 +134,6 @@ class TunedClassifier(MSDAClassifier):
 
 def loss_name(model: TunedClassifier) -> str:
     scoring = checked_scoring(model.scoring, model._default_scoring)  # noqa: SLF001
-    return LOSS_NAMES[scoring] if isinstance(scoring, str) else "score, negated"
+    if isinstance(scoring, str):
+        return LOSS_NAMES[scoring]
+    return f"negated {model.scoring if isinstance(model.scoring, str) else 'score'}"

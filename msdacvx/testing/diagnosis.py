@@ -23,10 +23,29 @@ _LEAST_SHARE = 0.3  # Of the wrong θs, that a cause must explain.
 def likely_causes(results: Sequence[Result]) -> tuple[str, ...]:
     failures = [result for result in results if not result.ok]
     measured = [(f.case, f.answer) for f in failures if f.answer is not None]
+    n_malformed = sum("shape" in failure.message for failure in failures)
     with np.errstate(all="ignore"):
-        found = _wrong_problem(measured, results) or _wrong_iteration(measured, failures)
+        found = _wrong_output(measured) or _wrong_problem(measured, results)
+        # A few odd answers say nothing, where most cases gave none.
+        found = found or _wrong_iteration(measured, failures) * (8 * len(measured) > n_malformed)
     found += _without_an_answer([f for f in failures if f.answer is None], bool(found))
     return tuple(cause for _, cause in sorted(found, key=lambda entry: -entry[0]))
+
+
+def _wrong_output(measured: list[tuple[Case, Floats]]) -> list[tuple[int, str]]:
+    """The answer may be a simple function of the right one."""
+    matches: Counter[str] = Counter()
+    for case, theta in measured:
+        assert case.theta is not None
+        deviations = deviations_of(case)[:, None]
+        for cause, output in {
+            "θ is always zero.": 0 * case.theta,
+            "θ is left in standardised units: divide row j by √Σ_jj.": case.theta * deviations,
+            "θ is divided by the standard deviations once too often.": case.theta / deviations,
+        }.items():
+            matches[cause] += bool(np.abs(theta - output).max() <= 1e-3 * np.abs(output).max())
+    likeliest = [(count, cause) for cause, count in matches.most_common(1)]
+    return [entry for entry in likeliest if entry[0] >= 0.7 * len(measured) > 7]
 
 
 def _wrong_problem(

@@ -71,3 +71,16 @@ def test_skipped_tags_are_reported_and_checked():
         mx.testing.check_solver(solve, skip="wyde")
     with pytest.raises(ValueError, match="a function"):
         mx.testing.check_solver("cd")
+
+
+@pytest.mark.parametrize(
+    "change, cause",
+    [
+        (lambda case: 0 * case.theta, "always zero"),
+        (lambda case: case.theta * np.diag(case.sigma)[:, None] ** 0.5, "standardised units"),
+        (lambda case: case.theta.T, "transposed"),
+    ],
+)
+def test_a_right_answer_that_is_handed_back_wrongly(change, cause):
+    [found] = mx.testing.check_solver(change, skip=["no_solution"]).causes
+    assert cause in found
