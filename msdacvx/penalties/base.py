@@ -121,6 +121,10 @@ class Norm(ABC):
         """The Euclidean distance from each row of ``gradient`` to threshold·∂N(row ≠ 0)."""
 
     @abstractmethod
+    def subdifferential(self, rows: Floats) -> tuple[Floats, Floats, bool]:
+        """∂N at non-zero rows: bounds on each entry, and whether their magnitudes must sum to 1."""
+
+    @abstractmethod
     def equivalence_constant(self, n_contrasts: int) -> float:
         """A bound on the ratio of the dual norm to the Euclidean norm, either way round."""
 

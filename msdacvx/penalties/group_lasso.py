@@ -32,6 +32,10 @@ class EuclideanNorm(Norm):
     def distance(self, gradient: Floats, rows: Floats, thresholds: Floats) -> Floats:
         return lengths(gradient - (thresholds / lengths(rows))[..., None] * rows)
 
+    def subdifferential(self, rows: Floats) -> tuple[Floats, Floats, bool]:
+        units = rows / lengths(rows)[:, None]
+        return units, units, False
+
     def equivalence_constant(self, n_contrasts: int) -> float:
         return 1.0
 

@@ -84,6 +84,12 @@ class MaximumNorm(Norm):
         largest = np.abs(rows) >= self.value(rows)[..., None] * (1 - 1e-12)
         return _simplex_distance(np.where(rows < 0, -gradient, gradient), largest, thresholds)
 
+    def subdifferential(self, rows: Floats) -> tuple[Floats, Floats, bool]:
+        largest = np.abs(rows) >= self.value(rows)[:, None] * (1 - 1e-12)
+        signs, tied = np.sign(rows) * largest, largest.sum(axis=1, keepdims=True) > 1
+        other_end = signs * ~tied
+        return np.minimum(signs, other_end), np.maximum(signs, other_end), True
+
     def equivalence_constant(self, n_contrasts: int) -> float:
         return float(np.sqrt(n_contrasts))
 

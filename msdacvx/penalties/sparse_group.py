@@ -106,5 +106,11 @@ class SparseGroupNorm(Norm):
         free = np.clip(rest, -entry_thresholds, entry_thresholds)
         return lengths(rest - np.where(rows != 0, entry_thresholds * np.sign(rows), free))
 
+    def subdifferential(self, rows: Floats) -> tuple[Floats, Floats, bool]:
+        zero = np.abs(rows) <= 1e-12 * lengths(rows)[:, None]
+        centre = (1 - self.l1_ratio) * rows / lengths(rows)[:, None]
+        centre += self.l1_ratio * np.sign(rows) * ~zero
+        return centre - self.l1_ratio * zero, centre + self.l1_ratio * zero, False
+
     def equivalence_constant(self, n_contrasts: int) -> float:
         return float(1 + self.l1_ratio * (np.sqrt(n_contrasts) - 1))

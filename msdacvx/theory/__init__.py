@@ -2,12 +2,14 @@
 
 from msdacvx.theory.c0_proof import prove_c0
 from msdacvx.theory.conditions import check_c0, constants, regularity
+from msdacvx.theory.counterexamples import find_counterexample
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric
 from msdacvx.theory.equivalence import check_equivalence
 from msdacvx.theory.models import paper_model
 from msdacvx.theory.oracle import check_oracle, oracle_range
 from msdacvx.theory.population import Population
 from msdacvx.theory.recovery import check_theorem1, sample_deviation
+from msdacvx.theory.sampling import recovery_probability
 
 __all__ = [
     "Autoregressive",
@@ -18,9 +20,11 @@ __all__ = [
     "check_oracle",
     "check_theorem1",
     "constants",
+    "find_counterexample",
     "oracle_range",
     "paper_model",
     "prove_c0",
+    "recovery_probability",
     "regularity",
     "sample_deviation",
 ]

@@ -3,12 +3,17 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import helmert
 
 from msdacvx import _validation as validate
-from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
+from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
+from msdacvx.problem import Problem
+from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
+from msdacvx.theory.variants import limiting_subgradient, require_row_norm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,13 +23,15 @@ class C0Check(Verdict):
     Attributes
     ----------
     holds : bool
-        Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass.
+        Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass. That
+        margin is 1e-6 where the norm has a kink at a row of θ.
     kappa : float
         The largest of ``values``.
     features : ndarray of shape (p-d,)
         The features outside the support D, closest to breaking (C0) first.
     values : ndarray of shape (p-d,)
-        ‖Σ_jD Σ_DD⁻¹ t_D‖ for each of them, where t_D has θ's rows at unit length.
+        ‖Σ_jD Σ_DD⁻¹ t_D‖ for each of them, where t_D has θ's rows at unit length. For another
+        penalty, t_D is its subgradient, and the norm its dual norm over the weight w_j.
 
     Examples
     --------
@@ -41,18 +48,31 @@ class C0Check(Verdict):
     values: Floats = field(repr=False)
 
 
-def check_c0(population: Population) -> C0Check:
+def check_c0(
+    population: Population, penalty: Penalty | None = None, contrast: str = "reference"
+) -> C0Check:
     """Test condition (C0), κ < 1, in floating point.
+
+    If κ < 1 the population's problem has the true support at every small λ, and if κ > 1 at none.
 
     Parameters
     ----------
     population : Population
         The true model.
+    penalty : GroupLasso, SparseGroupLasso or GroupLinf, optional
+        With any weights. The group lasso by default.
+    contrast : {"reference", "symmetric"}, default "reference"
+        As in `Problem.from_data`, with the first class as the reference.
 
     Returns
     -------
     C0Check
-        With κ, and each inactive feature's value.
+        With κ, and each inactive feature's value. κ is infinite if a true feature is excluded.
+
+    Raises
+    ------
+    ValueError
+        For any other penalty.
 
     Examples
     --------
@@ -62,20 +82,36 @@ def check_c0(population: Population) -> C0Check:
     Holds: C0Check(holds=True, kappa=0.5)
     """
     require_population(population)
-    return _c0(*regression_on_support(population), population.theta[population.support])
+    validate.one_of(contrast, "contrast", ("reference", "symmetric"))
+    support, theta = population.support, population.theta
+    # Binding looks only at the problem's shape.
+    shape = Problem(DenseFactor(np.zeros((1, len(theta)))), population.delta, 0)
+    bound = require_row_norm(bind(penalty, shape), "check_c0")
+    if bound.ridge:
+        raise ValueError(
+            f"check_c0 cannot treat {type(penalty).__name__} with a ridge: as λ → 0 its solution "
+            "tends to (Σ + ridge·I)⁻¹δ, and not to the true θ."
+        )
+    rows, weights = theta[support], bound.weights
+    if contrast == "symmetric":
+        rows = rows @ helmert(theta.shape[1] + 1).T[1:]
+    others, coefficients = regression_on_support(population)
+    if np.isinf(weights[support]).any():
+        return C0Check(False, np.inf, others, np.full(len(others), np.nan))
+    inner = population.covariance.block(support, support)
+    subgradient, accuracy = limiting_subgradient(bound.norm, weights[support], rows, inner)
+    pulls, outside = bound.norm.dual(coefficients @ subgradient), weights[others]
+    # An unpenalised feature stays out only if nothing pulls on it.
+    is_pulled = pulls > accuracy * weights[support].max(initial=0)
+    values = np.divide(pulls, outside, out=np.where(is_pulled, np.inf, 0), where=outside > 0)
+    order, kappa = np.argsort(-values, kind="stable"), float(values.max(initial=0))
+    return C0Check(kappa < 1 - accuracy, kappa, others[order], values[order])
 
 
 def _solve(covariance: Floats, right: Floats) -> Floats:
     """Scaled first, by powers of two, so that pivots do not depend on the features' units."""
     units = np.exp2(np.round(np.log2(np.diag(covariance)) / 2))[:, None]
     return np.linalg.solve(covariance / units / units.T, right / units) / units
-
-
-def _c0(others: Indices, coefficients: Floats, rows: Floats) -> C0Check:
-    values = lengths(coefficients @ (rows / lengths(rows)[:, None]))
-    order = np.argsort(-values, kind="stable")
-    kappa = float(values.max(initial=0))
-    return C0Check(kappa < 1 - 1e-12, kappa, others[order], values[order])
 
 
 def regression_on_support(population: Population) -> tuple[Indices, Floats]:

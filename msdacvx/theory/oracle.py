@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
-from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
 from msdacvx.errors import FloorWarning, UnboundedError
-from msdacvx.penalties import GroupLasso
+from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.results import Solution
-from msdacvx.solving import lambda_max, solve, solve_path
+from msdacvx.solvers.base import MAX_ITER
+from msdacvx.solvers.path import bind_with_pilot
+from msdacvx.solving import checked_request, lambda_max, solve, solve_as_path, solve_path
+from msdacvx.theory.variants import require_row_norm
 
 _TOL, _SCAN_TOL = 1e-9, 1e-7
 
@@ -29,7 +32,8 @@ class OracleCheck(Verdict):
         Whether ``theta`` is certified and ``margin`` is positive by more than the tolerance. Then
         ``theta`` solves the whole problem.
     margin : float
-        λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given.
+        λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given; for another penalty, the
+        largest dual norm over the row's weight.
     exact_support : bool
         Whether the condition holds, and no row of ``theta`` in that support is zero.
     theta : ndarray of shape (p, K-1)
@@ -50,7 +54,9 @@ class OracleCheck(Verdict):
     theta: Floats = field(repr=False)
 
 
-def check_oracle(problem: Problem, support: Any, lam: float) -> OracleCheck:
+def check_oracle(
+    problem: Problem, support: Any, lam: float, penalty: Penalty | None = None
+) -> OracleCheck:
     """Test Lemma 3's condition: solve MSDA on a support, and look at the other rows' gradients.
 
     Parameters
@@ -61,6 +67,8 @@ def check_oracle(problem: Problem, support: Any, lam: float) -> OracleCheck:
         The features that the oracle estimator may use.
     lam : float
         λ, at least 0.
+    penalty : Penalty, optional
+        A built-in sum of row norms, with any weights and ridge. The group lasso by default.
 
     Returns
     -------
@@ -72,7 +80,7 @@ def check_oracle(problem: Problem, support: Any, lam: float) -> OracleCheck:
     UnboundedError
         If the oracle estimator does not exist.
     ValueError
-        If ``support`` is not a set of the problem's features.
+        If ``support`` is not a set of the problem's features, or the penalty is of another kind.
 
     Examples
     --------
@@ -83,7 +91,10 @@ def check_oracle(problem: Problem, support: Any, lam: float) -> OracleCheck:
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
-    return _judge(problem, inside, solve(problem, lam, _restricted(inside), tol=_TOL))
+    whole = require_row_norm(bind_with_pilot(penalty, problem), "check_oracle")
+    restricted = whole.with_weights(np.where(inside, whole.weights, np.inf))
+    request = checked_request(problem, "auto", _TOL, MAX_ITER)
+    return _judge(whole, inside, solve_as_path(restricted, lam, request)[0])
 
 
 def support_mask(support: Any, n_features: int) -> Indices:
@@ -160,7 +171,8 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FloorWarning)
         path = solve_path(problem, grid, penalty=_restricted(inside), tol=_SCAN_TOL)
-    checks = [_judge(problem, inside, oracle) for oracle in path]
+    whole = bind_with_pilot(None, problem)
+    checks = [_judge(whole, inside, oracle) for oracle in path]
 
     def intervals(name: str) -> list[tuple[float, float]]:
         def passes(lam: float) -> bool:
@@ -168,7 +180,7 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
                 oracle = solve(problem, lam, _restricted(inside), tol=_SCAN_TOL)
             except UnboundedError:
                 return False
-            return getattr(_judge(problem, inside, oracle), name)
+            return getattr(_judge(whole, inside, oracle), name)
 
         states = [getattr(check, name) for check in checks] + [False] * (len(grid) - len(checks))
         edges = [np.inf] if states[0] else []
@@ -188,10 +200,10 @@ def _restricted(inside: Indices) -> GroupLasso:
     return GroupLasso(np.where(inside, 1, np.inf))
 
 
-def _judge(problem: Problem, inside: Indices, oracle: Solution) -> OracleCheck:
+def _judge(penalty: BoundPenalty, inside: Indices, oracle: Solution) -> OracleCheck:
     theta, active = oracle.theta, oracle.support
-    gradient = problem.gradient(active, theta[active])
-    margin = float(oracle.lam - lengths(gradient[~inside]).max(initial=0))
+    gradient = penalty.problem.gradient(active, theta[active])
+    margin = float(oracle.lam - penalty.dual_norms(gradient)[~inside].max(initial=0))
     clear = bool(margin > oracle.certificate.tol * oracle.lam or inside.all())
     holds = oracle.certificate.ok and clear
     return OracleCheck(holds, margin, holds and len(active) == int(inside.sum()), theta)

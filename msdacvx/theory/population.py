@@ -6,6 +6,7 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
+from msdacvx.errors import warn
 from msdacvx.theory.covariance import Covariance, DenseCovariance
 
 
@@ -20,6 +21,9 @@ class Population:
         The common covariance, positive definite.
     priors : array of shape (K,), optional
         Equal by default.
+    tol : float, optional
+        For means that were rounded: set to zero each entry of θ below this share of the largest,
+        and move the means to match. Without it, entries that look like rounding give a warning.
 
     Attributes
     ----------
@@ -41,7 +45,9 @@ class Population:
     ([0], 0.1587)
     """
 
-    def __init__(self, means: Any, sigma: Any, priors: Any = None) -> None:
+    def __init__(
+        self, means: Any, sigma: Any, priors: Any = None, *, tol: float | None = None
+    ) -> None:
         self.covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
         self.means = _by_class(means, "means", self.covariance.p)
         size = len(self.means)
@@ -53,7 +59,14 @@ class Population:
         sizes = np.abs(theta)
         if isinstance(self.covariance, DenseCovariance):
             sizes *= np.sqrt(np.diag(self.covariance.sigma))[:, None]
-        self.theta = np.where(sizes > 1e-9 * sizes.max(), theta, 0)
+        shares = sizes / (sizes.max() or 1)
+        self.theta = np.where(shares > 1e-9, theta, 0)
+        if tol is None:
+            _warn_of_rounding(shares)
+        elif (rounding := (shares > 1e-9) & (shares <= validate.non_negative(tol, "tol"))).any():
+            self.theta[rounding] = 0
+            self.delta = self.covariance.multiply(self.theta)
+            self.means = np.vstack([self.means[0], self.means[0] + self.delta.T])
 
     @classmethod
     def from_coefficients(cls, beta: Any, sigma: Any, *, priors: Any = None) -> "Population":
@@ -86,7 +99,7 @@ class Population:
         """
         covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
         beta = _by_class(beta, "beta", covariance.p)
-        population = cls(covariance.multiply(beta.T).T, covariance, priors)
+        population = cls(covariance.multiply(beta.T).T, covariance, priors, tol=0)
         population.theta = (beta[1:] - beta[0]).T
         return population
 
@@ -214,6 +227,22 @@ class Population:
 def require_population(population: Any) -> None:
     wanted = "a Population, such as Population(means, sigma) or paper_model(1)"
     validate.instance(population, Population, "population", wanted)
+
+
+def _warn_of_rounding(shares: Floats) -> None:
+    """Rounding shows as a group of tiny entries, far below all the others."""
+    ordered = np.sort(shares[shares > 1e-9])[::-1]
+    gaps = np.flatnonzero((ordered[:-1] > 50 * ordered[1:]) & (ordered[1:] < 5e-3))
+    if len(gaps):
+        large, small = ordered[gaps[0] : gaps[0] + 2]
+        tol, rows = float(f"{np.sqrt(large * small):.0e}"), shares.max(axis=1)
+        warn(
+            f"{np.count_nonzero(ordered < tol)} entries of θ = Σ⁻¹δ are at most {small:.0e} of the "
+            f"largest, as if the means or Σ were rounded. With them there are "
+            f"{np.count_nonzero(rows > 1e-9)} true features, and without them "
+            f"{np.count_nonzero(rows > tol)}. Pass tol={tol:g} to take them for zeros, or tol=0 to "
+            "keep them; or use Population.from_coefficients."
+        )
 
 
 def _by_class(values: Any, name: str, p: int) -> Floats:
