@@ -3,7 +3,7 @@
 from types import ModuleType
 
 from verification.data import ROOT
-from verification.output import markdown
+from verification.ledger import GRADES
 
 PAGE = ROOT / "docs" / "errata.md"
 
@@ -13,33 +13,61 @@ INTRODUCTION = """\
 
 This page examines Mai, Yang and Zou, *Multiclass Sparse Discriminant Analysis*, in the manuscript
 of 17 April 2015. The journal version was not examined. Numbers are those that LaTeX gives the
-manuscript. S and d̂ are the sample Σ and δ, D is the true support, d its size, and q = φε/(1−φε).
+manuscript, and the symbols are defined in [The theorems, repaired](theorems.md#notation); also
+q = φε/(1−φε).
 
-`python -m verification` runs every check and prints its figure; see
-[Verifying theory](theory.md#the-ledger). Each check also runs on a wrong form of its claim, the
-printed one where that is false, and must refuse it. Searches and simulations are not proofs.
+{headline} The method stands, and so do both theorems once they are repaired.
+
+| grade | findings |
+|---|---|
+{grades}
+
+`python -m verification` runs every check; see [Verifying theory](theory.md#the-ledger). Each check
+also runs on a wrong form of its claim, the printed one where that is false, and must refuse it.
+Evidence is *symbolic* (an identity in sympy), *exact* (in rationals or ball arithmetic), a *written
+proof*, or a *search* over seeded trials. A search alone proves nothing.
+"""
+
+REMARKS = """\
+## Slips, and what was not examined
+
+- Section 4.1 says "four models" for six.
+- Lemma 5's third part drops the K from the exponent of its first.
+- The proof of Theorem 2 bounds the probability of C(ε) where that of its complement is meant, and
+  twice has μ̂ − μ for θ̂ − θ.
+- Remark 2, on a diverging K, gives no statement to examine. The repaired bounds show how K enters.
+- That MSDA predicts best on all six models is [only partly reproduced](tables.md#table-1).
 """
 
 
+def headline(claims: dict[str, ModuleType]) -> str:
+    """The README repeats it."""
+    grades = [module.CLAIM.erratum.grade for module in claims.values() if module.CLAIM.erratum]
+    return (
+        "The manuscript has {} typos, {} gap in a proof, {} missing hypotheses and {} false "
+        "statements.".format(*map(grades.count, GRADES))
+    )
+
+
 def render(claims: dict[str, ModuleType]) -> str:
-    rows, sections = [], []
+    rows, sections, graded = [], [], {grade: [] for grade in GRADES}
     for name, module in claims.items():
-        claim, script = module.CLAIM, f"../verification/claims/{name}.py"
-        rows.append(
-            {
-                "section": claim.section.replace("+", "new"),
-                "claim": f"[{claim.title}]({script})",
-                "verdict": claim.verdict,
-                "evidence": claim.evidence,
-            }
-        )
+        claim = module.CLAIM
+        section = claim.section.replace("+", "new")
+        cells = section, claim.title, claim.verdict, f"**{claim.kind}**: {claim.evidence}"
+        rows.append(f"| {' | '.join(cells)} | `{name}` |")
         if erratum := claim.erratum:
+            graded[erratum.grade].append(claim.title)
             sections.append(
                 f"### {claim.title}\n\n"
+                f"- **Grade:** {erratum.grade}.\n"
                 f"- **Printed:** {erratum.printed}\n"
                 f"- **Correct:** {erratum.correct}\n"
                 f"- **Counterexample:** {erratum.counterexample}\n"
-                f"- **Script:** [`{name}`]({script})\n".replace("η*", "η\\*")
+                f"- **What survives:** {erratum.survives}\n"
             )
-    parts = [INTRODUCTION, "## Verdicts\n", markdown(rows) + "\n", "## Corrections\n", *sections]
-    return "\n".join(parts)
+    grades = "\n".join(f"| {grade} | {'; '.join(titles)} |" for grade, titles in graded.items())
+    table = ["| section | claim | verdict | evidence | script |", "|---|---|---|---|---|", *rows]
+    opening = INTRODUCTION.format(headline=headline(claims), grades=grades)
+    parts = [opening, "## Findings\n", *sections, REMARKS, "## All verdicts\n", *table, ""]
+    return "\n".join(parts).replace("η*", "η\\*")

@@ -11,9 +11,17 @@ A claim is one file in ``claims/``. Its docstring gives the statement and assump
     corrected claim is the printed formula.
 ``refute()``
     Where the claim has an erratum: the counterexample. It raises `Refuted` if that does not work.
+``MUTATIONS``
+    Where the claim is a bound: a piece of the source of ``right`` for each of its terms, with what
+    to put in its place. The check must refuse every such mutant.
+
+A check that searches calls `searched` with the number of trials that met the hypothesis.
 """
 
+import inspect
 import pkgutil
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -23,7 +31,19 @@ from verification import claims
 HOLDS = "holds"
 CORRECTED = "holds as corrected"
 HYPOTHESIS = "holds with a further hypothesis"
-SIMULATED = "supported by simulation"
+SUPPORTED = "supported, not proved"
+
+# Kinds of evidence. An exact one is in rationals or in ball arithmetic.
+SYMBOLIC, EXACT, PROOF, SEARCH = "symbolic", "exact", "written proof", "search"
+# Grades of a finding, mildest first.
+GRADES = TYPO, GAP, MISSING, FALSE = (
+    "typo",
+    "gap in a proof",
+    "missing hypothesis",
+    "false statement",
+)
+
+_trials: ContextVar[list[int]] = ContextVar("trials")
 
 
 class Refuted(Exception):
@@ -35,11 +55,18 @@ def require(condition: object, failure: str) -> None:
         raise Refuted(failure)
 
 
+def searched(count: int) -> None:
+    require(count > 0, "no trial met the hypothesis")
+    _trials.get([]).append(count)
+
+
 @dataclass(frozen=True)
 class Erratum:
+    grade: str
     printed: str
     correct: str
     counterexample: str
+    survives: str
 
 
 @dataclass(frozen=True)
@@ -47,8 +74,13 @@ class Claim:
     section: str  # Where it stands in the manuscript, which orders the table. "+" is beyond it.
     title: str
     verdict: str
+    kinds: tuple[str, ...]  # Of the evidence for the verdict, and not for the erratum.
     evidence: str
     erratum: Erratum | None = None
+
+    @property
+    def kind(self) -> str:
+        return "search alone" if self.kinds == (SEARCH,) else ", ".join(self.kinds)
 
 
 def discover() -> dict[str, ModuleType]:
@@ -59,11 +91,16 @@ def discover() -> dict[str, ModuleType]:
 
 
 def run(name: str, module: ModuleType) -> dict:
-    claim = module.CLAIM
+    claim, trials = module.CLAIM, []
     try:
         if claim.erratum is not None:
             module.refute()
-        figure, passed = module.check(module.right), True
+        token = _trials.set(trials)
+        try:
+            figure, passed = module.check(module.right), True
+        finally:
+            _trials.reset(token)
+        require(trials or SEARCH not in claim.kinds, "the search does not count its trials")
         require(refuses(module, module.wrong), "the check accepts a wrong form")
     except Refuted as failure:
         figure, passed = str(failure), False
@@ -73,10 +110,31 @@ def run(name: str, module: ModuleType) -> dict:
         "claim": name,
         "title": claim.title,
         "verdict": claim.verdict,
+        "grade": claim.erratum and claim.erratum.grade,
+        "kind": claim.kind,
         "evidence": claim.evidence,
+        "trials": sum(trials) or None,
         "figure": figure,
         "passed": passed,
     }
+
+
+def mutant(function: Callable, old: str, new: str) -> Callable:
+    """The function with the last ``old`` in its source replaced."""
+    before, found, after = inspect.getsource(function).rpartition(old)
+    if not found:
+        raise ValueError(f"{function.__name__} has no {old!r} to mutate")
+    scope = dict(function.__globals__)
+    exec(before + new + after, scope)
+    return scope[function.__name__]
+
+
+def mutate(name: str, module: ModuleType) -> list[dict]:
+    return [
+        {"claim": name, "term": old, "becomes": new}
+        | {"refused": refuses(module, mutant(module.right, old, new))}
+        for old, new in getattr(module, "MUTATIONS", ())
+    ]
 
 
 def refuses(module: ModuleType, form: object) -> bool:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import msdacvx as mx
 from verification import data
-from verification.ledger import require
+from verification.ledger import require, searched
 
 theory = mx.theory
 
@@ -59,8 +60,40 @@ def boundary_trials(smallest: float = 1e-2, largest: float = 0.49) -> list[Trial
     return trials
 
 
+def trial_of(beta: Any, sigma: Any, epsilon: float, in_sigma: Any = 0, in_delta: Any = 0) -> Trial:
+    """The errors are given as shares of their limits. The classes' means are centred."""
+    beta = np.vstack([np.zeros(len(sigma)), beta])
+    population = theory.Population.from_coefficients(beta - beta.mean(axis=0), sigma)
+    constants = theory.constants(population)
+    S = population.sigma + 0.999 * epsilon / constants.d * np.asarray(in_sigma)
+    d_hat = population.delta + 0.999 * epsilon * np.asarray(in_delta)
+    return Trial(population, constants, epsilon, S, d_hat)
+
+
+@cache
+def aligned_trials() -> list[Trial]:
+    """Errors that all push one way, which random signs seldom do, at extremes of scale and K."""
+    trials = []
+    for d, size, variance, share, rho, sign, classes in product(
+        (1, 3), (0.01, 1, 100), (0.1, 1), (1e-4, 0.02, 0.45), (0, 0.9), (1, -1), (2, 5)
+    ):
+        sigma, inside = np.eye(d + 1), np.arange(d + 1) < d
+        sigma[d, :d] = sigma[:d, d] = rho / d
+        beta, pushes = np.tile(size * inside, (classes - 1, 1)), np.where(inside, sign, -sign)
+        in_sigma = -np.add.outer(pushes, pushes) / 2 + sign * np.not_equal.outer(inside, inside)
+        epsilon = share * variance
+        trials.append(trial_of(beta, variance * sigma, epsilon, in_sigma, pushes[:, None]))
+    return [trial for trial in trials if np.linalg.eigvalsh(trial.S)[0] > 0]
+
+
+def oracle_of(trial: Trial, lam: float) -> Any:
+    problem = mx.Problem.from_moments(trial.S, trial.d_hat)
+    return theory.check_oracle(problem, trial.population.support, lam)
+
+
 def within_bound(ratios: list[float]) -> str:
     """Judge ratios of a quantity to its bound."""
+    searched(len(ratios))
     worst, broken = max(ratios), sum(ratio > 1 for ratio in ratios)
     require(worst <= 1, f"{broken} of {len(ratios)} cases exceed the bound, by up to {worst:.3g}×")
     return f"{len(ratios)} cases reach {worst:.3f} of the bound"
@@ -98,6 +131,7 @@ def agreement_along_paths(rescaled: Any) -> str:
             theta = point[-1].theta
             worst = max(worst, np.abs(rescaled(*point) - theta).max() / np.abs(theta).max())
             require(worst < 1e-6, f"{name}: the solutions differ by {worst:.1e}")
+    searched(sum(map(len, paths.values())))
     return f"agree to {worst:.0e} at {sum(map(len, paths.values()))} λs ({'; '.join(paths)})"
 
 

@@ -14,7 +14,21 @@ def test_claim_holds_and_its_wrong_form_is_refused(name):
     result = ledger.run(name, CLAIMS[name])
     assert result["passed"], result["figure"]
     claim = CLAIMS[name].CLAIM
-    assert (claim.erratum is not None) == (claim.verdict in (ledger.CORRECTED, ledger.HYPOTHESIS))
+    assert claim.erratum is not None or claim.verdict in (ledger.HOLDS, ledger.SUPPORTED)
+    assert claim.verdict != ledger.HOLDS or claim.kind != "search alone"
+    assert [row for row in ledger.mutate(name, CLAIMS[name]) if not row["refused"]] == []
+
+
+def test_a_search_that_meets_no_hypothesis_fails(monkeypatch):
+    monkeypatch.setattr(CLAIMS["lemma_10"], "right", lambda *case: False)
+    result = ledger.run("lemma_10", CLAIMS["lemma_10"])
+    assert not result["passed"] and "no trial met" in result["figure"]
+
+
+def test_a_mutant_that_survives_fails_the_command(monkeypatch):
+    assert CliRunner().invoke(main, ["lemma_10", "--mutate"]).exit_code == 0
+    monkeypatch.setattr(CLAIMS["lemma_10"], "MUTATIONS", [("abs(b)", "1.01 * abs(b)")])
+    assert CliRunner().invoke(main, ["lemma_10", "--mutate"]).exit_code == 1
 
 
 @pytest.mark.parametrize("kept, replaced", [("wrong", "right"), ("right", "wrong")])
@@ -29,3 +43,6 @@ def test_command_fails_on_a_printed_formula_or_a_blind_check(monkeypatch, kept, 
 
 def test_errata_page_is_current():
     assert errata.PAGE.read_text("utf-8") == errata.render(CLAIMS)
+    assert errata.headline(CLAIMS) in " ".join(
+        (errata.ROOT / "README.md").read_text("utf-8").split()
+    )

@@ -3,6 +3,7 @@ from importlib import import_module
 import pandas as pd
 import pytest
 
+import msdacvx as mx
 from verification.studies.runner import Study
 from verification.studies.summary import beside, with_errors
 
@@ -43,7 +44,7 @@ def test_an_interrupted_study_resumes_with_nothing_lost(tmp_path):
     [
         ("support_recovery", {"κ": 0.5, "n": 6000}, "exact recovery", 1, 1),
         ("support_recovery", {"κ": 1.3, "n": 6000}, "exact recovery", 0, 0),
-        ("sup_error", {"n": 3000}, "sup error", 0.01, 1.5),
+        ("recovery", {"model": 1, "n": 3000}, "exact recovery", 1, 1),
         ("excess_risk", {"n": 1600}, "excess risk, %", 0, 2),
         ("tails", {"n": 30}, "tail", 0, 0.55),
         ("floor_size", {"p": 80, "share": 0.5}, "λ_floor", 0.3, 1.5),
@@ -52,6 +53,16 @@ def test_an_interrupted_study_resumes_with_nothing_lost(tmp_path):
 def test_a_replicate_gives_plausible_figures(tmp_path, name, case, column, low, high):
     replicate = import_module(f"verification.studies.{name}").replicate
     assert Study(name, 2, tmp_path).run(replicate, [case])[column].between(low, high).all()
+
+
+def test_the_sup_error_is_that_of_the_shrinkage_once_n_is_large(tmp_path):
+    replicate = import_module("verification.studies.sup_error").replicate
+    found = Study("s", 2, tmp_path).run(replicate, [{"n": 40_000}])
+    model = mx.theory.paper_model(1, p=50)
+    problem = mx.Problem.from_moments(model.sigma, model.delta)
+    for lam in (1, 0.3):
+        bias = abs(mx.solve(problem, lam).theta - model.theta).max()
+        assert (found["sup error"][found["λ"] == lam] - bias).abs().max() < 0.06
 
 
 def test_table_cells_stay_with_their_labels():

@@ -8,18 +8,30 @@ from fractions import Fraction
 import numpy as np
 
 import msdacvx as mx
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    SEARCH,
+    TYPO,
+    Claim,
+    Erratum,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
     "2.4",
     "Algorithm 1",
     CORRECTED,
-    "exact counterexample; seeded problems, judged by certify",
+    (SEARCH,),
+    "judged by `certify`",
     Erratum(
+        TYPO,
         "Each sweep uses the θ̃ of the sweep before.",
         "θ̃_j is recomputed from the current θ just before block j.",
         "S = CS(3/4), p = 3, d̂ = (1,1,1), λ = 1/10. The iterates alternate in sign and grow "
         "without bound.",
+        "The method. The pseudocode is badly indexed, and the authors' Fortran updates the "
+        "residual after each block.",
     ),
 )
 
@@ -60,4 +72,5 @@ def check(sweep):
             mx.certify(mx.Problem.from_moments(S, delta), theta, 0.1).ok,
             f"no convergence at ρ = {rho:.2f}",
         )
+    searched(17)
     return "certified after 200 sweeps on 17 problems"

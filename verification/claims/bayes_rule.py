@@ -6,9 +6,14 @@ Assumes Gaussian classes with a common, invertible Σ.
 import sympy as sp
 
 from verification.exact import general, symmetric
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SYMBOLIC,
+    Claim,
+    require,
+)
 
-CLAIM = Claim("1", "Bayes rule (2)", HOLDS, "sympy identity, p = 2 only")
+CLAIM = Claim("1", "Bayes rule (2)", HOLDS, (SYMBOLIC,), "p = 2 only")
 
 
 def right(x, mu, precision):

@@ -6,18 +6,29 @@ Assumes the model of (2). Subtracting class 1's score leaves the midpoint of μ_
 import sympy as sp
 
 from verification.exact import general, symmetric, vanishes
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    FALSE,
+    SYMBOLIC,
+    Claim,
+    Erratum,
+    require,
+)
 
 CLAIM = Claim(
     "2.1",
     "Bayes rule (3)",
     CORRECTED,
-    "exact counterexample; sympy identity, p = 2 only",
+    (SYMBOLIC,),
+    "p = 2 only",
     Erratum(
+        FALSE,
         "The score is θ_k'(x − μ_k/2) + log π_k.",
         "The score is θ_k'(x − (μ_k + μ_1)/2) + log π_k.",
-        "Σ = 1, means 2 and 4, equal priors, x = 5/2. The Bayes rule says class 1, and (3) "
-        "says class 2.",
+        "Σ = 1, means 2 and 4, equal priors, x = 5/2. The Bayes rule says class 1, and (3) says"
+        " class 2.",
+        "The directions θ_k, and the classifier, which refits LDA and never uses this score. It"
+        " is right when μ_1 = 0.",
     ),
 )
 

@@ -1,10 +1,15 @@
 """Models 1-6 meet condition (C0), κ < 1, at p = 800. Models 3 and 4 are tried on ten draws of u."""
 
 import msdacvx as mx
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    EXACT,
+    HOLDS,
+    Claim,
+    require,
+)
 from verification.trials import confounded
 
-CLAIM = Claim("4.1", "Models 1-6 meet (C0)", HOLDS, "κ enclosed in ball arithmetic")
+CLAIM = Claim("4.1", "Models 1-6 meet (C0)", HOLDS, (EXACT,), "κ enclosed in ball arithmetic")
 
 
 def right(number):

@@ -5,17 +5,28 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 import msdacvx as mx
-from verification.ledger import HYPOTHESIS, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    SEARCH,
+    TYPO,
+    Claim,
+    Erratum,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
     "3",
     "Condition (C4)",
-    HYPOTHESIS,
-    "exact counterexample; computed on Models 1-6",
+    CORRECTED,
+    (SEARCH,),
+    "computed on Models 1-6",
     Erratum(
+        TYPO,
         "The minimum runs over all k and k'.",
         "It runs over k ≠ k'.",
         "At k = k' the distance is 0, so no model meets the condition.",
+        "What was plainly meant. The repaired theorems do not need the condition.",
     ),
 )
 
@@ -36,4 +47,5 @@ def check(pairs):
         require(
             np.isclose(least[-1], mx.theory.regularity(model, 1).separation), "regularity disagrees"
         )
+    searched(6)
     return f"the least distance is {min(least):.2f} to {max(least):.2f}"

@@ -3,17 +3,27 @@
 import sympy as sp
 
 from verification.exact import LABELS, general, mean, moments, vanishes
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    SYMBOLIC,
+    TYPO,
+    Claim,
+    Erratum,
+    require,
+)
 
 CLAIM = Claim(
     "A.2",
     "Proposition 2, the split of σ̂_ij",
     CORRECTED,
-    "exact counterexample; sympy identity, n = 5 and K = 2 only",
+    (SYMBOLIC,),
+    "n = 5 and K = 2 only",
     Erratum(
+        TYPO,
         "σ̂_ij = σ̂⁰_ij + Σ_k n_k(μ̂_ki − μ_ki)(μ̂_kj − μ_kj)/(n−K).",
         "The second term is subtracted. The proposition is not affected.",
         "True means 0 and 1, samples {0, 2} and {1, 3}. S is 2, and the printed side is 6.",
+        "The proposition, which bounds the term's size alone.",
     ),
 )
 

@@ -4,19 +4,33 @@ import sympy as sp
 
 import msdacvx as mx
 from verification.exact import moments, vanishes
-from verification.ledger import HYPOTHESIS, Claim, Erratum, require
+from verification.ledger import (
+    EXACT,
+    HYPOTHESIS,
+    MISSING,
+    PROOF,
+    Claim,
+    Erratum,
+    require,
+)
 
 CLAIM = Claim(
     "2.2",
     "Existence of the estimator (10)",
     HYPOTHESIS,
-    "exact counterexample; proofs on seeded samples",
+    (
+        PROOF,
+        EXACT,
+    ),
+    "[derived](certificates.md#the-floor), and proved on six samples",
     Erratum(
-        "(10) has a minimiser for every λ.",
+        MISSING,
+        "Nothing is said of existence: the estimator is defined as the minimiser of (10) at any λ.",
         "It has one for λ > λ_floor, and is unbounded for λ < λ_floor; see [the "
         "floor](certificates.md#the-floor).",
-        "Classes {(1,1), (−1,−1)} and {(1,−1)}. Along θ = t·(1,−1) the objective is 2t(λ − "
-        "1), so λ_floor = 1.",
+        "Classes {(1,1), (−1,−1)} and {(1,−1)}. Along θ = t·(1,−1) the objective is 2t(λ − 1), "
+        "so λ_floor = 1.",
+        "The estimator above the floor, which is 0 when S is invertible.",
     ),
 )
 

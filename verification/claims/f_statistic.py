@@ -4,9 +4,15 @@ import numpy as np
 from scipy.stats import f_oneway
 
 import msdacvx as mx
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    SEARCH,
+    SUPPORTED,
+    Claim,
+    require,
+    searched,
+)
 
-CLAIM = Claim("4.2", "F statistic", HOLDS, "compared with scipy on seeded samples")
+CLAIM = Claim("4.2", "F statistic", SUPPORTED, (SEARCH,), "compared with scipy")
 
 
 def right(between, within, n, K):
@@ -24,4 +30,5 @@ def check(statistic):
     within = sum(len(part) * part.var(axis=0) for part in classes)
     error = np.abs(statistic(between, within, len(y), 4) / f_oneway(*classes).statistic - 1).max()
     require(error < 1e-10, f"differs from scipy by {error:.1e}")
+    searched(200)
     return f"200 features agree to {error:.0e}"

@@ -6,17 +6,27 @@ Assumes S_jj > 0. The minimiser points along θ̃_j, so only its length is unkno
 import sympy as sp
 
 from verification.exact import general, lasso, symmetric, vanishes
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    SYMBOLIC,
+    TYPO,
+    Claim,
+    Erratum,
+    require,
+)
 
 CLAIM = Claim(
     "2.4",
     "Lemma 1, (18)",
     CORRECTED,
-    "exact counterexample; sympy derivation (the reduction to θ̃ at p = K = 3 only)",
+    (SYMBOLIC,),
+    "the reduction to θ̃ at p = K = 3 only",
     Erratum(
+        TYPO,
         "The threshold is λ.",
         "The threshold is λ/S_jj, as (17) implies.",
         "p = 1, S = 2, d̂ = 4, λ = 1. (18) gives 1, and the minimiser is 3/2.",
+        "(17), and the authors' Fortran, which divides by S_jj.",
     ),
 )
 

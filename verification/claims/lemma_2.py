@@ -6,9 +6,14 @@
 import sympy as sp
 
 from verification.exact import centred, general, symmetric, vanishes
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SYMBOLIC,
+    Claim,
+    require,
+)
 
-CLAIM = Claim("A.1", "Lemma 2", HOLDS, "sympy identity, p = 2 and K = 3 only")
+CLAIM = Claim("A.1", "Lemma 2", HOLDS, (SYMBOLIC,), "p = 2 and K = 3 only")
 
 right, wrong = sp.eye(3) - sp.ones(3) / 3, sp.eye(3)  # Π
 

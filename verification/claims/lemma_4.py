@@ -4,9 +4,14 @@ Assumes θ = Σ⁻¹δ is zero off D. The statement is true, though its printed 
 """
 
 from verification.exact import general, symmetric, vanishes
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SYMBOLIC,
+    Claim,
+    require,
+)
 
-CLAIM = Claim("A.2", "Lemma 4", HOLDS, "sympy identity, p = 4 and d = 2 only")
+CLAIM = Claim("A.2", "Lemma 4", HOLDS, (SYMBOLIC,), "p = 4 and d = 2 only")
 
 
 def right(cross, inner):

@@ -1,10 +1,21 @@
-"""Lemma 6: on A(ε) ∩ B(ε), S's blocks and d̂'s entries err by under ε, and d̂_D by dε in l1."""
+"""Lemma 6: on A(ε) ∩ B(ε), S's blocks and d̂'s entries err by under ε, and d̂_D by dε in l1.
+
+A row of either block has d entries, each within ε/d, and d̂_D has d entries, each within ε.
+"""
 
 from fractions import Fraction
 
 import numpy as np
 
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    FALSE,
+    PROOF,
+    SEARCH,
+    Claim,
+    Erratum,
+    require,
+)
 from verification.trials import (
     boundary_trials,
     row_sum_norm,
@@ -15,11 +26,17 @@ CLAIM = Claim(
     "A.2",
     "Lemma 6",
     CORRECTED,
-    "exact counterexample; seeded boundary search",
+    (
+        PROOF,
+        SEARCH,
+    ),
+    "in its script; errors at the edge of A ∩ B",
     Erratum(
+        FALSE,
         "The fourth bound is ε.",
         "It is dε. The first three hold.",
         "d = 2, ε = 1/10, and both errors 9/100.",
+        "Lemma 9 and the theorems: only this intermediate bound changes.",
     ),
 )
 
@@ -30,6 +47,9 @@ def right(d, epsilon):
 
 def wrong(d, epsilon):
     return epsilon
+
+
+MUTATIONS = [("d * epsilon", "epsilon"), ("d * epsilon", "d * epsilon**2")]
 
 
 def refute():

@@ -9,11 +9,25 @@ import sympy as sp
 
 import msdacvx as mx
 from verification.exact import lasso
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    EXACT,
+    HOLDS,
+    SEARCH,
+    Claim,
+    require,
+    searched,
+)
 from verification.trials import two_class_paths
 
 CLAIM = Claim(
-    "2.3", "MSDA is feasible for LPD (12)", HOLDS, "exact example; certified solves along paths"
+    "2.3",
+    "MSDA is feasible for LPD (12)",
+    HOLDS,
+    (
+        EXACT,
+        SEARCH,
+    ),
+    "one example; certified solves along paths",
 )
 
 
@@ -38,4 +52,5 @@ def check(relation):
                 relation(lpd.objective, np.abs(msda.theta).sum()), "the norms are not so related"
             )
             ratios.append(lpd.objective / np.abs(msda.theta).sum())
+    searched(len(ratios))
     return f"‖LPD‖₁/‖MSDA‖₁ is {min(ratios):.3f} to {max(ratios):.3f} at {len(ratios)} λs"

@@ -4,10 +4,24 @@ Feasibility is decided by Clarabel on the formulation, which knows nothing of th
 """
 
 import msdacvx as mx
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    PROOF,
+    SEARCH,
+    Claim,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
-    "+", "LPD is infeasible exactly below λ_floor", HOLDS, "Clarabel on both sides of the floor"
+    "+",
+    "LPD is infeasible exactly below λ_floor",
+    HOLDS,
+    (
+        PROOF,
+        SEARCH,
+    ),
+    "[by duality](certificates.md#the-floor); Clarabel on both sides of the floor",
 )
 
 
@@ -33,4 +47,5 @@ def check(floor):
         lam = floor(problem)
         require(is_feasible(problem, 1.002 * lam), "infeasible above the floor")
         require(not is_feasible(problem, 0.998 * lam), "feasible below the floor")
+    searched(5)
     return "5 samples: feasible at 1.002 λ_floor, not at 0.998"

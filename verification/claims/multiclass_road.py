@@ -11,13 +11,24 @@ import numpy as np
 import msdacvx as mx
 from verification.exact import vanishes
 from verification.kkt import C0, LAM, derive_road_map
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SEARCH,
+    SYMBOLIC,
+    Claim,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
     "+",
     "Proposition 1 for K > 2, with a group-lasso ROAD",
     HOLDS,
-    "sympy from the KKT conditions; Clarabel along paths",
+    (
+        SYMBOLIC,
+        SEARCH,
+    ),
+    "from the KKT conditions; Clarabel along paths",
 )
 
 
@@ -53,4 +64,5 @@ def check(road_lam):
             errors.append(np.abs(c0 * road - msda.theta).max() / np.abs(msda.theta).max())
     # An unpolished interior-point answer is good to about the root of its gap of 1e-8.
     require(max(errors) < 1e-3, f"the solutions differ by {max(errors):.1e}")
+    searched(len(errors))
     return f"agree to {max(errors):.0e} at {len(errors)} λs, K = 4 and 6"

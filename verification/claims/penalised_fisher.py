@@ -7,18 +7,29 @@ from fractions import Fraction
 
 import numpy as np
 
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    SEARCH,
+    TYPO,
+    Claim,
+    Erratum,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
     "2.1",
     "Penalised Fisher objective",
     CORRECTED,
-    "exact counterexample; seeded search, p = 2",
+    (SEARCH,),
+    "p = 2",
     Erratum(
+        TYPO,
         "The penalty is added to the objective that is maximised.",
         "The penalty is subtracted.",
         "Σ_b = diag(2, 0), λ = σ_j = 1. As printed, (24/25, 7/25) beats (1, 0): the penalty "
         "rewards a useless feature.",
+        "Everything: it only describes a competitor.",
     ),
 )
 
@@ -42,4 +53,5 @@ def check(objective):
     for between, share in np.random.default_rng(0).uniform(0.01, 1, (500, 2)):
         best = objective(between, share * between, np.cos(angles), np.sin(angles)).argmax()
         require(best == 0, "the useless feature gets weight")
+    searched(500)
     return "the useless feature is dropped in 500 of 500"

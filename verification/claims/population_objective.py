@@ -6,9 +6,14 @@ Assumes that Σ is positive definite. The sum splits over k, so one term is enou
 import sympy as sp
 
 from verification.exact import general, symmetric, vanishes
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SYMBOLIC,
+    Claim,
+    require,
+)
 
-CLAIM = Claim("2.2", "Population objective (8)", HOLDS, "sympy identity, p = 3 only")
+CLAIM = Claim("2.2", "Population objective (8)", HOLDS, (SYMBOLIC,), "p = 3 only")
 
 
 def right(sigma, delta):

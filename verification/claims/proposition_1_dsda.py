@@ -9,21 +9,36 @@ import sympy as sp
 import msdacvx as mx
 from verification.exact import LABELS, SAMPLES, centred, general, lasso, moments, vanishes
 from verification.kkt import C0, DELTA, LAM, LEVEL, S_THETA, SCALE, SUBGRADIENT, match_coefficients
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    FALSE,
+    SEARCH,
+    SYMBOLIC,
+    Claim,
+    Erratum,
+    require,
+)
 from verification.trials import agreement_along_paths
 
 CLAIM = Claim(
     "2.3",
     "Proposition 1, (16): DSDA",
     CORRECTED,
-    "exact counterexample; sympy from the KKT conditions (the scatter identity at n = 5, "
-    "p = 2 only); certified solves along paths",
+    (
+        SYMBOLIC,
+        SEARCH,
+    ),
+    "from the KKT conditions (the scatter identity at n = 5, p = 2 only); certified solves "
+    "along paths",
     Erratum(
+        FALSE,
         "MSDA(λ) = c0/c1(aλ)·DSDA(aλ), with a = n|c1(λ)|/|c0|.",
         "With labels 1 and 2 and m = n1·n2/n, a = 2(n−2)m/(n − 2 + m·c0), and DSDA(aλ) = "
         "a·MSDA(λ)/(2(n−2)).",
-        "The data of (15), λ = 1. The printed a = 21/34 gives (774/779, 397/779), not (1, "
-        "1/2); a = 2/3 is right.",
+        "The data of (15), λ = 1. The printed a = 21/34 gives (774/779, 397/779), not (1, 1/2);"
+        " a = 2/3 is right.",
+        "The two methods trace the same directions. In the authors' own form, a = "
+        "2(n−2)·c1(aλ)/c0.",
     ),
 )
 

@@ -9,19 +9,33 @@ import sympy as sp
 import msdacvx as mx
 from verification.exact import LABELS, SAMPLES, lasso, moments, vanishes
 from verification.kkt import C0, LAM, derive_road_map
-from verification.ledger import CORRECTED, Claim, Erratum, require
+from verification.ledger import (
+    CORRECTED,
+    FALSE,
+    SEARCH,
+    SYMBOLIC,
+    Claim,
+    Erratum,
+    require,
+)
 from verification.trials import agreement_along_paths
 
 CLAIM = Claim(
     "2.3",
     "Proposition 1, (15): ROAD",
     CORRECTED,
-    "exact counterexample; sympy from the KKT conditions; certified solves along paths",
+    (
+        SYMBOLIC,
+        SEARCH,
+    ),
+    "from the KKT conditions; certified solves along paths",
     Erratum(
+        FALSE,
         "MSDA(λ) = c0·ROAD(λ/|c0|).",
         "MSDA(λ) = c0·ROAD(2λ/c0), for a non-zero MSDA solution. ROAD's quadratic has no ½.",
-        "Classes {(1,1), (−1,−1)} and {(4,1), (2,3)}, λ = 1. MSDA is (1, 1/2), and the "
-        "printed side is (25/26, 29/52).",
+        "Classes {(1,1), (−1,−1)} and {(4,1), (2,3)}, λ = 1. MSDA is (1, 1/2), and the printed "
+        "side is (25/26, 29/52).",
+        "The two methods trace the same directions. Only a factor of 2 in λ is wrong.",
     ),
 )
 

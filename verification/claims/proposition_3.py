@@ -7,19 +7,29 @@ import numpy as np
 import sympy as sp
 
 from verification.exact import centred
-from verification.ledger import HYPOTHESIS, Claim, Erratum, require
+from verification.ledger import (
+    HYPOTHESIS,
+    MISSING,
+    SEARCH,
+    Claim,
+    Erratum,
+    require,
+)
 from verification.trials import within_bound
 
 CLAIM = Claim(
     "A.2",
     "Proposition 3",
     HYPOTHESIS,
-    "exact counterexample; seeded search for better directions",
+    (SEARCH,),
+    "for better directions",
     Erratum(
+        MISSING,
         "No condition is put on Σ_b.",
         "Σ_b must have rank K−1.",
         "Σ = I and means (−1,0), (0,0), (1,0). (4) asks for two directions, and only one "
         "eigenvalue is positive.",
+        "The directions with positive eigenvalues, which are all that classify.",
     ),
 )
 

@@ -3,9 +3,14 @@
 import sympy as sp
 
 from verification.exact import general, vanishes
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SYMBOLIC,
+    Claim,
+    require,
+)
 
-CLAIM = Claim("A.2", "Proposition 4", HOLDS, "sympy identity, 3 × 3 only")
+CLAIM = Claim("A.2", "Proposition 4", HOLDS, (SYMBOLIC,), "3 × 3 only")
 
 
 def right(A, B, x):

@@ -10,13 +10,20 @@ import numpy as np
 import sympy as sp
 
 import msdacvx as mx
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    SEARCH,
+    SUPPORTED,
+    Claim,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
     "+",
     "Symmetric contrasts remove the choice of class 1",
-    HOLDS,
-    "exact example; all 24 namings of a sample",
+    SUPPORTED,
+    (SEARCH,),
+    "all 24 namings of a sample",
 )
 
 right, wrong = "symmetric", "reference"
@@ -34,4 +41,5 @@ def check(contrast):
         lengths.append(np.linalg.norm(mx.solve(problem, 0.8).theta, axis=1))
     spread = np.ptp(lengths, axis=0).max()
     require(spread < 1e-7 < np.max(lengths), f"row norms vary by {spread:.1e}")
+    searched(len(lengths))
     return f"row norms vary by {spread:.0e}"

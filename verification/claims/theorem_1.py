@@ -1,50 +1,84 @@
-"""Theorem 1, repaired: on A(ε) ∩ B(ε), `check_theorem1` implies exact support and a sup error ≤ r.
+"""Theorem 1, repaired: on A(ε) ∩ B(ε), `check_theorem1` implies exact support and an error ≤ r.
 
-Proof. Write e = d̂ − δ, E = S − Σ, and t̂ for the oracle's subgradient. On D,
-S(θ̂ − θ) = e − Eθ − λt̂, so the sup error is at most r, and r < θmin keeps every row non-zero. Off D,
-with B = Σ_·D Σ_DD⁻¹ and u = e − Eθ̂, Lemma 4 makes the gradient u − Bu_D + λBt̂. Each entry of u is
-below ε(1 + θmax + r), and ‖t̂_j − t_j‖ ≤ 2√(K−1)·r/θmin. So Lemma 3 applies.
+docs/theorems.md has the proof. The check also holds its two steps to their own bounds, wherever
+they apply: the oracle's error to r, and the room in its gradient off D to the margin.
 """
+
+from functools import cache
 
 import numpy as np
 import sympy as sp
 
 import msdacvx as mx
 from verification.exact import vanishes
-from verification.ledger import HYPOTHESIS, Claim, Erratum, require
-from verification.trials import boundary_trials, within_bound
+from verification.ledger import (
+    FALSE,
+    HYPOTHESIS,
+    PROOF,
+    SEARCH,
+    Claim,
+    Erratum,
+    require,
+)
+from verification.trials import aligned_trials, boundary_trials, oracle_of, trial_of, within_bound
 
 CLAIM = Claim(
     "3",
     "Theorem 1",
     HYPOTHESIS,
-    "exact counterexample; written proof; seeded boundary search",
+    (
+        PROOF,
+        SEARCH,
+    ),
+    "[the proof](theorems.md#theorem-1); errors at the edge of A ∩ B",
     Erratum(
-        "The theorem does not tie ε to λ. Its proof takes any ε < min{1/(2φ), λ/(1+φΔ)}.",
+        FALSE,
+        "Part 1 needs only λ < min{θmin/(8φ), M(1−κ)}, and does not tie ε to λ. Its proof takes"
+        " any ε < min{1/(2φ), λ/(1+φΔ)}, and turns λ²/θmin into Cλ².",
         "Let r = φ(λ + ε(1+θmax))/(1−φε). On A ∩ B, if φε < 1, r < θmin and "
         "√(K−1)·[(1+η*)ε(1+θmax+r) + 2λη*r/θmin] < λ(1−κ), the support is exact and the sup "
         "error is at most r.",
-        "S = Σ = [[1, 3/4], [3/4, 1]], μ_2 = −μ_1 = (1/2, 3/8), d̂ = (1, 3/4 + λ/3), ε = "
-        "2λ/5. The inactive gradient is 13λ/12, however small λ is.",
+        "To the statement, if M depends only on φ, Δ, η* and κ: K = 3, Σ = [[1, 1/2, 21/20], "
+        "[1/2, 1, 21/20], [21/20, 21/20, 2]], θ_2 = s·e_1, θ_3 = s·e_2, λ = s/20, and no noise."
+        " Then κ = 0.990, and the third gradient is 1.022λ however small s is. To a step of the"
+        " proof only: S = Σ = [[1, 3/4], [3/4, 1]], μ_2 = −μ_1 = (1/2, 3/8), d̂ = (1, 3/4 + "
+        "λ/3), ε = 2λ/5, where the inactive gradient is 13λ/12.",
+        "Part 2, given bounded variances. Part 1 holds once λ < M(1−κ)·θmin and ε is a small "
+        "enough multiple of λ.",
     ),
 )
 
+right = mx.theory.check_theorem1
+MUTATIONS = [
+    ("c.phi * (lam", "(lam"),
+    ("(lam + epsilon", "(epsilon"),
+    ("(1 + c.theta_max))", "c.theta_max)"),
+    ("(1 + c.theta_max))", "1)"),
+    (" / (1 - c.phi * epsilon)", ""),
+    ("(1 + c.eta)", "1"),
+    ("(1 + c.eta)", "c.eta"),
+    ("(1 + c.theta_max + radius)", "(c.theta_max + radius)"),
+    ("(1 + c.theta_max + radius)", "(1 + radius)"),
+    ("(1 + c.theta_max + radius)", "(1 + c.theta_max)"),
+    ("2 * lam * c.eta * radius / c.theta_min", "0"),
+    (" / c.theta_min", ""),
+    ("1 - c.kappa", "1"),
+    ("population.theta.shape[1] ** 0.5", "1"),
+    ("radius < c.theta_min and ", ""),
+    (" and margin > 0", ""),
+]
 
-def right(trial):
-    """The least λ on a fine grid that the condition allows, and the bound there."""
-    c = trial.constants
-    if c.kappa < 1:
-        least = (1 + c.eta) * trial.epsilon * (1 + c.theta_max) / (1 - c.kappa)
-        for lam in least * 1.1 ** np.arange(12):
-            if (found := mx.theory.check_theorem1(trial.population, lam, trial.epsilon)).holds:
-                return lam, found.radius
-    return None
+
+def wrong(population, lam, epsilon):
+    c = mx.theory.constants(population)
+    holds = c.kappa < 1 and epsilon * (1 + c.phi * c.delta) < lam < c.ceiling
+    return right(population, lam, epsilon).__class__(holds, epsilon, 4 * c.phi * lam, -np.inf)
 
 
-def wrong(trial):
-    c = trial.constants
-    lam = 1.001 * trial.epsilon * (1 + c.phi * c.delta)
-    return (lam, 4 * c.phi * lam) if c.kappa < 1 and lam < c.ceiling * (1 - c.kappa) else None
+def turning_example(size, epsilon=1e-12):
+    """κ = 0.990, but shrinking turns the two rows of θ towards each other."""
+    sigma = np.array([[20, 10, 21], [10, 20, 21], [21, 21, 40]]) / 20
+    return trial_of(size * np.eye(2, 3), sigma, epsilon * size)
 
 
 def refute():
@@ -52,16 +86,39 @@ def refute():
     phi, Delta = max(rho, 1), max(sp.Rational(7, 8), 1)
     require(lam / 3 < 2 * lam / 5 < lam / (1 + phi * Delta), "ε is outside the proof's range")
     require(vanishes(rho + lam / 3 - rho * (1 - lam) - 13 * lam / 12), "the gradient is not 13λ/12")
+    for size in (1, 1e-3, 1e-6):
+        trial = turning_example(size)
+        require(trial.constants.kappa < 1 and size / 20 < trial.constants.ceiling, "not allowed")
+        pull = 1 - oracle_of(trial, size / 20).margin / (size / 20)
+        require(round(pull, 3) == 1.022, f"the third gradient is {pull:.4f}λ")
 
 
-def check(allowed):
+@cache
+def cases():
+    """Each trial at λs from the least that the condition could allow to far above θmin."""
+    found = []
+    for trial in [
+        *aligned_trials(),
+        *boundary_trials(1e-5, 1e-2)[:150],
+        *map(turning_example, (1, 1e-3)),
+    ]:
+        c = trial.constants
+        least = (1 + c.eta) * trial.epsilon * (1 + c.theta_max) / max(1 - c.kappa, 0.01)
+        tiny, top = trial.epsilon / 100 + 1e-5 * c.theta_min, c.theta_min / c.phi
+        for lam in (tiny, 1.5 * least + tiny, top / 1000, top / 10, 2 * top):
+            found.append((trial, lam, oracle_of(trial, lam)))
+    return found
+
+
+def check(condition):
     ratios = []
-    for trial in boundary_trials(1e-5, 1e-2):
-        if found := allowed(trial):
-            solution = mx.solve(mx.Problem.from_moments(trial.S, trial.d_hat), found[0])
-            require(
-                solution.support.tolist() == trial.population.support.tolist(), "a wrong support"
-            )
-            ratios.append(np.abs(solution.theta - trial.population.theta).max() / found[1])
-    require(len(ratios) > 500, "too few trials meet the condition")
+    for trial, lam, oracle in cases():
+        found = condition(trial.population, lam, trial.epsilon)
+        error = np.abs(oracle.theta - trial.population.theta).max()
+        require(error <= found.radius * (1 + 1e-6), "the oracle errs by more than r")
+        if found.radius < trial.constants.theta_min:
+            require(oracle.margin / lam >= found.margin - 1e-6, "the gradient is past its bound")
+        if found.holds:
+            require(oracle.exact_support, "a wrong support")
+            ratios.append(error / found.radius / (1 + 1e-6))
     return f"exact support; {within_bound(ratios)}"

@@ -1,15 +1,31 @@
 """Theorem 1, part 2: under (C0), with 1/√n ≪ λ ≪ θmin, recovery has probability tending to 1.
 
-Its constants are unnamed, so only the trend can be examined. Here λ = 2·n^(−1/3).
+It needs bounded variances. The search looks at the trend, with λ = 2·n^(−1/3).
 """
 
 import numpy as np
 
 import msdacvx as mx
-from verification.ledger import SIMULATED, Claim, require
+from verification.ledger import (
+    HOLDS,
+    PROOF,
+    SEARCH,
+    Claim,
+    require,
+    searched,
+)
 from verification.trials import confounded
 
-CLAIM = Claim("3", "Theorem 1's probability", SIMULATED, "50 samples at each of three n")
+CLAIM = Claim(
+    "3",
+    "Theorem 1's probability",
+    HOLDS,
+    (
+        PROOF,
+        SEARCH,
+    ),
+    "[the proof](theorems.md#part-2), for bounded variances; 50 samples at each of three n",
+)
 
 right, wrong = 0.5, 1.2  # κ
 
@@ -25,4 +41,5 @@ def check(kappa):
         rates.append(hits / 50)
     figure = f"recovery rates {', '.join(f'{rate:.2f}' for rate in rates)} at n = 300, 3000, 30000"
     require(rates == sorted(rates) and rates[-1] >= 0.9, figure)
+    searched(150)
     return figure

@@ -1,8 +1,7 @@
-"""Theorem 2: the excess risk is at most a constant times λ^(1/3), and tends to 0.
+"""Theorem 2, repaired: under Theorem 1's condition, the plug-in rule's excess risk is O(√λ).
 
-Assumes the repaired Theorem 1, (C4), and that λ is not too small. The proof treats the plug-in
-rule, while the method refits LDA on the projections, so both are measured. The constant is unnamed:
-the check is that the excess over λ^(1/3) keeps falling as n grows with p = n/3.
+docs/theorems.md has the proof. It bounds three parts of the error in each log odds, and the check
+holds each to its own bound, and the exact excess risk to their sum.
 """
 
 from functools import cache
@@ -10,53 +9,103 @@ from functools import cache
 import numpy as np
 
 import msdacvx as mx
-from verification.ledger import HYPOTHESIS, Claim, Erratum, require
-from verification.trials import confounded, plug_in_rule
+from verification.ledger import (
+    HYPOTHESIS,
+    MISSING,
+    PROOF,
+    SEARCH,
+    Claim,
+    Erratum,
+    require,
+)
+from verification.trials import (
+    aligned_trials,
+    boundary_trials,
+    confounded,
+    oracle_of,
+    plug_in_rule,
+    within_bound,
+)
 
 CLAIM = Claim(
     "3",
     "Theorem 2",
     HYPOTHESIS,
-    "simulation only, with exact risks",
+    (
+        PROOF,
+        SEARCH,
+    ),
+    "[the proof](theorems.md#theorem-2); exact risks at the edge of A ∩ B",
     Erratum(
-        "Part 1 assumes only (C0) and (C1), and part 2 only that λ → 0.",
-        "It inherits Theorem 1's further hypothesis, part 1 uses (C4), and part 2 needs "
-        "Theorem 1's lower bound on λ. The proof is for the plug-in rule.",
-        "By simulation: with p = n/3 and λ = 1/n the excess risk does not fall.",
+        MISSING,
+        "Part 1 assumes only (C0) and (C1), and part 2 only that λ → 0. The proof uses the "
+        "score (3).",
+        "Both parts inherit the repaired Theorem 1's condition, which bounds λ from below too. "
+        "The score is the corrected (3).",
+        "By simulation: at n = 1,920, p = n/3 and λ = 1/n, the excess risk of both rules is "
+        "still above 3 points.",
+        "Consistency of the plug-in rule, at the better rate √λ and without (C4). No proof is "
+        "known for the refitted rule that the method uses.",
     ),
 )
 
 
-def right(n):
-    return 4 * np.sqrt(np.log(n) / n)
+def right(lam, epsilon, K, Delta):
+    """The spread that θ's error gives, its shift, and the shift from the means and the priors."""
+    return np.sqrt(2 * (K - 1) * Delta * lam), 3 * Delta * lam, (K * Delta + 2) * epsilon
 
 
-def wrong(n):
-    return 1 / n
+def wrong(lam, epsilon, K, Delta):
+    return Delta * lam, *right(lam, epsilon, K, Delta)[1:]
 
 
-@cache
-def excess_risks(schedule):
-    """Rows are n = 120, 480, 1920; columns are the refitted and the plug-in rule."""
-    table = []
-    for n in (120, 480, 1920):
-        population, risks = confounded(0.5, p=n // 3), []
-        for seed in range(6):
-            X, y = population.sample(n // 3, (n, seed))
-            model = mx.MSDA(schedule(n)).fit(X, y)
-            rules = (model.coef_, model.intercept_), plug_in_rule(X, y, model.solution_.theta)
-            risks.append([population.error(*rule) for rule in rules])
-        table.append(np.mean(risks, axis=0) - population.bayes_error())
-    return np.array(table)
+MUTATIONS = [
+    ("Delta * lam), 3", "Delta * lam**2), 3"),
+    ("(K - 1) * Delta", "(K - 1)"),
+    ("3 * Delta * lam", "3 * lam"),
+    ("3 * Delta * lam", "3 * Delta * lam**2"),
+    ("(K * Delta + 2)", "2"),
+    ("(K * Delta + 2)", "K * Delta"),
+    ("2) * epsilon", "2) * epsilon**2"),
+]
 
 
 def refute():
-    require((excess_risks(wrong)[-1] > 0.03).all(), "the risk converges after all")
+    population = confounded(0.5, p=640)
+    X, y = population.sample(640, 0)
+    model = mx.MSDA(1 / 1920).fit(X, y)
+    for rule in (model.coef_, model.intercept_), plug_in_rule(X, y, model.solution_.theta):
+        require(population.error(*rule) - population.bayes_error() > 0.03, "the risk is small")
 
 
-def check(schedule):
-    excess = excess_risks(schedule)
-    scaled = excess / np.array([[schedule(n) ** (1 / 3)] for n in (120, 480, 1920)])
-    figure = "excess {:.2%} refitted and {:.2%} plug-in at n = 1920".format(*excess[-1])
-    require((np.diff(scaled, axis=0) < 0).all() and (excess > -1e-4).all(), figure)
-    return figure
+@cache
+def cases():
+    """Each class mean errs by ε on D, alike, so that d̂ is unchanged; and each log prior by ε."""
+    found = []
+    for trial in [*aligned_trials(), *boundary_trials(1e-5, 1e-2)[:200]]:
+        population, c, epsilon = trial.population, trial.constants, 0.999 * trial.epsilon
+        (K, _), means, best = population.means.shape, population.means, population.bayes_rule()
+        for lam in c.theta_min / c.phi * np.array([0.8, 0.03]):
+            if not mx.theory.check_theorem1(population, lam, trial.epsilon):
+                continue
+            slopes = np.vstack([0 * means[0], oracle_of(trial, lam).theta.T])
+            errors, middles = slopes - best[0], (means + means[0]) / 2
+            drift = slopes @ (epsilon * np.sign(slopes[1])) + 2 * epsilon * (np.arange(K) > 0)
+            parts = (
+                np.sqrt(np.einsum("kj,jl,kl->k", errors, population.sigma, errors)).max(),
+                np.abs(means @ errors.T - (errors * middles).sum(axis=1)).max(),
+                np.abs(drift).max(),
+            )
+            intercepts = np.log(population.priors) - (slopes * middles).sum(axis=1) - drift
+            excess = population.error(slopes, intercepts) - population.error(*best) if K < 4 else 0
+            found.append(((lam, trial.epsilon, K, c.delta), parts, excess))
+    return found
+
+
+def check(bounds):
+    ratios = []
+    for arguments, parts, excess in cases():
+        limits, K = np.array(bounds(*arguments)), arguments[2]
+        require(excess <= (K - 1) * limits.sum() + 1e-4, "the excess risk is past its bound")
+        ratios.append((parts / limits).max())
+    return within_bound(ratios)

@@ -11,13 +11,24 @@ import sympy as sp
 
 import msdacvx as mx
 from verification.exact import general, vanishes
-from verification.ledger import HOLDS, Claim, require
+from verification.ledger import (
+    HOLDS,
+    SEARCH,
+    SYMBOLIC,
+    Claim,
+    require,
+    searched,
+)
 
 CLAIM = Claim(
     "+",
     "The total covariance gives MSDA with recoded classes",
     HOLDS,
-    "sympy identity, p = K = 3 only; certified along paths",
+    (
+        SYMBOLIC,
+        SEARCH,
+    ),
+    "p = K = 3 only; certified along paths",
 )
 
 
@@ -49,4 +60,5 @@ def check(recoding):
                 plain = mx.Problem.from_moments(within, total.delta)
                 require(mx.certify(plain, theta / M, lam / M.item(), penalty), "not MSDA's path")
             count += 1
+    searched(count)
     return f"certified at {count} λs"

@@ -1,4 +1,4 @@
-"""The exact excess risk against λ^(1/3), on Model 1 with p = 50 and λ = 4·√(log(p)/n)."""
+"""The exact excess risk against √λ, on Model 1 with p = 50 and λ = 4·√(log(p)/n)."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def main(study: Study):
     study.show(slopes.rename("fitted power of λ").reset_index())
     figure, ax = panels()
     ends = np.array([results["λ"].min(), results["λ"].max()])
-    ax.plot(ends, means.max() * (ends / ends[1]) ** (1 / 3), "k--", label="a multiple of λ^(1/3)")
+    ax.plot(ends, means.max() * (ends / ends[1]) ** 0.5, "k--", label="a multiple of √λ")
     plot_means(ax, results, "λ", "excess risk, %", "rule")
     ax.set(xscale="log", yscale="log")
     ax.set_xticks([0.05, 0.1, 0.2, 0.4, 0.8], ["0.05", "0.1", "0.2", "0.4", "0.8"])
