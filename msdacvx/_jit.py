@@ -1,12 +1,20 @@
 """Compilation settings for every numba kernel."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numba
+from numba import types
+from numba.core import cgutils, compiler
+from numba.core.registry import cpu_target
+from numba.core.targetconfig import ConfigStack
+from numba.extending import intrinsic
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
-OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
 def with_cache(compile_with: Callable[..., Any]) -> Any:
@@ -18,17 +26,63 @@ def with_cache(compile_with: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Decorate a kernel that Python calls. It releases the GIL, so folds can use threads."""
-    return with_cache(lambda cache: numba.njit(cache=cache, nogil=True, **OPTIONS)(function))
+    """Decorate a kernel that Python calls. It releases the GIL, so folds can use threads.
+
+    It may not allocate. Counting references to arrays would double the code to compile.
+    """
+    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    dispatcher = with_cache(lambda cache: numba.njit(cache=cache, **options)(function))
+    if hasattr(dispatcher, "compile"):  # It has none under NUMBA_DISABLE_JIT.
+        dispatcher.compile = _without_collection()(dispatcher.compile)
+    return dispatcher
 
 
-def helper(function: Callable[..., Any], **options: Any) -> Any:
-    """Decorate a function that only kernels call. Without wrappers it compiles sooner."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(
-        function
-    )
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes so many objects that collecting garbage takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """Decorate a helper that is too short to be worth a call."""
-    return helper(function, forceinline=True)
+def helper(function: Callable[..., Any], *, allocates: bool = False, inline: bool = False) -> Any:
+    """Decorate a function that only kernels call.
+
+    numba would optimise it and make machine code of it, and do both again for each caller. Here it
+    is only translated, and the kernel that it ends up in is optimised once.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt, flags.forceinline, flags.error_model = allocates, inline, OPTIONS["error_model"]
+    flags.fastmath = OPTIONS["fastmath"]
+
+    @cache
+    def translate(*kinds: Any) -> Any:
+        typing, target = cpu_target.typing_context, cpu_target.target_context
+        library = target.codegen().create_library(function.__name__)
+        # Should numba rename these steps, it will only take them again.
+        for step in ("_optimize_functions", "_optimize_final_module"):
+            setattr(library, step, lambda *_: None)
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)  # noqa: SLF001
+        with ConfigStack().enter(flags.copy()):
+            return compiler.compile_extra(typing, target, function, kinds, None, flags, {}, library)
+
+    @intrinsic
+    def call(typing_context: Any, *kinds: Any) -> Any:
+        result = translate(*map(types.unliteral, kinds))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            context.add_linking_libs([result.library])
+            arguments = cgutils.unpack_tuple(builder, values[0])
+            return context.call_internal(builder, result.fndesc, result.signature, arguments)
+
+        given = types.StarArgTuple.from_types(result.signature.args)
+        return result.signature.return_type(given), generate
+
+    return call

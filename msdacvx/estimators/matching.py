@@ -25,6 +25,7 @@ from msdacvx.solvers.settings import settings
 
 LOWEST_HEIGHT = 0.01  # Lower predicts a little better still on real data, and takes far longer.
 _FINE_BRACKET = 0.02
+_LEAST_WIDTH = 4  # p over n−K. With fewer features, fits near the floor chase the noise.
 _MOST_FREEDOM = 500  # Beyond this n−K, going so near the floor takes minutes.
 
 
@@ -70,12 +71,13 @@ class FoldFit(NamedTuple):
 
 
 def can_approach_floor(penalty: BoundPenalty, request: Request) -> bool:
-    """Whether there may be a floor, and the solver is quick enough near it."""
+    """Whether going near the floor is likely to pay, and the solver is quick enough there."""
     problem = penalty.problem
     if not penalty.is_convex or penalty.ridge or problem.freedom > _MOST_FREEDOM:
         return False
     quick = request.solver != "cvxpy" and penalty.has_prox
-    return quick and presolve(penalty).is_wide and CoordinateDescent.accepts(penalty) is None
+    is_wide = presolve(penalty).n_usable >= _LEAST_WIDTH * problem.freedom
+    return quick and is_wide and CoordinateDescent.accepts(penalty) is None
 
 
 def path_to_floor(penalty: BoundPenalty, n_lambdas: int, request: Request) -> Path:

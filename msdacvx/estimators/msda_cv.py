@@ -47,8 +47,8 @@ class MSDACV(TunedClassifier):
     n_lambdas : int, default 100
         The length of the default grid.
     min_ratio : float, optional
-        Where the default grid ends, as in `solve_path`. Without it, on wide data the grid goes on
-        to 1% of the way from the floor to λ_max if a floor binds or the best λ is near its end.
+        Where the default grid ends, as in `solve_path`. Without it, where p ≥ 4(n−K) the grid goes
+        on to 1% of the way from the floor to λ_max if a floor binds or the best λ is near its end.
     max_features : int, optional
         End the path before the first solution with more features than this.
     penalty : Penalty, optional
@@ -248,8 +248,11 @@ class MSDACV(TunedClassifier):
         can_go_on = can_go_on and can_approach_floor(penalty, request)
         if path.stop_reason != "floor":
             held_out = run(fit)
-            near_end = self._choose(tuning, tuning.losses(held_out)) >= 0.75 * len(path)
-            if not (any(fold.met_floor for fold in held_out) or (can_go_on and near_end)):
+            losses = tuning.losses(held_out)
+            n_usable = np.count_nonzero(np.isfinite(folds.summarise(losses)[0]))
+            near_end = self._choose(tuning, losses) + 1 >= 0.75 * n_usable
+            met_floor = any(fold.met_floor for fold in held_out)
+            if not ((near_end or met_floor) if can_go_on else (near_end and met_floor)):
                 return path, held_out
         if can_go_on:
             likely = request._replace(likely=result_of(path).features)

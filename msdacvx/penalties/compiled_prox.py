@@ -6,7 +6,7 @@ group lasso's prox is compiled into the kernels instead, as a call costs more th
 """
 
 import inspect
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Real
 from types import CodeType, FunctionType
 from typing import Any
@@ -18,7 +18,7 @@ from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic
 
-from msdacvx._jit import OPTIONS, helper, inlined, kernel, with_cache
+from msdacvx._jit import OPTIONS, helper, kernel, with_cache
 from msdacvx._types import Floats, Indices
 from msdacvx.errors import ProxError
 from msdacvx.penalties.group_lasso import GroupLasso
@@ -120,10 +120,10 @@ def _call_by_address(indexed: bool) -> Any:
 _call_plain, _call_indexed = _call_by_address(False), _call_by_address(True)
 
 
-_group_prox = inlined(GroupLasso.prox)
+_group_prox = helper(GroupLasso.prox, inline=True)
 
 
-@inlined
+@partial(helper, inline=True)
 def apply_prox(handle: Handle, row: Floats, step: float, feature: int) -> None:
     """Overwrite ``row`` with its prox, or with NaN if the method failed."""
     if handle[0] == _BUILT_IN:
@@ -132,7 +132,7 @@ def apply_prox(handle: Handle, row: Floats, step: float, feature: int) -> None:
         _call(handle, row, step, feature)
 
 
-@helper
+@partial(helper, allocates=True)
 def _call(handle: Handle, row: Floats, step: float, feature: int) -> None:
     address, record, indexed = handle
     if indexed:

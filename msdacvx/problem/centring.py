@@ -78,7 +78,8 @@ def centre_sparse(
     matrix.sum_duplicates()
     n, p = matrix.shape
     origin, means, squares = np.zeros(p), np.zeros((len(counts), p)), np.zeros(p)
-    _summarise(matrix.data, matrix.indices, matrix.indptr, codes, counts, origin, means, squares)
+    columns = matrix.data, matrix.indices, matrix.indptr
+    _summarise(*columns, codes, counts, origin, means, squares, *np.empty((2, len(counts))))
     indicators = (codes[:, None] == np.arange(len(counts))) / np.sqrt(counts)
     freedom = n - len(counts)
     scale = (squares > 0) / np.sqrt(freedom)
@@ -95,10 +96,13 @@ def _summarise(
     origin: Floats,
     means: Floats,
     squares: Floats,
+    stored: Floats,
+    anchors: Floats,
 ) -> None:
     for j in range(len(origin)):
         entries = range(starts[j], starts[j + 1])
-        stored, anchors = np.zeros(len(counts)), np.zeros(len(counts))
+        for k in range(len(counts)):
+            stored[k], anchors[k] = 0, 0
         for entry in entries:
             stored[codes[samples[entry]]] += 1
             anchors[codes[samples[entry]]] = data[entry]
@@ -112,7 +116,7 @@ def _summarise(
             means[k, j] += data[entry] / counts[k]
         for entry in entries:
             squares[j] += (data[entry] - means[codes[samples[entry]], j]) ** 2
-        if len(entries) == len(codes):
+        if starts[j + 1] - starts[j] == len(codes):
             origin[j] = anchors[0]
         for k in range(len(counts)):
             squares[j] += (counts[k] - stored[k]) * means[k, j] ** 2

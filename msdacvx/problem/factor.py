@@ -13,6 +13,7 @@ from msdacvx._types import Floats, Indices
 _COPY_ENTRIES = 2**22
 # With few scores BLAS spends most of its time repacking Z, unless that fits in the cache.
 _STRIP, _CACHED_ENTRIES = 1024, 2**18
+_LEAST_KEPT_SIGMA = 500  # Features. A smaller Σ is quick to form again.
 
 
 class Factor(ABC):
@@ -49,6 +50,10 @@ class Factor(ABC):
     def without(self, basis: Floats) -> "Factor":
         """Z less its projection on the orthonormal columns of ``basis``."""
 
+    def _is_most(self, features: Indices) -> bool:
+        """Gathering so many columns would cost more than multiplying by all of them."""
+        return 2 * len(features) > self.shape[1]
+
     def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
         """directions @ Σ[features][:, columns], for directions stacked along two axes."""
         n_contrasts, count, size = directions.shape
@@ -68,6 +73,8 @@ class Factor(ABC):
 
 
 class DenseFactor(Factor):
+    _sigma: Floats | None = None  # Kept once most of it has been needed, if it is smaller than Z.
+
     def __init__(self, matrix: Floats, variances: Floats | None = None) -> None:
         self.matrix = np.ascontiguousarray(matrix)
         self.shape = (matrix.shape[0], matrix.shape[1])
@@ -76,10 +83,6 @@ class DenseFactor(Factor):
     def _sample_blocks(self, width: int) -> Iterator[slice]:
         height = max(1, _COPY_ENTRIES // max(1, width))
         return (slice(start, start + height) for start in range(0, self.shape[0], height))
-
-    def _is_most(self, features: Indices) -> bool:
-        """Gathering so many columns would cost more than multiplying by all of them."""
-        return 2 * len(features) > self.shape[1]
 
     def columns(self, features: Indices) -> Floats:
         return self.matrix.take(features, axis=1)
@@ -119,6 +122,19 @@ class DenseFactor(Factor):
         return products
 
     def gram(self, rows: Indices, columns: Indices) -> Floats:
+        n, p = self.shape
+        if (
+            self._sigma is None
+            and n > p > _LEAST_KEPT_SIGMA
+            and 2 * len(rows) * len(columns) > p * p
+        ):
+            self._sigma = self.matrix.T @ self.matrix
+        if self._sigma is not None:
+            entries = np.empty((len(rows), len(columns)))
+            for start in range(0, len(rows), 32):  # So few whole rows stay in the cache.
+                part = slice(start, start + 32)
+                self._sigma[rows[part]].take(columns, axis=1, out=entries[part], mode="clip")
+            return entries
         products = np.zeros((len(rows), len(columns)))
         for block in self._sample_blocks(len(rows) + len(columns)):
             samples = self.matrix[block]
@@ -134,6 +150,11 @@ class DenseFactor(Factor):
     def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
         n, count, size = self.shape[0], directions.shape[0] * directions.shape[1], len(features)
         # With more directions than features, a block of Σ is the shorter way round.
+        if self._sigma is not None:
+            padded = np.zeros((count, self.shape[1]))
+            padded[:, features] = directions.reshape(count, size)
+            flat = (padded @ self._sigma).take(columns, axis=1)
+            return flat.reshape(*directions.shape[:2], len(columns))
         if len(columns) * size * (n + count) < count * n * (len(columns) + size):
             return directions @ self.gram(features, columns)
         return super().covariance_times(features, directions, columns)
@@ -163,11 +184,9 @@ class SparseFactor(Factor):
     def overlaps(self) -> Floats:
         return np.ascontiguousarray(self.matrix.T @ self.basis)
 
-    def _column_blocks(self, features: Indices) -> Iterator[tuple[slice, Any]]:
-        """Selecting columns copies them, so take a few at a time."""
-        width = max(1, _COPY_ENTRIES * self.shape[1] // max(1, self.matrix.nnz))
-        for start in range(0, len(features), width):
-            yield slice(start, start + width), self.matrix[:, features[start : start + width]]
+    @property
+    def _columns(self) -> tuple[Floats, Indices, Indices]:
+        return self.matrix.data, self.matrix.indices, self.matrix.indptr
 
     def _centre(self, scores: Floats) -> Floats:
         return scores - (scores @ self.basis) @ self.basis.T
@@ -176,20 +195,16 @@ class SparseFactor(Factor):
         return self._centre(self.matrix[:, features].toarray().T).T * self.scale[features]
 
     def project(self, features: Indices, directions: Floats) -> Floats:
+        from msdacvx.problem.sparse_products import combine  # This loads numba.
+
         scaled = directions * self.scale[features]
-        scores = np.zeros((self.shape[0], len(directions)))
-        for part, columns in self._column_blocks(features):
-            scores += columns @ scaled[:, part].T
-        return self._centre(scores.T)
+        return self._centre(combine(self._columns, features, scaled, self.shape[0]))
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
-        if features is None:
-            return (self.matrix.T @ self._centre(scores).T).T * self.scale
-        centred = np.ascontiguousarray(self._centre(scores).T)
-        products = np.empty((len(scores), len(features)))
-        for part, columns in self._column_blocks(features):
-            products[:, part] = (columns.T @ centred).T
-        return products * self.scale[features]
+        from msdacvx.problem.sparse_products import overlaps
+
+        features = np.arange(self.shape[1]) if features is None else features
+        return overlaps(self._columns, features, self._centre(scores)) * self.scale[features]
 
     def gram(self, rows: Indices, columns: Indices) -> Floats:
         left, right = self.matrix[:, rows].T, self.matrix[:, columns].T

@@ -56,8 +56,15 @@ class Settings:
     work_between_pauses: float = 1e9
     # Changes that Anderson acceleration remembers. More needs fewer sweeps, each dearer.
     anderson_memory: int = 10
-    # Up to this many features a block of Σ is formed even for a sparse X: faster, but larger.
-    largest_small_block: int = 1500
+    # A block of Σ with this many entries for each of a sparse X's is as quick to sweep as X is.
+    block_over_columns: float = 20
+    # Beyond this many features, sweeps use single precision: far quicker, but run from Python.
+    largest_cached_block: int = 500
+    # There, the random order of a sweep leaves little to gain from a long memory.
+    large_anderson_memory: int = 3
+    # A tall problem takes in every feature once this share is in. Lower forms Σ in one product, at
+    # half the cost of forming it in parts, and wastes more if the rest never enter.
+    all_in_share: float = 0.1
 
     # --- Newton's method
     # Steps in one fall-back: on the full budget, and on a small one or after a failure.

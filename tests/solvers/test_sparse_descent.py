@@ -5,22 +5,27 @@ from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
 from msdacvx.solvers.descent.gram import GramBlock
+from msdacvx.solvers.descent.products import SparseBlock, SparseColumns
 from msdacvx.solvers.settings import settings
 from tests.user_penalties import WithProx
 
 WEIGHTS = np.r_[0, 0, np.inf, np.linspace(0.5, 2, 117)]
 
 
-@pytest.fixture
-def blocks(monkeypatch):
-    """Small problems count as large. The list records the size of each block of Σ."""
+@pytest.fixture(params=[SparseBlock, SparseColumns])
+def blocks(monkeypatch, request):
+    """Small problems count as large. The list records the size of each block of Σ in doubles."""
     sizes, covering = [0], GramBlock.covering
 
     def recording(self, features):
         sizes.append(len(features))
         return covering(self, features)
 
-    monkeypatch.setattr(settings, "largest_small_block", 10)
+    def products_for(presolved, features, block):
+        return request.param(presolved, features)
+
+    monkeypatch.setattr(settings, "largest_cached_block", 10)
+    monkeypatch.setattr("msdacvx.solvers.descent.working_set.products_for", products_for)
     monkeypatch.setattr(GramBlock, "covering", recording)
     return sizes
 
@@ -49,6 +54,7 @@ def test_sweeps_on_columns_agree_with_the_dense_path(blocks, classes, penalty):
     options = {"n_lambdas": 8, "min_ratio": 0.05, "penalty": penalty, "tol": 1e-7}
     path = mx.solve_path(mx.Problem.from_data(sparse.csr_array(X), y), **options)
     assert max(blocks) < 40 < len(path[-1].support)
+    settings.largest_cached_block = 500  # The fixture puts it back.
     dense = mx.solve_path(mx.Problem.from_data(X, y), **options)
     for ours, theirs in zip(path, dense, strict=True):
         assert ours.certificate.ok

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.sparse import csc_array
 
 import msdacvx as mx
 from msdacvx._rows import SparseRows
@@ -10,6 +11,7 @@ from msdacvx.penalties.binding import bind
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.dual_newton import DualNewton
 from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.settings import settings
 
 
 class Expression(mx.Penalty):
@@ -66,15 +68,11 @@ def test_a_solver_passes(penalty, solver, skip):
     assert report, report
 
 
-def test_descent_on_sparse_columns_passes(monkeypatch):
-    from scipy.sparse import csc_array
-
-    monkeypatch.setattr(
-        "msdacvx.solvers.descent.working_set.is_too_large_for_gram", lambda *_: True
-    )
-    solver = through(
-        mx.GroupLasso, "cd", lambda case: mx.Problem.from_data(csc_array(case.X), case.y)
-    )
+@pytest.mark.parametrize("layout, block", [(np.asarray, 0), (csc_array, 0), (csc_array, np.inf)])
+def test_descent_in_single_precision_passes(monkeypatch, layout, block):
+    monkeypatch.setattr(settings, "largest_cached_block", 0)
+    monkeypatch.setattr(settings, "block_over_columns", block)
+    solver = through(mx.GroupLasso, "cd", lambda case: mx.Problem.from_data(layout(case.X), case.y))
     report = mx.testing.check_solver(solver, 1e-5, skip=["moments"])
     assert report, report
 

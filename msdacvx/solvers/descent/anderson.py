@@ -14,13 +14,15 @@ _THETA, _GRADIENT, _RESIDUAL = range(3)
 
 
 @helper
-def extrapolate(state: Floats, history: Floats, products: Floats, remembered: int) -> int:
-    """Improve ``state`` (θ, gradient, residual) in place, and return the new count of changes.
+def extrapolate(
+    state: Floats, size: int, history: Floats, products: Floats, remembered: int
+) -> int:
+    """Improve ``state`` (θ, gradient, residual), ``size`` long, and return the count of changes.
 
     ``history`` is a ring of changes, followed by the previous state. Start with a count of -1.
     """
-    size = state.shape[1]
-    previous, change = history[MEMORY], history[max(remembered, 0) % MEMORY]
+    newest = 0 if remembered < 0 else remembered % MEMORY
+    previous, change = history[MEMORY], history[newest]
     for part in range(3):
         for i in range(size):
             change[part, i] = state[part, i] - previous[part, i]
@@ -39,7 +41,7 @@ def extrapolate(state: Floats, history: Floats, products: Floats, remembered: in
                 state[part, i] -= change[part, i]
         return -1
 
-    newest, count = remembered % MEMORY, min(remembered + 1, MEMORY)
+    count = remembered + 1 if remembered < MEMORY else MEMORY
     model, system = products[0], products[1]
     for a in range(count):
         forward, backward, slope = 0.0, 0.0, 0.0

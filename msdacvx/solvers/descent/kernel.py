@@ -5,6 +5,8 @@ the distance from the gradient to those subgradients after a sweep bounds the KK
 penalty. Arrays hold θ' (K-1 rows), which keeps the inner loops contiguous.
 """
 
+from typing import Any
+
 import numpy as np
 
 from msdacvx._jit import helper, kernel
@@ -14,13 +16,30 @@ from msdacvx.solvers.descent.anderson import MEMORY, extrapolate
 from msdacvx.solvers.settings import settings
 
 SOLVED, STALLED, SUPPORT_LIMIT, PAUSED = range(4)
-_WORK_LIMIT = settings.work_between_pauses
+_WORK_LIMIT = int(settings.work_between_pauses)
 # Past this ratio of Σ_jj·θ_j to λ an update is lost in rounding: θ is running away along a ray.
 RUNAWAY = 1e12
 
 
+def make_room(size: int, n_contrasts: int) -> tuple[Any, ...]:
+    """The arrays that `descend` works in."""
+    padded = size + -size % 8
+    return (
+        np.empty((2, n_contrasts, size)),  # The gradients at the last two λs.
+        np.empty((n_contrasts, size)),  # The subgradient.
+        np.empty(n_contrasts),
+        np.empty((2, size), np.intp),  # The active rows, and an order for them.
+        np.empty((2, size)),
+        np.empty(size * padded),  # Their block of Σ.
+        np.empty((3, n_contrasts * padded)),  # Their θ, gradient and residual.
+        np.empty((MEMORY + 1, 3, n_contrasts * padded)),
+        np.empty((2, MEMORY, MEMORY + 1)),
+    )
+
+
 @kernel
 def descend(
+    room: tuple[Any, ...],
     prox: Handle,
     inner_radius: float,
     gram: Floats,
@@ -44,15 +63,13 @@ def descend(
     sweeps spent at that index.
     """
     n_contrasts, size = delta.shape
-    gradients, subgradient = np.empty((2, n_contrasts, size)), np.empty((n_contrasts, size))
-    row, sizes = np.empty(n_contrasts), np.empty((2, size))
-    active = np.empty(size, dtype=np.intp)
+    gradients, subgradient, row, lists, sizes, block, state, history, products = room
     work = 0.0
     for index in range(first, len(lambdas)):
-        lam, theta, gradient = lambdas[index], path[index], gradients[index % 2]
+        lam, theta, gradient = lambdas[index], path[index], gradients[index & 1]
         known = False
         if index > first or not warm:
-            known = predict(path, gradients, lambdas, index) and index > first + 1
+            known = _predict(path, gradients, lambdas, index) and index > first + 1
         sweeps = 0
         while True:
             # Convergence is judged on a fresh gradient: the running one gathers rounding.
@@ -62,7 +79,7 @@ def descend(
             count, selected, settled, runaway = 0, 0, True, False
             for j in ascending:  # So ties do not depend on the order in which features were found.
                 zero, threshold, square = sizes[0, j] == 0, lam * weights[j], 0.0
-                if zero and sizes[1, j] <= (inner_radius * threshold) ** 2:
+                if zero and sizes[1, j] <= inner_radius * threshold * inner_radius * threshold:
                     continue
                 for k in range(n_contrasts):
                     row[k] = gradient[k, j] if zero else gradient[k, j] - subgradient[k, j]
@@ -70,12 +87,12 @@ def descend(
                     apply_prox(prox, row, threshold, features[j])
                 for k in range(n_contrasts):
                     square += row[k] * row[k]
-                close = square <= (lam * tolerances[j]) ** 2
+                close = square <= lam * tolerances[j] * lam * tolerances[j]
                 settled &= close and (zero or sweeps > 0)
                 runaway |= not curvature[j] * sizes[0, j] < RUNAWAY * lam
                 selected += not zero
                 if not (zero and close):
-                    active[count] = j
+                    lists[0, count] = j
                     count += 1
             if settled and not runaway:
                 break
@@ -84,20 +101,30 @@ def descend(
                 return index, STALLED, sweeps
             if work > _WORK_LIMIT:
                 return index, PAUSED, sweeps
-            spent = _solve_active(
+            most = MEMORY + _WORK_LIMIT // cost
+            most = most if most < max_sweeps - sweeps else max_sweeps - sweeps
+            padded = _gather(gram, theta, gradient, lists, count, block, state)
+            spent = _sweep_active(
                 prox,
-                gram,
                 curvature,
                 features,
                 weights,
                 tolerances,
                 lam,
-                active[:count],
-                theta,
-                gradient,
-                subgradient,
-                min(max_sweeps - sweeps, MEMORY + int(_WORK_LIMIT / cost)),
+                lists,
+                count,
+                padded,
+                block,
+                state,
+                history,
+                products,
+                row,
+                most,
             )
+            for a in range(count):
+                for k in range(n_contrasts):
+                    theta[k, lists[0, a]], at = state[0, k * padded + a], k * padded + a
+                    subgradient[k, lists[0, a]] = state[1, at] + state[2, at]
             sweeps += spent
             work += spent * cost + count * size * n_contrasts
         if selected > max_active:
@@ -106,24 +133,24 @@ def descend(
 
 
 @helper
-def predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> bool:
+def _predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> bool:
     """Continue the line through the last two solutions, and through their gradients.
 
     Returns False if an entry has just left, as θ is then held at zero and is off that line.
     """
     if index == 0:
         return False
-    last, before = path[index - 1], path[max(index - 2, 0)]
-    newer, older = gradients[1 - index % 2], gradients[index % 2]
-    step = lambdas[index - 1] - lambdas[index]
-    previous_step = lambdas[max(index - 2, 0)] - lambdas[index - 1]
+    earlier = index - 2 if index > 1 else 0
+    theta, last, before = path[index], path[index - 1], path[earlier]
+    newer, older = gradients[1 - (index & 1)], gradients[index & 1]
+    step, previous_step = lambdas[index - 1] - lambdas[index], lambdas[earlier] - lambdas[index - 1]
     ratio = step / previous_step if step < 2 * previous_step else 0.0
     departures = 0
     for k in range(len(last)):
         for j in range(last.shape[1]):
             change = ratio * (last[k, j] - before[k, j]) if last[k, j] != 0 else 0.0
             departures += (last[k, j] == 0) & (before[k, j] != 0)
-            path[index, k, j] = last[k, j] + change
+            theta[k, j] = last[k, j] + change
         for j in range(last.shape[1]):
             older[k, j] = newer[k, j] + ratio * (newer[k, j] - older[k, j])
     return departures == 0
@@ -141,20 +168,6 @@ def _measure(theta: Floats, gradient: Floats, sizes: Floats) -> None:
 
 
 @helper
-def _shuffle(order: Indices, seed: int) -> int:
-    """Fill in a random order: under a shared factor, a fixed one is many times slower.
-
-    The generator is our own and starts afresh in each call of the kernel, so results repeat.
-    """
-    for i in range(len(order)):
-        seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
-        other = (seed * (i + 1)) >> 31
-        order[i] = order[other]
-        order[other] = i
-    return seed
-
-
-@helper
 def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats) -> None:
     n_contrasts, size = delta.shape
     for k in range(n_contrasts):
@@ -169,68 +182,82 @@ def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats) -> No
 
 
 @helper
-def _solve_active(
-    prox: Handle,
+def _gather(
     gram: Floats,
+    theta: Floats,
+    gradient: Floats,
+    lists: Indices,
+    count: int,
+    block: Floats,
+    state: Floats,
+) -> int:
+    """Make a compact copy of the active rows, and return the length that they are padded to."""
+    padded = (count + 7) & -8  # Whole vectors leave no remainder for scalar code.
+    for a in range(count):
+        for b in range(padded):
+            block[a * padded + b] = gram[lists[0, a], lists[0, b]] if b < count else 0.0
+    for k in range(len(theta)):
+        for a in range(padded):
+            state[0, k * padded + a] = theta[k, lists[0, a]] if a < count else 0.0
+            state[1, k * padded + a] = gradient[k, lists[0, a]] if a < count else 0.0
+            state[2, k * padded + a] = 0.0
+    return padded
+
+
+@helper
+def _sweep_active(
+    prox: Handle,
     curvature: Floats,
     features: Indices,
     weights: Floats,
     tolerances: Floats,
     lam: float,
-    active: Indices,
-    full_theta: Floats,
-    full_gradient: Floats,
-    subgradient: Floats,
+    lists: Indices,
+    count: int,
+    padded: int,
+    block: Floats,
+    state: Floats,
+    history: Floats,
+    products: Floats,
+    row: Floats,
     max_sweeps: int,
 ) -> int:
-    """Sweep a compact copy of the active rows. Returns the number of sweeps."""
-    n_contrasts, size = len(full_theta), len(active)
-    padded = size + -size % 8  # Whole vectors leave no remainder for scalar code.
-    block, row = np.zeros((size, padded)), np.empty(n_contrasts)
-    state = np.zeros((3, n_contrasts, padded))
+    """Sweep the compact copy, and return the number of sweeps."""
     theta, gradient, residual = state[0], state[1], state[2]
-    history, products = (
-        np.empty((MEMORY + 1, 3, n_contrasts * padded)),
-        np.empty((2, MEMORY, MEMORY + 1)),
-    )
-    for a in range(size):
-        for b in range(size):
-            block[a, b] = gram[active[a], active[b]]
-        for k in range(n_contrasts):
-            theta[k, a], gradient[k, a] = full_theta[k, active[a]], full_gradient[k, active[a]]
-    order, seed, sweeps, remembered = np.empty(size, np.intp), 1, 0, -1
+    seed, sweeps, remembered = 1, 0, -1
     while True:
         sweeps += 1
-        seed = _shuffle(order, seed)
-        for position in range(size):
-            a = int(order[position])
-            j = active[a]
-            step = 1 / curvature[j]
-            for k in range(n_contrasts):
-                row[k] = theta[k, a] + step * gradient[k, a]
+        # Under a shared factor a fixed order is many times slower than a random one. The generator
+        # is our own, and starts afresh in each call, so that results repeat.
+        for i in range(count):
+            seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
+            other = (seed * (i + 1)) >> 31
+            lists[1, i] = lists[1, other]
+            lists[1, other] = i
+        for position in range(count):
+            a = lists[1, position]
+            j = lists[0, a]
+            step, start = 1 / curvature[j], np.uintp(a * padded)
+            for k in range(len(row)):
+                at = np.uintp(k * padded + a)
+                row[k] = theta[at] + step * gradient[at]
             apply_prox(prox, row, step * lam * weights[j], features[j])
-            for k in range(n_contrasts):
-                change = row[k] - theta[k, a]
-                theta[k, a] = row[k]
-                residual[k, a] = gradient[k, a] - curvature[j] * change  # The subgradient.
+            for k in range(len(row)):
+                at, first = np.uintp(k * padded + a), np.uintp(k * padded)
+                change, theta[at] = row[k] - theta[at], row[k]
+                residual[at] = gradient[at] - curvature[j] * change  # The subgradient.
                 if change != 0:
-                    for b in range(padded):
-                        gradient[k, b] -= change * block[a, b]
+                    for b in range(np.uintp(padded)):
+                        gradient[first + b] -= change * block[start + b]
         settled, runaway = True, False
-        for a in range(size):
-            square = 0.0
-            for k in range(n_contrasts):
-                residual[k, a] -= gradient[k, a]
-                square += residual[k, a] * residual[k, a]
-                runaway |= not curvature[active[a]] * abs(theta[k, a]) < RUNAWAY * lam
-            settled &= square <= (lam * tolerances[active[a]]) ** 2
+        for a in range(count):
+            j, square = lists[0, a], 0.0
+            for k in range(len(row)):
+                at = np.uintp(k * padded + a)
+                residual[at] -= gradient[at]
+                square += residual[at] * residual[at]
+                runaway |= not curvature[j] * abs(theta[at]) < RUNAWAY * lam
+            settled &= square <= (lam * tolerances[j]) * (lam * tolerances[j])
         if settled or runaway or sweeps >= max_sweeps:
-            break
-        remembered = extrapolate(
-            state.reshape(3, n_contrasts * padded), history, products, remembered
-        )
-    for a in range(size):
-        for k in range(n_contrasts):
-            full_theta[k, active[a]] = theta[k, a]
-            subgradient[k, active[a]] = gradient[k, a] + residual[k, a]
-    return sweeps
+            return sweeps
+        remembered = extrapolate(state, len(row) * padded, history, products, remembered)

@@ -42,7 +42,7 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
     near, clear = settings.near_entry, settings.clear_of_entry
     if len(work.features) == 0:
         work.add(_first_features(work.presolved, lam, request))
-    if len(work.features) == work.presolved.n_usable:
+    if len(work.features) >= work.presolved.n_usable:
         return start
     while (theta := work.solve_roughly(lam, start, request.support_limit)) is not None:
         norms = _dual_norms_outside(work, lam, theta)
@@ -50,6 +50,8 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
         if not worst > clear:
             break
         _admit(work, norms, lam, theta)
+        if len(work.features) >= work.presolved.n_usable:
+            break
         # Mild violators move the other rows little, so another pass would find nothing.
         if max(norms.max() / lam, near) + max(worst - 1, 0) / 3 < clear:
             break
@@ -100,5 +102,10 @@ def _admit(work: WorkingSet, norms: Floats, lam: float, theta: Floats) -> None:
     """Add the strongest features, at most doubling the support, and clear their dual norms."""
     increment = max(settings.min_increment, int(theta.any(axis=1).sum()))
     new = strongest(norms, settings.near_entry * lam, increment)
+    (n, p), size = work.presolved.problem.factor.shape, len(work.features) + len(new)
+    goes_far = work.lambdas[-1] < lam / 10 and p > settings.largest_cached_block
+    if n > p and goes_far and size > settings.all_in_share * p:
+        usable = np.flatnonzero(np.isfinite(work.presolved.penalty.weights))
+        new = np.setdiff1d(usable, work.features)
     work.add(new)
     norms[new] = 0

@@ -11,7 +11,8 @@ from msdacvx.certificates.rays import nearest_ray
 from msdacvx.solvers.base import Budget, Request, Status
 from msdacvx.solvers.descent import kernel
 from msdacvx.solvers.descent.gram import GramBlock
-from msdacvx.solvers.descent.sparse import SparseDescent, is_too_large_for_gram
+from msdacvx.solvers.descent.large import LargeDescent
+from msdacvx.solvers.descent.products import products_for
 from msdacvx.solvers.newton import Subproblem, newton_iterates
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
@@ -26,6 +27,7 @@ class WorkingSet:
         self._unbounded_below = 0.0  # The ray says nothing about a λ above this.
         self._failing = False
         self._block = GramBlock(presolved.problem.factor, presolved.penalty.ridge)
+        self._large: LargeDescent | None = None
         self._path = np.empty((len(lambdas), presolved.problem.delta.shape[1], 0))
         self.add(self.features)
 
@@ -129,12 +131,24 @@ class WorkingSet:
     def _sweep(self, tolerances: Floats, *arguments: Any) -> tuple[int, int, int]:
         """``arguments`` are the kernel's, from ``lambdas`` on."""
         presolved, features, size = self.presolved, self.features, len(self.features)
-        if self._block.size < size and is_too_large_for_gram(presolved.problem.factor, size):
-            columns = SparseDescent(presolved, features, self.curvature, self.weights, tolerances)
-            return columns.solve(*arguments)
+        if size > settings.largest_cached_block:
+            large = self._large
+            if large is not None and len(large.features) == size:
+                large = self._large = (
+                    large
+                    if large.presolved is presolved
+                    else LargeDescent(presolved, large.products)
+                )
+            else:
+                self._large = large = None  # Free its block before forming the next.
+                large = self._large = LargeDescent(
+                    presolved, products_for(presolved, features, self._block)
+                )
+            return large.solve(self.weights, tolerances, *arguments)
         rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
         gram, radius = self._block.covering(features), presolved.penalty.inner_radius
-        return kernel.descend(self.prox.handle, radius, gram, *rows, *arguments)
+        room = kernel.make_room(size, len(self.delta))
+        return kernel.descend(room, self.prox.handle, radius, gram, *rows, *arguments)
 
     def _give_up(self, index: int) -> None:
         """The checker will refuse this point. The next gets little effort, as whatever defeated

@@ -155,7 +155,7 @@ class _Restriction:
         fixed = self.prox.handle, self.features, steps, basis, normal
         lower, upper, ray, slack = 0.0, np.inf, normal.T, self.null_delta
         for _ in range(settings.splitting_iterations // settings.splitting_check_every):
-            split(*fixed, state, feasible, settings.splitting_check_every)
+            split(*fixed, state, feasible, np.empty(len(state)), settings.splitting_check_every)
             if (bound := 1 / float(weights @ norm.value(feasible.T))) > lower:
                 lower, ray = bound, feasible.T.copy()
             subgradient = feasible - state

@@ -1,7 +1,5 @@
 """Douglas-Rachford iterations for the floor. Arrays hold V', one column for each row of V."""
 
-import numpy as np
-
 from msdacvx._jit import helper, kernel
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
@@ -19,15 +17,15 @@ def split(
     normal: Floats,
     state: Floats,
     feasible: Floats,
+    row: Floats,
     iterations: int,
 ) -> None:
     """Minimise Ω(V) over the V orthogonal to the rows of ``basis`` with ⟨normal, V⟩ = ‖normal‖².
 
     On return ``feasible`` meets those constraints, and ``feasible - state`` is a multiplier.
-    Rows of zeros must pad ``basis`` to a multiple of four.
+    Rows of zeros must pad ``basis`` to a multiple of four. ``row`` is room for one row.
     """
     n_contrasts, size = state.shape
-    row = np.empty(n_contrasts)
     for iteration in range(iterations + 1):
         along, square = 0.0, 0.0
         for k in range(n_contrasts):
