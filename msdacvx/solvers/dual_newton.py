@@ -112,7 +112,7 @@ class _Dual:
         allowed /= np.sqrt(problem.squared_units.max())
         if thorough or lam < self._serves_above:
             self._choose_features(self._entry_ratios(lam, scores) > settings.dual_near_entry)
-            self._serves_above = lam * (1 + settings.dual_near_entry) / 2
+            self._serves_above = lam * settings.dual_near_entry**0.2
         while True:
             scores, support, rows = self._newton(lam, scores, allowed, request.max_iter)
             missed = thorough and (self._entry_ratios(lam, scores) > 1) & ~self._chosen
@@ -130,6 +130,12 @@ class _Dual:
         problem, self._chosen = self.presolved.problem, chosen
         self._features = np.flatnonzero(chosen)
         self._columns = problem.factor.transposed(self._features)
+        # A step needs few digits, so single precision serves while it can hold I beside ZZ'/ρ.
+        is_mild = problem.factor.variances[self._features].sum() < 1e5 * self.ridge
+        self._rough_columns = (self._columns * self.ridge**-0.5).astype("f4" if is_mild else "f8")
+        self._inverse = (
+            None if self._inverse is None else self._inverse.astype(self._rough_columns.dtype)
+        )
         self._delta = np.ascontiguousarray(problem.delta[self._features].T)
 
     def _newton(
@@ -163,18 +169,21 @@ class _Dual:
 
     def _step(self, shares: Floats, units: Floats, error: Floats, accuracy: float) -> Floats:
         """Solve (I + ZJZ'/ρ) step = −error, where J_j is shares[j] across row j and 1 along it."""
-        columns, n_contrasts = self._columns, len(error)
+        columns, n_contrasts = self._rough_columns, len(error)
         if 3 * np.count_nonzero(shares) < 2 * len(shares):
             active = shares.nonzero()[0]
             columns, shares, units = columns[active], shares[active], units[:, active]
-        across, along = shares / self.ridge, (shares > 0) * (1 - shares) / self.ridge
+        across, along, kind = shares, (shares > 0) * (1 - shares), columns.dtype
         if self._inverse is None:
             # Each J_j is replaced by its mean eigenvalue, which is exact for K = 2.
-            weighted = columns * np.sqrt(across + along / n_contrasts)[:, None]
-            self._inverse = _inverse_of_shifted(weighted.T @ weighted)
-        step, residual, along = np.zeros(error.shape), -error, along * units
-        direction = residual @ self._inverse
-        product, goal = np.vdot(residual, direction), accuracy**2 * np.vdot(error, error)
+            weighted = columns * np.sqrt(across + along / n_contrasts).astype(kind)[:, None]
+            self._inverse = _inverse_of_shifted((weighted.T @ weighted).astype(float)).astype(kind)
+        size = np.sqrt(np.vdot(error, error))
+        across, along, units, residual = (
+            part.astype(kind) for part in (across, along * units, units, -error / size)
+        )
+        step, direction = np.zeros_like(residual), residual @ self._inverse
+        product = np.vdot(residual, direction)
         for count in range(1, 2 * error.size + 2):  # noqa: B007  Conjugate gradients.
             moves = direction @ columns.T
             moves = across * moves + np.einsum("kj,kj->j", units, moves) * along
@@ -182,14 +191,14 @@ class _Dual:
             length = product / np.vdot(direction, image)
             step += length * direction
             residual -= length * image
-            if not np.vdot(residual, residual) > goal:
+            if not np.vdot(residual, residual) > accuracy**2:
                 break
             smoothed = residual @ self._inverse
             product, previous = np.vdot(residual, smoothed), product
             direction = smoothed + product / previous * direction
         if count > settings.dual_newton_stale_after:
             self._inverse = None
-        return step
+        return size * step.astype(float)
 
 
 def _inverse_of_shifted(gram: Floats) -> Floats:

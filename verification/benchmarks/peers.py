@@ -26,7 +26,7 @@ _DENSE_LIMIT = 8000  # Rows of Σ ⊗ I. Past this, forming it takes longer than
 
 def run() -> list[dict]:
     python, rows = adelie_python(), []
-    for name, X, y in tqdm(list(benchmark_problems()), disable=None, leave=False):
+    for name, X, y in tqdm(list(benchmark_problems(all_real=True)), disable=None, leave=False):
         problem = mx.Problem.from_data(X, y)
         grid = peer_grid(problem)
         ours, path = time_ours(X, y, grid)
@@ -102,7 +102,8 @@ def time_celer(X, y, problem, path) -> float:
     """The lasso at Proposition 1's λs. They depend on the solution, so celer is handed ours."""
     from celer import celer_path
 
-    n, m = len(y), np.prod(np.bincount(y)) / len(y)
+    y = np.unique(y, return_inverse=True)[1]
+    n, m = len(y), np.prod(np.unique(y, return_counts=True)[1]) / len(y)
     c0 = np.array([np.vdot(problem.delta, solution.theta) for solution in path])
     a = 2 * (n - 2) * m / (n - 2 + m * c0)
 
@@ -119,7 +120,7 @@ def time_celer(X, y, problem, path) -> float:
 
 
 def time_clarabel(problem, lam) -> float:
-    if problem.n_features > 4000:
+    if problem.delta.size > 8000:
         return np.nan  # Minutes.
     return best_time(lambda: mx.formulations.msda(problem, lam).solve(), 1)[0]
 
@@ -131,10 +132,10 @@ def lower_bound(X, path) -> float:
 
 
 def plot(rows: list[dict]) -> None:
-    figure = Figure(figsize=(6.5, 3.6), layout="constrained")
+    figure = Figure(figsize=(6.5, 5.5), layout="constrained")
     ax = figure.subplots()
     bars = ax.barh([row["problem"] for row in rows][::-1], [row["adelie"] for row in rows][::-1])
     ax.bar_label(bars, fmt="%.0f×", padding=2)
-    ax.set(xlabel="adelie's time over ours, for a 100-point path", xmargin=0.1)
+    ax.set(xlabel="adelie's time over ours, for a 100-point path", xscale="log", xmargin=0.1)
     Path("results").mkdir(exist_ok=True)
     figure.savefig("results/speed.png", dpi=110)

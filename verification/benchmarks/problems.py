@@ -19,14 +19,14 @@ def peer_grid(problem) -> np.ndarray:
     return np.geomspace(top, max(0.2 * top, 1.1 * mx.lambda_floor(problem).upper), 100)
 
 
-def benchmark_problems() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def benchmark_problems(all_real: bool = False) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for number in (1, 2, 4, 6):
         yield f"Model {number}", *mx.theory.paper_model(number).sample(75, 0)
-    for name in ("ibd", "srbct"):
-        try:
+    try:
+        for name in data.names() if all_real else ("ibd", "srbct"):
             yield name, *data.load(name)
-        except data.MissingData as missing:
-            click.echo(f"Skipped: {missing}", err=True)
+    except data.MissingData as missing:
+        click.echo(f"Skipped: {missing}", err=True)
     for n, p, classes in [(126, 12_625, 4), (57, 22_283, 3), (38, 3_051, 2)]:
         yield f"{n} × {p:,}", *expression_like(n, p, classes)
 
