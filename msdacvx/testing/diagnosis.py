@@ -18,6 +18,7 @@ from msdacvx.testing.report import Result
 # An answer solves a neighbour if its residual there is this share of that in the right problem.
 _BETTER = 0.02
 _LEAST_SHARE = 0.3  # Of the wrong θs, that a cause must explain.
+_LEAST_SHARE_AT_OTHER_SCALES = 0.6
 
 
 def likely_causes(results: Sequence[Result]) -> tuple[str, ...]:
@@ -66,11 +67,16 @@ def _wrong_problem(
             for cause, neighbour in neighbours(result.case):
                 if cause in scores and neighbour.residual(result.answer) > limit:
                     scores[cause] -= 1
-    if not scores or scores[best := max(scores, key=scores.__getitem__)] < _LEAST_SHARE * len(
-        measured
-    ):
+    # An absolute step makes slow progress on small data, which looks like a ridge there alone.
+    share = _LEAST_SHARE_AT_OTHER_SCALES if _only_at_other_scales(measured) else _LEAST_SHARE
+    if not scores or scores[best := max(scores, key=scores.__getitem__)] < share * len(measured):
         return []
     return [(len(explained[best]), best)]
+
+
+def _only_at_other_scales(measured: list[tuple[Case, Floats]]) -> bool:
+    scaled = sum(bool(case.tags & {"small_scale", "large_scale"}) for case, _ in measured)
+    return scaled >= 0.8 * len(measured)
 
 
 def _right(case: Case) -> Neighbour:
@@ -150,8 +156,7 @@ def _wrong_iteration(
     cause, count = kinds.most_common(1)[0]
     if kinds[_DIVERGES] > 0.3 * count:
         cause = _DIVERGES
-    scaled = sum(bool(case.tags & {"small_scale", "large_scale"}) for case, _ in measured)
-    if scaled >= 0.8 * len(measured):
+    if _only_at_other_scales(measured):
         cause = "A tolerance, threshold or constant is absolute, so it is wrong at another scale."
     return [(count, cause)]
 
