@@ -26,23 +26,20 @@ _DENSE_LIMIT = 8000  # Rows of Σ ⊗ I. Past this, forming it takes longer than
 
 def run() -> list[dict]:
     python, rows = adelie_python(), []
+    # celer and Clarabel take minutes on some of the other real sets.
+    for_all_peers = {name for name, _, _ in benchmark_problems()}
     for name, X, y in tqdm(list(benchmark_problems(all_real=True)), disable=None, leave=False):
         problem = mx.Problem.from_data(X, y)
         grid = peer_grid(problem)
         ours, path = time_ours(X, y, grid)
         adelie, matrix = time_adelie(python, X, y, problem, grid)
         ours = min(ours, time_ours(X, y, grid)[0])  # Both sides get their best of a long spell.
-        rows.append(
-            {
-                "problem": name,
-                "ours, ms": 1000 * ours,
-                "adelie": adelie / ours,
-                "its matrix": matrix,
-                "celer": time_celer(X, y, problem, path) / ours if len(set(y)) == 2 else None,
-                "Clarabel, one λ": time_clarabel(problem, grid[50]) / ours,
-                "ours over the bound": ours / lower_bound(X, path),
-            }
-        )
+        row = {"problem": name, "ours, ms": 1000 * ours, "adelie": adelie / ours}
+        row |= {"its matrix": matrix, "celer": None, "Clarabel, one λ": None}
+        if name in for_all_peers:
+            row["celer"] = time_celer(X, y, problem, path) / ours if len(set(y)) == 2 else None
+            row["Clarabel, one λ"] = time_clarabel(problem, grid[50]) / ours
+        rows.append(row | {"ours over the bound": ours / lower_bound(X, path)})
     mean = np.exp(np.mean(np.log([row["adelie"] for row in rows])))
     plot(rows)
     return [*rows, {"problem": "geometric mean", "adelie": mean}]
