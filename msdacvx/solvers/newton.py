@@ -44,10 +44,15 @@ class Subproblem(NamedTuple):
         return rows, (points - rows) * self.curvature[:, None]
 
 
-def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Yield an estimate of the minimiser, its residual by row, and the step that led to it."""
+def newton_iterates(
+    problem: Subproblem, theta: Floats, longest: float = np.inf
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Yield an estimate of the minimiser, its residual by row, and the step that led to it.
+
+    The envelope's step on a row is at most ``longest`` over that row's curvature.
+    """
     subgradient = problem.coordinate_step(theta)[1]
-    steps, damping = _envelope_steps(problem, theta), settings.first_damping
+    steps, damping = _envelope_steps(problem, theta, longest), settings.first_damping
     while True:
         points = theta + steps[:, None] * subgradient
         loss_slope = problem.gram @ theta - problem.delta
@@ -69,16 +74,17 @@ def newton_iterates(problem: Subproblem, theta: Floats) -> Iterator[tuple[Floats
         damping = damping / 5 if length > 0.8 else min(1.0, damping * (4 if length < 0.3 else 1))
         if length > 0.5 or length == 0:
             subgradient = (points - rows) / steps[:, None]
-            steps = _envelope_steps(problem, rows)
+            steps = _envelope_steps(problem, rows, longest)
 
 
-def _envelope_steps(problem: Subproblem, theta: Floats) -> Floats:
+def _envelope_steps(problem: Subproblem, theta: Floats, longest: float) -> Floats:
     deviations, sizes = np.sqrt(problem.curvature), lengths(theta)
     typical = (sizes * deviations).mean() or (lengths(problem.delta) / deviations).max()
     radii = settings.smoothing * np.maximum(sizes, typical / deviations)
-    return np.divide(
+    steps = np.divide(
         radii, problem.thresholds, out=1 / problem.curvature, where=problem.thresholds > 0
     )
+    return np.minimum(steps, longest / problem.curvature)
 
 
 def _envelope_hessians(problem: Subproblem, points: Floats, steps: Floats) -> tuple[Floats, Floats]:

@@ -82,6 +82,9 @@ class Settings:
     first_damping: float = 1e-3
     # Steps that polish Clarabel's answer.
     polish_steps: int = 60
+    # If they fall short, the envelope's step times the curvature for as many more. Less settles
+    # the kinks in fewer steps, and needs a closer start.
+    stiff_envelope_step: float = 0.01
     # Iterative refinement: its steps, the most rows worth a factorisation, and the KKT residual
     # above which the cause is not rounding.
     refinement_steps: int = 6

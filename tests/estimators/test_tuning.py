@@ -15,8 +15,8 @@ from tests.helpers import make_data
 both = pytest.mark.parametrize("kind", [mx.MSDACV, mx.AutoMSDA])
 
 
-def test_folds_are_matched_by_height_above_their_own_floor(wide):
-    X, y = wide
+def test_folds_are_matched_by_height_above_their_own_floor():
+    X, y = make_data(n=30, p=120, classes=3)
     model = mx.MSDACV(cv=3, n_lambdas=8).fit(X, y)
     assert model.path_.stop_reason == "floor" and np.isfinite(model.cv_errors_).all()
 

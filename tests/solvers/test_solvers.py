@@ -160,3 +160,13 @@ def test_a_feature_missed_by_every_leap_is_caught_by_the_certificate(monkeypatch
     path = mx.solve_path(problem, min_ratio=0.1)
     assert len(path[-1].support) > 10 and all(solution.certificate.ok for solution in path)
     np.testing.assert_allclose(path[-1].theta, expected[-1].theta, atol=1e-5)
+
+
+@pytest.mark.parametrize("penalty", [mx.GroupLinf(), mx.SparseGroupLasso(0.6)], ids=repr)
+@pytest.mark.parametrize("seed", range(6))
+def test_the_reference_settles_kinks_within_rows_at_a_tiny_lambda(penalty, seed):
+    generator = np.random.default_rng(seed)
+    root = np.eye(5) + 0.4 * generator.standard_normal((5, 5))
+    sigma = root @ root.T + 0.2 * np.eye(5)
+    problem = mx.Problem.from_moments(sigma, sigma @ generator.integers(-1, 2, (5, 3)))
+    assert mx.solve(problem, 1e-4, penalty, "cvxpy").certificate

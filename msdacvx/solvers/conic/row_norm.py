@@ -86,12 +86,16 @@ def _solve_on(presolved: Presolved, lam: float, features: Indices, accuracy: flo
     if len(kept) == 0:
         return polished
     whole = Subproblem(penalty.row_prox, gram, curvature, delta, features, lam * weights)
-    iterates = newton_iterates(whole.on(kept), theta[kept])
-    for candidate, residual, _ in islice(iterates, settings.polish_steps):
-        error = (residual / tolerances[kept]).max() / (lam or presolved.original.problem.delta_size)
-        if error < best:
-            best, polished[kept] = error, candidate
-        if best <= settings.polish_accuracy:
+    unit, start = lam or presolved.original.problem.delta_size, theta[kept]
+    # At a tiny λ the envelope is so soft that kinks within a row settle slowly: stiffen it then.
+    for longest in (np.inf, settings.stiff_envelope_step):
+        iterates = newton_iterates(whole.on(kept), start, longest)
+        for candidate, residual, _ in islice(iterates, settings.polish_steps):
+            if (error := (residual / tolerances[kept]).max() / unit) < best:
+                best, polished[kept], start = error, candidate, candidate
+            if best <= settings.polish_accuracy:
+                break
+        if best <= 1:
             break
     # Polishing adds digits. After a longer move, the answer would no longer be Clarabel's.
     if np.linalg.norm(Z @ (polished - theta)) > 1e-2 * max(np.linalg.norm(Z @ theta), size):
