@@ -13,9 +13,9 @@ from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.results import Path, projections_of, result_of
+from msdacvx.results import Path, as_path, projections_of, result_of
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path import bind_with_pilot
+from msdacvx.solvers.path import bind_with_pilot, recheck
 from msdacvx.solving import bound_path, checked_request, solve_as_path
 
 _ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
@@ -88,9 +88,9 @@ class MSDACV(TunedClassifier):
         ``solution_`` is certified from the expression.
     n_iter_ : int
         The number of λs in ``path_``, not of sweeps.
-    cv_errors_ : ndarray of shape (n_folds, len(path_))
-        Misclassification rates; infinite where the fold has no certified solution.
-    cv_mean_, cv_se_ : ndarray of shape (len(path_),)
+    cv_errors_ : ndarray of shape (n_folds, n_points)
+        Misclassification rates along ``path_``; infinite where a fold has no certified solution.
+    cv_mean_, cv_se_ : ndarray of shape (n_points,)
         Their mean over the folds, and its standard error, which repeated folds do not shrink.
     cv_losses_, cv_loss_mean_, cv_loss_se_ : ndarray
         Likewise for ``scoring``. A scorer's values are negated.
@@ -203,7 +203,7 @@ class MSDACV(TunedClassifier):
         chosen, position = path, index
         if trusting is not penalty:  # The model itself is certified from the expression.
             unlimited = request._replace(max_features=problem.n_features)
-            chosen, position = solve_as_path(penalty, path.lambdas[index], unlimited), 0
+            chosen, position = _from_expression(penalty, path, index, unlimited), 0
         self.path_, self.solution_ = path, chosen[position]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
         self._adopt(projections_of(chosen), position, tuning.priors)
@@ -275,3 +275,12 @@ class MSDACV(TunedClassifier):
                 f"more features might predict better. {_ADVICE}",
                 FloorWarning,
             )
+
+
+def _from_expression(penalty: BoundPenalty, path: Path, index: int, request: Request) -> Path:
+    """Near the floor a fresh solve would bracket it by cone programs, so try the path's own θ."""
+    if path.stop_reason == "floor":
+        result = recheck(penalty, result_of(path), index, request.tol)
+        if result.residuals.optimality_error[0] <= request.tol:
+            return as_path(penalty, result, request.tol)
+    return solve_as_path(penalty, path.lambdas[index], request)

@@ -138,6 +138,16 @@ def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult
     return result
 
 
+def recheck(penalty: BoundPenalty, result: PathResult, index: int, tol: float) -> PathResult:
+    """One point of a path, as judged for ``penalty``."""
+    point = result.point(index, penalty.problem.n_features)
+    lambdas, thetas = result.lambdas[[index]], point.rows[None]
+    residuals = check(penalty, Candidates(lambdas, point.support, thetas), tol)
+    return result._replace(
+        lambdas=lambdas, features=point.support, thetas=thetas, residuals=residuals, ray=None
+    )
+
+
 def solve_default_grid(
     presolved: Presolved, top: float, n_lambdas: int, min_ratio: float | None, request: Request
 ) -> PathResult:
