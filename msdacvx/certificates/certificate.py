@@ -38,7 +38,7 @@ class Certificate(Verdict):
     kkt_residual : float
         The largest row-wise distance from δ − Σθ to λ∂Ω(θ), over λ.
     gap, relative_gap : float
-        P(θ) − D(Φ), and that over |P(θ)| + λΩ(θ). Infinite when no feasible Φ is known.
+        P(θ) − D(Φ), and that over ``|P(θ)| + λΩ(θ)``. Infinite when no feasible Φ is known.
     tol : float
         The tolerance that θ was judged at.
     claim : str

@@ -82,7 +82,7 @@ class ROAD(_TwoClass):
     Parameters
     ----------
     lam : float, optional
-        By default a tenth of the features' mean variance over the largest |δ_j|.
+        By default a tenth of the features' mean variance over the largest ``|δ_j|``.
     standardize : bool, default False
         Divide each feature by its standard deviation first, as in `MSDA`.
     screen : int, optional

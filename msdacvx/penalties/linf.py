@@ -10,7 +10,7 @@ from msdacvx.penalties.base import Norm, RowNorm
 
 
 class GroupLinf(RowNorm):
-    """The l1/l∞ penalty, Ω(θ) = Σ_j w_j max_k |θ_jk|.
+    """The l1/l∞ penalty, Ω(θ) = Σ_j w_j ‖θ_j‖∞.
 
     Parameters
     ----------

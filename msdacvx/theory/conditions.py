@@ -139,7 +139,7 @@ class Constants:
     eta : float
         η* = ‖Σ_DᶜD Σ_DD⁻¹‖∞.
     theta_min, theta_max : float
-        The least and the greatest non-zero |θ_jk|.
+        The least and the greatest non-zero ``|θ_jk|``.
     kappa : float
         The κ of (C0).
     ceiling : float
