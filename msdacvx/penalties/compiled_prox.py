@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from msdacvx._jit import OPTIONS, helper, kernel, with_cache
 from msdacvx._types import Floats, Indices
@@ -147,3 +147,11 @@ def _call(handle: Handle, row: Floats, step: float, feature: int) -> None:
 def _prox_rows(handle: Handle, rows: Floats, steps: Floats, features: Indices) -> None:
     for j in range(len(rows)):
         apply_prox(handle, rows[j], steps[j], features[j])
+
+
+@overload(np.array)
+def _array_of_attribute(value):  # type: ignore[no-untyped-def]  # numba compares signatures.
+    """A tuple attribute reaches the prox as an array, which numba's own np.array refuses."""
+    if isinstance(value, types.NestedArray):
+        return lambda value: value.copy()
+    return None

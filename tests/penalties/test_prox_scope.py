@@ -9,8 +9,10 @@ import numba
 import numpy as np
 import pytest
 
+import msdacvx as mx
 from msdacvx.penalties.compiled_prox import CompiledProx
 from tests.helpers import ROOT
+from verification.literature import PerClassL1
 
 settings = ModuleType("settings")
 settings.inner, settings.ARRAY = ModuleType("inner"), np.ones(1)
@@ -59,3 +61,9 @@ def test_the_disk_cache_does_not_keep_another_modules_constant(tmp_path):
         environment = os.environ | {"LEVEL": str(value), "PYTHONPATH": str(ROOT)}
         command = [sys.executable, "-c", "import mine"]
         assert float(subprocess.check_output(command, cwd=tmp_path, env=environment)) == value
+
+
+def test_a_prox_may_make_an_array_of_a_tuple_attribute():
+    problem = mx.Problem.from_moments(np.eye(2), [[4.0, 4.0, 4.0], [0.5, 0.0, 0.0]])
+    solution = mx.solve(problem, 1.0, PerClassL1(), solver="cd")
+    np.testing.assert_allclose(solution.theta, [[3, 2.75, 2.5], [0, 0, 0]], atol=1e-6)
