@@ -132,23 +132,21 @@ class WorkingSet:
         """``arguments`` are the kernel's, from ``lambdas`` on."""
         presolved, features, size = self.presolved, self.features, len(self.features)
         if size > settings.largest_cached_block:
-            large = self._large
-            if large is not None and len(large.features) == size:
-                large = self._large = (
-                    large
-                    if large.presolved is presolved
-                    else LargeDescent(presolved, large.products)
-                )
-            else:
-                self._large = large = None  # Free its block before forming the next.
-                large = self._large = LargeDescent(
-                    presolved, products_for(presolved, features, self._block)
-                )
-            return large.solve(self.weights, tolerances, *arguments)
+            return self._large_descent().solve(self.weights, tolerances, *arguments)
         rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
         gram, radius = self._block.covering(features), presolved.penalty.inner_radius
         room = kernel.make_room(size, len(self.delta))
         return kernel.descend(room, self.prox.handle, radius, gram, *rows, *arguments)
+
+    def _large_descent(self) -> LargeDescent:
+        """Its products last until the working set grows."""
+        if self._large is None or len(self._large.features) != len(self.features):
+            self._large = None  # Free its block before forming the next.
+            products = products_for(self.presolved, self.features, self._block)
+            self._large = LargeDescent(self.presolved, products)
+        elif self._large.presolved is not self.presolved:
+            self._large = LargeDescent(self.presolved, self._large.products)
+        return self._large
 
     def _give_up(self, index: int) -> None:
         """The checker will refuse this point. The next gets little effort, as whatever defeated
