@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import kernel
-from msdacvx._lanes import add_multiple, aligned_zeros, lanes_for, load, store
+from msdacvx._jit.lanes import add_multiple, aligned_zeros, lanes_for, load, store
 from msdacvx._types import Floats, Indices
 
 Columns = tuple[Floats, Indices, Indices]
@@ -52,7 +52,7 @@ def _scatter(
 ) -> None:
     for a in range(len(features)):
         row = load(rows, a, lanes)
-        for entry in range(np.uintp(starts[features[a]]), np.uintp(starts[features[a] + 1])):
+        for entry in range(starts[features[a]], starts[features[a] + 1]):
             i = samples[entry]
             store(scores, i, add_multiple(load(scores, i, lanes), values[entry], row))
 
@@ -69,6 +69,6 @@ def _gather(
 ) -> None:
     for a in range(len(features)):
         total = load(rows, a, lanes)
-        for entry in range(np.uintp(starts[features[a]]), np.uintp(starts[features[a] + 1])):
+        for entry in range(starts[features[a]], starts[features[a] + 1]):
             total = add_multiple(total, values[entry], load(scores, samples[entry], lanes))
         store(rows, a, total)

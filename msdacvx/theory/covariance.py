@@ -157,11 +157,12 @@ class Autoregressive(Covariance):
         return result
 
     def draw(self, n: int, generator: np.random.Generator) -> Floats:
-        from scipy.signal import lfilter
+        from scipy.linalg import solve_banded
 
         innovations = generator.standard_normal((n, self.p))
         innovations[:, 1:] *= np.sqrt(1 - self.rho**2)
-        return lfilter([1.0], [1.0, -self.rho], innovations, axis=1)
+        bands = np.repeat([[1.0], [-self.rho]], self.p, axis=1)
+        return np.asarray(solve_banded((1, 0), bands, innovations.T).T)
 
 
 @dataclass(frozen=True)

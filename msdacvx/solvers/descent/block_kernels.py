@@ -11,7 +11,7 @@ The last arguments are room to work in.
 import numpy as np
 
 from msdacvx._jit import helper, kernel
-from msdacvx._lanes import add_multiple, load, store
+from msdacvx._jit.lanes import add_multiple, load, store
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 
@@ -152,8 +152,8 @@ def upper_products(
         for entry in range(starts[a], starts[a + 1]):
             i = samples[entry]
             value = np.float64(values[cursors[i]])
-            for other in range(np.uintp(cursors[i]), np.uintp(ends[i])):
-                sums[np.uintp(positions[other])] += value * values[other]
+            for other in range(cursors[i], ends[i]):
+                sums[positions[other]] += value * values[other]
             cursors[i] += 1
         for b in range(a, len(sums)):
             out[a, b], sums[b] = sums[b], 0.0
@@ -188,7 +188,7 @@ def sweep_columns(
             buffer[k] = row[k]
         for group in range(len(image)):
             scores, change = image[group], load(buffer, group, lanes)
-            for entry in range(np.uintp(starts[a]), np.uintp(starts[a + 1])):
+            for entry in range(starts[a], starts[a + 1]):
                 i = samples[entry]
                 store(scores, i, add_multiple(load(scores, i, lanes), values[entry], change))
             for b in range(overlaps.shape[1]):
@@ -213,12 +213,13 @@ def _product(columns: Columns, j: int, image: Floats, lanes: tuple[int, ...], ou
         scores = image[group]
         total = other = load(out, group, lanes)  # Two sums, so that neither waits for itself.
         for pair in range(len(values) // 2):
-            entry = np.uintp(2 * pair)
+            entry = 2 * pair
             total = add_multiple(total, values[entry], load(scores, samples[entry], lanes))
-            entry = np.uintp(2 * pair + 1)
+            entry = 2 * pair + 1
             other = add_multiple(other, values[entry], load(scores, samples[entry], lanes))
         if len(values) % 2:
-            other = add_multiple(other, values[-1], load(scores, samples[-1], lanes))
+            entry = len(values) - 1
+            other = add_multiple(other, values[entry], load(scores, samples[entry], lanes))
         for b in range(overlaps.shape[1]):
             other = add_multiple(other, -overlaps[j, b], load(scores, n + b, lanes))
         store(out, group, add_multiple(total, np.float32(1), other))

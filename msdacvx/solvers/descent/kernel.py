@@ -237,23 +237,23 @@ def _sweep_active(
         for position in range(count):
             a = lists[1, position]
             j = lists[0, a]
-            step, start = 1 / curvature[j], np.uintp(a * padded)
+            step, start = 1 / curvature[j], a * padded
             for k in range(len(row)):
-                at = np.uintp(k * padded + a)
+                at = k * padded + a
                 row[k] = theta[at] + step * gradient[at]
             apply_prox(prox, row, step * lam * weights[j], features[j])
             for k in range(len(row)):
-                at, first = np.uintp(k * padded + a), np.uintp(k * padded)
+                at, first = k * padded + a, k * padded
                 change, theta[at] = row[k] - theta[at], row[k]
                 residual[at] = gradient[at] - curvature[j] * change  # The subgradient.
                 if change != 0:
-                    for b in range(np.uintp(padded)):
+                    for b in range(padded):
                         gradient[first + b] -= change * block[start + b]
         settled, runaway = True, False
         for a in range(count):
             j, square = lists[0, a], 0.0
             for k in range(len(row)):
-                at = np.uintp(k * padded + a)
+                at = k * padded + a
                 residual[at] -= gradient[at]
                 square += residual[at] * residual[at]
                 runaway |= not curvature[j] * abs(theta[at]) < RUNAWAY * lam

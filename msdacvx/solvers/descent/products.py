@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from msdacvx._lanes import aligned_zeros, lanes_for
+from msdacvx._jit.lanes import aligned_zeros, lanes_for
 from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import SparseFactor

@@ -1,8 +1,6 @@
 """Compilation settings for every numba kernel."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -12,6 +10,9 @@ from numba.core import cgutils, compiler
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 from numba.extending import intrinsic
+
+from msdacvx._garbage import without_collection
+from msdacvx._jit.pipeline import KernelCompiler
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -28,25 +29,19 @@ def with_cache(compile_with: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """Decorate a kernel that Python calls. It releases the GIL, so folds can use threads.
 
-    It may not allocate. Counting references to arrays would double the code to compile.
+    It may not allocate: counting references to arrays would double the code to compile. Nor may it
+    use a negative index; see `lowering`.
     """
-    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options = OPTIONS | {
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        "pipeline_class": KernelCompiler,
+    }
     dispatcher = with_cache(lambda cache: numba.njit(cache=cache, **options)(function))
     if hasattr(dispatcher, "compile"):  # It has none under NUMBA_DISABLE_JIT.
-        dispatcher.compile = _without_collection()(dispatcher.compile)
+        dispatcher.compile = without_collection()(dispatcher.compile)
     return dispatcher
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Compiling makes so many objects that collecting garbage takes a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def helper(function: Callable[..., Any], *, allocates: bool = False, inline: bool = False) -> Any:
@@ -65,13 +60,10 @@ def helper(function: Callable[..., Any], *, allocates: bool = False, inline: boo
     @cache
     def translate(*kinds: Any) -> Any:
         typing, target = cpu_target.typing_context, cpu_target.target_context
-        library = target.codegen().create_library(function.__name__)
-        # Should numba rename these steps, it will only take them again.
-        for step in ("_optimize_functions", "_optimize_final_module"):
-            setattr(library, step, lambda *_: None)
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)  # noqa: SLF001
         with ConfigStack().enter(flags.copy()):
-            return compiler.compile_extra(typing, target, function, kinds, None, flags, {}, library)
+            return compiler.compile_extra(
+                typing, target, function, kinds, None, flags, {}, pipeline_class=KernelCompiler
+            )
 
     @intrinsic
     def call(typing_context: Any, *kinds: Any) -> Any:
