@@ -32,33 +32,35 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
+    """Pieces whose width is a power of two. LLVM would take any other apart in each loop."""
+
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+        width = kind.width & -kind.width
+        piece = ir.VectorType(manager.lookup(kind.dtype).get_value_type(), width)
+        super().__init__(manager, kind, ir.ArrayType(piece, kind.width // width))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _Lanes) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     index = context.cast(builder, values[1], signature.args[1], types.intp)
-    start = builder.gep(data, [builder.mul(index, index.type(width))])
-    element = context.get_value_type(signature.args[0].dtype)
-    return builder.bitcast(start, ir.VectorType(element, width).as_pointer())
+    return builder.gep(builder.bitcast(data, context.get_value_type(vector).as_pointer()), [index])
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Vector number ``index`` of a contiguous array, whatever its shape."""
+    vector = _Lanes(array.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, len(lanes)), align=4)
+        return builder.load(_address(context, builder, signature, values, vector), align=4)
 
-    return _Lanes(array.dtype, len(lanes))(array, index, lanes), generate
+    return vector(array, index, lanes), generate
 
 
 @intrinsic
 def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values, vector.width), 4)
+        builder.store(values[2], _address(context, builder, signature, values, vector), 4)
 
     return types.none(array, index, vector), generate
 
@@ -68,10 +70,13 @@ def add_multiple(typing_context: Any, total: Any, factor: Any, vector: Any) -> A
     """total + factor·vector"""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, first = values[2].type, ir.IntType(32)(0)
+        result, kind, first = values[0], values[2].type.element, ir.IntType(32)(0)
         single = builder.insert_element(kind(None), values[1], first)
         spread = builder.shuffle_vector(single, single, ir.VectorType(first.type, kind.count)(None))
-        product = builder.fmul(spread, values[2], flags=["contract"])
-        return builder.fadd(values[0], product, flags=["contract"])
+        for i in range(result.type.count):
+            product = builder.fmul(spread, builder.extract_value(values[2], i), flags=["contract"])
+            piece = builder.fadd(builder.extract_value(result, i), product, flags=["contract"])
+            result = builder.insert_value(result, piece, i)
+        return result
 
     return vector(total, vector.dtype, vector), generate

@@ -19,7 +19,7 @@ from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 
-_BATCH_ENTRIES = 2**23
+_BATCH_ENTRIES = 2**22
 _SPLIT_WORK = 10**8
 
 
