@@ -73,13 +73,12 @@ def _anchors(count: int, segments: int) -> Indices:
 
 def _gradients(problem: Problem, features: Indices, directions: Floats) -> Floats:
     """δ − Σθ over all rows, as (K-1, points, p). A leading θ of zero costs no product."""
-    n_contrasts, count, size = directions.shape
+    n_contrasts, count, _ = directions.shape
     gradients, delta = np.empty((n_contrasts, count, problem.n_features)), problem.delta.T[:, None]
     first = 0 if directions[:, 0].any() else 1
-    moving = directions[:, first:].reshape(n_contrasts * (count - first), size)
-    products = problem.factor.correlate(problem.factor.project(features, moving))
+    products = problem.factor.covariance_times(features, directions[:, first:])
     gradients[:, :first] = delta
-    np.subtract(delta, products.reshape(gradients[:, first:].shape), out=gradients[:, first:])
+    np.subtract(delta, products, out=gradients[:, first:])
     return gradients
 
 

@@ -54,11 +54,14 @@ class Factor(ABC):
         """Gathering so many columns would cost more than multiplying by all of them."""
         return 2 * len(features) > self.shape[1]
 
-    def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
+    def covariance_times(
+        self, features: Indices, directions: Floats, columns: Indices | None = None
+    ) -> Floats:
         """directions @ Σ[features][:, columns], for directions stacked along two axes."""
         n_contrasts, count, size = directions.shape
         scores = self.project(features, directions.reshape(n_contrasts * count, size))
-        return self.correlate(scores, columns).reshape(n_contrasts, count, len(columns))
+        products = self.correlate(scores, columns)
+        return products.reshape(n_contrasts, count, products.shape[1])
 
     def transposed(self, features: Indices) -> Floats:
         """Z[:, features].T, dense and contiguous."""
@@ -147,15 +150,22 @@ class DenseFactor(Factor):
                 products += left.T @ samples.take(columns, axis=1)
         return products
 
-    def covariance_times(self, features: Indices, directions: Floats, columns: Indices) -> Floats:
+    def covariance_times(
+        self, features: Indices, directions: Floats, columns: Indices | None = None
+    ) -> Floats:
         n, count, size = self.shape[0], directions.shape[0] * directions.shape[1], len(features)
-        # With more directions than features, a block of Σ is the shorter way round.
         if self._sigma is not None:
-            padded = np.zeros((count, self.shape[1]))
-            padded[:, features] = directions.reshape(count, size)
-            flat = (padded @ self._sigma).take(columns, axis=1)
-            return flat.reshape(*directions.shape[:2], len(columns))
-        if len(columns) * size * (n + count) < count * n * (len(columns) + size):
+            flat = directions.reshape(count, size)
+            if self._is_most(features):
+                flat = np.zeros((count, self.shape[1]))
+                flat[:, features] = directions.reshape(count, size)
+            flat = flat @ (self._sigma if self._is_most(features) else self._sigma[features])
+            flat = flat if columns is None else flat.take(columns, axis=1)
+            return flat.reshape(*directions.shape[:2], flat.shape[1])
+        # With more directions than features, a block of Σ is the shorter way round.
+        if columns is not None and len(columns) * size * (n + count) < count * n * (
+            len(columns) + size
+        ):
             return directions @ self.gram(features, columns)
         return super().covariance_times(features, directions, columns)
 

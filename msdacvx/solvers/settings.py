@@ -60,11 +60,28 @@ class Settings:
     block_over_columns: float = 20
     # Beyond this many features, sweeps use single precision: far quicker, but run from Python.
     largest_cached_block: int = 500
+    # A dense problem keeps to double precision until it selects this many of them.
+    largest_cached_support: int = 350
     # There, the random order of a sweep leaves little to gain from a long memory.
     large_anderson_memory: int = 3
+    # The highest degree at which it extrapolates the path. More amplifies the solutions' errors.
+    extrapolation_degree: int = 7
+    # Splitting may replace its sweeps once this share of the rows is in use. With fewer, the
+    # inverse is far from that of their own block.
+    inverse_share: float = 0.45
+    # Its usual cost at one λ, in sweeps, and the iterations after which it is given up.
+    inverse_cost: int = 15
+    inverse_patience: int = 150
+    # Its shift ρ over the eigenvalues' geometric mean. Less suits the very end of a path.
+    inverse_shift: float = 0.75
+    # Its over-relaxation and its Anderson memory. Both are the fastest found.
+    inverse_relaxation: float = 1.3
+    inverse_memory: int = 6
     # A tall problem takes in every feature once this share is in. Lower forms Σ in one product, at
     # half the cost of forming it in parts, and wastes more if the rest never enter.
     all_in_share: float = 0.1
+    # It does so from the start if half of them would enter, alone, at this multiple of the last λ.
+    all_in_depth: float = 4
 
     # --- Newton's method
     # Steps in one fall-back: on the full budget, and on a small one or after a failure.

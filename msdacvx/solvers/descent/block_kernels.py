@@ -8,6 +8,8 @@ change of θ to the image's units and bring a product back.
 The last arguments are room to work in.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from msdacvx._jit import helper, kernel
@@ -20,6 +22,14 @@ Rows = tuple[Indices, Floats, Floats, Floats, Floats, Floats]
 Columns = tuple[Floats, Indices, Indices, Floats]
 WIDTH = 16  # Of the vectors in which a block of correlations is stored.
 _WIDE = (0,) * WIDTH
+
+
+class State(NamedTuple):
+    rows: Rows
+    theta: Floats
+    subgradient: Floats  # NaN for a row that has not been updated.
+    allowed: Floats
+    errors: Floats
 
 
 @helper

@@ -17,6 +17,10 @@ class GramBlock:
     def covering(self, features: Indices) -> Floats:
         """An array whose leading block is Σ + ridge·I on ``features``, which may only grow."""
         old, size = self.size, len(features)
+        if old == 0 and size == self.factor.shape[1]:  # It cannot grow, so no copy is needed.
+            self._entries, self.size = self.factor.gram(features, features), size
+            self._entries[range(size), range(size)] += self.ridge
+            return self._entries
         if size > len(self._entries):
             capacity = min(size + max(size // 2, 64), self.factor.shape[1])
             entries = np.empty((capacity, capacity))

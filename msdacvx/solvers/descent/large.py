@@ -1,18 +1,24 @@
 """Descent on a working set too large for the cache, where a sweep is bound by memory.
 
 The sweeps and their acceleration are those of `kernel`. But each λ starts from one gradient in
-double precision, and the sweeps follow the change in it in single precision.
+double precision, and the sweeps follow the change in it in single precision. Once most rows of a
+dense tall problem are in use, `splitting` takes the place of the sweeps.
 """
 
-from typing import Any, NamedTuple
+from contextlib import suppress
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
 from msdacvx._rows import lengths
 from msdacvx._types import Floats
 from msdacvx.solvers.descent import block_kernels
+from msdacvx.solvers.descent.block_kernels import State
+from msdacvx.solvers.descent.extrapolation import extrapolation_weights
 from msdacvx.solvers.descent.kernel import RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT
-from msdacvx.solvers.descent.products import Products
+from msdacvx.solvers.descent.products import DenseBlock, Products
+from msdacvx.solvers.descent.splitting import Splitting
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
@@ -55,14 +61,6 @@ class _Anderson:
         image -= (amounts @ images).reshape(image.shape)
 
 
-class _State(NamedTuple):
-    rows: block_kernels.Rows
-    theta: Floats
-    subgradient: Floats  # NaN for a row that no sweep has seen.
-    allowed: Floats
-    errors: Floats
-
-
 class LargeDescent:
     """It serves one working set, until that grows."""
 
@@ -72,7 +70,10 @@ class LargeDescent:
         self.curvature = presolved.curvature[self.features]
         self._deviations = np.sqrt(self.curvature)
         self._typical_deviation = np.median(self._deviations)
-        self._solved: dict[int, Floats] = {}  # The gradients at the last two points.
+        self._solved: dict[int, Floats] = {}  # The gradients at the last few points.
+        self._splitting: Splitting | None = None
+        is_tall = presolved.problem.freedom > len(self.features)
+        self._may_split = is_tall and isinstance(products, DenseBlock)
 
     def solve(
         self,
@@ -90,16 +91,21 @@ class LargeDescent:
         subgradient, outcome, sweeps = np.full(theta.shape, np.nan), SOLVED, 0
         while True:
             rows = self.features, base, self.curvature, lam * weights, *self._units(lam)
-            state = _State(rows, theta, subgradient, lam * tolerances, np.empty(len(theta)))
+            state = State(rows, theta, subgradient, lam * tolerances, np.empty(len(theta)))
             if self._measure(state, np.zeros(theta.shape, np.float32)) <= 1:
                 break
             if sweeps >= max_sweeps or self._runs_away(lam, theta):
                 outcome = STALLED
                 break
-            sweeps += self._sweeps(state, max_sweeps - sweeps)
+            sweeps += self._improve(state, max_sweeps - sweeps)
             base = self._gradient(theta)
         path[index] = theta.T
-        self._solved = {i: known for i, known in self._solved.items() if i == index - 1}
+        self._consider_splitting(theta, sweeps, len(lambdas) - index - 1)
+        self._solved = {
+            i: known
+            for i, known in self._solved.items()
+            if 0 < index - i <= settings.extrapolation_degree
+        }
         self._solved[index] = base
         if outcome == SOLVED and np.count_nonzero(theta.any(axis=1)) > max_active:
             outcome = SUPPORT_LIMIT
@@ -111,32 +117,34 @@ class LargeDescent:
     def _start(
         self, path: Floats, lambdas: Floats, index: int, warm: bool
     ) -> tuple[Floats, Floats]:
-        """Continue the line through the last two solutions, holding at zero what has just left."""
+        """Extrapolate θ and its gradient, holding at zero what has just left."""
         if warm or index == 0:
             self._solved = {}
             return (theta := np.array(path[index].T, order="C")), self._gradient(theta)
-        earlier = max(index - 2, 0)
-        step, previous = lambdas[index - 1] - lambdas[index], lambdas[earlier] - lambdas[index - 1]
-        ratio, last = step / previous if step < 2 * previous else 0, path[index - 1].T
-        line = np.ascontiguousarray(last + ratio * (last - path[earlier].T))
-        theta = line * np.ascontiguousarray(last != 0)
-        if not {index - 1, index - 2} <= self._solved.keys():
+        known = takewhile(self._solved.__contains__, range(index - 1, -1, -1))
+        gradients = [self._solved[i] for i in known]
+        recent = np.arange(index - 1, -1, -1)[: max(len(gradients), 2)]
+        scaled = (path[recent] * self._deviations).reshape(len(recent), -1)
+        weights = extrapolation_weights(lambdas[recent], scaled, lambdas[index])
+        curve = np.ascontiguousarray(np.tensordot(weights, path[recent[: len(weights)]], 1).T)
+        theta = curve * np.ascontiguousarray(path[index - 1].T != 0)
+        if len(weights) > len(gradients):
             return theta, self._gradient(theta)
-        newer, older = self._solved[index - 1], self._solved[index - 2]
-        return theta, newer + ratio * (newer - older) - self.products.nearly(theta - line)
+        gradient = np.tensordot(weights, gradients[: len(weights)], 1)
+        return theta, gradient - self.products.nearly(theta - curve)
 
     def _units(self, lam: float) -> tuple[Floats, Floats]:
         unit = lam / self._typical_deviation
         return self._deviations / unit, self._deviations * unit
 
-    def _measure(self, state: _State, products: Floats) -> float:
+    def _measure(self, state: State, products: Floats) -> float:
         """Fill in the errors and the slope, and return the worst error."""
         self._slope, row = np.empty(state.theta.shape, np.float32), np.empty(state.theta.shape[1])
         fixed = self.prox.handle, state.rows, self.products.ridge, np.ascontiguousarray(products)
         block_kernels.measure(*fixed, *state[1:], self._slope, row)
         return float(state.errors.max())
 
-    def _sweeps(self, state: _State, most: int) -> int:
+    def _sweeps(self, state: State, most: int) -> int:
         """Until they converge, or single precision can do no more. Returns their number."""
         products, (rows, theta, subgradient, _, errors) = self.products, state
         image, generator = products.zero_image(theta.shape[1]), np.random.default_rng(0)
@@ -159,6 +167,26 @@ class LargeDescent:
                 break
             anderson.improve(theta, image, self._slope.ravel())
         return sweeps
+
+    def _improve(self, state: State, most: int) -> int:
+        if self._splitting is None:
+            return self._sweeps(state, most)
+        count = self._splitting.improve(self.prox, state, min(most, settings.inverse_patience))
+        if count == settings.inverse_patience:
+            self._splitting = None
+        return count
+
+    def _consider_splitting(self, theta: Floats, sweeps: int, n_left: int) -> None:
+        """Once, when the sweeps that it would save cost more than its inverse."""
+        size, n_contrasts = theta.shape
+        saved = (sweeps - settings.inverse_cost) * n_left * max(n_contrasts, 4)
+        if not self._may_split or saved < size:
+            return
+        if np.count_nonzero(lengths(theta)) > settings.inverse_share * size:
+            assert isinstance(self.products, DenseBlock)
+            self._may_split = False
+            with suppress(np.linalg.LinAlgError):
+                self._splitting = Splitting(self.products.correlations, self._deviations)
 
     def _runs_away(self, lam: float, theta: Floats) -> bool:
         return not (self.curvature * np.abs(theta).sum(axis=1) < RUNAWAY * lam).all()

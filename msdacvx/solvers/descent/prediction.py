@@ -41,7 +41,7 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
     """Add the features of one λ, and return a rough solution. None if it is too far to go."""
     near, clear = settings.near_entry, settings.clear_of_entry
     if len(work.features) == 0:
-        work.add(_first_features(work.presolved, lam, request))
+        work.add(_first_features(work, lam, request))
     if len(work.features) >= work.presolved.n_usable:
         return start
     while (theta := work.solve_roughly(lam, start, request.support_limit)) is not None:
@@ -59,15 +59,28 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
     return theta
 
 
-def _first_features(presolved: Presolved, lam: float, request: Request) -> Indices:
-    increment, likely = settings.min_increment, request.likely
+def _first_features(work: WorkingSet, lam: float, request: Request) -> Indices:
+    presolved, increment, likely = work.presolved, settings.min_increment, request.likely
     if presolved.n_usable <= 2 * increment:  # So few cost less to carry than to choose among.
         return np.flatnonzero(presolved.entry_lambdas)
     norms = presolved.entry_lambdas.copy()
+    is_unlimited = request.support_limit >= presolved.n_usable
+    deep = settings.all_in_depth * work.lambdas[-1]
+    if _is_large_and_tall(work) and is_unlimited and np.median(norms) > deep:
+        return _usable(presolved)
     if likely is not None and len(likely) <= request.support_limit:
         norms[likely[norms[likely] > 0]] = np.inf
         increment = len(likely) + increment // 2
     return strongest(norms, settings.near_entry * lam, increment)
+
+
+def _is_large_and_tall(work: WorkingSet) -> bool:
+    n, p = work.presolved.problem.factor.shape
+    return n > p > settings.largest_cached_block
+
+
+def _usable(presolved: Presolved) -> Indices:
+    return np.flatnonzero(np.isfinite(presolved.penalty.weights))
 
 
 def admit_violators(work: WorkingSet, index: int) -> bool:
@@ -102,10 +115,8 @@ def _admit(work: WorkingSet, norms: Floats, lam: float, theta: Floats) -> None:
     """Add the strongest features, at most doubling the support, and clear their dual norms."""
     increment = max(settings.min_increment, int(theta.any(axis=1).sum()))
     new = strongest(norms, settings.near_entry * lam, increment)
-    (n, p), size = work.presolved.problem.factor.shape, len(work.features) + len(new)
-    goes_far = work.lambdas[-1] < lam / 10 and p > settings.largest_cached_block
-    if n > p and goes_far and size > settings.all_in_share * p:
-        usable = np.flatnonzero(np.isfinite(work.presolved.penalty.weights))
-        new = np.setdiff1d(usable, work.features)
+    share = (len(work.features) + len(new)) / work.presolved.problem.n_features
+    if _is_large_and_tall(work) and work.lambdas[-1] < lam / 10 and share > settings.all_in_share:
+        new = np.setdiff1d(_usable(work.presolved), work.features)
     work.add(new)
     norms[new] = 0

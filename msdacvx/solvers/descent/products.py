@@ -13,6 +13,7 @@ from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.descent import block_kernels
 from msdacvx.solvers.descent.block_kernels import WIDTH
 from msdacvx.solvers.descent.gram import GramBlock
+from msdacvx.solvers.descent.symmetric import symmetric_product
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
@@ -64,19 +65,19 @@ class _Block(Products):
     def __init__(self, presolved: Presolved, features: Indices) -> None:
         super().__init__(presolved, features)
         size = len(features)
-        self._correlations = aligned_zeros((size, size + -size % WIDTH), np.float32)
+        self.correlations = aligned_zeros((size, size + -size % WIDTH), np.float32)
 
     def nearly(self, theta: Floats) -> Floats:
         used, units = np.flatnonzero(lengths(theta)), self.deviations[:, None]
-        return (self._correlations[used, : len(theta)].T @ (theta * units)[used]) * units
+        return (self.correlations[used, : len(theta)].T @ (theta * units)[used]) * units
 
     def zero_image(self, n_contrasts: int) -> Floats:
-        return aligned_zeros((self._correlations.shape[1] // WIDTH, n_contrasts, WIDTH), np.float32)
+        return aligned_zeros((self.correlations.shape[1] // WIDTH, n_contrasts, WIDTH), np.float32)
 
     def sweep(self, image: Floats, *arguments: Any) -> None:
         size = image.shape[1]
         room = np.empty(size), np.empty((size, 8), np.float32), np.empty(8, np.intp)
-        block_kernels.sweep_block(*arguments, self._correlations, image, *room)
+        block_kernels.sweep_block(*arguments, self.correlations, image, *room)
 
     def products(self, image: Floats, n_contrasts: int) -> Floats:
         return image.swapaxes(1, 2).reshape(-1, n_contrasts)[: len(self.features)]
@@ -86,17 +87,15 @@ class DenseBlock(_Block):
     def __init__(self, presolved: Presolved, features: Indices, block: GramBlock) -> None:
         super().__init__(presolved, features)
         size, units = len(features), 1 / self.deviations
-        self._gram = block.covering(features)[:size, :size]
+        self._gram = block.covering(features)
         for start in range(0, size, 64):
             part = slice(start, start + 64)
-            self._correlations[part, :size] = self._gram[part] * units[part, None] * units
+            self.correlations[part, :size] = (
+                self._gram[:size, :size][part] * units[part, None] * units
+            )
 
     def exactly(self, theta: Floats) -> Floats:
-        products = np.zeros(theta.T.shape)
-        height = 32 if theta.shape[1] < 8 else len(theta)  # BLAS is slow with a very thin matrix.
-        for start in range(0, len(theta), height):
-            products += theta[start : start + height].T @ self._gram[start : start + height]
-        return products.T
+        return symmetric_product(self._gram, theta.T).T
 
 
 def _unit_columns(presolved: Presolved, features: Indices) -> block_kernels.Columns:
@@ -118,7 +117,7 @@ class SparseBlock(_Block):
     def __init__(self, presolved: Presolved, features: Indices) -> None:
         super().__init__(presolved, features)
         *columns, overlaps = _unit_columns(presolved, features)
-        size, out = len(features), self._correlations
+        size, out = len(features), self.correlations
         rows = sparse.csc_array(tuple(columns), (presolved.problem.factor.shape[0], size)).tocsr()
         by_row = rows.data, rows.indices, rows.indptr[:-1].copy(), rows.indptr[1:].copy()
         sums = np.zeros(size)

@@ -8,6 +8,7 @@ import numpy as np
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
+from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.base import Budget, Request, Status
 from msdacvx.solvers.descent import kernel
 from msdacvx.solvers.descent.gram import GramBlock
@@ -57,6 +58,8 @@ class WorkingSet:
 
     def extract(self, points: Indices) -> tuple[Indices, Floats]:
         """The features used at some points, and θ on them, laid out as the checker likes."""
+        if len(self.features) >= self.presolved.n_usable:
+            self._large = None  # No feature can be missing, so leave its memory to the checker.
         path = self._padded_path()
         path = path if len(points) == len(path) else path[points]
         used = np.flatnonzero(np.einsum("ikj->j", path != 0))
@@ -128,15 +131,32 @@ class WorkingSet:
             left -= sweeps
         return path[0].T if outcome == kernel.SOLVED else None
 
-    def _sweep(self, tolerances: Floats, *arguments: Any) -> tuple[int, int, int]:
-        """``arguments`` are the kernel's, from ``lambdas`` on."""
+    def _sweep(
+        self,
+        tolerances: Floats,
+        lambdas: Floats,
+        path: Floats,
+        index: int,
+        warm: bool,
+        *limits: int,
+    ) -> tuple[int, int, int]:
+        """The arguments are the kernel's."""
         presolved, features, size = self.presolved, self.features, len(self.features)
+        arguments: tuple[Any, ...] = lambdas, path, index, warm, *limits
         if size > settings.largest_cached_block:
-            return self._large_descent().solve(self.weights, tolerances, *arguments)
+            if warm or self._is_large(path[max(index - 1, 0)]):
+                return self._large_descent().solve(self.weights, tolerances, *arguments)
+            arguments = lambdas[: index + 1], *arguments[1:]
         rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
         gram, radius = self._block.covering(features), presolved.penalty.inner_radius
         room = kernel.make_room(size, len(self.delta))
         return kernel.descend(room, self.prox.handle, radius, gram, *rows, *arguments)
+
+    def _is_large(self, theta: Floats) -> bool:
+        """The kernel sweeps only the rows in use, but it needs all of Σ in double precision."""
+        if isinstance(self.presolved.problem.factor, SparseFactor):
+            return True
+        return bool(np.count_nonzero(theta.any(axis=0)) > settings.largest_cached_support)
 
     def _large_descent(self) -> LargeDescent:
         """Its products last until the working set grows."""
