@@ -35,10 +35,14 @@ class SparseRows(NamedTuple):
 
 def stack(points: Sequence[SparseRows], n_contrasts: int) -> tuple[Indices, Floats]:
     """The union of some supports, and the matrices on it: (len(points), len(union), K-1)."""
-    features = np.unique(np.concatenate([np.empty(0, np.intp), *(p.support for p in points)]))
-    thetas = np.zeros((len(points), len(features), n_contrasts))
+    used = np.zeros(points[0].n_features if points else 0, bool)
+    for point in points:
+        used[point.support] = True
+    features, positions = np.flatnonzero(used), used.cumsum() - 1
+    # With the classes on the slowest axis, sums over them run along whole arrays.
+    thetas = np.zeros((n_contrasts, len(points), len(features))).transpose(1, 2, 0)
     for theta, point in zip(thetas, points, strict=True):
-        theta[np.searchsorted(features, point.support)] = point.rows
+        theta[positions[point.support]] = point.rows
     return features, thetas
 
 

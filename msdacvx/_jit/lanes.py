@@ -12,6 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
+_POSITION = ir.IntType(32)
+
 
 def lanes_for(count: int) -> tuple[int, ...]:
     """A width for so many numbers, or for a share of them if they are many."""
@@ -67,16 +69,55 @@ def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def add_multiple(typing_context: Any, total: Any, factor: Any, vector: Any) -> Any:
-    """total + factor·vector"""
+    """total + factor·vector, for a factor that is a number or a vector."""
+    is_vector = isinstance(factor, _Lanes)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result, kind, first = values[0], values[2].type.element, ir.IntType(32)(0)
-        single = builder.insert_element(kind(None), values[1], first)
-        spread = builder.shuffle_vector(single, single, ir.VectorType(first.type, kind.count)(None))
+        result, kind = values[0], values[2].type.element
         for i in range(result.type.count):
-            product = builder.fmul(spread, builder.extract_value(values[2], i), flags=["contract"])
+            if is_vector:
+                factors = builder.extract_value(values[1], i)
+            else:
+                single = builder.insert_element(kind(None), values[1], _POSITION(0))
+                factors = _shuffle(builder, single, single, [0] * kind.count)
+            product = builder.fmul(factors, builder.extract_value(values[2], i), flags=["contract"])
             piece = builder.fadd(builder.extract_value(result, i), product, flags=["contract"])
             result = builder.insert_value(result, piece, i)
         return result
 
-    return vector(total, vector.dtype, vector), generate
+    return vector(total, factor if is_vector else vector.dtype, vector), generate
+
+
+@intrinsic
+def zeros(typing_context: Any, array: Any, lanes: Any) -> Any:
+    """A vector of an array's type."""
+    vector = _Lanes(array.dtype, len(lanes))
+    return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def totals(typing_context: Any, vectors: Any) -> Any:
+    """The sum of each of some vectors, as a vector. Their number and width are powers of two."""
+    result = _Lanes(vectors.dtype.dtype, len(vectors))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [builder.extract_value(values[0], [i, 0]) for i in range(len(vectors))]
+        # Adding neighbours halves each vector, and two halves then share a register.
+        for _ in range(vectors.dtype.width.bit_length() - 1):
+            size = parts[0].type.count * min(len(parts), 2)
+            pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
+            parts = [
+                builder.fadd(*(_shuffle(builder, *pair, range(i, size, 2)) for i in (0, 1)))
+                for pair in pairs
+            ]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffle(builder, *pair, range(2 * pair[0].type.count)) for pair in pairs]
+        return builder.insert_value(context.get_value_type(result)(None), parts[0], 0)
+
+    return result(vectors), generate
+
+
+def _shuffle(builder: Any, left: Any, right: Any, positions: Any) -> Any:
+    mask = ir.VectorType(_POSITION, len(positions))(list(positions))
+    return builder.shuffle_vector(left, right, mask)

@@ -5,7 +5,7 @@ Solutions are checked together: ``thetas[i]`` holds the rows at ``features`` of 
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,17 +45,16 @@ def check_path(
     length = max(1, _BATCH_ENTRIES // (n_contrasts * max(n, size)))
     # The first λs of a path use far fewer features, which a large job gains by splitting off.
     if thetas.size * n > _SPLIT_WORK and count * size > 10 * problem.n_features:
-        length = min(length, 34)
+        length = min(length, 17)
     parts = []
     for start in range(0, count, length):
         batch = slice(start, start + length)
-        used: Any = slice(None)
+        rows, part = features, thetas[batch]
         if length < count and duals is None:
-            used = thetas[batch].any(axis=(0, 2))
+            used = np.flatnonzero(np.any(np.any(part, axis=0), axis=1))
+            rows, part = features[used], part.transpose(2, 0, 1).take(used, 2).transpose(1, 2, 0)
         witnesses = None if duals is None else duals[batch]
-        parts.append(
-            _check(penalty, lambdas[batch], features[used], thetas[batch, used], witnesses)
-        )
+        parts.append(_check(penalty, lambdas[batch], rows, part, witnesses))
     return Residuals.join(parts, n_contrasts)
 
 

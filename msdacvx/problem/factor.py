@@ -63,10 +63,6 @@ class Factor(ABC):
         products = self.correlate(scores, columns)
         return products.reshape(n_contrasts, count, products.shape[1])
 
-    def transposed(self, features: Indices) -> Floats:
-        """Z[:, features].T, dense and contiguous."""
-        return np.ascontiguousarray(self.columns(features).T)
-
     def compact_columns(self, features: Indices) -> Floats:
         """A factor of Σ[features][:, features] with no more rows than columns."""
         columns = self.columns(features)
@@ -89,14 +85,6 @@ class DenseFactor(Factor):
 
     def columns(self, features: Indices) -> Floats:
         return self.matrix.take(features, axis=1)
-
-    def transposed(self, features: Indices) -> Floats:
-        return self._by_feature[features]
-
-    @cached_property
-    def _by_feature(self) -> Floats:
-        """A second copy, for a solver that gathers many columns again and again."""
-        return np.ascontiguousarray(self.matrix.T)
 
     def project(self, features: Indices, directions: Floats) -> Floats:
         if self._is_most(features):

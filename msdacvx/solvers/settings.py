@@ -113,7 +113,7 @@ class Settings:
     # The residual left by its conjugate gradients. Less means fewer Newton steps, each dearer.
     dual_newton_cg_accuracy: float = 1e-2
     # After a step that needs more of them than this, the preconditioner is made again.
-    dual_newton_stale_after: int = 6
+    dual_newton_stale_after: int = 7
     # Its working set holds the rows this close to entering. Higher is smaller, and misses more.
     dual_near_entry: float = 0.8
 

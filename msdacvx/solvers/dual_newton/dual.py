@@ -1,0 +1,170 @@
+"""Newton's method on the scores R, with a working set and a preconditioner that outlast a λ."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from msdacvx._jit.lanes import aligned_zeros
+from msdacvx._rows import lengths
+from msdacvx._types import Floats, Indices
+from msdacvx.penalties.base import thresholds
+from msdacvx.solvers.base import Request
+from msdacvx.solvers.dual_newton import kernels
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+
+
+class _Point(NamedTuple):
+    error: Floats
+    gradient: Floats
+    sizes: Floats
+    theta: Floats
+
+
+class Columns:
+    """Copies of the columns of Z that have been asked for, laid out as `kernels` reads them."""
+
+    def __init__(self, presolved: Presolved) -> None:
+        self._factor, self._ridge = presolved.problem.factor, presolved.penalty.ridge
+        n, p = self._factor.shape
+        self._rows, self._count = np.zeros(p, np.intp), 1  # Row 0 holds zeros, to pad with.
+        self.exact, self.rough = (aligned_zeros((1, n + -n % 8), kind) for kind in ("f8", "f4"))
+        self._variance = 0.0
+
+    def rows_of(self, features: Indices) -> Indices:
+        new = features[self._rows[features] == 0]
+        if len(new):
+            start, stop = self._count, self._count + len(new)
+            self._rows[new], self._count = np.arange(start, stop), stop
+            # A step needs few digits, so single precision serves while it can hold I beside ZZ'/ρ.
+            self._variance += self._factor.variances[new].sum()
+            kind = "f4" if self._variance < 1e5 * self._ridge else "f8"
+            if stop > len(self.exact) or kind != self.rough.dtype:
+                shape = min(3 * stop, len(self._rows) + 1), self.exact.shape[1]
+                old, self.exact = self.exact[:start], aligned_zeros(shape, "f8")
+                self.exact[:start], self.rough, start = old, aligned_zeros(shape, kind), 0
+            self.exact[stop - len(new) : stop, : self._factor.shape[0]] = self._factor.columns(
+                new
+            ).T
+            self.rough[start:stop] = self.exact[start:stop] * self._ridge**-0.5
+        return self._rows[features]
+
+
+class Dual:
+    def __init__(self, presolved: Presolved, columns: Columns) -> None:
+        self.presolved, self.ridge, self._columns = presolved, presolved.penalty.ridge, columns
+        self._serves_above = np.inf  # The working set is chosen afresh below this λ.
+        self._preconditioner: tuple[Floats, Indices, Floats] | None = None
+        self._deviation = np.sqrt(presolved.problem.squared_units.max())
+
+    def solve(
+        self, lam: float, scores: Floats, request: Request, thorough: bool
+    ) -> tuple[Floats, Indices, Floats]:
+        """Unless ``thorough``, a feature that the working set misses is left to the checker."""
+        # Row j's KKT residual is Z_j'(R − Zθ). A little of the accuracy is left for the gap.
+        allowed = request.accuracy * (lam or self.presolved.problem.delta_size) / self._deviation
+        allowed *= 0.05 if thorough else 0.9
+        if thorough or lam < self._serves_above:
+            self._choose_features(self._entry_ratios(lam, scores) > settings.dual_near_entry)
+            self._serves_above = lam * settings.dual_near_entry**0.2
+        while True:
+            scores, support, rows = self._newton(lam, scores, allowed, request.max_iter)
+            missed = thorough and (self._entry_ratios(lam, scores) > 1) & ~self._chosen
+            if not np.any(missed):
+                return scores, support, rows
+            self._choose_features(self._chosen | missed)
+
+    def _entry_ratios(self, lam: float, scores: Floats) -> Floats:
+        problem, limits = self.presolved.problem, thresholds(lam, self.presolved.penalty.weights)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sizes = lengths((problem.delta.T - problem.factor.correlate(scores)).T)
+            return np.where(limits > 0, sizes / limits, np.inf)
+
+    def _choose_features(self, chosen: Any) -> None:
+        self._chosen, self._features = chosen, np.flatnonzero(chosen)
+        self._rows = _padded(self._columns.rows_of(self._features))
+        self._delta = _padded(self.presolved.problem.delta[self._features].T)
+
+    def _newton(
+        self, lam: float, start: Floats, allowed: float, max_steps: int
+    ) -> tuple[Floats, Indices, Floats]:
+        limits = _padded(thresholds(lam, self.presolved.penalty.weights[self._features]))
+        point = self._evaluate(scores := _padded(start), limits)
+        for _ in range(min(max_steps, settings.dual_newton_steps)):
+            if (size := np.sqrt(np.vdot(point.error, point.error))) <= allowed:
+                break
+            accuracy = min(max(allowed / size / 2, settings.dual_newton_cg_accuracy), 0.3)
+            step = size * self._step(point, limits, -point.error / size, accuracy).astype(float)
+            descent, length = np.vdot(point.error, step), 1.0
+            for _ in range(40):  # Halve the step until any overshoot has half the starting slope.
+                point = self._evaluate(moved := scores + length * step, limits)
+                if np.vdot(point.error, step) <= -0.5 * descent:
+                    break
+                length /= 2
+            scores = moved
+        active = (point.sizes > limits).nonzero()[0]
+        return scores[:, : start.shape[1]], self._features[active], point.theta.take(active, 1).T
+
+    def _evaluate(self, scores: Floats, limits: Floats) -> _Point:
+        shape, columns = self._delta.shape, self._columns.exact
+        point = _Point(np.empty(scores.shape), np.empty(shape), np.empty(shape[1]), np.empty(shape))
+        given = self._rows, _lanes(columns), self._delta, limits, self.ridge, scores
+        kernels.evaluate(columns, *given, *point)
+        return point
+
+    def _step(self, point: _Point, limits: Floats, target: Floats, accuracy: float) -> Floats:
+        """Solve (I + ZJZ'/ρ) step = target, where J_j is shares[j] across row j and 1 along it."""
+        columns, active = self._columns.rough, (point.sizes > limits).nonzero()[0]
+        kind, (n_contrasts, n), sizes = columns.dtype, target.shape, point.sizes[active]
+        rows, rest = _padded(self._rows[active]), limits[active] / sizes
+        shares = _padded(1 - rest, kind)
+        radial = _padded(point.gradient.take(active, 1) * (np.sqrt(rest) / sizes), kind)
+        if self._preconditioner is None or self._preconditioner[0].dtype != kind:
+            self._preconditioner = _preconditioner(columns.take(rows, 0), shares, radial)
+        step, *room = np.zeros((4, n_contrasts, n), kind)
+        system = columns, rows, _lanes(columns), shares, radial, *self._preconditioner
+        count = kernels.conjugate_gradients(
+            *system,
+            accuracy,
+            target.astype(kind),
+            step,
+            *room,
+            *map(np.empty_like, (radial, shares)),
+        )
+        if count > settings.dual_newton_stale_after:
+            self._preconditioner = None
+        return np.asarray(step)
+
+
+def _lanes(columns: Floats) -> kernels.Lanes:
+    return (0,) * (32 // columns.itemsize)
+
+
+def _padded(array: Any, kind: Any = None) -> Any:
+    """A copy, with zeros along the last axis up to a multiple of eight."""
+    size = array.shape[-1]
+    padded = np.zeros((*array.shape[:-1], size + -size % 8), kind or array.dtype)
+    padded[..., :size] = array
+    return padded
+
+
+def _preconditioner(
+    columns: Floats, shares: Floats, radial: Floats
+) -> tuple[Floats, Indices, Floats]:
+    """For the samples, each J_j is replaced by its mean eigenvalue, which is exact for K = 2. For
+    the classes, the J_j are averaged. It overwrites ``columns``.
+    """
+    n_contrasts, n, squares = len(radial), columns.shape[1], lengths(columns) ** 2
+    classes = (radial * squares) @ radial.T + (n + shares @ squares) * np.eye(n_contrasts)
+    mixing = np.linalg.inv(classes / np.trace(classes))
+    columns *= np.sqrt(shares + (1 - shares) / n_contrasts)[:, None]
+    inverse = _inverse_of_shifted((columns.T @ columns).astype(float))
+    return inverse.astype(columns.dtype), np.arange(n), mixing.astype(columns.dtype)
+
+
+def _inverse_of_shifted(gram: Floats) -> Floats:
+    """(I + gram)⁻¹, near enough to precondition. The shift grows where rounding would swamp I."""
+    gram.flat[:: len(gram) + 1] += max(1, 1e-14 * np.trace(gram))
+    root = lapack.dtrtri(lapack.dpotrf(gram.T, lower=True, overwrite_a=True)[0], lower=True)[0]
+    return root.T @ root
