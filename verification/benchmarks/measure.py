@@ -54,9 +54,9 @@ def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @contextmanager
-def release_checkout() -> Iterator[str]:
-    """A folder that holds the release's package, from this clone's history."""
-    command = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE, "msdacvx"]
+def release_checkout(commit: str = RELEASE) -> Iterator[str]:
+    """A folder that holds a release's package, from this clone's history."""
+    command = ["git", "-C", Path(__file__).parents[2], "archive", commit, "msdacvx"]
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
             archive.extractall(folder, filter="data")

@@ -6,38 +6,26 @@ The peak is the whole process's, so it includes X and the interpreter.
 from tqdm import tqdm
 
 from verification.benchmarks.measure import best_time, certified, in_fresh_process, peak_bytes
-from verification.benchmarks.problems import expression_like, fit_path, single_cell_like
+from verification.benchmarks.problems import expression_like, fit_path
 
-CASES = [
-    (expression_like, 200, 100_000, 4, {}),
-    (expression_like, 200, 1_000_000, 4, {}),
-    (expression_like, 200, 100_000, 20, {}),
-    (expression_like, 10_000, 2_000, 4, {}),
-    (expression_like, 100_000, 2_000, 4, {}),
-    (expression_like, 10_000, 2_000, 20, {}),
-]
+CASES = [(200, 100_000, 4), (200, 1_000_000, 4), (200, 100_000, 20), (100_000, 2_000, 4)]
 
 
 def run() -> list[dict]:
-    return measure_all(CASES)
+    return [in_fresh_process(_measure, *case) for case in tqdm(CASES, disable=None, leave=False)]
 
 
-def measure_all(cases) -> list[dict]:
-    return [in_fresh_process(_measure, *case) for case in tqdm(cases, disable=None, leave=False)]
-
-
-def _measure(make, n, p, classes, options) -> dict:
-    fit_path(*make(60, 4000, 3), n_lambdas=5)  # The warm-up.
-    X, y = make(n, p, classes)
-    sparse = make is single_cell_like
-    size = X.data.nbytes + X.indices.nbytes if sparse else X.nbytes
-    seconds, path = best_time(lambda: fit_path(X, y, **options), 1)
+def _measure(n, p, classes) -> dict:
+    for shape in [(60, 4000), (2000, 600)]:  # The warm-up.
+        fit_path(*expression_like(*shape, 3))
+    X, y = expression_like(n, p, classes)
+    seconds, path = best_time(lambda: fit_path(X, y), 1)
     return {
-        "n × p": f"{n:,} × {p:,}{', sparse' * sparse}",
+        "n × p": f"{n:,} × {p:,}",
         "K": classes,
         "points": len(certified(path)),
         "features": len(path[-1].support),
         "seconds": seconds,
-        "X, MB": size / 1e6,
-        "peak over X": peak_bytes() / size,
+        "X, MB": X.nbytes / 1e6,
+        "peak over X": peak_bytes() / X.nbytes,
     }

@@ -1,8 +1,7 @@
-"""The default path on single-cell counts of 50,000 × 20,000."""
+"""As `waits`, on single-cell counts of 50,000 × 20,000. The release takes about twenty minutes."""
 
-from verification.benchmarks.problems import single_cell_like
-from verification.benchmarks.scale import measure_all
+from verification.benchmarks.waits import compare, path_job
 
 
 def run() -> list[dict]:
-    return measure_all([(single_cell_like, 50_000, 20_000, 10, {})])
+    return [compare(path_job("single_cell_like", 50_000, 20_000, 10, rounds=1))]

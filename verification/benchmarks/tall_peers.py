@@ -61,7 +61,7 @@ def _glmnet(X, y, lambdas, seconds: float) -> str:
 
 
 def _row(make, n: int, p: int, classes: int) -> dict:
-    fit_path(*make(2000, 600, classes), n_lambdas=5)
+    fit_path(*make(2000, 600, classes))
     X, y = make(n, p, classes)
     seconds, path = best_time(partial(fit_path, X, y), 1)
     row = {"problem": f"{n:,} × {p:,}{' sparse' * sparse.issparse(X)}, K = {classes}"}
