@@ -5,11 +5,12 @@ is one instruction on such a vector. Its width is the length of a tuple, so it i
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic, models, register_model
 
 _POSITION = ir.IntType(32)
@@ -68,8 +69,8 @@ def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def add_multiple(typing_context: Any, total: Any, factor: Any, vector: Any) -> Any:
-    """total + factor·vector, for a factor that is a number or a vector."""
+def add_multiple(typing_context: Any, sums: Any, factor: Any, vector: Any) -> Any:
+    """sums + factor·vector, for a factor that is a number or a vector."""
     is_vector = isinstance(factor, _Lanes)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -85,7 +86,7 @@ def add_multiple(typing_context: Any, total: Any, factor: Any, vector: Any) -> A
             result = builder.insert_value(result, piece, i)
         return result
 
-    return vector(total, factor if is_vector else vector.dtype, vector), generate
+    return vector(sums, factor if is_vector else vector.dtype, vector), generate
 
 
 @intrinsic
@@ -93,6 +94,20 @@ def zeros(typing_context: Any, array: Any, lanes: Any) -> Any:
     """A vector of an array's type."""
     vector = _Lanes(array.dtype, len(lanes))
     return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def total(typing_context: Any, vector: Any) -> Any:
+    """The sum of a vector whose width is a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        part = builder.extract_value(values[0], 0)
+        while (size := part.type.count) > 1:
+            halves = range(size // 2), range(size // 2, size)
+            part = builder.fadd(*(_shuffle(builder, part, part, half) for half in halves))
+        return builder.extract_element(part, _POSITION(0))
+
+    return vector.dtype(vector), generate
 
 
 @intrinsic
@@ -121,3 +136,20 @@ def totals(typing_context: Any, vectors: Any) -> Any:
 def _shuffle(builder: Any, left: Any, right: Any, positions: Any) -> Any:
     mask = ir.VectorType(_POSITION, len(positions))(list(positions))
     return builder.shuffle_vector(left, right, mask)
+
+
+if config.DISABLE_JIT:  # Kernels then run in Python, as for a debugger.
+
+    def load(array: Any, index: int, lanes: tuple[int, ...]) -> Any:  # noqa: F811
+        return array.reshape(-1)[index * len(lanes) :][: len(lanes)].copy()
+
+    def store(array: Any, index: int, vector: Any) -> None:  # noqa: F811
+        array.reshape(-1)[index * len(vector) :][: len(vector)] = vector
+
+    def add_multiple(sums: Any, factor: Any, vector: Any) -> Any:  # noqa: F811
+        return sums + factor * vector
+
+    def zeros(array: Any, lanes: tuple[int, ...]) -> Any:  # noqa: F811
+        return np.zeros(len(lanes), array.dtype)
+
+    total, totals = np.sum, partial(np.sum, axis=1)  # noqa: F811

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import helper, kernel
+from msdacvx._jit.lanes import add_multiple, load, store
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
-from msdacvx.solvers.descent.anderson import MEMORY, extrapolate
+from msdacvx.solvers.descent.anderson import EIGHT, MEMORY, MODEL_ROW, extrapolate
 from msdacvx.solvers.settings import settings
 
 SOLVED, STALLED, SUPPORT_LIMIT, PAUSED = range(4)
@@ -24,16 +25,19 @@ RUNAWAY = 1e12
 def make_room(size: int, n_contrasts: int) -> tuple[Any, ...]:
     """The arrays that `descend` works in."""
     padded = size + -size % 8
+    memory = np.empty((size + 3 * (MEMORY + 2) * n_contrasts) * padded + 8)
+    memory = memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8]
+    states = memory[size * padded :].reshape(MEMORY + 2, 3, n_contrasts * padded)
     return (
         np.empty((2, n_contrasts, size)),  # The gradients at the last two λs.
         np.empty((n_contrasts, size)),  # The subgradient.
         np.empty(n_contrasts),
         np.empty((2, size), np.intp),  # The active rows, and an order for them.
         np.empty((2, size)),
-        np.empty(size * padded),  # Their block of Σ.
-        np.empty((3, n_contrasts * padded)),  # Their θ, gradient and residual.
-        np.empty((MEMORY + 1, 3, n_contrasts * padded)),
-        np.empty((2, MEMORY, MEMORY + 1)),
+        memory[: size * padded],  # Their block of Σ.
+        states[0],  # Their θ, gradient and residual.
+        states[1:],
+        *np.zeros((2, MEMORY, len(MODEL_ROW))),
     )
 
 
@@ -63,7 +67,7 @@ def descend(
     sweeps spent at that index.
     """
     n_contrasts, size = delta.shape
-    gradients, subgradient, row, lists, sizes, block, state, history, products = room
+    gradients, subgradient, row, lists, sizes, block, state, history, model, system = room
     work = 0.0
     for index in range(first, len(lambdas)):
         lam, theta, gradient = lambdas[index], path[index], gradients[index & 1]
@@ -117,7 +121,8 @@ def descend(
                 block,
                 state,
                 history,
-                products,
+                model,
+                system,
                 row,
                 most,
             )
@@ -218,13 +223,14 @@ def _sweep_active(
     block: Floats,
     state: Floats,
     history: Floats,
-    products: Floats,
+    model: Floats,
+    system: Floats,
     row: Floats,
     max_sweeps: int,
 ) -> int:
     """Sweep the compact copy, and return the number of sweeps."""
     theta, gradient, residual = state[0], state[1], state[2]
-    seed, sweeps, remembered = 1, 0, -1
+    seed, sweeps, remembered, width = 1, 0, -1, padded // 8
     while True:
         sweeps += 1
         # Under a shared factor a fixed order is many times slower than a random one. The generator
@@ -237,18 +243,22 @@ def _sweep_active(
         for position in range(count):
             a = lists[1, position]
             j = lists[0, a]
-            step, start = 1 / curvature[j], a * padded
+            step = 1 / curvature[j]
             for k in range(len(row)):
                 at = k * padded + a
                 row[k] = theta[at] + step * gradient[at]
             apply_prox(prox, row, step * lam * weights[j], features[j])
             for k in range(len(row)):
-                at, first = k * padded + a, k * padded
+                at = k * padded + a
                 change, theta[at] = row[k] - theta[at], row[k]
                 residual[at] = gradient[at] - curvature[j] * change  # The subgradient.
                 if change != 0:
-                    for b in range(padded):
-                        gradient[first + b] -= change * block[start + b]
+                    for b in range(width):
+                        entries, column = (
+                            load(gradient, k * width + b, EIGHT),
+                            load(block, a * width + b, EIGHT),
+                        )
+                        store(gradient, k * width + b, add_multiple(entries, -change, column))
         settled, runaway = True, False
         for a in range(count):
             j, square = lists[0, a], 0.0
@@ -260,4 +270,4 @@ def _sweep_active(
             settled &= square <= (lam * tolerances[j]) * (lam * tolerances[j])
         if settled or runaway or sweeps >= max_sweeps:
             return sweeps
-        remembered = extrapolate(state, len(row) * padded, history, products, remembered)
+        remembered = extrapolate(state, len(row) * width, history, model, system, remembered)
