@@ -1,6 +1,9 @@
 """Kernels must compute what Python does, though their compiler takes short cuts."""
 
 import gc
+import os
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -71,3 +74,17 @@ def test_collection_is_left_as_it_was_found():
         assert not gc.isenabled()
         raise KeyError
     assert gc.isenabled()
+
+
+def test_kernels_run_in_python_when_the_compiler_is_off():
+    code = """
+import msdacvx as mx
+from msdacvx.solvers.settings import settings
+settings.dual_newton_support = 5
+problem = mx.Problem.from_data(*mx.theory.paper_model(1, p=40).sample(3, 0))
+path = mx.solve_path(problem, n_lambdas=6, min_ratio=0.1, penalty=mx.GroupElasticNet(1))
+assert len(path[-1].support) > 12 and all(solution.certificate.ok for solution in path)
+"""
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True
+    )

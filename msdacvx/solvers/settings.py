@@ -40,13 +40,13 @@ class Settings:
     near_entry: float = 0.85
     # A rough solution is trusted to keep out features below this share of λ. Higher saves passes,
     # and leaves more to be repaired.
-    clear_of_entry: float = 0.98
+    clear_of_entry: float = 0.995
     # One look-ahead divides λ − floor by at most 1 / this. Longer ones are fewer, and fail more.
     look_ahead_ratio: float = 0.19
     # In points of the grid. Below this, solving them costs less than looking ahead.
     shortest_look_ahead: int = 8
     # A rough solution's residual, and the sweeps that it may take before the look-ahead is halved.
-    rough_accuracy: float = 3e-3
+    rough_accuracy: float = 3e-2
     rough_sweeps: int = 60
 
     # --- Coordinate descent

@@ -30,7 +30,8 @@ class WorkingSet:
         self._block = GramBlock(presolved.problem.factor, presolved.penalty.ridge)
         self._large: LargeDescent | None = None
         self._path = np.empty((len(lambdas), presolved.problem.delta.shape[1], 0))
-        self.add(self.features)
+        self.delta, self.curvature = self._path[0], np.empty(0)
+        self.weights = self.tolerances = self.curvature
 
     @property
     def thetas(self) -> Floats:
