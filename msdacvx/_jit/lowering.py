@@ -17,8 +17,6 @@ def short_form(target: Any, function: Any, signature: Any) -> Any:
     generate: Any = None
     if key in (operator.getitem, operator.setitem) and _is_one_entry(*kinds[:2]):
         generate = _get_entry if key is operator.getitem else _set_entry
-    elif key is operator.getitem and isinstance(kinds[0], types.UniTuple):
-        generate = _get_member if isinstance(kinds[1], types.IntegerLiteral) else None
     elif key is len and isinstance(kinds[0], types.Array):
         generate = _length
     elif key is range and signature.return_type == types.range_state64_type:
@@ -65,10 +63,6 @@ def _set_entry(target: Any, signature: Any, builder: Any, values: Any) -> Any:
         builder, kind, target.cast(builder, values[2], signature.args[2], kind), address
     )
     return target.get_dummy_value()
-
-
-def _get_member(target: Any, signature: Any, builder: Any, values: Any) -> Any:
-    return builder.extract_value(values[0], signature.args[1].literal_value)
 
 
 def _range(target: Any, signature: Any, builder: Any, values: Any) -> Any:

@@ -3,10 +3,12 @@
 The first fit waits for it. Users' proxes go through numba's own.
 """
 
+import operator
 from functools import cache, partial
 from typing import Any
 
 import llvmlite.binding as llvm
+from numba import types
 from numba.core import compiler, typed_passes, untyped_passes
 from numba.core.compiler_machinery import PassManager
 
@@ -47,6 +49,8 @@ class _CachedTyping:
         return getattr(self._context, name)
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        if function is operator.getitem:  # numba would compile a function for each constant index.
+            arguments = map(types.unliteral, arguments)
         return _resolve(self._context, function, *arguments, **dict(keywords))
 
 

@@ -103,3 +103,10 @@ def test_extrapolation_follows_a_smooth_path_and_distrusts_a_kink():
     kinked = np.maximum(lambdas[2] - lambdas, 0)[:, None] + 1e-3 * smooth
     assert len(extrapolation_weights(lambdas, kinked, lam)) == 2
     assert extrapolation_weights(lambdas, smooth, 0.5).tolist() == [1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_lambdas_may_repeat(iterations):
+    problem = mx.Problem.from_data(*correlated(3))
+    ratios = np.repeat(np.geomspace(0.1, 0.01, 12), [1, 1, 1, 1, 2, 1, 1, 1, 3, 1, 1, 2])
+    assert all(s.certificate.ok for s in mx.solve_path(problem, mx.lambda_max(problem) * ratios))

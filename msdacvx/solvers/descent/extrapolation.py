@@ -11,7 +11,7 @@ def extrapolation_weights(lambdas: Floats, thetas: Floats, lam: float) -> Floats
     While features enter, a path has kinks and a line is best. Once none do it is analytic, and each
     further degree gains most of a digit. So the degree rises while the corrections shrink.
     """
-    if len(lambdas) < 2 or not lambdas[0] - lam < 2 * (lambdas[1] - lambdas[0]):
+    if len(lambdas) < 2 or not 0 < lambdas[0] - lam < 2 * (lambdas[1] - lambdas[0]):
         return np.ones(1)
     best = weights = _lagrange(lambdas[:2], lam)
     previous = np.inf
