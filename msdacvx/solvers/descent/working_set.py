@@ -204,9 +204,11 @@ class WorkingSet:
         return steps
 
     def _is_ray(self, part: Subproblem, move: Floats, lam: float) -> bool:
-        # Only a move that looks like a ray already is worth a projection.
-        flat = np.vdot(move, part.gram @ move) <= 1e-4 * (part.curvature @ move**2).sum()
+        # Only a move that looks like a ray already is worth a projection. Fewer columns than n−K
+        # are seldom dependent, though they often come near it.
         moving, presolved = np.flatnonzero(move.any(axis=1)), self.presolved
+        level = 1e-4 if len(moving) >= presolved.problem.freedom else 1e-8
+        flat = np.vdot(move, part.gram @ move) <= level * (part.curvature @ move**2).sum()
         direction = SparseRows(part.features[moving], move[moving], presolved.problem.n_features)
         if not flat or np.vdot(part.delta, move) <= lam * presolved.penalty.least_ray_cost(
             direction
