@@ -34,7 +34,9 @@ class KernelCompiler(compiler.CompilerBase):  # type: ignore[misc]
         state.targetctx, state.typingctx = target, _CachedTyping(state.typingctx)
         state.library = _library(target.codegen(), state.func_id, state.flags.no_compile)
         for step in _PASSES:
-            passes.add_pass(step)
+            # That step marks where variables die, which matters only to counts of references.
+            if state.flags.nrt or step is not typed_passes.IRLegalization:
+                passes.add_pass(step)
         passes.finalize()
         return [passes]
 

@@ -52,19 +52,17 @@ def _centre(
     scale = 1 / np.sqrt(n - len(counts))
     width = 4096  # A strip of a wide X is still in cache for the second pass.
     for start in range(0, p, width):
-        strip = slice(start, start + width)
-        variance = variances[strip]
+        stop = start + width if start + width < p else p
         for i in range(n):
-            sample, out, share = X[samples[i], strip], centred[i, strip], 1 / counts[codes[i]]
-            anchor, shift = anchors[codes[i], strip], shifts[codes[i], strip]
-            for j in range(len(sample)):
-                out[j] = sample[j] - anchor[j]
-                shift[j] += out[j] * share
+            sample, k, share = samples[i], codes[i], 1 / counts[codes[i]]
+            for j in range(start, stop):
+                centred[i, j] = deviation = X[sample, j] - anchors[k, j]
+                shifts[k, j] += deviation * share
         for i in range(n):
-            out, shift = centred[i, strip], shifts[codes[i], strip]
-            for j in range(len(out)):
-                out[j] = (out[j] - shift[j]) * scale
-                variance[j] += out[j] * out[j]
+            k = codes[i]
+            for j in range(start, stop):
+                centred[i, j] = deviation = (centred[i, j] - shifts[k, j]) * scale
+                variances[j] += deviation * deviation
 
 
 def centre_sparse(
