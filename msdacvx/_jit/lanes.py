@@ -4,6 +4,7 @@ numba vectorises long loops only. A sparse column adds to a few classes' scores 
 is one instruction on such a vector. Its width is the length of a tuple, so it is part of a type.
 """
 
+import ctypes
 import math
 from functools import partial
 from typing import Any
@@ -21,10 +22,11 @@ def lanes_for(count: int) -> tuple[int, ...]:
     return (0,) * min(count + -count % 4 or 4, 16)
 
 
-def aligned_zeros(shape: tuple[int, ...], kind: Any) -> Any:
+def aligned(shape: tuple[int, ...], kind: Any, make: Any = np.zeros) -> Any:
     """Placed at the start of a line of the cache, so that vectors straddle few."""
-    memory = np.zeros(math.prod(shape) + 16, kind)
-    return memory[-memory.ctypes.data % 64 // memory.itemsize :][: len(memory) - 16].reshape(shape)
+    memory = make(math.prod(shape) + 16, kind)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % 64 // memory.itemsize
+    return memory[start : start + len(memory) - 16].reshape(shape)
 
 
 class _Lanes(types.Type):
@@ -43,10 +45,15 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.ArrayType(piece, kind.width // width))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _Lanes) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+def _address(
+    context: Any, builder: Any, signature: Any, values: Any, vector: _Lanes, by_entry: bool = False
+) -> Any:
+    data = context.data_model_manager[signature.args[0]].get(builder, values[0], "data")
     index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, context.get_value_type(vector).as_pointer()), [index])
+    pointer = context.get_value_type(vector).as_pointer()
+    if by_entry:
+        return builder.bitcast(builder.gep(data, [index]), pointer)
+    return builder.gep(builder.bitcast(data, pointer), [index])
 
 
 @intrinsic
@@ -58,6 +65,25 @@ def load(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, vector), align=4)
 
     return vector(array, index, lanes), generate
+
+
+@intrinsic
+def load_at(typing_context: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """The vector that starts at entry number ``offset``."""
+    vector = _Lanes(array.dtype, len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, vector, True), align=4)
+
+    return vector(array, offset, lanes), generate
+
+
+@intrinsic
+def store_at(typing_context: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values, vector, True), 4)
+
+    return types.none(array, offset, vector), generate
 
 
 @intrinsic
@@ -142,6 +168,12 @@ if config.DISABLE_JIT:  # Kernels then run in Python, as for a debugger.
 
     def load(array: Any, index: int, lanes: tuple[int, ...]) -> Any:  # noqa: F811
         return array.reshape(-1)[index * len(lanes) :][: len(lanes)].copy()
+
+    def load_at(array: Any, offset: int, lanes: tuple[int, ...]) -> Any:  # noqa: F811
+        return array.reshape(-1)[offset:][: len(lanes)].copy()
+
+    def store_at(array: Any, offset: int, vector: Any) -> None:  # noqa: F811
+        array.reshape(-1)[offset:][: len(vector)] = vector
 
     def store(array: Any, index: int, vector: Any) -> None:  # noqa: F811
         array.reshape(-1)[index * len(vector) :][: len(vector)] = vector

@@ -5,32 +5,40 @@ constant in a class then centres to exactly zero, and a large offset costs no di
 back in two parts, an origin and the class means relative to it, for the same reason.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from msdacvx._jit import kernel
+from msdacvx._jit.lanes import add_multiple, load, load_at, store, store_at, zeros
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
+
+_STRIP_ENTRIES = 2**17
+_HEIGHT = 6  # Rows at a time: their sums stay in registers, and the processor can prefetch them.
 
 
 def centre_dense(
     X: Floats, samples: Indices, codes: Indices, counts: Indices
 ) -> tuple[Factor, Floats, Floats]:
     """For X[samples]: the factor, the origin (p,) and the class means less the origin (K, p)."""
-    if X.dtype == np.float64 and X.flags.c_contiguous and X.flags.aligned:
-        centred = np.empty((len(samples), X.shape[1]))
-    else:
-        X = centred = np.array(_rows(X, samples), dtype=float, order="C")
-        samples = np.arange(len(samples))
-    source = X.view()
-    source.flags.writeable = False  # One array type, so one compilation.
-    anchors = X[samples[(codes == np.arange(len(counts))[:, None]).argmax(axis=1)]]
-    shifts, variances = np.zeros(anchors.shape), np.zeros(X.shape[1])
-    _centre(source, samples, codes, counts, anchors, shifts, centred, variances)
-    with np.errstate(invalid="ignore"):  # Non-finite input is named by the caller.
-        shifts += anchors - anchors[0]
-    return DenseFactor(centred, variances), anchors[0].copy(), shifts
+    n, p, order = len(samples), X.shape[1], codes.argsort(kind="stable")
+    centred, means, variances = np.empty((n, p)), np.empty((len(counts), p)), np.empty(p)
+    lanes = (0,) * (8 if p >= 8 else 1)
+    is_readable = X.dtype == np.float64 and X.flags.c_contiguous and X.flags.aligned
+    # A strip of a wide X is still in cache for the second pass, and any copy of it is small.
+    strips = p // max(_STRIP_ENTRIES // n, 4096 if is_readable else 64) or 1
+    for start, stop in pairwise(p * strip // strips for strip in range(strips + 1)):
+        if is_readable:
+            source, starts = X.view(), samples[order] * p + start
+        else:
+            source = np.array(_rows(X[:, start:stop], samples), dtype=float, order="C")
+            starts = order * (stop - start)
+        source.flags.writeable = False  # One array type, so one compilation.
+        room = np.zeros(len(counts) * (stop - start + 7)), np.zeros(stop - start + 7)
+        _centre(source, starts, order, counts, start, stop, lanes, centred, means, variances, *room)
+    return DenseFactor(centred, variances), X[samples[order[0]]].astype(float), means
 
 
 def _rows(X: Any, samples: Indices) -> Any:
@@ -40,29 +48,49 @@ def _rows(X: Any, samples: Indices) -> Any:
 @kernel
 def _centre(
     X: Floats,
-    samples: Indices,
-    codes: Indices,
+    starts: Indices,
+    order: Indices,
     counts: Indices,
-    anchors: Floats,
-    shifts: Floats,
+    start: int,
+    stop: int,
+    lanes: tuple[int, ...],
     centred: Floats,
+    means: Floats,
     variances: Floats,
+    sums: Floats,
+    squares: Floats,
 ) -> None:
-    n, p = centred.shape
-    scale = 1 / np.sqrt(n - len(counts))
-    width = 4096  # A strip of a wide X is still in cache for the second pass.
-    for start in range(0, p, width):
-        stop = start + width if start + width < p else p
-        for i in range(n):
-            sample, k, share = samples[i], codes[i], 1 / counts[codes[i]]
-            for j in range(start, stop):
-                centred[i, j] = deviation = X[sample, j] - anchors[k, j]
-                shifts[k, j] += deviation * share
-        for i in range(n):
-            k = codes[i]
-            for j in range(start, stop):
-                centred[i, j] = deviation = (centred[i, j] - shifts[k, j]) * scale
-                variances[j] += deviation * deviation
+    """Fill the columns ``start:stop``. Row ``order[i]`` is read from X's entry ``starts[i]`` on.
+
+    ``order`` sorts the rows by class. The last vector overlaps the one before it.
+    """
+    (n, p), size, nothing = centred.shape, len(lanes), zeros(centred, lanes)
+    scale, width = 1 / np.sqrt(n - len(counts)), (stop - start + size - 1) // size
+    last = 0
+    for turn in range(2 * len(counts)):  # Each class is read for its mean, and again to centre it.
+        k, has_mean = turn >> 1, turn & 1
+        last += 0 if has_mean else counts[k]
+        first, share = last - counts[k], 1 / counts[k]
+        for top in range(first, last, _HEIGHT):
+            bottom = top + _HEIGHT if top + _HEIGHT < last else last
+            for j in range(width):
+                column = size * j if j + 1 < width else stop - start - size
+                anchor = load_at(X, starts[first] + column, lanes)
+                shift, square = load(sums, k * width + j, lanes), load(squares, j, lanes)
+                for i in range(top, bottom):
+                    entries = add_multiple(load_at(X, starts[i] + column, lanes), -1.0, anchor)
+                    if has_mean:
+                        entries = add_multiple(nothing, scale, add_multiple(entries, -1.0, shift))
+                        store_at(centred, order[i] * p + start + column, entries)
+                        square = add_multiple(square, entries, entries)
+                    else:
+                        shift = add_multiple(shift, share, entries)
+                store(sums, k * width + j, shift)
+                store(squares, j, square)
+                if has_mean and bottom == last:
+                    anchor = add_multiple(anchor, -1.0, load_at(X, starts[0] + column, lanes))
+                    store_at(means, k * p + start + column, add_multiple(shift, 1.0, anchor))
+                    store_at(variances, start + column, square)
 
 
 def centre_sparse(

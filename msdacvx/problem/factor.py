@@ -1,7 +1,6 @@
 """Products with the factor Z of Σ = Z'Z, whether it is stored or implicit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +10,8 @@ from msdacvx._types import Floats, Indices
 
 # Columns of a tall Z are gathered this many entries at a time, to bound the copy.
 _COPY_ENTRIES = 2**22
-# With few scores BLAS spends most of its time repacking Z, unless that fits in the cache.
-_STRIP, _CACHED_ENTRIES = 1024, 2**18
+# BLAS repacks Z for each product, which few scores repay only if Z fits in the cache.
+_FEW_SCORES, _STRIP, _CACHED_ENTRIES = 12, 1024, 2**18
 _LEAST_KEPT_SIGMA = 500  # Features. A smaller Σ is quick to form again.
 
 
@@ -79,9 +78,9 @@ class DenseFactor(Factor):
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.variances = np.einsum("ij,ij->j", matrix, matrix) if variances is None else variances
 
-    def _sample_blocks(self, width: int) -> Iterator[slice]:
-        height = max(1, _COPY_ENTRIES // max(1, width))
-        return (slice(start, start + height) for start in range(0, self.shape[0], height))
+    def _sample_blocks(self, width: int) -> list[slice]:
+        height = _COPY_ENTRIES // (width or 1) or 1
+        return [slice(start, start + height) for start in range(0, self.shape[0] or 1, height)]
 
     def columns(self, features: Indices) -> Floats:
         return self.matrix.take(features, axis=1)
@@ -97,19 +96,28 @@ class DenseFactor(Factor):
         return scores
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
-        if features is None and (len(scores) == 1 or self.matrix.size <= _CACHED_ENTRIES):
-            return scores @ self.matrix
         if features is None:
-            products = np.empty((len(scores), self.shape[1]))
-            for start in range(0, self.shape[1], _STRIP):
-                strip = slice(start, start + _STRIP)
-                np.matmul(scores, self.matrix[:, strip], out=products[:, strip])
-            return products
+            return self._correlate_all(scores)
         if self._is_most(features):
             return self.correlate(scores).take(features, axis=1)
         products = np.zeros((len(scores), len(features)))
         for block in self._sample_blocks(len(features)):
             products += scores[:, block] @ self.matrix[block].take(features, axis=1)
+        return products
+
+    def _correlate_all(self, scores: Floats) -> Floats:
+        (n, p), count = self.shape, len(scores)
+        if count == 1 or n * p <= _CACHED_ENTRIES:
+            # Each product with a vector reads Z, but none repacks it.
+            return (scores[:, None] @ self.matrix)[:, 0] if count <= 3 else scores @ self.matrix
+        if count <= _FEW_SCORES and p >= 8 and self.matrix.dtype == float:
+            from msdacvx.problem.dense_products import thin_product  # This loads numba.
+
+            return thin_product(scores, self.matrix)
+        products = np.empty((count, p))
+        for start in range(0, p, _STRIP):
+            strip = slice(start, start + _STRIP)
+            np.matmul(scores, self.matrix[:, strip], out=products[:, strip])
         return products
 
     def gram(self, rows: Indices, columns: Indices) -> Floats:
@@ -126,17 +134,19 @@ class DenseFactor(Factor):
                 part = slice(start, start + 32)
                 self._sigma[rows[part]].take(columns, axis=1, out=entries[part], mode="clip")
             return entries
-        products = np.zeros((len(rows), len(columns)))
-        for block in self._sample_blocks(len(rows) + len(columns)):
-            samples = self.matrix[block]
-            left = samples.take(rows, axis=1)
-            if rows is columns:  # BLAS then computes only half.
-                products += left.T @ left
-            elif self._is_most(columns):
-                products += (left.T @ samples).take(columns, axis=1)
-            else:
-                products += left.T @ samples.take(columns, axis=1)
+        first, *others = self._sample_blocks(len(rows) + len(columns))
+        products = self._gram_of(self.matrix[first], rows, columns)
+        for block in others:
+            products += self._gram_of(self.matrix[block], rows, columns)
         return products
+
+    def _gram_of(self, samples: Floats, rows: Indices, columns: Indices) -> Floats:
+        left = samples.take(rows, axis=1)
+        if rows is columns:  # BLAS then computes only half.
+            return left.T @ left
+        if self._is_most(columns):
+            return (left.T @ samples).take(columns, axis=1)
+        return left.T @ samples.take(columns, axis=1)
 
     def covariance_times(
         self, features: Indices, directions: Floats, columns: Indices | None = None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import kernel
-from msdacvx._jit.lanes import add_multiple, aligned_zeros, lanes_for, load, store
+from msdacvx._jit.lanes import add_multiple, aligned, lanes_for, load, store
 from msdacvx._types import Floats, Indices
 
 Columns = tuple[Floats, Indices, Indices]
@@ -31,9 +31,7 @@ def _in_strips(
     features = np.array(features, np.intp)
     for start in range(0, len(given), len(lanes)):
         strip = given[start : start + len(lanes)]
-        source, target = (
-            aligned_zeros((rows, len(lanes)), float) for rows in (given.shape[1], size)
-        )
+        source, target = (aligned((rows, len(lanes)), float) for rows in (given.shape[1], size))
         source[:, : len(strip)] = strip.T
         product(*columns, features, source, target, lanes)
         result[start : start + len(lanes)] = target[:, : len(strip)].T

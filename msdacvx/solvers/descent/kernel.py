@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import helper, kernel
-from msdacvx._jit.lanes import add_multiple, load, store
+from msdacvx._jit.lanes import add_multiple, aligned, load, store
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.descent.anderson import EIGHT, MEMORY, MODEL_ROW, extrapolate
@@ -25,8 +25,7 @@ RUNAWAY = 1e12
 def make_room(size: int, n_contrasts: int) -> tuple[Any, ...]:
     """The arrays that `descend` works in."""
     padded = size + -size % 8
-    memory = np.empty((size + 3 * (MEMORY + 2) * n_contrasts) * padded + 8)
-    memory = memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8]
+    memory = aligned(((size + 3 * (MEMORY + 2) * n_contrasts) * padded,), float, np.empty)
     states = memory[size * padded :].reshape(MEMORY + 2, 3, n_contrasts * padded)
     return (
         np.empty((2, n_contrasts, size)),  # The gradients at the last two λs.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from msdacvx._jit.lanes import aligned_zeros, lanes_for
+from msdacvx._jit.lanes import aligned, lanes_for
 from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import SparseFactor
@@ -65,14 +65,14 @@ class _Block(Products):
     def __init__(self, presolved: Presolved, features: Indices) -> None:
         super().__init__(presolved, features)
         size = len(features)
-        self.correlations = aligned_zeros((size, size + -size % WIDTH), np.float32)
+        self.correlations = aligned((size, size + -size % WIDTH), np.float32)
 
     def nearly(self, theta: Floats) -> Floats:
         used, units = np.flatnonzero(lengths(theta)), self.deviations[:, None]
         return (self.correlations[used, : len(theta)].T @ (theta * units)[used]) * units
 
     def zero_image(self, n_contrasts: int) -> Floats:
-        return aligned_zeros((self.correlations.shape[1] // WIDTH, n_contrasts, WIDTH), np.float32)
+        return aligned((self.correlations.shape[1] // WIDTH, n_contrasts, WIDTH), np.float32)
 
     def sweep(self, image: Floats, *arguments: Any) -> None:
         size = image.shape[1]
@@ -149,7 +149,7 @@ class SparseColumns(Products):
             self.presolved.problem.factor.shape[0] + self._columns[3].shape[1],
             len(self._lanes),
         )
-        return aligned_zeros((-(-n_contrasts // width), height, width), np.float32)
+        return aligned((-(-n_contrasts // width), height, width), np.float32)
 
     def sweep(self, image: Floats, *arguments: Any) -> None:
         room = np.empty(self._n_contrasts), np.empty(len(image) * len(self._lanes), np.float32)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from msdacvx._jit.lanes import aligned_zeros
+from msdacvx._jit.lanes import aligned
 from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.base import thresholds
@@ -29,7 +29,7 @@ class Columns:
         self._factor, self._ridge = presolved.problem.factor, presolved.penalty.ridge
         n, p = self._factor.shape
         self._rows, self._count = np.zeros(p, np.intp), 1  # Row 0 holds zeros, to pad with.
-        self.exact, self.rough = (aligned_zeros((1, n + -n % 8), kind) for kind in ("f8", "f4"))
+        self.exact, self.rough = (aligned((1, n + -n % 8), kind) for kind in ("f8", "f4"))
         self._variance = 0.0
 
     def rows_of(self, features: Indices) -> Indices:
@@ -42,8 +42,8 @@ class Columns:
             kind = "f4" if self._variance < 1e5 * self._ridge else "f8"
             if stop > len(self.exact) or kind != self.rough.dtype:
                 shape = min(3 * stop, len(self._rows) + 1), self.exact.shape[1]
-                old, self.exact = self.exact[:start], aligned_zeros(shape, "f8")
-                self.exact[:start], self.rough, start = old, aligned_zeros(shape, kind), 0
+                old, self.exact = self.exact[:start], aligned(shape, "f8")
+                self.exact[:start], self.rough, start = old, aligned(shape, kind), 0
             self.exact[stop - len(new) : stop, : self._factor.shape[0]] = self._factor.columns(
                 new
             ).T
