@@ -48,14 +48,17 @@ def stack(points: Sequence[SparseRows], n_contrasts: int) -> tuple[Indices, Floa
 
 def lengths(rows: Floats) -> Floats:
     """Euclidean norms along the last axis."""
+    if rows.shape[-1] == 1:
+        return np.abs(rows[..., 0])
     return np.sqrt(np.einsum("...k,...k->...", rows, rows))
 
 
 def strongest(values: Floats, threshold: float, limit: int) -> Indices:
     """The positions of up to ``limit`` of the largest values above ``threshold``, in order."""
-    chosen = np.flatnonzero(values > threshold)
+    chosen = (values > threshold).nonzero()[0]
     if len(chosen) > limit:
-        chosen = np.sort(chosen[np.argpartition(values[chosen], -limit)[-limit:]])
+        chosen = chosen[values[chosen].argpartition(-limit)[-limit:]]
+        chosen.sort()
     return chosen
 
 

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
-import numpy as np
-
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate
@@ -164,7 +162,7 @@ class Path(Sequence[Solution]):
 def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
     """Hand a driver's result to the user, with a warning if any of it is not certified."""
     problem, residuals = penalty.problem, result.residuals
-    if len(failed := np.flatnonzero(~(residuals.optimality_error <= tol))):
+    if len(failed := residuals.failing(tol)):
         residuals = with_reasons(problem, *result[:3], residuals, tol)
         result, worst = (
             result._replace(residuals=residuals),

@@ -112,7 +112,7 @@ def _check(
             objective[i] = np.trace(within[i]) / 2 - gain + penalty_value[i]
     gap = np.where(np.isnan(gap), np.inf, np.maximum(gap, 0))
     relative_gap = relative(gap, np.abs(objective) + penalty_value)
-    claim = np.full(len(lambdas), "optimal", dtype=object)
+    claim = np.array(["optimal"], dtype=object).repeat(len(lambdas))
     optimality_error = np.maximum(kkt, relative_gap)
     return Residuals(objective, kkt, gap, relative_gap, optimality_error, within, claim, reason)
 
@@ -131,13 +131,13 @@ def _needing_correction(
     needed = lambdas <= RESOLUTION * problem.delta_size / least
     if lightest == 0 and not needed.all():
         needed |= ~equalities_hold(problem, weights, lambdas, features, duals)
-    if len(failed := np.flatnonzero(np.isinf(point.conjugate))):
+    if len(failed := np.isinf(point.conjugate).nonzero()[0]):
         deviations = np.sqrt(problem.factor.variances)
         uncancelled = lengths(duals[failed]) @ deviations[features]
         worst = np.maximum(point.excess[failed].max(axis=1, initial=0), point.outside[failed])
         terms = problem.delta_size + deviations.max() * uncancelled
         needed[failed] |= worst <= RESOLUTION * terms
-    return np.flatnonzero(needed)
+    return needed.nonzero()[0]
 
 
 def _evaluate(

@@ -161,8 +161,8 @@ def with_continuation(top: float, lambdas: Floats, floor: float) -> tuple[Floats
     θ changes with log(λ − floor), so gaps are measured in that.
     """
     heights, ratio = lambdas - floor, settings.continuation_ratio
-    above = np.minimum(np.append(top, lambdas)[:-1], top) - floor
-    wide = np.flatnonzero((heights < ratio**2 * above) & (heights > 0) & (above < np.inf))
+    above = np.minimum(np.concatenate([[top], lambdas[:-1]]), top) - floor
+    wide = ((heights < ratio**2 * above) & (heights > 0) & (above < np.inf)).nonzero()[0]
     if len(wide) == 0:
         return lambdas, np.arange(len(lambdas))
     extra, needed = np.zeros(len(lambdas), np.intp), np.log(heights[wide] / above[wide])

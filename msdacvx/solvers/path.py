@@ -70,12 +70,14 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
         solved = lambdas[: len(iterates.thetas)]
         candidates = Candidates(solved, *presolved.postsolve(*iterates[:2]), hints=iterates.hints)
         residuals = check(presolved.original, candidates, request.tol)
-        failed = np.flatnonzero(~(residuals.optimality_error <= request.tol))
+        thetas, failed = candidates.thetas, residuals.failing(request.tol)
+        if len(failed) == 0:
+            break
         failed = failed[np.argsort(-residuals.kkt_residual[failed])]
-        if len(failed) == 0 or not (repaired := solver.repair(lambdas, iterates, failed, request)):
+        if not (repaired := solver.repair(lambdas, iterates, failed, request)):
+            thetas, residuals = refine(presolved.original, candidates, residuals, request.tol)
             break
         iterates = repaired
-    thetas, residuals = refine(presolved.original, candidates, residuals, request.tol)
 
     status = iterates.status
     if status is Status.COMPLETED and cut_short:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from msdacvx._rows import SparseRows
 from msdacvx._types import Floats
 from msdacvx.penalties.base import Norm, thresholds, weighted_sum
 from msdacvx.penalties.bound.base import BoundPenalty
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +33,10 @@ class BoundRowNorm(BoundPenalty):
     def equivalence_constant(self) -> float:
         return self.norm.equivalence_constant(self.problem.delta.shape[1])
 
+    @cached_property
+    def _has_unit_weights(self) -> bool:
+        return bool((self.weights == 1).all())
+
     @property
     def inner_radius(self) -> float:
         return 1 / self.equivalence_constant
@@ -47,6 +48,8 @@ class BoundRowNorm(BoundPenalty):
             sizes = self.norm.excess(gradient, thresholds(above, self.weights))
             beyond = np.flatnonzero(sizes)
             sizes[beyond] = self.norm.dual(gradient[beyond])
+        if self._has_unit_weights:
+            return sizes
         if not self.weights.all():
             always = np.where(sizes > 0, np.inf, 0)
             return np.divide(sizes, self.weights, out=always, where=self.weights > 0)

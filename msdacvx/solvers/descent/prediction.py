@@ -25,7 +25,7 @@ def predict_features(work: WorkingSet, start: int, reach: int, request: Request)
     with progress(len(heights), "features") as report:
         while start < len(heights) and len(work.features) < work.presolved.n_usable:
             lowest = settings.look_ahead_ratio * heights[start]
-            stop = min(start + reach, int((heights >= lowest).sum()))
+            stop = min(start + reach, int(np.count_nonzero(heights >= lowest)))
             if (rough := _look_ahead(work, work.lambdas[stop - 1], theta, request)) is not None:
                 start, theta = stop, rough
             elif stop - start > settings.shortest_look_ahead:
@@ -113,7 +113,7 @@ def _dual_norms_outside(work: WorkingSet, lam: float, theta: Floats) -> Floats:
 
 def _admit(work: WorkingSet, norms: Floats, lam: float, theta: Floats) -> None:
     """Add the strongest features, at most doubling the support, and clear their dual norms."""
-    increment = max(settings.min_increment, int(theta.any(axis=1).sum()))
+    increment = max(settings.min_increment, int(np.count_nonzero(theta.any(axis=1))))
     new = strongest(norms, settings.near_entry * lam, increment)
     share = (len(work.features) + len(new)) / work.presolved.problem.n_features
     if _is_large_and_tall(work) and work.lambdas[-1] < lam / 10 and share > settings.all_in_share:

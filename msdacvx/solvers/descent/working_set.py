@@ -44,7 +44,7 @@ class WorkingSet:
 
     def add(self, new: Indices) -> None:
         self.features = np.concatenate([self.features, new])
-        self.delta = np.ascontiguousarray(self.presolved.problem.delta[self.features].T)
+        self.delta = self.presolved.problem.delta.T.take(self.features, axis=1)
         self.curvature = self.presolved.curvature[self.features]
         self.weights, self.tolerances = self.presolved.targets(self.features, self.accuracy)
 
@@ -63,12 +63,12 @@ class WorkingSet:
             self._large = None  # No feature can be missing, so leave its memory to the checker.
         path = self._padded_path()
         path = path if len(points) == len(path) else path[points]
-        used = np.flatnonzero(np.einsum("ikj->j", path != 0))
+        used = np.nonzero((path != 0).any(axis=(0, 1)))[0]
         return self.features[used], path.swapaxes(0, 1).take(used, axis=2).transpose(1, 2, 0)
 
     def gradient(self, theta: Floats) -> Floats:
         """δ − Σθ over all p rows, for a θ on the working set."""
-        active = np.flatnonzero(theta.any(axis=1))
+        active = theta.any(axis=1).nonzero()[0]
         return self.presolved.problem.gradient(self.features[active], theta[active])
 
     def solve(
