@@ -1,6 +1,6 @@
 """Newton's method on the scores R, with a working set and a preconditioner that outlast a λ."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,13 +13,6 @@ from msdacvx.solvers.base import Request
 from msdacvx.solvers.dual_newton import kernels
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
-
-
-class _Point(NamedTuple):
-    error: Floats
-    gradient: Floats
-    sizes: Floats
-    theta: Floats
 
 
 class Columns:
@@ -56,6 +49,7 @@ class Dual:
         self.presolved, self.ridge, self._columns = presolved, presolved.penalty.ridge, columns
         self._serves_above = np.inf  # The working set is chosen afresh below this λ.
         self._preconditioner: tuple[Floats, Indices, Floats] | None = None
+        self._all_delta = np.ascontiguousarray(presolved.problem.delta.T)
         self._deviation = np.sqrt(presolved.problem.squared_units.max())
 
     def solve(
@@ -65,86 +59,76 @@ class Dual:
         # Row j's KKT residual is Z_j'(R − Zθ). A little of the accuracy is left for the gap.
         allowed = request.accuracy * (lam or self.presolved.problem.delta_size) / self._deviation
         allowed *= 0.05 if thorough else 0.9
+        limits = thresholds(lam, self.presolved.penalty.weights)
         if thorough or lam < self._serves_above:
-            self._choose_features(self._entry_ratios(lam, scores) > settings.dual_near_entry)
+            self._choose_features(self._beyond(settings.dual_near_entry * limits, scores))
             self._serves_above = lam * settings.dual_near_entry**0.2
         while True:
-            scores, support, rows = self._newton(lam, scores, allowed, request.max_iter)
-            missed = thorough and (self._entry_ratios(lam, scores) > 1) & ~self._chosen
-            if not np.any(missed):
+            scores, support, rows = self._newton(limits, scores, allowed, request.max_iter)
+            if not thorough or not (missed := self._beyond(limits, scores) & ~self._chosen).any():
                 return scores, support, rows
             self._choose_features(self._chosen | missed)
 
-    def _entry_ratios(self, lam: float, scores: Floats) -> Floats:
-        problem, limits = self.presolved.problem, thresholds(lam, self.presolved.penalty.weights)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            sizes = lengths((problem.delta.T - problem.factor.correlate(scores)).T)
-            return np.where(limits > 0, sizes / limits, np.inf)
+    def _beyond(self, limits: Floats, scores: Floats) -> Any:
+        """Which rows of δ − Z'R reach their limits."""
+        gradient = self.presolved.problem.factor.correlate(scores)
+        gradient -= self._all_delta
+        return lengths(gradient.T) >= limits
 
     def _choose_features(self, chosen: Any) -> None:
-        self._chosen, self._features = chosen, np.flatnonzero(chosen)
+        self._chosen, self._features = chosen, chosen.nonzero()[0]
         self._rows = _padded(self._columns.rows_of(self._features))
-        self._delta = _padded(self.presolved.problem.delta[self._features].T)
+        self._delta = _padded(self._all_delta.take(self._features, 1))
 
     def _newton(
-        self, lam: float, start: Floats, allowed: float, max_steps: int
+        self, limits: Floats, start: Floats, allowed: float, max_steps: int
     ) -> tuple[Floats, Indices, Floats]:
-        limits = _padded(thresholds(lam, self.presolved.penalty.weights[self._features]))
-        point = self._evaluate(scores := _padded(start), limits)
-        for _ in range(min(max_steps, settings.dual_newton_steps)):
-            if (size := np.sqrt(np.vdot(point.error, point.error))) <= allowed:
-                break
-            accuracy = min(max(allowed / size / 2, settings.dual_newton_cg_accuracy), 0.3)
-            step = size * self._step(point, limits, -point.error / size, accuracy).astype(float)
-            descent, length = np.vdot(point.error, step), 1.0
-            for _ in range(40):  # Halve the step until any overshoot has half the starting slope.
-                point = self._evaluate(moved := scores + length * step, limits)
-                if np.vdot(point.error, step) <= -0.5 * descent:
-                    break
-                length /= 2
-            scores = moved
-        active = (point.sizes > limits).nonzero()[0]
-        return scores[:, : start.shape[1]], self._features[active], point.theta.take(active, 1).T
-
-    def _evaluate(self, scores: Floats, limits: Floats) -> _Point:
-        shape, columns = self._delta.shape, self._columns.exact
-        point = _Point(np.empty(scores.shape), np.empty(shape), np.empty(shape[1]), np.empty(shape))
-        given = self._rows, _lanes(columns), self._delta, limits, self.ridge, scores
-        kernels.evaluate(columns, *given, *point)
-        return point
-
-    def _step(self, point: _Point, limits: Floats, target: Floats, accuracy: float) -> Floats:
-        """Solve (I + ZJZ'/ρ) step = target, where J_j is shares[j] across row j and 1 along it."""
-        columns, active = self._columns.rough, (point.sizes > limits).nonzero()[0]
-        kind, (n_contrasts, n), sizes = columns.dtype, target.shape, point.sizes[active]
-        rows, rest = _padded(self._rows[active]), limits[active] / sizes
-        shares = _padded(1 - rest, kind)
-        radial = _padded(point.gradient.take(active, 1) * (np.sqrt(rest) / sizes), kind)
-        if self._preconditioner is None or self._preconditioner[0].dtype != kind:
-            self._preconditioner = _preconditioner(columns.take(rows, 0), shares, radial)
-        step, *room = np.zeros((4, n_contrasts, n), kind)
-        system = columns, rows, _lanes(columns), shares, radial, *self._preconditioner
-        count = kernels.conjugate_gradients(
-            *system,
-            accuracy,
-            target.astype(kind),
-            step,
-            *room,
-            *map(np.empty_like, (radial, shares)),
+        exact, rough, ridge = self._columns.exact, self._columns.rough, self.ridge
+        kind, shape, size = rough.dtype, self._delta.shape, len(self._rows)
+        scores = _padded(start)
+        error, (step, *room) = np.empty(scores.shape), aligned((5, *scores.shape), kind)
+        (positions, rows), (shares, along) = np.empty((2, size), np.intp), np.empty((2, size), kind)
+        (theta, gradient), (radial, moves) = np.empty((2, *shape)), np.empty((2, *shape), kind)
+        given = (
+            exact,
+            self._rows,
+            _lanes(exact),
+            self._delta,
+            _padded(limits[self._features]),
+            ridge,
         )
-        if count > settings.dual_newton_stale_after:
-            self._preconditioner = None
-        return np.asarray(step)
+        found = scores, error, positions, theta, rows, shares, radial, gradient, np.empty(size)
+        count, norm, _ = kernels.evaluate(*given, step, 0.0, *found)
+        for _ in range(min(max_steps, settings.dual_newton_steps)):
+            if norm <= allowed:
+                break
+            if self._preconditioner is None or self._preconditioner[0].dtype != kind:
+                columns = rough.take(rows[:count], 0)
+                self._preconditioner = _preconditioner(columns, shares[:count], radial[:, :count])
+            system = rough, count, _lanes(rough), rows, shares, radial, *self._preconditioner
+            accuracy = min(max(allowed / norm / 2, settings.dual_newton_cg_accuracy), 0.3)
+            iterations, descent = kernels.conjugate_gradients(
+                *system, accuracy, error, norm, step, *room, moves, along
+            )
+            if iterations > settings.dual_newton_stale_after:
+                self._preconditioner = None
+            move = norm
+            for _ in range(40):  # Halve the step until any overshoot has half the starting slope.
+                count, norm, slope = kernels.evaluate(*given, step, move, *found)
+                if slope <= -0.5 * descent:
+                    break
+                move = -abs(move) / 2
+        return scores[:, : start.shape[1]], self._features[positions[:count]], theta[:, :count].T
 
 
 def _lanes(columns: Floats) -> kernels.Lanes:
     return (0,) * (32 // columns.itemsize)
 
 
-def _padded(array: Any, kind: Any = None) -> Any:
+def _padded(array: Any) -> Any:
     """A copy, with zeros along the last axis up to a multiple of eight."""
     size = array.shape[-1]
-    padded = np.zeros((*array.shape[:-1], size + -size % 8), kind or array.dtype)
+    padded = np.zeros((*array.shape[:-1], size + -size % 8), array.dtype)
     padded[..., :size] = array
     return padded
 

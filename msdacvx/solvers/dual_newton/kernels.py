@@ -23,58 +23,89 @@ def evaluate(
     delta: Floats,
     limits: Floats,
     ridge: float,
+    step: Floats,
+    length: float,
     scores: Floats,
     error: Floats,
+    active: Indices,
+    theta: Floats,
+    active_rows: Indices,
+    shares: Floats,
+    radial: Floats,
     gradient: Floats,
     sizes: Floats,
-    theta: Floats,
-) -> None:
-    """δ − Z'R and its rows' sizes, the θ that shrinking it gives, and the error R − Zθ."""
-    _correlate(columns, rows, lanes, scores, gradient)
-    for j in range(len(rows)):
-        sizes[j] = 0
-    for k in range(len(scores)):
+) -> tuple[int, float, float]:
+    """Move the scores R along ``step``, and shrink δ − Z'R to give θ and the error R − Zθ.
+
+    ``active`` gets θ's support, as positions in ``rows``, and the next four arrays line up with it.
+    Returns the support's size, the error's norm, and the error's product with the step.
+    """
+    n_contrasts, n = scores.shape
+    for k in range(n_contrasts):
+        for i in range(n):
+            scores[k, i] += length * step[k, i]
+    _correlate(columns, rows, len(rows), lanes, scores, gradient)
+    for k in range(n_contrasts):
         for j in range(len(rows)):
-            gradient[k, j] = delta[k, j] - gradient[k, j]
-            sizes[j] += gradient[k, j] * gradient[k, j]
+            gradient[k, j] = entry = delta[k, j] - gradient[k, j]
+            sizes[j] = entry * entry + (sizes[j] if k else 0.0)
+    count = 0
     for j in range(len(rows)):
-        sizes[j] = np.sqrt(sizes[j])
-        theta[0, j] = (1 - limits[j] / sizes[j]) / ridge if sizes[j] > limits[j] else 0.0
-    for later in range(len(scores)):  # The first row holds the factors, so it is replaced last.
-        k = len(scores) - 1 - later
-        for j in range(len(rows)):
-            theta[k, j] = theta[0, j] * gradient[k, j]
-    _combine(columns, rows, lanes, theta, error)
-    for k in range(len(scores)):
-        for i in range(scores.shape[1]):
-            error[k, i] = scores[k, i] - error[k, i]
+        size = np.sqrt(sizes[j])
+        active[count], active_rows[count], sizes[count] = j, rows[j], size
+        theta[0, count] = limits[j]
+        count += size > limits[j]
+    for j in range(count):  # The factors wait in the first rows, which are filled last.
+        rest = theta[0, j] / sizes[j]
+        shares[j], theta[0, j], sizes[j] = 1 - rest, (1 - rest) / ridge, np.sqrt(rest) / sizes[j]
+    for later in range(n_contrasts):
+        k = n_contrasts - 1 - later
+        for j in range(count):
+            entry = gradient[k, np.uintp(active[j])]
+            theta[k, j], radial[k, j] = theta[0, j] * entry, sizes[j] * entry
+        for j in range(count, (count + 7) & ~7):
+            active_rows[j] = theta[k, j] = radial[k, j] = shares[j] = 0
+    _combine(columns, active_rows, count, lanes, theta, error)
+    square = slope = 0.0
+    for k in range(n_contrasts):
+        for i in range(n):
+            error[k, i] = entry = scores[k, i] - error[k, i]
+            square += entry * entry
+            slope += entry * step[k, i]
+    return count, np.sqrt(square), slope
 
 
 @kernel
 def conjugate_gradients(
     columns: Floats,
-    rows: Indices,
+    size: int,
     lanes: Lanes,
+    rows: Indices,
     shares: Floats,
     radial: Floats,
     inverse: Floats,
     samples: Indices,
     mixing: Floats,
     accuracy: float,
-    residual: Floats,
+    error: Floats,
+    scale: float,
     step: Floats,
+    residual: Floats,
     direction: Floats,
     image: Floats,
     mixed: Floats,
     moves: Floats,
     along: Floats,
-) -> int:
-    """Solve (I + ZJZ') step = residual, with J_j = shares[j]·I + radial[:, j] radial[:, j]'.
+) -> tuple[int, float]:
+    """Solve (I + ZJZ') step = −error/scale, with J_j = shares[j]·I + radial[:, j] radial[:, j]'.
 
-    The preconditioner is ``mixing`` ⊗ ``inverse``, whose rows ``samples`` lists. ``step`` and
-    ``direction`` start as zeros. Returns the number of iterations.
+    Z has the first ``size`` of the rows. The preconditioner is ``mixing`` ⊗ ``inverse``, whose rows
+    ``samples`` lists. Returns the number of iterations, and the error's product with the step.
     """
-    n_contrasts, n = step.shape
+    (n_contrasts, n), size, slope = step.shape, (size + 7) & ~7, 0.0
+    for k in range(n_contrasts):
+        for i in range(n):
+            residual[k, i], step[k, i], direction[k, i] = -error[k, i] / scale, 0, 0
     product = 1.0
     for count in range(1, 2 * n_contrasts * n + 2):
         for k in range(n_contrasts):
@@ -82,26 +113,27 @@ def conjugate_gradients(
                 for i in range(n):
                     share = mixing[k, other] * residual[other, i]
                     mixed[k, i] = share + mixed[k, i] if other else share
-        _combine(inverse, samples, lanes, mixed, image)
+        _combine(inverse, samples, n, lanes, mixed, image)
         previous, product = product, _inner(residual, image)
         _scale_and_add(direction, product / previous, image, 1.0)
-        _correlate(columns, rows, lanes, direction, moves)
-        for j in range(len(rows)):
+        _correlate(columns, rows, size, lanes, direction, moves)
+        for j in range(size):
             along[j] = 0
         for k in range(n_contrasts):
-            for j in range(len(rows)):
+            for j in range(size):
                 along[j] += radial[k, j] * moves[k, j]
         for k in range(n_contrasts):
-            for j in range(len(rows)):
+            for j in range(size):
                 moves[k, j] = shares[j] * moves[k, j] + along[j] * radial[k, j]
-        _combine(columns, rows, lanes, moves, image)
+        _combine(columns, rows, size, lanes, moves, image)
         _scale_and_add(image, 1.0, direction, 1.0)
         length = product / _inner(direction, image)
         _scale_and_add(step, 1.0, direction, length)
         _scale_and_add(residual, 1.0, image, -length)
+        slope -= scale * length * product
         if not _inner(residual, residual) > accuracy * accuracy:
-            return count
-    return 2 * n_contrasts * n + 1
+            return count, slope
+    return 2 * n_contrasts * n + 1, slope
 
 
 @helper
@@ -121,10 +153,12 @@ def _scale_and_add(target: Floats, scale: float, other: Floats, amount: float) -
 
 
 @helper
-def _correlate(columns: Floats, rows: Indices, lanes: Lanes, scores: Floats, out: Floats) -> None:
-    """out = scores @ columns[rows].T"""
+def _correlate(
+    columns: Floats, rows: Indices, size: int, lanes: Lanes, scores: Floats, out: Floats
+) -> None:
+    """out[:, :size] = scores @ columns[rows[:size]].T"""
     width = columns.shape[1] // len(lanes)
-    for j in range(0, len(rows), 8):
+    for j in range(0, size, 8):
         r0, r1, r2, r3, r4, r5, r6, r7 = _starts(rows, j, width)
         for k in range(len(scores)):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros(columns, lanes)
@@ -142,12 +176,14 @@ def _correlate(columns: Floats, rows: Indices, lanes: Lanes, scores: Floats, out
 
 
 @helper
-def _combine(columns: Floats, rows: Indices, lanes: Lanes, amounts: Floats, out: Floats) -> None:
-    """out = amounts @ columns[rows]"""
+def _combine(
+    columns: Floats, rows: Indices, size: int, lanes: Lanes, amounts: Floats, out: Floats
+) -> None:
+    """out = amounts[:, :size] @ columns[rows[:size]]"""
     width = columns.shape[1] // len(lanes)
     for i in range(len(out) * width):
         store(out, i, zeros(columns, lanes))
-    for j in range(0, len(rows), 8):
+    for j in range(0, size, 8):
         r0, r1, r2, r3, r4, r5, r6, r7 = _starts(rows, j, width)
         for k in range(len(out)):
             a0, a1, a2, a3 = amounts[k, j], amounts[k, j + 1], amounts[k, j + 2], amounts[k, j + 3]
