@@ -63,12 +63,12 @@ class WorkingSet:
             self._large = None  # No feature can be missing, so leave its memory to the checker.
         path = self._padded_path()
         path = path if len(points) == len(path) else path[points]
-        used = np.logical_or.reduce(path != 0, axis=(0, 1)).nonzero()[0]
+        used = np.nonzero((path != 0).any(axis=(0, 1)))[0]
         return self.features[used], path.swapaxes(0, 1).take(used, axis=2).transpose(1, 2, 0)
 
     def gradient(self, theta: Floats) -> Floats:
         """δ − Σθ over all p rows, for a θ on the working set."""
-        active = theta.any(axis=1).nonzero()[0]
+        active = np.nonzero(theta.any(axis=1))[0]
         return self.presolved.problem.gradient(self.features[active], theta[active])
 
     def solve(
