@@ -71,7 +71,7 @@ class Settings:
     inverse_share: float = 0.45
     # Its usual cost at one λ, in sweeps, and the iterations after which it is given up.
     inverse_cost: int = 15
-    inverse_patience: int = 150
+    inverse_patience: int = 280
     # Its shift ρ over the eigenvalues' geometric mean. Less suits the very end of a path.
     inverse_shift: float = 0.75
     # Its over-relaxation and its Anderson memory. Both are the fastest found.

@@ -78,6 +78,13 @@ def test_copies_of_features_are_split_too(iterations):
     assert iterations and all(solution.certificate.ok for solution in path)
 
 
+def test_splitting_outlasts_single_precision_when_sigma_is_nearly_singular(iterations):
+    X, y = np.random.default_rng(0).standard_normal((210, 200)), np.arange(210) % 4
+    path = mx.solve_path(mx.Problem.from_data(X, y))
+    assert all(solution.certificate.ok for solution in path)
+    assert len(iterations) > 30 and max(iterations) < settings.inverse_patience
+
+
 def test_sweeps_take_over_from_a_splitting_that_is_slow(iterations, monkeypatch):
     monkeypatch.setattr(settings, "inverse_patience", 2)
     path = mx.solve_path(mx.Problem.from_data(*correlated(3)), n_lambdas=30)

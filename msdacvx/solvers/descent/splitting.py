@@ -14,7 +14,9 @@ from msdacvx.solvers.descent.block_kernels import State
 from msdacvx.solvers.descent.symmetric import symmetric_product
 from msdacvx.solvers.settings import settings
 
-_REACH = 1e6  # Single precision can shrink a residual by no more than this.
+# Single precision shrinks a residual by the first factor at best, and by the second if C is nearly
+# singular. A run that is slow to reach the first starts afresh, from an exact gradient.
+_REACH, _SURE_REACH, _SLOW = 1e6, 1e4, 30
 
 
 class Splitting:
@@ -49,7 +51,8 @@ class Splitting:
             step = shift * symmetric_product(self._inverse, reflected.T) - move.T.astype(np.float32)
             size = float((lengths(step.T) / allowed).max())
             first = first or size
-            if not size > first / _REACH or count == most or self._is_solved(step, size, allowed):
+            reach = _REACH if count < _SLOW else _SURE_REACH
+            if not size > first / reach or count == most or self._is_solved(step, size, allowed):
                 break
             point += anderson.move(settings.inverse_relaxation * step).T / inward
         theta[:], state.subgradient[:] = solution, stiffness * (point - solution)
