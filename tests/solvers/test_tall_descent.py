@@ -51,7 +51,7 @@ def test_splitting_agrees_with_sweeps(iterations, classes, penalty):
     problem = mx.Problem.from_data(*correlated(classes))
     options = {"n_lambdas": 30, "penalty": penalty, "tol": 1e-7}
     path = mx.solve_path(problem, **options)
-    assert len(iterations) > 5 and max(iterations) < settings.inverse_patience
+    assert len(iterations) > 5 and max(iterations) < 150
     settings.largest_cached_block = 500  # The fixture puts it back.
     for ours, theirs in zip(path, mx.solve_path(problem, **options), strict=True):
         assert ours.certificate.ok
