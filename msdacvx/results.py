@@ -162,7 +162,7 @@ class Path(Sequence[Solution]):
 def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
     """Hand a driver's result to the user, with a warning if any of it is not certified."""
     problem, residuals = penalty.problem, result.residuals
-    if len(failed := residuals.failing(tol)):
+    if len(failed := residuals.fails(tol).nonzero()[0]):
         residuals = with_reasons(problem, *result[:3], residuals, tol)
         result, worst = (
             result._replace(residuals=residuals),
@@ -203,7 +203,7 @@ def result_of(path: Path) -> PathResult:
 
 
 def is_certified(path: Path) -> Any:
-    return result_of(path).residuals.optimality_error <= path._tol  # noqa: SLF001
+    return ~result_of(path).residuals.fails(path._tol)  # noqa: SLF001
 
 
 def theta_shape(path: Path) -> tuple[int, int]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from msdacvx._renamed import old_names
 from msdacvx._rows import SparseRows
-from msdacvx._types import Floats, Indices
+from msdacvx._types import Floats
 from msdacvx._verdict import Verdict
 
 if not TYPE_CHECKING:
@@ -132,8 +132,9 @@ class Residuals(NamedTuple):
             reason="" if ok or self.reason is None else str(self.reason[index]),
         )
 
-    def failing(self, tol: float) -> Indices:
-        return (~(self.optimality_error <= tol)).nonzero()[0]
+    def fails(self, tol: float) -> Any:
+        """For each point. An error of NaN fails too."""
+        return ~(self.optimality_error <= tol)
 
     def at(self, index: int) -> "Residuals":
         columns: list[Any] = [None if c is None else c[index : index + 1] for c in self]

@@ -26,7 +26,7 @@ def with_reasons(
     )
     # The stationarity check says that there is more to gain, which is not yet a cause.
     unexplained = (reasons == "") | (residuals.claim == "stationary")
-    for i in np.flatnonzero(~(residuals.optimality_error <= tol) & unexplained):
+    for i in np.flatnonzero(residuals.fails(tol) & unexplained):
         used = thetas[i].any(axis=1)
         if np.isfinite(thetas[i]).all():
             allowed = tol * (lambdas[i] or problem.delta_size)

@@ -70,7 +70,7 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
         solved = lambdas[: len(iterates.thetas)]
         candidates = Candidates(solved, *presolved.postsolve(*iterates[:2]), hints=iterates.hints)
         residuals = check(presolved.original, candidates, request.tol)
-        thetas, failed = candidates.thetas, residuals.failing(request.tol)
+        thetas, failed = candidates.thetas, residuals.fails(request.tol).nonzero()[0]
         if len(failed) == 0:
             break
         failed = failed[np.argsort(-residuals.kkt_residual[failed])]
@@ -135,7 +135,7 @@ def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult
     result = solve_lambdas(
         penalty, np.array([lam]), request._replace(accuracy=min(request.tol, closer))
     )
-    if closer < request.tol and not (result.residuals.optimality_error <= request.tol).all():
+    if closer < request.tol and result.residuals.fails(request.tol).any():
         return solve_lambdas(penalty, np.array([lam]), request) if penalty.has_prox else result
     return result
 

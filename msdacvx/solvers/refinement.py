@@ -21,7 +21,7 @@ def refine(
 ) -> tuple[Floats, Residuals]:
     """The candidates' θs and residuals, with any that refinement improves replaced."""
     lambdas, features, thetas = candidates[:3]
-    short = ~(residuals.optimality_error <= tol) & (lambdas > 0)
+    short = residuals.fails(tol) & (lambdas > 0)
     short &= residuals.kkt_residual < settings.refinement_residual
     if not short.any() or not penalty.is_group_lasso:
         return thetas, residuals
