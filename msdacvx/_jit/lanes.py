@@ -15,6 +15,7 @@ from numba import config, types
 from numba.extending import intrinsic, models, register_model
 
 _POSITION = ir.IntType(32)
+EIGHT = (0,) * 8
 
 
 def lanes_for(count: int) -> tuple[int, ...]:

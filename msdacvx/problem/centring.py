@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import kernel
-from msdacvx._jit.lanes import add_multiple, load, load_at, store, store_at, zeros
+from msdacvx._jit.lanes import EIGHT, add_multiple, load, load_at, store, store_at, zeros
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 
@@ -25,7 +25,7 @@ def centre_dense(
     """For X[samples]: the factor, the origin (p,) and the class means less the origin (K, p)."""
     n, p, order = len(samples), X.shape[1], codes.argsort(kind="stable")
     centred, means, variances = np.empty((n, p)), np.empty((len(counts), p)), np.empty(p)
-    lanes = (0,) * (8 if p >= 8 else 1)
+    lanes = EIGHT if p >= 8 else (0,)
     is_readable = X.dtype == np.float64 and X.flags.c_contiguous and X.flags.aligned
     # A strip of a wide X is still in cache for the second pass, and any copy of it is small.
     strips = p // max(_STRIP_ENTRIES // n, 4096 if is_readable else 64) or 1

@@ -3,10 +3,9 @@
 import numpy as np
 
 from msdacvx._jit import kernel
-from msdacvx._jit.lanes import add_multiple, aligned, load, load_at, store
+from msdacvx._jit.lanes import EIGHT, add_multiple, aligned, load, load_at, store
 from msdacvx._types import Floats
 
-_EIGHT = (0,) * 8
 _HEIGHT = 12  # Rows read side by side. The processor cannot prefetch many more.
 
 
@@ -31,11 +30,11 @@ def _accumulate(scores: Floats, matrix: Floats, products: Floats) -> None:
             column = 8 * j if j + 1 < width else p - 8
             for k in range(0, len(scores), 4):
                 at = k * width + j
-                a, b = load(products, at, _EIGHT), load(products, at + width, _EIGHT)
-                c = load(products, at + 2 * width, _EIGHT)
-                d = load(products, at + 3 * width, _EIGHT)
+                a, b = load(products, at, EIGHT), load(products, at + width, EIGHT)
+                c = load(products, at + 2 * width, EIGHT)
+                d = load(products, at + 3 * width, EIGHT)
                 for i in range(top, bottom):
-                    entries = load_at(matrix, i * p + column, _EIGHT)
+                    entries = load_at(matrix, i * p + column, EIGHT)
                     a = add_multiple(a, scores[k, i], entries)
                     b = add_multiple(b, scores[k + 1, i], entries)
                     c = add_multiple(c, scores[k + 2, i], entries)

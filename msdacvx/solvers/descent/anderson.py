@@ -8,12 +8,11 @@ gradient is affine in θ and moves with it, at no further cost.
 from functools import partial
 
 from msdacvx._jit import helper
-from msdacvx._jit.lanes import add_multiple, load, store, total, zeros
+from msdacvx._jit.lanes import EIGHT, add_multiple, load, store, total, zeros
 from msdacvx._types import Floats
 from msdacvx.solvers.settings import settings
 
 MEMORY = settings.anderson_memory
-EIGHT = (0,) * 8
 MODEL_ROW = (0,) * (MEMORY // 4 * 4 + 4)  # It has room for the right side, in column MEMORY.
 _RESIDUAL = 2
 

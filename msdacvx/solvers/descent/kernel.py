@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import helper, kernel
-from msdacvx._jit.lanes import add_multiple, aligned, load, store
+from msdacvx._jit.lanes import EIGHT, add_multiple, aligned, load, store
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
-from msdacvx.solvers.descent.anderson import EIGHT, MEMORY, MODEL_ROW, extrapolate
+from msdacvx.solvers.descent.anderson import MEMORY, MODEL_ROW, extrapolate
 from msdacvx.solvers.settings import settings
 
 SOLVED, STALLED, SUPPORT_LIMIT, PAUSED = range(4)
