@@ -25,6 +25,11 @@ class MSDAClassifier(ProjectionClassifier):
     solution_: Solution
     cv_error_: float
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self.log_transform is not None
+        return tags
+
     @property
     def _preparation(self) -> Preparation:
         return Preparation(self.reference, self.contrast, self.standardize, self.screen)

@@ -21,9 +21,9 @@ def apply_transform(X: Any, name: str | None, names: tuple[str, ...] | None = No
     values = X.data if is_sparse else X
     if (values < 0).any():
         columns = validate.describe_columns(np.unique((X < 0).nonzero()[1]), names)
-        raise ValueError(
-            f"The transform {name} needs counts or intensities, but there are negative values in "
-            f"{columns}. Are the data on a log scale already?"
+        raise ValueError(  # scikit-learn's checks look for the first four words.
+            f"Negative values in data: the transform {name} needs counts or intensities, but there "
+            f"are negative values in {columns}. Are the data on a log scale already?"
         )
     if name == "log-cpm":
         totals = np.ravel(X.sum(axis=1)) if is_sparse else np.nansum(X, axis=1)

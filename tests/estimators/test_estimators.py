@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 import msdacvx as mx
@@ -16,10 +18,25 @@ from tests.helpers import make_data, moments
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("model", [mx.MSDA(), mx.MSDACV(), mx.AutoMSDA(cv=2)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [mx.MSDA(), mx.MSDA(log_transform="log2"), mx.MSDACV(), mx.AutoMSDA(cv=2)], ids=repr
+)
 def test_scikit_learn_contract(model):
     results = check_estimator(model)
     assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV, mx.AutoMSDA])
+@pytest.mark.parametrize("transform", [None, "log2", "log-cpm"])
+def test_a_log_transform_is_tagged_as_needing_positive_data(kind, transform):
+    assert get_tags(kind(log_transform=transform)).input_tags.positive_only == bool(transform)
+
+
+def test_select_from_model_can_keep_exactly_the_support(wide):
+    selector = SelectFromModel(mx.MSDA(), importance_getter=mx.MSDA.get_support, threshold=1)
+    support = selector.fit(*wide).estimator_.support_
+    assert np.array_equal(selector.get_support(indices=True), support)
+    assert 0 < len(support) < 80
 
 
 def test_the_rule_is_lda_on_the_projections(wide):
