@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from sklearn.base import clone, is_regressor
 
 from msdacvx import _validation as validate
-from msdacvx._progress import progress
+from msdacvx._progress import progress, results_as_ready
 from msdacvx.comparing.comparison import MEASURES, Comparison
 from msdacvx.comparing.scoring import attempt, on_draw, on_split
 from msdacvx.comparing.splits import checked_data, make_splits
@@ -127,7 +127,7 @@ def compare(
     )
     rows = []
     with progress(count * len(names), "compare") as advance:
-        for row in Parallel(n_jobs, return_as="generator_unordered")(tasks):
+        for row in results_as_ready(tasks, n_jobs, ordered=False):
             rows.append(row)
             advance(len(rows))
     rows.sort(key=lambda row: (row["split"], names.index(row["estimator"])))

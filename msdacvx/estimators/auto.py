@@ -18,18 +18,21 @@ from msdacvx.estimators.ridge_paths import (
     FoldFit,
     RidgePaths,
 )
-from msdacvx.estimators.scoring import calibrate, sample_weights
+from msdacvx.estimators.scoring import calibrate, class_weights, measures_for
 from msdacvx.estimators.tuned import TunedClassifier
 from msdacvx.results import projections_of
 
 
 class AutoMSDA(TunedClassifier):
-    """MSDA with its scaling, ridge, λ and probabilities tuned: the one to classify wide data with.
+    """Sparse discriminant analysis with its ridge, λ and probabilities tuned, for wide data.
 
     It standardises the features, keeps the 2,000 largest F statistics, and minimises
     ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Σ_j ‖θ_j‖ + ρ/2·‖θ‖², where Σ is the total covariance and δδ' the
     covariance between the classes. It classifies by LDA on the projections, with ρθ'θ added to
     their covariance, and scales the class scores to calibrate the probabilities.
+
+    Apart from the ridge and the screening, this objective is that of MGSDA (Gaynanova, Booth and
+    Wells, JASA 2016). The theorems about MSDA do not cover it.
 
     Parameters
     ----------
@@ -130,10 +133,10 @@ class AutoMSDA(TunedClassifier):
         tuning = self._tuning(X, y, groups)
         codes, splits = tuning.codes, tuning.splits
         problem = PREPARATION.problem(tuning.X, tuning.classes[codes], self._names)
-        fit = FoldFit(limit, tuning.priors, len(tuning.classes), max(tol, min(100 * tol, FOLD_TOL)))
+        measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=True)
+        fit = FoldFit(limit, tuning.priors, measures, max(tol, min(100 * tol, FOLD_TOL)))
         held_out = run_folds(fit.predict, tuning.X, codes, splits, self.n_jobs, threads=True)
-        weights = sample_weights(tuning.scoring, codes, splits)
-        factors, held_out = calibrate(held_out, codes, splits, weights)
+        factors, held_out = calibrate(held_out, class_weights(tuning.scoring, codes, splits))
 
         losses = tuning.losses(held_out)
         best = (_smoothed(losses) + 1e-9 * _smoothed(tuning.losses(held_out, "brier"))).argmin()

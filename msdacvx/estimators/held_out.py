@@ -7,48 +7,103 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
+from scipy.special import softmax
 from threadpoolctl import ThreadpoolController
 
-from msdacvx._progress import progress
+from msdacvx._progress import progress, results_as_ready
 from msdacvx._types import Floats, Indices
 from msdacvx.estimators.folds import Splits
 from msdacvx.results import Path, is_certified, projections_of
-from msdacvx.rule import first_best
+from msdacvx.rule import LinearRule, first_best
+
+
+class Measures(NamedTuple):
+    """What a fold must report besides its predicted classes."""
+
+    n_classes: int  # Among all the samples.
+    factors: tuple[float, ...] = ()  # The Brier score is found with the scores times each of these.
+    keep_rules: bool = False  # A scikit-learn scorer needs each candidate's classifier.
 
 
 class HeldOut(NamedTuple):
-    """One fold's results for L candidates. Classes are positions among those of all the samples."""
+    """One fold's results for L candidates. Classes are positions among those of all the samples.
+
+    The class scores are not kept, since they would take L·K numbers for each sample.
+    """
 
     predicted: Indices  # (L, test samples); -1 where there is no certified solution.
-    scores: Floats | None  # (L, K, test samples), if asked for; -inf for a class the fold lacks.
+    brier_sums: Floats  # (L, factors, K), summed over the test samples of each class.
+    rules: list[LinearRule | None]  # None if not asked for, or if there is no solution.
     supports: list[Indices]
+    trained: Indices  # The classes that the fold trained on, which are those that its rules score.
     met_floor: bool
 
     @classmethod
     def of(
-        cls, path: Path, size: int, X: Any, test: Indices, priors: Floats | None, n_scores: int
+        cls,
+        path: Path,
+        size: int,
+        X: Any,
+        codes: Indices,
+        test: Indices,
+        priors: Floats | None,
+        measures: Measures,
     ) -> "HeldOut":
-        """For a path that was to have ``size`` λs. ``n_scores`` is K, or 0 to keep no scores."""
-        predicted, projections = np.full((size, len(test)), -1), projections_of(path)
-        scores, supports = np.full((size, n_scores, len(test)), -np.inf), [np.empty(0, int)] * size
+        """For a path that was to have ``size`` λs."""
+        projections = projections_of(path)
         assert projections is not None
-        if solved := len(path):
-            present = projections.design.classes
-            priors = None if priors is None else priors[present] / priors[present].sum()
-            if n_scores:
-                scores[:solved, present] = np.dstack(list(projections.scores(X, test, priors)))
-                labels = first_best(scores[:solved])
-            else:
-                labels = present[projections.winners(X, test, priors).T]
-            np.copyto(predicted[:solved], labels, where=is_certified(path)[:, None])
+        trained, solved = projections.design.classes, len(path)
+        predicted: Any = np.full((size, len(test)), -1, dtype=np.int32)
+        brier_sums = np.zeros((size, len(measures.factors), measures.n_classes))
+        rules: list[LinearRule | None] = [None] * size
+        supports = [np.empty(0, int)] * size
+        if solved:
+            priors = None if priors is None else priors[trained] / priors[trained].sum()
+            start = 0
+            for scores in projections.scores(X, test, priors):
+                block = slice(start, start + scores.shape[2])
+                predicted[:solved, block] = trained[first_best(scores)]
+                if measures.factors:
+                    truth = codes[test[block]]
+                    brier_sums[:solved] += _brier_sums(scores, trained, truth, measures)
+                start = block.stop
+            uncertified = np.flatnonzero(~is_certified(path))
+            predicted[uncertified], brier_sums[uncertified] = -1, 0
+            if measures.keep_rules:
+                rules[:solved] = [projections.rule(index, priors) for index in range(solved)]
             used: Any = projections.thetas.any(axis=2)
             supports[:solved] = [projections.features[rows] for rows in used]
-        return cls(predicted, scores if n_scores else None, supports, path.stop_reason == "floor")
+        return cls(predicted, brier_sums, rules, supports, trained, path.stop_reason == "floor")
 
     def part(self, which: slice) -> "HeldOut":
-        scores = None if self.scores is None else self.scores[which]
-        return HeldOut(self.predicted[which], scores, self.supports[which], self.met_floor)
+        return self._replace(
+            predicted=self.predicted[which],
+            brier_sums=self.brier_sums[which],
+            rules=self.rules[which],
+            supports=self.supports[which],
+        )
+
+    def followed_by(self, other: "HeldOut") -> "HeldOut":
+        """The same fold, with the other's candidates after these."""
+        return self._replace(
+            predicted=np.vstack([self.predicted, other.predicted]),
+            brier_sums=np.vstack([self.brier_sums, other.brier_sums]),
+            rules=self.rules + other.rules,
+            supports=self.supports + other.supports,
+        )
+
+
+def _brier_sums(scores: Floats, trained: Indices, truth: Indices, measures: Measures) -> Floats:
+    """Of shape (L, factors, K), from scores of shape (L, trained classes, samples)."""
+    membership = np.eye(measures.n_classes)[truth]
+    indicators = np.ascontiguousarray(membership[:, trained].T)
+    unseen = 1 - indicators.sum(axis=0)  # A class that the fold lacks is given probability 0.
+    sums = []
+    for factor in measures.factors:
+        errors = softmax(factor * scores, axis=1) - indicators
+        sums.append((np.einsum("lkn,lkn->ln", errors, errors) + unseen) @ membership)
+    return np.stack(sums, axis=1)
 
 
 def run_folds(
@@ -64,11 +119,11 @@ def run_folds(
 
     Each fold gets one BLAS thread for any ``n_jobs``: none too many, and identical rounding.
     """
-    run = Parallel(n_jobs, prefer="threads" if threads else "processes", return_as="generator")
+    prefer = "threads" if threads else "processes"
     jobs = (delayed(_run)(fit, os.getpid(), X, codes, *part) for part in splits)
     results = []
     with one_thread(), progress(len(splits), "folds") as report:
-        for result in run(jobs):
+        for result in results_as_ready(jobs, n_jobs, ordered=True, prefer=prefer):
             results.append(result)
             report(len(results))
     return results

@@ -2,7 +2,8 @@
 
 A fold has fewer samples, and so a higher floor. Most of a path's change lies just above the floor,
 so a shared λ would compare a fold's richest models with sparse ones. Where a floor binds, λs are
-matched by their height instead: 1 at λ_max, and 0 at the floor.
+matched by their height instead: 1 at λ_max, and 0 at the floor. A single validation split is the
+exception: its user expects the chosen λ to be the very one that was validated.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdacvx._types import Floats, Indices
-from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.held_out import HeldOut, Measures
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.bound import BoundPenalty
@@ -36,7 +37,7 @@ class FoldFit(NamedTuple):
     penalty: Penalty | None
     request: Request
     priors: Floats | None
-    n_scores: int
+    measures: Measures
     lambdas: Floats
     automatic_grid: bool
     heights: Floats | None = None  # In place of the λs.
@@ -53,7 +54,7 @@ class FoldFit(NamedTuple):
         else:
             result = solve_lambdas(penalty, self.lambdas, self.request)
         path = as_path(penalty, result, self.request.tol)
-        return HeldOut.of(path, len(self.lambdas), X, test, self.priors, self.n_scores)
+        return HeldOut.of(path, len(self.lambdas), X, codes, test, self.priors, self.measures)
 
     def at_heights_of(self, path: Path, penalty: BoundPenalty) -> "FoldFit":
         result = result_of(path)

@@ -9,6 +9,7 @@ from msdacvx.errors import FloorWarning, UnboundedError
 from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import HeldOut, run_folds
 from msdacvx.estimators.matching import FoldFit, can_approach_floor, path_to_floor
+from msdacvx.estimators.scoring import measures_for
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import for_subsamples
@@ -31,7 +32,8 @@ class MSDACV(TunedClassifier):
     cv : int, scikit-learn splitter, or iterable of (train, test), default 5
         An integer gives that many stratified folds, or as many as the largest class has samples.
         They keep ``groups`` whole.
-        ``PredefinedSplit`` gives a validation set. The model is fitted on all the samples.
+        ``PredefinedSplit`` gives a validation set. With a single split, ``lam_`` is the very λ that
+        was validated. The model is fitted on all the samples.
     rule : {"min", "1se"}, default "min"
         "1se" takes the largest λ whose error is within one standard error of the least.
     n_jobs : int, optional
@@ -42,8 +44,8 @@ class MSDACV(TunedClassifier):
         Which λ to take among equal errors. The largest gives the sparsest model.
     lambdas : array of shape (n_lambdas,), optional
         As in `solve_path`. Every fold uses these, and a λ at which one has no certified solution is
-        not chosen. Without them, where a floor binds, each fold uses the λs that stand at the same
-        heights between its own floor and λ_max as those of ``path_`` do.
+        not chosen. Without them, where a floor binds, each of several folds uses the λs that stand
+        at the same heights between its own floor and λ_max as those of ``path_`` do.
     n_lambdas : int, default 100
         The length of the default grid.
     min_ratio : float, optional
@@ -71,7 +73,7 @@ class MSDACV(TunedClassifier):
         As in `solve`, for each λ of the path and of every fold.
     scoring : {"error", "balanced_error", "brier"}, scikit-learn scorer or its name, optional
         What chooses λ; by default the error. "balanced_error" weighs the classes equally, and makes
-        the default priors equal.
+        the default priors equal. A scorer may ask only about the held-out samples that it is given.
     nested : bool, default False
         Also repeat the whole fit without each fold, for ``nested_error_``.
     log_transform : {"log2", "log-cpm"}, optional
@@ -231,7 +233,7 @@ class MSDACV(TunedClassifier):
             for_subsamples(self.penalty, checked),
             Request(tol, tol, self.max_iter, p, self.solver, likely=result_of(path).features),
             tuning.priors,
-            0 if tuning.scoring in ("error", "balanced_error") else len(tuning.classes),
+            measures_for(tuning.scoring, len(tuning.classes), calibrated=False),
             path.lambdas,
             self.lambdas is None,
         )
@@ -246,17 +248,26 @@ class MSDACV(TunedClassifier):
             return path, run(fit)
         can_go_on = self.min_ratio is None and len(path) > 1 and path.stop_reason != "max_features"
         can_go_on = can_go_on and can_approach_floor(penalty, request)
+        single_split = len(tuning.splits) == 1  # Its λs are those of the path, never matched ones.
+        if path.stop_reason == "floor" and single_split:
+            return path, run(fit)
         if path.stop_reason != "floor":
             held_out = run(fit)
             losses = tuning.losses(held_out)
             n_usable = np.count_nonzero(np.isfinite(folds.summarise(losses)[0]))
             near_end = self._choose(tuning, losses) + 1 >= 0.75 * n_usable
             met_floor = any(fold.met_floor for fold in held_out)
-            if not ((near_end or met_floor) if can_go_on else (near_end and met_floor)):
+            if single_split:  # Smaller λs are of use only if the training part can reach them.
+                try_again = can_go_on and near_end and not met_floor
+            else:
+                try_again = (near_end or met_floor) if can_go_on else (near_end and met_floor)
+            if not try_again:
                 return path, held_out
         if can_go_on:
             likely = request._replace(likely=result_of(path).features)
             path = path_to_floor(penalty, self.n_lambdas, likely)
+        if single_split:
+            return path, run(fit._replace(lambdas=path.lambdas))
         return path, run(fit.at_heights_of(path, penalty))
 
     def _caution_on_choice(self, index: int, floor_binds: bool) -> None:

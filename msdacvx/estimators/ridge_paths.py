@@ -1,5 +1,6 @@
 """The paths that `AutoMSDA` chooses among: group elastic nets on the total covariance."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.check import Candidates, check
-from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.held_out import HeldOut, Measures
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import GroupElasticNet
 from msdacvx.penalties.binding import bind
@@ -67,13 +68,12 @@ class RidgePaths:
 class FoldFit(NamedTuple):
     max_features: int | None
     priors: Floats | None
-    n_classes: int
+    measures: Measures
     tol: float
 
     def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
         """The candidates are each ridge's λs in turn."""
         paths = RidgePaths(PREPARATION.fold_problem(X, codes, train), self.max_features)
-        held_out = len(RATIOS), X, test, self.priors, self.n_classes
+        held_out = len(RATIOS), X, codes, test, self.priors, self.measures
         parts = [HeldOut.of(paths.path(r, self.tol, recheck=False), *held_out) for r in RIDGES]
-        predicted, scores, supports, _ = zip(*parts, strict=True)
-        return HeldOut(np.vstack(predicted), np.vstack(scores), sum(supports, []), False)
+        return reduce(HeldOut.followed_by, parts)

@@ -8,9 +8,11 @@ from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer, get_scorer_names
 
+from msdacvx import _validation as validate
 from msdacvx._types import Floats, Indices
 from msdacvx.estimators.folds import Splits
-from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.held_out import HeldOut, Measures
+from msdacvx.rule import LinearRule
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}
 _SYNONYMS = {"accuracy": "error", "balanced_accuracy": "balanced_error", "neg_brier_score": "brier"}
@@ -34,78 +36,108 @@ def checked_scoring(scoring: Any, default: str) -> Any:
     )
 
 
-def sample_weights(scoring: Any, codes: Indices, splits: Splits) -> list[Floats]:
-    """A fold's loss is its samples' losses times these.
+def measures_for(scoring: Any, n_classes: int, *, calibrated: bool) -> Measures:
+    """What the folds must report for this scoring, and for `calibrate` if that is to follow."""
+    factors = tuple(_FACTORS) if calibrated else (1.0,) if scoring == "brier" else ()
+    return Measures(n_classes, factors, keep_rules=callable(scoring))
+
+
+def class_weights(scoring: Any, codes: Indices, splits: Splits) -> list[Floats]:
+    """A fold's loss is the sum of its samples' losses, each times the weight of its class.
 
     Classes are balanced over all the folds together, as one fold may lack a small class.
     """
+    n_classes = codes.max() + 1
     if scoring != "balanced_error":
-        return [np.full(len(test), 1 / len(test)) for _, test in splits]
-    counts = np.bincount(np.concatenate([codes[test] for _, test in splits]))
-    return [len(splits) / np.count_nonzero(counts) / counts[codes[test]] for _, test in splits]
+        return [np.full(n_classes, 1 / len(test)) for _, test in splits]
+    counts = np.bincount(np.concatenate([codes[test] for _, test in splits]), minlength=n_classes)
+    return [len(splits) / np.count_nonzero(counts) / np.maximum(counts, 1)] * len(splits)
 
 
 def fold_losses(
     scoring: Any, folds: list[HeldOut], X: Any, classes: Any, codes: Indices, splits: Splits
 ) -> Floats:
     """Of shape (folds, candidates); infinite where a fold has no certified solution."""
-    weights = sample_weights(scoring, codes, splits)
+    weights = class_weights(scoring, codes, splits)
     losses = np.full((len(folds), len(folds[0].predicted)), np.inf)
     for row, fold, (_, test), shares in zip(losses, folds, splits, weights, strict=True):
         solved, truth = fold.predicted[:, 0] >= 0, codes[test]
         if scoring == "error":
             row[solved] = (fold.predicted[solved] != truth).mean(axis=1)
         elif scoring == "balanced_error":
-            row[solved] = (fold.predicted[solved] != truth) @ shares
-        elif fold.scores is not None and scoring == "brier":
-            row[solved] = brier_scores(fold.scores[solved], truth) @ shares
-        elif fold.scores is not None:
-            row[solved] = _scorer_losses(scoring, fold.scores[solved], X[test], classes, truth)
+            row[solved] = (fold.predicted[solved] != truth) @ shares[truth]
+        elif scoring == "brier":
+            row[solved] = fold.brier_sums[solved, 0] @ shares
+        else:
+            row[solved] = _scorer_losses(scoring, fold, X[test], classes, truth)
     return losses
 
 
-def brier_scores(scores: Floats, truth: Indices) -> Floats:
-    """Summed over the classes, from scores of shape (L, K, n)."""
-    errors = softmax(scores, axis=1) - (np.arange(scores.shape[1])[:, None] == truth)
-    return np.einsum("lkn,lkn->ln", errors, errors)
+def calibrate(folds: list[HeldOut], weights: list[Floats]) -> tuple[Floats, list[HeldOut]]:
+    """For each candidate, the factor on its scores with the least held-out Brier score.
+
+    The folds are returned as they are under those factors. ``weights`` is from `class_weights`.
+    """
+    losses = [fold.brier_sums @ shares for fold, shares in zip(folds, weights, strict=True)]
+    best = np.sum(losses, axis=0).argmin(axis=1)
+    factors = _FACTORS[best]
+    return factors, [
+        fold._replace(
+            brier_sums=np.take_along_axis(fold.brier_sums, best[:, None, None], axis=1),
+            rules=[
+                None if rule is None else rule.calibrated(factor)
+                for rule, factor in zip(fold.rules, factors, strict=True)
+            ],
+        )
+        for fold in folds
+    ]
 
 
-def calibrate(
-    folds: list[HeldOut], codes: Indices, splits: Splits, weights: list[Floats]
-) -> tuple[Floats, list[HeldOut]]:
-    """For each candidate, the factor on its scores with the least held-out Brier score."""
-    certain = [np.where(f.predicted[:, None] < 0, 0, f.scores) for f in folds]  # type: ignore[arg-type]
-    scores, shares = np.dstack(certain), np.concatenate(weights)
-    truth = np.concatenate([codes[test] for _, test in splits])
-    losses = np.array([brier_scores(factor * scores, truth) @ shares for factor in _FACTORS])
-    factors = _FACTORS[losses.argmin(axis=0)]
-    scaled = (part * factors[:, None, None] for part in certain)
-    return factors, [fold._replace(scores=part) for fold, part in zip(folds, scaled, strict=True)]
-
-
-def _scorer_losses(scorer: Any, scores: Floats, X: Any, classes: Any, truth: Indices) -> Floats:
+def _scorer_losses(scorer: Any, fold: HeldOut, X: Any, classes: Any, truth: Indices) -> Floats:
+    """For the candidates that have a certified solution. X holds the fold's test samples."""
+    values, given = [], X.copy()  # If the scorer overwrites its copy, X shows that it did.
     with warnings.catch_warnings(action="ignore"):  # An empty model predicts one class only.
-        values = np.array([scorer(_Scored(classes, part.T), X, classes[truth]) for part in scores])
+        for rule, predicted in zip(fold.rules, fold.predicted, strict=True):
+            if rule is not None and predicted[0] >= 0:
+                classifier = _FoldClassifier(classes, fold.trained, rule, X)
+                values.append(scorer(classifier, given, classes[truth]))
     if not np.isfinite(values).all():
         raise ValueError(
             f"{scorer!r} is not finite on a fold that tests on {len(set(truth))} of the "
             f"{len(classes)} classes. Use fewer folds, or another scoring."
         )
-    return -values
+    return -np.array(values)
 
 
-class _Scored(ClassifierMixin, BaseEstimator):
-    """Stands for a fold's classifier before a scorer, which asks about the held-out samples."""
+class _FoldClassifier(ClassifierMixin, BaseEstimator):
+    """Stands for a fold's classifier before a scorer, and answers for the held-out samples alone.
 
-    def __init__(self, classes: Any, scores: Floats) -> None:
+    The scorer is given those samples after any log transform and without their column names, so
+    there is no telling whether other data that it passes have been prepared in the same way.
+    """
+
+    def __init__(self, classes: Any, trained: Indices, rule: LinearRule, held_out: Any) -> None:
         self.classes = self.classes_ = classes
-        self.scores = scores
+        self.trained = trained
+        self.rule = rule
+        self.held_out = held_out
+
+    def _scores(self, X: Any) -> Floats:
+        if np.shape(X) != self.held_out.shape or (self.held_out != validate.as_matrix(X)).sum():
+            raise ValueError(
+                "scoring may ask only about the held-out samples that it is given, unchanged. To "
+                "score on other data, tune MSDA with scikit-learn's GridSearchCV."
+            )
+        scores = np.full((self.held_out.shape[0], len(self.classes_)), -np.inf)
+        scores[:, self.trained] = self.rule.scores(self.held_out)
+        return scores
 
     def predict(self, X: Any) -> Any:
-        return self.classes_[self.scores.argmax(axis=1)]
+        return self.classes_[self._scores(X).argmax(axis=1)]
 
     def predict_proba(self, X: Any) -> Floats:
-        return softmax(self.scores, axis=1)
+        return softmax(self._scores(X), axis=1)
 
     def decision_function(self, X: Any) -> Floats:
-        return np.diff(self.scores)[:, 0] if len(self.classes_) == 2 else self.scores
+        scores = self._scores(X)
+        return np.diff(scores)[:, 0] if len(self.classes_) == 2 else scores
