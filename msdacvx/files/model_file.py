@@ -222,14 +222,30 @@ def _describe(penalty: Any) -> dict[str, Any]:
     if not isinstance(parameters.get("weights"), str | None):
         parameters["weights"] = np.asarray(parameters["weights"], dtype=float)
     if isinstance(sets := parameters.get("sets"), Mapping):
-        parameters["sets"] = {str(key): list(members) for key, members in sets.items()}
+        parameters["sets"] = dict(zip(_set_names(sets), map(list, sets.values()), strict=True))
     elif sets is not None:
         parameters["sets"] = [list(members) for members in sets]
     return {"name": type(penalty).__name__, "parameters": parameters}
 
 
+def _set_names(sets: Mapping[Any, Any]) -> list[str]:
+    """JSON's keys are text, so keys such as 1 and "1" need their ``repr`` to stay apart."""
+    for as_text in (str, repr):
+        if len(set(names := [as_text(key) for key in sets])) == len(sets):
+            return names
+    raise ValueError("Two gene sets have keys that read the same as text. Rename one of them.")
+
+
 def same_penalty(first: Any, second: Any) -> bool:
-    return _plain(_describe(first)) == _plain(_describe(second))
+    def comparable(penalty: Any) -> Any:
+        described = _plain(_describe(penalty))
+        sets, weights = map(described["parameters"].get, ("sets", "weights"))
+        # Weights go with the sets by their order, which the equality of dicts ignores.
+        if isinstance(sets, dict) and isinstance(weights, list):
+            described["parameters"]["weights"] = dict(zip(sets, weights, strict=False))
+        return described
+
+    return bool(comparable(first) == comparable(second))
 
 
 def _penalty(described: Mapping[str, Any], n_features: int) -> Any:

@@ -1,7 +1,7 @@
 """The group lasso on sets of features that may overlap."""
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ class GeneSetLasso(MatrixNorm):
     ----------
     sets : list of lists, or dict of lists
         Each set's members, as positions or as the names of a DataFrame's columns. Names that the
-        data lack are skipped, with a warning.
+        data lack are skipped, with a warning. An iterator of members is stored as a list.
     weights : "sqrt_size" or array of shape (len(sets),), optional
         All 1 by default, which favours large sets. "sqrt_size" is the root of each set's size.
 
@@ -40,7 +40,12 @@ class GeneSetLasso(MatrixNorm):
         self.sets = sets
         self.weights = weights
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Sets are read many times, and a generator cannot even be copied, so list them at once.
+        super().__setattr__(name, _with_iterators_listed(value) if name == "sets" else value)
+
     def check_parameters(self) -> None:
+        self.sets = _with_iterators_listed(self.sets)  # The user may have added a set in place.
         if isinstance(self.sets, str) or not isinstance(self.sets, Mapping | Sequence | np.ndarray):
             raise ValueError("sets must be a list of lists, or a dict of lists.")
         for key, members in self._items():
@@ -150,3 +155,20 @@ class GeneSetLasso(MatrixNorm):
                 f"The set {key!r} holds {bad!r}, not a position from 0 to {n_features - 1}."
             )
         return np.unique(given).astype(np.intp)
+
+
+def _with_iterators_listed(sets: Any) -> Any:
+    """The same object if it holds no iterator, as scikit-learn's ``clone`` requires."""
+
+    def is_iterator(members: Any) -> bool:
+        return isinstance(members, Iterable) and not isinstance(members, Collection)
+
+    def listed(members: Any) -> Any:
+        return list(members) if is_iterator(members) else members
+
+    if isinstance(sets, Mapping) and any(map(is_iterator, sets.values())):
+        return {key: listed(members) for key, members in sets.items()}
+    is_list = isinstance(sets, Sequence) or (isinstance(sets, np.ndarray) and sets.ndim == 1)
+    if is_list and any(map(is_iterator, sets)):
+        return [listed(members) for members in sets]
+    return sets
