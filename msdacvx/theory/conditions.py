@@ -23,15 +23,17 @@ class C0Check(Verdict):
     Attributes
     ----------
     holds : bool
-        Whether κ < 1. A κ within 1e-12 of 1 could be either side of it, and does not pass. That
-        margin is 1e-6 where the norm has a kink at a row of θ.
+        Whether κ < 1 by more than its error, which is about 1e-12, or 1e-6 where the norm has a
+        kink at a row of θ. The error is larger if Σ_DD is near singular or a weight is tiny.
     kappa : float
         The largest of ``values``.
     features : ndarray of shape (p-d,)
         The features outside the support D, closest to breaking (C0) first.
     values : ndarray of shape (p-d,)
         ‖Σ_jD Σ_DD⁻¹ t_D‖ for each of them, where t_D has θ's rows at unit length. For another
-        penalty, t_D is its subgradient, and the norm its dual norm over the weight w_j.
+        penalty, t_D is its subgradient, and the norm its dual norm over the weight w_j. If w_j is
+        0, the value is 0 where feature j is shown to stay out, infinite where it enters, and 1
+        where the limit λ → 0 does not decide.
 
     Examples
     --------
@@ -101,11 +103,34 @@ def check_c0(
     inner = population.covariance.block(support, support)
     subgradient, accuracy = limiting_subgradient(bound.norm, weights[support], rows, inner)
     pulls, outside = bound.norm.dual(coefficients @ subgradient), weights[others]
-    # An unpenalised feature stays out only if nothing pulls on it.
-    is_pulled = pulls > accuracy * weights[support].max(initial=0)
-    values = np.divide(pulls, outside, out=np.where(is_pulled, np.inf, 0), where=outside > 0)
+    # Solving in Σ_DD is exact for a matrix whose entries differ from it by about d roundings.
+    rounding = len(support) * np.finfo(float).eps * abs(inner) @ abs(_solve(inner, subgradient))
+    errors = bound.norm.dual(abs(coefficients) @ (accuracy * weights[support, None] + rounding))
+    values = np.divide(pulls, outside, out=np.where(pulls > errors, np.inf, 1), where=outside > 0)
+    passes = pulls + errors < outside
+    for i in np.flatnonzero((outside == 0) & (pulls <= errors)):
+        cross = population.covariance.block(others[[i]], support)
+        if _gradient_stays_zero(inner, cross, weights[support], rows):
+            values[i], passes[i] = 0, True
     order, kappa = np.argsort(-values, kind="stable"), float(values.max(initial=0))
-    return C0Check(kappa < 1 - accuracy, kappa, others[order], values[order])
+    return C0Check(bool(passes.all()), kappa, others[order], values[order])
+
+
+def _gradient_stays_zero(inner: Floats, cross: Floats, weights: Floats, rows: Floats) -> bool:
+    """Whether Σ_jD Σ_DD⁻¹ t is exactly 0 at every small λ, as an unpenalised false feature needs.
+
+    A limit of 0 is not enough, since t turns with λ. For two classes it cannot turn. For more,
+    the feature's regression on the support must leave out every penalised row.
+    """
+    from flint import fmpq, fmpq_mat
+
+    def exact(matrix: Floats) -> fmpq_mat:
+        return fmpq_mat([[fmpq(*x.as_integer_ratio()) for x in row] for row in matrix.tolist()])
+
+    if not (cross.any() and weights.any()):
+        return True
+    spanning = weights * np.sign(rows.T) if rows.shape[1] == 1 else np.diag(weights)
+    return not any((exact(spanning) * exact(inner).solve(exact(cross.T))).entries())
 
 
 def _solve(covariance: Floats, right: Floats) -> Floats:

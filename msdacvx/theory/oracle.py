@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from msdacvx import _validation as validate
+from msdacvx._rows import lengths
 from msdacvx._types import Floats, Indices
 from msdacvx._verdict import Verdict
 from msdacvx.errors import FloorWarning, UnboundedError
 from msdacvx.penalties import GroupLasso, Penalty
-from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.penalties.base import thresholds
+from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.results import Solution
 from msdacvx.solvers.base import MAX_ITER
@@ -35,7 +37,8 @@ class OracleCheck(Verdict):
         λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given; for another penalty, the
         largest dual norm over the row's weight.
     exact_support : bool
-        Whether the condition holds, and no row of ``theta`` in that support is zero.
+        Whether the condition holds, and the exact solution is shown to have no zero row in that
+        support. A row of ``theta`` that is within its own error of zero does not count.
     theta : ndarray of shape (p, K-1)
         The oracle estimator.
 
@@ -171,7 +174,7 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FloorWarning)
         path = solve_path(problem, grid, penalty=_restricted(inside), tol=_SCAN_TOL)
-    whole = bind_with_pilot(None, problem)
+    whole = require_row_norm(bind_with_pilot(None, problem), "oracle_range")
     checks = [_judge(whole, inside, oracle) for oracle in path]
 
     def intervals(name: str) -> list[tuple[float, float]]:
@@ -200,10 +203,56 @@ def _restricted(inside: Indices) -> GroupLasso:
     return GroupLasso(np.where(inside, 1, np.inf))
 
 
-def _judge(penalty: BoundPenalty, inside: Indices, oracle: Solution) -> OracleCheck:
+def _judge(penalty: BoundRowNorm, inside: Indices, oracle: Solution) -> OracleCheck:
     theta, active = oracle.theta, oracle.support
     gradient = penalty.problem.gradient(active, theta[active])
     margin = float(oracle.lam - penalty.dual_norms(gradient)[~inside].max(initial=0))
     clear = bool(margin > oracle.certificate.tol * oracle.lam or inside.all())
     holds = oracle.certificate.ok and clear
-    return OracleCheck(holds, margin, holds and len(active) == int(inside.sum()), theta)
+    exact = holds and len(active) == inside.sum() and _support_is_sure(penalty, oracle, gradient)
+    return OracleCheck(holds, margin, bool(exact), theta)
+
+
+def _support_is_sure(penalty: BoundRowNorm, oracle: Solution, gradient: Floats) -> bool:
+    """Whether the exact solution has the computed one's support, allowing for its error.
+
+    Let H be Σ + ridge·I on the support, and r the residual of the optimality conditions. By strong
+    convexity the error in θ has an H-norm of at most √(r'H⁻¹r). That bounds the error of each row,
+    and of the gradient outside the support.
+    """
+    problem, active = penalty.problem, oracle.support
+    if len(active) == 0:
+        return True
+    rows, limits = oracle.theta[active], thresholds(oracle.lam, penalty.weights)
+    columns = problem.factor.gram(np.arange(problem.n_features), active)
+    hessian = columns[active] + penalty.ridge * np.eye(len(active))
+    doubtful = np.argsort(lengths(rows))
+    if (inverse := _inverse_unless_singular(hessian)) is not None:
+        residuals = penalty.norm.distance(
+            gradient[active] - penalty.ridge * rows, rows, limits[active]
+        )
+        residuals += 1e-14 * (lengths(problem.delta[active]) + abs(hessian) @ lengths(rows))
+        error = np.sqrt(residuals @ abs(inverse) @ residuals)
+        reach = np.sqrt(abs(np.einsum("jk,jk->j", columns @ inverse, columns)))
+        highest = penalty.norm.dual(gradient) + penalty.equivalence_constant * reach * error
+        if np.delete(highest > limits, active).any():
+            return False
+        doubtful = np.flatnonzero(lengths(rows) <= np.sqrt(np.diag(inverse)) * error)
+    return all(_is_needed(penalty, oracle, row) for row in active[doubtful])
+
+
+def _inverse_unless_singular(matrix: Floats) -> Floats | None:
+    units = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    if not units.all() or np.linalg.eigvalsh(matrix / units)[0] < 1e-10:
+        return None
+    return np.linalg.inv(matrix / units) / units
+
+
+def _is_needed(penalty: BoundRowNorm, oracle: Solution, row: int) -> bool:
+    """Whether the minimum is certainly higher without this row, so that every solution has it."""
+    kept = np.isin(np.arange(len(penalty.weights)), oracle.support[oracle.support != row])
+    smaller = penalty.with_weights(np.where(kept, penalty.weights, np.inf))
+    request = checked_request(penalty.problem, "auto", _TOL, MAX_ITER)
+    without = solve_as_path(smaller, oracle.lam, request)[0]
+    rise = without.objective - without.certificate.gap - oracle.objective
+    return bool(rise > 1e-12 * abs(oracle.objective))
