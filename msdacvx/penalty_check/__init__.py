@@ -7,6 +7,7 @@ from msdacvx._verdict import Verdict
 from msdacvx.penalties import ConcavePenalty, Penalty
 from msdacvx.penalty_check import concave, convex
 from msdacvx.penalty_check.inputs import default_problem
+from msdacvx.penalty_check.parameters import unused_parameter
 from msdacvx.problem import Problem
 
 _CONVEX = (convex.convexity, convex.prox, convex.solutions)
@@ -29,7 +30,8 @@ class PenaltyCheck(Verdict):
     ----------
     findings : tuple of (name, passed, detail)
         Named tuples for "convexity", "prox" and "solutions", up to the first test that fails.
-        A `ConcavePenalty` has "concavity", "derivative" and "solutions".
+        A `ConcavePenalty` has "concavity", "derivative" and "solutions". If those pass but a
+        parameter has no effect, a failed finding named "parameters" follows.
 
     Examples
     --------
@@ -62,6 +64,7 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
     An expression must be convex and proper, ``prox`` and ``prox_matrix`` must solve its proximal
     problem, and the fast solver must agree with Clarabel. A `ConcavePenalty` must be 0 at 0,
     increasing and concave, with the right derivative, and give certified stationary points.
+    A numeric parameter that no method reads, and that does not change the solution, fails too.
 
     Parameters
     ----------
@@ -102,5 +105,7 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
         except Exception as error:  # Whatever the user's code raises is a finding.
             findings.append(Finding(name, False, f"{type(error).__name__}: {error}"))
         if not findings[-1].passed:
-            break
+            return PenaltyCheck(tuple(findings))
+    if unused := unused_parameter(penalty, problem):
+        findings.append(Finding("parameters", False, unused))
     return PenaltyCheck(tuple(findings))
