@@ -11,24 +11,26 @@ import click
 
 import msdacvx as mx
 from msdacvx.cli import main
-from tests.release.inputs import SAVED, arrays, table
+from tests.release import cases
+from tests.release.inputs import RELEASES, SAVED, arrays, table
 
-PINNED = Path(__file__).with_name("api.txt")
 
-
-def read_pinned():
-    lines = PINNED.read_text(encoding="utf-8").splitlines()
+def read_pinned(release):
+    lines = (SAVED / release / "api.txt").read_text(encoding="utf-8").splitlines()
     return dict(line.split(": ", 1) for line in lines if not line.startswith("#"))
 
 
-def describe():
+def describe(release=RELEASES[-1]):
     """Returned objects go under the call that gives them, so their classes are free to move."""
-    lines = {}
-    for module in (mx, mx.theory, mx.plots, mx.formulations):
+    lines, modules, returned = {}, [mx, mx.theory, mx.plots, mx.formulations], _returned()
+    if release != "cb4b581":
+        modules.append(mx.testing)
+        returned |= _returned_since_b829b0a()
+    for module in modules:
         prefix = module.__name__.replace("msdacvx", "mx")
         for name in _exported(module):
             lines |= describe_name(f"{prefix}.{name}", getattr(module, name))
-    for name, value in _returned().items():
+    for name, value in returned.items():
         lines |= describe_members(name, value)
     return lines | describe_command("msdacvx", main)
 
@@ -93,6 +95,34 @@ def _returned():
         "mx.theory.oracle_range()": theory.oracle_range(problem, [0, 1], n_lambdas=5),
         "mx.theory.prove_c0()": theory.prove_c0(population),
         "mx.theory.regularity()": theory.regularity(population, 100),
+    }
+
+
+def _returned_since_b829b0a():
+    names = {
+        "mx.certify_path()": "path_certificate",
+        "mx.compare()": "comparison",
+        "mx.knots()": "knots",
+        "mx.testing.Case": "case",
+        "mx.testing.Result": "case_result",
+        "mx.testing.SolverReport": "solver_report",
+        "mx.theory.find_counterexample()": "counterexample",
+        "mx.theory.recovery_probability()": "recovery_probability",
+    }
+    return {
+        **{call: cases.OTHERS[name][0]() for call, name in names.items()},
+        "mx.AutoMSDA": mx.AutoMSDA(3).fit(*table("tall")),
+        "mx.GeneSetLasso": mx.GeneSetLasso([[0, 1]]),
+        "mx.GroupSLOPE": mx.GroupSLOPE([2, 1]),
+    }
+
+
+def public_classes():
+    return {
+        f"{module.__name__}.{name}": value
+        for module in (mx, mx.theory, mx.formulations, mx.testing)
+        for name in _exported(module)
+        if inspect.isclass(value := getattr(module, name))
     }
 
 

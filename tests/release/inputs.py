@@ -9,6 +9,7 @@ import pandas as pd
 import msdacvx as mx
 
 SAVED = Path(__file__).with_name("saved")
+RELEASES = ("cb4b581", "b829b0a")  # Oldest first. Each has a folder in SAVED.
 
 
 def table(name):
@@ -33,6 +34,15 @@ class Lasso(mx.Penalty):
 class LassoWithProx(Lasso):
     def prox(self, row, step):
         return np.sign(row) * np.maximum(np.abs(row) - step * self.scale, 0)
+
+
+# The first release has no ConcavePenalty, and generate.py imports this module with that code too.
+class LogSum(getattr(mx, "ConcavePenalty", object)):
+    def value(self, norms, lam):
+        return 10 * lam * np.log1p(norms / 10)
+
+    def derivative(self, norms, lam):
+        return lam / (1 + norms / 10)
 
 
 class Fused(mx.Penalty):

@@ -6,12 +6,15 @@ import click
 import pytest
 
 from tests.release import api
+from tests.release.inputs import RELEASES
 
 
 def test_every_released_name_signature_and_flag_is_kept():
-    pinned = api.read_pinned()
-    assert {"mx.solve", "mx.MSDACV.cv_mean_", "msdacvx fit --penalty choices"} <= pinned.keys()
-    assert api.breaks(pinned, api.describe()) == []
+    current = api.describe()
+    for release in RELEASES:
+        pinned = api.read_pinned(release)
+        assert {"mx.solve", "mx.MSDACV.cv_mean_", "msdacvx fit --penalty choices"} <= pinned.keys()
+        assert api.breaks(pinned, current) == [], release
 
 
 def broken(old, new):

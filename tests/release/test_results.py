@@ -1,4 +1,4 @@
-"""Today's solvers give the release's objectives, supports, grids and stop reasons."""
+"""Today's solvers give the releases' objectives, supports, grids and stop reasons."""
 
 from contextlib import nullcontext
 
@@ -7,6 +7,7 @@ import pytest
 import msdacvx as mx
 from tests.release import cases
 from tests.release.cases import assert_same, recorded
+from tests.release.inputs import RELEASES
 
 TOL = 1e-6  # The certificates' own.
 
@@ -15,27 +16,30 @@ TOL = 1e-6  # The certificates' own.
 def test_path(name):
     with pytest.warns(mx.FloorWarning) if name == "floor" else nullcontext():
         path = cases.path(name)
-    assert_same(cases.path_results(path), recorded()[f"path {name}"], TOL)
+    for release in RELEASES:
+        assert_same(cases.path_results(path), recorded(release)[f"path {name}"], TOL)
 
 
 @pytest.mark.parametrize("name", cases.CLASSIFIERS)
 def test_fit(name):
     data, make = cases.CLASSIFIERS[name]
     model = make().fit(*cases.DATA[data]())
-    cases.assert_fits_as_released(model, name)
+    for release in RELEASES:
+        if cases.saved_by(release, [name]):
+            cases.assert_fits_as_released(model, release, name)
 
 
 def test_the_choice_of_lambda_is_pinned_on_tall_data_only():
     def retuned(name):
         data, make = cases.CLASSIFIERS[name]
         model = make().set_params(n_lambdas=5, min_ratio=0.7).fit(*cases.DATA[data]())
-        assert model.lam_ != pytest.approx(recorded()[f"fit {name}"]["lam"])
+        assert model.lam_ != pytest.approx(recorded("cb4b581")[f"fit {name}"]["lam"])
         return model
 
-    cases.assert_fits_as_released(retuned("cv_wide"), "cv_wide")
+    cases.assert_fits_as_released(retuned("cv_wide"), "cb4b581", "cv_wide")
     tall = retuned("cv")
     with pytest.raises(AssertionError):
-        cases.assert_fits_as_released(tall, "cv")
+        cases.assert_fits_as_released(tall, "cb4b581", "cv")
 
 
 @pytest.mark.parametrize(
