@@ -44,6 +44,8 @@ class Cones:
 
     @classmethod
     def from_cvxpy(cls, dims: Any) -> "Cones":
+        """`layout.verify_layout` checks that this is cvxpy's order."""
+
         def runs(values: Sequence[Any]) -> list[tuple[Any, int]]:
             return [(value, len(list(run))) for value, run in groupby(values)]
 
@@ -97,7 +99,7 @@ class Cones:
     def into_dual(self, z: Floats) -> Floats:
         """A point of the dual cone: z itself if it is one, and otherwise one near it."""
         z = z.copy()
-        for cone, rows in self._groups():
+        for cone, rows in self.groups():
             z[rows] = _into_dual(cone, z[rows])
         return z
 
@@ -105,10 +107,15 @@ class Cones:
         of_kind = np.array([cone.kind is kind for cone in self.distinct], dtype=bool)
         return self.starts[of_kind[self.labels]]
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether there is no power or exponential cone."""
+        return not any(len(self.first_rows(kind)) for kind in (Kind.POWER, Kind.EXPONENTIAL))
+
     def violation(self, s: Floats) -> Floats:
         """By how much each row would have to move for s to lie in the cone."""
         violation = np.abs(s)
-        for cone, rows in self._groups():
+        for cone, rows in self.groups():
             if cone.kind is not Kind.ZERO:
                 mapped = _as_dual(cone, s[rows])
                 violation[rows] = np.abs(_into_dual(cone, mapped) - mapped)
@@ -117,11 +124,12 @@ class Cones:
     def interior(self) -> Floats:
         """A point of order 1 inside each cone."""
         point = np.zeros(self.sizes.sum())
-        for cone, rows in self._groups():
+        for cone, rows in self.groups():
             point[rows] = _interior(cone)
         return point
 
-    def _groups(self) -> Iterator[tuple[Cone, Indices]]:
+    def groups(self) -> Iterator[tuple[Cone, Indices]]:
+        """Each distinct cone, with the rows of its blocks."""
         for label in np.unique(self.labels):
             cone = self.distinct[label]
             yield cone, self.starts[self.labels == label, None] + np.arange(cone.size)
@@ -153,7 +161,7 @@ def _interior(cone: Cone) -> Floats:
         case Kind.ZERO:
             return np.zeros(1)
         case Kind.SEMIDEFINITE:
-            return np.eye(_side(cone))[np.tril_indices(_side(cone))]
+            return np.eye(_side(cone))[_triangle(_side(cone))[:2]]
         case Kind.EXPONENTIAL:
             return np.array([-1.0, 1.0, 1.0])
         case Kind.POWER:
@@ -196,11 +204,22 @@ def _shortened(vectors: Floats, limits: Floats) -> Floats:
     return vectors * np.divide(limits, sizes, out=np.ones_like(sizes), where=sizes > limits)
 
 
-def _clip_eigenvalues(blocks: Floats, side: int) -> Floats:
+def _triangle(side: int) -> tuple[Indices, Indices, Floats]:
+    """The row, column and weight of each entry of a semidefinite block."""
     rows, columns = np.tril_indices(side)
-    weights = np.where(rows == columns, 1, np.sqrt(2))
+    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
+
+
+def as_matrices(blocks: Floats, side: int) -> Floats:
+    """The symmetric matrices that semidefinite blocks stand for."""
+    rows, columns, weights = _triangle(side)
     matrices = np.zeros((len(blocks), side, side))
-    matrices[:, rows, columns] = blocks / weights
-    values, vectors = np.linalg.eigh(matrices)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = blocks / weights
+    return matrices
+
+
+def _clip_eigenvalues(blocks: Floats, side: int) -> Floats:
+    rows, columns, weights = _triangle(side)
+    values, vectors = np.linalg.eigh(as_matrices(blocks, side))
     excess = (vectors * np.minimum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
     return blocks - excess[:, rows, columns] * weights

@@ -16,8 +16,8 @@ from scipy import sparse
 from msdacvx._rows import lengths
 from msdacvx._thresholds import DOMAIN_ROUNDING
 from msdacvx._types import Floats
-from msdacvx.conic.cones import Cones
 from msdacvx.conic.expression import DomainAndValue, addends
+from msdacvx.conic.layout import read_cones
 from msdacvx.conic.program import ConeProgram, Outcome
 from msdacvx.conic.screening import Screen
 from msdacvx.conic.size import require_room_for_program, require_room_for_tree
@@ -175,7 +175,7 @@ def _compile(theta: Any, objective: Any, constraints: list[Any]) -> ConeProgram:
     leading = start + np.arange(theta.size).reshape(theta.shape, order="F").ravel()
     order = np.concatenate([leading, np.delete(np.arange(count), leading)])
     P = sparse.csr_array(data["P"]) if "P" in data else sparse.csr_array((count, count))
-    cones, constant = Cones.from_cvxpy(data["dims"]), float(inverse[-1]["offset"])
+    cones, constant = read_cones(data), float(inverse[-1]["offset"])
     A = sparse.csr_array(data["A"]) if len(cones) else sparse.csr_array((0, count))
     b = np.asarray(data["b"], dtype=float) if len(cones) else np.empty(0)
     if not all(np.isfinite(part).all() for part in (P.data, data["c"], A.data, b, constant)):
