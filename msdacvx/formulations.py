@@ -4,13 +4,17 @@
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from msdacvx import _validation as validate
 from msdacvx._types import Floats
+from msdacvx.conic.backends import SHORT_STEPS, call_clarabel
+from msdacvx.conic.layout import read_cones
 from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
@@ -255,11 +259,13 @@ def regression_data(X: Any, y: Any) -> tuple[Floats, Floats]:
 
 def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> float:
     """The optimum, to the first of ``accuracies`` that Clarabel reaches."""
-    # In steps, since ``Problem.solve`` would warn about attempts that are then discarded.
+    # In steps, since ``Problem.solve`` ignores Ctrl-C and warns about attempts that are discarded.
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-    for accuracy in accuracies:
+    cones, P = read_cones(data), data.get("P", sparse.csc_array((len(data["c"]),) * 2))
+    program = sparse.triu(P, format="csc"), data["c"], data["A"], data["b"], cones.for_clarabel()
+    for accuracy, steps in product(accuracies, [{}] if cones.is_symmetric else [{}, SHORT_STEPS]):
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-        answer = chain.solve_via_data(problem, data, solver_opts=_SETTINGS | settings)
+        answer = call_clarabel(program, steps | settings | _SETTINGS)
         solution = chain.invert(answer, inverse)
         if solution.status == cp.OPTIMAL:
             problem.unpack(solution)

@@ -5,18 +5,18 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from msdacvx._types import Floats, Indices
+from msdacvx.conic.backends import SHORT_STEPS, call_clarabel
 from msdacvx.conic.cones import Cone, Cones, Kind
 
-SETTINGS: dict[str, Any] = {"verbose": False, "max_threads": 1}
 # The gap asked for is more than Clarabel often reaches; it then returns its last point. Where one
 # of these settings stalls another usually does not, so they are tried until one is accurate.
 _GAP, _ACCURATE, _ROUGH = 1e-12, 1e-9, 1e-6
+_SETTINGS: dict[str, Any] = {"max_threads": 1, "tol_gap_abs": _GAP, "tol_gap_rel": _GAP}
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"tol_feas": 1e-10, "equilibrate_enable": False},
     {"tol_feas": 1e-12},
@@ -218,9 +218,11 @@ class ConeProgram:
             self.b / rows,
             self.cones.for_clarabel(),
         )
-        answers = []
-        for attempt in _ATTEMPTS:
-            answers.append(_run_clarabel(data, attempt | options))
+        attempts, answers = list(_ATTEMPTS), []
+        if not self.cones.is_symmetric:
+            attempts += [attempt | SHORT_STEPS for attempt in _ATTEMPTS]
+        for attempt in attempts:
+            answers.append(call_clarabel(data, _SETTINGS | attempt | options))
             if _error(answers[-1]) <= (_ROUGH if rough else _ACCURATE):
                 break
         found = min(answers, key=_error)
@@ -236,13 +238,6 @@ class ConeProgram:
 
 def _is_empty(matrix: Any) -> Indices:
     return np.asarray(abs(matrix).sum(axis=1) == 0)
-
-
-def _run_clarabel(data: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    settings = clarabel.DefaultSettings()
-    for name, value in (SETTINGS | options | {"tol_gap_abs": _GAP, "tol_gap_rel": _GAP}).items():
-        setattr(settings, name, value)
-    return clarabel.DefaultSolver(*data, settings).solve()
 
 
 def _error(found: Any) -> float:

@@ -5,19 +5,22 @@ infeasible only if the whole program is.
 """
 
 from dataclasses import replace
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.two_class import Columns, check_lpd, is_lpd_ray, lpd_excess
+from msdacvx.conic.backends import call_highs
 from msdacvx.errors import InfeasibleError
 from msdacvx.two_class.working_set import compact, most_violated
 
 _ACCURACY = 1e-10  # The finest that HiGHS accepts.
 _NEAR = 0.1  # A constraint with less than this share of its bound to spare may soon bind.
 _LARGEST = 1e15  # HiGHS reads much larger costs and bounds as infinite.
+_NONNEGATIVE, _FREE = np.array([[0], [np.inf]]), np.array([[-np.inf], [np.inf]])  # As bounds.
 _NO_POINT = (
     "No feasible θ was found, and no proof that there is none: Σ is singular to working "
     "precision, or λ is at the floor. Drop redundant columns, or use a larger λ."
@@ -110,16 +113,21 @@ class _Program:
         if not (np.isfinite(bounds).all() and np.isfinite(costs).all()):
             return None
 
-        positive, negative = (cp.Variable(len(features), nonneg=True) for _ in range(2))
-        scores, fitted = cp.Variable(len(Z)), cp.Variable(len(features), bounds=list(bounds))
-        rows = fitted == Z.T @ scores
-        objective = cp.Minimize(costs @ (positive + negative))
-        if not _run_highs(cp.Problem(objective, [rows, scores == Z @ (positive - negative)])):
+        # The variables are θ's positive and negative parts, Σθ, and the scores Zθ.
+        rank, count = Z.shape
+        identity, block = sparse.eye_array, sparse.csc_array(Z)
+        equations = sparse.block_array(
+            [[None, None, identity(count), -block.T], [-block, block, None, identity(rank)]]
+        )
+        limits = np.hstack([np.tile(_NONNEGATIVE, 2 * count), bounds, np.tile(_FREE, rank)])
+        costs = np.concatenate([costs, costs, np.zeros(count + rank)])
+        if (vertex := _run_highs(costs, equations, np.zeros(count + rank), limits)) is None:
             return None
+        positive, negative, fitted = vertex[0][: 3 * count].reshape(3, count)
         theta, dual = np.zeros((2, len(self.delta)))
-        theta[features] = (positive.value - negative.value) * size / norms
-        tight = (fitted.value <= bounds[0]) | (fitted.value >= bounds[1])
-        dual[features] = tight * rows.dual_value / unit / norms  # Elsewhere it is only rounding.
+        theta[features] = (positive - negative) * size / norms
+        tight = (fitted <= bounds[0]) | (fitted >= bounds[1])
+        dual[features] = tight * -vertex[1][:count] / unit / norms  # Elsewhere it is only rounding.
         return theta, dual
 
     def ray(self) -> Floats | None:
@@ -131,12 +139,14 @@ class _Program:
         gains = np.maximum(gains / gains.max(), -_LARGEST)
         if not np.isfinite(gains).all():
             return None
-        parts = cp.Variable(gains.shape, nonneg=True)
-        objective = cp.Maximize(cp.sum(cp.multiply(gains, parts)))
-        constraints = [Z @ (parts[0] - parts[1]) == 0, cp.sum(parts) <= 1]
-        if not _run_highs(cp.Problem(objective, constraints)):
+        # The variables are V's positive and negative parts, and the slack in ‖V‖₁ ≤ 1.
+        costs = np.append(-gains, 0)
+        equations = np.vstack([np.hstack([Z, -Z, np.zeros((len(Z), 1))]), np.ones(len(costs))])
+        totals, limits = np.append(np.zeros(len(Z)), 1), np.tile(_NONNEGATIVE, len(costs))
+        if (vertex := _run_highs(costs, equations, totals, limits)) is None:
             return None
-        direction = parts.value[0] - parts.value[1]
+        positive, negative = vertex[0][:-1].reshape(gains.shape)
+        direction = positive - negative
         used = np.flatnonzero(direction)
         inverse = np.linalg.pinv(Z[:, used], rtol=self.columns.rounding())
         for _ in range(2):  # The second pass removes the rounding of the first.
@@ -164,19 +174,16 @@ class _Program:
         return theta, dual
 
 
-def _run_highs(problem: cp.Problem) -> bool:
-    """Whether HiGHS reached an optimum. In steps, since ``Problem.solve`` would warn if not."""
-    data, chain, inverse = problem.get_problem_data(cp.HIGHS, solver_opts={})
+def _run_highs(costs: Floats, A: Any, b: Floats, bounds: Floats) -> tuple[Floats, Floats] | None:
+    """`call_highs`, at the finest accuracy that reaches an optimum."""
     for accuracy in _ACCURACY, 1e-7:
         options = {
             "presolve": "off",  # The blocks are dense, so there is nothing to remove.
             "simplex_scale_strategy": 0,  # They are scaled already.
             "primal_feasibility_tolerance": accuracy,
             "dual_feasibility_tolerance": accuracy,
-            "simplex_iteration_limit": 100 * len(data["c"]),
+            "simplex_iteration_limit": 100 * len(costs),
         }
-        answer = chain.solve_via_data(problem, data, solver_opts=options)
-        if answer["model_status"] == "kOptimal":
-            problem.unpack(chain.invert(answer, inverse))
-            return True
-    return False
+        if (vertex := call_highs(costs, A, b, bounds, options)) is not None:
+            return vertex
+    return None
