@@ -35,10 +35,12 @@ SUPPORTED = "supported, not proved"
 
 # Kinds of evidence. An exact one is in rationals or in ball arithmetic.
 SYMBOLIC, EXACT, PROOF, SEARCH = "symbolic", "exact", "written proof", "search"
-# Grades of a finding, mildest first.
-GRADES = TYPO, GAP, MISSING, FALSE = (
+# Grades of a finding, mildest first. A remark is no fault.
+GRADES = REMARK, TYPO, GAP, RESTRICTION, MISSING, FALSE = (
+    "remark",
     "typo",
     "gap in a proof",
+    "unstated restriction",
     "missing hypothesis",
     "false statement",
 )
@@ -67,6 +69,7 @@ class Erratum:
     correct: str
     counterexample: str
     survives: str
+    cause: str | None = None  # The claim whose fault this one inherits. Only causes are counted.
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,18 @@ class Claim:
     @property
     def kind(self) -> str:
         return "search alone" if self.kinds == (SEARCH,) else ", ".join(self.kinds)
+
+    @property
+    def standing(self) -> str:
+        """The verdict, worded so that a repaired claim cannot be taken for the printed one."""
+        if self.section == "+":
+            return f"our own claim: {self.verdict}"
+        return {
+            HOLDS: "holds as printed",
+            CORRECTED: "holds only as corrected",
+            HYPOTHESIS: "holds only with a further hypothesis",
+            SUPPORTED: SUPPORTED,
+        }[self.verdict]
 
 
 def discover() -> dict[str, ModuleType]:
@@ -110,6 +125,7 @@ def run(name: str, module: ModuleType) -> dict:
         "claim": name,
         "title": claim.title,
         "verdict": claim.verdict,
+        "standing": claim.standing,
         "grade": claim.erratum and claim.erratum.grade,
         "kind": claim.kind,
         "evidence": claim.evidence,

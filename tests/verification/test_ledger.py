@@ -41,6 +41,31 @@ def test_command_fails_on_a_printed_formula_or_a_blind_check(monkeypatch, kept, 
     assert [row["passed"] for row in json.loads(result.stdout)] == [False, True]
 
 
+def test_command_tells_a_printed_claim_from_a_corrected_one(monkeypatch):
+    def verdict(name):
+        output = CliRunner().invoke(main, [name]).stdout
+        assert "docs/errata.md" in output and "2015" in output
+        return next(line for line in output.splitlines() if line.startswith(name))
+
+    assert "holds as printed" in verdict("lemma_4")
+    assert "holds only as corrected" in verdict("lemma_10")
+    monkeypatch.setattr(CLAIMS["lemma_4"], "right", CLAIMS["lemma_4"].wrong)
+    assert "CHECK FAILED" in verdict("lemma_4") and "holds" not in verdict("lemma_4")
+
+
+def test_errata_are_counted_by_cause():
+    def counted(*names):
+        return sum(map(len, errata.causes({name: CLAIMS[name] for name in names}).values()))
+
+    assert counted("lemma_6", "lemma_8", "lemma_9") == counted("proposition_2", "lemma_5") == 1
+    assert counted("lemma_6", "lemma_7") == 2
+    assert counted("lemma_3") == 0
+    for claim in (module.CLAIM for module in CLAIMS.values() if module.CLAIM.erratum):
+        assert (claim.verdict == ledger.HYPOTHESIS) == (claim.erratum.grade == ledger.MISSING)
+        if claim.erratum.cause:
+            assert CLAIMS[claim.erratum.cause].CLAIM.erratum.cause is None
+
+
 def test_errata_page_is_current():
     assert errata.PAGE.read_text("utf-8") == errata.render(CLAIMS)
     assert errata.headline(CLAIMS) in " ".join(

@@ -9,7 +9,7 @@ from verification.ledger import (
 )
 from verification.trials import confounded
 
-CLAIM = Claim("4.1", "Models 1-6 meet (C0)", HOLDS, (EXACT,), "κ enclosed in ball arithmetic")
+CLAIM = Claim("+", "Models 1-6 meet (C0)", HOLDS, (EXACT,), "κ enclosed in ball arithmetic")
 
 
 def right(number):

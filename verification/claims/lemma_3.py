@@ -9,9 +9,9 @@ import sympy as sp
 import msdacvx as mx
 from verification.ledger import (
     EXACT,
-    HYPOTHESIS,
-    MISSING,
+    HOLDS,
     PROOF,
+    REMARK,
     Claim,
     Erratum,
     require,
@@ -20,19 +20,19 @@ from verification.ledger import (
 CLAIM = Claim(
     "A.2",
     "Lemma 3",
-    HYPOTHESIS,
+    HOLDS,
     (
         PROOF,
         EXACT,
     ),
     "[the proof](theorems.md#theorem-1); proved supports on both sides of the boundary",
     Erratum(
-        MISSING,
+        REMARK,
         "The oracle estimator is taken to exist.",
         "It must be assumed to. S_DD positive definite makes it exist and be unique.",
         "S_DD = 0, d̂_D = 2, λ = 1. The oracle's objective is −θ for θ > 0.",
-        "Its use in Theorem 1, where φε < 1 makes S_DD positive definite. This is a remark, and"
-        " no fault in the argument.",
+        "Its use in Theorem 1, where φε < 1 makes S_DD positive definite. The argument has no "
+        "fault, so this is not counted.",
     ),
 )
 

@@ -37,6 +37,7 @@ CLAIM = Claim(
         "tails](theorems.md#the-probability).",
         "That of Proposition 2's tails.",
         "All of it, for bounded variances.",
+        cause="proposition_2",
     ),
 )
 

@@ -34,7 +34,7 @@ CLAIM = Claim(
     Erratum(
         FALSE,
         "The fourth bound is ε.",
-        "It is dε. The first three hold.",
+        "It is dε: a factor of d was dropped. The first three hold.",
         "d = 2, ε = 1/10, and both errors 9/100.",
         "Lemma 9 and the theorems: only this intermediate bound changes.",
     ),

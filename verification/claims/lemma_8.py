@@ -39,6 +39,7 @@ CLAIM = Claim(
         "S = Σ = I_3, μ_1 = 0, μ_2 = (1/4, 1/4, 0), ε = 1/10, and d̂ off by (9/100, 9/100, 0). "
         "The error is 9/50, and the bound 1/6.",
         "Lemma 9 and the theorems: only this intermediate bound changes.",
+        cause="lemma_6",
     ),
 )
 

@@ -35,6 +35,7 @@ CLAIM = Claim(
         "It has [a direct proof](theorems.md#lemma-9).",
         "That of Lemma 8, to the step.",
         "The statement, as printed.",
+        cause="lemma_6",
     ),
 )
 

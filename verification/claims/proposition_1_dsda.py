@@ -37,8 +37,7 @@ CLAIM = Claim(
         "a·MSDA(λ)/(2(n−2)).",
         "The data of (15), λ = 1. The printed a = 21/34 gives (774/779, 397/779), not (1, 1/2);"
         " a = 2/3 is right.",
-        "The two methods trace the same directions. In the authors' own form, a = "
-        "2(n−2)·c1(aλ)/c0.",
+        "Each direction of MSDA is one of DSDA. In the authors' own form, a = 2(n−2)·c1(aλ)/c0.",
     ),
 )
 

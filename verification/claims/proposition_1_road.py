@@ -35,7 +35,7 @@ CLAIM = Claim(
         "MSDA(λ) = c0·ROAD(2λ/c0), for a non-zero MSDA solution. ROAD's quadratic has no ½.",
         "Classes {(1,1), (−1,−1)} and {(4,1), (2,3)}, λ = 1. MSDA is (1, 1/2), and the printed "
         "side is (25/26, 29/52).",
-        "The two methods trace the same directions. Only a factor of 2 in λ is wrong.",
+        "Each direction of MSDA is one of ROAD. Only a factor of 2 in λ is wrong.",
     ),
 )
 

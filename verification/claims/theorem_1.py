@@ -12,8 +12,8 @@ import sympy as sp
 import msdacvx as mx
 from verification.exact import vanishes
 from verification.ledger import (
-    FALSE,
     HYPOTHESIS,
+    MISSING,
     PROOF,
     SEARCH,
     Claim,
@@ -32,16 +32,17 @@ CLAIM = Claim(
     ),
     "[the proof](theorems.md#theorem-1); errors at the edge of A ∩ B",
     Erratum(
-        FALSE,
+        MISSING,
         "Part 1 needs only λ < min{θmin/(8φ), M(1−κ)}, and does not tie ε to λ. Its proof takes"
         " any ε < min{1/(2φ), λ/(1+φΔ)}, and turns λ²/θmin into Cλ².",
         "Let r = φ(λ + ε(1+θmax))/(1−φε). On A ∩ B, if φε < 1, r < θmin and "
         "√(K−1)·[(1+η*)ε(1+θmax+r) + 2λη*r/θmin] < λ(1−κ), the support is exact and the sup "
         "error is at most r.",
         "To the statement, if M depends only on φ, Δ, η* and κ: K = 3, Σ = [[1, 1/2, 21/20], "
-        "[1/2, 1, 21/20], [21/20, 21/20, 2]], θ_2 = s·e_1, θ_3 = s·e_2, λ = s/20, and no noise."
-        " Then κ = 0.990, and the third gradient is 1.022λ however small s is. To a step of the"
-        " proof only: S = Σ = [[1, 3/4], [3/4, 1]], μ_2 = −μ_1 = (1/2, 3/8), d̂ = (1, 3/4 + "
+        "[1/2, 1, 21/20], [21/20, 21/20, 2]], μ_1 = (−1, −1, −1), θ_2 = s·e_1, θ_3 = s·e_2, "
+        "λ = s/20, and no noise. For every s ≤ 1, Δ = 3 and κ = 0.990, φ and η* are the same, and "
+        "the third gradient is 1.022λ. To a step of the proof only: "
+        "S = Σ = [[1, 3/4], [3/4, 1]], μ_2 = −μ_1 = (1/2, 3/8), d̂ = (1, 3/4 + "
         "λ/3), ε = 2λ/5, where the inactive gradient is 13λ/12.",
         "Part 2, given bounded variances. Part 1 holds once λ < M(1−κ)·θmin and ε is a small "
         "enough multiple of λ.",
@@ -86,10 +87,15 @@ def refute():
     phi, Delta = max(rho, 1), max(sp.Rational(7, 8), 1)
     require(lam / 3 < 2 * lam / 5 < lam / (1 + phi * Delta), "ε is outside the proof's range")
     require(vanishes(rho + lam / 3 - rho * (1 - lam) - 13 * lam / 12), "the gradient is not 13λ/12")
-    for size in (1, 1e-3, 1e-6):
-        trial = turning_example(size)
-        require(trial.constants.kappa < 1 and size / 20 < trial.constants.ceiling, "not allowed")
-        pull = 1 - oracle_of(trial, size / 20).margin / (size / 20)
+    for size in (1, 1e-2, 1e-4):
+        centred = turning_example(size).population
+        # The manuscript holds Δ fixed. Moving every mean alike does that, and leaves θ as it is.
+        population = mx.theory.Population(centred.means - centred.means[0] - 1, centred.sigma)
+        c, lam = mx.theory.constants(population), size / 20
+        require(np.isclose(c.delta, 3) and round(c.kappa, 3) == 0.99, "Δ or κ is not as stated")
+        require(lam < c.ceiling, "λ is above the printed ceiling")
+        problem = mx.Problem.from_moments(population.sigma, population.delta)
+        pull = 1 - mx.theory.check_oracle(problem, population.support, lam).margin / lam
         require(round(pull, 3) == 1.022, f"the third gradient is {pull:.4f}λ")
 
 

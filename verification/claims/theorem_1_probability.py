@@ -6,11 +6,14 @@ It needs bounded variances. The search looks at the trend, with λ = 2·n^(−1/
 import numpy as np
 
 import msdacvx as mx
+from verification.claims import proposition_2
 from verification.ledger import (
-    HOLDS,
+    HYPOTHESIS,
+    MISSING,
     PROOF,
     SEARCH,
     Claim,
+    Erratum,
     require,
     searched,
 )
@@ -19,15 +22,24 @@ from verification.trials import confounded
 CLAIM = Claim(
     "3",
     "Theorem 1's probability",
-    HOLDS,
+    HYPOTHESIS,
     (
         PROOF,
         SEARCH,
     ),
     "[the proof](theorems.md#part-2), for bounded variances; 50 samples at each of three n",
+    Erratum(
+        MISSING,
+        "Part 2 assumes (C0)-(C3), none of which bounds the variances.",
+        "The variances must be bounded; see [part 2](theorems.md#part-2).",
+        "That of Proposition 2's tails.",
+        "All of part 2, for bounded variances.",
+        cause="proposition_2",
+    ),
 )
 
 right, wrong = 0.5, 1.2  # κ
+refute = proposition_2.refute
 
 
 def check(kappa):

@@ -44,8 +44,9 @@ CLAIM = Claim(
         "The score is the corrected (3).",
         "By simulation: at n = 1,920, p = n/3 and λ = 1/n, the excess risk of both rules is "
         "still above 3 points.",
-        "Consistency of the plug-in rule, at the better rate √λ and without (C4). No proof is "
-        "known for the refitted rule that the method uses.",
+        "Consistency, at the better rate √λ and without (C4), both for the plug-in rule and for "
+        "[the refitted rule](theorems.md#theorem-2-for-the-refitted-rule) that the method uses.",
+        cause="theorem_1",
     ),
 )
 
@@ -78,27 +79,35 @@ def refute():
         require(population.error(*rule) - population.bayes_error() > 0.03, "the risk is small")
 
 
+def errors_of_rule(trial, theta):
+    """The three parts of the error in the log odds with the slopes θ, and the excess risk.
+
+    Each class mean errs by ε on D, alike, so that d̂ is unchanged; and each log prior by ε. The risk
+    is slow to integrate for more than three classes, and is then left out, as 0.
+    """
+    population, epsilon = trial.population, 0.999 * trial.epsilon
+    (K, _), means, best = population.means.shape, population.means, population.bayes_rule()
+    slopes = np.vstack([0 * means[0], theta.T])
+    errors, middles = slopes - best[0], (means + means[0]) / 2
+    drift = slopes @ (epsilon * np.sign(slopes[1])) + 2 * epsilon * (np.arange(K) > 0)
+    parts = (
+        np.sqrt(np.einsum("kj,jl,kl->k", errors, population.sigma, errors)).max(),
+        np.abs(means @ errors.T - (errors * middles).sum(axis=1)).max(),
+        np.abs(drift).max(),
+    )
+    intercepts = np.log(population.priors) - (slopes * middles).sum(axis=1) - drift
+    return parts, population.error(slopes, intercepts) - population.error(*best) if K < 4 else 0
+
+
 @cache
 def cases():
-    """Each class mean errs by ε on D, alike, so that d̂ is unchanged; and each log prior by ε."""
     found = []
     for trial in [*aligned_trials(), *boundary_trials(1e-5, 1e-2)[:200]]:
-        population, c, epsilon = trial.population, trial.constants, 0.999 * trial.epsilon
-        (K, _), means, best = population.means.shape, population.means, population.bayes_rule()
+        c, K = trial.constants, len(trial.population.means)
         for lam in c.theta_min / c.phi * np.array([0.8, 0.03]):
-            if not mx.theory.check_theorem1(population, lam, trial.epsilon):
-                continue
-            slopes = np.vstack([0 * means[0], oracle_of(trial, lam).theta.T])
-            errors, middles = slopes - best[0], (means + means[0]) / 2
-            drift = slopes @ (epsilon * np.sign(slopes[1])) + 2 * epsilon * (np.arange(K) > 0)
-            parts = (
-                np.sqrt(np.einsum("kj,jl,kl->k", errors, population.sigma, errors)).max(),
-                np.abs(means @ errors.T - (errors * middles).sum(axis=1)).max(),
-                np.abs(drift).max(),
-            )
-            intercepts = np.log(population.priors) - (slopes * middles).sum(axis=1) - drift
-            excess = population.error(slopes, intercepts) - population.error(*best) if K < 4 else 0
-            found.append(((lam, trial.epsilon, K, c.delta), parts, excess))
+            if mx.theory.check_theorem1(trial.population, lam, trial.epsilon):
+                parts, excess = errors_of_rule(trial, oracle_of(trial, lam).theta)
+                found.append(((lam, trial.epsilon, K, c.delta), parts, excess))
     return found
 
 
