@@ -1,12 +1,14 @@
 """What counts as rounding. These are part of what a certificate means, so none is for tuning.
 
-`certificates/plain.py` repeats `BALL_ROUNDING`, so that it can be read alone. Error bounds that are
-derived from ε stand with their formulas.
+`certificates/plain.py` repeats `SMALLEST`, `BALL_ROUNDING` and `LOST_SCORES`, so that it can be
+read alone. Error bounds that are derived from ε stand with their formulas.
 """
 
 import sys
 
 EPS = sys.float_info.epsilon
+# Beyond these sizes, squares come too near to underflow or overflow, and the data are refused.
+SMALLEST, LARGEST = 1e-150, 1e150
 
 # --- Rank, with each column of Z scaled to length 1
 # Of the largest singular value: a smaller one has too few good digits to divide by. Also, of the
@@ -22,9 +24,12 @@ WELL_CONDITIONED = 1e-2
 # --- Dual points for row norms
 # Of λw_j: the excess allowed in ‖g_j‖ ≤ λw_j.
 BALL_ROUNDING = 1e-13
-# Of ‖R‖, for R = ZΦ: after a longer correction, the witness is no longer the Φ that was given.
+# Of ‖R‖, for R = ZΦ: if the rounding of that product can be larger, R is taken as 0.
+LOST_SCORES = 1e-2
+# Of ‖R‖: after a longer correction, the witness is no longer the Φ that was given.
 LONGEST_MOVE = 1e-4
-# Of ‖Zθ‖: if it would be longer than this without cancellation, the gap pays for δ's rounding too.
+# Of ‖Zθ‖: if it would be longer than this without cancellation, Σθ is computed from Zθ, and a
+# corrected gap pays for δ's rounding too.
 HEAVY_CANCELLATION = 1e4
 # Of λw_j: screening clears a row only if its bound is this far inside the ball.
 SCREENING_ROUNDING = 1e-6

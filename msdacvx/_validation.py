@@ -30,12 +30,22 @@ def describe_columns(columns: Sequence[int] | Indices, names: Sequence[str] | No
     return f"column{'s' if len(columns) > 1 else ''} {shown}{more}"
 
 
+def refuse_masked(values: Any, name: str) -> None:
+    """np.asarray would drop the mask of an array, or of a list's rows, and use what it hides."""
+    for part in values if isinstance(values, list | tuple) else [values]:
+        if isinstance(part, np.ndarray) and hasattr(part, "mask") and np.ma.is_masked(part):
+            raise ValueError(
+                f"{name} has masked entries, which are missing values. Impute or drop them first."
+            )
+
+
 def as_matrix(X: Any, *, exact: bool = False) -> Any:
     """Return a real two-dimensional array or sparse matrix, copying as little as possible.
 
     Converting the result to doubles rounds nothing. Numbers that are not doubles are refused if
     rounding them would change the data, or, with ``exact``, in any case.
     """
+    refuse_masked(X, "X")
     names = column_names(X)
     matrix = X if is_sparse(X) else rounding.as_given(X, np.asarray(X))
     if matrix.ndim != 2 or 0 in matrix.shape:
@@ -65,10 +75,20 @@ def as_matrix(X: Any, *, exact: bool = False) -> Any:
     return converted
 
 
+def summed_duplicates(X: Any) -> Any:
+    """Add a sparse matrix's repeated entries in its own type, as ``toarray`` does, in a copy."""
+    if getattr(X, "has_canonical_format", True):
+        return X
+    X = X.copy() if X.format == "csc" else X.tocsr(copy=True)
+    X.sum_duplicates()
+    return X
+
+
 def _sparse_matrix(X: Any, exact: bool) -> Any:
+    X = summed_duplicates(X)
     if X.dtype.itemsize < 8 or X.dtype == float:
         return X
-    matrix = X if X.format in ("csr", "csc") and X.has_canonical_format else X.tocoo().tocsc()
+    matrix = X if X.format in ("csr", "csc") else X.tocsc()
     if not rounding.may_round(matrix.data):
         return X
     matrix = matrix.tocsc()
@@ -103,6 +123,7 @@ def refuse_non_finite(X: Any, names: Sequence[str] | None) -> None:
 
 def encode_labels(y: Any, n_samples: int) -> tuple[Any, Indices]:
     """Return the sorted classes, and each sample's position among them."""
+    refuse_masked(y, "y")
     # Left to itself numpy would turn a list such as [1, "1", nan] into text.
     mixed = isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1
     labels = np.asarray(y, dtype=object if mixed else None)
@@ -148,6 +169,7 @@ def _checked_labels(labels: Any) -> Any:
 
 
 def finite_array(values: Any, name: str) -> Floats:
+    refuse_masked(values, name)
     try:
         given = rounding.as_given(values, np.asarray(values))
         if given.dtype.kind == "c":
@@ -191,6 +213,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 def non_negative(value: Any, name: str) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
+        refuse_masked(value, name)
         value = value.item()
     if not 0 <= real(value) < math.inf:
         raise ValueError(f"{name} must be a finite, non-negative number, not {value!r}.")

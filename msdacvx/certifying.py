@@ -170,6 +170,7 @@ def certify_path(
     grid = np.atleast_1d(validate.finite_array(lambdas, "lambdas"))
     if grid.ndim != 1 or len(grid) == 0 or grid.min() < 0:
         raise ValueError("lambdas must be a non-empty list of numbers, none of them negative.")
+    validate.refuse_masked(thetas, "thetas")
     thetas = thetas.toarray() if validate.is_sparse(thetas) else thetas
     thetas = thetas if isinstance(thetas, Sequence) else np.atleast_1d(thetas)
     if len(thetas) != len(grid):

@@ -30,6 +30,8 @@ class ProjectionClassifier(
         return tags
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
+        validate.refuse_masked(X, "X")
+        X = validate.summed_duplicates(X) if validate.is_sparse(X) and X.ndim == 2 else X
         try:
             checked = _as_doubles(X)
             if checked is not None:  # scikit-learn would look at each column's type in turn.
@@ -55,6 +57,7 @@ class ProjectionClassifier(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
         X = self._checked(X, reset=True)
+        validate.refuse_masked(y, "y")
         if np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
         classes, codes = validate.encode_labels(y, X.shape[0])

@@ -12,6 +12,7 @@ import numpy as np
 
 from msdacvx._jit import kernel
 from msdacvx._jit.lanes import EIGHT, add_multiple, load, load_at, store, store_at, zeros
+from msdacvx._thresholds import SMALLEST
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 
@@ -39,6 +40,17 @@ def centre_dense(
         room = np.zeros(len(counts) * (stop - start + 7)), np.zeros(stop - start + 7)
         _centre(source, starts, order, counts, start, stop, lanes, centred, means, variances, *room)
     return DenseFactor(centred, variances), X[samples[order[0]]].astype(float), means
+
+
+def underflowing(X: Any, samples: Indices, codes: Indices, factor: Factor) -> Indices:
+    """The columns that vary within a class, but by too little for their variance to show it."""
+    small = np.flatnonzero(factor.variances < SMALLEST**2)
+    if len(small) == 0:
+        return small
+    if isinstance(factor, SparseFactor):  # It stores only zeros for a class that is constant.
+        return small[np.unique(factor.matrix[:, small].nonzero()[1])]
+    values, first = X[np.ix_(samples, small)], np.unique(codes, return_index=True)[1]
+    return small[(values != values[first[codes]]).any(axis=0)]
 
 
 def _rows(X: Any, samples: Indices) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from msdacvx import _validation as validate
 from msdacvx._renamed import old_names
+from msdacvx._thresholds import LARGEST, SMALLEST
 from msdacvx._types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor
 
@@ -112,8 +113,8 @@ class Problem:
         Raises
         ------
         ValueError
-            If X is not numeric and finite, y has one class or no more samples than classes, or
-            ``reference`` is not one of them.
+            If X is not numeric and finite, or is too large or small to square; if y has one class
+            or no more samples than classes; or if ``reference`` is not one of them.
 
         Examples
         --------
@@ -167,6 +168,11 @@ class Problem:
                 f"sigma has shape {sigma.shape} and delta {delta.shape}; "
                 "they must be (p, p) and (p, K-1)."
             )
+        if np.abs(delta).max() >= LARGEST:
+            raise ValueError("delta is too large to square in double precision; rescale it.")
+        variances = np.diag(sigma)
+        small = np.flatnonzero((variances > 0) & (variances < SMALLEST**2))
+        _refuse_underflow("sigma or delta", small, variances, delta, None)
         root = square_root(sigma)
         rank = len(root) if root.any() else 0
         return cls(DenseFactor(root), delta, rank if rank < p else p + 1)
@@ -255,20 +261,36 @@ def problem_of_samples(
     cls: type[Problem] = Problem,
 ) -> Problem:
     """The problem of X[samples], whose classes are at ``codes`` in the encoding's."""
-    from msdacvx.problem.centring import centre_dense, centre_sparse
+    from msdacvx.problem.centring import centre_dense, centre_sparse, underflowing
 
     centre = centre_sparse if validate.is_sparse(X) else centre_dense
     factor, origin, means = centre(X, samples, codes, encoding.counts)
-    if not (np.isfinite(factor.variances).all() and np.abs(means).max() < 1e150):
+    if not (np.isfinite(factor.variances).all() and np.abs(means).max() < LARGEST):
         validate.refuse_non_finite(X, names)
         raise ValueError("X is too large to square in double precision; rescale it.")
     delta = (encoding.matrix.T @ means).T
+    _refuse_underflow("X", underflowing(X, samples, codes, factor), factor.variances, delta, names)
     if encoding.covariance == "pooled":
         return cls(factor, delta, len(codes) - len(means), encoding, origin, means, names, codes)
     n, together = len(codes), np.zeros_like(codes)
     factor = centre(X, samples, together, np.array([n]))[0]
     factor = factor.scaled(np.full(len(delta), np.sqrt((n - 1) / n)))
     return cls(factor, delta, n - 1, encoding, origin, means, names, together)
+
+
+def _refuse_underflow(
+    name: str, small: Indices, variances: Floats, delta: Floats, names: tuple[str, ...] | None
+) -> None:
+    """``small`` lists the columns whose variance underflows. δ's rows are examined here."""
+    # A tiny δ_j matters only if it is the column's one scale, or if all of δ is tiny.
+    all_tiny = delta.min() > -SMALLEST and delta.max() < SMALLEST
+    rows = np.flatnonzero((variances == 0) | all_tiny)
+    sizes = np.abs(delta[rows]).max(axis=1)
+    if len(small) or len(small := rows[(sizes > 0) & (sizes < SMALLEST)]):
+        raise ValueError(
+            f"{name} is too small to square in double precision, in "
+            f"{validate.describe_columns(small, names)}; rescale it."
+        )
 
 
 def position_of(reference: Any, classes: Any) -> int:
