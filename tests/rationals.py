@@ -1,6 +1,7 @@
-"""The unpenalised problem in exact arithmetic, for data too ill-conditioned for Clarabel."""
+"""Small problems in exact arithmetic, for data too ill-conditioned for Clarabel."""
 
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 
@@ -27,3 +28,23 @@ def exact_least_loss(sigma, delta):
         least -= (table[j, len(sigma) :] ** 2).sum() / table[j, j] / 2
         table = table - np.outer(table[:, j], table[j] / table[j, j])
     return least
+
+
+def exact_solve(matrix, vector):
+    """By elimination. The matrix must be definite."""
+    table = np.column_stack([matrix, vector])
+    for j in range(len(table)):
+        row = table[j] / table[j, j]
+        table = table - np.outer(table[:, j], row)
+        table[j] = row
+    return table[:, -1]
+
+
+def exact_lasso(sigma, delta, thresholds):
+    """The minimum and minimiser for two classes, by trying all signs. Σ must be definite."""
+    delta, thresholds, tried = delta[:, 0], exact(thresholds), []
+    for signs in map(np.array, product([-1, 0, 1], repeat=len(delta))):
+        used, theta = signs != 0, exact(np.zeros(len(delta)))
+        theta[used] = exact_solve(sigma[np.ix_(used, used)], (delta - signs * thresholds)[used])
+        tried.append((exact_loss(sigma, delta, theta) + thresholds @ abs(theta), theta))
+    return min(tried, key=lambda pair: pair[0])

@@ -19,6 +19,7 @@ from msdacvx._thresholds import (
 from msdacvx._types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
+from msdacvx.certificates.witness import witness_scores
 from msdacvx.conic.penalty import ConicPenalty
 from msdacvx.conic.problem import ConicProblem, Scale, natural_units
 from msdacvx.problem import Problem
@@ -121,7 +122,9 @@ class _Candidate:
             witness.shape[1],
             scale,
         )
-        proposal = propose(posed, program, witness, posed.scores(witness), scale)
+        support = np.flatnonzero(witness.any(axis=1))
+        scores = witness_scores(posed.problem, support, witness[support])
+        proposal = propose(posed, program, witness, scores, scale)
         pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
         kkt = self._kkt_residual(proposal)
         best = Check(self.residuals(kkt, np.inf, 0.0, _NO_DUAL), pull)

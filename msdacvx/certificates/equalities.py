@@ -18,6 +18,7 @@ from msdacvx._thresholds import (
     WELL_CONDITIONED,
 )
 from msdacvx._types import Floats, Indices
+from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.base import Norm
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import Spectrum, entry_rounding, spectrum, why_singular
@@ -51,7 +52,7 @@ def corrected_slack(
 ) -> tuple[float, str]:
     """P(θ) − D(R) − λΩ(θ) for a feasible R near ZΦ; or infinity, perhaps with a reason."""
     factor, deviations = problem.factor, np.sqrt(problem.factor.variances)
-    scores = factor.project(features, dual.T)
+    scores = witness_scores(problem, features, dual)
     gradient = problem.delta - factor.correlate(scores).T
     terms = lengths(problem.delta) + deviations * (deviations[features] @ lengths(dual))
     excess = norm.excess(gradient, thresholds)

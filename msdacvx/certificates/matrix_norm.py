@@ -12,6 +12,7 @@ import numpy as np
 from msdacvx._rows import SparseRows
 from msdacvx._thresholds import BALL_ROUNDING
 from msdacvx.certificates.certificate import Residuals, relative
+from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.bound import BoundMatrixNorm
 
 
@@ -20,15 +21,15 @@ def check_matrix_norm(
 ) -> Residuals:
     """For a positive λ. Φ is θ by default."""
     problem, norm, dense = penalty.problem, penalty.norm, theta.dense()
-    scores = witness_scores = problem.factor.project(theta.support, theta.rows.T)
+    scores = dual_scores = problem.factor.project(theta.support, theta.rows.T)
     gradient = witness_gradient = problem.delta - problem.factor.correlate(scores).T
     value, excess = lam * norm.value(dense, hint), norm.dual(gradient) / lam - 1
     kkt = max(excess, 1 - np.vdot(gradient, dense) / value if value else 0, 0)
     if dual is not None:
-        witness_scores = problem.factor.project(dual.support, dual.rows.T)
-        witness_gradient = problem.delta - problem.factor.correlate(witness_scores).T
+        dual_scores = witness_scores(problem, dual.support, dual.rows)
+        witness_gradient = problem.delta - problem.factor.correlate(dual_scores).T
         excess = norm.dual(witness_gradient) / lam - 1
-    gap = np.sum((scores - witness_scores) ** 2) / 2 + value - np.vdot(witness_gradient, dense)
+    gap = np.sum((scores - dual_scores) ** 2) / 2 + value - np.vdot(witness_gradient, dense)
     gap = np.array([abs(gap) if excess <= BALL_ROUNDING else np.inf])
     objective = np.array([np.vdot(scores, scores) / 2 - np.vdot(problem.delta, dense) + value])
     share, claim = relative(gap, np.abs(objective) + value), np.array(["optimal"], dtype=object)

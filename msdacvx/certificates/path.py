@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._rows import lengths
-from msdacvx._thresholds import BALL_ROUNDING, RESOLUTION
+from msdacvx._thresholds import BALL_ROUNDING, HEAVY_CANCELLATION, RESOLUTION
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.equalities import corrected_slack, equalities_hold
 from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared
+from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundRowNorm
-from msdacvx.problem import Problem
 
 _BATCH_ENTRIES = 2**22
 _SPLIT_WORK = 10**8
@@ -67,16 +67,31 @@ def _check(
 ) -> Residuals:
     problem, weights, ridge = penalty.problem, penalty.weights, penalty.ridge
     primal = _evaluate(penalty, lambdas, features, thetas)
-    thetas, dual = primal.thetas, primal
+    thetas, norms = primal.thetas, penalty.norm.value(primal.thetas)
+    within = thetas.swapaxes(1, 2) @ primal.products
+    # A block of Σ squares the cancellation in Zθ, and can lose all of ‖Zθ‖² to it.
+    uncancelled = norms @ np.sqrt(problem.factor.variances[features])
+    by_scores = (uncancelled / HEAVY_CANCELLATION) ** 2 > np.einsum("ikk->i", within)
+    for i in by_scores.nonzero()[0]:
+        scores = problem.factor.project(features, thetas[i].T)
+        _reevaluate(primal, i, penalty, lambdas, features, scores)
+        within[i] = scores @ scores.T
+
+    witnesses = thetas if duals is None else duals
     if duals is not None:
-        dual = _evaluate(penalty, lambdas, features, duals)
+        by_scores |= (duals != thetas).any(axis=(1, 2))
+    dual = _Point(*map(np.copy, primal)) if by_scores.any() else primal
+    separation = np.zeros(len(lambdas))  # ½‖Zθ − R‖²
+    for i in by_scores.nonzero()[0]:
+        scores = witness_scores(problem, features, witnesses[i])
+        _reevaluate(dual, i, penalty, lambdas, features, scores)
+        separation[i] = np.sum((problem.factor.project(features, thetas[i].T) - scores) ** 2) / 2
 
     excluded = np.isinf(weights[features])
     row_thresholds = lambdas[:, None] * np.where(excluded, 0, weights[features])
     gradient = primal.gradient - ridge * thetas if ridge else primal.gradient
     with np.errstate(divide="ignore", invalid="ignore"):  # Zero rows take the other branch.
         distances = penalty.norm.distance(gradient, thetas, row_thresholds)
-    norms = penalty.norm.value(thetas)
     distances = np.where(norms > 0, distances, primal.excess)
     penalty_value = np.einsum("ij,ij->i", row_thresholds, norms)
     if excluded.any():
@@ -88,18 +103,13 @@ def _check(
     )
 
     with_ridge = penalty_value + ridge / 2 * _inner(thetas, thetas) if ridge else penalty_value
-    within = thetas.swapaxes(1, 2) @ primal.products
     within = (within + within.swapaxes(1, 2)) / 2
     objective = with_ridge - np.einsum("ikk->i", within) / 2 - _inner(primal.gradient, thetas)
     # P(θ) − D(Φ), regrouped so that the two large quadratic terms never cancel.
-    gap = with_ridge - _inner(dual.gradient, thetas) + dual.conjugate
-    if duals is not None:
-        for index, difference in enumerate(thetas - duals):
-            gap[index] += np.sum(problem.factor.project(features, difference.T) ** 2) / 2
+    gap = with_ridge - _inner(dual.gradient, thetas) + dual.conjugate + separation
     reason = None
     if not ridge:
-        witnesses = thetas if duals is None else duals
-        for i in _needing_correction(problem, weights, lambdas, features, witnesses, dual):
+        for i in _needing_correction(penalty, lambdas, features, witnesses, dual, by_scores):
             all_thresholds = thresholds(lambdas[i], weights)
             reason = np.full(len(lambdas), "", object) if reason is None else reason
             slack, reason[i] = corrected_slack(
@@ -118,17 +128,20 @@ def _check(
 
 
 def _needing_correction(
-    problem: Problem,
-    weights: Floats,
+    penalty: BoundRowNorm,
     lambdas: Floats,
     features: Indices,
     duals: Floats,
     point: _Point,
+    by_scores: Floats,
 ) -> Indices:
     """The points at which rounding, and not Φ, may decide whether Φ is feasible."""
+    problem, weights = penalty.problem, penalty.weights
     lightest = weights.min()
     least = lightest or weights[weights > 0].min(initial=np.inf)
     needed = lambdas <= RESOLUTION * problem.delta_size / least
+    if lightest == 0:  # `equalities_hold` rounds ΣΦ its own way, which says nothing of these R.
+        needed |= by_scores
     if lightest == 0 and not needed.all():
         needed |= ~equalities_hold(problem, weights, lambdas, features, duals)
     if len(failed := np.isinf(point.conjugate).nonzero()[0]):
@@ -162,6 +175,18 @@ def _evaluate(
         conjugate[first:] += share
     thetas, products = directions.transpose(1, 2, 0), products.transpose(1, 2, 0)
     return _Point(thetas, products, gradient, own_excess, outside, conjugate)
+
+
+def _reevaluate(
+    point: _Point, i: int, penalty: BoundRowNorm, lambdas: Floats, features: Indices, scores: Floats
+) -> None:
+    """Overwrite entry i with what follows from δ − Z'R at every row, for these scores R."""
+    products = penalty.problem.factor.correlate(scores)
+    everything = np.arange(penalty.problem.n_features)
+    gradient, excess, conjugate = _examine(penalty, lambdas[[i]], everything, products[:, None])
+    point.products[i], point.gradient[i] = products.T[features], gradient[0, features]
+    point.excess[i], point.conjugate[i] = excess[0, features], conjugate[0]
+    point.outside[i] = np.delete(excess[0], features).max(initial=0)
 
 
 def _rows_in_doubt(cleared: Indices, count: int, n_contrasts: int) -> Iterator[tuple[Indices, int]]:

@@ -14,14 +14,18 @@ def ray_gain(problem: Problem, ray: SparseRows) -> float:
     scores = problem.factor.project(ray.support, ray.rows.T)
     # A constant column has no unit, so its row of V must not be able to inflate the allowance.
     counts = (problem.factor.variances[ray.support] > 0) | problem.delta[ray.support].any(axis=1)
-    size = np.sqrt(problem.squared_units[ray.support]) * counts @ lengths(ray.rows)
+    units = np.sqrt(problem.squared_units[ray.support])
+    size = units * counts @ lengths(ray.rows)
     terms = problem.delta[ray.support] * ray.rows
     gain, image = float(terms.sum()), np.linalg.norm(scores)
     if not (image <= NULL_ROUNDING * size and gain > GAIN_ROUNDING * np.abs(terms).sum()):
         return 0.0
     # More columns than Σ has rank must have a null space, so they need less suspicion.
     rounding = 4 * EPS if len(ray.support) > problem.freedom else EPS / 2
-    return gain if image <= rounding * size or _is_null(problem, ray, gain) else 0.0
+    # The rounding of large rows can hide the image of a short column, which must not be the gain.
+    hidden_gain = 2 * rounding * size * (lengths(problem.delta[ray.support]) / units).sum()
+    is_plainly_null = image <= rounding * size and gain > hidden_gain
+    return gain if is_plainly_null or _is_null(problem, ray, gain) else 0.0
 
 
 def _is_null(problem: Problem, ray: SparseRows, gain: float) -> bool:

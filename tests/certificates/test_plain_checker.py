@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import msdacvx as mx
 from msdacvx.certificates import plain
@@ -104,6 +105,32 @@ def test_the_gap_bounds_the_distance_to_cvxpys_optimum(wide):
 def test_it_is_short_stands_alone_and_is_printed_in_the_manual():
     nodes = ast.walk(ast.parse(SOURCE))
     imports = [ast.unparse(node) for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
-    assert imports == ["from typing import Any, NamedTuple", "import numpy as np"]
-    assert len(SOURCE.splitlines()) <= 60
+    assert {line.split()[1] for line in imports} == {"contextlib", "typing", "numpy"}
+    assert len(SOURCE.splitlines()) <= 85
     assert f"```python\n{SOURCE}```" in (ROOT / "docs" / "audit.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "name, change",
+    [
+        *((name, lambda value: value + 1j) for name in ("X", "theta", "dual", "lam", "tol")),
+        *((name, lambda value: np.ma.masked_equal(value, 0)) for name in ("y", "theta", "dual")),
+        ("X", lambda X: list(np.ma.masked_less(X, 0))),
+        ("X", lambda X: (X + 1j).astype(object)),
+        ("X", lambda X: X[:, :0]),
+        ("X", sparse.csr_array),
+        ("y", lambda y: np.where(y == 2, np.nan, y)),
+        ("y", lambda y: np.where(y == 2, np.inf, y)),
+        ("y", lambda y: [["a", "b", np.nan][k] for k in y]),
+        ("y", lambda y: [[0, 1, None][k] for k in y]),
+        ("y", lambda y: [[0, 1, "1"][k] for k in y]),
+        ("y", lambda y: y[:, None]),
+        ("lam", lambda lam: [lam, lam]),
+    ],
+)
+def test_input_that_it_would_misread_is_refused(tall, name, change):
+    zero = np.zeros((12, 2))
+    given = {"X": tall[0], "y": tall[1], "theta": zero, "dual": zero, "lam": 100.0, "tol": 1e-6}
+    assert plain.check(**given) and plain.check(**given | {"y": tall[1].astype(str)})
+    with pytest.raises(ValueError):
+        plain.check(**given | {name: change(given[name])})
