@@ -18,12 +18,21 @@ from tests.helpers import make_data, moments
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize(
-    "model", [mx.MSDA(), mx.MSDA(log_transform="log2"), mx.MSDACV(), mx.AutoMSDA(cv=2)], ids=repr
-)
+@pytest.mark.parametrize("model", [mx.MSDA(), mx.MSDACV(), mx.AutoMSDA(cv=2)], ids=repr)
 def test_scikit_learn_contract(model):
     results = check_estimator(model)
     assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learn_contract_with_a_log_transform():
+    results = check_estimator(mx.MSDA(log_transform="log2"), on_fail=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
+    for result in results:
+        if result["status"] == "failed":
+            # This check ignores the positive_only tag, and fits on negative values.
+            assert result["check_name"] == "check_decision_proba_consistency"
+            assert "Negative values in data" in str(result["exception"])
 
 
 @pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV, mx.AutoMSDA])
