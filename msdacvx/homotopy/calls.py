@@ -31,8 +31,8 @@ class Knots:
     supports : tuple of ndarray
         The sorted positions of the non-zero rows, just below each knot.
     end : float
-        The last support holds down to this λ. With more than two classes θ grows without bound
-        at the floor, and the path ends within 1e-6 of it.
+        The last support holds down to this λ. With more than two classes θ may grow without bound
+        as λ nears the floor, and the path then ends within about 1e-6 of it.
     stop_reason : str
         "floor" if there is no solution below ``end``, and otherwise "completed".
 
@@ -81,9 +81,14 @@ class Knots:
             step = above[-1]
             point = Point.on(self._problem, step.active, step.lam, step.norms)
             found = point if lam == step.lam else point.moved_to(lam)
-            if found is None:
+            if found is not None:
+                theta[step.active] = found.rows
+            elif point.rows.shape[1] == 1 or step.lam < 10 * _LEAST_RATIO * self.lambdas[0]:
+                # A row that vanishes with λ has no direction at 0. The tangent is exact for two
+                # classes, and is right to rounding over so short a step for more.
+                theta[step.active] = point.rows + (step.lam - lam) * point.row_rates
+            else:
                 raise SolverError(f"Σ is too near singular to follow the path to λ = {lam:.9g}.")
-            theta[found.active] = found.rows
         return theta
 
     def __repr__(self) -> str:

@@ -18,7 +18,7 @@ from msdacvx.problem import Problem
 _RESOLUTION = 1e-11  # Of λ: events this close are one, and a row this close to one has reached it.
 _FLAT = 1e-9  # A slack that changes more slowly than this stays as it is, as a duplicate's does.
 _LAMBDA_STEP, _THETA_STEP = 0.8, 0.3  # On a curved path, a step changes each by at most this share.
-_FLOOR_DISTANCE = 1e-6  # Of λ. θ grows without bound there.
+_FLOOR_DISTANCE = 1e-6  # Of λ. A path on which θ grows without bound ends this near the floor.
 
 
 class Step(NamedTuple):
@@ -56,10 +56,17 @@ def _slacks(point: Point) -> tuple[Floats, Floats]:
     sizes = lengths(gradient)
     slacks = point.lam - sizes
     rates = -1 - np.einsum("jk,jk->j", gradient, rate) / np.where(sizes > 0, sizes, 1)
+    rates[np.abs(rates) <= _rate_errors(point)] = 0
     variances = point.problem.squared_units[point.active]
     slacks[point.active] = point.norms * variances
     rates[point.active] = point.norm_rates * variances
     return slacks, rates
+
+
+def _rate_errors(point: Point) -> Floats:
+    """Rounding in the rate of each row's gradient. It grows near λ = 0, and where θ moves fast."""
+    units = np.sqrt(point.problem.squared_units)
+    return point.rounding + 1e-13 * units * (units[point.active] @ np.abs(point.norm_rates))
 
 
 def _pivot(point: Point, forced: int | None) -> Point:
@@ -109,7 +116,8 @@ def _distance_to_event(point: Point) -> float:
     with np.errstate(divide="ignore", invalid="ignore"):
         root = np.sqrt(b * b - a * c)
         distances = np.where(b > 0, -c / (b + root), (root - b) / a)
-        distances[(np.abs(b) <= _FLAT * lam) & (c >= -_FLAT * lam**2)] = np.inf
+        is_flat = np.abs(b) <= (_FLAT + _rate_errors(point)) * lam
+        distances[is_flat & (c >= -_FLAT * lam**2)] = np.inf
         distances[point.active] = -point.norms / np.minimum(point.norm_rates, -0.0)
     return float(distances[distances > 0].min(initial=np.inf))
 
@@ -121,7 +129,10 @@ def _advance(point: Point, lowest: float) -> tuple[Point, int | None]:
         units = np.sqrt(point.problem.squared_units[point.active])
         size = max((point.norms * units).max(), point.lam / units.max())
         doubling = size / np.abs(point.norm_rates * units).max()
-        if doubling < _FLOOR_DISTANCE * point.lam and doubling < step:
+        # Only a row that leaves can end such growth: one that enters cannot lower the floor.
+        falling = point.norm_rates < 0
+        leaving = (point.norms[falling] / -point.norm_rates[falling]).min(initial=np.inf)
+        if doubling < min(_FLOOR_DISTANCE * point.lam, leaving, point.lam - lowest):
             raise ReachedFloor(point.lam)
         step = min(step, _LAMBDA_STEP * point.lam, _THETA_STEP * doubling)
     start, culprit = _slacks(point), None

@@ -58,12 +58,21 @@ class Point:
     def norm_rates(self) -> Floats:
         return self._solve(np.einsum("jk,jk->j", self.directions, self._inverse @ self.directions))
 
+    @property
+    def rounding(self) -> float:
+        """The error to expect in a direction or a rate. They are differences, divided by λ."""
+        return 1e-14 * self.problem.delta_size / self.lam if self.lam > 0 else 0.0
+
+    @cached_property
+    def row_rates(self) -> Floats:
+        growth = self.norm_rates[:, None] * self.directions
+        turning = self._inverse @ self.directions - self._coupling @ growth
+        return growth + self.norms[:, None] * turning
+
     @cached_property
     def gradient_and_rate(self) -> tuple[Floats, Floats]:
         """δ − Σθ on every row."""
-        growth, factor = self.norm_rates[:, None] * self.directions, self.problem.factor
-        turning = self._inverse @ self.directions - self._coupling @ growth
-        both = np.hstack([self.rows, growth + self.norms[:, None] * turning])
+        both, factor = np.hstack([self.rows, self.row_rates]), self.problem.factor
         products, rates = np.hsplit(factor.correlate(factor.project(self.active, both.T)).T, 2)
         return self.problem.delta - products, -rates
 
@@ -74,7 +83,7 @@ class Point:
             try:
                 point = Point(self.problem, self.active, self.gram, lam, norms)
                 size = np.abs(point.error).max(initial=0)
-                if size <= 1e-13 or previous / 4 < size <= 1e-8:  # The second is rounding.
+                if size <= 1e-13 or previous / 4 < size <= max(1e-8, point.rounding):
                     return point
                 if not size < min(previous, 0.3):
                     return None

@@ -63,6 +63,44 @@ def test_the_papers_populations_have_ties(number):
     np.testing.assert_allclose(path.theta(0), population.theta, atol=1e-8)
 
 
+def test_a_solution_with_exact_zeros_is_followed_to_zero():
+    sigma = [
+        [5, 3, 3, 2, -1, 0],
+        [3, 6, 1, 1, -1, 0],
+        [3, 1, 5, 0, -3, 0],
+        [2, 1, 0, 3, 1, 0],
+        [-1, -1, -3, 1, 3, -1],
+        [0, 0, 0, 0, -1, 2],
+    ]
+    problem = mx.Problem.from_moments(sigma, [1, 0, 1, -1, 0, -1])
+    path = mx.knots(problem)
+    assert_is_the_path(problem, path)
+    np.testing.assert_allclose(path.theta(0), np.linalg.solve(sigma, problem.delta), atol=1e-10)
+
+
+# The later seeds have copied columns near the floor, or rows that tie in the limit λ → 0.
+@pytest.mark.parametrize("seed", [*range(85, 100), 17, 145, 330, 562, 690, 1032])
+def test_small_integer_problems_with_ties(seed):
+    generator = np.random.default_rng(seed)
+    p, n_contrasts = generator.integers(2, 8), generator.choice([1, 1, 2, 3])
+    root = generator.integers(-1, 2, (generator.integers(max(1, p - 2), p + 4), p))
+    sigma, delta = root.T @ root, generator.integers(-1, 2, (p, n_contrasts))
+    if seed % 3 == 0:  # Σθ = δ then has a solution with zero rows.
+        delta = sigma @ (delta * (generator.random((p, 1)) < 0.6))
+    problem = mx.Problem.from_moments(sigma, delta)
+    path = mx.knots(problem)
+    if path.end < path.lambdas[0] * (1 - 1e-9):
+        assert_is_the_path(problem, path)
+    if path.end == 0:
+        np.testing.assert_allclose(sigma @ path.theta(0), delta, atol=1e-9)
+
+
+def test_theta_may_stay_bounded_at_the_floor():
+    path = mx.knots(mx.Problem.from_moments(np.ones((2, 2)), [[3, 0], [1, 0]]))
+    assert path.stop_reason == "floor"
+    np.testing.assert_allclose(path.theta(path.end), [[2, 0], [0, 0]], atol=1e-9)
+
+
 def test_srbct_down_to_its_floor():
     problem = mx.Problem.from_data(*real_data("srbct"))
     path = mx.knots(problem)
