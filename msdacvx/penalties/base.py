@@ -154,7 +154,10 @@ def weighted_sum(norm: Norm, weights: Floats, theta: Any) -> Any:
 def row_weights(given: Any, n_features: int) -> Floats:
     if given is None:
         return np.ones(n_features)
-    weights = np.array(given, dtype=float)
+    try:
+        weights = np.array(given, dtype=float)
+    except TypeError:
+        raise ValueError(f"weights must be a list of numbers, not {given!r}.") from None
     if weights.shape != (n_features,):
         raise ValueError(
             f"weights has shape {weights.shape}; give one for each of {n_features} features."

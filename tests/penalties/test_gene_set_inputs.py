@@ -20,6 +20,11 @@ def test_sets_may_be_iterators(name):
         assert mx.solve(problem, 2.5, used).objective == pytest.approx(-3.125)
 
 
+def test_weights_may_not_be_an_iterator():
+    with pytest.raises(ValueError, match="list of numbers"):
+        mx.solve(mx.Problem.from_moments(np.eye(2), [3, 4]), 1.0, mx.GroupLasso(iter([1, 2])))
+
+
 def test_keys_that_read_alike_stay_apart_in_a_model_file(tmp_path):
     X, y = make_data(30, 6, 3, seed=0)
     model = mx.MSDA(0.3, mx.GeneSetLasso({1: [0, 1, 2], "1": [2, 3, 4]})).fit(X, y)
