@@ -40,7 +40,7 @@ def check(
     """Does θ minimise ½‖Zθ‖² − ⟨δ, θ⟩ + λ Σ_j ‖θ_j‖? The witness Φ is ``dual``, or else θ."""
     X, theta, phi = _reals(X), _reals(theta), _reals(theta if dual is None else dual)
     lam, tol = _reals(lam).item(), _reals(tol).item()
-    labels = np.ma.asarray(y, dtype=object)  # Left to itself, numpy would turn a NaN into text.
+    labels: Any = np.ma.asarray(y, dtype=object)  # Otherwise a NaN among text would become text.
     if labels.ndim != 1 or not _are_labels(labels.tolist()):
         raise ValueError("Pass y (n,) as all text or all numbers, with none missing.")
     _, first, codes = np.unique(labels.data, return_index=True, return_inverse=True)
