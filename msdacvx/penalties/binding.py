@@ -36,7 +36,13 @@ def bind(penalty: Penalty | None, problem: Problem, pilot: Pilot | None = None) 
     if penalty is not None and not isinstance(penalty, Penalty):
         raise ValueError(f"penalty must be an instance, such as GroupLasso(), not {penalty!r}.")
     # Solutions keep the penalty, so later changes to the user's must not reach them.
-    source: Any = GroupLasso() if penalty is None else copy.deepcopy(penalty)
+    try:
+        source: Any = GroupLasso() if penalty is None else copy.deepcopy(penalty)
+    except TypeError as error:
+        raise ValueError(
+            f"{type(penalty).__name__} cannot be copied ({error}). Give its parameters as plain "
+            "data, such as a list of numbers."
+        ) from error
     source.check_parameters()
     p = problem.n_features
     if pilot is not None and isinstance(source, AdaptiveGroupLasso):

@@ -20,9 +20,10 @@ def test_sets_may_be_iterators(name):
         assert mx.solve(problem, 2.5, used).objective == pytest.approx(-3.125)
 
 
-def test_weights_may_not_be_an_iterator():
+@pytest.mark.parametrize("weights", [iter([1, 2]), (w for w in (1, 2))], ids=["iter", "generator"])
+def test_weights_may_not_be_an_iterator(weights):
     with pytest.raises(ValueError, match="list of numbers"):
-        mx.solve(mx.Problem.from_moments(np.eye(2), [3, 4]), 1.0, mx.GroupLasso(iter([1, 2])))
+        mx.solve(mx.Problem.from_moments(np.eye(2), [3, 4]), 1.0, mx.GroupLasso(weights))
 
 
 def test_keys_that_read_alike_stay_apart_in_a_model_file(tmp_path):
