@@ -7,8 +7,9 @@ import numpy as np
 from msdacvx._rows import SparseRows
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
-from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.penalties.bound import BoundPenalty, BoundProx
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Stalled, Unbounded
+from msdacvx.solvers.conic import InteriorPoint
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
@@ -30,6 +31,9 @@ class AcceleratedProximalGradient(Solver):
     shrinks, so it follows the curvature on the support, which is far below that of Σ. An iteration
     costs one product with Z and one prox.
 
+    The prox of all of θ takes one step size for every row, so columns of very uneven scale make the
+    iterations hopelessly slow. Clarabel is indifferent to scale, and then takes over.
+
     It needs the prox of all of θ.
     """
 
@@ -38,6 +42,7 @@ class AcceleratedProximalGradient(Solver):
         self._curvature = float(np.median(presolved.curvature))
         self._recent: list[tuple[float, Floats]] = []  # The last two λs, and their solutions.
         self._repairs = 0
+        self._is_slow = False  # Once true, Clarabel solves the rest of the path.
         if not presolved.penalty.is_built_in:
             self.advice = (
                 "Test prox_matrix with check_penalty; if it is right, raise max_iter or tol."
@@ -59,7 +64,10 @@ class AcceleratedProximalGradient(Solver):
             theta = np.where(
                 theta != 0, theta + (last - lam) / (earlier - last) * (theta - before), 0
             )
-        theta = self._iterate(lam, theta, request)
+        if not self._is_slow:
+            theta = self._iterate(lam, theta, request, may_give_up=True)
+        if self._is_slow:
+            theta = self._by_interior_point(lam, theta, request)
         recent[:] = [*recent[-1:], (lam, theta)]
         return SparseRows.of(theta)
 
@@ -75,14 +83,29 @@ class AcceleratedProximalGradient(Solver):
         )
         return self.solve_again(lambdas, iterates, failed, closer)
 
-    def _iterate(self, lam: float, theta: Floats, request: Request) -> Floats:
+    def _by_interior_point(self, lam: float, start: Floats, request: Request) -> Floats:
+        from msdacvx.conic.size import TooLargeError
+
+        try:
+            theta = InteriorPoint(self.presolved).solve_at(lam, SparseRows.of(start), request)
+        except TooLargeError:
+            return self._iterate(lam, start, request)
+        if not isinstance(self.presolved.penalty, BoundProx):
+            return theta.dense()
+        # Here the certificate asks for a fixed point of the prox, which takes more digits.
+        steps = min(request.max_iter, settings.gradient_patience - 1)
+        return self._iterate(lam, theta.dense(), request._replace(max_iter=steps))
+
+    def _iterate(
+        self, lam: float, theta: Floats, request: Request, *, may_give_up: bool = False
+    ) -> Floats:
         penalty = self.presolved.penalty
         if not theta.any() and not penalty.matrix_prox(penalty.problem.delta, lam).any():
             return theta
         # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
         margin = settings.weight_margin * request.accuracy * lam
         current = ahead = checkpoint = self._point(theta, self._scores(theta))
-        momentum, least, last_gain = 1.0, np.inf, 0
+        momentum, least, least_at_checkpoint, last_gain = 1.0, np.inf, np.inf, 0
         for iteration in range(1, request.max_iter + 1):
             if (new := self._step(ahead, lam - margin)) is None:
                 break
@@ -101,7 +124,11 @@ class AcceleratedProximalGradient(Solver):
                 if request.budget is not Budget.FULL:
                     raise Stalled
                 self._raise_if_ray(current.theta - checkpoint.theta, lam)
-                checkpoint = current
+                # At the latest rate, five more such stretches would not reach the tolerance.
+                if may_give_up and least * (least / least_at_checkpoint) ** 5 > request.tol * lam:
+                    self._is_slow = True
+                    break
+                checkpoint, least_at_checkpoint = current, least
                 # Rounding, or a wrong prox, has stopped all progress.
                 if iteration - last_gain > max(4 * settings.gradient_patience, last_gain):
                     break

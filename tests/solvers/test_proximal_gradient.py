@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer
 from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
@@ -50,6 +51,17 @@ def test_solutions_match_plain_cvxpy(penalty, scale):
         plain = mx.formulations.msda(problem, lam, penalty=penalty)
         plain.solve()
         assert solution.objective == pytest.approx(plain.problem.value, rel=1e-6)
+
+
+@pytest.mark.parametrize("penalty", [mx.GroupSLOPE([1]), Blocks()], ids=name)
+def test_columns_of_very_uneven_scale_are_solved(penalty):
+    X, y = load_breast_cancer(return_X_y=True)
+    problem = mx.Problem.from_data(X[:, :28], y)
+    solution = mx.solve(problem, 0.01, penalty)
+    plain = mx.formulations.msda(problem, 0.01, penalty=penalty)
+    plain.solve()
+    assert solution.certificate
+    assert solution.objective == pytest.approx(plain.problem.value, rel=1e-6)
 
 
 def test_a_path_is_certified_from_the_expression_and_ends_at_the_floor(wide):

@@ -7,6 +7,7 @@ from msdacvx._types import Floats
 from msdacvx.errors import UnboundedError
 from msdacvx.penalties.bound import BoundExpression, BoundPenalty, BoundRowNorm
 from msdacvx.solvers.base import Iterates, Request, Solver, Unbounded
+from msdacvx.solvers.presolve import Presolved
 
 
 class RowNormInteriorPoint(Solver):
@@ -33,12 +34,16 @@ class InteriorPoint(Solver):
 
     advice = "Clarabel could not reach that; rescale X, or raise tol."
 
+    def __init__(self, presolved: Presolved) -> None:
+        super().__init__(presolved)
+        self._hints: list[Any] = []
+
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
         return None if isinstance(penalty, BoundExpression) else "This needs a cvxpy expression."
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
-        self._hints: list[Any] = []
+        self._hints = []
         return super().solve(lambdas, request)._replace(hints=self._hints)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
