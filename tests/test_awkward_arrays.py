@@ -332,3 +332,23 @@ def test_importing_loads_nothing_heavy():
     )
     output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
     assert output.split() == ["set()", "{'numba'}"]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X, y, hide: mx.MSDA(1, mx.GroupLasso(hide(np.ones(12)))).fit(X, y),
+        lambda X, y, hide: mx.MSDA(1, mx.GroupSLOPE(hide(np.ones(12)))).fit(X, y),
+        lambda X, y, hide: mx.MSDA(1, mx.GeneSetLasso([[0], [1]], weights=hide([1, 1]))).fit(X, y),
+        lambda X, y, hide: mx.MSDACV().fit(X, y, groups=hide(np.arange(len(y)))),
+        lambda X, y, hide: mx.compare({"a": mx.MSDA(1)}, hide(X), y),
+    ],
+)
+def test_masked_weights_and_groups_are_refused(tall, call):
+    def hide(values):
+        values = np.ma.array(values)
+        values[0] = np.ma.masked
+        return values
+
+    with pytest.raises(ValueError, match="masked"):
+        call(*tall, hide)

@@ -13,6 +13,8 @@ from msdacvx._types import Indices
 
 def checked_data(X: Any, y: Any, groups: Any) -> tuple[Any, Any, Any]:
     """X's values are for the estimators to judge, as a pipeline may impute or encode them."""
+    validate.refuse_masked(X, "X")
+    validate.refuse_masked(groups, "groups")
     if validate.is_sparse(X):
         X = X if X.format in ("csr", "csc") else X.tocsr()
     elif not hasattr(X, "iloc"):

@@ -15,6 +15,7 @@ Splits = list[tuple[Indices, Indices]]
 
 def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Splits:
     """(train, test) positions. An integer asks for stratified folds, shuffled if seeded."""
+    validate.refuse_masked(groups, "groups")
     if groups is not None and np.shape(groups) != codes.shape:
         raise ValueError(f"groups must have one entry for each of the {len(codes)} samples.")
     if isinstance(cv, numbers.Integral):
@@ -22,7 +23,10 @@ def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Sp
     else:
         positions = np.arange(len(codes))
         given = check_cv(cv, codes, classifier=True).split(X, codes, groups)
-        splits = [(positions[train], positions[test]) for train, test in given]
+        try:
+            splits = [(positions[train], positions[test]) for train, test in given]
+        except IndexError as error:
+            raise ValueError(f"cv must give arrays of the samples' positions: {error}") from None
     if not splits:
         raise ValueError("cv gave no splits. A generator can be used only once: pass a list.")
     for train, test in splits:

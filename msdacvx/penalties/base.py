@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from msdacvx import _validation as validate
 from msdacvx._types import Floats
 
 
@@ -154,6 +155,7 @@ def weighted_sum(norm: Norm, weights: Floats, theta: Any) -> Any:
 def row_weights(given: Any, n_features: int) -> Floats:
     if given is None:
         return np.ones(n_features)
+    validate.refuse_masked(given, "weights")
     try:
         weights = np.array(given, dtype=float)
     except TypeError:

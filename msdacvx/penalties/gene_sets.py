@@ -121,6 +121,7 @@ class GeneSetLasso(MatrixNorm):
 
         sets = [self._positions(key, members, n_features) for key, members in self._items()]
         sizes = np.array([len(members) for members in sets], dtype=np.intp)
+        validate.refuse_masked(self.weights, "weights")
         weights = np.ones(len(sets)) if self.weights is None else self.weights
         weights = np.sqrt(sizes) if isinstance(weights, str) else np.array(weights, dtype=float)
         listed = np.concatenate([np.empty(0, np.intp), *sets])

@@ -1,4 +1,8 @@
-"""The solvers' tuning constants. They change the time taken, and never what a certificate means."""
+"""The solvers' tuning constants.
+
+Most change only the time taken. Those for the grid and the accuracy also move the default λs, or θ
+within the tolerance. None changes what a certificate means.
+"""
 
 from dataclasses import dataclass
 

@@ -40,6 +40,8 @@ def judge(case: Case, answer: Any, accuracy: float) -> Result:
 
 def _as_theta(answer: Any, shape: tuple[int, ...]) -> Floats | str:
     """The answer as an array, or what is wrong with it."""
+    if np.ma.isMaskedArray(answer) and np.ma.is_masked(answer):
+        return "it returned an array with masked entries"
     try:
         given = np.asarray(answer.toarray() if hasattr(answer, "toarray") else answer)
         if given.dtype.kind not in "fiubO":

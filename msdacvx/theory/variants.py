@@ -4,7 +4,6 @@ import numpy as np
 
 from msdacvx._rows import lengths
 from msdacvx._types import Floats
-from msdacvx.errors import SolverError
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.bound import BoundPenalty, BoundRowNorm
 
@@ -31,6 +30,8 @@ def limiting_subgradient(
         return weights[:, None] * lower, 1e-12
     import cvxpy as cp
 
+    from msdacvx.formulations import run_clarabel
+
     whitener = np.linalg.solve(np.linalg.cholesky(covariance), np.diag(weights))
     shares = cp.Variable(rows.shape)
     unit = lower + cp.multiply(upper - lower, shares)
@@ -38,8 +39,5 @@ def limiting_subgradient(
     if on_simplex:
         constraints.append(cp.sum(cp.multiply(np.sign(rows), unit), axis=1) == 1)
     cost = cp.sum_squares(whitener / (lengths(whitener).max() or 1) @ unit)
-    model = cp.Problem(cp.Minimize(cost), constraints)
-    model.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
-    if unit.value is None:
-        raise SolverError("Clarabel did not find the limiting subgradient.")
+    run_clarabel(cp.Problem(cp.Minimize(cost), constraints), (1e-13, 1e-11, 1e-9))
     return weights[:, None] * unit.value, 1e-6
