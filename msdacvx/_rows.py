@@ -21,6 +21,10 @@ class SparseRows(NamedTuple):
         return cls(support, matrix[support], len(matrix))
 
     @classmethod
+    def zero(cls, shape: tuple[int, ...]) -> "SparseRows":
+        return cls(np.empty(0, np.intp), np.empty((0, shape[1])), shape[0])
+
+    @classmethod
     def on(cls, features: Indices, rows: Floats, n_features: int) -> "SparseRows":
         """From rows at ``features``, in any order, of which some may be zero."""
         kept = np.flatnonzero(rows.any(axis=1))

@@ -1,90 +1,116 @@
-"""Kernels must compute what Python does, though their compiler takes short cuts."""
+"""The compile cache never gives a wrong answer or an error, and kernels run without numba."""
 
-import gc
+import io
 import os
 import subprocess
 import sys
+from importlib import import_module, invalidate_caches
 
 import numba
-import numpy as np
 import pytest
 
-from msdacvx._garbage import without_collection
-from msdacvx._jit import helper, kernel
+from msdacvx import _jit
 
-
-@helper
-def _weighted(start, stop, step):
-    total = 0
-    for i in range(start, stop, step):
-        total = 3 * total + i
-    return total
-
+KERNEL = """
+from msdacvx._jit import kernel
+from msdacvx.example_helper import FACTOR, shift
 
 @kernel
-def _ranges(start, stop, step):
-    count = 0
-    for i in range(stop):
-        for _ in range(start, i):
-            count += 1
-    return count, _weighted(start, stop, step)
+def example(x):
+    return FACTOR * shift(x)
+"""
+HELPER = """
+from msdacvx._jit import jitable
+
+FACTOR = {factor}
+
+@jitable
+def shift(x):
+    return x + {shift}
+"""
 
 
-@kernel
-def _transpose(source, order, out, positive):
-    for i in range(len(source)):
-        for j in range(source.shape[1]):
-            for k in range(source.shape[2]):
-                out[k, order[j], i] = source[i, j, k]
-                positive[j] |= source[i][j][k] > 2
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """A function that imports a kernel afresh, as a new process would after an upgrade."""
+    monkeypatch.setattr("msdacvx.__path__", [str(tmp_path), *sys.modules["msdacvx"].__path__])
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "example_kernel.py").write_text(KERNEL)
+
+    def load(factor=2, shift=1):
+        (tmp_path / "example_helper.py").write_text(HELPER.format(factor=factor, shift=shift))
+        invalidate_caches()
+        forget()
+        return import_module("msdacvx.example_kernel").example
+
+    def forget():
+        for name in ("msdacvx.example_kernel", "msdacvx.example_helper"):
+            sys.modules.pop(name, None)
+
+    yield load
+    forget()
 
 
-@pytest.mark.parametrize("bounds", [(0, 0, 1), (5, 2, 1), (-4, 7, 3), (2, 9, 7), (-3, -1, 5)])
-def test_ranges(bounds):
-    start, stop, _ = bounds
-    total = 0
-    for i in range(*bounds):
-        total = 3 * total + i
-    assert _ranges(*bounds) == (sum(len(range(start, i)) for i in range(stop)), total)
+def compilations(example):
+    with numba.core.event.install_recorder("numba:compile") as events:
+        assert example(3) == 8
+    return len(events.buffer)
 
 
-@pytest.mark.parametrize("layout", ["C", "F"])
-def test_indexing_and_conversion(layout):
-    source = np.array(np.random.default_rng(0).standard_normal((3, 5, 7)), order=layout)
-    order, out = np.array([4, 0, 3, 1, 2], np.int32), np.zeros((7, 5, 3), np.float32)
-    _transpose(source, order, out, positive := np.zeros(5, bool))
-    np.testing.assert_array_equal(out[:, order], source.T.astype(np.float32))
-    np.testing.assert_array_equal(positive, (source > 2).any(axis=(0, 2)))
+def test_an_intact_cache_is_used(load):
+    assert compilations(load()) > 0 and compilations(load()) == 0
 
 
-def test_other_numba_code_keeps_negative_indices_and_steps():
-    _ranges(0, 1, 1)
-
-    @numba.njit
-    def last_two(values):
-        return [values[i] for i in range(-1, -3, -1)]
-
-    assert last_two(np.arange(5.0)) == [4, 3]
+def test_a_change_in_another_file_is_noticed(load):
+    assert [load()(3), load(shift=2)(3), load(factor=5, shift=2)(3)] == [8, 10, 25]
 
 
-def test_collection_is_left_as_it_was_found():
-    with pytest.raises(KeyError), without_collection():
-        with without_collection():
-            pass
-        assert not gc.isenabled()
-        raise KeyError
-    assert gc.isenabled()
+@pytest.mark.parametrize("suffix", ["nbi", "nbc", "sha256"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:20], lambda data: data[:-9] + b"damaged!!"],
+    ids=["empty", "truncated", "altered"],
+)
+def test_a_damaged_file_is_compiled_again(load, tmp_path, suffix, damage):
+    load()(3)
+    (file,) = tmp_path.glob(f"cache/*/*.{suffix}" if suffix != "sha256" else "cache/*/*.nbc.sha256")
+    file.write_bytes(damage(file.read_bytes()))
+    assert compilations(load()) > 0 and compilations(load()) == 0
+
+
+def test_a_full_disk_does_no_harm(load, monkeypatch):
+    def no_room(*paths):
+        raise OSError(28, "No space left on device")
+
+    example = load()
+    monkeypatch.setattr(os, "replace", no_room)
+    assert example(3) == 8
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_compiling_is_announced_once_and_only_on_a_terminal(load, monkeypatch, is_terminal):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+    monkeypatch.setattr(stream, "isatty", lambda: is_terminal, raising=False)
+    for _ in range(2):  # The second process finds the cache.
+        _jit._announce_compilation.cache_clear()
+        load()(3)
+    assert stream.getvalue().count("Compiling") == is_terminal
 
 
 def test_kernels_run_in_python_when_the_compiler_is_off():
     code = """
 import msdacvx as mx
 from msdacvx.solvers.settings import settings
+from tests.user_penalties import WeightedLasso, WithProx
 settings.dual_newton_support = 5
 problem = mx.Problem.from_data(*mx.theory.paper_model(1, p=40).sample(3, 0))
-path = mx.solve_path(problem, n_lambdas=6, min_ratio=0.1, penalty=mx.GroupElasticNet(1))
-assert len(path[-1].support) > 12 and all(solution.certificate.ok for solution in path)
+own = WithProx(), WeightedLasso([1.0] * 40)
+for penalty in mx.GroupElasticNet(1), mx.SparseGroupLasso(0.5), mx.GroupLinf(), *own:
+    path = mx.solve_path(problem, n_lambdas=4, min_ratio=0.1, penalty=penalty)
+    assert len(path[-1].support) > 5 and all(solution.certificate.ok for solution in path)
 """
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True
+        [sys.executable, "-W", "error::UserWarning", "-c", code], env=environment, check=True
     )

@@ -131,8 +131,8 @@ class _Lasso:
         if self.threshold == 0:
             eta = solve(self._problem(target), 0).theta[:, 0]
         else:
-            self.solver.presolved = presolve(bind(None, self._problem(target)))
-            self.last = self.solver.solve_at(self.threshold, self.last, self.request)
+            solver = self.solver.for_problem(presolve(bind(None, self._problem(target))))
+            self.last = solver.solve_at(self.threshold, self.last, self.request)
             eta = self.last.dense()[:, 0]
         support = np.flatnonzero(eta)
         fit = self.factor.project(support, eta[None, support])

@@ -6,7 +6,8 @@ group lasso's prox is compiled into the kernels instead, as a call costs more th
 """
 
 import inspect
-from functools import lru_cache, partial
+from contextlib import suppress
+from functools import lru_cache
 from numbers import Real
 from types import CodeType, FunctionType
 from typing import Any
@@ -16,19 +17,20 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 
-from msdacvx._jit import OPTIONS, helper, kernel, with_cache
+from msdacvx._jit import OPTIONS, DiskCache, kernel
 from msdacvx._types import Floats, Indices
 from msdacvx.errors import ProxError
 from msdacvx.penalties.group_lasso import GroupLasso
 from msdacvx.penalties.prox_scope import fresh, is_self_contained, names
 
 _ROW = types.float64[::1]
+_OVERWRITE = types.intp(types.intp, types.intp, types.intp, _ROW, types.float64, types.intp)
 
-# The function's address, the record's, and whether it takes an index.
-Handle = tuple[int, int, int]
-_BUILT_IN = 0
+# The addresses of `_overwrite`, of the method and of the record, and whether the method takes an
+# index. All are 0 for the group lasso.
+Handle = tuple[int, int, int, int]
 
 
 def takes_index(method: Any) -> bool:
@@ -46,11 +48,16 @@ class CompiledProx:
     def __init__(self, penalty: Any) -> None:
         name = type(penalty).__name__
         method = type(penalty).prox
+        self.handle: Any = (0, 0, 0, 0)
+        self.takes_index = False
         if method is GroupLasso.prox:
-            self.handle = (_BUILT_IN, 0, 0)
             return
         if not isinstance(method, FunctionType) or method.__code__.co_argcount < 3:
             raise ProxError(f"{name}.prox must be a plain method, prox(self, row, step).")
+        indexed = self.takes_index = takes_index(method)
+        if numba.config.DISABLE_JIT:  # Kernels then run in Python, with objects for addresses.
+            self.handle = (_overwrite, method, penalty, indexed)
+            return
         used = {field: getattr(penalty, field, None) for field in names(method.__code__)}
         fields = {
             field: np.asarray(value)
@@ -61,7 +68,6 @@ class CompiledProx:
         fields["_padding"] = np.zeros(())  # A record cannot be empty.
         layout = [(field, value.dtype, value.shape) for field, value in fields.items()]
         self._record = np.array([tuple(fields.values())], dtype=np.dtype(layout, align=True))
-        indexed = takes_index(method)
         try:
             self._function = _compile(method, self._record.dtype, indexed)
         except (NumbaError, UnsupportedBytecodeError, TypeError) as error:
@@ -69,7 +75,8 @@ class CompiledProx:
                 f"{name}.prox could not be compiled. It may use numpy, plain functions and the "
                 f"penalty's numeric attributes, and must return a row of floats. {error}"
             ) from None
-        self.handle = (self._function.address, self._record.ctypes.data, int(indexed))
+        overwrite = _compile_once(_overwrite, _overwrite.__code__, _OVERWRITE).address
+        self.handle = (overwrite, self._function.address, self._record.ctypes.data, int(indexed))
 
     def __call__(self, rows: Floats, steps: Floats, features: Indices) -> Floats:
         result = np.array(rows, order="C")
@@ -77,14 +84,12 @@ class CompiledProx:
         return result
 
 
-def _signature(record: np.dtype, indexed: bool) -> Any:
-    return types.float64[:](numba.from_dtype(record), _ROW, types.float64, *[types.intp] * indexed)
-
-
 def _compile(method: Any, record: np.dtype, indexed: bool) -> Any:
+    index = [types.intp] if indexed else []
+    signature = types.float64[:](numba.from_dtype(record), _ROW, types.float64, *index)
     if is_self_contained(method):
-        return _compile_once(method, method.__code__, record, indexed)
-    prox, compile_anew = fresh(method), numba.cfunc(_signature(record, indexed), **OPTIONS)
+        return _compile_once(method, method.__code__, signature)
+    prox, compile_anew = fresh(method), numba.cfunc(signature, **OPTIONS)
     # Called from here, the method's other parameters take their defaults.
     if indexed:
         return compile_anew(lambda self, row, step, j: prox(self, row, step, j))
@@ -92,55 +97,62 @@ def _compile(method: Any, record: np.dtype, indexed: bool) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _compile_once(method: Any, code: CodeType, record: np.dtype, indexed: bool) -> Any:
+def _compile_once(method: Any, code: CodeType, signature: Any) -> Any:
     """``code`` is part of the key, since a notebook's autoreload replaces it in place."""
-    signature = _signature(record, indexed)
-    return with_cache(lambda cache: numba.cfunc(signature, cache=cache, **OPTIONS)(method))
+    cache = DiskCache(method)
+    with suppress(OSError):  # There may be no room to write the cache.
+        compiled = numba.cfunc(signature, cache=cache.is_usable, **OPTIONS)(method)
+        cache.record_checksums()
+        return compiled
+    return numba.cfunc(signature, **OPTIONS)(method)
 
 
-def _call_by_address(indexed: bool) -> Any:
+def _caller(returned: Any) -> Any:
+    """A function for kernels, which calls the compiled function at an address."""
+    if numba.config.DISABLE_JIT:
+        return lambda function, arguments: function(*arguments)
+
     @intrinsic
-    def call(typing_context: Any, address: Any, record: Any, row: Any, step: Any, j: Any) -> Any:
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            instance = builder.inttoptr(values[1], ir.IntType(8).as_pointer())
-            # Without an owner the row is not reference-counted, which takes atomic operations.
-            lent = context.make_array(_ROW)(context, builder, values[2])
-            lent.meminfo = ir.Constant(lent.meminfo.type, None)
-            # numba has no public way to read a struct proxy's value.
-            arguments = [instance, lent._getvalue(), *values[3 : 4 + indexed]]  # noqa: SLF001
-            returned = context.get_value_type(signature.return_type)
-            function = ir.FunctionType(returned, [argument.type for argument in arguments])
-            return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+            given = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+            kind = ir.FunctionType(context.get_value_type(returned), [each.type for each in given])
+            return builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
 
-        return types.float64[:](types.intp, types.intp, _ROW, types.float64, types.intp), generate
+        return returned(address, arguments), generate
 
     return call
 
 
-_call_plain, _call_indexed = _call_by_address(False), _call_by_address(True)
+_call_method, _call_overwrite = _caller(types.float64[:]), _caller(types.intp)
 
 
-_group_prox = helper(GroupLasso.prox, inline=True)
-
-
-@partial(helper, inline=True)
-def apply_prox(handle: Handle, row: Floats, step: float, feature: int) -> None:
-    """Overwrite ``row`` with its prox, or with NaN if the method failed."""
-    if handle[0] == _BUILT_IN:
-        _group_prox(None, row, step)
-    else:
-        _call(handle, row, step, feature)
-
-
-@partial(helper, allocates=True)
-def _call(handle: Handle, row: Floats, step: float, feature: int) -> None:
-    address, record, indexed = handle
+def _overwrite(method: int, record: int, indexed: int, row: Floats, step: float, j: int) -> int:
+    """Compiled apart from the kernels, as handling the method's result would slow their loops."""
     if indexed:
-        result = _call_indexed(address, record, row, step, feature)
+        result = _call_method(method, (record, row, step, j))
     else:
-        result = _call_plain(address, record, row, step, feature)
+        result = _call_method(method, (record, row, step))
     for k in range(len(row)):
         row[k] = result[k] if len(result) == len(row) else np.nan
+    return 0
+
+
+@register_jitable(forceinline=True, **OPTIONS)  # A call costs more than the group lasso's prox.
+def apply_prox(handle: Handle, row: Floats, step: float, feature: int) -> None:
+    """Overwrite ``row`` with its prox, or with NaN if the method failed."""
+    overwrite, method, record, indexed = handle
+    shrinkage = 1.0
+    if overwrite:
+        _call_overwrite(overwrite, (method, record, indexed, row, step, feature))
+    else:
+        square = 0.0
+        for k in range(len(row)):
+            square += row[k] ** 2
+        shrinkage = 1 - step / np.sqrt(square) if square > step**2 else 0.0
+    # With this loop after both branches, numba sees that it need not count references to the row.
+    for k in range(len(row)):
+        row[k] *= shrinkage
 
 
 @kernel

@@ -77,12 +77,8 @@ class GroupLasso(RowNorm):
         ndarray of shape (K-1,)
             ``row``, which now holds the minimiser.
         """
-        square = 0.0
-        for k in range(len(row)):
-            square += row[k] * row[k]
-        shrinkage = 1 - step / np.sqrt(square) if square > step * step else 0.0
-        for k in range(len(row)):
-            row[k] *= shrinkage
+        length = np.sqrt(np.sum(row * row))
+        row *= 1 - step / length if length > step else 0.0
         return row
 
 

@@ -10,8 +10,7 @@ from msdacvx._types import Floats, Indices
 
 # Columns of a tall Z are gathered this many entries at a time, to bound the copy.
 _COPY_ENTRIES = 2**22
-# BLAS repacks Z for each product, which few scores repay only if Z fits in the cache.
-_FEW_SCORES, _STRIP, _CACHED_ENTRIES = 12, 1024, 2**18
+_STRIP = 1024  # Columns of Z in one product. BLAS copies them, and so few stay in the cache.
 _LEAST_KEPT_SIGMA = 500  # Features. A smaller Σ is quick to form again.
 
 
@@ -106,14 +105,9 @@ class DenseFactor(Factor):
         return products
 
     def _correlate_all(self, scores: Floats) -> Floats:
-        (n, p), count = self.shape, len(scores)
-        if count == 1 or n * p <= _CACHED_ENTRIES:
-            # Each product with a vector reads Z, but none repacks it.
-            return (scores[:, None] @ self.matrix)[:, 0] if count <= 3 else scores @ self.matrix
-        if count <= _FEW_SCORES and p >= 8 and self.matrix.dtype == float:
-            from msdacvx.problem.dense_products import thin_product  # This loads numba.
-
-            return thin_product(scores, self.matrix)
+        count, p = len(scores), self.shape[1]
+        if count <= 3:  # Products with single vectors read Z several times, but do not copy it.
+            return (scores[:, None] @ self.matrix)[:, 0]
         products = np.empty((count, p))
         for start in range(0, p, _STRIP):
             strip = slice(start, start + _STRIP)

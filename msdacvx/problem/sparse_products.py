@@ -1,6 +1,6 @@
 """Products with some columns of a CSC matrix, which is given as its values, samples and starts.
 
-scipy would copy the columns first, and multiply one number at a time.
+scipy would copy the columns first.
 """
 
 from typing import Any
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msdacvx._jit import kernel
-from msdacvx._jit.lanes import add_multiple, aligned, lanes_for, load, store
 from msdacvx._types import Floats, Indices
 
 Columns = tuple[Floats, Indices, Indices]
+_STRIP = 32  # Vectors multiplied in one pass. The scores of so few stay in the cache.
 
 
 def combine(columns: Columns, features: Indices, directions: Floats, n: int) -> Floats:
@@ -25,48 +25,32 @@ def overlaps(columns: Columns, features: Indices, scores: Floats) -> Floats:
 
 
 def _in_strips(
-    product: Any, columns: Columns, features: Indices, given: Floats, size: int
+    product: Any, columns: Columns, features: Indices, vectors: Floats, size: int
 ) -> Floats:
-    lanes, result = lanes_for(len(given)), np.empty((len(given), size))
-    features = np.array(features, np.intp)
-    for start in range(0, len(given), len(lanes)):
-        strip = given[start : start + len(lanes)]
-        source, target = (aligned((rows, len(lanes)), float) for rows in (given.shape[1], size))
-        source[:, : len(strip)] = strip.T
-        product(*columns, features, source, target, lanes)
-        result[start : start + len(lanes)] = target[:, : len(strip)].T
+    result, features = np.empty((len(vectors), size)), np.array(features, np.intp)
+    for start in range(0, len(vectors), _STRIP):
+        source = vectors[start : start + _STRIP].T.copy()
+        target = np.zeros((size, source.shape[1]))
+        product(columns, features, source, target)
+        result[start : start + _STRIP] = target.T
     return result
 
 
 @kernel
-def _scatter(
-    values: Floats,
-    samples: Indices,
-    starts: Indices,
-    features: Indices,
-    rows: Floats,
-    scores: Floats,
-    lanes: tuple[int, ...],
-) -> None:
+def _scatter(columns: Columns, features: Indices, rows: Floats, scores: Floats) -> None:
+    values, samples, starts = columns
     for a in range(len(features)):
-        row = load(rows, a, lanes)
         for entry in range(starts[features[a]], starts[features[a] + 1]):
-            i = samples[entry]
-            store(scores, i, add_multiple(load(scores, i, lanes), values[entry], row))
+            i, value = samples[entry], values[entry]
+            for k in range(rows.shape[1]):
+                scores[i, k] += value * rows[a, k]
 
 
 @kernel
-def _gather(
-    values: Floats,
-    samples: Indices,
-    starts: Indices,
-    features: Indices,
-    scores: Floats,
-    rows: Floats,
-    lanes: tuple[int, ...],
-) -> None:
+def _gather(columns: Columns, features: Indices, scores: Floats, rows: Floats) -> None:
+    values, samples, starts = columns
     for a in range(len(features)):
-        total = load(rows, a, lanes)
         for entry in range(starts[features[a]], starts[features[a] + 1]):
-            total = add_multiple(total, values[entry], load(scores, samples[entry], lanes))
-        store(rows, a, total)
+            i, value = samples[entry], values[entry]
+            for k in range(rows.shape[1]):
+                rows[a, k] += value * scores[i, k]

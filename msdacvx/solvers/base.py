@@ -1,7 +1,7 @@
 """What a solver is: what it is asked for, and what it hands back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -97,10 +97,11 @@ class Solver(ABC):
 
     @abstractmethod
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        """θ at one λ, from a start. It may raise `Unbounded` or `Stalled`.
+        """θ at one λ, from a start. It may raise `Unbounded` or `Stalled`."""
 
-        Between calls, ``presolved`` may be replaced by one with other weights or another δ.
-        """
+    def for_problem(self, presolved: Presolved) -> "Solver":
+        """A solver for other weights or another δ. It may share what this one knows of Σ."""
+        return type(self)(presolved)
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
         """Follow decreasing λs, each from the solution before, for as long as there is one."""
@@ -112,15 +113,20 @@ class Solver(ABC):
         request: Request,
         known: list[SparseRows],
         starts: list[SparseRows] | None = None,
+        solve_at: Callable[[float, SparseRows, Request], SparseRows] | None = None,
     ) -> Iterates:
-        """Go on from the ``known`` leading solutions, or start each λ from its own."""
+        """Go on from the ``known`` leading solutions.
+
+        Each λ starts from its entry in ``starts``, or else from the solution before. ``solve_at``
+        takes the place of the method of that name.
+        """
         p, n_contrasts = self.presolved.problem.delta.shape
-        points, zero = list(known), SparseRows(np.empty(0, np.intp), np.empty((0, n_contrasts)), p)
+        points, zero = list(known), SparseRows.zero((p, n_contrasts))
         with progress(len(lambdas), "path") as report:
             for index in range(len(known), len(lambdas)):
                 start = starts[index] if starts else points[-1] if points else zero
                 try:
-                    theta = self.solve_at(lambdas[index], start, request)
+                    theta = (solve_at or self.solve_at)(lambdas[index], start, request)
                 except Unbounded as end:
                     return Iterates.of(points, n_contrasts, end.status, end.ray)
                 except Stalled:

@@ -12,6 +12,7 @@ from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Stalled, Unb
 from msdacvx.solvers.conic import InteriorPoint
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
+from msdacvx.solvers.warm_start import WarmStart
 
 
 class _Point(NamedTuple):
@@ -40,7 +41,7 @@ class AcceleratedProximalGradient(Solver):
     def __init__(self, presolved: Presolved) -> None:
         super().__init__(presolved)
         self._curvature = float(np.median(presolved.curvature))
-        self._recent: list[tuple[float, Floats]] = []  # The last two λs, and their solutions.
+        self._warm_start = WarmStart()
         self._repairs = 0
         self._is_slow = False  # Once true, Clarabel solves the rest of the path.
         if not presolved.penalty.is_built_in:
@@ -58,17 +59,14 @@ class AcceleratedProximalGradient(Solver):
         )
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        theta, recent = start.dense(), self._recent
-        if len(recent) == 2 and 0 < recent[1][0] - lam < 2 * (recent[0][0] - recent[1][0]):
-            (earlier, before), (last, _) = recent
-            theta = np.where(
-                theta != 0, theta + (last - lam) / (earlier - last) * (theta - before), 0
-            )
+        theta, earlier = start.dense(), self._warm_start
+        if earlier.values and np.array_equal(earlier.values[0], theta):  # The path goes on.
+            theta = earlier.at(lam) * (theta != 0)
         if not self._is_slow:
             theta = self._iterate(lam, theta, request, may_give_up=True)
         if self._is_slow:
             theta = self._by_interior_point(lam, theta, request)
-        recent[:] = [*recent[-1:], (lam, theta)]
+        earlier.add(lam, theta)
         return SparseRows.of(theta)
 
     def repair(
@@ -77,7 +75,7 @@ class AcceleratedProximalGradient(Solver):
         """The checker's norm may be stricter than ours, so aim closer, once."""
         if self._repairs:
             return None
-        self._repairs, self._recent = 1, []
+        self._repairs, self._warm_start = 1, WarmStart()
         closer = request._replace(
             accuracy=max(request.accuracy / 100, settings.finest_accuracy / 10)
         )

@@ -25,7 +25,7 @@ class LocalLinearApproximation(Solver):
         super().__init__(presolved)
         assert isinstance(presolved.penalty, BoundConcave)
         self.penalty = presolved.penalty
-        self.steps, self._start, self._repaired = steps, steps.presolved, False
+        self.steps, self._repaired = steps, False
         if not self.penalty.has_tested_derivative:
             self.advice = "Test f with check_penalty; if it is right, raise max_iter or tol."
 
@@ -34,7 +34,6 @@ class LocalLinearApproximation(Solver):
         return "Reweighting is for concave penalties." if penalty.is_convex else None
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
-        self.steps.presolved = self._start
         slopes = np.array([self.penalty.slope_at_zero(lam) for lam in lambdas])
         if len(rises := np.flatnonzero(slopes[1:] > slopes[:-1] * (1 + RESOLUTION))):
             raise self.penalty.not_increasing(lambdas[rises[0] + 1], lambdas[rises[0]])
@@ -59,9 +58,9 @@ class LocalLinearApproximation(Solver):
             tangent = penalty.relative_slopes(theta, lam)
             if np.abs(tangent - weights).max() <= tol:
                 break
-            self.steps.presolved, weights = unreduced(penalty.tangent(tangent)), tangent
+            solver, weights = self.steps.for_problem(unreduced(penalty.tangent(tangent))), tangent
             try:
-                theta = self.steps.solve_at(slope, theta, request)
+                theta = solver.solve_at(slope, theta, request)
             except Unbounded as end:
                 raise Unbounded(end.ray, Status.DIVERGED) from None
         return theta

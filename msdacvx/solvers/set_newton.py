@@ -22,6 +22,7 @@ from msdacvx.solvers.base import (
 )
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
+from msdacvx.solvers.warm_start import WarmStart
 
 
 class SetNewton(Solver):
@@ -47,7 +48,8 @@ class SetNewton(Solver):
 
     def _restart(self) -> None:
         top = self.norm.dual(self.presolved.problem.delta)
-        self._recent = [(top, np.zeros(len(self.norm.weights)))] * 2
+        self._warm_start = WarmStart()
+        self._warm_start.add(top, np.zeros(len(self.norm.weights)))
         self._hints: list[Any] = []
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
@@ -55,22 +57,16 @@ class SetNewton(Solver):
         return super().solve(lambdas, request)._replace(hints=self._hints)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        theta, multipliers = (
-            SparseRows.of(np.zeros(self.presolved.problem.delta.shape)),
-            self._recent[1][1],
-        )
-        if multipliers.any() or lam < self._recent[1][0]:
-            for step in with_continuation(self._recent[1][0], np.array([lam]), request.floor)[0]:
+        theta = SparseRows.zero(self.presolved.problem.delta.shape)
+        last, multipliers = self._warm_start.lambdas[0], self._warm_start.values[0]
+        if multipliers.any() or lam < last:
+            for step in with_continuation(last, np.array([lam]), request.floor)[0]:
                 theta, multipliers = self._solve(step, lam, request)
         self._hints.append(multipliers)
         return theta
 
     def _solve(self, lam: float, wanted: float, request: Request) -> tuple[SparseRows, Floats]:
-        (earlier, before), (last, guess) = self._recent
-        if 0 < last - lam < 2 * (earlier - last):
-            guess = np.maximum(
-                guess + (last - lam) / (earlier - last) * (guess - before), guess / 2
-            )
+        guess = np.maximum(self._warm_start.at(lam), self._warm_start.values[0] / 2)
         # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
         margin, full = settings.weight_margin * request.accuracy, request.budget is Budget.FULL
         level = lam * (1 - margin)
@@ -91,7 +87,7 @@ class SetNewton(Solver):
             ray = nearest_ray(self.presolved.problem, theta)
             if self.presolved.unbounded_below(ray) > wanted * (1 + 1e-12):
                 raise Unbounded(ray)
-        self._recent = [self._recent[1], (lam, multipliers)]
+        self._warm_start.add(lam, multipliers)
         return theta, multipliers
 
     def _ridge_fit(

@@ -56,10 +56,6 @@ class Settings:
     # --- Coordinate descent
     # Sweeps before the Newton fall-back: about what it costs.
     patience: int = 300
-    # Multiply-adds between returns to Python, where Ctrl-C is noticed. Fewer means more restarts.
-    work_between_pauses: float = 1e9
-    # Changes that Anderson acceleration remembers. More needs fewer sweeps, each dearer.
-    anderson_memory: int = 10
     # A block of Σ with this many entries for each of a sparse X's is as quick to sweep as X is.
     block_over_columns: float = 20
     # Beyond this many features, sweeps use single precision: far quicker, but run from Python.
@@ -162,8 +158,7 @@ class Settings:
     # Douglas-Rachford iterations before Clarabel takes over, and between tests of the bracket.
     splitting_iterations: int = 3000
     splitting_check_every: int = 15
-    # Its over-relaxation, in (0, 2), and its step over a typical row. Both are the fastest found.
-    splitting_relaxation: float = 1.7
+    # The Douglas-Rachford step, as a multiple of a typical row's length.
     splitting_step: float = 1.5
     # Below this relative width, splitting is slower than Clarabel.
     splitting_finest: float = 1e-4
@@ -176,5 +171,4 @@ class Settings:
     finest_estimated_floor: float = 0.02
 
 
-# The compiled kernels read theirs once, when they are compiled.
 settings = Settings()

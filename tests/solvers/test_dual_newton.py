@@ -4,20 +4,20 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx.solvers.dual_newton.dual import Dual
+from msdacvx.solvers.dual_newton import _Dual
 from msdacvx.solvers.settings import settings
 
 
 @pytest.fixture
 def lambdas_by_dual(monkeypatch):
-    seen, solve = [], Dual.solve
+    seen, solve = [], _Dual.solve
 
     def recording(self, lam, *arguments):
         seen.append(lam)
         return solve(self, lam, *arguments)
 
     monkeypatch.setattr(settings, "dual_newton_support", 5)
-    monkeypatch.setattr(Dual, "solve", recording)
+    monkeypatch.setattr(_Dual, "solve", recording)
     return seen
 
 

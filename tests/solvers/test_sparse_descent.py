@@ -5,28 +5,24 @@ from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
 from msdacvx.solvers.descent.gram import GramBlock
-from msdacvx.solvers.descent.products import SparseBlock, SparseColumns
 from msdacvx.solvers.settings import settings
 from tests.user_penalties import WithProx
 
 WEIGHTS = np.r_[0, 0, np.inf, np.linspace(0.5, 2, 117)]
 
 
-@pytest.fixture(params=[SparseBlock, SparseColumns])
+@pytest.fixture(params=["by a block", "by columns"])
 def blocks(monkeypatch, request):
     """Small problems count as large. The list records the size of each block of Σ in doubles."""
-    sizes, covering = [0], GramBlock.covering
+    sizes, entries = [0], GramBlock.entries
 
-    def recording(self, features):
-        sizes.append(len(features))
-        return covering(self, features)
-
-    def products_for(presolved, features, block):
-        return request.param(presolved, features)
+    def recording(self):
+        sizes.append(len(self.features))
+        return entries(self)
 
     monkeypatch.setattr(settings, "largest_cached_block", 10)
-    monkeypatch.setattr("msdacvx.solvers.descent.working_set.products_for", products_for)
-    monkeypatch.setattr(GramBlock, "covering", recording)
+    monkeypatch.setattr(settings, "block_over_columns", 0 if request.param == "by columns" else 1e9)
+    monkeypatch.setattr(GramBlock, "entries", recording)
     return sizes
 
 

@@ -6,11 +6,7 @@ import pytest
 from scipy.sparse import csc_array
 
 import msdacvx as mx
-from msdacvx._rows import SparseRows
-from msdacvx.penalties.binding import bind
-from msdacvx.solvers.base import Request
 from msdacvx.solvers.dual_newton import DualNewton
-from msdacvx.solvers.presolve import presolve
 from msdacvx.solvers.settings import settings
 
 
@@ -77,15 +73,20 @@ def test_descent_in_single_precision_passes(monkeypatch, layout, block):
     assert report, report
 
 
-def test_dual_newton_passes():
+def test_dual_newton_passes(monkeypatch):
     """Part of Σ's diagonal moves into a ridge, which leaves the problem as it was."""
 
     def solve(case):
         ridge = np.linalg.eigvalsh(case.sigma)[0] / 2
         problem = mx.Problem.from_moments(case.sigma - ridge * np.eye(len(case.sigma)), case.delta)
-        penalty = bind(mx.GroupElasticNet(ridge, weights=case.weights), problem)
-        request, zero = Request(1e-8, 1e-8, 1000, 1000), SparseRows.of(0 * case.delta)
-        return DualNewton(presolve(penalty)).solve_at(case.lam, zero, request).dense()
+        penalty = mx.GroupElasticNet(ridge, weights=case.weights)
+        return mx.solve(problem, case.lam, penalty).theta
 
+    def skip_descent(self, presolved, descent=None):
+        construct(self, presolved, descent)
+        self._descent_limit = 0
+
+    construct = DualNewton.__init__
+    monkeypatch.setattr(DualNewton, "__init__", skip_descent)
     report = mx.testing.check_solver(solve, 1e-5, skip=["singular"])
     assert report, report

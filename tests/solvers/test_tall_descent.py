@@ -3,9 +3,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.solvers.descent.extrapolation import extrapolation_weights
 from msdacvx.solvers.descent.splitting import Splitting
-from msdacvx.solvers.descent.symmetric import symmetric_product
 from msdacvx.solvers.settings import settings
 from tests.user_penalties import WithProx
 
@@ -89,27 +87,6 @@ def test_sweeps_take_over_from_a_splitting_that_is_slow(iterations, monkeypatch)
     monkeypatch.setattr(settings, "inverse_patience", 2)
     path = mx.solve_path(mx.Problem.from_data(*correlated(3)), n_lambdas=30)
     assert iterations == [2] and all(solution.certificate.ok for solution in path)
-
-
-@pytest.mark.parametrize("size", [1, 3, 4, 22, 40])
-@pytest.mark.parametrize("kind", ["f4", "f8"])
-def test_the_symmetric_product_reads_only_the_upper_triangle(size, kind):
-    generator = np.random.default_rng(size)
-    matrix, vectors = generator.random((size, size)), generator.random((3, size))
-    matrix += matrix.T
-    stored = np.full((size + 2, size + 5), np.nan, kind)
-    stored[np.triu_indices(size)] = matrix[np.triu_indices(size)]
-    np.testing.assert_allclose(symmetric_product(stored, vectors), vectors @ matrix, rtol=1e-5)
-
-
-def test_extrapolation_follows_a_smooth_path_and_distrusts_a_kink():
-    lambdas, lam = 1.07 ** np.arange(1, 8), 1.0
-    smooth = np.exp(-lambdas)[:, None]
-    weights = extrapolation_weights(lambdas, smooth, lam)
-    assert weights @ smooth[: len(weights)] == pytest.approx(np.exp(-lam), abs=1e-7)
-    kinked = np.maximum(lambdas[2] - lambdas, 0)[:, None] + 1e-3 * smooth
-    assert len(extrapolation_weights(lambdas, kinked, lam)) == 2
-    assert extrapolation_weights(lambdas, smooth, 0.5).tolist() == [1]
 
 
 @pytest.mark.filterwarnings("error")

@@ -61,7 +61,7 @@ class BoundExpression(BoundPenalty):
 
         prox, source = CompiledProx(self.source), self.source
         # Compiled code cannot raise, so let a broken prox show itself in Python first.
-        row, position = self.problem.delta[0] + 1, [0] * prox.handle[2]
+        row, position = self.problem.delta[0] + 1, [0] * prox.takes_index
         if np.shape(source.prox(row.copy(), 1.0, *position)) != row.shape:  # type: ignore[attr-defined]
             raise ValueError(
                 f"{type(source).__name__}.prox must return a row of length {len(row)}."
@@ -92,7 +92,7 @@ class BoundExpression(BoundPenalty):
     def inner_radius(self) -> float:
         """The rows that the prox sends to zero are a convex set, so it holds their mixtures."""
         p, n_contrasts = self.problem.delta.shape
-        count, axes = p if self.row_prox.handle[2] else 1, np.eye(n_contrasts)
+        count, axes = p if self.row_prox.takes_index else 1, np.eye(n_contrasts)
         features = np.arange(count).repeat(2 * n_contrasts)
         steps = self.entry_steps(np.tile(np.vstack([axes, -axes]), (count, 1)), features, 1.2)
         largest = float(lengths(steps.reshape(count, 2, n_contrasts).max(axis=1)).max())

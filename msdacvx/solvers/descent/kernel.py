@@ -1,179 +1,118 @@
 """Block coordinate descent along a path, on a working set whose block of Σ is given.
 
-The penalty enters only through its prox. An update leaves row j with an exact subgradient, so
-the distance from the gradient to those subgradients after a sweep bounds the KKT residual for any
-penalty. Arrays hold θ' (K-1 rows), which keeps the inner loops contiguous.
+A sweep gives each row in turn its best value with the others held fixed. That is equation (17) of
+Mai, Yang and Zou, for any prox:
+
+    θ_j ← prox(θ_j + g_j/Σ_jj, λw_j/Σ_jj),  where g = δ − Σθ.
+
+The update leaves row j with an exact subgradient of its penalty. After a sweep, the distance from g
+to those subgradients therefore bounds the KKT residual, whatever the penalty is.
+
+Arrays hold θ', with K-1 rows, which keeps the inner loops contiguous.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._jit import helper, kernel
-from msdacvx._jit.lanes import EIGHT, add_multiple, aligned, load, store
+from msdacvx._jit import jitable, kernel
 from msdacvx._types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
-from msdacvx.solvers.descent.anderson import MEMORY, MODEL_ROW, extrapolate
-from msdacvx.solvers.settings import settings
+from msdacvx.solvers.anderson import accelerate, new_history
 
 SOLVED, STALLED, SUPPORT_LIMIT, PAUSED = range(4)
-_WORK_LIMIT = int(settings.work_between_pauses)
 # Past this ratio of Σ_jj·θ_j to λ an update is lost in rounding: θ is running away along a ray.
 RUNAWAY = 1e12
+_WORK_BETWEEN_PAUSES = 10**9  # Multiply-adds. Ctrl-C is noticed only on a return to Python.
+_ANDERSON_MEMORY = 10  # A longer memory needs fewer sweeps, but makes each one dearer.
 
 
-def make_room(size: int, n_contrasts: int) -> tuple[Any, ...]:
-    """The arrays that `descend` works in."""
-    padded = size + -size % 8
-    memory = aligned(((size + 3 * (MEMORY + 2) * n_contrasts) * padded,), float, np.empty)
-    states = memory[size * padded :].reshape(MEMORY + 2, 3, n_contrasts * padded)
-    return (
-        np.empty((2, n_contrasts, size)),  # The gradients at the last two λs.
-        np.empty((n_contrasts, size)),  # The subgradient.
-        np.empty(n_contrasts),
-        np.empty((2, size), np.intp),  # The active rows, and an order for them.
-        np.empty((2, size)),
-        memory[: size * padded],  # Their block of Σ.
-        states[0],  # Their θ, gradient and residual.
-        states[1:],
-        *np.zeros((2, MEMORY, len(MODEL_ROW))),
-    )
+class Block(NamedTuple):
+    """The problem on a working set. The last five arrays have an entry for each of its features."""
+
+    prox: Handle
+    inner_radius: float  # A row no longer than this times the step has a prox of zero.
+    gram: Floats  # Its leading block is Σ.
+    delta: Floats
+    curvature: Floats
+    features: Indices
+    ascending: Indices  # Sorts the features, so ties do not depend on how they were found.
+    weights: Floats
+    tolerances: Floats  # The residual allowed, over λ.
 
 
 @kernel
 def descend(
-    room: tuple[Any, ...],
-    prox: Handle,
-    inner_radius: float,
-    gram: Floats,
-    curvature: Floats,
-    delta: Floats,
-    features: Indices,
-    ascending: Indices,
-    weights: Floats,
-    tolerances: Floats,
-    lambdas: Floats,
-    path: Floats,
-    first: int,
-    warm: bool,
-    max_sweeps: int,
-    max_active: int,
+    block: Block, lambdas: Floats, path: Floats, first: int, warm: bool, limits: tuple[int, int]
 ) -> tuple[int, int, int]:
-    """Fill ``path[first:]``, until row j's residual is within λ·tolerances[j] at each λ.
+    """Fill ``path[first:]`` with the solutions at ``lambdas[first:]``.
 
-    With ``warm``, ``path[first]`` is the starting point. A row no longer than ``inner_radius``
-    times the step has a prox of zero. Returns the index reached, the reason for returning, and the
-    sweeps spent at that index.
+    With ``warm``, ``path[first]`` is the starting point. ``limits`` holds the most sweeps at one λ,
+    and the most non-zero rows. Returns the index reached, the reason for returning, and the sweeps
+    spent at that index.
     """
-    n_contrasts, size = delta.shape
-    gradients, subgradient, row, lists, sizes, block, state, history, model, system = room
-    work = 0.0
+    (n_contrasts, size), (max_sweeps, max_support) = block.delta.shape, limits
+    gradient, older_gradient = np.empty((n_contrasts, size)), np.empty((n_contrasts, size))
+    subgradient, active, work = np.empty((n_contrasts, size)), np.empty(size, np.intp), 0
     for index in range(first, len(lambdas)):
-        lam, theta, gradient = lambdas[index], path[index], gradients[index & 1]
-        known = False
-        if index > first or not warm:
-            known = _predict(path, gradients, lambdas, index) and index > first + 1
-        sweeps = 0
+        lam, theta, sweeps = lambdas[index], path[index], 0
+        gradient, older_gradient = older_gradient, gradient
+        has_gradient = False
+        if index > 0 and (index > first or not warm):
+            is_on_line = _extrapolate(lambdas, path, index, older_gradient, gradient)
+            has_gradient = is_on_line and index > first + 1
         while True:
-            # Convergence is judged on a fresh gradient: the running one gathers rounding.
-            if sweeps > 0 or not known:
-                _refresh(gram, delta, theta, gradient)
-            _measure(theta, gradient, sizes)
-            count, selected, settled, runaway = 0, 0, True, False
-            for j in ascending:  # So ties do not depend on the order in which features were found.
-                zero, threshold, square = sizes[0, j] == 0, lam * weights[j], 0.0
-                if zero and sizes[1, j] <= inner_radius * threshold * inner_radius * threshold:
-                    continue
-                for k in range(n_contrasts):
-                    row[k] = gradient[k, j] if zero else gradient[k, j] - subgradient[k, j]
-                if zero:
-                    apply_prox(prox, row, threshold, features[j])
-                for k in range(n_contrasts):
-                    square += row[k] * row[k]
-                close = square <= lam * tolerances[j] * lam * tolerances[j]
-                settled &= close and (zero or sweeps > 0)
-                runaway |= not curvature[j] * sizes[0, j] < RUNAWAY * lam
-                selected += not zero
-                if not (zero and close):
-                    lists[0, count] = j
-                    count += 1
-            if settled and not runaway:
-                break
-            cost = count * count * n_contrasts
-            if runaway or sweeps >= max_sweeps:
-                return index, STALLED, sweeps
-            if work > _WORK_LIMIT:
-                return index, PAUSED, sweeps
-            most = MEMORY + _WORK_LIMIT // cost
-            most = most if most < max_sweeps - sweeps else max_sweeps - sweeps
-            padded = _gather(gram, theta, gradient, lists, count, block, state)
-            spent = _sweep_active(
-                prox,
-                curvature,
-                features,
-                weights,
-                tolerances,
-                lam,
-                lists,
-                count,
-                padded,
-                block,
-                state,
-                history,
-                model,
-                system,
-                row,
-                most,
+            # Convergence is judged on a fresh gradient, as the running one gathers rounding.
+            if sweeps > 0 or not has_gradient:
+                _compute_gradient(block, theta, gradient)
+            count, support, is_settled = _find_active(
+                block, lam, theta, gradient, subgradient, active
             )
-            for a in range(count):
-                for k in range(n_contrasts):
-                    theta[k, lists[0, a]], at = state[0, k * padded + a], k * padded + a
-                    subgradient[k, lists[0, a]] = state[1, at] + state[2, at]
+            if _runs_away(block.curvature, lam, theta):
+                return index, STALLED, sweeps
+            # The subgradients are this λ's only after a sweep.
+            if is_settled and (sweeps > 0 or support == 0):
+                break
+            if sweeps >= max_sweeps:
+                return index, STALLED, sweeps
+            if work > _WORK_BETWEEN_PAUSES:
+                return index, PAUSED, sweeps
+            cost = count * count * n_contrasts
+            allowed = min(_ANDERSON_MEMORY + _WORK_BETWEEN_PAUSES // cost, max_sweeps - sweeps)
+            spent = _sweep(block, lam, active[:count], theta, gradient, subgradient, allowed)
             sweeps += spent
             work += spent * cost + count * size * n_contrasts
-        if selected > max_active:
+        if support > max_support:
             return index, SUPPORT_LIMIT, sweeps
     return len(lambdas), SOLVED, 0
 
 
-@helper
-def _predict(path: Floats, gradients: Floats, lambdas: Floats, index: int) -> bool:
-    """Continue the line through the last two solutions, and through their gradients.
+@jitable
+def _extrapolate(
+    lambdas: Floats, path: Floats, index: int, last_gradient: Floats, gradient: Floats
+) -> bool:
+    """Continue the line through the last two solutions, and the line through their gradients.
 
-    Returns False if an entry has just left, as θ is then held at zero and is off that line.
+    On entry ``gradient`` is the earlier of the two. Returns False if an entry of θ has just become
+    zero: it is held at zero, so θ is off the line and the extrapolated gradient is wrong.
     """
-    if index == 0:
-        return False
-    earlier = index - 2 if index > 1 else 0
-    theta, last, before = path[index], path[index - 1], path[earlier]
-    newer, older = gradients[1 - (index & 1)], gradients[index & 1]
-    step, previous_step = lambdas[index - 1] - lambdas[index], lambdas[earlier] - lambdas[index - 1]
-    ratio = step / previous_step if step < 2 * previous_step else 0.0
+    last, earlier = index - 1, max(index - 2, 0)
+    step, last_step = lambdas[last] - lambdas[index], lambdas[earlier] - lambdas[last]
+    ratio = step / last_step if step < 2 * last_step else 0.0
     departures = 0
-    for k in range(len(last)):
-        for j in range(last.shape[1]):
-            change = ratio * (last[k, j] - before[k, j]) if last[k, j] != 0 else 0.0
-            departures += (last[k, j] == 0) & (before[k, j] != 0)
-            theta[k, j] = last[k, j] + change
-        for j in range(last.shape[1]):
-            older[k, j] = newer[k, j] + ratio * (newer[k, j] - older[k, j])
+    for k in range(len(gradient)):
+        for j in range(gradient.shape[1]):
+            now, before = path[last, k, j], path[earlier, k, j]
+            path[index, k, j] = now + ratio * (now - before) if now != 0 else 0.0
+            departures += (now == 0) & (before != 0)
+        for j in range(gradient.shape[1]):
+            gradient[k, j] = last_gradient[k, j] + ratio * (last_gradient[k, j] - gradient[k, j])
     return departures == 0
 
 
-@helper
-def _measure(theta: Floats, gradient: Floats, sizes: Floats) -> None:
-    """For each row, the sum of θ's magnitudes and the gradient's squared length."""
-    for j in range(sizes.shape[1]):
-        sizes[0, j], sizes[1, j] = 0, 0
-    for k in range(len(theta)):
-        for j in range(sizes.shape[1]):
-            sizes[0, j] += abs(theta[k, j])
-            sizes[1, j] += gradient[k, j] * gradient[k, j]
-
-
-@helper
-def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats) -> None:
-    n_contrasts, size = delta.shape
+@jitable
+def _compute_gradient(block: Block, theta: Floats, gradient: Floats) -> None:
+    gram, delta, (n_contrasts, size) = block.gram, block.delta, theta.shape
     for k in range(n_contrasts):
         for i in range(size):
             gradient[k, i] = delta[k, i]
@@ -185,88 +124,110 @@ def _refresh(gram: Floats, delta: Floats, theta: Floats, gradient: Floats) -> No
                     gradient[k, i] -= value * gram[j, i]
 
 
-@helper
-def _gather(
-    gram: Floats,
-    theta: Floats,
-    gradient: Floats,
-    lists: Indices,
-    count: int,
-    block: Floats,
-    state: Floats,
-) -> int:
-    """Make a compact copy of the active rows, and return the length that they are padded to."""
-    padded = (count + 7) & -8  # Whole vectors leave no remainder for scalar code.
-    for a in range(count):
-        for b in range(padded):
-            block[a * padded + b] = gram[lists[0, a], lists[0, b]] if b < count else 0.0
+@jitable
+def _runs_away(curvature: Floats, lam: float, theta: Floats) -> bool:
+    count = 0
     for k in range(len(theta)):
-        for a in range(padded):
-            state[0, k * padded + a] = theta[k, lists[0, a]] if a < count else 0.0
-            state[1, k * padded + a] = gradient[k, lists[0, a]] if a < count else 0.0
-            state[2, k * padded + a] = 0.0
-    return padded
+        for j in range(len(curvature)):
+            count += not curvature[j] * abs(theta[k, j]) < RUNAWAY * lam
+    return count > 0
 
 
-@helper
-def _sweep_active(
-    prox: Handle,
-    curvature: Floats,
-    features: Indices,
-    weights: Floats,
-    tolerances: Floats,
+@jitable
+def _find_active(
+    block: Block, lam: float, theta: Floats, gradient: Floats, subgradient: Floats, active: Indices
+) -> tuple[int, int, bool]:
+    """List in ``active`` the rows that are non-zero or should be.
+
+    Returns their number, the size of the support, and whether every residual is within tolerance.
+    """
+    row, count, support, is_settled = np.empty(len(theta)), 0, 0, True
+    for j in block.ascending:
+        is_zero, square, threshold = True, 0.0, lam * block.weights[j]
+        for k in range(len(row)):
+            is_zero &= theta[k, j] == 0
+            square += gradient[k, j] ** 2
+        if is_zero and square <= (block.inner_radius * threshold) ** 2:
+            continue
+        for k in range(len(row)):
+            row[k] = gradient[k, j] if is_zero else gradient[k, j] - subgradient[k, j]
+        if is_zero:  # The residual of a zero row is the part of g_j outside the dual ball.
+            apply_prox(block.prox, row, threshold, block.features[j])
+        square = 0.0
+        for k in range(len(row)):
+            square += row[k] ** 2
+        is_close = square <= (lam * block.tolerances[j]) ** 2
+        is_settled &= is_close
+        support += not is_zero
+        if not (is_zero and is_close):
+            active[count] = j
+            count += 1
+    return count, support, is_settled
+
+
+@jitable
+def _sweep(
+    block: Block,
     lam: float,
-    lists: Indices,
-    count: int,
-    padded: int,
-    block: Floats,
-    state: Floats,
-    history: Floats,
-    model: Floats,
-    system: Floats,
-    row: Floats,
+    active: Indices,
+    all_theta: Floats,
+    all_gradient: Floats,
+    all_subgradient: Floats,
     max_sweeps: int,
 ) -> int:
-    """Sweep the compact copy, and return the number of sweeps."""
-    theta, gradient, residual = state[0], state[1], state[2]
-    seed, sweeps, remembered, width = 1, 0, -1, padded // 8
+    """Sweep the active rows until they are within tolerance, and count the sweeps."""
+    n_contrasts, count = len(all_theta), len(active)
+    # Compact copies keep the inner loop contiguous. θ and g are accelerated as one array.
+    width = count + -count % 8  # Whole vectors leave no remainder for scalar code.
+    gram, point = np.zeros((count, width)), np.zeros((2 * n_contrasts, width))
+    theta, gradient = point[:n_contrasts], point[n_contrasts:]
+    for a in range(count):
+        for b in range(count):
+            gram[a, b] = block.gram[active[a], active[b]]
+        for k in range(n_contrasts):
+            theta[k, a], gradient[k, a] = all_theta[k, active[a]], all_gradient[k, active[a]]
+    residual, row = np.zeros((n_contrasts, width)), np.empty(n_contrasts)
+    history = new_history(_ANDERSON_MEMORY, point.size, residual.size)
+    order: Any = np.empty(count, np.intp)
+    seed, sweeps = 1, 0
     while True:
-        sweeps += 1
-        # Under a shared factor a fixed order is many times slower than a random one. The generator
-        # is our own, and starts afresh in each call, so that results repeat.
-        for i in range(count):
-            seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
-            other = (seed * (i + 1)) >> 31
-            lists[1, i] = lists[1, other]
-            lists[1, other] = i
-        for position in range(count):
-            a = lists[1, position]
-            j = lists[0, a]
-            step = 1 / curvature[j]
-            for k in range(len(row)):
-                at = k * padded + a
-                row[k] = theta[at] + step * gradient[at]
-            apply_prox(prox, row, step * lam * weights[j], features[j])
-            for k in range(len(row)):
-                at = k * padded + a
-                change, theta[at] = row[k] - theta[at], row[k]
-                residual[at] = gradient[at] - curvature[j] * change  # The subgradient.
+        seed, sweeps = _shuffle(order, seed), sweeps + 1
+        for a in order:
+            j = active[a]
+            step = 1 / block.curvature[j]
+            for k in range(n_contrasts):
+                row[k] = theta[k, a] + step * gradient[k, a]
+            apply_prox(block.prox, row, step * lam * block.weights[j], block.features[j])
+            for k in range(n_contrasts):
+                change, theta[k, a] = row[k] - theta[k, a], row[k]
+                all_subgradient[k, j] = gradient[k, a] - block.curvature[j] * change
                 if change != 0:
                     for b in range(width):
-                        entries, column = (
-                            load(gradient, k * width + b, EIGHT),
-                            load(block, a * width + b, EIGHT),
-                        )
-                        store(gradient, k * width + b, add_multiple(entries, -change, column))
-        settled, runaway = True, False
+                        gradient[k, b] -= change * gram[a, b]
+        is_settled, is_bounded = True, True
         for a in range(count):
-            j, square = lists[0, a], 0.0
-            for k in range(len(row)):
-                at = k * padded + a
-                residual[at] -= gradient[at]
-                square += residual[at] * residual[at]
-                runaway |= not curvature[j] * abs(theta[at]) < RUNAWAY * lam
-            settled &= square <= (lam * tolerances[j]) * (lam * tolerances[j])
-        if settled or runaway or sweeps >= max_sweeps:
+            j, square = active[a], 0.0
+            for k in range(n_contrasts):
+                residual[k, a] = all_subgradient[k, j] - gradient[k, a]
+                all_theta[k, j] = theta[k, a]
+                square += residual[k, a] ** 2
+                is_bounded &= block.curvature[j] * abs(theta[k, a]) < RUNAWAY * lam
+            is_settled &= square <= (lam * block.tolerances[j]) ** 2
+        if is_settled or not is_bounded or sweeps >= max_sweeps:
             return sweeps
-        remembered = extrapolate(state, len(row) * width, history, model, system, remembered)
+        accelerate(history, point.reshape(-1), residual.reshape(-1), True)
+
+
+@jitable
+def _shuffle(order: Indices, seed: int) -> int:
+    """Fill ``order`` with a random permutation, and return the next seed.
+
+    Under a shared factor a fixed order is many times slower than a random one. A linear
+    congruential generator of our own makes results repeat, and leaves numpy's state alone.
+    """
+    for i in range(len(order)):
+        seed = (seed * 1103515245 + 12345) & 0x7FFFFFFF
+        other = (seed * (i + 1)) >> 31
+        order[i] = order[other]
+        order[other] = i
+    return seed

@@ -17,6 +17,7 @@ from msdacvx.solvers.base import (
     Unbounded,
     with_continuation,
 )
+from msdacvx.solvers.descent.gram import GramBlock
 from msdacvx.solvers.descent.prediction import admit_violators, first_violation, predict_features
 from msdacvx.solvers.descent.working_set import WorkingSet
 from msdacvx.solvers.presolve import Presolved
@@ -32,17 +33,20 @@ class CoordinateDescent(Solver):
     It needs the prox of one row.
     """
 
-    def __init__(self, presolved: Presolved) -> None:
+    def __init__(self, presolved: Presolved, gram: GramBlock | None = None) -> None:
         super().__init__(presolved)
-        self.prox = presolved.penalty.row_prox
+        self.prox = presolved.penalty.row_prox  # Raises ProxError if the prox cannot be compiled.
+        self._gram = gram or GramBlock(presolved)  # Shared by all calls of `solve_at`.
         self._work: WorkingSet | None = None
-        self._single: WorkingSet | None = None
         if not presolved.penalty.is_built_in:
             self.advice = "Test the prox with check_penalty; if it is right, raise max_iter or tol."
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
         return None if penalty.has_row_prox else "This needs the prox of one row."
+
+    def for_problem(self, presolved: Presolved) -> Solver:
+        return CoordinateDescent(presolved, self._gram)
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
         presolved = self.presolved
@@ -53,7 +57,7 @@ class CoordinateDescent(Solver):
             )
         else:
             grid, wanted = with_continuation(presolved.first_entry, lambdas, request.floor)
-        work = self._work = WorkingSet(presolved, grid, request.accuracy)
+        work = self._work = WorkingSet(presolved, grid, request.accuracy, GramBlock(presolved))
         with progress(len(grid), "path") as report:
             reached, status = _follow(work, request, report)
         if status is Status.STALLED or (
@@ -88,11 +92,8 @@ class CoordinateDescent(Solver):
         return Iterates(*work.extract(self._wanted), status, ray)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        """One working set serves all the calls at a λ, so its block of Σ is computed once."""
-        work = self._single
-        if work is None or work.lambdas[0] != lam:
-            work = self._single = WorkingSet(self.presolved, np.array([lam]), request.accuracy)
-        work.restart(self.presolved, start)
+        work = WorkingSet(self.presolved, np.array([lam]), request.accuracy, self._gram)
+        work.start_from(start)
         while True:
             if work.solve(0, 1, request, warm=True)[1] is Status.UNBOUNDED and work.ray is not None:
                 raise Unbounded(work.ray)

@@ -1,7 +1,6 @@
 """A growing set of features, and a path of solutions on them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,25 +12,23 @@ from msdacvx.solvers.base import Budget, Request, Status
 from msdacvx.solvers.descent import kernel
 from msdacvx.solvers.descent.gram import GramBlock
 from msdacvx.solvers.descent.large import LargeDescent
-from msdacvx.solvers.descent.products import products_for
 from msdacvx.solvers.newton import Subproblem, newton_iterates
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 
 class WorkingSet:
-    def __init__(self, presolved: Presolved, lambdas: Floats, accuracy: float) -> None:
-        self.presolved, self.lambdas, self.accuracy = presolved, lambdas, accuracy
+    def __init__(
+        self, presolved: Presolved, lambdas: Floats, accuracy: float, gram: GramBlock
+    ) -> None:
+        self.presolved, self.lambdas, self.accuracy, self._gram = presolved, lambdas, accuracy, gram
         self.prox = presolved.penalty.row_prox
-        self.features = np.empty(0, np.intp)
         self.ray: SparseRows | None = None
         self._unbounded_below = 0.0  # The ray says nothing about a λ above this.
         self._failing = False
-        self._block = GramBlock(presolved.problem.factor, presolved.penalty.ridge)
         self._large: LargeDescent | None = None
         self._path = np.empty((len(lambdas), presolved.problem.delta.shape[1], 0))
-        self.delta, self.curvature = self._path[0], np.empty(0)
-        self.weights = self.tolerances = self.curvature
+        self._read_rows()
 
     @property
     def thetas(self) -> Floats:
@@ -43,24 +40,28 @@ class WorkingSet:
         return self._path
 
     def add(self, new: Indices) -> None:
-        self.features = np.concatenate([self.features, new])
+        self._gram.add(new)
+        self._large = None
+        self._read_rows()
+
+    def _read_rows(self) -> None:
+        self.features = self._gram.features
         self.delta = self.presolved.problem.delta.T.take(self.features, axis=1)
         self.curvature = self.presolved.curvature[self.features]
         self.weights, self.tolerances = self.presolved.targets(self.features, self.accuracy)
 
-    def restart(self, presolved: Presolved, start: SparseRows) -> None:
-        """Change to a problem with the same Σ, and put ``start`` first on the path."""
-        self.presolved, self._unbounded_below = presolved, 0.0
+    def start_from(self, start: SparseRows) -> None:
+        """Put ``start`` first on the path."""
         self.add(start.support[~np.isin(start.support, self.features)])
         order = self.features.argsort()
-        theta = self.thetas[0]
-        theta[:] = 0
-        theta[order[self.features[order].searchsorted(start.support)]] = start.rows
+        self.thetas[0, order[self.features[order].searchsorted(start.support)]] = start.rows
 
     def extract(self, points: Indices) -> tuple[Indices, Floats]:
         """The features used at some points, and θ on them, laid out as the checker likes."""
         if len(self.features) >= self.presolved.n_usable:
-            self._large = None  # No feature can be missing, so leave its memory to the checker.
+            # No feature can be missing, so the checker may as well have the products' memory.
+            self._large = None
+            self._gram.release_products()
         path = self._padded_path()
         path = path if len(points) == len(path) else path[points]
         used = np.nonzero((path != 0).any(axis=(0, 1)))[0]
@@ -93,8 +94,7 @@ class WorkingSet:
                 self._padded_path(),
                 index,
                 warm,
-                allowed,
-                request.support_limit,
+                (allowed, request.support_limit),
             )
             if reached > index:
                 spent, fallbacks, self._failing = 0, 0, False
@@ -127,7 +127,7 @@ class WorkingSet:
         outcome, left = kernel.PAUSED, settings.rough_sweeps
         while outcome == kernel.PAUSED:
             _, outcome, sweeps = self._sweep(
-                tolerances, np.array([lam]), path, 0, True, left, max_features
+                tolerances, np.array([lam]), path, 0, True, (left, max_features)
             )
             left -= sweeps
         return path[0].T if outcome == kernel.SOLVED else None
@@ -139,35 +139,34 @@ class WorkingSet:
         path: Floats,
         index: int,
         warm: bool,
-        *limits: int,
+        limits: tuple[int, int],
     ) -> tuple[int, int, int]:
-        """The arguments are the kernel's."""
-        presolved, features, size = self.presolved, self.features, len(self.features)
-        arguments: tuple[Any, ...] = lambdas, path, index, warm, *limits
-        if size > settings.largest_cached_block:
+        """See `kernel.descend` for the arguments."""
+        if len(self.features) > settings.largest_cached_block:
             if warm or self._is_large(path[max(index - 1, 0)]):
-                return self._large_descent().solve(self.weights, tolerances, *arguments)
-            arguments = lambdas[: index + 1], *arguments[1:]
-        rows = self.curvature, self.delta, features, features.argsort(), self.weights, tolerances
-        gram, radius = self._block.covering(features), presolved.penalty.inner_radius
-        room = kernel.make_room(size, len(self.delta))
-        return kernel.descend(room, self.prox.handle, radius, gram, *rows, *arguments)
+                if self._large is None:
+                    self._large = LargeDescent(self.presolved, self._gram.for_large_sweeps())
+                targets = self.weights, tolerances
+                return self._large.solve(targets, lambdas, path, index, warm, limits)
+            lambdas = lambdas[: index + 1]
+        block = kernel.Block(
+            self.prox.handle,
+            self.presolved.penalty.inner_radius,
+            self._gram.entries(),
+            self.delta,
+            self.curvature,
+            self.features,
+            self.features.argsort(),
+            self.weights,
+            tolerances,
+        )
+        return kernel.descend(block, lambdas, path, index, warm, limits)
 
     def _is_large(self, theta: Floats) -> bool:
         """The kernel sweeps only the rows in use, but it needs all of Σ in double precision."""
         if isinstance(self.presolved.problem.factor, SparseFactor):
             return True
         return bool(np.count_nonzero(theta.any(axis=0)) > settings.largest_cached_support)
-
-    def _large_descent(self) -> LargeDescent:
-        """Its products last until the working set grows."""
-        if self._large is None or len(self._large.features) != len(self.features):
-            self._large = None  # Free its block before forming the next.
-            products = products_for(self.presolved, self.features, self._block)
-            self._large = LargeDescent(self.presolved, products)
-        elif self._large.presolved is not self.presolved:
-            self._large = LargeDescent(self.presolved, self._large.products)
-        return self._large
 
     def _give_up(self, index: int) -> None:
         """The checker will refuse this point. The next gets little effort, as whatever defeated
@@ -183,7 +182,7 @@ class WorkingSet:
         lam, theta, steps, size = self.lambdas[index], self.thetas[index], 0, len(self.features)
         if not np.isfinite(theta).all():
             return 0
-        gram = self._block.covering(self.features)[:size, :size]
+        gram = self._gram.entries()[:size, :size]
         whole = Subproblem(
             self.prox, gram, self.curvature, self.delta.T, self.features, lam * self.weights
         )

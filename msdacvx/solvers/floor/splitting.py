@@ -9,16 +9,20 @@ trusted.
 import numpy as np
 from scipy.linalg import lapack
 
+from msdacvx._jit import kernel
 from msdacvx._rows import SparseRows, strongest
 from msdacvx._types import Floats, Indices
 from msdacvx.certificates.rays import row_space
 from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.floor.bracket import Floor
-from msdacvx.solvers.floor.splitting_kernel import split
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
+from msdacvx.solvers.thin_products import times, times_transpose
+
+_RELAXATION = 1.7  # Douglas-Rachford's over-relaxation factor, in (0, 2).
 
 
 def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
@@ -110,6 +114,42 @@ def _orthonormalise(columns: Floats, quick: bool) -> tuple[Floats, Floats]:
     return basis, np.diagflat(values)
 
 
+@kernel
+def _iterate(
+    penalty: tuple[Handle, Indices, Floats],
+    basis: Floats,
+    normal: Floats,
+    state: Floats,
+    count: int,
+) -> Floats:
+    """Douglas-Rachford iterations on ``state``, in place. Arrays hold V', with K-1 rows.
+
+    They minimise Ω(V) over the V orthogonal to the rows of ``basis`` with ⟨normal, V⟩ = ‖normal‖².
+    Returns the projection of ``state`` on that set, which less ``state`` is a Lagrange multiplier.
+    """
+    (prox, features, steps), (n_contrasts, size) = penalty, state.shape
+    row = np.empty(n_contrasts)
+    while True:
+        along, square = 0.0, 0.0
+        for k in range(n_contrasts):
+            for j in range(size):
+                along += normal[k, j] * state[k, j]
+                square += normal[k, j] ** 2
+        feasible = times(times_transpose(state, basis), basis)
+        for k in range(n_contrasts):
+            for j in range(size):
+                feasible[k, j] = state[k, j] - feasible[k, j] + (1 - along / square) * normal[k, j]
+        if count == 0:
+            return feasible
+        count -= 1
+        for j in range(size):
+            for k in range(n_contrasts):
+                row[k] = 2 * feasible[k, j] - state[k, j]
+            apply_prox(prox, row, steps[j], features[j])
+            for k in range(n_contrasts):
+                state[k, j] += _RELAXATION * (row[k] - feasible[k, j])
+
+
 class _Restriction:
     """The floor's problem on some rows, in the units that give Z's columns length 1."""
 
@@ -140,7 +180,7 @@ class _Restriction:
         """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added."""
         weights, norm = self.weights, self.norm
         normal = np.ascontiguousarray(self.null_delta.T) / np.vdot(self.null_delta, self.null_delta)
-        state, feasible = normal.copy(), np.empty_like(normal)
+        state = normal.copy()
         if start is not None:
             state[:, : start.shape[1]], state[:, start.shape[1] :] = start, 0
         steps = (
@@ -149,15 +189,12 @@ class _Restriction:
             * (weights @ norm.value(normal.T))
             / (weights @ weights)
         )
-        size, rank = self.basis.shape
-        basis = np.zeros((rank + -rank % 4, size))
-        basis[:rank] = self.basis.T
-        fixed = self.prox.handle, self.features, steps, basis, normal
+        penalty, basis = (self.prox.handle, self.features, steps), self.basis.T.copy()
         lower, upper, ray, slack = 0.0, np.inf, normal.T, self.null_delta
         for _ in range(settings.splitting_iterations // settings.splitting_check_every):
-            split(*fixed, state, feasible, np.empty(len(state)), settings.splitting_check_every)
+            feasible = _iterate(penalty, basis, normal, state, settings.splitting_check_every)
             if (bound := 1 / float(weights @ norm.value(feasible.T))) > lower:
-                lower, ray = bound, feasible.T.copy()
+                lower, ray = bound, feasible.T
             subgradient = feasible - state
             if (multiplier := np.vdot(normal, subgradient)) > 0:
                 bound = (norm.dual(subgradient.T) / weights).max() / multiplier
