@@ -11,14 +11,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats
-from msdacvx.conic.backends import SHORT_STEPS, call_clarabel
-from msdacvx.conic.layout import read_cones
-from msdacvx.errors import InfeasibleError, SolverError, UnboundedError
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
+from msdacvx._utils.types import Floats
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.penalties.cone_program.backends import SHORT_STEPS, call_clarabel
+from msdacvx.penalties.cone_program.layout import read_cones
 from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._rows import SparseRows, lengths
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx.api.solution import Path, Solution, penalty_of, result_of, theta_shape
 from msdacvx.estimators.tuned import loss_name
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
-from msdacvx.results import Path, Solution, penalty_of, result_of, theta_shape
 from msdacvx.solvers.floor import bracket_floor
 from msdacvx.solvers.presolve import presolve
 from msdacvx.theory.conditions import C0Check

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._renamed import old_names
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats
-from msdacvx._verdict import Verdict
+from msdacvx._utils.renamed import old_names
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
+from msdacvx._utils.verdict import Verdict
 
 if not TYPE_CHECKING:
     __getattr__ = old_names(__name__)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._progress import progress
-from msdacvx._rows import SparseRows, stack
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.progress import progress
+from msdacvx._utils.rows import SparseRows, stack
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.fixed_point import check_fixed_point
 from msdacvx.certificates.matrix_norm import check_matrix_norm
@@ -64,7 +64,7 @@ def _(penalty: BoundConcave, candidates: Candidates, tol: float) -> Residuals:
 @check.register
 def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals:
     from msdacvx.certificates.conic import check_conic, unchecked  # This loads cvxpy.
-    from msdacvx.conic.size import TooLargeError
+    from msdacvx.penalties.cone_program.size import TooLargeError
 
     lambdas, features, thetas, duals, hints = candidates
     if len(lambdas) and not lambdas.any() and not penalty.conic.is_constrained:

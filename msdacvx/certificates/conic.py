@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._thresholds import (
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import (
     CONSTANT_SHARE,
     LEAST_KKT_DIVISOR,
     LEAST_SIZE,
@@ -16,12 +16,12 @@ from msdacvx._thresholds import (
     NULL_DIRECTION,
     WEAK_DIRECTION,
 )
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
 from msdacvx.certificates.witness import witness_scores
-from msdacvx.conic.penalty import ConicPenalty
-from msdacvx.conic.problem import ConicProblem, Scale, natural_units
+from msdacvx.penalties.cone_program.compiled import ConicPenalty
+from msdacvx.penalties.cone_program.objective import ConicProblem, Scale, natural_units
 from msdacvx.problem import Problem
 
 # Of x and of z, tried in turn. A cone that is only just touched leaves noise near √accuracy.

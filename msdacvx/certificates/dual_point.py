@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from msdacvx._thresholds import EQUATION_ROUNDING, LONGEST_MOVE
-from msdacvx._types import Floats
-from msdacvx.conic.cones import Kind
-from msdacvx.conic.problem import ConicProblem, Scale
-from msdacvx.conic.program import ConeProgram
+from msdacvx._utils.thresholds import EQUATION_ROUNDING, LONGEST_MOVE
+from msdacvx._utils.types import Floats
+from msdacvx.penalties.cone_program.cones import Kind
+from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
+from msdacvx.penalties.cone_program.program import ConeProgram
 
 _ROUNDS, _LSQR_STEPS = 12, 200
 

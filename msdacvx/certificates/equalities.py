@@ -8,8 +8,8 @@ feasible δ − Z'R gives the lower bound −½‖R‖².
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._thresholds import (
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import (
     BALL_ROUNDING,
     EPS,
     HEAVY_CANCELLATION,
@@ -17,7 +17,7 @@ from msdacvx._thresholds import (
     RESOLUTION,
     WELL_CONDITIONED,
 )
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.base import Norm
 from msdacvx.problem import Problem

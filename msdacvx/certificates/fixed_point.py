@@ -7,8 +7,8 @@ row on the support if that is longer.
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.screening import points_cleared
 from msdacvx.penalties.binding import bind

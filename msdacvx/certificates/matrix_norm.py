@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._thresholds import BALL_ROUNDING
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.thresholds import BALL_ROUNDING
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.bound import BoundMatrixNorm

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
+from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx.problem import Problem
 
 

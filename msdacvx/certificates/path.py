@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._thresholds import BALL_ROUNDING, HEAVY_CANCELLATION, RESOLUTION
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import BALL_ROUNDING, HEAVY_CANCELLATION, RESOLUTION
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.equalities import corrected_slack, equalities_hold
 from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._thresholds import EPS, GAIN_DRIFT, GAIN_ROUNDING, NULL_ROUNDING, RESOLUTION
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.thresholds import EPS, GAIN_DRIFT, GAIN_ROUNDING, NULL_ROUNDING, RESOLUTION
+from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import spectrum
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._rows import lengths
-from msdacvx._thresholds import EPS, HEAVY_CANCELLATION
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import EPS, HEAVY_CANCELLATION
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import leading, nearly_collinear, why_singular

@@ -8,8 +8,8 @@ a true path the interpolation error E is small.
 
 import numpy as np
 
-from msdacvx._thresholds import INTERPOLATION_ROUNDING, SCREENING_ROUNDING
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.thresholds import INTERPOLATION_ROUNDING, SCREENING_ROUNDING
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 

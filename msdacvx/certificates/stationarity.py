@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._thresholds import FLAT_SLOPE
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.thresholds import FLAT_SLOPE
+from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.equalities import unclaimed_gain
 from msdacvx.certificates.path import check_path

@@ -7,9 +7,9 @@ Z lets two ways of rounding ZΦ differ by any amount.
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._thresholds import EPS, LOST_SCORES
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import EPS, LOST_SCORES
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import Problem
 
 

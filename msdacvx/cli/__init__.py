@@ -10,12 +10,12 @@ from typing import Any
 import click
 
 from msdacvx import __version__
+from msdacvx._utils.errors import SolverError
 from msdacvx.cli.check import check
 from msdacvx.cli.demo import demo
 from msdacvx.cli.fit import fit
 from msdacvx.cli.predict import predict
 from msdacvx.cli.suite import suite
-from msdacvx.errors import SolverError
 
 
 class _Commands(click.Group):

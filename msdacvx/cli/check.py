@@ -36,10 +36,10 @@ def _read(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
 
 
 def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
+    from msdacvx.api.solution import encoding_of
     from msdacvx.estimators.base import names_of
     from msdacvx.files.model_file import read_saved
     from msdacvx.files.rechecking import recheck
-    from msdacvx.results import encoding_of
 
     if (
         path.suffix in (".csv", ".tsv", ".xlsx")

@@ -65,7 +65,7 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
         X = apply_transform(dataset.X, model.log_transform)
         proof = mx.prove(X, dataset.y, model.solution_)
     if out is not None:
-        from msdacvx.report import result_files
+        from msdacvx.files.report import result_files
 
         reading.pop("samples", None)  # A path on this machine means nothing to whoever checks.
         files = result_files(model, dataset.X, dataset.y, proof, repr(dataset), reading)

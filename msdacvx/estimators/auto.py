@@ -5,8 +5,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats
+from msdacvx.api.solution import projections_of
 from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import one_thread, run_folds
 from msdacvx.estimators.preparation import Preparation
@@ -20,7 +21,6 @@ from msdacvx.estimators.ridge_paths import (
 )
 from msdacvx.estimators.scoring import calibrate, class_weights, measures_for
 from msdacvx.estimators.tuned import TunedClassifier
-from msdacvx.results import projections_of
 
 
 class AutoMSDA(TunedClassifier):

@@ -12,11 +12,11 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from msdacvx import _validation as validate
-from msdacvx._rounding import is_large
-from msdacvx._types import Floats
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rounding import is_large
+from msdacvx._utils.types import Floats
 from msdacvx.estimators.transforms import apply_transform
-from msdacvx.rule import LinearRule, Projections
+from msdacvx.problem.rule import LinearRule, Projections
 
 
 class ProjectionClassifier(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check_cv
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats, Indices
 
 Splits = list[tuple[Indices, Indices]]
 

@@ -11,11 +11,11 @@ from joblib import delayed
 from scipy.special import softmax
 from threadpoolctl import ThreadpoolController
 
-from msdacvx._progress import progress, results_as_ready
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.api.solution import Path, is_certified, projections_of
 from msdacvx.estimators.folds import Splits
-from msdacvx.results import Path, is_certified, projections_of
-from msdacvx.rule import LinearRule, first_best
+from msdacvx.problem.rule import LinearRule, first_best
 
 
 class Measures(NamedTuple):

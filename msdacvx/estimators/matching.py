@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.estimators.held_out import HeldOut, Measures
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.results import Path, as_path, result_of
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.driver import bind_with_pilot, solve_at_heights, solve_grid, solve_lambdas
 from msdacvx.solvers.floor import bracket_floor
 from msdacvx.solvers.grids import FoldGrid
-from msdacvx.solvers.path import bind_with_pilot, solve_at_heights, solve_grid, solve_lambdas
 from msdacvx.solvers.presolve import presolve
 from msdacvx.solvers.settings import settings
 

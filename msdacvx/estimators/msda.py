@@ -2,16 +2,16 @@
 
 from typing import Any, Self
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
+from msdacvx.api.solution import Solution, projections_of
+from msdacvx.api.solve import checked_request, solve_as_path, solve_path
 from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
-from msdacvx.results import Solution, projections_of
 from msdacvx.solvers.base import MAX_ITER
-from msdacvx.solvers.path import bind_with_pilot
-from msdacvx.solving import checked_request, solve_as_path, solve_path
+from msdacvx.solvers.driver import bind_with_pilot
 
 
 class MSDAClassifier(ProjectionClassifier):

@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx.errors import FloorWarning, UnboundedError
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import FloorWarning, UnboundedError
+from msdacvx.api.solution import Path, as_path, projections_of, result_of
+from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import HeldOut, run_folds
 from msdacvx.estimators.matching import FoldFit, can_approach_floor, path_to_floor
@@ -14,10 +16,8 @@ from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.results import Path, as_path, projections_of, result_of
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path import bind_with_pilot, recheck
-from msdacvx.solving import bound_path, checked_request, solve_as_path
+from msdacvx.solvers.driver import bind_with_pilot, recheck
 
 _ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.problem import position_of, problem_of_samples
 

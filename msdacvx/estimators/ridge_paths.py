@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.api.solution import Path, as_path
 from msdacvx.certificates.check import Candidates, check
 from msdacvx.estimators.held_out import HeldOut, Measures
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import GroupElasticNet
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
-from msdacvx.results import Path, as_path
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path import PathResult, solve_lambdas
+from msdacvx.solvers.driver import PathResult, solve_lambdas
 
 PREPARATION = Preparation(None, "weighted", True, 2000, "total")
 RIDGES = (0.3, 3.0)  # On either side of the features' unit variance.

@@ -8,11 +8,11 @@ from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer, get_scorer_names
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.held_out import HeldOut, Measures
-from msdacvx.rule import LinearRule
+from msdacvx.problem.rule import LinearRule
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}
 _SYNONYMS = {"accuracy": "error", "balanced_accuracy": "balanced_error", "neg_brier_score": "brier"}

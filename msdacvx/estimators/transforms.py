@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 
 TRANSFORMS = ("log2", "log-cpm")
 

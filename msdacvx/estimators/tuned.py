@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 
-from msdacvx import _validation as validate
-from msdacvx._progress import progress
-from msdacvx._types import Floats, Indices
-from msdacvx.errors import FloorWarning, warn
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import FloorWarning, warn
+from msdacvx._utils.progress import progress
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.held_out import HeldOut
 from msdacvx.estimators.msda import MSDAClassifier

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 
 
 def label_text(label: Any) -> str:

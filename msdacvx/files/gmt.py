@@ -4,7 +4,7 @@ import csv
 import io
 from pathlib import Path
 
-from msdacvx.errors import warn
+from msdacvx._utils.errors import warn
 from msdacvx.files.source import decode, read_bytes
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from msdacvx import _validation as validate
 from msdacvx import penalties
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
+from msdacvx.api.solution import Solution, encoding_of, sparse_theta
 from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
 from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import adopt_rule, names_of, rule_of
@@ -24,8 +25,7 @@ from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
 from msdacvx.penalties.base import RowNorm, row_weights
 from msdacvx.problem import ClassEncoding
-from msdacvx.results import Solution, encoding_of, sparse_theta
-from msdacvx.rule import LinearRule
+from msdacvx.problem.rule import LinearRule
 
 FORMAT, VERSION = "msdacvx-model", 2
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}

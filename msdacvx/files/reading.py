@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 from msdacvx.files.tables import cleaning
 from msdacvx.files.tables.assembly import assemble
 from msdacvx.files.tables.formats import read_matrix

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._verdict import Verdict
+from msdacvx._utils import validation as validate
+from msdacvx._utils.verdict import Verdict
+from msdacvx.api.solution import encoding_of, sparse_theta
 from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
 from msdacvx.estimators.base import names_of, rule_of
@@ -22,8 +23,7 @@ from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import AdaptiveGroupLasso, Penalty
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.problem import Problem
-from msdacvx.results import encoding_of, sparse_theta
-from msdacvx.solvers.path import bind_with_pilot
+from msdacvx.solvers.driver import bind_with_pilot
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._thresholds import (
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.thresholds import (
     CENTRE_ROUNDING,
     ORTHOGONALITY_ROUNDING,
     PRIOR_ROUNDING,
@@ -18,9 +18,9 @@ from msdacvx._thresholds import (
     SUM_ROUNDING,
     TIED_EIGENVALUES,
 )
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
-from msdacvx.rule import RANK_CUT, LinearRule, Projections, with_rounding_ridge
+from msdacvx.problem.rule import RANK_CUT, LinearRule, Projections, with_rounding_ridge
 
 
 class RuleCheck:

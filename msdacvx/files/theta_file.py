@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 from msdacvx.files.tables.formats import read_matrix
 from msdacvx.files.tables.names import some
 from msdacvx.files.tables.numbers import NUMBER, parse_cells

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats
 
 
 class Penalty(ABC):

@@ -19,9 +19,9 @@ from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic, overload, register_jitable
 
-from msdacvx._jit import OPTIONS, DiskCache, kernel
-from msdacvx._types import Floats, Indices
-from msdacvx.errors import ProxError
+from msdacvx._utils.errors import ProxError
+from msdacvx._utils.jit import OPTIONS, DiskCache, kernel
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.group_lasso import GroupLasso
 from msdacvx.penalties.prox_scope import fresh, is_self_contained, names
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx.errors import warn
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import warn
 from msdacvx.penalties.matrix_norm import MatrixNorm
 
 

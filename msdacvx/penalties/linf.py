@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import lengths, row_sums
-from msdacvx._types import Floats
+from msdacvx._utils.rows import lengths, row_sums
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Norm, RowNorm
 
 

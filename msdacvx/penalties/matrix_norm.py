@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Penalty
 
 

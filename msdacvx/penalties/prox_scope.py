@@ -13,7 +13,7 @@ import numba
 from numba.core.dispatcher import Dispatcher
 from numba.np.ufunc.dufunc import DUFunc
 
-from msdacvx._jit import OPTIONS
+from msdacvx._utils.jit import OPTIONS
 
 _LIBRARIES = frozenset(["cmath", "math", "numba", "numpy", "operator", "random", "scipy"])
 

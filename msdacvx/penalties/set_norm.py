@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
 from scipy.optimize import nnls
 
-from msdacvx._rows import lengths, strongest
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths, strongest
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.matrix_norm import WholeNorm
 
 _NEWTON_SETS = 300  # The most that a ray may touch and still be priced exactly.

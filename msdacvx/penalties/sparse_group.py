@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._rows import lengths, row_sums
-from msdacvx._types import Floats
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import lengths, row_sums
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Norm, RowNorm
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from msdacvx._renamed import old_names
+from msdacvx._utils.renamed import old_names
 from msdacvx.problem.problem import ClassEncoding, Problem
 
 __all__ = ["ClassEncoding", "Problem"]

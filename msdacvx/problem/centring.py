@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._jit import kernel
-from msdacvx._thresholds import SMALLEST
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.jit import kernel
+from msdacvx._utils.thresholds import SMALLEST
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 
 _STRIP_ENTRIES = 2**16  # So many stay in the cache through the passes that centre them.

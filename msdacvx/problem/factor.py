@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.types import Floats, Indices
 
 # Columns of a tall Z are gathered this many entries at a time, to bound the copy.
 _COPY_ENTRIES = 2**22

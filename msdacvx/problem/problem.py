@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._renamed import old_names
-from msdacvx._thresholds import LARGEST, SMALLEST
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.renamed import old_names
+from msdacvx._utils.thresholds import LARGEST, SMALLEST
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor
 
 if not TYPE_CHECKING:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._thresholds import COLLINEAR_DATA, COLLINEAR_MOMENTS, EPS, RESOLUTION
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.thresholds import COLLINEAR_DATA, COLLINEAR_MOMENTS, EPS, RESOLUTION
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.problem import Problem
 
 

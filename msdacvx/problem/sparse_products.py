@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._jit import kernel
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.jit import kernel
+from msdacvx._utils.types import Floats, Indices
 
 Columns = tuple[Floats, Indices, Indices]
 _STRIP = 32  # Vectors multiplied in one pass. The scores of so few stay in the cache.

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._jit import jitable, kernel
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.jit import jitable, kernel
+from msdacvx._utils.types import Floats, Indices
 
 
 class History(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._progress import progress
-from msdacvx._rows import SparseRows, stack
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.progress import progress
+from msdacvx._utils.rows import SparseRows, stack
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings

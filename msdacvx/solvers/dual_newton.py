@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from msdacvx._jit import jitable, kernel
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.jit import jitable, kernel
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.base import Iterates, Request, Solver, Status, with_continuation

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
 from msdacvx.solvers.base import Budget, Request, Status
 from msdacvx.solvers.floor import Floor, bracket_floor, floor_among
 from msdacvx.solvers.presolve import Presolved

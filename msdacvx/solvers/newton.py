@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, lapack
 from scipy.optimize import brentq
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.compiled_prox import CompiledProx
 from msdacvx.solvers.settings import settings
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import ray_gain, ray_lambda
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty, BoundProx
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Stalled, Unbounded
-from msdacvx.solvers.conic import InteriorPoint
+from msdacvx.solvers.clarabel import InteriorPoint
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
@@ -82,7 +82,7 @@ class AcceleratedProximalGradient(Solver):
         return self.solve_again(lambdas, iterates, failed, closer)
 
     def _by_interior_point(self, lam: float, start: Floats, request: Request) -> Floats:
-        from msdacvx.conic.size import TooLargeError
+        from msdacvx.penalties.cone_program.size import TooLargeError
 
         try:
             theta = InteriorPoint(self.presolved).solve_at(lam, SparseRows.of(start), request)

@@ -6,8 +6,8 @@ Newton steps with residuals from Z reach the accuracy to which θ can be stored.
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.check import Candidates, check
 from msdacvx.penalties.bound import BoundPenalty

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._thresholds import RESOLUTION
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.thresholds import RESOLUTION
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundConcave, BoundPenalty
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status, Unbounded
 from msdacvx.solvers.presolve import Presolved, unreduced

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundMatrixNorm, BoundPenalty
 from msdacvx.penalties.set_norm import Evaluation, SetNorm, minimise

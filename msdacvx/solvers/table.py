@@ -1,8 +1,8 @@
 """Which solver a penalty gets."""
 
-from msdacvx.errors import ProxError, warn
+from msdacvx._utils.errors import ProxError, warn
 from msdacvx.solvers.base import Solver
-from msdacvx.solvers.conic import InteriorPoint, RowNormInteriorPoint
+from msdacvx.solvers.clarabel import InteriorPoint, RowNormInteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.dual_newton import DualNewton
 from msdacvx.solvers.presolve import Presolved, unreduced

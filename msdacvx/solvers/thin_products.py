@@ -6,8 +6,8 @@ These loops read it once, four rows at a time.
 
 import numpy as np
 
-from msdacvx._jit import jitable, kernel
-from msdacvx._types import Floats
+from msdacvx._utils.jit import jitable, kernel
+from msdacvx._utils.types import Floats
 
 
 @jitable

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 
 
 class WarmStart:

@@ -3,6 +3,6 @@
 from msdacvx.testing.case import Case
 from msdacvx.testing.catalogue import cases
 from msdacvx.testing.grading import check_case, check_solver
-from msdacvx.testing.report import Result, SolverReport
+from msdacvx.testing.summary import Result, SolverReport
 
 __all__ = ["Case", "Result", "SolverReport", "cases", "check_case", "check_solver"]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
 
 

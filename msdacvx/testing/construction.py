@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 from msdacvx.testing.case import Case
 
 _ODD_LENGTHS = 4095  # 3²·5·7·13: a multiple of the odd part of every row's length.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx.testing.case import Case, objective_at, thresholds_of
 from msdacvx.testing.judge import deviations_of
 from msdacvx.testing.neighbours import Neighbour, neighbours
-from msdacvx.testing.report import Result
+from msdacvx.testing.summary import Result
 
 # An answer solves a neighbour if its residual there is this share of that in the right problem.
 _BETTER = 0.02

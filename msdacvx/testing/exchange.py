@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats
 from msdacvx.files.writing import csv_text, write_files
 from msdacvx.testing.case import Case
 from msdacvx.testing.catalogue import originals
 from msdacvx.testing.grading import run_suite
 from msdacvx.testing.judge import judge
-from msdacvx.testing.report import Result, SolverReport
+from msdacvx.testing.summary import Result, SolverReport
 
 _MOST_BYTES = 2**20  # Fifty times the largest answer.
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from msdacvx import _validation as validate
-from msdacvx._progress import progress
+from msdacvx._utils import validation as validate
+from msdacvx._utils.progress import progress
 from msdacvx.testing.case import Case
 from msdacvx.testing.catalogue import copy_of, known_tags, originals
 from msdacvx.testing.diagnosis import likely_causes
 from msdacvx.testing.judge import judge
-from msdacvx.testing.report import Result, SolverReport
+from msdacvx.testing.summary import Result, SolverReport
 
 
 def check_solver(

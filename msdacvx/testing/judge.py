@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx.testing.case import Case, objective_at, thresholds_of
-from msdacvx.testing.report import Result
+from msdacvx.testing.summary import Result
 
 
 def judge(case: Case, answer: Any, accuracy: float) -> Result:

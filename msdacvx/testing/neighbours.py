@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx.testing.case import Case
 from msdacvx.testing.judge import deviations_of
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdacvx._verdict import Verdict
+from msdacvx._utils.verdict import Verdict
 from msdacvx.theory.covariance import Autoregressive
 from msdacvx.theory.population import Population, require_population
 
@@ -57,8 +57,8 @@ def prove_c0(population: Population) -> C0Proof:
     """
     from flint import arb
 
-    from msdacvx.proofs import balls
-    from msdacvx.proofs.kappa import enclose_kappa
+    from msdacvx.certificates.proofs import balls
+    from msdacvx.certificates.proofs.kappa import enclose_kappa
 
     require_population(population)
     covariance, support = population.covariance, population.support

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import helmert
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats, Indices
-from msdacvx._verdict import Verdict
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.verdict import Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem

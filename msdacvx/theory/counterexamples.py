@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._progress import progress
-from msdacvx.errors import warn
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import warn
+from msdacvx._utils.progress import progress
 from msdacvx.theory.population import Population
 from msdacvx.theory.small_populations import Example, draw, simpler
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats, Indices
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats, Indices
 
 
 class Covariance(ABC):

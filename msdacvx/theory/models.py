@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric, Covariance
 from msdacvx.theory.population import Population
 

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._rows import lengths
-from msdacvx._types import Floats, Indices
-from msdacvx._verdict import Verdict
-from msdacvx.errors import FloorWarning, UnboundedError
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import FloorWarning, UnboundedError
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.verdict import Verdict
+from msdacvx.api.solution import Solution
+from msdacvx.api.solve import checked_request, lambda_max, solve, solve_as_path, solve_path
 from msdacvx.penalties import GroupLasso, Penalty
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
-from msdacvx.results import Solution
 from msdacvx.solvers.base import MAX_ITER
-from msdacvx.solvers.path import bind_with_pilot
-from msdacvx.solving import checked_request, lambda_max, solve, solve_as_path, solve_path
+from msdacvx.solvers.driver import bind_with_pilot
 from msdacvx.theory.variants import require_row_norm
 
 _TOL, _SCAN_TOL = 1e-9, 1e-7

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._types import Floats, Indices
-from msdacvx.errors import warn
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import warn
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.theory.covariance import Covariance, DenseCovariance
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdacvx import _validation as validate
-from msdacvx._verdict import Verdict
+from msdacvx._utils import validation as validate
+from msdacvx._utils.verdict import Verdict
 from msdacvx.problem import Problem
 from msdacvx.theory.conditions import constants
 from msdacvx.theory.population import Population, require_population

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from msdacvx import _validation as validate
-from msdacvx._progress import progress
-from msdacvx._rows import lengths
-from msdacvx._types import Floats, Indices
-from msdacvx.errors import UnboundedError
-from msdacvx.homotopy.calls import unchecked_knots
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import UnboundedError
+from msdacvx._utils.progress import progress
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.api.knots import unchecked_knots
+from msdacvx.api.solve import solve_path
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
-from msdacvx.solving import solve_path
 from msdacvx.theory.conditions import regression_on_support
 from msdacvx.theory.oracle import check_oracle
 from msdacvx.theory.population import Population, require_population

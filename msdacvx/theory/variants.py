@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.bound import BoundPenalty, BoundRowNorm
 

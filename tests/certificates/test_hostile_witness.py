@@ -12,10 +12,9 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx._rows import SparseRows
+from msdacvx._utils.rows import SparseRows
 from msdacvx.certificates import plain
-from msdacvx.certificates.rays import ray_gain
-from msdacvx.certificates.two_class import (
+from msdacvx.certificates.lpd_road_dsda import (
     Columns,
     Dual,
     LeastSquares,
@@ -23,6 +22,7 @@ from msdacvx.certificates.two_class import (
     check_lpd,
     is_lpd_ray,
 )
+from msdacvx.certificates.rays import ray_gain
 from tests.files.test_rechecking import recheck, saved
 from tests.helpers import moments
 from tests.rationals import exact, exact_lasso, exact_loss, exact_moments

@@ -47,7 +47,7 @@ def test_a_loaded_model_predicts_identically_and_rechecks_with_no_solver(
     assert repr(loaded.solution_.certificate) == repr(model.solution_.certificate)
     mx.save_model(loaded, tmp_path / "again.json", X, y)
     assert (tmp_path / "again.json").read_text() == (tmp_path / "m.json").read_text()
-    monkeypatch.setattr("msdacvx.solvers.path.choose_solver", None)
+    monkeypatch.setattr("msdacvx.solvers.driver.choose_solver", None)
     assert mx.check_model(tmp_path / "m.json", sparse.csr_array(X[::-1]), y[::-1]).faults == ()
 
 

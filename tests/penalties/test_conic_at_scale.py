@@ -8,9 +8,9 @@ import pytest
 from cvxpy.transforms import indicator
 
 import msdacvx as mx
-from msdacvx.conic import size
-from msdacvx.conic.screening import Screen
 from msdacvx.penalties.binding import bind
+from msdacvx.penalties.cone_program import size
+from msdacvx.penalties.cone_program.screening import Screen
 
 
 class Written(mx.Penalty):

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx._rows import SparseRows
+from msdacvx._utils.rows import SparseRows
 from msdacvx.certificates.rays import ray_gain
 from tests.helpers import make_data, norms
 from tests.rationals import exact, exact_least_loss, exact_moments

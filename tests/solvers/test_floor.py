@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx._rows import SparseRows
+from msdacvx._utils.rows import SparseRows
 from msdacvx.certificates.rays import ray_gain
 from tests.helpers import (
     KNOWN,

@@ -6,7 +6,7 @@ import pytest
 import msdacvx as mx
 from msdacvx.penalties.binding import bind
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path import solve_lambdas
+from msdacvx.solvers.driver import solve_lambdas
 from msdacvx.solvers.settings import settings
 from tests.helpers import (
     KNOWN,
@@ -130,7 +130,7 @@ def test_an_inaccurate_status_is_not_a_solution(tall, monkeypatch):
 
 
 def test_the_reference_never_runs_descent(wide, monkeypatch):
-    monkeypatch.setattr("msdacvx.solvers.descent.kernel.descend", None)
+    monkeypatch.setattr("msdacvx.solvers.descent.sweeps.descend", None)
     path = mx.solve_path(mx.Problem.from_data(*wide), n_lambdas=4, solver="cvxpy")
     assert [solution.certificate.ok for solution in path] == [True] * 4
 

@@ -5,7 +5,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
-from msdacvx._rows import SparseRows
+from msdacvx._utils.rows import SparseRows
 from msdacvx.solvers.base import Solver
 from msdacvx.solvers.table import SOLVERS
 

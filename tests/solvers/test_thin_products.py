@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from msdacvx._jit import kernel
+from msdacvx._utils.jit import kernel
 from msdacvx.solvers.thin_products import times_from_python, times_transpose
 
 

@@ -15,7 +15,7 @@ from joblib import delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from msdacvx._progress import results_as_ready
+from msdacvx._utils.progress import results_as_ready
 from verification.data import MissingData
 from verification.output import markdown
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from msdacvx._rounding import LIMIT
+from msdacvx._utils.rounding import LIMIT
 from msdacvx.files.tables.names import DATE, folded, is_named, some
 from msdacvx.files.tables.numbers import NUMBER, is_missing
 from msdacvx.files.tables.table import Table

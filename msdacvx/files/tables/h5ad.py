@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 from msdacvx.files.source import Refusal, damage, refuse_oversize
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import some

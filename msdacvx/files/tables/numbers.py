@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 from msdacvx.files.tables.matrix import Matrix
 from msdacvx.files.tables.options import Options
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 
 _CHOICES = {
     "genes_in": ("rows", "columns"),

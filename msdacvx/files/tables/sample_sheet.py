@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from msdacvx import _validation as validate
+from msdacvx._utils import validation as validate
 from msdacvx.files.tables.formats import read_content
 from msdacvx.files.tables.matrix import Annotation, Axis
 from msdacvx.files.tables.names import ANY_ID, folded, is_named, matches, some

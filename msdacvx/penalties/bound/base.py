@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Penalty
 from msdacvx.penalties.group_lasso import EuclideanNorm, GroupLasso
 from msdacvx.problem import Problem

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths
-from msdacvx._thresholds import RESOLUTION
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.thresholds import RESOLUTION
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.bound.base import BoundPenalty
 from msdacvx.penalties.bound.row_norm import BoundRowNorm
 from msdacvx.penalties.concave import QuadraticSpline

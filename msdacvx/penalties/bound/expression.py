@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msdacvx._rows import SparseRows, lengths, strongest
-from msdacvx._types import Floats, Indices
-from msdacvx.errors import ProxError
+from msdacvx._utils.errors import ProxError
+from msdacvx._utils.rows import SparseRows, lengths, strongest
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.base import Penalty
 from msdacvx.penalties.bound.base import BoundPenalty
 
 if TYPE_CHECKING:
-    from msdacvx.conic.penalty import ConicPenalty
-    from msdacvx.conic.problem import ConicProblem
     from msdacvx.penalties.compiled_prox import CompiledProx
+    from msdacvx.penalties.cone_program.compiled import ConicPenalty
+    from msdacvx.penalties.cone_program.objective import ConicProblem
 
 _BISECTED_ROWS = 400  # More ranks more rows exactly, at a dozen proxes each.
 _LARGEST_STEP = 1e9  # Over a row's length. A row that survives it is taken never to be zeroed.
@@ -38,7 +38,7 @@ class BoundExpression(BoundPenalty):
     def conic(self) -> "ConicPenalty":
         import cvxpy as cp
 
-        from msdacvx.conic.penalty import ConicPenalty
+        from msdacvx.penalties.cone_program.compiled import ConicPenalty
 
         theta = cp.Variable(self.problem.delta.shape)
         return ConicPenalty(theta, *self.omega(theta), self.ridge)
@@ -46,12 +46,12 @@ class BoundExpression(BoundPenalty):
     @cached_property
     def conic_units(self) -> Floats:
         """The rows' likely sizes, from the data alone."""
-        from msdacvx.conic.problem import natural_units
+        from msdacvx.penalties.cone_program.objective import natural_units
 
         return natural_units(self.problem)
 
     def conic_problem(self, lam: float) -> "ConicProblem":
-        from msdacvx.conic.problem import ConicProblem
+        from msdacvx.penalties.cone_program.objective import ConicProblem
 
         return ConicProblem(self.problem, self.conic, lam)
 

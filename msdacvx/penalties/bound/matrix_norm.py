@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.bound.base import BoundPenalty
 from msdacvx.penalties.bound.expression import BoundExpression
 from msdacvx.penalties.matrix_norm import WholeNorm

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Norm, thresholds, weighted_sum
 from msdacvx.penalties.bound.base import BoundPenalty
 

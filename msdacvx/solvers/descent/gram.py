@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.descent import products
 from msdacvx.solvers.presolve import Presolved

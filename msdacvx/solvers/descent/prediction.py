@@ -6,9 +6,9 @@ The path is then solved once, and the certificate catches any feature that was m
 
 import numpy as np
 
-from msdacvx._progress import progress
-from msdacvx._rows import strongest
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.progress import progress
+from msdacvx._utils.rows import strongest
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent.working_set import WorkingSet
 from msdacvx.solvers.presolve import Presolved

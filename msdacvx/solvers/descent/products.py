@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
-from msdacvx._rows import lengths
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import Factor, SparseFactor
-from msdacvx.solvers.descent import large_kernels
-from msdacvx.solvers.descent.large_kernels import State
+from msdacvx.solvers.descent import large_sweeps
+from msdacvx.solvers.descent.large_sweeps import State
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.thin_products import times_from_python
 
@@ -21,7 +21,7 @@ def is_swept_by_columns(factor: SparseFactor, features: Indices) -> bool:
 
 
 class Products(ABC):
-    """The module `large_kernels` explains what an image is."""
+    """The module `large_sweeps` explains what an image is."""
 
     def __init__(self, factor: Factor, ridge: float, features: Indices) -> None:
         self.factor, self.ridge, self.features = factor, ridge, features
@@ -64,7 +64,7 @@ class Correlations(Products):
         # In this unit the image is within the range of single precision, whatever X's units are.
         unit = state.allowed.max() / self._typical_deviation
         units = np.outer([1 / unit, unit], self.deviations)
-        large_kernels.sweep_block(state, order, self.correlations, units, image)
+        large_sweeps.sweep_block(state, order, self.correlations, units, image)
         return np.multiply(image.T, units[1, :, None], order="C")
 
 
@@ -104,7 +104,7 @@ class SparseBlock(Correlations):
             stop = min(start + 256, size)
             square = out[start:stop, start:stop]
             square[:] = 0
-            large_kernels.upper_products(by_column, by_row, start, stop, out)
+            large_sweeps.upper_products(by_column, by_row, start, stop, out)
             square += np.triu(square, 1).T
             out[start:stop, start:] -= overlaps[start:stop] @ overlaps[start:].T
             out[stop:, start:stop] = out[start:stop, stop:].T
@@ -132,6 +132,6 @@ class SparseColumns(Products):
     def sweep(self, state: State, order: Indices, image: Floats) -> Floats:
         factor, matrix, size = self.factor, self.factor.matrix, len(self.features)
         parts = matrix.data, matrix.indices, matrix.indptr, factor.scale, factor.overlaps
-        large_kernels.sweep_columns(state, order, parts, self.ridge, image)
+        large_sweeps.sweep_columns(state, order, parts, self.ridge, image)
         products = factor.correlate(image[size : size + factor.shape[0]].T, self.features)
         return np.add(products.T, self.ridge * image[:size], order="C")

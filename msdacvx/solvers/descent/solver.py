@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msdacvx._progress import progress
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.progress import progress
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.base import (
     Budget,

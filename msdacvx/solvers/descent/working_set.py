@@ -4,14 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msdacvx._rows import SparseRows
-from msdacvx._types import Floats, Indices
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.base import Budget, Request, Status
-from msdacvx.solvers.descent import kernel
 from msdacvx.solvers.descent.gram import GramBlock
-from msdacvx.solvers.descent.large import LargeDescent
+from msdacvx.solvers.descent.large_descent import LargeDescent
+from msdacvx.solvers.descent.sweeps import (
+    PAUSED,
+    RUNAWAY,
+    SOLVED,
+    STALLED,
+    SUPPORT_LIMIT,
+    Block,
+    descend,
+)
 from msdacvx.solvers.newton import Subproblem, newton_iterates
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
@@ -98,11 +106,11 @@ class WorkingSet:
             )
             if reached > index:
                 spent, fallbacks, self._failing = 0, 0, False
-            index, spent, warm = reached, spent + sweeps, outcome != kernel.SOLVED
+            index, spent, warm = reached, spent + sweeps, outcome != SOLVED
             report(index)
-            if outcome == kernel.SUPPORT_LIMIT:
+            if outcome == SUPPORT_LIMIT:
                 return index, Status.SUPPORT_LIMIT
-            if outcome != kernel.STALLED:
+            if outcome != STALLED:
                 continue
             if budget is Budget.EARLY_EXIT:
                 return index, Status.STALLED
@@ -124,13 +132,13 @@ class WorkingSet:
         """A rough solution, from a start on the leading features. None if that is not easy."""
         tolerances = np.maximum(self.tolerances, settings.rough_accuracy * self.weights)
         path = _padded(start.T[None].copy(), len(self.features))
-        outcome, left = kernel.PAUSED, settings.rough_sweeps
-        while outcome == kernel.PAUSED:
+        outcome, left = PAUSED, settings.rough_sweeps
+        while outcome == PAUSED:
             _, outcome, sweeps = self._sweep(
                 tolerances, np.array([lam]), path, 0, True, (left, max_features)
             )
             left -= sweeps
-        return path[0].T if outcome == kernel.SOLVED else None
+        return path[0].T if outcome == SOLVED else None
 
     def _sweep(
         self,
@@ -141,7 +149,7 @@ class WorkingSet:
         warm: bool,
         limits: tuple[int, int],
     ) -> tuple[int, int, int]:
-        """See `kernel.descend` for the arguments."""
+        """See `sweeps.descend` for the arguments."""
         if len(self.features) > settings.largest_cached_block:
             if warm or self._is_large(path[max(index - 1, 0)]):
                 if self._large is None:
@@ -149,7 +157,7 @@ class WorkingSet:
                 targets = self.weights, tolerances
                 return self._large.solve(targets, lambdas, path, index, warm, limits)
             lambdas = lambdas[: index + 1]
-        block = kernel.Block(
+        block = Block(
             self.prox.handle,
             self.presolved.penalty.inner_radius,
             self._gram.entries(),
@@ -160,7 +168,7 @@ class WorkingSet:
             self.weights,
             tolerances,
         )
-        return kernel.descend(block, lambdas, path, index, warm, limits)
+        return descend(block, lambdas, path, index, warm, limits)
 
     def _is_large(self, theta: Floats) -> bool:
         """The kernel sweeps only the rows in use, but it needs all of Σ in double precision."""
@@ -173,7 +181,7 @@ class WorkingSet:
         this one, such as rounding or a wrong prox, will likely defeat it too.
         """
         self._failing, theta = True, self.thetas[index]
-        limit = 1e3 * kernel.RUNAWAY * self.presolved.original.problem.delta_size
+        limit = 1e3 * RUNAWAY * self.presolved.original.problem.delta_size
         if not (self.curvature * np.abs(theta).max(axis=1) < limit).all():
             theta[:] = 0
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from msdacvx._types import Floats
+from msdacvx._utils.types import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from functools import singledispatch
 
 import numpy as np
 
-from msdacvx._types import Floats
-from msdacvx.errors import warn
+from msdacvx._utils.errors import warn
+from msdacvx._utils.types import Floats
 from msdacvx.penalties.bound import (
     BoundConcave,
     BoundExpression,
@@ -15,7 +15,7 @@ from msdacvx.penalties.bound import (
     BoundProx,
 )
 from msdacvx.solvers.floor.bracket import Floor
-from msdacvx.solvers.floor.splitting import row_norm_floor
+from msdacvx.solvers.floor.from_row_norm import row_norm_floor
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
@@ -58,8 +58,8 @@ def _lambda_max(penalty: BoundPenalty, presolved: Presolved) -> float:
 
 @_lambda_max.register
 def _(penalty: BoundExpression, presolved: Presolved) -> float:
-    from msdacvx.conic.size import TooLargeError
-    from msdacvx.solvers.floor.conic import conic_lambda_max
+    from msdacvx.penalties.cone_program.size import TooLargeError
+    from msdacvx.solvers.floor.from_expression import conic_lambda_max
 
     try:
         return conic_lambda_max(presolved.problem, penalty.conic)
@@ -72,7 +72,7 @@ def _(penalty: BoundExpression, presolved: Presolved) -> float:
 
 @_lambda_max.register
 def _(penalty: BoundProx, presolved: Presolved) -> float:
-    from msdacvx.solvers.floor.proximal import prox_lambda_max
+    from msdacvx.solvers.floor.from_prox import prox_lambda_max
 
     return prox_lambda_max(presolved)
 
@@ -113,8 +113,8 @@ def _(penalty: BoundConcave, presolved: Presolved, rtol: float, guess: Floats | 
 
 @_bracket.register
 def _(penalty: BoundExpression, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
-    from msdacvx.conic.size import TooLargeError
-    from msdacvx.solvers.floor.conic import conic_floor
+    from msdacvx.penalties.cone_program.size import TooLargeError
+    from msdacvx.solvers.floor.from_expression import conic_floor
 
     try:
         return conic_floor(presolved.problem, penalty.conic, rtol)
@@ -127,14 +127,14 @@ def _(penalty: BoundExpression, presolved: Presolved, rtol: float, guess: Floats
 
 @_bracket.register
 def _(penalty: BoundProx, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
-    from msdacvx.solvers.floor.proximal import estimated_floor
+    from msdacvx.solvers.floor.from_prox import estimated_floor
 
     return estimated_floor(presolved, lambda_max(presolved), rtol)
 
 
 @_bracket.register
 def _(penalty: BoundMatrixNorm, presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
-    from msdacvx.solvers.floor.proximal import norm_floor
+    from msdacvx.solvers.floor.from_prox import norm_floor
 
     floor = norm_floor(presolved, lambda_max(presolved), rtol)
     if floor.upper <= floor.lower * (1 + rtol):

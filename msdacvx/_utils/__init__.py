@@ -1,0 +1,1 @@
+"""What every layer uses: errors, validation, array types, progress bars and compilation."""

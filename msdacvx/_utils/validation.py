@@ -1,0 +1,248 @@
+"""Checks of users' arguments. Each refusal names the cause and the place."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msdacvx._utils import rounding
+from msdacvx._utils.types import Floats, Indices
+
+A_SOLUTION = "a Solution: what solve returns, path[i], or a fitted classifier's solution_"
+A_PROBLEM = "a Problem, from Problem.from_data(X, y) or a classifier's training_problem(X, y)"
+
+
+def is_sparse(X: Any) -> bool:
+    return hasattr(X, "tocsc")
+
+
+def column_names(X: Any) -> tuple[str, ...] | None:
+    return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
+
+
+def describe_columns(columns: Sequence[int] | Indices, names: Sequence[str] | None) -> str:
+    shown = ", ".join(repr(names[j]) if names else str(j) for j in columns[:5])
+    more = f" and {len(columns) - 5} more" if len(columns) > 5 else ""
+    return f"column{'s' if len(columns) > 1 else ''} {shown}{more}"
+
+
+def refuse_masked(values: Any, name: str) -> None:
+    """np.asarray would drop the mask of an array, or of a list's rows, and use what it hides."""
+    for part in values if isinstance(values, list | tuple) else [values]:
+        if isinstance(part, np.ndarray) and hasattr(part, "mask") and np.ma.is_masked(part):
+            raise ValueError(
+                f"{name} has masked entries, which are missing values. Impute or drop them first."
+            )
+
+
+def as_matrix(X: Any, *, exact: bool = False) -> Any:
+    """Return a real two-dimensional array or sparse matrix, copying as little as possible.
+
+    Converting the result to doubles rounds nothing. Numbers that are not doubles are refused if
+    rounding them would change the data, or, with ``exact``, in any case.
+    """
+    refuse_masked(X, "X")
+    names = column_names(X)
+    matrix = X if is_sparse(X) else rounding.as_given(X, np.asarray(X))
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        found = f"X has shape {matrix.shape}" if matrix.ndim else f"X is a {type(X).__name__}"
+        raise ValueError(f"{found}; it needs one row per sample and one column per feature.")
+    if matrix.dtype.kind == "c":
+        raise ValueError("X is complex; pass real numbers.")
+    if is_sparse(X):
+        return _sparse_matrix(X, exact)
+    if not rounding.may_round(matrix):
+        return matrix
+    converted = np.empty(matrix.shape)
+    for j in range(matrix.shape[1]):
+        place = describe_columns([j], names)
+        try:
+            converted[:, j] = matrix[:, j]
+        except OverflowError:
+            raise ValueError(
+                f"X is too large for double precision in {place}; rescale it."
+            ) from None
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"X is not numeric in {place} ({error}). "
+                "Drop that column, or replace its text and missing values."
+            ) from None
+        refuse_rounding(matrix[:, j], converted[:, j], f"X, in {place},", exact=exact)
+    return converted
+
+
+def summed_duplicates(X: Any) -> Any:
+    """Add a sparse matrix's repeated entries in its own type, as ``toarray`` does, in a copy."""
+    if getattr(X, "has_canonical_format", True):
+        return X
+    X = X.copy() if X.format == "csc" else X.tocsr(copy=True)
+    X.sum_duplicates()
+    return X
+
+
+def _sparse_matrix(X: Any, exact: bool) -> Any:
+    X = summed_duplicates(X)
+    if X.dtype.itemsize < 8 or X.dtype == float:
+        return X
+    matrix = X if X.format in ("csr", "csc") else X.tocsc()
+    if not rounding.may_round(matrix.data):
+        return X
+    matrix = matrix.tocsc()
+    for j, values in enumerate(np.split(matrix.data, matrix.indptr[1:-1])):
+        refuse_rounding(values, values.astype(float), f"X, in column {j},", exact=exact)
+    return matrix.astype(float)
+
+
+def refuse_rounding(values: Any, doubles: Floats, name: str, *, exact: bool = False) -> None:
+    if (value := rounding.changed(values, doubles, exact=exact)) is not None:
+        raise ValueError(
+            f"{name} holds {value!s}, which double precision cannot represent. Subtract any large "
+            "offset first, or convert to float yourself if rounding is acceptable."
+        )
+
+
+def refuse_non_finite(X: Any, names: Sequence[str] | None) -> None:
+    if np.isfinite(X.tocsr().data if is_sparse(X) else X).all():
+        return
+    if is_sparse(X):
+        entries = X.tocoo()
+        first = np.flatnonzero(~np.isfinite(entries.data))[0]
+        row, column, value = entries.row[first], entries.col[first], entries.data[first]
+    else:
+        row, column = np.argwhere(~np.isfinite(X))[0]
+        value = X[row, column]
+    raise ValueError(
+        f"X contains {'NaN' if np.isnan(value) else 'infinity'} at row {row}, "
+        f"{describe_columns([column], names)}. Impute or drop such values first."
+    )
+
+
+def encode_labels(y: Any, n_samples: int) -> tuple[Any, Indices]:
+    """Return the sorted classes, and each sample's position among them."""
+    refuse_masked(y, "y")
+    # Left to itself numpy would turn a list such as [1, "1", nan] into text.
+    mixed = isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1
+    labels = np.asarray(y, dtype=object if mixed else None)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(f"y has shape {labels.shape}; it needs one label per sample.")
+    if len(labels) != n_samples:
+        raise ValueError(
+            f"X and y differ in length: {n_samples} rows but {len(labels)} labels. "
+            "X needs one row per sample."
+        )
+    if labels.dtype.kind in "fO":
+        labels = _checked_labels(labels)
+    classes, codes = np.unique(labels, return_inverse=True)
+    merged = classes.dtype.kind == "f" and rounding.is_large(classes)
+    if merged and len(set(np.asarray(y, dtype=object).flat)) > len(classes):
+        raise ValueError("y has labels that double precision cannot tell apart. Pass them as text.")
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class ({classes[0]}); at least two are needed.")
+    if n_samples <= len(classes):
+        raise ValueError(
+            f"There are {n_samples} samples in {len(classes)} classes. The pooled covariance "
+            "needs more samples than classes."
+        )
+    return classes, codes
+
+
+def _checked_labels(labels: Any) -> Any:
+    for row, label in enumerate(labels.tolist()):
+        if isinstance(label, str | bytes | numbers.Integral | np.bool_):
+            continue
+        if not isinstance(label, numbers.Real) or not math.isfinite(label):
+            raise ValueError(f"y is missing (NaN or infinity) at row {row}. Drop that sample.")
+        if label != math.floor(label):
+            raise ValueError(
+                f"Unknown label type: y is continuous ({label} at row {row}). Pass class labels."
+            )
+    kinds = {isinstance(label, str) for label in labels.tolist()}
+    if len(kinds) > 1:
+        raise ValueError("y mixes text and numbers. Convert the labels to one type.")
+    return labels if True in kinds or labels.dtype.kind == "f" else np.array(labels.tolist())
+
+
+def finite_array(values: Any, name: str) -> Floats:
+    refuse_masked(values, name)
+    try:
+        given = rounding.as_given(values, np.asarray(values))
+        if given.dtype.kind == "c":
+            raise TypeError("it is complex")
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be numeric ({error}).") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity; it must be finite.")
+    refuse_rounding(given.ravel(), array.ravel(), name)
+    return array
+
+
+def real(value: Any) -> float:
+    """NaN, which fails every comparison, for what is not a number within the range of doubles."""
+    try:
+        return float(value) if isinstance(value, numbers.Real) else math.nan
+    except OverflowError:
+        return math.nan
+
+
+def instance(value: Any, kind: Any, name: str, wanted: str) -> None:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise ValueError(f"{name} must be {wanted}; got {found}.")
+
+
+def file_path(value: Any, name: str) -> Path:
+    instance(value, str | os.PathLike, name, "a path, as text or a pathlib.Path")
+    return Path(value)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a non-negative whole number, a numpy Generator or None, not {seed!r}."
+        ) from None
+
+
+def non_negative(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        refuse_masked(value, name)
+        value = value.item()
+    if not 0 <= real(value) < math.inf:
+        raise ValueError(f"{name} must be a finite, non-negative number, not {value!r}.")
+    return float(value)
+
+
+def fraction(value: Any, name: str) -> float:
+    if not 0 < real(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def class_priors(priors: Any, n_classes: int) -> Floats:
+    values = finite_array(priors, "priors")
+    if values.shape != (n_classes,) or (values <= 0).any() or abs(values.sum() - 1) > 1e-6:
+        raise ValueError(
+            f"priors must be {n_classes} positive numbers, one per class, that sum to 1; "
+            f"got {values.tolist()}."
+        )
+    return values / values.sum()

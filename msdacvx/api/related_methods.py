@@ -1,0 +1,152 @@
+"""The public calls: check the arguments, set up the problem and report the result."""
+
+from typing import Any
+
+import numpy as np
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import InfeasibleError, warn_unconverged
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
+from msdacvx.api.solution import Solution
+from msdacvx.certificates.certificate import Certificate
+from msdacvx.certificates.lpd_road_dsda import LeastSquares
+from msdacvx.formulations import regression_data, require_two_classes
+from msdacvx.problem import Problem
+from msdacvx.solvers.least_squares import solve_least_squares
+from msdacvx.solvers.linear_program import solve_lpd
+
+
+def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
+    """Minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ, and certify the solution.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ, of two classes.
+    lam : float
+        λ, at least 0.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Returns
+    -------
+    Solution
+        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    InfeasibleError
+        Below the floor. Its ``ray`` is the proof.
+    ValueError
+        If there are more than two classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.lpd(problem, lam=1.0).theta.round(4).tolist()
+    [[3.0], [1.0]]
+    """
+    Z, delta = _moments(problem, "LPD")
+    lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
+    with np.errstate(all="ignore"):  # An overflow fails the certificate.
+        theta, certificate = solve_lpd(Z, delta, lam, tol)
+    return _solution("LPD", lam, theta, float(np.abs(theta).sum()), certificate)
+
+
+def road(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
+    """Minimise θ'Σθ + λ‖θ‖₁ subject to θ'δ = 1, and certify the solution.
+
+    Parameters
+    ----------
+    problem : Problem
+        Σ and δ, of two classes.
+    lam : float
+        λ, at least 0.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Returns
+    -------
+    Solution
+        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+
+    Raises
+    ------
+    InfeasibleError
+        If δ is zero.
+    ValueError
+        If there are more than two classes.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> problem = mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[4.0, 2.0])
+    >>> mx.road(problem, lam=1.0).theta.round(4).tolist()
+    [[0.25], [0.0]]
+    """
+    Z, delta = _moments(problem, "ROAD")
+    lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
+    if not delta.any():
+        raise InfeasibleError("The class means are equal, so ROAD's θ'δ = 1 cannot be met.")
+    return _least_squares("ROAD", LeastSquares(Z, np.zeros(len(Z)), lam, delta), tol)
+
+
+def dsda(X: Any, y: Any, lam: float, *, tol: float = 1e-6) -> Solution:
+    """Minimise Σ_i (y_i − θ₀ − x_i'θ)² + λ‖θ‖₁, and certify the solution.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        Labels of two classes. In sorted order they are coded 1 and 2.
+    lam : float
+        λ, at least 0.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Returns
+    -------
+    Solution
+        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+        It does not hold θ₀.
+
+    Raises
+    ------
+    ValueError
+        If there are more than two classes, or `Problem.from_data` refuses the data.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.dsda([[0], [0], [2], [2]], list("aabb"), lam=2.0).theta.round(4)
+    array([[0.25]])
+    """
+    X, codes = regression_data(X, y)
+    lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
+    A = X - X[0]  # The intercept absorbs any shift, and this one is exact for a constant column.
+    A -= A.mean(axis=0)
+    squares = LeastSquares(A, codes[:, 0] - codes.mean(), lam, uncentred=X)
+    return _least_squares("DSDA", squares, tol)
+
+
+def _moments(problem: Problem, method: str) -> tuple[Floats, Floats]:
+    require_two_classes(problem, method)
+    return problem.factor.columns(np.arange(problem.n_features)), problem.delta[:, 0]
+
+
+def _least_squares(method: str, squares: LeastSquares, tol: float) -> Solution:
+    with np.errstate(all="ignore"):  # An overflow fails the certificate.
+        theta, certificate = solve_least_squares(squares, tol)
+        objective = squares.objective(theta)
+    return _solution(method, squares.lam, theta, objective, certificate)
+
+
+def _solution(
+    method: str, lam: float, theta: Floats, objective: float, certificate: Certificate
+) -> Solution:
+    if not certificate.ok:
+        warn_unconverged(f"{method} at λ = {lam:.6g}. {certificate.statement}")
+    return Solution(lam, objective, certificate, SparseRows.of(theta[:, None]))

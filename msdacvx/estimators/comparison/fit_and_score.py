@@ -1,0 +1,102 @@
+"""Fitting and scoring one estimator on one split or draw."""
+
+import sys
+import time
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from numba.core.event import install_recorder
+from sklearn.base import clone
+from sklearn.utils import _safe_indexing
+
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.estimators.comparison.inspection import groups_argument, linear_rule, selected_features
+from msdacvx.theory.population import Population
+
+_BATCH = 500  # Test samples held at once.
+
+
+def attempt(score: Callable[..., dict], labels: dict, *arguments: Any) -> dict:
+    """One record. Whatever an estimator raises goes into it, so that the others carry on."""
+    try:
+        return labels | score(*arguments)
+    except Exception as error:
+        return labels | {"message": f"{type(error).__name__}: {error}"}
+
+
+def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: Indices) -> dict:
+    argument = None if groups is None else groups_argument(estimator)
+    options = {argument: groups[train]} if argument else {}
+    model, seconds = _timed_fit(estimator, _safe_indexing(X, train), y[train], options)
+    held_out, features = _safe_indexing(X, test), selected_features(model, X.shape[1])
+    return {
+        "error": np.mean(_predict(model, held_out.copy(), y) != y[test]),
+        "brier": _brier(model, held_out, y[test]),
+        "features": np.nan if features is None else len(features),
+        "seconds": seconds,
+    }
+
+
+def on_draw(
+    estimator: Any, X: Floats, y: Indices, population: Population, n_test: int, seed: Any
+) -> dict:
+    model, seconds = _timed_fit(estimator, X, y, {})
+    n_classes, p = population.means.shape
+    rule, generator = linear_rule(model, p, n_classes), np.random.default_rng(seed)
+    error = brier = 0.0
+    for start in range(0, n_test, _BATCH):
+        size = min(_BATCH, n_test - start)
+        X_test, y_test = population.sample(
+            generator.multinomial(size, population.priors), generator
+        )
+        predicted = _predict(model, X_test.copy(), y)
+        # coef_ need not be the rule: that of a one-against-one SVM on three classes is not.
+        if rule and (predicted != 1 + (X_test @ rule[0].T + rule[1]).argmax(axis=1)).any():
+            rule = None
+        error += np.sum(predicted != y_test) / n_test
+        brier += _brier(model, X_test, y_test) * size / n_test
+    record = {
+        "error": population.error(*rule) if rule else error,
+        "brier": brier,
+        "seconds": seconds,
+        "exact": rule is not None,
+    }
+    if (features := selected_features(model, p)) is None:
+        return record
+    true = int(np.isin(features, population.support).sum())
+    return record | {"features": len(features), "true": true, "false": len(features) - true}
+
+
+def _timed_fit(estimator: Any, X: Any, y: Any, options: dict) -> tuple[Any, float]:
+    """A fit during which Python imported or numba compiled is timed again."""
+
+    def fit() -> tuple[Any, float]:
+        model, data = clone(estimator), deepcopy((X, y))  # A fit may overwrite its data.
+        start = time.perf_counter()
+        model.fit(*data, **options)
+        return model, time.perf_counter() - start
+
+    modules = len(sys.modules)
+    with install_recorder("numba:compiler_lock") as compilations:  # Loading from cache too.
+        result = fit()
+    return fit() if compilations.buffer or len(sys.modules) > modules else result
+
+
+def _predict(model: Any, X: Any, labels: Any) -> Any:
+    predicted = np.asarray(model.predict(X))
+    if predicted.shape != (X.shape[0],) or not set(predicted.tolist()) <= set(labels.tolist()):
+        raise ValueError("predict must return one of y's labels for each sample.")
+    return predicted
+
+
+def _brier(model: Any, X: Any, y: Any) -> float:
+    """Summed over classes. A class missing from the training part has probability zero."""
+    if not hasattr(model, "predict_proba"):
+        return np.nan
+    truth = y[:, None] == np.asarray(model.classes_)
+    probabilities = model.predict_proba(X)
+    if not np.isfinite(probabilities).all():
+        raise ValueError("predict_proba returned NaN or infinity.")
+    return float(np.mean(((probabilities - truth) ** 2).sum(axis=1) + ~truth.any(axis=1)))

@@ -1,0 +1,165 @@
+"""LPD, ROAD and DSDA as classifiers. Each has a certified ``solution_``."""
+
+from typing import Any
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats
+from msdacvx.api.related_methods import dsda, lpd, road
+from msdacvx.api.solution import Solution
+from msdacvx.api.solve import solve_path
+from msdacvx.estimators.competitors.base import Competitor
+from msdacvx.problem import Problem
+
+
+class _TwoClass(Competitor):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+        raise NotImplementedError
+
+    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+        if problem.delta.shape[1] != 1:
+            raise ValueError(
+                f"Only binary classification is supported. {type(self).__name__} was given "
+                f"{problem.delta.shape[1] + 1} classes; use MSDA."
+            )
+        self.solution_ = self._solve(problem, X, y)
+        return self.solution_.theta
+
+
+class LPD(_TwoClass):
+    """The linear programming discriminant (12): the classifier that uses `lpd`.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default as in `MSDA`.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate.
+    directions_ : ndarray of shape (p, 1)
+        θ in X's units.
+    lam_ : float
+        The λ in use.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (2,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.LPD().fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
+    """
+
+    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+        default = 0.0
+        if self.lam is None:
+            path = solve_path(problem, n_lambdas=3)
+            default = path[len(path) // 2].lam
+        return lpd(problem, self._lam_or(default), tol=self.tol)
+
+
+class ROAD(_TwoClass):
+    """The regularised optimal affine discriminant (13): the classifier that uses `road`.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default a tenth of the features' mean variance over the largest ``|δ_j|``.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate.
+    directions_ : ndarray of shape (p, 1)
+        θ in X's units.
+    lam_ : float
+        The λ in use.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (2,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.ROAD().fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
+    """
+
+    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+        default = 0.1 * float(problem.factor.variances.mean()) / (problem.delta_size or 1)
+        return road(problem, self._lam_or(default), tol=self.tol)
+
+
+class DSDA(_TwoClass):
+    """Direct sparse discriminant analysis (14): the classifier that uses `dsda`.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default a tenth of the least λ at which the solution is zero.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The bound on the certificate's KKT residual and relative gap.
+
+    Attributes
+    ----------
+    solution_ : Solution
+        θ and its certificate.
+    directions_ : ndarray of shape (p, 1)
+        θ in X's units.
+    lam_ : float
+        The λ in use.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (2,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.DSDA().fit(X, y)
+    >>> model.predict([[4, 0]]).tolist(), model.solution_.certificate.ok
+    (['b'], True)
+    """
+
+    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+        assert problem.design is not None
+        if (scale := problem.design.scale) is not None:
+            X = (X.toarray() if validate.is_sparse(X) else X) * scale
+        top = 2 * float(problem.design.counts.prod()) / len(y) * problem.delta_size
+        return dsda(X, y, self._lam_or(top / 10), tol=self.tol)

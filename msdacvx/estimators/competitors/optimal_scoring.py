@@ -1,0 +1,143 @@
+"""Sparse optimal scoring, equation (5).
+
+Write the class scores as α_k = a_k·√(n/n_k) for a unit vector a, and let A have the rows
+√n_k·(μ_k − μ). The objective is then n + η'X̃'X̃η − 2√n·a'Aη + λ‖η‖₁: a lasso in η, and least at
+a ∝ Aη.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Floats
+from msdacvx.api.certify import certify
+from msdacvx.api.solve import solve
+from msdacvx.estimators.competitors.base import Found, SequentialCompetitor
+from msdacvx.estimators.preparation import between_factor
+from msdacvx.penalties.binding import bind
+from msdacvx.problem import Problem
+from msdacvx.problem.factor import DenseFactor
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.presolve import presolve
+
+
+class SparseOptimalScoring(SequentialCompetitor):
+    """Minimise ‖Yα − X̃η‖² + λ‖η‖₁ over class scores α and a direction η, K-1 times in turn.
+
+    The problem is not convex. Each direction starts from the scores of the single best feature,
+    and ends at a stationary point that need not be the best one.
+
+    Parameters
+    ----------
+    lam : float, optional
+        By default a quarter of ``lam_max_``.
+    standardize : bool, default False
+        Divide each feature by its standard deviation first, as in `MSDA`.
+    screen : int, optional
+        Consider only this many features, those with the largest F statistics in the training data.
+    priors : array of shape (K,), optional
+        In the order of the sorted labels. By default the class proportions.
+    tol : float, default 1e-6
+        The stationarity to reach.
+    max_iter : int, default 10000
+        The limit on alternations for each direction.
+
+    Attributes
+    ----------
+    directions_ : ndarray of shape (p, K-1)
+        In X's units.
+    lam_ : float
+        The λ in use.
+    lam_max_ : float
+        From this λ up, every direction is zero.
+    stationarity_ : float
+        The larger of the lasso's KKT residual and the change that one more step would make to a.
+    converged_ : bool
+        Whether that is within ``tol``.
+    n_iter_ : int
+        The most alternations that a direction took.
+    support_ : ndarray of int
+        The sorted positions of the selected features.
+    classes_, priors_ : ndarray of shape (K,)
+        The sorted labels, and the priors in use.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X, y = [[0, 1], [1, 0], [0, 0], [5, 1], [6, 0], [5, 0]], list("aaabbb")
+    >>> model = mx.SparseOptimalScoring().fit(X, y)
+    >>> model.support_.tolist(), model.predict([[4, 0]]).tolist(), model.converged_
+    ([0], ['b'], True)
+    """
+
+    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+        between = between_factor(problem)
+        within = problem.factor.columns(np.arange(problem.n_features)) * np.sqrt(problem.freedom)
+        total = DenseFactor(np.vstack([within, between]))  # A factor of X̃'X̃.
+        between = between * np.sqrt(len(y))
+        self.lam_max_ = 2 * float(np.linalg.norm(between, axis=0).max())
+        lasso = _Lasso(total, self._lam_or(self.lam_max_ / 4) / 2, self.tol / 100)
+        return self._in_turn(between, partial(self._alternate, lasso))
+
+    def _alternate(self, lasso: "_Lasso", between: Floats) -> Found:
+        scores = _unit(between[:, np.linalg.norm(between, axis=0).argmax()])
+        eta, value = lasso.solve(scores @ between)
+        for iteration in range(1, self.max_iter + 1):  # noqa: B007
+            best = _unit(between @ eta) if eta.any() else scores
+            change = float(np.linalg.norm(best - scores))
+            if change <= self.tol or iteration == self.max_iter:
+                break
+            # Alternating crawls when two directions are about as good, so longer steps go first.
+            step = _newton_step(lasso, between, scores, eta)
+            for candidate in (_unit(scores + step), _unit(scores + step / 4), best):
+                new_eta, new_value = lasso.solve(candidate @ between)
+                if new_value <= value + 1e-13 * abs(value):
+                    break
+            scores, eta, value = candidate, new_eta, new_value
+        return Found(eta, scores, max(change, lasso.residual(scores @ between, eta)), iteration)
+
+
+def _unit(vector: Floats) -> Floats:
+    return vector / np.linalg.norm(vector)
+
+
+def _newton_step(lasso: "_Lasso", between: Floats, scores: Floats, eta: Floats) -> Floats:
+    """A step of a along the sphere, for the lasso's value with its signs held."""
+    support, pull = np.flatnonzero(eta), between @ eta
+    across = np.eye(len(scores)) - np.outer(scores, scores)
+    sensitivity = across @ between[:, support]
+    curvature = sensitivity @ np.linalg.lstsq(lasso.factor.gram(support, support), sensitivity.T)[0]
+    values, vectors = np.linalg.eigh(scores @ pull * np.eye(len(scores)) - curvature)
+    step = vectors @ (vectors.T @ across @ pull / np.maximum(np.abs(values), 1e-6 * scores @ pull))
+    return step / max(1, 2 * float(np.linalg.norm(step)))
+
+
+class _Lasso:
+    """Minimises ½‖Fη‖² − b'η + threshold·‖η‖₁ for one b after another, with warm starts."""
+
+    def __init__(self, factor: DenseFactor, threshold: float, tol: float) -> None:
+        self.factor, self.threshold, p = factor, threshold, factor.shape[1]
+        self.request, self.last = Request(tol, tol, MAX_ITER, p), SparseRows.of(np.zeros((p, 1)))
+        self.solver = CoordinateDescent(presolve(bind(None, self._problem(np.zeros(p)))))
+
+    def _problem(self, target: Floats) -> Problem:
+        return Problem(self.factor, target[:, None], self.factor.shape[0])
+
+    def solve(self, target: Floats) -> tuple[Floats, float]:
+        """η, and the least value."""
+        if self.threshold == 0:
+            eta = solve(self._problem(target), 0).theta[:, 0]
+        else:
+            solver = self.solver.for_problem(presolve(bind(None, self._problem(target))))
+            self.last = solver.solve_at(self.threshold, self.last, self.request)
+            eta = self.last.dense()[:, 0]
+        support = np.flatnonzero(eta)
+        fit = self.factor.project(support, eta[None, support])
+        return eta, float(np.vdot(fit, fit) / 2 - target @ eta + self.threshold * np.abs(eta).sum())
+
+    def residual(self, target: Floats, eta: Floats) -> float:
+        theta = eta[:, None]
+        return certify(self._problem(target), theta, self.threshold, dual=theta).kkt_residual

@@ -1,0 +1,188 @@
+"""A penalty known only by its cvxpy expression, compiled once to a cone program.
+
+The program's leading variables are θ, row by row. Ω(θ) is its least objective over the others.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from hashlib import sha256
+from itertools import compress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import DOMAIN_ROUNDING
+from msdacvx._utils.types import Floats
+from msdacvx.penalties.cone_program.expression import DomainAndValue, addends
+from msdacvx.penalties.cone_program.layout import read_cones
+from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
+from msdacvx.penalties.cone_program.screening import Screen
+from msdacvx.penalties.cone_program.size import require_room_for_program, require_room_for_tree
+from msdacvx.penalties.cone_program.spectral import with_small_cones
+
+
+class ConicPenalty:
+    """λΩ(θ) + ridge/2·‖θ‖² on Ω's domain, which binds at λ = 0 too."""
+
+    def __init__(self, theta: Any, expression: Any, constraints: list[Any], ridge: float) -> None:
+        self.shape, self.size, self.ridge = theta.shape, theta.size, ridge
+        self._theta, self._expression, self._constraints = theta, expression, constraints
+        self._parts = DomainAndValue(self._theta, self._expression, self._constraints)
+        self._least: dict[bytes, float] = {}
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self._parts.domain)
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether `value` needs no solver."""
+        return self._parts.is_explicit
+
+    @cached_property
+    def omega(self) -> ConeProgram:
+        return _compile(self._theta, self._expression, self._constraints)
+
+    @cached_property
+    def _domain(self) -> ConeProgram:
+        return _compile(self._theta, 0, self._parts.domain)
+
+    @cached_property
+    def screen(self) -> Screen | None:
+        return Screen(self.omega) if Screen.suits(self.omega) else None
+
+    def program(self, lam: float) -> ConeProgram:
+        program = self.omega if lam else self._domain
+        ridge = np.pad(np.full(self.size, self.ridge), (0, len(program.c) - self.size))
+        P = sparse.csr_array(lam * program.P + sparse.diags_array(ridge))
+        return replace(program, P=P, c=lam * program.c, constant=lam * program.constant)
+
+    def value(self, theta: Floats, lam: float, units: Floats) -> float:
+        """The whole term; infinite outside the domain. ``units`` are the rows' likely sizes."""
+        units = np.minimum(units, max(np.abs(theta).max(), np.median(units)))
+        units = np.maximum(units[:, None], np.abs(theta))
+        if lam == 0 and not self.is_explicit:
+            return least_objective(self.program(0), theta, units)
+        explicit, rest = self._explicit_and_rest
+        if not explicit.contains(theta, DOMAIN_ROUNDING * units):
+            return np.inf
+        omega = explicit.value(theta) if lam else 0.0
+        if rest is not None:
+            # The solver and the checker ask for the same value, and each time would be a solve.
+            if (key := sha256(theta.tobytes() + units.tobytes()).digest()) not in self._least:
+                self._least[key] = least_objective(rest, theta, units)
+            omega += self._least[key]
+        return lam * omega + self.ridge / 2 * float(np.vdot(theta, theta))
+
+    @cached_property
+    def _explicit_and_rest(self) -> tuple[DomainAndValue, ConeProgram | None]:
+        """A formula has more digits than Clarabel, so only the terms that need a solver get one."""
+        if self.is_explicit:
+            return self._parts, None
+        theta, terms = self._theta, addends(self._expression)
+        plain = [DomainAndValue(theta, term, []).is_explicit for term in terms]
+        met = [DomainAndValue(theta, cp.Constant(0), [c]).is_explicit for c in self._constraints]
+        known = sum(compress(terms, plain), cp.Constant(0))
+        explicit = DomainAndValue(theta, known, list(compress(self._constraints, met)))
+        if not any(plain) and not any(met):
+            return explicit, self.omega
+        others = sum(compress(terms, np.logical_not(plain)))
+        return explicit, _compile(
+            theta, others, list(compress(self._constraints, np.logical_not(met)))
+        )
+
+    def ray_cost(self, ray: Floats, lam: float, units: Floats) -> float:
+        """The limit of value(tV)/t, or a bound on it from above."""
+        # A ray has no size of its own, so rounding is measured against its length.
+        program, ray_units = self.program(lam), units * (lengths(ray) / units).max()
+        if program.is_homogeneous:
+            return self.value(ray, lam, ray_units)
+        cost = least_objective(program.recession(), ray, ray_units[:, None] + 0 * ray)
+        # A cone can be missed by rounding at a finite cost where the true one is infinite, as for
+        # a square. Chords of a convex function are never steeper than its limit.
+        if self.is_explicit and cost < np.inf:
+            step = 1e12 * (units / ray_units).max()
+            near, far = (self.value(t * ray, lam, t * ray_units) for t in (step, 1e3 * step))
+            cost = max(cost, (far - near) / (999 * step)) if far < np.inf else cost
+        return cost
+
+    def units(self, lam: float, deviations: Floats, size: float) -> Floats:
+        """How far each row of θ can go before the loss or the penalty reaches ``size``²."""
+        program, free = self.program(lam), size / deviations
+        magnitudes = program.magnitudes(free.repeat(self.shape[1]))
+        labels = (self.omega if lam else self._domain).components[0]
+        entries = np.bincount(labels[: self.size])[labels[: self.size]]
+
+        def by_row(costs: Floats) -> Floats:
+            shares = np.bincount(labels, costs)[labels[: self.size]] / entries
+            return shares.reshape(self.shape).sum(axis=1) / size**2
+
+        linear = by_row(np.abs(program.c) * magnitudes)
+        quadratic = by_row(program.P.diagonal() * magnitudes**2)
+        return free / np.maximum(1, np.maximum(linear, np.sqrt(quadratic)))
+
+
+def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float:
+    """A bound from above on a program's optimum at a given θ, from a point that is feasible."""
+    size, flat = theta.size, theta.ravel()
+    magnitudes = program.magnitudes(np.where(units > 0, units, 1.0).ravel())
+    x = np.pad(flat, (0, len(program.c) - size))
+    fixed = replace(program, b=program.b - program.A @ x, c=program.c + program.P @ x)
+    fixed = fixed.select(np.arange(size, len(x)))
+    # A part with no constants and no curvature is least at zero, and needs no solver.
+    variables, blocks = fixed.components
+    constants = blocks[fixed.cones.block_of_row[fixed.b != 0]]
+    needed = np.union1d(constants, variables[(fixed.P.diagonal() != 0) & (fixed.c != 0)])
+    own = np.flatnonzero(np.isin(variables, needed))
+    kept = np.isin(blocks, variables[own])
+    rows, allowed = kept[fixed.cones.block_of_row], program.row_magnitudes(magnitudes)
+    allowed *= DOMAIN_ROUNDING
+    if not (fixed.cones.violation(fixed.b) <= allowed)[~rows].all():
+        return np.inf
+    if len(own) == 0:
+        return program.objective(x)
+    fixed, allowed, sizes = fixed.select(own, kept), allowed[rows], magnitudes[size + own]
+    scale = max((np.abs(fixed.c) * sizes).max(), (fixed.P.diagonal() * sizes**2).max()) or 1.0
+    # On the edge of the domain there is no interior for Clarabel, unless the cones give a little.
+    # Where its digits run out, narrower cones make up for them.
+    for give in (0.0, 0.5, -100):
+        relaxed = replace(fixed, b=fixed.b + give * allowed * fixed.cones.interior())
+        answer = relaxed.solve(sizes, scale)
+        slack = fixed.b - fixed.A @ answer.x
+        missed = np.abs(slack - answer.s) + fixed.cones.violation(answer.s)
+        missed = np.minimum(missed, fixed.cones.block_maximum(fixed.cones.violation(slack)))
+        if answer.outcome is Outcome.POINT and (missed <= allowed).all():
+            x[size + own] = answer.x
+            return program.objective(x) + float(np.abs(answer.z) @ missed)
+    return np.inf
+
+
+def _compile(theta: Any, objective: Any, constraints: list[Any]) -> ConeProgram:
+    objective, constraints = with_small_cones(objective, constraints)
+    require_room_for_tree([objective, *constraints])
+    # The zero term keeps θ among the variables even if nothing else mentions it.
+    problem = cp.Problem(cp.Minimize(objective + 0 * cp.sum(theta)), constraints)
+    # cvxpy's default cannot compile a stack of cones, and warns as it falls back.
+    stacked = any(side.ndim > 2 for constraint in constraints for side in constraint.args)
+    backend = cp.SCIPY_CANON_BACKEND if stacked else None
+    data, _, inverse = problem.get_problem_data(
+        cp.CLARABEL, ignore_dpp=True, canon_backend=backend, solver_opts={}
+    )
+    count, start = len(data["c"]), data["param_prob"].var_id_to_col[theta.id]
+    leading = start + np.arange(theta.size).reshape(theta.shape, order="F").ravel()
+    order = np.concatenate([leading, np.delete(np.arange(count), leading)])
+    P = sparse.csr_array(data["P"]) if "P" in data else sparse.csr_array((count, count))
+    cones, constant = read_cones(data), float(inverse[-1]["offset"])
+    A = sparse.csr_array(data["A"]) if len(cones) else sparse.csr_array((0, count))
+    b = np.asarray(data["b"], dtype=float) if len(cones) else np.empty(0)
+    if not all(np.isfinite(part).all() for part in (P.data, data["c"], A.data, b, constant)):
+        raise ValueError(
+            "The penalty's expression holds NaN or infinity. To exclude a feature, constrain its "
+            "row to zero; to leave an entry unbounded, leave it out of the constraint."
+        )
+    program = ConeProgram(P, data["c"], A, b, cones, constant)
+    require_room_for_program(program)
+    return program.select(order)

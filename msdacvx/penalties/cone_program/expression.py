@@ -1,0 +1,105 @@
+"""A cvxpy expression's value and domain. cvxpy's own ``value`` ignores the domain."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.transforms import indicator
+
+from msdacvx._utils.types import Floats
+
+_ELEMENTWISE = (Equality, Inequality, NonNeg, NonPos, Zero)
+
+
+class DomainAndValue:
+    """Splits a function of ``theta`` into a finite expression and the constraints of its domain.
+
+    ``is_explicit`` says whether both can be evaluated with no solver: not if the function has
+    variables of its own, which are minimised over.
+    """
+
+    def __init__(self, theta: Any, expression: Any, constraints: list[Any]) -> None:
+        self.theta, self.is_explicit = theta, True
+        self.domain: list[Any] = []
+        self._tests: list[Any] = []
+        self._seen: dict[int, Any] = {}
+        self._finite = self._split(expression)
+        for constraint in constraints:
+            self._require(constraint)
+
+    def value(self, theta: Floats) -> float:
+        """The value at a point of the domain."""
+        self.theta.value = theta
+        with np.errstate(all="ignore"):
+            value = float(np.sum(self._finite.value))
+        return np.inf if np.isnan(value) else value
+
+    def contains(self, theta: Floats, rounding: Floats) -> bool:
+        """Whether each constraint holds, or misses by less than moving θ by ``rounding`` does."""
+        with np.errstate(all="ignore"):
+            self.theta.value = theta
+            residuals = [(test, test.residual) for test in self._tests]
+            missed = [(test, miss, _sides(test)) for test, miss in residuals if np.any(miss != 0)]
+            allowed: list[Any] = [0.0] * len(missed)
+            # Any such move would do; several keep one from cancelling within a constraint.
+            moves = np.random.default_rng(0).choice([-1, 1], (4 * bool(missed), *theta.shape))
+            for move in moves:
+                self.theta.value = theta + move * rounding
+                for i, (test, _, before) in enumerate(missed):
+                    change = np.abs(_sides(test) - before)
+                    change = change if isinstance(test, _ELEMENTWISE) else change.max()
+                    allowed[i] = np.fmax(allowed[i], np.where(np.isfinite(change), change, 0))
+        pairs = zip(missed, allowed, strict=True)
+        return all(np.all(miss <= limit) for (_, miss, _), limit in pairs)
+
+    def _split(self, node: Any) -> Any:
+        if id(node) not in self._seen:
+            self._seen[id(node)] = node, self._finite_part(node)
+        return self._seen[id(node)][1]
+
+    def _finite_part(self, node: Any) -> Any:
+        if isinstance(node, indicator):
+            for constraint in node.args:
+                self._require(constraint)
+            return cp.Constant(0.0)
+        if isinstance(node, Leaf):
+            self.is_explicit &= node is self.theta or node.is_constant()
+            return node
+        if not isinstance(node, cp.atoms.atom.Atom):  # Such as a partial minimisation.
+            self.is_explicit = False
+            self.domain += [constraint for constraint in node.domain if constraint.is_dcp()]
+            return node
+        arguments = [self._split(argument) for argument in node.args]
+        # cvxpy's public `domain` mixes in the arguments' constraints.
+        for constraint in node._domain():  # noqa: SLF001
+            # cvxpy drops a bound that is not convex, and extends the atom as a constant past it.
+            if constraint.is_dcp():
+                self._require(constraint)
+            if isinstance(constraint, Inequality) and constraint.args[0].is_constant():
+                i = next((i for i, arg in enumerate(node.args) if arg is constraint.args[1]), 0)
+                arguments[i] = cp.maximum(arguments[i], constraint.args[0])
+        unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
+        return node if unchanged else node.copy(arguments)
+
+    def _require(self, constraint: Any) -> None:
+        self.domain.append(constraint)
+        self.is_explicit &= isinstance(constraint, (*_ELEMENTWISE, PSD, SOC))
+        self._tests.append(constraint.copy([self._split(side) for side in constraint.args]))
+
+
+def addends(expression: Any) -> list[Any]:
+    """The terms of a scalar sum."""
+    is_sum = isinstance(expression, AddExpression | Sum)
+    if is_sum and all(term.is_scalar() for term in expression.args):
+        return [term for part in expression.args for term in addends(part)]
+    return [expression]
+
+
+def _sides(constraint: Any) -> Floats:
+    if isinstance(constraint, _ELEMENTWISE):
+        return np.array(constraint.expr.value)
+    return np.concatenate([np.ravel(side.value) for side in constraint.args])

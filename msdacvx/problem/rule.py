@@ -1,0 +1,176 @@
+"""Classical LDA on the projections Xθ: the paper's classifier, for a stack of θs at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.problem import ClassEncoding, Problem
+
+RANK_CUT = 1e-12  # A direction with less than this share of the first eigenvalue is dropped.
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRule:
+    """One fitted classifier, in X's own units. It reads only the columns ``features``."""
+
+    features: Indices
+    centre: Floats  # (s,)
+    slopes: Floats  # (s, K)
+    intercepts: Floats  # (K,)
+    directions: Floats  # Fisher's, (s, K-1)
+
+    def scores(self, X: Any) -> Floats:
+        return (dense_columns(X, self.features) - self.centre) @ self.slopes + self.intercepts
+
+    def calibrated(self, factor: float) -> "LinearRule":
+        return replace(self, slopes=factor * self.slopes, intercepts=factor * self.intercepts)
+
+    def coordinates(self, X: Any) -> Floats:
+        return (dense_columns(X, self.features) - self.centre) @ self.directions
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    """All that classifying needs, on the features in use. It holds no training samples."""
+
+    design: ClassEncoding
+    n_features: int
+    features: Indices
+    origin: Floats  # (m,)
+    means: Floats  # (K, m), less ``origin``
+    thetas: Floats  # (L, m, K-1)
+    within: Floats  # The projections' covariance within classes, (L, K-1, K-1)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, features: Indices, thetas: Floats, within: Floats, ridge: float
+    ) -> "Projections | None":
+        """``within`` is θ'Σθ. From the total covariance the rule is shrunken by the ridge."""
+        if problem.design is None or problem.origin is None or problem.means is None:
+            return None
+        # Measured from the grand mean, the scores do not depend on the order of the samples.
+        start, means, counts = (
+            problem.origin[features],
+            problem.means[:, features],
+            problem.design.counts,
+        )
+        origin = start + counts @ means / counts.sum()
+        means = means - (origin - start)
+        if problem.design.covariance == "total":
+            between = problem.delta[features].T @ thetas
+            within = within - between.swapaxes(1, 2) @ between
+            within = within + ridge * thetas.swapaxes(1, 2) @ thetas
+        return cls(problem.design, problem.n_features, features, origin, means, thetas, within)
+
+    def priors(self, priors: Any) -> Floats:
+        counts = self.design.counts
+        return (
+            counts / counts.sum() if priors is None else validate.class_priors(priors, len(counts))
+        )
+
+    def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
+        """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
+        centres, within = self.means @ self.thetas[which], self.within[which]
+        slopes = np.linalg.solve(with_rounding_ridge(within, centres), centres.swapaxes(1, 2))
+        intercepts = np.log(self.priors(priors)) - np.einsum("ika,iak->ik", centres, slopes) / 2
+        return slopes, intercepts
+
+    def predict(self, X: Any, priors: Any = None) -> Any:
+        """Labels of shape (n, L)."""
+        X = validate.as_matrix(X)
+        if X.shape[1] != self.n_features:
+            raise ValueError(f"X has {X.shape[1]} features, but the fit had {self.n_features}.")
+        validate.refuse_non_finite(X, None)
+        X = X.tocsr() if validate.is_sparse(X) else X
+        return self.design.classes[self.winners(X, np.arange(X.shape[0]), priors)]
+
+    def scores(self, X: Any, samples: Indices, priors: Any) -> Iterator[Floats]:
+        """Class scores of shape (L, K, some samples), for some rows of a valid X, in blocks."""
+        count, size, n_contrasts = self.thetas.shape
+        scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
+        directions = self.thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
+        slopes, intercepts = self.rules(priors)
+        height = max(1, 2**21 // max(size, count * n_contrasts, 1))
+        for start in range(0, len(samples), height):
+            block = dense_columns(X, self.features, samples[start : start + height])
+            projected = (directions @ (block * scale - self.origin).T).reshape(
+                count, n_contrasts, len(block)
+            )
+            yield slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
+
+    def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
+        """Positions among the classes, of shape (len(samples), L)."""
+        return np.hstack([first_best(part) for part in self.scores(X, samples, priors)]).T
+
+    def rule(self, index: int, priors: Any = None) -> LinearRule:
+        theta = self.thetas[index]
+        used = np.flatnonzero(theta.any(axis=1))
+        if self.design.scale is not None:  # A screened-out column is zero, whatever θ gives it.
+            used = used[self.design.scale[self.features[used]] > 0]
+        used = used[np.argsort(self.features[used])]
+        features = self.features[used]
+        scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]
+        slopes, intercepts = (part[0] for part in self.rules(priors, slice(index, index + 1)))
+        slopes = theta[used] @ slopes
+        return LinearRule(
+            features,
+            self.origin[used] / scale,
+            slopes * scale[:, None],
+            intercepts,
+            self.fisher_directions(index)[used] * scale[:, None],
+        )
+
+    def fisher_directions(self, index: int) -> Floats:
+        """The eigenvectors of θ₀Πδ₀' (Appendix A.1), strongest first, with unit variance.
+
+        They are θa for the eigenvectors a of (C'C)⁻¹δ'θ, where C is the contrast matrix. For the
+        group lasso δ'θ is symmetric at the optimum; otherwise its symmetric part is used.
+        """
+        theta, (values, vectors) = self.thetas[index], self.eigenpairs(index)
+        variances = np.einsum("ik,ij,jk->k", vectors, self.within[index], vectors)
+        kept = (values > RANK_CUT * values[0]) & (np.arange(len(values)) < theta.any(axis=1).sum())
+        directions = theta @ vectors * kept / np.sqrt(np.where(variances > 0, variances, 1))
+        # An eigenvector's sign is arbitrary; this makes it the same everywhere.
+        return directions * np.where(
+            directions.max(0, initial=0) < -directions.min(0, initial=0), -1, 1
+        )
+
+    def eigenpairs(self, index: int) -> tuple[Floats, Floats]:
+        """Those of (C'C)⁻¹δ'θ, largest first. Weighted contrasts are orthonormal already."""
+        from scipy.linalg import eigh
+
+        contrast = self.design.matrix
+        coupling = contrast.T @ self.means @ self.thetas[index]
+        metric = None if self.design.contrast == "weighted" else contrast.T @ contrast
+        values, vectors = eigh((coupling + coupling.T) / 2, metric)
+        return values[::-1], vectors[:, ::-1]
+
+
+def first_best(scores: Floats) -> Indices:
+    """``scores.argmax(axis=1)``, which is slow along so short an axis."""
+    ranks = np.arange(scores.shape[1], 0, -1, dtype=np.int16)[:, None]
+    is_best = scores >= scores.max(axis=1, keepdims=True)
+    return (len(ranks) - (is_best * ranks).max(axis=1, initial=1)).astype(np.intp)
+
+
+def with_rounding_ridge(within: Floats, centres: Floats) -> Floats:
+    """The projections' covariances, with a ridge at the level of rounding to cope with lost rank.
+
+    A direction with no variance at all then gets no weight, and one with variance only between the
+    classes a decisive weight.
+    """
+    total = np.einsum("...aa->...", within) + np.einsum("...ka,...ka->...", centres, centres)
+    ridge = np.where(total > 0, 1e-13 * total, 1.0)
+    return within + ridge[..., None, None] * np.eye(within.shape[-1])
+
+
+def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:
+    if validate.is_sparse(X):
+        rows = X.tocsr() if samples is None else X.tocsr()[samples]
+        return rows[:, features].toarray().astype(float)
+    chosen = X[:, features] if samples is None else X[samples[:, None], features]
+    return np.ascontiguousarray(chosen, dtype=float)

@@ -1,0 +1,255 @@
+"""Solutions for a penalty known only by its cvxpy expression, by Clarabel.
+
+All but a working set of rows are held at zero, and the certificate says which to release. Ω always
+sees the whole of θ, so it need not be separable.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from msdacvx._utils.errors import InfeasibleError, UnboundedError
+from msdacvx._utils.rows import SparseRows, lengths, strongest
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.conic import Check, check_conic, survey
+from msdacvx.certificates.dual_point import DualPoint
+from msdacvx.certificates.rays import nearest_ray, ray_gain, row_space
+from msdacvx.penalties.cone_program.cones import Kind
+from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
+from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
+from msdacvx.penalties.cone_program.size import require_room
+from msdacvx.problem import Problem
+from msdacvx.solvers.settings import settings
+
+_RESCALINGS = 3  # One for each choice of units in `_next_scale`.
+
+
+class Restriction(NamedTuple):
+    """A program on some rows of θ, without the parts that no longer touch them."""
+
+    program: ConeProgram
+    magnitudes: Floats
+    features: Indices
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, whole: ConeProgram, features: Indices, units: Floats, n_contrasts: int
+    ) -> "Restriction":
+        size = len(units) * n_contrasts
+        entries = (features[:, None] * n_contrasts + np.arange(n_contrasts)).ravel()
+        variables = np.concatenate([entries, np.arange(size, len(whole.c))])
+        program = whole.select(variables)
+        labels, blocks = program.components
+        touched = np.unique(labels[: len(entries)])
+        kept = np.flatnonzero(np.isin(labels, touched))
+        program = program.select(kept, np.isin(blocks, touched))
+        magnitudes = whole.magnitudes(units.repeat(n_contrasts))[variables[kept]]
+        return cls(program, magnitudes, features, (len(units), n_contrasts))
+
+    def theta(self, x: Floats) -> Floats:
+        theta, count = np.zeros(self.shape), len(self.features)
+        theta[self.features] = x[: count * self.shape[1]].reshape(count, -1)
+        return theta
+
+    def on_each_column(self, matrix: Any) -> Any:
+        return sparse.kron(matrix, sparse.eye_array(self.shape[1]), format="csr")
+
+
+def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats, DualPoint | None]:
+    """The best θ found, and a dual point for it. Raises `UnboundedError` with a checked ray."""
+    scale, zero = posed.scale_near(start), np.zeros_like(start)
+    at_zero = posed.objective(zero, scale)
+    features = _first_rows(posed, start) if at_zero < np.inf else np.arange(len(start))
+    best: tuple[Floats, Check] | None = None
+    rescalings = 0
+    while rescalings <= _RESCALINGS:
+        theta, wider = _solve_on(posed, features, scale, tol, rough=not rescalings), features
+        hint = None
+        if theta is not None and len(features) < len(start):
+            # Exact zeros cost another solve, which is wasted if rows are still missing.
+            pull, hint = survey(posed, theta)
+            if hint is None and len(wider := _released(posed, theta, features, pull)) > len(
+                features
+            ):
+                features, scale = wider, _next_scale(posed, theta, scale, rescalings)
+                continue
+        for candidate in () if theta is None else _cleaned(posed, theta, tol):
+            check = check_conic(posed, candidate, tol, hint=hint)
+            if check.residuals.optimality_error[0] <= tol:
+                return candidate, check.point
+            if best is None or check.residuals.objective[0] < best[1].residuals.objective[0]:
+                best = candidate, check
+            if len(wider := grown(features, check.pull, settings.conic_entry_pull)) > len(features):
+                break
+        if len(wider) == len(features):
+            _raise_if_no_solution(posed, features, scale)
+            rescalings += 1
+        features, scale = wider, _next_scale(posed, theta, scale, rescalings)
+    return (zero, None) if best is None else (best[0], best[1].point)
+
+
+def _first_rows(posed: ConicProblem, start: Floats) -> Indices:
+    """Near a solution, the rows that pull at the new λ. Otherwise those of steepest gradient."""
+    features = np.flatnonzero(start.any(axis=1))
+    if 0 < len(features) < len(start):
+        return grown(features, survey(posed, start)[0], settings.conic_entry_pull)
+    return grown(features, lengths(posed.gradient(posed.scores(start))), -1.0)
+
+
+def _released(posed: ConicProblem, theta: Floats, features: Indices, pull: Floats) -> Indices:
+    """The next working set. If none of its rows is zero and nearly all others pull, θ is dense."""
+    sizes = (lengths(theta) / posed.scale.units)[features]
+    pulled = np.delete(pull, features) > settings.conic_entry_pull
+    if (sizes > settings.conic_zero_row * sizes.max()).all() and (
+        len(features) >= settings.min_conic_increment and pulled.mean() > settings.conic_dense_share
+    ):
+        return np.arange(len(theta))
+    return grown(features, pull, settings.conic_entry_pull)
+
+
+def grown(features: Indices, dual_norms: Floats, threshold: float) -> Indices:
+    """Add the rows with the largest dual norms, and all rows once that would be most of them."""
+    dual_norms = dual_norms.copy()
+    dual_norms[features] = -np.inf
+    new = strongest(dual_norms, threshold, max(settings.min_conic_increment, 2 * len(features)))
+    if len(new) and 2 * (len(features) + len(new)) > len(dual_norms):
+        return np.arange(len(dual_norms))
+    return np.union1d(features, new)
+
+
+def _next_scale(posed: ConicProblem, theta: Floats | None, scale: Scale, rescalings: int) -> Scale:
+    """The units of the last answer; failing that the columns' own, and at last the user's."""
+    if rescalings == _RESCALINGS:
+        return Scale(1.0, np.ones(len(posed.delta)))
+    if theta is None:
+        size = float((lengths(posed.delta) / posed.deviations).max()) or 1.0
+        return Scale(size, size / posed.deviations)
+    if rescalings == _RESCALINGS - 1:
+        return Scale(scale.size, scale.size / posed.deviations)
+    return posed.scale_near(theta)
+
+
+def _solve_on(
+    posed: ConicProblem,
+    features: Indices,
+    scale: Scale,
+    tol: float,
+    inset: float = 0.0,
+    *,
+    rough: bool = False,
+) -> Floats | None:
+    """None if Clarabel finds no minimum."""
+    # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible. The gap pays that share
+    # of λΩ(θ), which is too much if Ω holds constants.
+    margin = 0 if posed.program.b.any() else 0.1 * tol
+    whole = posed.penalty.program(posed.lam * (1 - margin))
+    rows = Restriction.of(whole, features, scale.units, posed.delta.shape[1])
+    Z = rows.on_each_column(_columns(posed, features))
+    program = rows.program.inset(rows.magnitudes, inset)
+    program = program.plus_linear(-posed.delta[features].ravel()).plus_squares(Z)
+    if len(idle := np.flatnonzero(~posed.varies[features])):
+        # Nothing else may keep a constant column's row from drifting off. A faint ridge does.
+        weights = sparse.diags_array(1e-4 * scale.size / scale.units[features]).tocsr()[idle]
+        program = program.plus_squares(rows.on_each_column(weights))
+    magnitudes = np.append(
+        rows.magnitudes, np.full(len(program.c) - len(rows.magnitudes), scale.size)
+    )
+    answer = program.solve(
+        magnitudes, scale.size**2, rough=rough, **factorisation(posed.problem, program)
+    )
+    return rows.theta(answer.x) if answer.outcome is Outcome.POINT else None
+
+
+def _columns(posed: ConicProblem, features: Indices) -> Floats:
+    """Z's columns, which Clarabel gets once for each contrast."""
+    height = min(posed.problem.freedom, len(features))
+    entries = height * (len(features) + height) * posed.delta.shape[1]
+    require_room(entries, f"a dense block of the data, {height} × {len(features)}")
+    return posed.problem.factor.compact_columns(features)
+
+
+def factorisation(problem: Problem, program: ConeProgram) -> dict[str, Any]:
+    """Clarabel turns to a supernodal method while its dense blocks are too small to gain."""
+    semidefinite = len(program.cones.first_rows(Kind.SEMIDEFINITE)) > 0
+    small = problem.freedom <= settings.conic_small_block and not semidefinite
+    return {"direct_solve_method": "qdldl"} if small else {}
+
+
+def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
+    """An interior point has no exact zeros. Versions with them come first, if they are as good."""
+    scale, zero = posed.scale_near(theta), np.zeros_like(theta)
+
+    def inside(found: Floats | None) -> Iterator[tuple[Floats, float]]:
+        """With and without its negligible entries; or else from within narrower cones."""
+        # About Clarabel's accuracy when it does well, and when it does not.
+        for inset in (1e-9, 1e-7):
+            if found is None:
+                return
+            rounded = np.where(np.abs(found) > inset * scale.units[:, None], found, 0)
+            points = [rounded] if (rounded == found).all() else [rounded, found]
+            values = [posed.objective(point, posed.scale_near(point)) for point in points]
+            yield from (pair for pair in zip(points, values, strict=True) if pair[1] < np.inf)
+            if min(values) < np.inf:
+                return
+            found = _solve_on(posed, np.flatnonzero(found.any(axis=1)), scale, tol, 10 * inset)
+
+    candidates, sizes = [(zero, posed.objective(zero, scale))], lengths(theta) / scale.units
+    clear = sizes > settings.conic_zero_row * (sizes * posed.varies).max()
+    for kept in (clear & posed.varies, clear)[: 1 + (clear > posed.varies).any()]:
+        if 0 < kept.sum() < np.count_nonzero(sizes):
+            candidates += inside(_solve_on(posed, np.flatnonzero(kept), scale, tol))
+    candidates += inside(theta) if theta.any() else []
+    # Exact zeros are worth a tenth of the gap that is allowed.
+    limit = min(value for _, value in candidates) + 0.1 * tol * scale.size**2
+    return [candidate for candidate, value in candidates if value < limit]
+
+
+def in_null_space(posed: ConicProblem, rows: Restriction) -> tuple[ConeProgram, Floats, Floats]:
+    """The program subject to ZV = 0; the map from those equations' multipliers to Φ; and the map
+    from ΣΦ to them.
+    """
+    deviations = posed.deviations[rows.features][:, None]
+    basis, values = row_space(_columns(posed, rows.features) / deviations.T)
+    equations = rows.on_each_column((basis * deviations).T)
+    program = rows.program.subject_to(Kind.ZERO, equations, np.zeros(equations.shape[0]))
+    return program, basis / values.T**2 / deviations, (basis / deviations).T
+
+
+def steepest_ray(
+    posed: ConicProblem, program: ConeProgram, features: Indices, scale: Scale
+) -> SparseRows:
+    """The null direction of unit length along which the objective falls fastest."""
+    rows = Restriction.of(program.recession(), features, scale.units, posed.delta.shape[1])
+    entries = rows.magnitudes[: posed.delta[features].size]
+    ball = sparse.vstack([sparse.csr_array((1, len(entries))), sparse.diags_array(1 / entries)])
+    program = in_null_space(posed, rows)[0].plus_linear(-posed.delta[features].ravel())
+    program = program.subject_to(Kind.SECOND_ORDER, ball, np.append(1.0, 0 * entries))
+    return as_ray(posed.problem, rows.theta(program.solve(rows.magnitudes, scale.size**2).x), scale)
+
+
+def as_ray(problem: Problem, direction: Floats, scale: Scale) -> SparseRows:
+    sizes = lengths(direction) / scale.units
+    # Smaller rows are Clarabel's noise.
+    ray = SparseRows.of(direction * (sizes > 1e-11 * sizes.max())[:, None])
+    return nearest_ray(problem, ray) if len(ray.support) else ray
+
+
+def _raise_if_no_solution(posed: ConicProblem, features: Indices, scale: Scale) -> None:
+    problem, penalty, lam, program = posed.problem, posed.penalty, posed.lam, posed.program
+    ray = steepest_ray(posed, program, features, scale)
+    direction = ray.dense()
+    if direction.any() and (cost := penalty.ray_cost(direction, lam, scale.units)) < np.inf:
+        # Along the ray the penalty is linear, so it can be moved into δ.
+        # The cost is rounded up, so that its error cannot make a ray.
+        shift = (cost + 1e-9 * abs(cost)) * direction / np.vdot(direction, direction)
+        if ray_gain(replace(problem, delta=problem.delta - shift), ray) > 0:
+            raise UnboundedError("", direction)
+    if len(features) == problem.n_features:
+        magnitudes = program.magnitudes(scale.units.repeat(problem.delta.shape[1]))
+        nothing = ConeProgram(0 * program.P, 0 * program.c, program.A, program.b, program.cones)
+        if nothing.solve(magnitudes, 1.0).outcome is Outcome.INFEASIBLE:
+            raise InfeasibleError("Clarabel finds no θ that meets the penalty's constraints.")

@@ -1,0 +1,103 @@
+"""Reference solutions for row-norm penalties, by Clarabel, with no hint from descent.
+
+Clarabel solves the formulation on a set of columns that grows until every other row meets its
+optimality condition. An interior-point answer has no exact zeros and about five good digits, so
+the same conditions then pick its support, and Newton steps on that support supply the rest.
+"""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
+from msdacvx._utils.rows import SparseRows, strongest
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.reasons import singular_among
+from msdacvx.formulations import bound_msda, run_clarabel
+from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.problem import Problem
+from msdacvx.problem.factor import DenseFactor
+from msdacvx.solvers.base import Unbounded
+from msdacvx.solvers.floor import floor_among
+from msdacvx.solvers.newton import Subproblem, newton_iterates
+from msdacvx.solvers.presolve import Presolved, presolve
+from msdacvx.solvers.settings import settings
+
+_UNEXPLAINED = 'No ray shows λ to be below the floor. Try solver="cd", or a larger λ.'
+
+
+def solve_row_norm(
+    presolved: Presolved, lam: float, start: SparseRows, accuracy: float
+) -> SparseRows:
+    features, theta, solved = start.support, start, len(start.support) == 0
+    near = settings.near_entry * lam
+    while True:
+        gradient = presolved.problem.gradient(theta.support, theta.rows)
+        norms = presolved.penalty.dual_norms(gradient, near)
+        norms[features] = 0
+        if solved and not norms.max() > lam:
+            return theta
+        increment = max(settings.min_conic_increment, len(theta.support))
+        features = np.concatenate([features, strongest(norms, near, increment)])
+        try:
+            rows = _solve_on(presolved, lam, features, accuracy)
+        except (UnboundedError, InfeasibleError, SolverError) as failure:
+            raise _explained(presolved, lam, start, failure) from None
+        theta, solved = SparseRows.on(features, rows, start.n_features), True
+
+
+def _explained(
+    presolved: Presolved, lam: float, start: SparseRows, failure: Exception
+) -> Exception:
+    """Clarabel's word is not enough: unboundedness needs a ray."""
+    if presolved.elimination is None:  # A reweighting step may have left unpenalised rows in.
+        presolved = presolve(presolved.penalty)
+    floor, problem = floor_among(presolved, np.array([lam])), presolved.original.problem
+    if floor.ray is not None and floor.lower > lam:
+        return Unbounded(SparseRows.of(floor.ray))
+    cause = singular_among(problem, problem.delta, 0.0, start.support) or _UNEXPLAINED
+    return SolverError(f"No reference solution at λ = {lam:g}. {failure} {cause}")
+
+
+def _solve_on(presolved: Presolved, lam: float, features: Indices, accuracy: float) -> Floats:
+    penalty = presolved.penalty
+    assert isinstance(penalty, BoundRowNorm)
+    Z, delta = presolved.problem.factor.compact_columns(features), presolved.problem.delta[features]
+    if penalty.ridge:
+        Z = np.vstack([Z, np.sqrt(penalty.ridge) * np.eye(len(features))])
+    # Units in which Σ has a unit diagonal and δ is of order 1 suit Clarabel's tolerances.
+    curvature = presolved.curvature[features]
+    scale = np.sqrt(curvature)[:, None]
+    size = np.abs(delta / scale).max()
+    scaled = Problem(DenseFactor(Z / scale.T), delta / scale / size, presolved.problem.freedom)
+    weights = lam * penalty.weights[features] / scale[:, 0] / size
+    # The ridge is in Z already.
+    formulation = bound_msda(replace(penalty, problem=scaled, weights=weights, ridge=0.0), 1.0)
+    run_clarabel(formulation.problem)
+    theta = formulation.theta.value * size / scale
+
+    gram = Z.T @ Z
+    weights, tolerances = presolved.targets(features, accuracy)
+    pull = delta - gram @ theta + curvature[:, None] * theta
+    # Rows too close to call stay in: the Newton steps can still set them to zero.
+    kept = np.flatnonzero(penalty.norm.dual(pull) > lam * weights * (1 - settings.polish_margin))
+    polished, best = np.zeros_like(theta), np.inf
+    if len(kept) == 0:
+        return polished
+    whole = Subproblem(penalty.row_prox, gram, curvature, delta, features, lam * weights)
+    unit, start = lam or presolved.original.problem.delta_size, theta[kept]
+    # At a tiny λ the envelope is so soft that kinks within a row settle slowly: stiffen it then.
+    for longest in (np.inf, settings.stiff_envelope_step):
+        iterates = newton_iterates(whole.on(kept), start, longest)
+        for candidate, residual, _ in islice(iterates, settings.polish_steps):
+            if (error := (residual / tolerances[kept]).max() / unit) < best:
+                best, polished[kept], start = error, candidate, candidate
+            if best <= settings.polish_accuracy:
+                break
+        if best <= 1:
+            break
+    # Polishing adds digits. After a longer move, the answer would no longer be Clarabel's.
+    if np.linalg.norm(Z @ (polished - theta)) > 1e-2 * max(np.linalg.norm(Z @ theta), size):
+        raise SolverError("Clarabel's answer is far from meeting the optimality conditions.")
+    return polished

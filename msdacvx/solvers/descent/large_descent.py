@@ -1,0 +1,129 @@
+"""Coordinate descent on a working set too large for the cache, where memory limits a sweep.
+
+The sweeps and their acceleration are those of `sweeps`. But each λ starts from one gradient in
+double precision, and the sweeps follow the change in it in single precision. Once most rows of a
+dense tall problem are in use, `douglas_rachford` takes the place of the sweeps.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
+from msdacvx.solvers.anderson import accelerate_from_python, new_history
+from msdacvx.solvers.descent.douglas_rachford import SINGLE_PRECISION_GAIN, Splitting
+from msdacvx.solvers.descent.large_sweeps import State, residuals
+from msdacvx.solvers.descent.products import DenseBlock, Products
+from msdacvx.solvers.descent.sweeps import RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT
+from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.settings import settings
+from msdacvx.solvers.warm_start import WarmStart
+
+
+class LargeDescent:
+    """Serves one working set, until that set grows."""
+
+    def __init__(self, presolved: Presolved, products: Products) -> None:
+        self.products, self.features = products, products.features
+        self.prox, self.delta = presolved.penalty.row_prox, presolved.problem.delta[self.features]
+        self.curvature = presolved.curvature[self.features]
+        # It extrapolates θ and its gradient together, in units that give each feature variance 1.
+        self._warm_start = WarmStart(settings.extrapolation_degree)
+        self._units = np.sqrt([self.curvature, 1 / self.curvature])[:, :, None]
+        self._splitting: Splitting | None = None
+        is_tall = presolved.problem.freedom > len(self.features)
+        self._may_split = is_tall and isinstance(products, DenseBlock)
+
+    def solve(
+        self,
+        targets: tuple[Floats, Floats],
+        lambdas: Floats,
+        path: Floats,
+        index: int,
+        warm: bool,
+        limits: tuple[int, int],
+    ) -> tuple[int, int, int]:
+        """Like `sweeps.descend`, but for one λ. ``targets`` holds the weights and tolerances."""
+        lam, (max_sweeps, max_support), sweeps = lambdas[index], limits, 0
+        theta, gradient = self._start(path, lambdas, index, warm)
+        fixed = self.prox.handle, self.features, self.curvature, lam * targets[0], lam * targets[1]
+        state = State(*fixed, gradient, theta, np.full(theta.shape, np.nan))
+        while (errors := residuals(state, np.zeros(theta.shape))[1]).max() > 1:
+            runs_away = not (self.curvature * np.abs(theta).sum(axis=1) < RUNAWAY * lam).all()
+            if sweeps >= max_sweeps or runs_away:
+                path[index] = theta.T
+                return index, STALLED, sweeps
+            sweeps += self._improve(state, errors, max_sweeps - sweeps)
+            gradient[:] = self.delta - self.products.exactly(theta)
+        path[index] = theta.T
+        self._warm_start.add(lam, np.array([theta, gradient]) * self._units)
+        self._consider_splitting(theta, sweeps, len(lambdas) - index - 1)
+        if np.count_nonzero(theta.any(axis=1)) > max_support:
+            return index, SUPPORT_LIMIT, sweeps
+        return index + 1, SOLVED, 0
+
+    def _start(
+        self, path: Floats, lambdas: Floats, index: int, warm: bool
+    ) -> tuple[Floats, Floats]:
+        """θ and its gradient, extrapolated from earlier λs unless a start is given."""
+        if warm or index == 0:
+            theta = np.array(path[index].T, order="C")
+            return theta, self._gradient(theta)
+        if self._warm_start.lambdas[:1] != [lambdas[index - 1]]:
+            self._warm_start = WarmStart(settings.extrapolation_degree)
+            for i in range(max(index - 2, 0), index):
+                solved = np.array([path[i].T, self._gradient(path[i].T)], order="C")
+                self._warm_start.add(lambdas[i], solved * self._units)
+        curve, gradient = self._warm_start.at(lambdas[index]) / self._units
+        theta = np.multiply(curve, path[index - 1].T != 0, order="C")  # What has left stays at 0.
+        return theta, np.subtract(gradient, self.products.nearly(theta - curve), order="C")
+
+    def _gradient(self, theta: Floats) -> Floats:
+        return np.subtract(self.delta, self.products.exactly(theta), order="C")
+
+    def _improve(self, state: State, errors: Floats, max_sweeps: int) -> int:
+        if self._splitting is None:
+            return self._sweep(state, errors, max_sweeps)
+        patience = settings.inverse_patience
+        iterations = self._splitting.improve(self.prox, state, min(max_sweeps, patience))
+        if iterations == patience:
+            self._splitting = None
+        return iterations
+
+    def _sweep(self, state: State, errors: Floats, max_sweeps: int) -> int:
+        """Sweep until convergence, or until single precision can do no more. Returns the count."""
+        theta, generator, worst_errors = state.theta, np.random.default_rng(0), []
+        image = self.products.zero_image(theta.shape[1])
+        history = new_history(settings.large_anderson_memory, theta.size + image.size, theta.size)
+        active = (lengths(theta) > 0) | (errors > 1)
+        state.subgradient[~active] = np.nan
+        while True:
+            active |= errors > 1
+            products = self.products.sweep(state, generator.permutation(active.nonzero()[0]), image)
+            residual, errors = residuals(state, products)
+            worst_errors.append(worst := errors.max())
+            rounding = worst_errors[0] / SINGLE_PRECISION_GAIN
+            is_stuck = 0.7 * min(worst_errors[:-3], default=np.inf) < worst < 1e3 * rounding
+            if (
+                not max(rounding, 0.7) < worst < np.inf
+                or is_stuck
+                or len(worst_errors) == max_sweeps
+            ):
+                return len(worst_errors)
+            point = np.append(theta, image)
+            accelerate_from_python(history, point, residual.ravel(), True)
+            theta[:] = point[: theta.size].reshape(theta.shape)
+            image[:] = point[theta.size :].reshape(image.shape)
+
+    def _consider_splitting(self, theta: Floats, sweeps: int, n_lambdas_left: int) -> None:
+        """Start splitting, once, when the sweeps that it would save cost more than its inverse."""
+        size, n_contrasts = theta.shape
+        saved = (sweeps - settings.inverse_cost) * n_lambdas_left * max(n_contrasts, 4)
+        if not self._may_split or saved < size:
+            return
+        if np.count_nonzero(lengths(theta)) > settings.inverse_share * size:
+            assert isinstance(self.products, DenseBlock)
+            self._may_split = False
+            with suppress(np.linalg.LinAlgError):
+                self._splitting = Splitting(self.products.correlations, self.products.deviations)

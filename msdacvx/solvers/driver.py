@@ -1,0 +1,187 @@
+"""The driver. Every path, single solve and fold goes through `solve_grid`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from msdacvx._utils.rows import SparseRows, stack
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.certificate import Residuals
+from msdacvx.certificates.check import Candidates, check
+from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.problem import Problem
+from msdacvx.solvers.base import MAX_ITER, Budget, Iterates, Request, Solver, Status
+from msdacvx.solvers.floor import bracket_floor, lambda_max
+from msdacvx.solvers.grids import ClearGrid, DefaultGrid, GivenGrid, Grid
+from msdacvx.solvers.presolve import Presolved, presolve
+from msdacvx.solvers.refinement import refine
+from msdacvx.solvers.settings import settings
+from msdacvx.solvers.table import choose_solver
+
+_STOP_REASONS = {
+    Status.COMPLETED: "completed",
+    Status.SUPPORT_LIMIT: "max_features",
+    Status.UNBOUNDED: "floor",
+    Status.DIVERGED: "floor",
+}
+
+
+class PathResult(NamedTuple):
+    """Checked solutions at the leading λs of a grid, on the union of their supports.
+
+    Pickles restore it by position, so new fields go last and have defaults.
+    """
+
+    lambdas: Floats
+    features: Indices
+    thetas: Floats  # (len(lambdas), len(features), K-1)
+    residuals: Residuals
+    stop_reason: str = "completed"
+    ray: SparseRows | None = None
+    diverged: bool = False  # The ray is of a reweighting step, and says nothing of the floor.
+    advice: str = Solver.advice
+    floor: float | None = None  # An upper bound on it, if one was needed.
+
+    def point(self, index: int, n_features: int) -> SparseRows:
+        return SparseRows.on(self.features, self.thetas[index], n_features)
+
+
+def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult:
+    """Solve and certify at decreasing λs, for as long as they are above the floor."""
+    lambdas, ray, cut_short, upper = grid.lambdas, None, False, None
+    solver = choose_solver(presolved, request.solver)
+    request = request._replace(max_features=request.max_features - presolved.n_eliminated)
+
+    # Finding the floor costs more than most paths do, so first try to do without it.
+    first = grid.first_attempt(presolved, request)
+    iterates = _attempt(solver, lambdas, first)
+    if grid.needs_floor(iterates.status):
+        floor, lambdas, cut_short = grid.above_floor(presolved, _gradient(presolved, iterates))
+        ray, upper = grid.proof_of_end(floor), floor.upper
+        likely = iterates.features if first.budget is Budget.EARLY_EXIT else request.likely
+        request = request._replace(accuracy=request.tol, floor=floor.lower, likely=likely)
+        iterates = _attempt(solver, lambdas, request)
+
+    # Postsolve and certify. A working set can miss a feature, which only the checker sees.
+    while True:
+        solved = lambdas[: len(iterates.thetas)]
+        candidates = Candidates(solved, *presolved.postsolve(*iterates[:2]), hints=iterates.hints)
+        residuals = check(presolved.original, candidates, request.tol)
+        thetas, failed = candidates.thetas, residuals.fails(request.tol).nonzero()[0]
+        if len(failed) == 0:
+            break
+        failed = failed[np.argsort(-residuals.kkt_residual[failed])]
+        if not (repaired := solver.repair(lambdas, iterates, failed, request)):
+            thetas, residuals = refine(presolved.original, candidates, residuals, request.tol)
+            break
+        iterates = repaired
+
+    status = iterates.status
+    if status is Status.COMPLETED and cut_short:
+        status = Status.UNBOUNDED
+    else:
+        ray = iterates.ray
+    reason, diverged = _STOP_REASONS[status], status is Status.DIVERGED
+    return PathResult(
+        solved, candidates.features, thetas, residuals, reason, ray, diverged, solver.advice, upper
+    )
+
+
+def _attempt(solver: Solver, lambdas: Floats, request: Request) -> Iterates:
+    n_contrasts, ray = solver.presolved.problem.delta.shape[1], solver.presolved.ray
+    if ray is not None:
+        return Iterates.of([], n_contrasts, Status.UNBOUNDED, ray)
+    if request.max_features < 0:
+        return Iterates.of([], n_contrasts, Status.SUPPORT_LIMIT)
+    if len(lambdas) == 0:
+        return Iterates.of([], n_contrasts, Status.COMPLETED)
+    return solver.solve(lambdas, request)
+
+
+def _gradient(presolved: Presolved, iterates: Iterates) -> Floats | None:
+    """δ − Σθ where an attempt ended. Its largest rows are likely to set the floor."""
+    if len(iterates.thetas) == 0 or not np.isfinite(iterates.thetas[-1]).all():
+        return None
+    last = SparseRows.on(iterates.features, iterates.thetas[-1], presolved.problem.n_features)
+    return presolved.problem.gradient(last.support, last.rows)
+
+
+def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> PathResult:
+    """`solve_grid` for given λs. Any that are zero are a problem of their own."""
+    positive, results = lambdas[lambdas > 0], []
+    if len(positive):
+        results.append(solve_grid(presolve(penalty), GivenGrid(positive), request))
+    if len(positive) < len(lambdas) and all(part.stop_reason == "completed" for part in results):
+        remainder = replace(presolve(penalty.at_zero()), original=penalty)
+        results.append(solve_grid(remainder, GivenGrid(lambdas[len(positive) :]), request))
+    if len(results) == 1:
+        return results[0]
+    p, n_contrasts = penalty.problem.delta.shape
+    points = [part.point(i, p) for part in results for i in range(len(part.lambdas))]
+    residuals = Residuals.join([part.residuals for part in results], n_contrasts)
+    features, thetas = stack(points, n_contrasts)
+    solved = lambdas[: len(points)]
+    return results[-1]._replace(
+        lambdas=solved, features=features, thetas=thetas, residuals=residuals
+    )
+
+
+def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult:
+    """One λ, to more digits than asked for where rounding allows."""
+    closer = max(request.tol * settings.single_accuracy, settings.finest_accuracy)
+    result = solve_lambdas(
+        penalty, np.array([lam]), request._replace(accuracy=min(request.tol, closer))
+    )
+    if closer < request.tol and result.residuals.fails(request.tol).any():
+        return solve_lambdas(penalty, np.array([lam]), request) if penalty.has_prox else result
+    return result
+
+
+def recheck(penalty: BoundPenalty, result: PathResult, index: int, tol: float) -> PathResult:
+    """One point of a path, as judged for ``penalty``."""
+    point = result.point(index, penalty.problem.n_features)
+    lambdas, thetas = result.lambdas[[index]], point.rows[None]
+    residuals = check(penalty, Candidates(lambdas, point.support, thetas), tol)
+    return result._replace(
+        lambdas=lambdas, features=point.support, thetas=thetas, residuals=residuals, ray=None
+    )
+
+
+def solve_default_grid(
+    presolved: Presolved, top: float, n_lambdas: int, min_ratio: float | None, request: Request
+) -> PathResult:
+    if top == 0:
+        return solve_lambdas(presolved.original, np.zeros(1), request)
+    return solve_grid(presolved, DefaultGrid.below(top, n_lambdas, min_ratio, presolved), request)
+
+
+def solve_at_heights(
+    presolved: Presolved, heights: Floats, rtol: float, request: Request
+) -> PathResult:
+    """Solve at λ = floor + height·(λ_max − floor), with the floor bracketed to ``rtol``."""
+    top, floor = lambda_max(presolved), bracket_floor(presolved, rtol)
+    if not 0 < top < np.inf:
+        return solve_lambdas(presolved.original, np.zeros(len(heights)), request)
+    base = min(floor.upper, top)
+    lambdas = np.maximum(top - (1 - heights) * (top - base), base)
+    result = solve_grid(presolved, ClearGrid(lambdas, floor), request)
+    at_floor = base > 0 and result.stop_reason == "completed"
+    return result._replace(floor=base, stop_reason="floor" if at_floor else result.stop_reason)
+
+
+def bind_with_pilot(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
+    """`bind`, with a pilot fit on hand for a penalty whose weights need one."""
+    return bind(penalty, problem, _pilot)
+
+
+def _pilot(problem: Problem, min_ratio: float | None) -> Floats:
+    # The weights define the problem, so they must not depend on the user's solver or tolerance.
+    presolved, request = (
+        presolve(bind(None, problem)),
+        Request(1e-6, 1e-6, MAX_ITER, problem.n_features),
+    )
+    result = solve_default_grid(presolved, lambda_max(presolved), 2, min_ratio, request)
+    return result.point(-1, problem.n_features).dense()

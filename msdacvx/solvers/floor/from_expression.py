@@ -1,0 +1,204 @@
+"""λ_max and the floor of a penalty known only by its cvxpy expression.
+
+Both maximise ⟨δ, V⟩ over a level set, on a growing set of rows: of Ω's slope at 0 for λ_max, and of
+its slope at infinity, within the null space of Z, for the floor.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import orth
+
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.conic import check_conic
+from msdacvx.certificates.dual_point import Equations, propose, without_noise
+from msdacvx.certificates.rays import ray_lambda
+from msdacvx.penalties.cone_program.compiled import ConicPenalty
+from msdacvx.penalties.cone_program.cones import Kind
+from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
+from msdacvx.penalties.cone_program.program import Answer, ConeProgram, Outcome
+from msdacvx.problem import Problem
+from msdacvx.solvers.clarabel.expression import (
+    Restriction,
+    as_ray,
+    factorisation,
+    grown,
+    in_null_space,
+    steepest_ray,
+)
+from msdacvx.solvers.floor.bracket import Floor
+from msdacvx.solvers.settings import settings
+
+_NONE = np.empty(0, np.intp)
+_TOL = 1e-6  # The default tolerance, at which θ = 0 must be certified at λ_max.
+
+
+def at_typical_lambda(problem: Problem, penalty: ConicPenalty) -> ConicProblem:
+    """At a λ for which the penalty and the loss are of one size, whatever Ω's own scale is."""
+    posed, everything = ConicProblem(problem, penalty, 1.0), np.arange(problem.n_features)
+    units = posed.scale.size / posed.deviations
+    rows = Restriction.of(penalty.omega, everything, units, problem.delta.shape[1])
+    return ConicProblem(problem, penalty, _typical_lambda(problem, rows))
+
+
+def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
+    """The least λ found at which θ = 0 is certified; infinity if there is none."""
+    zero, scale = np.zeros(problem.delta.shape), at_typical_lambda(problem, penalty).scale
+    if penalty.value(zero, 1.0, scale.units) == np.inf:
+        return np.inf
+    features = grown(_NONE, lengths(problem.delta), -1.0)
+
+    def check(lam: float) -> tuple[bool, Floats]:
+        found = check_conic(ConicProblem(problem, penalty, lam), zero, _TOL)
+        return bool(found.residuals.optimality_error[0] <= _TOL), found.pull
+
+    # Just above the bound, to clear Clarabel's error in it.
+    while (lam := _entry_bound(problem, penalty, features, scale) * (1 + 1e-9)) < np.inf:
+        certified, pull = check(lam)
+        if certified:
+            return lam
+        if len(wider := grown(features, pull, settings.lambda_max_entry_pull)) == len(features):
+            return _least_certified(lam, lambda lam: check(lam)[0])
+        features = wider
+    return np.inf
+
+
+def _least_certified(low: float, is_certified: Callable[[float], bool]) -> float:
+    """Search above a bound from below, which is close unless Ω curves sharply at 0."""
+    # Each try costs a solve, so widen fast, and bisect only to four digits.
+    for high in low * (1 + np.array([1e-7, 1e-5, 1e-3, 0.03, 1, 30])):
+        if is_certified(high):
+            while high > low * (1 + 1e-4):
+                middle = np.sqrt(low * high)
+                low, high = (low, middle) if is_certified(middle) else (middle, high)
+            return float(high)
+        low = high
+    return np.inf
+
+
+def _entry_bound(problem: Problem, penalty: ConicPenalty, features: Indices, scale: Scale) -> float:
+    """The largest ⟨δ, V⟩ over Ω(V) − Ω(0), among short V on these rows."""
+    rows = Restriction.of(penalty.omega, features, scale.units, problem.delta.shape[1])
+    program, near = rows.program, 1.0
+    if program.b.any():  # Measure from the minimiser at θ = 0, and stay close to it.
+        count, near = problem.delta[features].size, 1e-4
+        origin, own = np.zeros(len(program.c)), np.arange(count, len(program.c))
+        if len(own):
+            origin[own] = program.select(own).solve(rows.magnitudes[own], _cost(rows)).x
+        program = replace(
+            program, b=program.b - program.A @ origin, c=program.c + program.P @ origin
+        )
+    rows = rows._replace(program=replace(program, P=0 * program.P))
+    answer = _largest_gain(problem, rows, rows.program, near)
+    if answer.outcome is not Outcome.POINT:
+        return np.inf
+    gain = float(np.vdot(problem.delta, rows.theta(answer.x))) / (near * _cost(rows))
+    # A smaller gain is Clarabel's noise.
+    return gain if gain > 1e-10 * _typical_lambda(problem, rows) else 0.0
+
+
+def _cost(rows: Restriction) -> float:
+    costs = np.abs(rows.program.c) * rows.magnitudes
+    return float(np.median(costs[costs > 0])) if costs.any() else 1.0
+
+
+def _typical_gain(problem: Problem, rows: Restriction) -> float:
+    delta = problem.delta[rows.features].ravel()
+    return float(np.abs(delta * rows.magnitudes[: len(delta)]).max()) or 1.0
+
+
+def _typical_lambda(problem: Problem, rows: Restriction) -> float:
+    return _typical_gain(problem, rows) / _cost(rows)
+
+
+def _largest_gain(
+    problem: Problem, rows: Restriction, program: ConeProgram, share: float = 1.0
+) -> Answer:
+    """Maximise ⟨δ, V⟩ where the program's cost is at most a share of a typical variable's."""
+    delta = problem.delta[rows.features].ravel()
+    bounded = program.subject_to(Kind.NONNEGATIVE, program.c[None], np.array([share * _cost(rows)]))
+    bounded = replace(bounded, c=0 * program.c).plus_linear(-delta)
+    scale = share * _typical_gain(problem, rows)
+    return bounded.solve(rows.magnitudes, scale, **factorisation(problem, program))
+
+
+def conic_floor(problem: Problem, penalty: ConicPenalty, rtol: float) -> Floor:
+    """Both ends are checked: the ray and its cost, and a dual point of Ω's slope at infinity."""
+    zero = np.zeros_like(problem.delta)
+    if penalty.ridge or problem.delta_size == 0:
+        return Floor(0.0, 0.0, None, zero)
+    posed = at_typical_lambda(problem, penalty)
+    scale, far = posed.scale, penalty.omega.recession()
+    sizes = lengths(problem.delta)
+    # More columns than Σ has rank have a null space, so start with several times that.
+    features = np.sort(
+        np.argsort(-sizes)[: max(3 * problem.freedom, settings.min_conic_floor_rows)]
+    )
+    lower, ray = 0.0, None
+    while True:
+        rows = Restriction.of(far, features, scale.units, zero.shape[1])
+        program, to_witness, from_rows = in_null_space(posed, rows)
+        if to_witness.shape[1] == problem.n_features:  # Σ is invertible.
+            return Floor(0.0, 0.0, None, to_witness @ from_rows @ problem.delta)
+        answer = _largest_gain(problem, rows, program)
+        if answer.outcome is Outcome.POINT:
+            candidate = as_ray(problem, rows.theta(answer.x), scale)
+        else:  # A null direction that costs nothing.
+            free = replace(far, c=0 * far.c).subject_to(Kind.NONNEGATIVE, far.c[None], np.zeros(1))
+            candidate = steepest_ray(posed, free, features, scale)
+        if candidate.rows.any():
+            cost = penalty.ray_cost(candidate.dense(), 1.0, scale.units)
+            if (bound := ray_lambda(problem, candidate, cost) if cost < np.inf else 0.0) > lower:
+                lower, ray = float(bound), candidate.dense()
+        if answer.outcome is not Outcome.POINT:
+            return Floor(lower, np.inf, ray, None)
+        witness = np.zeros_like(zero)
+        witness[features] = to_witness @ answer.z[len(rows.program.b) : -1].reshape(
+            -1, zero.shape[1]
+        )
+        # Clarabel cannot tell a floor of about this size from 0.
+        least = 1e-9 * _typical_lambda(problem, rows)
+        estimate = max(lower, float(answer.z[-1]), least)
+        # At the floor itself a dual point has no room, so try ever further above it.
+        # The widest bracket allowed comes first, since the witness suits it rounds sooner.
+        widths = np.unique(np.maximum([1e-6, 1e-4, 1e-2, 1], 0.9 * rtol if lower else 0))
+        for upper in estimate * (1 + widths):
+            priced = replace(far, c=upper * far.c)
+            feasible, move = _is_feasible(posed, priced, witness)
+            if not feasible and lower == 0 and upper <= 30 * least and move.any():
+                # Where a ray has few directions to take, as under a Laplacian, these span them.
+                other = _balancing(problem, move)
+                if feasible := _is_feasible(posed, priced, other)[0]:
+                    witness = other
+            if feasible:
+                negligible = lower == 0 and upper <= 30 * least
+                return Floor(lower, 0.0 if negligible else float(upper), ray, witness)
+            pull = lengths(move) / scale.units
+            if len(wider := grown(features, pull, settings.conic_entry_pull)) > len(features):
+                break
+        else:
+            return Floor(lower, np.inf, ray, None)
+        features = wider
+
+
+def _balancing(problem: Problem, directions: Floats) -> Floats:
+    """The Φ in the span of these columns that leaves δ − ΣΦ orthogonal to it."""
+    basis = orth(directions, rcond=1e-6)
+    scores = problem.factor.project(np.arange(len(basis)), basis.T)
+    return basis @ np.linalg.lstsq(scores @ scores.T, basis.T @ problem.delta)[0]
+
+
+def _is_feasible(posed: ConicProblem, program: ConeProgram, witness: Floats) -> tuple[bool, Floats]:
+    """Whether δ − ΣΦ is in the program's dual set, and how θ would like to move."""
+    (size, units), zero, scores = posed.scale, np.zeros_like(witness), posed.scores(witness)
+    point = propose(posed, program, zero, scores, posed.scale)
+    move = point.x[: zero.size].reshape(zero.shape)
+    gain = posed.gradient(scores).ravel() @ point.x[: zero.size]
+    # Too far from feasible to be worth refining.
+    if gain - program.objective(point.x) > 1e-5 * size**2:
+        return False, move
+    equations, entries = Equations(posed, program), units.repeat(zero.shape[1])
+    tries = (without_noise(program, point, entries, size, noise, noise) for noise in (1e-8, 0.0))
+    return any(equations.refine(point) is not None for point in tries), move
