@@ -34,15 +34,15 @@ class Budget(Enum):
 
 
 class Request(NamedTuple):
-    tol: float  # What the checker will demand.
-    accuracy: float  # What to aim at, which is no more.
+    tol: float  # The tolerance of the certificate.
+    accuracy: float  # The tolerance that the solver aims at, which may be smaller.
     max_iter: int
     max_features: int
     solver: str = "auto"
     budget: Budget = Budget.FULL
-    floor: float = 0.0  # A lower bound on it.
+    floor: float = 0.0  # A lower bound on the floor.
     likely: Indices | None = None  # Features to try first. They change only the time taken.
-    # The support at which to exit early, as a sign that the floor is near.
+    # Under EARLY_EXIT, a support larger than this is taken as a sign that the floor is near.
     exit_support: int | None = None
 
     @property

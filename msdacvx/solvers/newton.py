@@ -1,10 +1,10 @@
-"""Newton's method for when descent stalls, as it does just above the floor.
+"""Newton's method for any prox of one row, for when descent stalls, as it does near the floor.
 
 Plain Newton steps on the active set fail there, because that set is still changing. So the
 penalty is replaced by its Moreau envelope, shifted by a subgradient (an augmented Lagrangian).
 That rounds off the kinks, needs only the prox, and has the true minimiser as its fixed point.
-Below the floor the steps tend to a ray. It is the semismooth Newton augmented Lagrangian method of
-Li, Sun and Toh (2018), applied to the primal problem on a working set.
+Below the floor the steps tend to a ray. This is the semismooth Newton augmented Lagrangian method
+of Li, Sun and Toh (2018), applied to the primal problem on a working set.
 """
 
 from collections.abc import Iterator
@@ -78,6 +78,7 @@ def newton_iterates(
 
 
 def _envelope_steps(problem: Subproblem, theta: Floats, longest: float) -> Floats:
+    """The envelope's parameter for each row, which rounds its kink over a share of its length."""
     deviations, sizes = np.sqrt(problem.curvature), lengths(theta)
     typical = (sizes * deviations).mean() or (lengths(problem.delta) / deviations).max()
     radii = settings.smoothing * np.maximum(sizes, typical / deviations)
@@ -114,8 +115,8 @@ def newton_direction(
     values, vectors = _envelope_hessians(problem, points, steps)
     top = values[:, -1]
     rows, which = np.nonzero(values < 0.99 * top[:, None])
-    dents, directions = top[rows] - values[rows, which], vectors[rows, :, which]
-    for guard in (1e-14, 1e-10, 1e-7, 1e-4):
+    deficits, directions = top[rows] - values[rows, which], vectors[rows, :, which]
+    for guard in (1e-14, 1e-10, 1e-7, 1e-4):  # A larger ridge each time that rounding defeats us.
         shifted = problem.gram + np.diag(top + shifts + guard * (problem.curvature + top))
         try:
             factor = cho_factor(shifted, lower=True, check_finite=False)
@@ -123,7 +124,7 @@ def newton_direction(
                 inverse = np.tril(lapack.dpotri(factor[0], lower=True)[0])
                 coupling = inverse[np.ix_(rows, rows)]
                 coupling = np.where(rows[:, None] >= rows, coupling, coupling.T)
-                schur = np.diag(1 / dents) - coupling * (directions @ directions.T)
+                schur = np.diag(1 / deficits) - coupling * (directions @ directions.T)
                 schur_factor = cho_factor(schur, check_finite=False)
         except LinAlgError:
             continue

@@ -1,5 +1,6 @@
 """Penalties that couple rows, through the prox of all of θ."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from msdacvx.solvers.clarabel import InteriorPoint
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
+
+_CVXPY = threading.Lock()  # Folds may run in threads, in which cvxpy is not safe.
 
 
 class _Point(NamedTuple):
@@ -35,7 +38,7 @@ class AcceleratedProximalGradient(Solver):
     The prox of all of θ takes one step size for every row, so columns of very uneven scale make the
     iterations hopelessly slow. Clarabel is indifferent to scale, and then takes over.
 
-    It needs the prox of all of θ.
+    It is chosen for a penalty that couples rows, if that has a prox of all of θ.
     """
 
     def __init__(self, presolved: Presolved) -> None:
@@ -72,7 +75,7 @@ class AcceleratedProximalGradient(Solver):
     def repair(
         self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
     ) -> Iterates | None:
-        """The checker's norm may be stricter than ours, so aim closer, once."""
+        """The checker may measure the residual in a stricter norm, so solve again more closely."""
         if self._repairs:
             return None
         self._repairs, self._warm_start = 1, WarmStart()
@@ -85,7 +88,8 @@ class AcceleratedProximalGradient(Solver):
         from msdacvx.penalties.cone_program.size import TooLargeError
 
         try:
-            theta = InteriorPoint(self.presolved).solve_at(lam, SparseRows.of(start), request)
+            with _CVXPY:
+                theta = InteriorPoint(self.presolved).solve_at(lam, SparseRows.of(start), request)
         except TooLargeError:
             return self._iterate(lam, start, request)
         if not isinstance(self.presolved.penalty, BoundProx):
@@ -142,9 +146,12 @@ class AcceleratedProximalGradient(Solver):
             if not square < 1e200:
                 return None
             scores = self._scores(theta)
-            bend = float(np.sum((scores - ahead.scores) ** 2)) + penalty.ridge * square
+            curvature_term = float(np.sum((scores - ahead.scores) ** 2)) + penalty.ridge * square
             # At the very end the scores differ by rounding alone.
-            if bend <= self._curvature * square + 1e-28 * np.vdot(scores, scores) or square == 0:
+            if (
+                curvature_term <= self._curvature * square + 1e-28 * np.vdot(scores, scores)
+                or square == 0
+            ):
                 return self._point(theta, scores)
             self._curvature *= settings.step_shrinkage
 
@@ -164,7 +171,7 @@ class AcceleratedProximalGradient(Solver):
         if presolved.penalty.ridge or len(direction.support) == 0:
             return
         ray = nearest_ray(presolved.problem, direction)
-        # Only a drift that is mostly a null direction already is worth pricing.
+        # Evaluating Ω on a ray can be costly, so the drift must be mostly a null direction.
         null = np.linalg.norm(ray.rows) > 0.9 * np.linalg.norm(drift)
         if null and presolved.unbounded_below(ray) > lam * (1 + 1e-12):
             raise Unbounded(ray)

@@ -16,9 +16,9 @@ class LocalLinearApproximation(Solver):
 
     From θ = 0, each step replaces f by its tangent at the current θ, and solves that weighted
     group lasso (Zou and Li, 2008). The tangent lies above f, so the objective never rises, and a
-    ray for a step is a ray for the objective itself. The steps' λ is f's slope at 0.
+    ray for a step is a ray for the objective itself. Each step takes f's slope at 0 as its λ.
 
-    It needs f's derivative, and a convex solver for the steps.
+    It is chosen for every concave penalty. It needs f's derivative, and a solver for the steps.
     """
 
     def __init__(self, presolved: Presolved, steps: Solver) -> None:
@@ -52,7 +52,7 @@ class LocalLinearApproximation(Solver):
         penalty, theta, tol = self.penalty, start, request.tol / 4
         slope = penalty.slope_at_zero(lam)
         request = Request(tol, tol, request.max_iter, theta.n_features)
-        # The start solves the first step, unless it is here for repair.
+        # The start already solves the first step, unless this is a repair of a failed point.
         weights = np.inf if self._repaired else penalty.weights
         for _ in range(min(request.max_iter, settings.reweighting_steps)):
             tangent = penalty.relative_slopes(theta, lam)

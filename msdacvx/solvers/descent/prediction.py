@@ -52,7 +52,8 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
         _admit(work, norms, lam, theta)
         if len(work.features) >= work.presolved.n_usable:
             break
-        # Mild violators move the other rows little, so another pass would find nothing.
+        # Rows that barely violate move the other gradients little, by about a third as much. If
+        # that cannot bring any feature near entry, another pass over Z would find nothing.
         if max(norms.max() / lam, near) + max(worst - 1, 0) / 3 < clear:
             break
         start = theta
@@ -61,9 +62,10 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
 
 def _first_features(work: WorkingSet, lam: float, request: Request) -> Indices:
     presolved, increment, likely = work.presolved, settings.min_increment, request.likely
-    if presolved.n_usable <= 2 * increment:  # So few cost less to carry than to choose among.
+    if presolved.n_usable <= 2 * increment:  # Choosing among so few would cost more than it saves.
         return np.flatnonzero(presolved.entry_lambdas)
     norms = presolved.entry_lambdas.copy()
+    # If most features will enter, forming Σ whole costs half as much as forming it in parts.
     is_unlimited = request.support_limit >= presolved.n_usable
     deep = settings.all_in_depth * work.lambdas[-1]
     if _is_large_and_tall(work) and is_unlimited and np.median(norms) > deep:

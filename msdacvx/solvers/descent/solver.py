@@ -30,14 +30,17 @@ class CoordinateDescent(Solver):
     It is Algorithm 1 of Mai, Yang and Zou as the errata correct it, on a working set with Anderson
     acceleration (Bertrand and Massias, 2021), and with Newton's method where sweeps stall.
 
-    It needs the prox of one row.
+    It is chosen for any penalty with a prox of one row. A sweep is cheap when few features are
+    selected, and is indifferent to the features' scales.
     """
 
     def __init__(self, presolved: Presolved, gram: GramBlock | None = None) -> None:
         super().__init__(presolved)
         self.prox = presolved.penalty.row_prox  # Raises ProxError if the prox cannot be compiled.
         self._gram = gram or GramBlock(presolved)  # Shared by all calls of `solve_at`.
-        self._work: WorkingSet | None = None
+        self._work: WorkingSet | None = None  # That of the last path, kept for `repair`.
+        self._wanted = np.empty(0, np.intp)  # The positions of the requested λs in its grid.
+        self._repaired = False
         if not presolved.penalty.is_built_in:
             self.advice = "Test the prox with check_penalty; if it is right, raise max_iter or tol."
 
@@ -50,11 +53,10 @@ class CoordinateDescent(Solver):
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
         presolved = self.presolved
-        if presolved.penalty.ridge and lambdas[-1] == 0:  # The kernel's tolerances are over λ.
-            grid, wanted = (
-                np.full(len(lambdas), presolved.problem.delta_size),
-                np.arange(len(lambdas)),
-            )
+        if presolved.penalty.ridge and lambdas[-1] == 0:
+            # Every weight is 0 here, so λ only sets the scale of the tolerances.
+            grid = np.full(len(lambdas), presolved.problem.delta_size)
+            wanted = np.arange(len(lambdas))
         else:
             grid, wanted = with_continuation(presolved.first_entry, lambdas, request.floor)
         work = self._work = WorkingSet(presolved, grid, request.accuracy, GramBlock(presolved))
@@ -71,8 +73,10 @@ class CoordinateDescent(Solver):
     def repair(
         self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
     ) -> Iterates | None:
-        """A feature can enter and leave between two look-aheads. It fails a run of points, so the
-        worst of them is enough to find it.
+        """Add the features that the prediction missed, and solve the failed points again.
+
+        A feature can enter and leave between two look-aheads. It makes a run of points fail, so
+        the worst of those points is enough to find it.
         """
         work, status = self._work, iterates.status
         assert work is not None

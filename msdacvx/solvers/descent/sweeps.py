@@ -20,6 +20,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.anderson import accelerate, new_history
 
+# Why `descend` returned. After PAUSED it need only be called again.
 SOLVED, STALLED, SUPPORT_LIMIT, PAUSED = range(4)
 # Past this ratio of Σ_jj·θ_j to λ an update is lost in rounding: θ is running away along a ray.
 RUNAWAY = 1e12
@@ -68,7 +69,7 @@ def descend(
             count, support, is_settled = _find_active(
                 block, lam, theta, gradient, subgradient, active
             )
-            if _runs_away(block.curvature, lam, theta):
+            if sweeps > 0 and _runs_away(block.curvature, lam, theta):
                 return index, STALLED, sweeps
             # The subgradients are this λ's only after a sweep.
             if is_settled and (sweeps > 0 or support == 0):

@@ -6,34 +6,27 @@ import numpy as np
 
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.rays import nearest_ray
 from msdacvx.problem.factor import SparseFactor
-from msdacvx.solvers.base import Budget, Request, Status
+from msdacvx.solvers.base import Budget, Request, Status, Unbounded
+from msdacvx.solvers.descent.fallback import fall_back
 from msdacvx.solvers.descent.gram import GramBlock
 from msdacvx.solvers.descent.large_descent import LargeDescent
-from msdacvx.solvers.descent.sweeps import (
-    PAUSED,
-    RUNAWAY,
-    SOLVED,
-    STALLED,
-    SUPPORT_LIMIT,
-    Block,
-    descend,
-)
-from msdacvx.solvers.newton import Subproblem, newton_iterates
+from msdacvx.solvers.descent.sweeps import PAUSED, RUNAWAY, SOLVED, STALLED, Block, descend
+from msdacvx.solvers.newton import Subproblem
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 
 class WorkingSet:
+    """Sweeps need Σ only on these features. Every other row of θ is held at zero."""
+
     def __init__(
         self, presolved: Presolved, lambdas: Floats, accuracy: float, gram: GramBlock
     ) -> None:
         self.presolved, self.lambdas, self.accuracy, self._gram = presolved, lambdas, accuracy, gram
         self.prox = presolved.penalty.row_prox
         self.ray: SparseRows | None = None
-        self._unbounded_below = 0.0  # The ray says nothing about a λ above this.
-        self._failing = False
+        self._failing = False  # Whether the last λ was given up.
         self._large: LargeDescent | None = None
         self._path = np.empty((len(lambdas), presolved.problem.delta.shape[1], 0))
         self._read_rows()
@@ -44,7 +37,8 @@ class WorkingSet:
         return self._padded_path().swapaxes(1, 2)
 
     def _padded_path(self) -> Floats:
-        self._path = _padded(self._path, len(self.features))  # Not in `add`: it is often unused.
+        """Padding waits until the path is needed, as features are often added several times."""
+        self._path = _padded(self._path, len(self.features))
         return self._path
 
     def add(self, new: Indices) -> None:
@@ -65,7 +59,7 @@ class WorkingSet:
         self.thetas[0, order[self.features[order].searchsorted(start.support)]] = start.rows
 
     def extract(self, points: Indices) -> tuple[Indices, Floats]:
-        """The features used at some points, and θ on them, laid out as the checker likes."""
+        """The features used at some points, and θ on them, with the layout of `rows.stack`."""
         if len(self.features) >= self.presolved.n_usable:
             # No feature can be missing, so the checker may as well have the products' memory.
             self._large = None
@@ -89,29 +83,29 @@ class WorkingSet:
         warm: bool = False,
         report: Callable[[int], object] = lambda done: None,
     ) -> tuple[int, Status]:
-        """Solve at ``lambdas[first:stop]``. Returns the index reached."""
+        """Solve at ``lambdas[first:stop]``, and return the index reached with the reason.
+
+        With ``warm``, the first λ starts from its own entry of the path. Sweeps run until they
+        have cost about as much as Newton's method would, and then fall back on that method.
+        """
         index, spent, fallbacks, budget = first, 0, 0, request.budget
         while index < stop:
             patience = max(settings.patience, len(self.features) // 2)
-            # A point under way is finished alone, as some of its sweeps are gone.
+            # A λ that is under way is finished alone, as part of its budget of sweeps is spent.
             lambdas = self.lambdas[: index + 1 if spent else stop]
             allowed = min(patience - spent % patience, request.max_iter - spent)
+            path, limits = self._padded_path(), (allowed, request.support_limit)
             reached, outcome, sweeps = self._sweep(
-                self.tolerances,
-                lambdas,
-                self._padded_path(),
-                index,
-                warm,
-                (allowed, request.support_limit),
+                self.tolerances, lambdas, path, index, warm, limits
             )
             if reached > index:
                 spent, fallbacks, self._failing = 0, 0, False
             index, spent, warm = reached, spent + sweeps, outcome != SOLVED
             report(index)
-            if outcome == SUPPORT_LIMIT:
-                return index, Status.SUPPORT_LIMIT
-            if outcome != STALLED:
+            if outcome in (SOLVED, PAUSED):
                 continue
+            if outcome != STALLED:
+                return index, Status.SUPPORT_LIMIT
             if budget is Budget.EARLY_EXIT:
                 return index, Status.STALLED
             if budget is Budget.SMALL and fallbacks and spent < request.max_iter:
@@ -123,8 +117,10 @@ class WorkingSet:
                 continue
             fallbacks, brief = fallbacks + 1, budget is Budget.SMALL or self._failing
             steps = settings.few_newton_steps if brief else settings.newton_steps
-            spent += self._newton(index, min(steps, request.max_iter - spent))
-            if self.lambdas[index] < self._unbounded_below:
+            try:
+                spent += self._newton(index, min(steps, request.max_iter - spent))
+            except Unbounded as end:
+                self.ray = end.ray
                 return index, Status.UNBOUNDED
         return stop, Status.COMPLETED
 
@@ -171,14 +167,19 @@ class WorkingSet:
         return descend(block, lambdas, path, index, warm, limits)
 
     def _is_large(self, theta: Floats) -> bool:
-        """The kernel sweeps only the rows in use, but it needs all of Σ in double precision."""
+        """`descend` sweeps only the rows in use, so it suits a large set with a small support.
+
+        It needs Σ in double precision, which would take too much memory beside a sparse X.
+        """
         if isinstance(self.presolved.problem.factor, SparseFactor):
             return True
         return bool(np.count_nonzero(theta.any(axis=0)) > settings.largest_cached_support)
 
     def _give_up(self, index: int) -> None:
-        """The checker will refuse this point. The next gets little effort, as whatever defeated
-        this one, such as rounding or a wrong prox, will likely defeat it too.
+        """Leave a point for the checker to refuse.
+
+        The next λ gets little effort, since the cause, such as rounding or a wrong prox, will
+        probably defeat that one too.
         """
         self._failing, theta = True, self.thetas[index]
         limit = 1e3 * RUNAWAY * self.presolved.original.problem.delta_size
@@ -186,50 +187,12 @@ class WorkingSet:
             theta[:] = 0
 
     def _newton(self, index: int, max_steps: int) -> int:
-        """Take Newton steps until the point is solved or shown unbounded; return their number."""
-        lam, theta, steps, size = self.lambdas[index], self.thetas[index], 0, len(self.features)
+        lam, theta, size = self.lambdas[index], self.thetas[index], len(self.features)
         if not np.isfinite(theta).all():
             return 0
-        gram = self._gram.entries()[:size, :size]
-        whole = Subproblem(
-            self.prox, gram, self.curvature, self.delta.T, self.features, lam * self.weights
-        )
-        lowered = whole._replace(thresholds=settings.newton_near_entry * whole.thresholds)
-        rows = np.flatnonzero(lowered.coordinate_step(theta)[0].any(axis=1) | theta.any(axis=1))
-        if len(rows) == 0:
-            return 0
-        part, best, best_step = whole.on(rows), np.inf, 0
-        for steps, (candidate, residual, move) in enumerate(newton_iterates(part, theta[rows]), 1):
-            error = (residual / self.tolerances[rows]).max() / lam
-            # The residual says little until it is small; then it shows when rounding takes over.
-            if error < best or best * self.accuracy > 1e-5:
-                best, best_step, theta[rows] = error, steps, candidate
-            if self._is_ray(part, move, lam) or self._is_ray(part, candidate, lam):
-                break
-            if best <= 0.1 or steps >= min(max_steps, best_step + 5):
-                break
-        return steps
-
-    def _is_ray(self, part: Subproblem, move: Floats, lam: float) -> bool:
-        # Only a move that looks like a ray already is worth a projection. Fewer columns than n−K
-        # are seldom dependent, though they often come near it.
-        moving, presolved = np.flatnonzero(move.any(axis=1)), self.presolved
-        level = 1e-4 if len(moving) >= presolved.problem.freedom else 1e-8
-        flat = np.vdot(move, part.gram @ move) <= level * (part.curvature @ move**2).sum()
-        direction = SparseRows(part.features[moving], move[moving], presolved.problem.n_features)
-        if not flat or np.vdot(part.delta, move) <= lam * presolved.penalty.least_ray_cost(
-            direction
-        ):
-            return False
-        ray = nearest_ray(presolved.problem, direction)
-        gain = np.vdot(presolved.problem.delta[ray.support], ray.rows)
-        if gain <= lam * presolved.penalty.least_ray_cost(ray):
-            return False
-        if (below := presolved.unbounded_below(ray) / (1 + 1e-12)) > max(
-            lam, self._unbounded_below
-        ):
-            self.ray, self._unbounded_below = presolved.postsolve_ray(ray), below
-        return lam < self._unbounded_below
+        gram, thresholds = self._gram.entries()[:size, :size], lam * self.weights
+        whole = Subproblem(self.prox, gram, self.curvature, self.delta.T, self.features, thresholds)
+        return fall_back(self.presolved, lam, whole, theta, lam * self.tolerances, max_steps)
 
 
 def _padded(path: Floats, size: int) -> Floats:
