@@ -1,19 +1,17 @@
 """GMT files of gene sets: a line for each, with its name, a description and its genes, by tabs."""
 
 import csv
-import io
 from pathlib import Path
 
 from msdacvx._utils.errors import warn
 from msdacvx.files.source import decode, read_bytes
+from msdacvx.files.tables.delimited import lines_of
 
 
 def read_gmt(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
     sets: dict[str, list[str]] = {}
     notes: list[str] = []
-    # splitlines would also break at a form feed or U+2028 in a description.
-    lines = io.StringIO(decode(read_bytes(path), encoding, notes), newline=None)
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(lines_of(decode(read_bytes(path), encoding, notes)), 1):
         if not line.strip() or line.startswith("#"):
             continue
         # A spreadsheet quotes some cells, and pads short lines with tabs.

@@ -30,6 +30,7 @@ from msdacvx.problem.rule import LinearRule
 FORMAT, VERSION = "msdacvx-model", 2
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
+_CERTIFICATE_FIELDS = ("ok", "claim", "tol", *_RESIDUALS)
 
 
 class Saved(NamedTuple):
@@ -128,6 +129,9 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         raise ValueError("X and y must be the data that the model was fitted to.")
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
+    auto = None
+    if isinstance(model, AutoMSDA):
+        auto = {"calibration": model.calibration_, "max_features": model.max_features}
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -145,26 +149,21 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
             "covariance": encoding.covariance,
             "transform": model.log_transform,
         },
-        "auto": {"calibration": model.calibration_, "max_features": model.max_features}
-        if isinstance(model, AutoMSDA)
-        else None,
+        "auto": auto,
         "penalty": _describe(solution.penalty),
         "lam": solution.lam,
         "objective": solution.objective,
         "theta": _rows(sparse_theta(solution)),
         "dual": _rows(sparse_dual(certificate)),
-        "certificate": {
-            name: getattr(certificate, name) for name in ("ok", "claim", "tol", *_RESIDUALS)
-        },
+        "certificate": {name: getattr(certificate, name) for name in _CERTIFICATE_FIELDS},
         "rule": vars(rule),
         "cv_error": getattr(model, "cv_error_", None),
         "fingerprint": fingerprint(X, y),
         "reading": dict(reading or {}),
     }
     document = _plain(document)
-    return (
-        json.dumps(document | {"checksum": _checksum(document)}, indent=1, allow_nan=False) + "\n"
-    )
+    document["checksum"] = _checksum(document)
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
 def read_saved(path: str | PathLike[str]) -> Saved:
@@ -189,15 +188,14 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         if document["version"] == 1:
             document["preprocessing"] |= {"covariance": "pooled", "transform": None}
             document["auto"] = None
-        return Saved(
-            _model(document), str(document["fingerprint"]), dict(document["reading"]), unedited
-        )
+        model = _model(document)
+        return Saved(model, str(document["fingerprint"]), dict(document["reading"]), unedited)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise ValueError(f"{path.name} is damaged ({type(error).__name__}: {error}).") from None
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no infinity, so null stands for it."""
+    """Convert numpy's types to JSON's. JSON has no infinity, so null stands for it."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -205,6 +203,11 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if value == np.inf else value
+
+
+def _float(stored: Any) -> float:
+    """Undo `_plain`, which stores infinity as null."""
+    return np.inf if stored is None else float(stored)
 
 
 def _checksum(document: Mapping[str, Any]) -> str:
@@ -216,6 +219,7 @@ def _rows(matrix: SparseRows | None) -> Any:
 
 
 def _describe(penalty: Any) -> dict[str, Any]:
+    """A built-in penalty's class and parameters. A user's own is code, and is not stored."""
     if type(penalty) not in _PENALTIES.values():
         return {"name": "custom", "parameters": {}}
     parameters = penalty.get_params()
@@ -278,6 +282,7 @@ def _positions(values: Any, n_features: int) -> Any:
 
 
 def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: Any) -> Any:
+    """The estimator with the saved settings, before its fitted attributes are restored."""
     steps, auto = document["preprocessing"], document["auto"]
     screen = None if steps["screen"] is None else validate.count(steps["screen"], "screen")
     settings = steps["contrast"], bool(steps["standardize"])
@@ -299,6 +304,7 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
 
 
 def _model(document: Mapping[str, Any]) -> Any:
+    """Rebuild the fitted estimator, validating each field, since the file may have been edited."""
     classes, p = np.array(document["classes"]), validate.count(document["n_features"], "n_features")
     size, steps, names = len(classes), document["preprocessing"], document["feature_names"]
     if classes.ndim != 1 or size < 2 or len(set(document["classes"])) != size:
@@ -321,13 +327,9 @@ def _model(document: Mapping[str, Any]) -> Any:
         steps["covariance"],
     )
     stated = document["certificate"]
-    kkt, gap, relative_gap = (
-        np.inf if stated[name] is None else float(stated[name]) for name in _RESIDUALS
-    )
-    tol, claim = (
-        validate.fraction(stated["tol"], "tol"),
-        validate.one_of(stated["claim"], "claim", list(STATEMENTS)),
-    )
+    kkt, gap, relative_gap = (_float(stated[name]) for name in _RESIDUALS)
+    tol = validate.fraction(stated["tol"], "tol")
+    claim = validate.one_of(stated["claim"], "claim", list(STATEMENTS))
     dual = None if document["dual"] is None else rows(document["dual"])
     certificate = Certificate(bool(stated["ok"]), kkt, gap, relative_gap, tol, claim, dual)
     lam, penalty = validate.non_negative(document["lam"], "lam"), _penalty(document["penalty"], p)
@@ -344,9 +346,8 @@ def _model(document: Mapping[str, Any]) -> Any:
     priors = _array(document["priors"], size)
     model = _unfitted(document, classes.tolist()[encoding.reference], lam, penalty)
     model.set_params(priors=priors, tol=tol)
-    model.solution_ = Solution(
-        lam, float(document["objective"]), certificate, rows(document["theta"]), penalty, encoding
-    )
+    objective, theta = float(document["objective"]), rows(document["theta"])
+    model.solution_ = Solution(lam, objective, certificate, theta, penalty, encoding)
     model.lam_, model.priors_, model.n_features_in_ = lam, priors, p
     if names is not None:
         model.feature_names_in_ = np.array(names, dtype=object)

@@ -53,7 +53,7 @@ class Dataset:
     sample_ids: tuple[str, ...]
     notes: tuple[str, ...]
     groups: Any = None
-    _n_features_in_file: int | None = None  # If only some were asked for.
+    _n_features_in_file: int | None = None  # Set when only some features were asked for.
 
     def __repr__(self) -> str:
         count, total = len(self.feature_names), self._n_features_in_file
@@ -61,12 +61,9 @@ class Dataset:
         lines = [f"{len(self.sample_ids):,} samples and {share} features."]
         if self.y is not None:
             classes, counts = (part.tolist() for part in np.unique(self.y, return_counts=True))
-            shown = [
-                f"{label!r} ({count})" for label, count in zip(classes[:30], counts, strict=False)
-            ]
-            lines.append(
-                f"{len(classes)} classes: {', '.join(shown)}{', ...' * (len(classes) > 30)}."
-            )
+            sizes = [f"{label!r} ({n})" for label, n in zip(classes, counts, strict=True)]
+            more = ", ..." if len(sizes) > 30 else ""
+            lines.append(f"{len(sizes)} classes: {', '.join(sizes[:30])}{more}.")
         return "\n".join([*lines, *self.notes])
 
 
@@ -168,26 +165,13 @@ def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
     matrix = read_matrix(validate.file_path(path, "path"), options)
     table = assemble(matrix, read_sheet(options), options)
     options.refuse_unused()
-
-    missing, unlabelled, features = (
-        options.policy("missing"),
-        options.policy("unlabelled"),
-        options.features,
-    )
-    if missing == "drop-samples" and unlabelled == "refuse":
-        unlabelled = "drop"
-    cleaning.settle_unnamed(table, options.policy("unnamed"))
-    cleaning.refuse_rounded_integers(table)
-    cleaning.settle_missing_labels(table, unlabelled)
-    cleaning.settle_missing_values(table, missing, keep_empty=features is not None)
-    cleaning.settle_repeats(table, options.policy("repeats"))
-    cleaning.refuse_missing_groups(table)
+    cleaning.clean(table, options)
+    features = options.features
     if features is not None:
         positions = {name: j for j, name in enumerate(table.names)}
         if absent := [name for name in features if name not in positions]:
-            raise ValueError(
-                f"The file lacks {len(absent)} of the features needed: {some(absent, 100)}."
-            )
+            shown = some(absent, 100)
+            raise ValueError(f"The file lacks {len(absent)} of the features needed: {shown}.")
         table.keep_features([positions[name] for name in features])
     if not table.ids or not (table.names or features == []):
         raise ValueError(" ".join(["No samples with numeric features are left.", *table.notes]))

@@ -108,7 +108,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     faults = [] if saved.unedited else ["The file was edited after it was saved."]
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
-    adaptive = type(penalty) is AdaptiveGroupLasso  # The file holds its weights.
+    adaptive = type(penalty) is AdaptiveGroupLasso  # The file stores it as its fitted weights.
     if isinstance(penalty, MatrixNorm):
         penalty = penalty.by_position(names_of(model))
     if solution.penalty is not None:
@@ -128,9 +128,8 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     if fingerprint(X, labels[codes]) != saved.fingerprint:
         faults.append("These are not the data that the model was fitted to.")
     if absent:
-        faults.append(
-            f"The data lack {len(absent)} of the model's features, such as {absent[0]!r}."
-        )
+        example = absent[0]
+        faults.append(f"The data lack {len(absent)} of the model's features, such as {example!r}.")
     positions = _class_positions(labels.tolist(), model.classes_.tolist())
     if X.shape[1] != model.n_features_in_ or positions is None:
         return ModelCheck(False, (*faults, "The features or the classes differ."), None)
@@ -155,7 +154,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     certificate, objective = residuals.certificate(0, tol, dual), float(residuals.objective[0])
     if not certificate.ok:
         faults.append(certificate.statement)
-    if certificate.ok:  # Otherwise θ may be too wild to compute with.
+    else:  # An uncertified θ may be large enough to overflow these checks.
         rule = RuleCheck(problem, theta, residuals.within, bound.ridge)
         if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
@@ -181,7 +180,10 @@ def _class_positions(labels: list[Any], classes: list[Any]) -> Any:
 
 
 def _scale_is_right(problem: Problem, preparation: Preparation, scale: Any) -> bool:
-    """Screening may have broken a tie either way, as the order of the samples decides that."""
+    """Whether the saved scale is what standardising and screening these data give.
+
+    Screening may have broken a tie either way, as the order of the samples decides that.
+    """
     if scale is None:
         return not preparation.standardize and preparation.screen is None
     (factors, merits), kept = preparation.factors_and_merits(problem), scale != 0
@@ -195,6 +197,10 @@ def _scale_is_right(problem: Problem, preparation: Preparation, scale: Any) -> b
 def _false_claims(
     stated: Certificate, found: Certificate, noise: float, size: float
 ) -> Iterator[str]:
+    """Where the saved certificate differs from the recomputed one by more than rounding.
+
+    ``noise`` bounds the rounding error in a relative residual, and ``size`` is the objective's.
+    """
     if not stated.ok:
         yield "The saved certificate says that θ is not certified."
     if stated.claim != found.claim and (stated.claim, found.claim) != ("subgradient", "optimal"):

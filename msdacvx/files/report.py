@@ -27,6 +27,9 @@ from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 
+# No version stamp, so that reports are reproducible, and light compression, for speed.
+_PNG_OPTIONS: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+
 
 def write_results(
     model: Any,
@@ -75,9 +78,8 @@ def write_results(
         from msdacvx.api.prove import Proof
 
         validate.instance(proof, Proof, "proof", "what prove(X, y, model.solution_) returns")
-    write_files(
-        validate.file_path(folder, "folder"), result_files(model, X, y, proof), overwrite=overwrite
-    )
+    folder = validate.file_path(folder, "folder")
+    write_files(folder, result_files(model, X, y, proof), overwrite=overwrite)
 
 
 def result_files(
@@ -152,18 +154,17 @@ def _feature_table(model: Any) -> list[list[Any]]:
 
 
 def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
+    """Each of the report's plots, as a PNG in base64."""
     problem, solution = model.training_problem(X, y), model.solution_
-    drawings: dict[str, Callable[..., Any]] = {
-        "scatter": partial(plots.fisher_scatter, model, X, y)
-    }
+    drawings: dict[str, Callable[..., Any]] = {}
+    drawings["scatter"] = partial(plots.fisher_scatter, model, X, y)
     if hasattr(model, "path_"):
         drawings["cv"] = partial(plots.cv_curve, model)
 
     def paths(ax: Any) -> None:
         path = model.path_ if hasattr(model, "path_") else _path_to(problem, model)
-        plots.coefficient_paths(path, problem, ax=ax).axvline(
-            model.lam_, color="k", linestyle="--", linewidth=1
-        )
+        plots.coefficient_paths(path, problem, ax=ax)
+        ax.axvline(model.lam_, color="k", linestyle="--", linewidth=1)
 
     drawings["paths"] = paths
     if solution.penalty is not None and isinstance(bind(solution.penalty, problem), BoundRowNorm):
@@ -179,19 +180,13 @@ def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
             # Names in scripts that the font lacks, and arrays without the model's feature names.
             warnings.filterwarnings("ignore", "Glyph|X does not have valid feature names")
             draw(ax=figure.subplots())
-            figure.savefig(
-                stream,
-                format="png",
-                dpi=130,
-                metadata={"Software": None},
-                pil_kwargs={"compress_level": 3},
-            )
+            figure.savefig(stream, format="png", dpi=130, **_PNG_OPTIONS)
         pictures[name] = base64.b64encode(stream.getvalue()).decode()
     return pictures
 
 
 def _path_to(problem: Problem, model: Any) -> Any:
-    """A model at a fixed λ has no path, so draw the one that leads to it."""
+    """Solve the path down to a model's λ, since a model fitted at one λ has none to plot."""
     top, lam = lambda_max(problem, model.solution_.penalty), model.lam_
     top = max(top if top < np.inf else 10 * lam, lam)
     lambdas = np.geomspace(top, lam, 40) if lam > 0 else np.linspace(top, 0, 40)

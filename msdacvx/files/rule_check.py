@@ -1,8 +1,9 @@
 """Compare a saved classifier, entry by entry, with the one that θ and the data give.
 
-Comparing scores would miss whatever the training samples cannot see. Each entry may differ by a
-share of its own row, plus a first-order bound on what summing the samples in another order does to
-it. So no allowance depends on a column's units.
+Comparing only the training samples' scores would miss a change in a direction that those samples do
+not span. Each entry may differ by a small fraction of its own row, plus a first-order bound on the
+rounding error of summing the samples in another order. So no tolerance depends on a feature's
+units.
 """
 
 from collections.abc import Iterator
@@ -24,7 +25,10 @@ from msdacvx.problem.rule import RANK_CUT, LinearRule, Projections, with_roundin
 
 
 class RuleCheck:
-    """Works in the problem's units, on θ's non-zero rows."""
+    """The classifier that θ gives, with bounds on its rounding errors.
+
+    It covers θ's non-zero rows, in the problem's units, that is, after any standardising.
+    """
 
     def __init__(self, problem: Problem, theta: SparseRows, within: Floats, ridge: float) -> None:
         assert problem.design is not None and problem.means is not None
@@ -40,16 +44,17 @@ class RuleCheck:
         # The relative error of a sum, and the absolute error of the centre.
         self.error = SUM_ROUNDING * np.sqrt(problem.factor.shape[0] + len(features))
         self.drift = 4 * np.spacing(np.abs(projections.origin))
-        # Before any cancellation, the projections' spread within the classes, and overall.
+        # Upper bounds on the spread of Xθ: within the classes (inner), and overall (outer).
         self.inner = deviations[features] @ np.abs(self.theta)
         self.outer = self.spreads[features] @ np.abs(self.theta)
 
     @property
     def objective_noise(self) -> float:
+        """A bound on the rounding error in the objective."""
         return float(self.error * (self.outer.sum() + self.inner @ self.outer))
 
     def gradient_noise(self, lam: float) -> float:
-        """What rounding does to δ − Σθ, on the scale of the KKT residual."""
+        """A bound on the rounding error in δ − Σθ, on the scale of the KKT residual."""
         unit = lam or self.problem.delta_size or 1
         return float(self.error * self.spreads.max() * (1 + self.outer.sum()) / unit)
 
@@ -71,6 +76,7 @@ class RuleCheck:
     def _compare(
         self, saved: LinearRule, rule: LinearRule, priors: Floats
     ) -> Iterator[tuple[str, bool]]:
+        """Yield each part's name, and whether the saved part is right to within rounding."""
         projections, theta, scale = self.projections, self.theta, self.scale[:, None]
         allowed = self.drift + CENTRE_ROUNDING * self.spreads[rule.features]
         yield "centre", _within((saved.centre - rule.centre) * self.scale, allowed)
@@ -81,6 +87,7 @@ class RuleCheck:
             with_rounding_ridge(projections.within[0], centres), 0, hermitian=True
         )
         gain, sizes = np.abs(theta @ inverse), np.abs(weights)
+        # A bound on the rounding error in C' − AW, for the weights W = A⁻¹C'.
         pushes = self.error * (
             self.outer[:, None] * (1 + self.inner @ sizes)
             + np.outer(self.inner, self.outer @ sizes)
@@ -104,7 +111,12 @@ class RuleCheck:
         yield "directions", self._are_fishers(saved.directions / scale)
 
     def _are_fishers(self, directions: Floats) -> bool:
-        """Test what defines them, since among equal eigenvalues any orthogonal choice is right."""
+        """Whether these are Fisher's discriminant directions.
+
+        Among equal eigenvalues any orthogonal choice is right, so the definition is tested. Each
+        direction must lie in its eigenspace, have unit variance within the classes, have a positive
+        largest entry, and be orthogonal to the others.
+        """
         values, vectors = self.projections.eigenpairs(0)
         noise, ranks = self.error * self.outer.sum(), np.arange(len(values))
         room = np.where(ranks < len(self.theta), values - RANK_CUT * values[0], -np.inf)

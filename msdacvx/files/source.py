@@ -1,4 +1,4 @@
-"""A file's bytes and text, within the size limits."""
+"""From a file to its bytes and its text: unpacking, decoding, and the limits on size."""
 
 import bz2
 import codecs
@@ -14,18 +14,14 @@ from typing import Any
 
 MAX_BYTES = 2 * 10**9
 MAX_CELLS = 10**8
-# Real tables shrink at most about 100-fold, and bombs about 1,000-fold.
+# Real tables shrink at most about 100-fold, and decompression bombs about 1,000-fold.
 _MAX_EXPANSION, _ALWAYS_SAFE = 400, 5 * 10**7
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-
-
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first, since one of its marks starts with UTF-16's.
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
@@ -37,12 +33,12 @@ _NOT_DATA = re.compile(r"(.*/)?(__MACOSX/.*|\..*|readme[^/]*|licen[cs]e[^/]*|)",
 
 
 class Refusal(ValueError):  # noqa: N818
-    """One of our own messages, which `damage` lets through."""
+    """An error whose message is already written for the user, so `damage` lets it through."""
 
 
 @contextmanager
 def damage(path: Path, kind: str) -> Iterator[None]:
-    """Libraries raise nearly anything at a damaged file."""
+    """Report any error in the block as a damaged file, since libraries raise all kinds at one."""
     try:
         yield
     except (Refusal, MemoryError):
@@ -53,7 +49,7 @@ def damage(path: Path, kind: str) -> Iterator[None]:
 
 
 def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = MAX_BYTES) -> None:
-    """``size`` is in bytes, unpacked from ``packed`` bytes."""
+    """Refuse too many bytes or cells, or ``size`` bytes that came from too few ``packed`` ones."""
     if size > MAX_BYTES or cells > MAX_CELLS:
         raise Refusal(
             f"{path.name} is past the size limit of {MAX_BYTES:,} bytes or {MAX_CELLS:,} cells. "
@@ -62,25 +58,23 @@ def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = 
     if size > max(_ALWAYS_SAFE, _MAX_EXPANSION * packed):
         raise Refusal(
             f"{path.name} unpacks to over {_MAX_EXPANSION} times its size, which is past "
-            "the limit. "
-            "If it really is a table, unpack it first."
+            "the limit. If it really is a table, unpack it first."
         )
 
 
 def read_bytes(path: Path) -> bytes:
-    """Unpacked, unless it is an xlsx workbook."""
+    """A file's bytes, decompressed. An xlsx workbook is a zip archive, but is left packed."""
     refuse_oversize(path, size=path.stat().st_size)
     with path.open("rb") as file:
         data = _read(path, file, lambda: MAX_BYTES)
     packed = len(data)
     for _ in range(_MOST_LAYERS):
-        if (unpacked := _unpack(path, data, packed)) is data:
-            break
-        data = unpacked
+        data = _unpack(path, data, packed)
     return data
 
 
 def _read(path: Path, stream: Any, packed: Callable[[], int]) -> bytes:
+    """Read in chunks, to stop at the limit. ``packed`` gives the compressed bytes read so far."""
     chunks, size = [], 0
     while chunk := stream.read(2**24):
         chunks.append(chunk)
@@ -114,7 +108,7 @@ def _unpack(path: Path, data: bytes, packed: int) -> bytes:
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | None = None) -> str:
-    """``fallback`` is tried where the bytes are not UTF-8, and mark no encoding."""
+    """The text. ``fallback`` is an encoding to try if the bytes are unmarked and are not UTF-8."""
     encoding = encoding or _marked_encoding(data[:4096])
     try:
         text = data.decode(encoding or "utf-8")
@@ -137,8 +131,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | 
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if start.startswith(marks):
             return encoding
     for offset, encoding in [(1, "utf-16-le"), (0, "utf-16-be")]:
         if start[offset::2].count(0) > 0.4 * len(start):  # The high bytes of Latin text.

@@ -14,7 +14,7 @@ from msdacvx.files.tables.options import Options
 
 
 def read_theta(path: Path, names: Sequence[str], n_contrasts: int) -> Floats:
-    """Rows named by feature may come in any order, and zero ones may be left out."""
+    """Read θ. Rows named by feature may come in any order, and rows of zeros may be left out."""
     matrix = read_matrix(path, Options())
     if matrix.genes_in is not None:
         raise ValueError(f"{path.name} holds data. θ must be a plain table, such as CSV.")
@@ -24,14 +24,11 @@ def read_theta(path: Path, names: Sequence[str], n_contrasts: int) -> Floats:
     if cells.shape[1] not in (n_contrasts, n_contrasts + 1):
         raise ValueError(
             f"{path.name} has {cells.shape[1]} columns. θ needs {n_contrasts}, one for each class "
-            "but the "
-            "reference, after an optional column of feature names."
+            "but the reference, after an optional column of feature names."
         )
     rows = parse_cells(replace(matrix, cells=cells[:, -n_contrasts:]), Options())
-    if np.isnan(rows).any():
-        raise ValueError(
-            f"Row {np.argwhere(np.isnan(rows))[0, 0] + 1} of {path.name} is not all numbers."
-        )
+    if len(gaps := np.argwhere(np.isnan(rows))):
+        raise ValueError(f"Row {gaps[0, 0] + 1} of {path.name} is not all numbers.")
     given = [cell.strip() for cell in cells[:, 0]] if cells.shape[1] > n_contrasts else []
     positions = {name: j for j, name in enumerate(names)}
     numbered = [[f"{prefix}{j + 1}" for j in range(len(names))] for prefix in ("", "V")]

@@ -19,7 +19,7 @@ def refuse_overwrite(folder: Path, names: Iterable[str]) -> None:
 
 
 def write_files(folder: Path, texts: Mapping[str, str], *, overwrite: bool) -> None:
-    """Nothing is moved into place until all is written. Other files are left alone."""
+    """Write to a temporary folder, then move the files into place. Others are left alone."""
     if not overwrite:
         refuse_overwrite(folder, texts)
     is_new = not folder.exists()
@@ -53,6 +53,5 @@ def _as_text(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     cell = cell.replace("\r", "\n")  # The writer quotes only its own line ending.
-    return (
-        f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] == "\t" else cell
-    )
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
+    return f"'{cell}" if is_formula else cell

@@ -8,15 +8,11 @@ from msdacvx.files.tables.delimited import Row
 from msdacvx.files.tables.grid import cells_of
 from msdacvx.files.tables.matrix import Matrix, plain_table
 
-_START = re.compile(r"(?:\s*+%[^\r\n]*+)*+\s*+@relation", re.IGNORECASE)
+START = re.compile(r"(?:\s*+%[^\r\n]*+)*+\s*+@relation", re.IGNORECASE)
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _TOKEN = re.compile(rf"{_QUOTED}|%.*|[^\s,{{}}%]+")
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNORECASE)
 _SPECIAL = re.compile(r"""['"{%]""")
-
-
-def is_arff(text: str) -> bool:
-    return _START.match(text) is not None
 
 
 def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
@@ -55,8 +51,8 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
 
 
 def _tokens(line: str) -> list[str]:
-    """A missing value, ?, becomes a blank."""
-    if not _SPECIAL.search(line):
+    """The values on a line. ARFF's missing value, ?, becomes a blank."""
+    if not _SPECIAL.search(line):  # Most lines have no quote, brace or comment, and split quickly.
         return ["" if token == "?" else token for token in line.replace(",", " ").split()]
     tokens = (token for token in _TOKEN.findall(line) if token[0] != "%")
     return ["" if token == "?" else _unquoted(token) for token in tokens]

@@ -5,44 +5,39 @@ from dataclasses import replace
 import numpy as np
 
 from msdacvx.files.tables import numbers
+from msdacvx.files.tables.annotations import separate_gene_annotations, separate_sample_annotations
+from msdacvx.files.tables.cleaning import Table
 from msdacvx.files.tables.gct import CLS_TITLE
-from msdacvx.files.tables.margins import separate_gene_annotations, separate_sample_annotations
+from msdacvx.files.tables.headings import STRANDS, SUMMARY, TOTAL, UNASSIGNED, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
-from msdacvx.files.tables.names import (
-    STRANDS,
-    SUMMARY,
-    TOTAL,
-    UNASSIGNED,
-    is_named,
-    matches,
-    some,
-)
+from msdacvx.files.tables.names import matches, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.orientation import genes_are_in_rows
 from msdacvx.files.tables.sample_sheet import join
-from msdacvx.files.tables.table import Table
 
 
 def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) -> Table:
+    """Put the samples in rows, set aside what is not data, and attach the labels.
+
+    ``sheet`` is a sample sheet, or a CLS file's labels. In this module ``in_rows`` says that the
+    file had its genes in rows.
+    """
     in_rows, is_plain = genes_are_in_rows(matrix, sheet, options), matrix.genes_in is None
     options.notes.append("Genes are in rows." if in_rows else "Samples are in rows.")
-    if isinstance(sheet, Annotation) and not is_plain:  # Before --ignore shifts the samples.
-        flipped = _labelled(matrix.transposed() if in_rows else matrix, sheet)
-        matrix = flipped.transposed() if in_rows else flipped
+    if isinstance(sheet, Annotation) and not is_plain:  # CLS labels go by position.
+        matrix = _labelled(matrix.transposed(when=in_rows), sheet).transposed(when=in_rows)
     matrix, unmatched = _ignore(matrix, _ignored(options), options.notes)
     if is_plain and in_rows:
         matrix = separate_gene_annotations(matrix, sheet, options)
     # From here on, samples are in rows.
-    matrix = matrix.transposed() if in_rows else matrix
+    matrix = matrix.transposed(when=in_rows)
     if is_plain:
         _refuse_absent_label(matrix, sheet, options)
         matrix = separate_sample_annotations(matrix, in_rows, options)
     matrix, ids_are_given = _name(matrix, in_rows, options)
     # What --ignore did not find among the file's columns, it looks for among its rows.
-    flipped, unmatched = _ignore(
-        matrix if in_rows else matrix.transposed(), unmatched, options.notes
-    )
-    matrix = flipped if in_rows else flipped.transposed()
+    matrix, unmatched = _ignore(matrix.transposed(when=not in_rows), unmatched, options.notes)
+    matrix = matrix.transposed(when=not in_rows)
     if unmatched := [name for name in unmatched if name in options.ignore]:
         options.notes.append(f"Not ignored, as there is no such column or row: {some(unmatched)}.")
     matrix = _without_summaries(matrix, in_rows, options)
@@ -64,9 +59,7 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     if labels is not None:
         table.labels = labels.values
         if labels.optional and (lacking := [i for i, v in enumerate(labels.values) if not v]):
-            names = [table.ids[i] for i in lacking]
-            options.notes.append(f"Left out, as they have no {options.label!r}: {some(names)}.")
-            table.keep_samples(np.delete(np.arange(len(table.ids)), lacking))
+            table.drop_samples(lacking, f"Left out, as they have no {options.label!r}")
     return table
 
 
@@ -81,13 +74,14 @@ def _labelled(matrix: Matrix, labels: Annotation) -> Matrix:
 
 
 def _ignored(options: Options) -> list[str]:
+    """The names given to --ignore, now or when a saved model's training file was read."""
     recalled = options.remembered.get("ignore")
     recalled = list(map(str, recalled)) if isinstance(recalled, list) else []
     return [*options.ignore, *(name for name in recalled if name not in options.known_features)]
 
 
 def _ignore(matrix: Matrix, names: list[str], notes: list[str]) -> tuple[Matrix, list[str]]:
-    """Drop the columns with these names. Returns also the names that none has."""
+    """Drop the columns with these names. Also returns the names that matched no column."""
     header = matrix.columns.names
     found = {name: matches(name, header) for name in names}
     if positions := sorted({j for part in found.values() for j in part}):
@@ -107,35 +101,42 @@ def _refuse_absent_label(matrix: Matrix, sheet: Axis | Annotation | None, option
 
 
 def _name(matrix: Matrix, in_rows: bool, options: Options) -> tuple[Matrix, bool]:
-    """Choose what names the features and the samples. Returns whether the samples' was given."""
+    """Choose the annotations that name the features and the samples.
+
+    Also returns whether the user chose the samples' names, with --id-column.
+    """
     samples, features, title = matrix.rows, matrix.columns, options.id_column
     if known := options.known_features:
         best = max(features.annotations, key=lambda a: len(known.intersection(a.stripped())))
         features = features.named_by(best)
     if title is None:
         return replace(matrix, columns=features), False
-    # It names the file's rows, unless only the columns have such an annotation.
+    # --id-column names the file's rows, unless only the file's columns have that annotation.
     of_samples, of_features = (bool(matches(title, axis.titles)) for axis in (samples, features))
     if of_features and (in_rows or not of_samples):
         return replace(matrix, columns=features.named_by(features.get(title))), False
     if not of_samples:
         titles = [name for name in (*features.titles, *samples.titles) if name]
-        raise ValueError(
-            f"There is no column {title!r} to take names from, only {some(titles, 20)}."
-        )
+        shown = some(titles, 20)
+        raise ValueError(f"There is no column {title!r} to take names from, only {shown}.")
     if options.label is not None and matches(title, [options.label]):
         raise ValueError(f"{title!r} cannot hold both the labels and the ids.")
     return replace(matrix, rows=samples.named_by(samples.get(title)), columns=features), True
 
 
 def _without_summaries(matrix: Matrix, in_rows: bool, options: Options) -> Matrix:
+    """Drop the totals, means and counts of unassigned reads that tools add to a table."""
     names, ids = matrix.columns.names, matrix.rows.names
+
+    def is_summary(j: int) -> bool:
+        if is_named(UNASSIGNED, names[j]):
+            return True
+        if in_rows:
+            return is_named(SUMMARY, names[j])
+        return is_named(TOTAL, names[j]) and _is_total(matrix, j)
+
     aside = [
-        j
-        for j, name in enumerate(names)
-        if name not in options.known_features
-        and (is_named(UNASSIGNED, name) or (is_named(SUMMARY if in_rows else TOTAL, name)))
-        and (in_rows or is_named(UNASSIGNED, name) or _is_total(matrix, j))
+        j for j, name in enumerate(names) if name not in options.known_features and is_summary(j)
     ]
     footers = [i for i, name in enumerate(ids) if i >= len(ids) - 3 and is_named(SUMMARY, name)]
     if summaries := [*(names[j] for j in aside), *(ids[i] for i in footers)]:
@@ -150,7 +151,7 @@ def _without_summaries(matrix: Matrix, in_rows: bool, options: Options) -> Matri
 
 
 def _is_total(matrix: Matrix, position: int) -> bool:
-    """A column called total may be a measurement, so look whether it sums the others."""
+    """Whether a column sums the others. If not, one called total may be a measurement."""
     if matrix.cells.dtype != object:
         return False
     values = numbers.parse(matrix.cells[:20], ".")

@@ -1,20 +1,67 @@
 """Missing cells, repeated names and labels that look alike: refused, or handled as asked."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from msdacvx._utils.rounding import LIMIT
-from msdacvx.files.tables.names import DATE, folded, is_named, some
-from msdacvx.files.tables.numbers import NUMBER, is_missing
-from msdacvx.files.tables.table import Table
+from msdacvx.files.tables.headings import DATE, is_named
+from msdacvx.files.tables.names import folded, matches, some
+from msdacvx.files.tables.numbers import is_missing, is_number, python_spelling
+from msdacvx.files.tables.options import Options
 
 
-def settle_missing_labels(table: Table, unlabelled: str) -> None:
+@dataclass
+class Table:
+    """The data, a row for each sample. ``values`` is NaN where ``text`` is not a number."""
+
+    values: Any
+    names: list[str]
+    ids: list[str]
+    notes: list[str]
+    n_features_in_file: int
+    text: Any = None
+    labels: list[str] | None = None
+    groups: list[str] | None = None
+    places: list[str] | None = None
+
+    def drop_samples(self, dropped: Any, reason: str) -> None:
+        self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
+        kept = np.delete(np.arange(len(self.ids)), dropped)
+        self.values = self.values[kept]
+        self.text = None if self.text is None else self.text[kept]
+        for name in ("ids", "labels", "groups", "places"):
+            if (items := getattr(self, name)) is not None:
+                setattr(self, name, [items[i] for i in kept])
+
+    def keep_features(self, kept: Any) -> None:
+        self.values, self.names = self.values[:, kept], [self.names[j] for j in kept]
+        self.text = None if self.text is None else self.text[:, kept]
+
+    def sample(self, i: int) -> str:
+        return f"sample {self.ids[i]!r}" + (f" ({self.places[i]})" if self.places else "")
+
+
+def clean(table: Table, options: Options) -> None:
+    """Apply each of the user's policies in turn, changing the table in place."""
+    missing, unlabelled = options.policy("missing"), options.policy("unlabelled")
+    if missing == "drop-samples" and unlabelled == "refuse":
+        unlabelled = "drop"
+    _settle_unnamed(table, options.policy("unnamed"))
+    _refuse_rounded_integers(table)
+    _settle_missing_labels(table, unlabelled)
+    _settle_missing_values(table, missing, keep_empty=options.features is not None)
+    _settle_repeats(table, options.policy("repeats"))
+    _refuse_missing_groups(table)
+
+
+def _settle_missing_labels(table: Table, unlabelled: str) -> None:
     labels = table.labels or []
     lacking = [i for i, label in enumerate(labels) if is_missing(label)]
     if unlabelled == "keep":
@@ -28,11 +75,10 @@ def settle_missing_labels(table: Table, unlabelled: str) -> None:
             f"{len(lacking)} of the samples have no label, the first being "
             f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
         )
-    table.notes.append(f"Dropped samples with no label: {some([table.ids[i] for i in lacking])}.")
-    table.keep_samples(np.delete(np.arange(len(labels)), lacking))
+    table.drop_samples(lacking, "Dropped samples with no label")
 
 
-def refuse_missing_groups(table: Table) -> None:
+def _refuse_missing_groups(table: Table) -> None:
     if lacking := [i for i, group in enumerate(table.groups or ()) if is_missing(group)]:
         raise ValueError(
             f"{len(lacking)} of the samples have no group, the first being "
@@ -40,7 +86,7 @@ def refuse_missing_groups(table: Table) -> None:
         )
 
 
-def settle_unnamed(table: Table, unnamed: str) -> None:
+def _settle_unnamed(table: Table, unnamed: str) -> None:
     if "" not in table.names:
         return
     count = table.names.count("")
@@ -53,7 +99,7 @@ def settle_unnamed(table: Table, unnamed: str) -> None:
     table.keep_features([j for j, name in enumerate(table.names) if name])
 
 
-def refuse_rounded_integers(table: Table) -> None:
+def _refuse_rounded_integers(table: Table) -> None:
     if table.text is None:
         return
     for i, j in np.argwhere(np.abs(table.values) >= LIMIT):
@@ -66,33 +112,28 @@ def refuse_rounded_integers(table: Table) -> None:
             )
 
 
-def settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> None:
-    if (
-        sparse.issparse(table.values)
-        or missing == "keep"
-        or not (holes := np.isnan(table.values)).any()
-    ):
+def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> None:
+    if missing == "keep" or sparse.issparse(table.values):
+        return
+    holes = np.isnan(table.values)
+    if not holes.any():
         return
     empty = holes.all(axis=0) & (not keep_empty)
     if table.text is not None:
         empty[empty] = [all(map(is_missing, column)) for column in table.text[:, empty].T]
     if empty.any():
-        table.notes.append(
-            f"Set aside, as empty: {some([table.names[j] for j in np.flatnonzero(empty)])}."
-        )
+        names = some([table.names[j] for j in np.flatnonzero(empty)])
+        table.notes.append(f"Set aside, as empty: {names}.")
         table.keep_features(np.flatnonzero(~empty))
         if not (holes := holes[:, ~empty]).any():
             return
-    features, samples = np.flatnonzero(holes.any(axis=0)), np.flatnonzero(holes.any(axis=1))
+    features = np.flatnonzero(holes.any(axis=0))
     names = some([table.names[j] for j in features])
     if missing == "drop-features":
         table.notes.append(f"Dropped {len(features):,} features with missing values: {names}.")
         table.keep_features(np.flatnonzero(~holes.any(axis=0)))
     elif missing == "drop-samples":
-        table.notes.append(
-            f"Dropped samples with missing values: {some([table.ids[i] for i in samples])}."
-        )
-        table.keep_samples(np.flatnonzero(~holes.any(axis=1)))
+        table.drop_samples(np.flatnonzero(holes.any(axis=1)), "Dropped samples with missing values")
     elif missing == "impute" and not holes.all(axis=0).any():
         table.notes.append(f"Imputed {holes.sum():,} cells by their feature's mean, in {names}.")
         table.values = np.where(holes, np.nanmean(table.values, axis=0), table.values)
@@ -102,20 +143,18 @@ def settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> No
         fault = "is missing" if is_missing(cell) else f"is {cell[:40]!r}, which is not a number"
         raise ValueError(
             f"Feature {table.names[j]!r} of {table.sample(i)} {fault} ({holes.sum():,} such "
-            "cells in all). "
-            "Mend the file, or pass --missing with impute, drop-features or drop-samples."
+            "cells in all). Mend the file, or pass --missing with impute, drop-features or "
+            "drop-samples."
         )
 
 
-def settle_repeats(table: Table, repeats: str) -> None:
-    dates = [name for name in dict.fromkeys(table.names) if "-" in name and is_named(DATE, name)]
+def _settle_repeats(table: Table, repeats: str) -> None:
+    names, counts = table.names, Counter(table.names)
+    dates = [name for name in counts if "-" in name and is_named(DATE, name)]
     mangled = f"A spreadsheet seems to have turned gene names into dates: {some(dates)}."
     if dates:
         table.notes.append(mangled)
-    positions = defaultdict(list)
-    for j, name in enumerate(table.names):
-        positions[name].append(j)
-    repeated = [name for name, found in positions.items() if len(found) > 1]
+    repeated = [name for name, count in counts.items() if count > 1]
     if not repeated:
         return
     if repeats == "refuse" and set(repeated) & set(dates):
@@ -124,21 +163,16 @@ def settle_repeats(table: Table, repeats: str) -> None:
             "names again as text, or leave those out with --ignore."
         )
     if repeats == "refuse":
-        where = ", ".join(str(j + 1) for j in positions[repeated[0]][:5])
+        where = ", ".join(str(j + 1) for j in matches(repeated[0], names)[:5])
         raise ValueError(
             f"Feature names are repeated: {some(repeated)}; the first is features number {where}. "
             "Rename them, or pass --repeats first or --repeats mean."
         )
-    values = table.values
-    table.keep_features([found[0] for found in positions.values()])
+    values, new_columns = table.values, pd.Index(list(counts)).get_indexer(pd.Index(names))
+    table.keep_features(np.unique(new_columns, return_index=True)[1])
     if repeats == "mean":
-        groups = list(positions.values())
-        sizes = np.array([len(group) for group in groups])
-        entries = (
-            np.repeat(1 / sizes, sizes),
-            (np.concatenate(groups), np.arange(len(groups)).repeat(sizes)),
-        )
-        table.values = values @ sparse.csr_array(entries)
+        weights = [1 / counts[name] for name in names]
+        table.values = values @ sparse.csr_array((weights, (np.arange(len(names)), new_columns)))
     table.notes.append(f"Took the {repeats} of each repeated feature: {some(repeated)}.")
 
 
@@ -151,12 +185,9 @@ def settle_labels(labels: list[str], similar: str, notes: list[str]) -> Any:
         labels = [trimmed[label] for label in labels]
     spellings: dict[Any, list[str]] = defaultdict(list)
     for label in dict.fromkeys(labels):
-        is_number = NUMBER.fullmatch(label.strip()) and not re.search(r"[eE].{6}", label)
-        key = (
-            Decimal(label.strip().replace(",", ".").replace("−", "-"))
-            if is_number
-            else folded(label)
-        )
+        # An exponent of six or more characters could be out of Decimal's range.
+        numeric = is_number(label) and not re.search(r"[eE].{6}", label)
+        key = Decimal(python_spelling(label.strip())) if numeric else folded(label)
         spellings[key].append(label)
     alike = [group for group in spellings.values() if len(group) > 1]
     if alike and similar == "refuse":
@@ -165,10 +196,9 @@ def settle_labels(labels: list[str], similar: str, notes: list[str]) -> Any:
             "Settle it with --similar-labels merge or --similar-labels keep."
         )
     names = {label: group[0].strip() for group in spellings.values() for label in group}
+    action = "Merged" if similar == "merge" else "Kept apart"
     for group in alike:
-        notes.append(
-            f"{'Merged' if similar == 'merge' else 'Kept apart'} the labels {some(group)}."
-        )
+        notes.append(f"{action} the labels {some(group)}.")
         if similar == "keep":
             names |= {label: label for label in group}
     labels = [names[label] for label in labels]

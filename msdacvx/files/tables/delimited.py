@@ -6,23 +6,24 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from msdacvx.files.source import refuse_oversize
-from msdacvx.files.tables.numbers import NUMBER
+from msdacvx.files.tables.numbers import is_number
 
-Row = tuple[int, list[str]]  # With its line number.
+Row = tuple[int, list[str]]  # A line number, and that line's cells.
 
 
 def lines_of(text: str) -> list[str]:
-    """``splitlines`` would also break at a form feed or U+2028 in a description."""
+    """Split at line endings. ``splitlines`` would also break at a form feed or U+2028."""
     return (re.sub("\r\n?", "\n", text) if "\r" in text else text).split("\n")
 
 
-def split(path: Path, lines: list[str], delimiter: str, first: int = 1) -> list[Row]:
+def split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
     if delimiter != " ":
         refuse_oversize(path, cells=sum(line.count(delimiter) for line in lines))
-    return filled(path, _rows(lines, delimiter, first))
+    return filled(path, _rows(lines, delimiter))
 
 
 def filled(path: Path, rows: Iterable[Row]) -> list[Row]:
+    """The rows that are not blank, refusing a file with too many cells."""
     kept, cells = [], 0
     for number, row in rows:
         refuse_oversize(path, cells=(cells := cells + len(row)))
@@ -31,14 +32,15 @@ def filled(path: Path, rows: Iterable[Row]) -> list[Row]:
     return kept
 
 
-def _rows(lines: list[str], delimiter: str, first: int) -> Iterator[Row]:
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """Split each line. A quote that would swallow a delimiter or the next row may be plain text."""
     position, width = 0, 0
     while position < len(lines):
         line, taken = lines[position], 1
         row = _literal(line, delimiter)
         # A comment may hold a stray quote, which would swallow the lines after it.
         if '"' in line and not (line[0] == "#" and line.count('"') % 2):
-            quoted, taken = _quoted(lines, position, delimiter, first)
+            quoted, taken = _quoted(lines, position, delimiter)
             following = _literal(lines[position + 1], delimiter) if taken > 1 else []
             swallows = len(following) >= width > 1 or (delimiter == "\t" and len(quoted) < width)
             if not (swallows and len(row) >= width):
@@ -46,8 +48,8 @@ def _rows(lines: list[str], delimiter: str, first: int) -> Iterator[Row]:
             elif len(row) == width:
                 taken = 1  # The quote is part of the text, as in 3" end.
             else:
-                raise ValueError(f"Line {first + position} opens a quote and does not close it.")
-        yield first + position, row
+                raise ValueError(f"Line {position + 1} opens a quote and does not close it.")
+        yield position + 1, row
         position, width = position + taken, len(row) if line and line[0] != "#" else width
 
 
@@ -57,7 +59,7 @@ def _literal(line: str, delimiter: str) -> list[str]:
     return (line.replace(f"{delimiter} ", delimiter) if " " in line else line).split(delimiter)
 
 
-def _quoted(lines: list[str], position: int, delimiter: str, first: int) -> tuple[list[str], int]:
+def _quoted(lines: list[str], position: int, delimiter: str) -> tuple[list[str], int]:
     """The row that starts at a line, and the number of lines that it takes."""
     rest = (lines[i] for i in range(position, len(lines)))
     if delimiter == " ":
@@ -68,25 +70,21 @@ def _quoted(lines: list[str], position: int, delimiter: str, first: int) -> tupl
     except csv.Error as error:
         if reader.line_num > 1:
             return [], reader.line_num
-        raise ValueError(f"Line {first + position} cannot be read: {error}.") from None
+        raise ValueError(f"Line {position + 1} cannot be read: {error}.") from None
 
 
 def find_delimiter(lines: list[str]) -> str:
-    """The first of the usual ones that splits the last few lines into about the most numbers."""
+    """The first usual delimiter that finds at least half as many numbers as the best one does.
+
+    Only the last few lines are tried, since the first may be comments or a header.
+    """
     last = [line for line in lines[-1000:] if line.strip(" \t,;") and line[0] != "#"][-8:]
-    counts, splits = {}, {}
+    counts, best = {}, 0
     for delimiter in "\t;|, ":
-        rows = [_quoted([line[:20_000]], 0, delimiter, 1)[0] for line in last]
+        rows = [_quoted([line[:20_000]], 0, delimiter)[0] for line in last]
         rows = [row for row in rows if len(row) > 1]
         if 2 * len(rows) > len(last):
-            splits[delimiter] = len(rows)
-            counts[delimiter] = sum(
-                bool(NUMBER.fullmatch(cell.strip())) for row in rows for cell in row
-            )
-    if not counts:
-        return ","
-    # Names such as "patient 7" give spaces a few numbers, so spaces must win clearly.
-    best = max(
-        count if delimiter != " " else count - splits[" "] for delimiter, count in counts.items()
-    )
-    return next(delimiter for delimiter, count in counts.items() if 2 * count >= best)
+            counts[delimiter] = sum(is_number(cell) for row in rows for cell in row)
+            # Names such as "patient 7" give spaces a number a row, so spaces must win by more.
+            best = max(best, counts[delimiter] - (len(rows) if delimiter == " " else 0))
+    return next((delimiter for delimiter, count in counts.items() if 2 * count >= best), ",")

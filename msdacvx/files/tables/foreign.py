@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-_R = "In R, load it and save the matrix with write.csv."
+_FROM_R = "In R, load it and save the matrix with write.csv."
 _UNPACK = "Unpack it first."
 _FORMATS = [
     (rb"\xd0\xcf\x11\xe0", "an old or encrypted Excel file", "Save it as xlsx or CSV."),
@@ -13,7 +13,7 @@ _FORMATS = [
         "a Matrix Market (mtx) file",
         "Read it with scanpy.read_10x_mtx or scipy.io.mmread, and save it as h5ad.",
     ),
-    (rb"RD[XAB][23]\n|X\n\x00{3}[\x02\x03]", "an R data (RDS or RData) file", _R),
+    (rb"RD[XAB][23]\n|X\n\x00{3}[\x02\x03]", "an R data (RDS or RData) file", _FROM_R),
     (
         rb"(ARROW1|FEA1)\x00",
         "a Feather file",

@@ -5,11 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from msdacvx.files.source import decode, read_bytes
-from msdacvx.files.tables.arff import is_arff, read_arff
+from msdacvx.files.tables import arff, gct, geo
 from msdacvx.files.tables.delimited import find_delimiter, lines_of, split
 from msdacvx.files.tables.foreign import refuse_foreign
-from msdacvx.files.tables.gct import is_cls, is_gct, read_cls, read_gct
-from msdacvx.files.tables.geo import is_geo, read_geo
 from msdacvx.files.tables.grid import rectangle, with_count_header
 from msdacvx.files.tables.h5ad import read_h5ad
 from msdacvx.files.tables.matrix import Annotation, Matrix
@@ -28,7 +26,7 @@ def read_matrix(path: Path, options: Options) -> Matrix:
 
 
 def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | Annotation:
-    """A CLS file gives an annotation alone. ``of_samples`` says that this is the sample sheet."""
+    """A file's matrix, or a CLS file's labels. ``of_samples`` says that it is the sample sheet."""
     notes = options.notes
     if path.is_file():  # Peeking would consume a pipe.
         with path.open("rb") as file:
@@ -37,9 +35,8 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     data = read_bytes(path)
     refuse_foreign(path, data[:1024])
     # Names that should be in the header help to find it.
-    label = (
-        (options.label or options.recall("label")) if of_samples or not options.samples else None
-    )
+    has_labels = of_samples or not options.samples
+    label = (options.label or options.recall("label")) if has_labels else None
     clues = label, frozenset() if of_samples else options.known_features
     if data.startswith(_HDF5):
         with tempfile.TemporaryDirectory() as folder:
@@ -51,15 +48,15 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
         return rectangle(worksheet_rows(path, data, options, of_samples=of_samples), *clues, notes)
     text = decode(data, options.use("encoding"), notes, options.recall("encoding"))
     del data
-    if is_geo(text):
-        return read_geo(path, text, notes, needs_values=not of_samples)
+    if geo.START.match(text):
+        return geo.read_geo(path, text, notes, needs_values=not of_samples)
     lines = lines_of(text)
-    if is_gct(text):
-        return read_gct(path, lines, notes)
-    if is_cls(text):
-        return read_cls(path, lines, notes)
-    if is_arff(text):
-        return read_arff(path, lines, notes)
+    if gct.GCT_START.match(text):
+        return gct.read_gct(path, lines, notes)
+    if gct.CLS_START.match(text):
+        return gct.read_cls(path, lines, notes)
+    if arff.START.match(text):
+        return arff.read_arff(path, lines, notes)
     del text
     delimiter = find_delimiter(lines)
     rows = with_count_header(path, split(path, lines, delimiter), notes)

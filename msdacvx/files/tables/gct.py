@@ -5,17 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from msdacvx.files.tables.delimited import find_delimiter, split
-from msdacvx.files.tables.grid import cells_of
+from msdacvx.files.tables.grid import cells_of, trim_header
 from msdacvx.files.tables.matrix import Annotation, Matrix, plain_table
 from msdacvx.files.tables.names import some
 
 CLS_TITLE = "class in the CLS file"
-_VERSION = re.compile(r'\s*"?#(1\.[23])"?[ \t,;]*[\r\n]')
-_CLS = re.compile(r"\s*(#numeric|([0-9]{1,9})[ \t]+([0-9]{1,9})[ \t]+1\s*[\r\n]\s*#)")
-
-
-def is_gct(text: str) -> bool:
-    return _VERSION.match(text) is not None
+GCT_START = re.compile(r'\s*"?#(1\.[23])"?[ \t,;]*[\r\n]')
+CLS_START = re.compile(r"\s*(#numeric|([0-9]{1,9})[ \t]+([0-9]{1,9})[ \t]+1\s*[\r\n]\s*#)")
 
 
 def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
@@ -29,8 +25,7 @@ def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
     default = [1, 0] if version == "1.2" else [0, 0]
     n_genes, n_samples, n_about_genes, n_about_samples = [*map(int, counts), *default][:4]
     (_, header), body, width = rows[2], rows[3:], 1 + n_about_genes + n_samples
-    while len(header) > width and not header[-1].strip():
-        header.pop()
+    trim_header(header, width)
     if len(header) != width or len(body) != n_genes + n_about_samples:
         raise ValueError(
             f"Line 2 of {path.name} declares {n_genes:,} genes and {n_samples:,} samples, but it "
@@ -47,12 +42,12 @@ def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
     return replace(matrix, columns=replace(matrix.columns, kind="annotation of the samples"))
 
 
-def is_cls(text: str) -> bool:
-    return _CLS.match(text) is not None
-
-
 def read_cls(path: Path, lines: list[str], notes: list[str]) -> Annotation:
-    """The counts of samples and classes; then # and the classes; then a token for each sample."""
+    """Read a CLS file's labels.
+
+    Line 1 counts the samples and the classes, and line 2 names the classes after a #. A token for
+    each sample follows: a class's name, its number, or any code in order of appearance.
+    """
     lines = [line.strip() for line in lines if line.strip()]
     if lines[0].startswith("#"):
         raise ValueError(f"{path.name} holds a continuous phenotype, and not classes.")

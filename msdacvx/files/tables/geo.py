@@ -8,17 +8,13 @@ import numpy as np
 
 from msdacvx.files.tables.delimited import Row, filled, lines_of
 from msdacvx.files.tables.geo_samples import characteristics, sample_lines, subsets
-from msdacvx.files.tables.grid import cells_of
+from msdacvx.files.tables.grid import cells_of, trim_header
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix, plain_table
 from msdacvx.files.tables.names import some
 
-_START = re.compile(r'\s*"?(\^(database|dataset|series|platform|sample)\b|!(series|sample)_)', re.I)
+START = re.compile(r'(?i)\s*"?(\^(database|dataset|series|platform|sample)\b|!(series|sample)_)')
 _FAMILY = re.compile(r"^\^(series|platform|sample)\b", re.I | re.MULTILINE)
 _HEADER = re.compile(r'"?ID_REF"?\s*\t')
-
-
-def is_geo(text: str) -> bool:
-    return _START.match(text) is not None
 
 
 def read_geo(path: Path, text: str, notes: list[str], *, needs_values: bool) -> Matrix:
@@ -63,8 +59,7 @@ def _cells(line: str, literal: bool) -> list[str]:
 
 
 def _table(header: list[str], body: list[Row]) -> Matrix:
-    while len(header) > 1 and not header[-1].strip():
-        header.pop()
+    trim_header(header, 1)
     cells, places = cells_of(body, len(header))
     return plain_table(header, cells, places, genes_in="rows", delimiter="\t", decimal=".")
 
@@ -72,19 +67,19 @@ def _table(header: list[str], body: list[Row]) -> Matrix:
 def _dataset(
     path: Path, metadata: list[str], rows: list[Row], has_end: bool, notes: list[str]
 ) -> Matrix:
+    """A GDS SOFT file's table, with its subsets as annotations of the samples."""
     header = rows[0][1]
     samples = [j for j, name in enumerate(header) if re.fullmatch(r"GSM\d+", name.strip())]
     # A full SOFT file has annotation after the samples, and its rows may end early.
     needed, width = max(samples, default=0) + 1, len(header)
-    body = [
-        (n, (row + [""] * (width - len(row))) if len(row) >= needed else row) for n, row in rows[1:]
-    ]
+    body = rows[1:]
+    for _, row in body:
+        if len(row) >= needed:
+            row.extend([""] * (width - len(row)))
     matrix = _table(header, [(n, row[:width] if needed < width else row) for n, row in body])
     matrix = matrix.annotating_rows(np.delete(np.arange(len(header)), samples).tolist())
     for what, found in (("sample", len(samples)), ("feature", len(body))):
-        declared = re.search(
-            rf"^!dataset_{what}_count *= *([0-9]{{1,9}})", "\n".join(metadata), re.M
-        )
+        declared = re.search(rf"(?m)^!dataset_{what}_count *= *([0-9]{{1,9}})", "\n".join(metadata))
         if declared and int(declared[1]) != found:
             message = f"{path.name} declares {int(declared[1]):,} {what}s, but has {found:,}."
             if what == "sample" or not has_end:
@@ -96,6 +91,7 @@ def _dataset(
 
 
 def _series(path: Path, metadata: list[str], rows: list[Row], notes: list[str]) -> Matrix:
+    """A series matrix's table, with its characteristics as annotations of the samples."""
     lines = sample_lines([_cells(line, False) for line in metadata])
     listed = next((cells for name, cells in lines if name == "geo_accession"), None)
     if not rows and not listed:
@@ -111,12 +107,9 @@ def _series(path: Path, metadata: list[str], rows: list[Row], notes: list[str]) 
     sizes = next((cells for name, cells in lines if name == "data_row_count"), [])
     declared = max((int(size) for size in sizes if re.fullmatch("[0-9]{1,9}", size)), default=0)
     if declared > len(rows) - 1 > 0:
-        notes.append(
-            f"{path.name} declares {declared:,} rows, but has {len(rows) - 1:,}. Check that it is "
-            "whole."
-        )
+        message = f"{path.name} declares {declared:,} rows, but has {len(rows) - 1:,}."
+        notes.append(f"{message} Check that it is whole.")
     positions = {name: i for i, name in enumerate(listed)}
-    described = Axis(
-        [Annotation("", listed), *characteristics(lines, listed)], None, "characteristic"
-    )
-    return replace(matrix, columns=described.take([positions[name] for name in ids]))
+    annotations = [Annotation("", listed), *characteristics(lines, listed)]
+    columns = Axis(annotations, None, "characteristic").take([positions[name] for name in ids])
+    return replace(matrix, columns=columns)

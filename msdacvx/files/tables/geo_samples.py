@@ -25,6 +25,7 @@ class _Attributes:
             self.values[key][sample.strip()].add(value.strip())
 
     def annotations(self, advice: dict[str, str]) -> list[Annotation]:
+        """One for each key. ``advice`` says what to ask for if a sample has several values."""
         annotations = []
         for key, known in self.values.items():
             fault = ""
@@ -39,6 +40,7 @@ class _Attributes:
 
 
 def subsets(lines: list[str], samples: list[str]) -> list[Annotation]:
+    """An annotation for each type of subset, such as disease state, in a GDS file's metadata."""
     blocks: list[dict[str, str]] = [{}]
     for line in lines:
         if line.startswith("^"):
@@ -91,10 +93,9 @@ def characteristics(lines: list[Line], samples: list[str]) -> list[Annotation]:
         key: f"Name one of these instead: {some([n for n in names if n in offered], 12)}."
         for key, names in places.items()
     }
+    # A whole line that has the name of a key is told apart by its prefix in the file.
     rest = [
-        annotation._replace(name=f"Sample_{annotation.name}")
-        if folded(annotation.name) in keyed.spellings
-        else annotation
-        for annotation in whole.annotations(advice)
+        each._replace(name=f"Sample_{each.name}") if folded(each.name) in keyed.spellings else each
+        for each in whole.annotations(advice)
     ]
     return [*keyed.annotations(advice), *rest, *by_channel.annotations({})]

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from msdacvx.files.tables.delimited import Row
+from msdacvx.files.tables.headings import ANY_ID, GENE_ID, STRANDS, UNASSIGNED, is_named
 from msdacvx.files.tables.matrix import Matrix, plain_table
-from msdacvx.files.tables.names import ANY_ID, GENE_ID, STRANDS, UNASSIGNED, folded, is_named
-from msdacvx.files.tables.numbers import NUMBER
+from msdacvx.files.tables.names import folded
+from msdacvx.files.tables.numbers import NUMBER, is_number
 
 
 def cells_of(rows: list[Row], width: int) -> tuple[Any, list[str]]:
@@ -21,14 +22,18 @@ def cells_of(rows: list[Row], width: int) -> tuple[Any, list[str]]:
                 f"Line {number} has {len(row)} fields, where the other rows have {width}. "
                 "Mend or remove that line."
             )
-    cells = np.empty((len(rows), width), dtype=object)
-    for target, (_, row) in zip(cells, rows, strict=True):
-        target[:] = row[:width]
+    cells = np.array([row[:width] for _, row in rows], dtype=object).reshape(len(rows), width)
     return cells, [f"line {number}" for number, _ in rows]
 
 
+def trim_header(header: list[str], width: int) -> None:
+    """Remove blank names from the end of a header that is wider than ``width``."""
+    while len(header) > width and not header[-1].strip():
+        header.pop()
+
+
 def with_count_header(path: Path, rows: list[Row], notes: list[str]) -> list[Row]:
-    """HTSeq and STAR write no header, so the first gene would be taken for one."""
+    """Add a header to HTSeq's or STAR's counts, lest their first gene be taken for one."""
     if not rows or not any(is_named(UNASSIGNED, row[0]) for _, row in (rows[0], rows[-1])):
         return rows
     name, *counts = rows[0][1]
@@ -36,16 +41,16 @@ def with_count_header(path: Path, rows: list[Row], notes: list[str]) -> list[Row
         return rows
     if len(counts) != len(rows[-1][1]) - 1:
         return rows
-    samples = [f"{path.name.split('.')[0]} {j + 1}" for j in range(len(counts))]
-    if len(counts) == 1:
-        samples = [path.name.split(".")[0]]
-    elif len(counts) == 3 and name.startswith("N_"):
+    stem = path.name.split(".")[0]
+    samples = [stem] if len(counts) == 1 else [f"{stem} {j + 1}" for j in range(len(counts))]
+    if len(counts) == 3 and name.startswith("N_"):
         samples = list(STRANDS)
     notes.append("These counts have no header, so their columns were given names.")
     return [(0, ["gene", *samples]), *rows]
 
 
 def rectangle(rows: list[Row], label: str | None, features: Set[str], notes: list[str]) -> Matrix:
+    """A plain table, without the comments above it or the empty columns at its sides."""
     if len(rows) < 2:
         raise ValueError("The file has no table: it needs a header and at least one row.")
     body = [row for _, row in rows if not row[0].startswith("#")] or [rows[-1][1]]
@@ -55,16 +60,14 @@ def rectangle(rows: list[Row], label: str | None, features: Set[str], notes: lis
         notes.append(f"Skipped {start} line{'s' * (start > 1)} above the header.")
     header = [name.strip() for name in rows[start][1]]
     header[0] = header[0].removeprefix("#").strip()
-    data = [
-        (n, row) for n, row in rows[start + 1 :] if len(row) == width or not row[0].startswith("#")
-    ]
+    below = rows[start + 1 :]
+    data = [(n, row) for n, row in below if len(row) == width or not row[0].startswith("#")]
     if not data:
         raise ValueError("The file has a header but no rows.")
     cells, places = cells_of(data, width)
     while width > 1 and not "".join(cells[:, width - 1]).strip() and not any(header[width - 1 :]):
         width -= 1  # A delimiter at the end of each line.
-    while len(header) > width and not header[-1]:
-        header.pop()
+    trim_header(header, width)
     if len(header) == width - 1:
         header.insert(0, "")  # R's write.table leaves the column of row names unnamed.
     if len(header) != width:
@@ -83,7 +86,11 @@ def _n_filled(row: list[str]) -> int:
 
 
 def _header_position(rows: list[Row], width: int, label: str | None, features: Set[str]) -> int:
-    """The first full row with the label or the features, or else the first uncommented one."""
+    """The header is the first full row that names the label or the features.
+
+    Failing that, it is the first full row that is not a comment. A row is full if it has over half
+    as many filled cells as the last rows do.
+    """
     used = max(_n_filled(row) for _, row in rows[-20:])
     full = [
         (position, row)
@@ -92,7 +99,8 @@ def _header_position(rows: list[Row], width: int, label: str | None, features: S
     ]
     for position, row in full if label is not None or features else ():
         names = [name.removeprefix("#").strip() for name in row]
-        # Lower down, repeats or numbers after the name make this a row of a transposed table.
+        # Below the first full row, repeats or numbers mark a row of a transposed table. Its first
+        # cell may be the label's name, which does not make it the header.
         has_values = len(set(names)) < len(names) or all(map(NUMBER.fullmatch, names[1:]))
         first = int(position > full[0][0] and has_values)
         if label is not None and folded(label) in map(folded, names[first:]):
@@ -102,10 +110,6 @@ def _header_position(rows: list[Row], width: int, label: str | None, features: S
             return position
     first = next((position for position, row in full if not row[0].startswith("#")), 0)
     above = dict(full).get(first - 1)
-    if above and _n_numbers(above) < width / 2 <= _n_numbers(rows[first][1]):
+    if above and sum(map(is_number, above)) < width / 2 <= sum(map(is_number, rows[first][1])):
         return first - 1  # A header that starts with #, as BIOM's does.
     return first
-
-
-def _n_numbers(row: list[str]) -> int:
-    return sum(bool(NUMBER.fullmatch(cell.strip())) for cell in row)

@@ -13,11 +13,11 @@ from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import some
 from msdacvx.files.tables.options import Options
 
-_CHEAPER = 5  # A binary value needs this much less memory than a cell of text.
+_CHEAPER = 5  # A cell of text takes the memory of this many binary values.
 
 
 def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
-    """``stored`` is ``path``, or its unpacked copy."""
+    """``path`` is for messages. ``stored`` is the file to open: the same, or an unpacked copy."""
     try:
         import anndata
         import h5py
@@ -35,7 +35,7 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
                 "Read it with scanpy, cmapPy or h5py, and save it as h5ad or CSV."
             )
         if "encoding-type" in file.attrs:
-            layer = _choose(_layers(file, "X" in file, "raw/X" in file), options)
+            layer = _choose_layer(file, "X" in file, "raw/X" in file, options)
             key = {"X": "X", "raw": "raw/X"}.get(layer, f"layers/{layer}")
             parts = [file[name] for name in (key, "obs", "raw/var" if layer == "raw" else "var")]
             for part in parts:
@@ -44,7 +44,7 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
         else:  # Only anndata's reader of whole files knows the older layouts.
             refuse_oversize(path, cells=_largest_array(file) // _CHEAPER)
             whole = anndata.read_h5ad(stored)
-            layer = _choose(_layers(file, whole.X is not None, whole.raw is not None), options)
+            layer = _choose_layer(file, whole.X is not None, whole.raw is not None, options)
             holder = whole.raw if layer == "raw" else whole
             X = holder.X if layer in ("X", "raw") else whole.layers[layer]
             obs, var = whole.obs, holder.var
@@ -64,11 +64,8 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
     return Matrix(X, rows, columns, "columns", decimal=".")
 
 
-def _layers(file: Any, has_x: bool, has_raw: bool) -> list[str]:
-    return ["X"] * has_x + list(file.get("layers", ())) + ["raw"] * has_raw
-
-
-def _choose(layers: list[str], options: Options) -> str:
+def _choose_layer(file: Any, has_x: bool, has_raw: bool, options: Options) -> str:
+    layers = ["X"] * has_x + list(file.get("layers", ())) + ["raw"] * has_raw
     default = layers[0] if len(layers) == 1 else "X"
     layer = options.use("layer") or options.recall("layer") or default
     if layer not in layers:

@@ -1,4 +1,4 @@
-"""What every format yields: cells, and what it says of their rows and columns."""
+"""The form that every reader returns: a file's cells, with annotations of its rows and columns."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx.files.tables.names import are_row_numbers, find
+from msdacvx.files.tables.headings import are_row_numbers
+from msdacvx.files.tables.names import find, matches
 
 
 class Annotation(NamedTuple):
@@ -14,8 +15,8 @@ class Annotation(NamedTuple):
 
     name: str
     values: list[str]
-    optional: bool = False  # A blank means that it does not apply, and not that it is missing.
-    fault: str = ""  # Why it cannot be used, should it be asked for.
+    optional: bool = False  # A blank then means "does not apply", rather than "missing".
+    fault: str = ""  # Why the annotation is unusable. It is raised only if the user asks for it.
     is_row_numbers: bool = False
 
     def stripped(self) -> list[str]:
@@ -24,10 +25,10 @@ class Annotation(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
-    """The first annotation, if there is one, gives the names."""
+    """A matrix's rows, or its columns. The first annotation, if there is one, names them."""
 
     annotations: list[Annotation] = field(default_factory=list)
-    places: list[str] | None = None  # Where each is in the file.
+    places: list[str] | None = None  # Where each row or column is in the file, such as "line 7".
     kind: str = "column"  # What the format calls an annotation.
 
     @property
@@ -44,6 +45,11 @@ class Axis:
             raise ValueError(found.fault)
         return found
 
+    def besides(self, title: str | None) -> list[Annotation]:
+        """Every annotation but those with this title."""
+        excluded = matches(title, self.titles) if title else []
+        return [each for j, each in enumerate(self.annotations) if j not in excluded]
+
     def named_by(self, first: Annotation) -> "Axis":
         return replace(self, annotations=[first, *(a for a in self.annotations if a is not first)])
 
@@ -54,18 +60,23 @@ class Axis:
 
 @dataclass(frozen=True)
 class Matrix:
-    """As the file lays it out. A plain table does not mark its annotations, so they are cells."""
+    """A table, the same way round as in its file.
+
+    A plain table, such as CSV, does not say which rows and columns are annotations. They stay among
+    the cells until the module `annotations` finds them.
+    """
 
     cells: Any  # An array of str or of float, or a sparse matrix.
     rows: Axis
     columns: Axis
     genes_in: str | None = None  # "rows" or "columns", or None for a plain table.
     delimiter: str | None = None
-    decimal: str | None = None  # If the format fixes it.
-    index_columns: tuple[str, ...] = ()  # Those of a plain table that the file says are names.
+    decimal: str | None = None  # The decimal mark, if the format fixes one.
+    index_columns: tuple[str, ...] = ()  # The columns that a Parquet file marks as its index.
 
-    def transposed(self) -> "Matrix":
-        return replace(self, cells=self.cells.T, rows=self.columns, columns=self.rows)
+    def transposed(self, when: bool = True) -> "Matrix":
+        flipped = replace(self, cells=self.cells.T, rows=self.columns, columns=self.rows)
+        return flipped if when else self
 
     def column(self, position: int) -> list[str]:
         return [cell.strip() for cell in self.cells[:, position]]

@@ -1,4 +1,4 @@
-"""From cells of text to numbers."""
+"""From cells of text to numbers, with a point or a comma as the decimal mark."""
 
 import math
 import re
@@ -21,6 +21,14 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
+def is_number(cell: str) -> bool:
+    return NUMBER.fullmatch(cell.strip()) is not None
+
+
+def python_spelling(number: str) -> str:
+    return number.replace(",", ".").replace("−", "-")
+
+
 def is_float(cell: str) -> bool:
     """A quick test for the usual case: a finite number with a decimal point."""
     try:
@@ -30,7 +38,8 @@ def is_float(cell: str) -> bool:
 
 
 def parse_cells(matrix: Matrix, options: Options) -> Floats:
-    # GEO's mark is fixed too, but a spreadsheet may have changed it.
+    # Some formats fix the mark. In delimited text such as GEO's, --decimal may still override it,
+    # since a spreadsheet may have saved the file with another.
     if matrix.decimal is not None and matrix.delimiter is None:
         if options.decimal == matrix.decimal:
             options.use("decimal")
@@ -44,21 +53,21 @@ def parse_cells(matrix: Matrix, options: Options) -> Floats:
 
 
 def _in_file_order(cells: np.ndarray) -> np.ndarray:
+    """Undo any transposition, so that each row is a line of the file and is contiguous."""
     return cells.T if cells.strides[0] < cells.strides[1] else cells
 
 
+def _numbers_with(mark: str, cells: np.ndarray) -> list[str]:
+    rows = (row for row in cells.tolist() if mark in "".join(row))
+    return [cell.strip() for row in rows for cell in row if mark in cell and is_number(cell)]
+
+
 def _mark(cells: np.ndarray, delimiter: str | None) -> str:
-    """The mark that these cells use. Refuses to choose where it could also group thousands."""
-    rows = [row for row in _in_file_order(cells).tolist() if "," in "".join(row)]
-    commas = [
-        cell
-        for row in rows
-        for cell in map(str.strip, row)
-        if "," in cell and NUMBER.fullmatch(cell)
-    ]
+    """The decimal mark that the cells use. A mark that could also group thousands is refused."""
+    commas = _numbers_with(",", _in_file_order(cells))
     if not commas and delimiter != ";":
         return "."
-    points = [cell for cell in map(str.strip, cells.flat) if "." in cell and NUMBER.fullmatch(cell)]
+    points = _numbers_with(".", cells)
     if commas and points:
         raise ValueError(
             f"The table has numbers such as {points[0]!r} and {commas[0]!r}. Say which mark is the "
@@ -98,7 +107,4 @@ def _parse_cell(cell: str, decimal: str) -> float:
         if grouping in rest or not _GROUPED[grouping].fullmatch(whole):
             return math.nan
         cell = whole.replace(grouping, "") + mark + rest
-    if not NUMBER.fullmatch(cell):
-        return math.nan
-    value = float(cell.replace(",", ".").replace("−", "-"))
-    return value if math.isfinite(value) else math.nan
+    return float(python_spelling(cell)) if NUMBER.fullmatch(cell) else math.nan

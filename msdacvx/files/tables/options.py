@@ -47,7 +47,7 @@ class Options:
     join_on: str | None = None
     unlabelled: str | None = None
     unnamed: str | None = None
-    # What a saved model knows of its training file. It settles only what this file leaves open.
+    # What a saved model knows of its training file. The options above take precedence.
     known_features: frozenset[str] = frozenset()
     known_classes: frozenset[str] = frozenset()
     remembered: Mapping[str, Any] = field(default_factory=dict)
@@ -61,12 +61,12 @@ class Options:
                 validate.one_of(getattr(self, name), name, choices)
 
     def use(self, name: str) -> Any:
-        """One of the options that only some files have a use for."""
+        """The value of an option in `_SPECIAL`, recording that this file had a use for it."""
         self.used.add(name)
         return getattr(self, name)
 
     def recall(self, name: str) -> str | None:
-        """What the training file was read with."""
+        """The option's value when a saved model's training file was read, if that is valid."""
         value = self.remembered.get(name)
         return value if isinstance(value, str) and value in _CHOICES.get(name, [value]) else None
 

@@ -1,10 +1,15 @@
-"""Which way round a table is."""
+"""Decide whether a table has its genes in rows or in columns.
+
+The format may settle that. Otherwise we look for names that we know, in the header and down the
+outer columns: a saved model's features, a sample sheet's samples, or the label.
+"""
 
 import re
 from collections.abc import Iterable
 
+from msdacvx.files.tables.headings import GENE_ANNOTATION, GENE_ID, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
-from msdacvx.files.tables.names import GENE_ANNOTATION, GENE_ID, is_named, matches, some
+from msdacvx.files.tables.names import matches, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.sample_sheet import may_name_samples, sample_key
 
@@ -24,10 +29,9 @@ def genes_are_in_rows(matrix: Matrix, sheet: Axis | Annotation | None, options: 
         in_rows = matrix.genes_in == "rows"
         usual, other = (matrix.rows, matrix.columns) if in_rows else (matrix.columns, matrix.rows)
         # A model knows its genes, also in a file that has them the wrong way round.
-        found = [
-            max(len(known & set(a.values)) for a in axis.annotations) for axis in (usual, other)
-        ]
-        return in_rows != (found[1] > 2 * found[0])
+        n_usual = max(len(known.intersection(each.values)) for each in usual.annotations)
+        n_other = max(len(known.intersection(each.values)) for each in other.annotations)
+        return in_rows != (n_other > 2 * n_usual)
     columns = [matrix.column(j) for j in margins(matrix)]
     if known:
         for_rows: float = max(len(known.intersection(column)) for column in columns)
@@ -55,9 +59,9 @@ def genes_are_in_rows(matrix: Matrix, sheet: Axis | Annotation | None, options: 
 def _sample_shares(
     header: list[str], columns: list[list[str]], sheet: Axis, options: Options
 ) -> tuple[float, float]:
-    """How much of the header the sheet knows, and how much of the likeliest column.
+    """The shares of the header, and of the likeliest column, that are samples in the sheet.
 
-    Names that R has respelt count too, so that the join can show them side by side.
+    Names that R has respelt count too, so that the join's refusal can show both spellings.
     """
 
     def loose(names: Iterable[str]) -> set[str]:
@@ -67,12 +71,9 @@ def _sample_shares(
         mine = loose(names)
         return max((len(mine & theirs) for theirs in keys), default=0) / min(len(names), 2 * size)
 
-    labels = matches(options.label, sheet.titles) if options.label else []
-    keys = [
-        loose(each.values)
-        for j, each in enumerate(sheet.annotations)
-        if j not in labels and (may_name_samples(sheet, each) or each.name == options.join_on)
-    ]
+    others = sheet.besides(options.label)
+    ids = [each for each in others if may_name_samples(sheet, each) or each.name == options.join_on]
+    keys = [loose(each.values) for each in ids]
     size = len(sheet.names)
     # A column of counts holds small numbers by chance, and row numbers match any sheet's.
     plausible = [c for c in columns if len(set(c)) > len(c) / 2]

@@ -1,4 +1,4 @@
-"""Parquet, through pyarrow. It is a plain table, so its values go the way of any other's."""
+"""Parquet, read by pyarrow. Its values become text, and are then treated like a CSV file's."""
 
 from pathlib import Path
 
@@ -25,7 +25,7 @@ def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
         table = file.read(use_threads=False)
         if table.num_rows != about.num_rows or not table.num_rows or not table.num_columns:
             raise EOFError(f"it declares {about.num_rows} rows, and has {table.num_rows}")
-        # pandas stores its index last, or as a range alone.
+        # pandas stores its index as the last columns or, if it is a range, only in the metadata.
         indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
         for index in indexes:
             if isinstance(index, dict) and index["name"] is not None:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from msdacvx._utils import validation as validate
 from msdacvx.files.tables.formats import read_content
+from msdacvx.files.tables.headings import ANY_ID, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis
-from msdacvx.files.tables.names import ANY_ID, folded, is_named, matches, some
+from msdacvx.files.tables.names import folded, matches, some
 from msdacvx.files.tables.options import Options
 
 # featureCounts names each sample by the path of its alignments.
@@ -36,6 +37,7 @@ def read_sheet(options: Options) -> Axis | Annotation | None:
 
 
 def sample_key(name: str) -> str:
+    """A sample's name without its letter case, extra spaces, or a BAM file's path and suffixes."""
     name = folded(name)
     match = name.endswith("am") and _ALIGNMENTS.fullmatch(name)
     if not match:
@@ -45,13 +47,20 @@ def sample_key(name: str) -> str:
 
 
 def may_name_samples(sheet: Axis, annotation: Annotation) -> bool:
-    """Numbers match by chance, so they count only in the first column or one named like an id."""
+    """Whether a column of the sheet could hold the samples' names.
+
+    Numbers match by chance, so they count only in the first column or one named like an id.
+    """
     is_numeric = all(value.replace(".", "").isdecimal() for value in annotation.stripped() if value)
     return not is_numeric or annotation is sheet.annotations[0] or is_named(ANY_ID, annotation.name)
 
 
 class _Link(NamedTuple):
-    """A way to join: for each sample, its row of the sheet."""
+    """A way to join the table to the sheet, on one annotation of each.
+
+    ``ours`` is the table's annotation and ``theirs`` the sheet's. ``rows`` gives each matched
+    sample's row of the sheet.
+    """
 
     ours: Annotation
     theirs: Annotation
@@ -64,6 +73,7 @@ class _Link(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, bool, int]:
+        """Higher is better: one to one first, then by words, then not by row numbers."""
         by_row = self.ours.is_row_numbers or self.theirs.is_row_numbers
         return self.is_one_to_one, not self.is_by_number, not by_row
 
@@ -96,9 +106,10 @@ def join(samples: Axis, sheet: Axis, options: Options, *, ids_are_given: bool) -
 
 
 def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bool) -> _Link:
+    """Try each pair of annotations, and take the best. Refuse if one about as good disagrees."""
+
     def usable(axis: Axis) -> list[Annotation]:
-        labels = matches(options.label, axis.titles) if options.label else []
-        return [a for j, a in enumerate(axis.annotations) if j not in labels and not a.fault]
+        return [each for each in axis.besides(options.label) if not each.fault]
 
     ours, theirs = samples.annotations[:1] if ids_are_given else usable(samples), usable(sheet)
     if not ours:
@@ -130,11 +141,8 @@ def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bo
     if best.theirs.is_row_numbers and not best.ours.is_row_numbers:
         # Row numbers match any samples that are numbered, so real ids beside them cast doubt.
         ids = [a for a in theirs if a is not best.theirs and is_named(ANY_ID, a.name)]
-        rivals += [
-            a
-            for a in ids
-            if all(map(str.isdecimal, a.stripped())) and a.values != best.theirs.values
-        ]
+        numeric = [a for a in ids if all(map(str.isdecimal, a.stripped()))]
+        rivals += [a for a in numeric if a.values != best.theirs.values]
     vouched = best.theirs.is_row_numbers or is_named(ANY_ID, best.theirs.name)
     by_chance = best.ours.is_row_numbers and not vouched
     if len(theirs) > 1 and not rivals and (by_chance or not may_name_samples(sheet, best.theirs)):
@@ -160,7 +168,6 @@ def _link(ours: Annotation, theirs: Annotation) -> _Link:
     keys = list(map(spell, theirs.values))
     positions, counts = {key: k for k, key in enumerate(keys) if key}, Counter(keys)
     rows = {i: positions[key] for i, key in enumerate(map(spell, ours.values)) if key in positions}
-    unique = len(set(rows.values())) == len(rows) and all(
-        counts[keys[k]] == 1 for k in rows.values()
-    )
-    return _Link(ours, theirs, rows, unique)
+    matched = [keys[k] for k in rows.values()]
+    is_one_to_one = len(set(matched)) == len(matched) and all(counts[key] == 1 for key in matched)
+    return _Link(ours, theirs, rows, is_one_to_one)

@@ -15,14 +15,14 @@ def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: boo
 
     option = "samples_sheet" if of_samples else "sheet"
     title, sheets = options.use(option), {}
-    # It warns about styles and extensions, which do not matter here.
+    # openpyxl warns about styles and extensions, which do not matter here.
     with damage(path, "xlsx workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         if title is None and options.recall(option) in book.sheetnames:
             title = options.recall(option)
         for page in book.worksheets:
             if title in (None, page.title):
-                page.reset_dimensions()  # Some writers declare them wrongly.
+                page.reset_dimensions()  # Some programs declare a sheet's size wrongly.
                 texts = (["" if v is None else str(v) for v in row] for row in page.values)
                 if rows := filled(path, enumerate(texts, 1)):
                     sheets[page.title] = rows

@@ -1,25 +1,16 @@
-"""Find the annotations that a plain table keeps among its cells."""
+"""Find the columns of a plain table that are annotations, such as ids, rather than measurements.
+
+CSV and its like do not mark such columns, so they are told by their headings and their contents.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from msdacvx.files.tables import numbers
+from msdacvx.files.tables import headings, numbers
+from msdacvx.files.tables.headings import are_row_numbers, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
-from msdacvx.files.tables.names import (
-    ANY_ID,
-    GENE_ANNOTATION,
-    GENE_ID,
-    P_VALUE,
-    SAMPLE_ID,
-    TEST_STATISTIC,
-    are_row_numbers,
-    counts_up,
-    find,
-    is_named,
-    matches,
-    some,
-)
+from msdacvx.files.tables.names import counts_up, find, matches, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.orientation import margins
 from msdacvx.files.tables.sample_sheet import sample_key
@@ -30,18 +21,15 @@ def separate_gene_annotations(
 ) -> Matrix:
     """For genes in rows: take out the columns that are not samples, the genes' names first."""
     header = matrix.columns.names
-    annotations = []
-    if isinstance(sheet, Axis):
-        labels = matches(options.label, sheet.titles) if options.label else []
-        annotations = [each for j, each in enumerate(sheet.annotations) if j not in labels]
+    annotations = sheet.besides(options.label) if isinstance(sheet, Axis) else []
     listed = {sample_key(value) for each in annotations for value in each.values} - {""}
     others = [j for j, name in enumerate(header) if sample_key(name) not in listed]
-    has_tests = any(is_named(P_VALUE, header[j]) for j in others)
+    has_tests = any(is_named(headings.P_VALUE, header[j]) for j in others)
     aside = [
         j
         for j in others
-        if is_named(GENE_ANNOTATION, header[j])
-        or (has_tests and is_named(TEST_STATISTIC, header[j]))
+        if is_named(headings.GENE_ANNOTATION, header[j])
+        or (has_tests and is_named(headings.TEST_STATISTIC, header[j]))
         or header[j] in matrix.index_columns
         or not _mostly_numbers(matrix.cells[:200, j])
     ]
@@ -57,6 +45,11 @@ def separate_gene_annotations(
 
 
 def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], options: Options) -> int:
+    """The position of the column that names the genes.
+
+    ``others`` are the columns that the sample sheet does not list, and ``aside`` are those of them
+    that were found to be annotations.
+    """
     header, known = matrix.columns.names, options.known_features
     if options.id_column is not None:
         return find(options.id_column, header, "column")
@@ -76,8 +69,8 @@ def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], option
         # Entrez ids run to millions, and row numbers do not.
         if not are_row_numbers(header[0], column) or max(map(len, column)) > 5:
             return 0
-        ids = [j for j in sorted(aside) if j and is_named(GENE_ID, header[j])]
-        if not counts_up(column):  # They may be real ids, so only as good a column will do.
+        ids = [j for j in sorted(aside) if j and is_named(headings.GENE_ID, header[j])]
+        if not counts_up(column):  # These may be real ids, so only other unique ids beat them.
             ids, varied = [j for j in ids if len(set(matrix.column(j))) == len(column)], []
         elif not ids + varied:
             options.notes.append("The genes are named only by their row numbers.")
@@ -91,9 +84,14 @@ def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], option
 
 
 def _names_genes(matrix: Matrix, position: int) -> bool:
-    """Whole numbers may be ids, unless they repeat or their column is named like the samples."""
+    """Whether a column holds gene ids.
+
+    Whole numbers may be ids, unless they repeat or their column is named like the samples.
+    """
     cells, header = matrix.column(position), matrix.columns.names
-    if is_named(ANY_ID, header[position]) and not is_named(SAMPLE_ID, header[position]):
+    if is_named(headings.ANY_ID, header[position]) and not is_named(
+        headings.SAMPLE_ID, header[position]
+    ):
         return True
     shapes = [re.sub(r"\d+", "0", name) for name in header]
     alike = shapes.count(shapes[position]) > 1 or any(map(str.isdigit, header[position]))
@@ -102,21 +100,24 @@ def _names_genes(matrix: Matrix, position: int) -> bool:
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:
-    filled = [cell.strip() for cell in cells if not numbers.is_missing(cell)]
-    return 2 * sum(bool(numbers.NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+    filled = [cell for cell in cells if not numbers.is_missing(cell)]
+    return 2 * sum(map(numbers.is_number, filled)) >= len(filled)
 
 
 def separate_sample_annotations(matrix: Matrix, was_transposed: bool, options: Options) -> Matrix:
     """With samples in rows: take out the columns that are not features, the likeliest ids first."""
     header, known = matrix.columns.names, options.known_features
     titles = [options.label, options.groups, options.recall("label"), options.recall("groups")]
-    labels = {j for title in titles[::2] if title for j in matches(title, header)}
-    named = {j for title in titles[1::2] if title for j in matches(title, header)} | labels
+    named = {j for title in titles if title for j in matches(title, header)}
     if options.id_column is not None and not was_transposed:
         named.add(find(options.id_column, header, "column"))
     free = [j for j, name in enumerate(header) if j not in named and name not in known]
-    if was_transposed:  # Its samples are named already, and a gene may be called anything.
-        ids = [j for j in free if is_named(SAMPLE_ID, header[j]) and _are_ids(matrix.column(j))]
+    if was_transposed:  # The header has named the samples, and a gene may be called anything.
+        ids = [
+            j
+            for j in free
+            if is_named(headings.SAMPLE_ID, header[j]) and _are_ids(matrix.column(j))
+        ]
     else:
         ids = [j for j in free if _is_id(matrix, header[j], j)]
         recalled = options.recall("id_column")
@@ -129,15 +130,17 @@ def separate_sample_annotations(matrix: Matrix, was_transposed: bool, options: O
         if first is not None:
             aside = [first, *(j for j in aside if j != first)]
         else:
-            numbered = Annotation(
-                "", [str(i + 1) for i in range(len(matrix.cells))], fault="made up"
-            )
+            row_numbers = [str(i + 1) for i in range(len(matrix.cells))]
+            numbered = Annotation("", row_numbers, fault="made up")
             matrix = replace(matrix, rows=replace(matrix.rows, annotations=[numbered]))
     return matrix.annotating_rows([*aside, *sorted(named)])
 
 
 def _best_ids(matrix: Matrix, aside: list[int], ids: list[int], options: Options) -> int | None:
-    """Distinct names are better than row numbers, and labels will never do."""
+    """The column that best names the samples.
+
+    Distinct names beat row numbers. A column of a saved model's class labels is not taken for ids.
+    """
     header, ranks = matrix.columns.names, {}
     for j in aside:
         cells = matrix.column(j)
@@ -156,21 +159,21 @@ def _is_id(matrix: Matrix, name: str, position: int) -> bool:
         return True
     if position <= 1 and are_row_numbers(name, cells := matrix.column(position)):
         order = [int(cell[:18]) for cell in cells]
-        if len(cells) > 4 and order == sorted(set(order)):  # R's, after a filter.
+        if len(cells) > 4 and order == sorted(set(order)):  # R's row numbers, after a filter.
             return True
-    if is_named(ANY_ID, name):
-        sure = position == 0 or is_named(SAMPLE_ID, name)
+    if is_named(headings.ANY_ID, name):
+        sure = position == 0 or is_named(headings.SAMPLE_ID, name)
         return sure or _are_ids(matrix.column(position))
     return position <= 2 and counts_up(matrix.column(position))
 
 
 def _are_ids(cells: list[str]) -> bool:
-    """Measurements have fractions, so a gene with a name like an id's is still a gene."""
+    """Whether no cell has a fraction. If one has, the column is a gene, whatever its name."""
     return not any(re.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*", cell) for cell in cells)
 
 
 def _is_text(cells: Sequence[str]) -> bool:
-    """A column of words. One with any number in it is a feature with stray text instead."""
+    """Whether a column is all words. With any number in it, it is a feature with stray text."""
     filled = [cell.strip() for cell in cells if not numbers.is_missing(cell)]
     patterns = numbers.NUMBER, numbers.DRESSED_NUMBER
     return bool(filled) and not any(p.fullmatch(cell) for cell in filled for p in patterns)
