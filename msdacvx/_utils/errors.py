@@ -1,4 +1,7 @@
-"""Errors that carry a witness, and the package's warnings."""
+"""The package's errors and warnings.
+
+The public ones set ``__module__``, so that tracebacks and pickles name them as users import them.
+"""
 
 import os
 import sys
@@ -34,6 +37,8 @@ class UnboundedError(_WitnessedError):
     [ 1. -1.]
     """
 
+    __module__ = "msdacvx"
+
 
 class InfeasibleError(_WitnessedError):
     """The constraints cannot be met. A ``ValueError``.
@@ -56,6 +61,8 @@ class InfeasibleError(_WitnessedError):
     [ 0.5 -0.5]
     """
 
+    __module__ = "msdacvx"
+
 
 class SolverError(RuntimeError):
     """Clarabel ended without an accurate answer. A ``RuntimeError``.
@@ -69,6 +76,8 @@ class SolverError(RuntimeError):
     >>> issubclass(mx.SolverError, RuntimeError), issubclass(mx.SolverError, ValueError)
     (True, False)
     """
+
+    __module__ = "msdacvx"
 
 
 class ProxError(ValueError):
@@ -89,11 +98,20 @@ class FloorWarning(UserWarning):
     (array([2.]), 'floor')
     """
 
+    __module__ = "msdacvx"
+
+
+# doctest skips a class whose ``__module__`` is another module's, unless it is listed here.
+__test__ = {
+    kind.__name__: kind.__doc__
+    for kind in (UnboundedError, InfeasibleError, SolverError, FloorWarning)
+}
+
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line on the stack that is the user's."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    # Documented, despite its name.
+    # sys._getframe is documented, despite its underscore.
     frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
