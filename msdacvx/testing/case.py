@@ -1,6 +1,6 @@
 """One problem of the suite, with its answer."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -57,7 +57,7 @@ class Case:
     X: Floats | None
     y: Any
     theta: Floats | None
-    ray: Floats | None = field(default=None)
+    ray: Floats | None = None
 
     @cached_property
     def problem(self) -> Problem:
@@ -81,6 +81,12 @@ def thresholds_of(case: Case) -> Floats:
 
 
 def objective_at(case: Case, theta: Floats) -> float:
-    """For a θ that is zero on the excluded rows."""
+    """The case's objective, at a θ that is zero on the rows with infinite weights."""
     loss = np.vdot(theta, case.sigma @ theta / 2 - case.delta)
     return float(loss + thresholds_of(case) @ lengths(theta))
+
+
+def deviations_of(case: Case) -> Floats:
+    """Each feature's standard deviation, with the median of the others in place of a zero."""
+    deviations = np.sqrt(np.diag(case.sigma))
+    return np.where(deviations > 0, deviations, np.median(deviations[deviations > 0]))

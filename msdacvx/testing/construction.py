@@ -29,7 +29,11 @@ class Blueprint:
         freedom: int = 32,
         uneven: bool = False,
     ) -> None:
-        """``freedom`` is n−K. The active rows come first; `case` shuffles them."""
+        """Start with ``n_active`` non-zero rows of θ, and n−K = ``freedom``.
+
+        The active rows come first until `case` shuffles the features. ``noise`` holds the samples
+        less their class means, and ``pull`` holds λG.
+        """
         self.name, self.tags, self.n_active = f"{name}_k{n_classes}", set[str](), n_active
         # The legacy generator's stream is frozen, so every numpy gives the same cases.
         self.random = random = np.random.RandomState(zlib.crc32(self.name.encode()))
@@ -37,9 +41,10 @@ class Blueprint:
         self.noise: Floats = self._noise(p)
         self.sigma: Floats | None = None
         self.ray: Floats | None = None
+        self.scale, self.offset = 1.0, 0.0
         self.lam = _ODD_LENGTHS / 4096 * float(random.choice([0.25, 0.375, 0.625, 1.5]))
         self.weights, self.theta = np.ones(p), np.zeros((p, n_classes - 1))
-        # λG, before the weights. Zero rows lie well inside their balls.
+        # ‖pull_j‖ is λ on the active rows, and at most 7λ/8 elsewhere. `case` applies the weights.
         self.pull = np.array([self.boundary_point() for _ in range(p)])
         self.theta[:n_active] = self._rows_along(self.pull[:n_active])
         self.pull[n_active:] *= random.randint(0, 8, (p - n_active, 1)) / 8
@@ -54,7 +59,7 @@ class Blueprint:
         return noise / 4
 
     def boundary_point(self) -> Floats:
-        """λ times a unit vector."""
+        """A random vector of length exactly λ, whose entries need no rounding."""
         while True:
             vectors = self.random.randint(-12, 13, (200, self.theta.shape[1]))
             sizes = np.sqrt((vectors**2).sum(axis=1))
@@ -65,6 +70,7 @@ class Blueprint:
                 return np.asarray(self.lam / sizes[whole[0]] * vectors[whole[0]])
 
     def _rows_along(self, points: Floats) -> Floats:
+        """Rows of θ that are positive multiples of these subgradients, as optimality requires."""
         return points * self.random.randint(2, 13, (len(points), 1)) / 4 / _power_of_two(self.lam)
 
     def correlated(self, shares: float) -> Self:
@@ -81,13 +87,14 @@ class Blueprint:
         return self
 
     def rescale_columns(self, largest: int) -> Self:
-        """Units that differ by up to ``largest`` either way, under the same threshold."""
+        """Give the features units from 1/largest to ``largest``, leaving λ as it is."""
         exponent = int(np.log2(largest))
         scales = 2.0 ** self.random.randint(-exponent, exponent + 1, len(self.theta))
         self.noise, self.theta = self.noise * scales, self.theta / scales[:, None]
         return self.tagged("uneven_scales")
 
     def about_to_enter(self, count: int, margin: float) -> Self:
+        """Give the first ``count`` zero rows a gradient of length (1 − margin)·λ."""
         for j in range(self.n_active, self.n_active + count):
             self.pull[j] = (1 - margin) * self.boundary_point()
         return self
@@ -99,15 +106,15 @@ class Blueprint:
     def duplicate(self, row: int) -> Self:
         """Make the last column a copy of another."""
         self.noise[:, -1], self.pull[-1] = self.noise[:, row], self.pull[row]
-        return self.tagged("duplicate_columns", *["not_unique"] * (row < self.n_active))
+        return self.tagged("duplicate_columns", "singular", *["not_unique"] * (row < self.n_active))
 
     def constant_within_classes(self, share: float) -> Self:
-        """Make the last column so, with ‖δ_j‖ = share·λ."""
+        """Make the last column constant within each class, with ‖δ_j‖ = share·λ."""
         self.noise[:, -1], self.pull[-1] = 0, share * self.boundary_point()
         if share > 1:
             self.ray = np.zeros_like(self.theta)
             self.ray[-1] = self.pull[-1]
-        return self.tagged("constant_columns", *["no_solution"] * (share > 1))
+        return self.tagged("constant_columns", "singular", *["no_solution"] * (share > 1))
 
     def dependent(self, share: float) -> Self:
         """Make the first zero row's column a combination of the active ones, with a ray along it.
@@ -138,6 +145,11 @@ class Blueprint:
         self.ray[:count, :1] = signs
         return self.tagged("singular", "near_floor")
 
+    def in_units(self, scale: float, offset: float = 0.0) -> Self:
+        """Add an offset to X, then multiply X and λ by ``scale``, a power of two."""
+        self.scale, self.offset = scale, offset
+        return self
+
     def tagged(self, *tags: str) -> Self:
         self.tags |= set(tags)
         return self
@@ -145,22 +157,21 @@ class Blueprint:
     def _covariance(self) -> Floats:
         return self.noise.T @ self.noise / (self.counts.sum() - len(self.counts))
 
-    def case(self, scale: float = 1.0, offset: float = 0.0) -> Case:
-        """Multiply X and λ by a power of two, and add an offset to X."""
+    def case(self) -> Case:
+        """Finish: compute δ, and shuffle the features and the samples."""
+        scale = self.scale
         sigma = self._covariance() if self.sigma is None else self.sigma
         excluded, p = np.isinf(self.weights), len(self.weights)
         theta = np.where(excluded[:, None], 0, self.theta)
-        # An excluded row is given every reason to enter.
+        # An excluded row gets 4 times its gradient, to tempt a solver that ignores its weight.
         delta = sigma @ theta + np.where(excluded, 4, self.weights)[:, None] * self.pull
         order, X, y = self.random.permutation(p), None, None
         if self.sigma is None:
             means = np.vstack([np.zeros(p), delta.T]) + self.random.randint(-8, 9, p) / 4
             codes = np.arange(len(self.counts)).repeat(self.counts)
             samples = self.random.permutation(len(codes))
-            X, y = (
-                scale * (self.noise + means[codes] + offset)[samples][:, order],
-                codes[samples] + 1,
-            )
+            X = scale * (self.noise + means[codes] + self.offset)[samples][:, order]
+            y = codes[samples] + 1
         return Case(
             self.name,
             frozenset(self.tags | self._evident_tags(theta, scale)),
@@ -175,6 +186,7 @@ class Blueprint:
         )
 
     def _evident_tags(self, theta: Floats, scale: float) -> set[str]:
+        """The tags that can be read off the finished case."""
         weights, (p, n_contrasts) = self.weights, theta.shape
         n_active, solvable = theta.any(axis=1).sum(), "no_solution" not in self.tags
         facts = {
@@ -192,11 +204,7 @@ class Blueprint:
             "small_scale": scale < 1,
             "large_scale": scale > 1,
         }
-        return {tag for tag, holds in facts.items() if holds} | (
-            {"singular"}
-            if "duplicate_columns" in self.tags or "constant_columns" in self.tags
-            else set()
-        )
+        return {tag for tag, holds in facts.items() if holds}
 
 
 def _class_sizes(n: int, n_classes: int, uneven: bool) -> Any:

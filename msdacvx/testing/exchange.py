@@ -14,8 +14,7 @@ from msdacvx._utils.types import Floats
 from msdacvx.files.writing import csv_text, write_files
 from msdacvx.testing.case import Case
 from msdacvx.testing.catalogue import originals
-from msdacvx.testing.grading import run_suite
-from msdacvx.testing.judge import judge
+from msdacvx.testing.grading import judge, run_suite
 from msdacvx.testing.summary import Result, SolverReport
 
 _MOST_BYTES = 2**20  # Fifty times the largest answer.
@@ -58,6 +57,7 @@ def grade_answers(folder: Path, accuracy: float, skip: Iterable[str]) -> SolverR
 
 
 def _read_answer(path: Path, case: Case) -> Floats | None:
+    """Read θ, or None for the word none. Headers and a column of row numbers are dropped."""
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError("it is far too large")
     content = path.read_bytes()

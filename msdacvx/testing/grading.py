@@ -1,14 +1,20 @@
-"""Run a solver on the cases."""
+"""Run a solver on the cases, and compare its answers with the known ones.
+
+Each error is measured relative to the case's own scale. An answer needs no exact zeros.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from msdacvx._utils import validation as validate
 from msdacvx._utils.progress import progress
-from msdacvx.testing.case import Case
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
+from msdacvx.testing.case import Case, deviations_of, objective_at, thresholds_of
 from msdacvx.testing.catalogue import copy_of, known_tags, originals
 from msdacvx.testing.diagnosis import likely_causes
-from msdacvx.testing.judge import judge
 from msdacvx.testing.summary import Result, SolverReport
 
 
@@ -100,3 +106,71 @@ def check_case(solver: Callable[[Case], Any], case: Case, accuracy: float = 1e-4
     except (Exception, SystemExit) as error:  # Whatever the user's code raises is a finding.
         return Result(False, case, f"it raised {type(error).__name__}: {error}")
     return judge(case, answer, accuracy)
+
+
+def judge(case: Case, answer: Any, accuracy: float) -> Result:
+    if answer is None:
+        if case.theta is None:
+            return Result(True, case, "no solution, rightly")
+        return Result(False, case, "it answered that there is no solution, and there is one")
+    if case.theta is None:
+        return Result(False, case, "it returned a θ where the objective is unbounded below")
+    theta = _as_theta(answer, case.delta.shape)
+    if isinstance(theta, str):
+        return Result(False, case, theta)
+    with np.errstate(all="ignore"):
+        errors = _errors(case, case.theta, theta)
+    excess, gap, distance = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).tolist()
+    limits = [
+        ("the objective is above the optimum by", excess, accuracy),
+        ("the gap is", gap, accuracy),
+        # The objective grows with the square of the distance.
+        ("the distance from the minimiser is", distance, accuracy**0.5),
+    ]
+    misses = [
+        f"{words} {value:.1e} (limit {limit:.0e})"
+        for words, value, limit in limits
+        if value > limit
+    ]
+    return Result(not misses, case, "; ".join(misses) or "right", theta, excess, gap, distance)
+
+
+def _as_theta(answer: Any, shape: tuple[int, ...]) -> Floats | str:
+    """The answer as an array, or what is wrong with it."""
+    if np.ma.isMaskedArray(answer) and np.ma.is_masked(answer):
+        return "it returned an array with masked entries"
+    try:
+        given = np.asarray(answer.toarray() if hasattr(answer, "toarray") else answer)
+        if given.dtype.kind not in "fiubO":
+            return f"it returned values of the type {given.dtype}, not real numbers"
+        theta = given.astype(float)
+    except (TypeError, ValueError):
+        return f"it returned a {type(answer).__name__}, not an array of shape {shape}"
+    theta = theta[:, None] if theta.ndim == 1 and shape[1] == 1 else theta
+    if theta.shape != shape:
+        return f"θ has the shape {given.shape}, not (p, K-1) = {shape}"
+    return theta if np.isfinite(theta).all() else "θ holds NaN or infinity"
+
+
+def _errors(case: Case, best: Floats, theta: Floats) -> tuple[float, float, float]:
+    """θ's relative excess objective, gap and distance, given the minimiser ``best``."""
+    deviations, excluded = deviations_of(case), np.isinf(case.weights)
+    # At θ* = 0 the scale is what one feature could gain with no penalty.
+    length = float(
+        np.linalg.norm(deviations * lengths(best)) or (lengths(case.delta) / deviations).max()
+    )
+    optimum, limits = objective_at(case, best), thresholds_of(case)
+    size = abs(optimum) + limits @ lengths(best) or length**2
+    # The penalty of a non-zero excluded row is infinite. Charge ‖δ_j‖‖θ_j‖, its largest gain in
+    # ⟨δ, θ⟩, so that an entry which is only rounding does not fail the answer.
+    strayed = float(lengths(case.delta[excluded]) @ lengths(theta[excluded]))
+    allowed = np.where(excluded[:, None], 0, theta)
+    gradient = case.delta - case.sigma @ allowed
+    # By convexity P(θ) − P(θ*) ≤ λΩ(θ) − ⟨g, θ⟩ + Σ_j ‖θ*_j‖(‖g_j‖ − λw_j)₊. Unlike the objective,
+    # this is of first order in θ's error.
+    slack = np.abs(limits * lengths(allowed) - np.einsum("jk,jk->j", gradient, allowed)).sum()
+    gap = slack + lengths(best) @ np.maximum(lengths(gradient) - limits, 0) + strayed
+    excess = max(objective_at(case, allowed) - optimum, 0) + strayed
+    error = np.linalg.norm(deviations * lengths(theta - best))
+    distance = 0 if "not_unique" in case.tags else error
+    return excess / size, float(gap) / size, float(distance) / length

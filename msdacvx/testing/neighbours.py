@@ -1,4 +1,8 @@
-"""Problems that a solver with a common bug solves in place of the right one."""
+"""Neighbours of a case: the problems that a solver with a common bug solves in its place.
+
+A solver that divides the covariance by n, for example, solves the case with a slightly smaller Σ.
+Each neighbour comes with the sentence that names its bug.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,27 +11,32 @@ import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
-from msdacvx.testing.case import Case
-from msdacvx.testing.judge import deviations_of
+from msdacvx.testing.case import Case, deviations_of, thresholds_of
 
 
 def _project_rows(points: Floats, limits: Floats) -> Floats:
+    """Project each row on a Euclidean ball: the dual ball of the group lasso."""
     sizes = lengths(points)
     return points * np.divide(limits, sizes, out=np.ones(len(sizes)), where=sizes > limits)[:, None]
 
 
 def _project_entries(points: Floats, limits: Floats) -> Floats:
+    """Project each row on a box: the dual ball of the l1 norm."""
     return np.clip(points, -limits[:, None], limits[:, None])
 
 
 def _project_rows_of_maximum(points: Floats, limits: Floats) -> Floats:
+    """Project each row on an l1 ball: the dual ball of the largest entry."""
     sizes = np.sort(np.abs(points))[:, ::-1]
     shifts = (sizes.cumsum(axis=1) - limits[:, None]) / np.arange(1, points.shape[1] + 1)
     return np.sign(points) * np.maximum(np.abs(points) - shifts.max(axis=1).clip(0)[:, None], 0)
 
 
 class Neighbour(NamedTuple):
-    """δ − Σθ must be a subgradient of the norm whose dual balls ``project`` maps onto."""
+    """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + Σ_j thresholds_j·‖θ_j‖, for some norm of a row.
+
+    The norm is given by ``project``, the projection on its dual ball.
+    """
 
     sigma: Floats
     delta: Floats
@@ -42,77 +51,95 @@ class Neighbour(NamedTuple):
         return float(lengths(move).max() / max(lengths(self.delta).max(), 1e-300))
 
 
-def neighbours(case: Case) -> Iterator[tuple[str, Neighbour]]:
-    """Each with the sentence that names its bug. The more specific come first."""
-    right = Neighbour(case.sigma, case.delta, case.lam * case.weights)
+Bugs = Iterator[tuple[str, Neighbour]]
+
+
+def right_problem(case: Case) -> Neighbour:
+    return Neighbour(case.sigma, case.delta, case.lam * case.weights)
+
+
+def neighbours(case: Case) -> Bugs:
+    """Yield each bug's description and its problem. The more specific bugs come first."""
+    right = right_problem(case)
     yield from _of_weights(case, right)
-    n_classes, variances = case.delta.shape[1] + 1, deviations_of(case) ** 2
+    n_classes, deviations = case.delta.shape[1] + 1, deviations_of(case)
     if case.X is not None:
         yield from _of_data(case, case.X, right)
     by_factor = {"√(K−1), the root of a group's size": (n_classes - 1) ** 0.5, "K−1": n_classes - 1}
-    for name, factor in (by_factor | {"p": len(case.delta)}).items():
-        yield f"λ is multiplied by {name}.", right._replace(thresholds=right.thresholds * factor)
-        yield f"λ is divided by {name}.", right._replace(thresholds=right.thresholds / factor)
+    yield from _of_lambda(right, by_factor | {"p": len(case.delta)})
     yield "λ is squared.", right._replace(thresholds=case.lam**2 * case.weights)
-    yield (
-        "The threshold is λ where it must be λ/Σ_jj, as in the manuscript's printed rule (18).",
-        right._replace(thresholds=right.thresholds * variances),
-    )
+    cause = "The threshold is λ where it must be λ/Σ_jj, as in the manuscript's printed rule (18)."
+    yield cause, right._replace(thresholds=right.thresholds * deviations**2)
     yield (
         "The features are standardised, so row j is penalised by λ times its standard deviation.",
-        right._replace(thresholds=right.thresholds * np.sqrt(variances)),
+        right._replace(thresholds=right.thresholds * deviations),
     )
-    yield (
-        "The penalty is the l1 norm of the entries, not the group norm of the rows.",
-        right._replace(project=_project_entries),
-    )
-    yield (
-        "The penalty is each row's largest entry, not its Euclidean norm.",
-        right._replace(project=_project_rows_of_maximum),
-    )
+    for norm, project in {
+        "the l1 norm of the entries, not the group norm of the rows": _project_entries,
+        "each row's largest entry, not its Euclidean norm": _project_rows_of_maximum,
+    }.items():
+        yield f"The penalty is {norm}.", right._replace(project=project)
     yield "δ has the wrong sign.", right._replace(delta=-case.delta)
     yield "θ's columns are in reverse order.", right._replace(delta=case.delta[:, ::-1])
-    yield "Only the diagonal of Σ is used.", right._replace(sigma=np.diag(np.diag(case.sigma)))
-    scale = np.sqrt(variances)
-    yield (
-        "Σ is replaced by the correlations.",
-        right._replace(sigma=case.sigma / np.outer(scale, scale)),
-    )
-    yield (
-        "Σ's diagonal is taken to be 1.",
-        right._replace(sigma=case.sigma + np.diag(1 - np.diag(case.sigma))),
-    )
-    yield "Only one triangle of Σ is used.", right._replace(sigma=np.tril(case.sigma))
+    for cause, sigma in {
+        "Only the diagonal of Σ is used.": np.diag(np.diag(case.sigma)),
+        "Σ is replaced by the correlations.": case.sigma / np.outer(deviations, deviations),
+        "Σ's diagonal is taken to be 1.": case.sigma + np.diag(1 - np.diag(case.sigma)),
+        "Only one triangle of Σ is used.": np.tril(case.sigma),
+    }.items():
+        yield cause, right._replace(sigma=sigma)
     means = np.vstack([np.zeros(len(case.delta)), case.delta.T])
     references = {"the last class": n_classes - 1, "the second class": 1}
     if case.y is not None:
         references["the first label that occurs"] = case.y[0] - 1
         references["the smallest class"] = np.bincount(case.y - 1).argmin()
     for name, k in references.items():
-        yield (
-            f"Another reference class is used: {name}, in place of the first sorted label.",
-            right._replace(delta=(np.delete(means, k, axis=0) - means[k]).T),
-        )
+        cause = f"Another reference class is used: {name}, in place of the first sorted label."
+        yield cause, right._replace(delta=(np.delete(means, k, axis=0) - means[k]).T)
 
 
-def _of_weights(case: Case, right: Neighbour) -> Iterator[tuple[str, Neighbour]]:
+def bugs_with_a_size(case: Case) -> dict[str, tuple[str, Floats]]:
+    """Bugs that add an unknown multiple of some change to one field of a `Neighbour`.
+
+    Each description maps to the field's name and the change. In a description, ``size`` is the
+    multiple, and ``factor`` is 1 + size.
+    """
+    identity, variances = np.eye(len(case.sigma)), np.diag(case.sigma)
+    ridges = {
+        "is added to Σ": identity,
+        "times its diagonal is added to Σ": variances * identity,
+        "times the mean variance is added to Σ": variances.mean() * identity,
+        "times λ is added to Σ, as in an elastic net": case.lam * identity,
+    }
+    return {
+        "λ is multiplied by {factor:.4g}.": ("thresholds", thresholds_of(case)),
+        "Σ is multiplied by {factor:.4g}.": ("sigma", case.sigma),
+        "δ is multiplied by {factor:.4g}.": ("delta", case.delta),
+    } | {f"A hidden ridge of {{size:.3g}} {how}.": ("sigma", add) for how, add in ridges.items()}
+
+
+def _of_lambda(right: Neighbour, factors: dict[str, float]) -> Bugs:
+    for name, factor in factors.items():
+        yield f"λ is multiplied by {name}.", right._replace(thresholds=right.thresholds * factor)
+        yield f"λ is divided by {name}.", right._replace(thresholds=right.thresholds / factor)
+
+
+def _of_weights(case: Case, right: Neighbour) -> Bugs:
     weights, finite = case.weights, np.isfinite(case.weights)
-    total = weights[finite].sum() or 1
+    total, largest = weights[finite].sum() or 1, weights[finite].max(initial=0) or 1
+    without_zeros = np.where(weights == 0, np.inf, weights)
     with np.errstate(divide="ignore"):
         inverse = 1 / weights
     variants = {
         "The weights are ignored.": np.ones(len(weights)),
         "A zero weight is taken for 1.": np.where(weights == 0, 1, weights),
-        "A zero weight excludes its row, where it must leave it unpenalised.": np.where(
-            weights == 0, np.inf, weights
-        ),
+        "A zero weight excludes its row, where it must leave it unpenalised.": without_zeros,
         "An infinite weight is taken for 1.": np.where(finite, weights, 1),
         "An infinite weight is taken for 0.": np.where(finite, weights, 0),
         "The weights are normalised to a mean of 1.": weights * max(finite.sum(), 1) / total,
         "The weights are normalised to sum to p.": weights * len(weights) / total,
         "The weights are normalised to sum to 1.": weights / total,
-        "The weights are normalised by the largest.": weights
-        / (weights[finite].max(initial=0) or 1),
+        "The weights are normalised by the largest.": weights / largest,
         "The weights are squared.": weights**2,
         "The square roots of the weights are used.": np.sqrt(weights),
         "λ is divided by the weights, where it must be multiplied.": inverse,
@@ -121,7 +148,7 @@ def _of_weights(case: Case, right: Neighbour) -> Iterator[tuple[str, Neighbour]]
         yield cause, right._replace(thresholds=case.lam * variant)
 
 
-def _of_data(case: Case, X: Floats, right: Neighbour) -> Iterator[tuple[str, Neighbour]]:
+def _of_data(case: Case, X: Floats, right: Neighbour) -> Bugs:
     n, counts = len(X), np.bincount(case.y - 1)
     blocks = [X[case.y == k + 1] for k in range(len(counts))]
     means = np.array([block.mean(axis=0) for block in blocks])
@@ -129,22 +156,14 @@ def _of_data(case: Case, X: Floats, right: Neighbour) -> Iterator[tuple[str, Nei
     for name, divisor in (("n", n), ("n−1", n - 1), ("n−2", n - 2)):
         yield f"Σ is divided by {name}, not by n−K.", right._replace(sigma=scatter / divisor)
     yield "Σ is not divided by n−K.", right._replace(sigma=scatter)
-    for name, factor in (("n", n), ("n−K", n - len(counts))):
-        yield f"λ is multiplied by {name}.", right._replace(thresholds=right.thresholds * factor)
-        yield f"λ is divided by {name}.", right._replace(thresholds=right.thresholds / factor)
+    yield from _of_lambda(right, {"n": n, "n−K": n - len(counts)})
     total = (X - X.mean(axis=0)).T @ (X - X.mean(axis=0))
+    cause = "Σ is the total covariance, not that within the classes."
     for divisor in (n, n - 1, n - len(counts)):
-        yield (
-            "Σ is the total covariance, not that within the classes.",
-            right._replace(sigma=total / divisor),
-        )
+        yield cause, right._replace(sigma=total / divisor)
     own = [np.atleast_2d(np.cov(block.T)) for block in blocks if len(block) > 1]
-    yield (
-        "Σ is a plain average of the classes' covariances, not the pooled one.",
-        right._replace(sigma=np.mean(own, axis=0)),
-    )
-    yield (
-        "δ is measured from the overall mean, not from the reference class.",
-        right._replace(delta=(means[1:] - X.mean(axis=0)).T),
-    )
+    cause = "Σ is a plain average of the classes' covariances, not the pooled one."
+    yield cause, right._replace(sigma=np.mean(own, axis=0))
+    cause = "δ is measured from the overall mean, not from the reference class."
+    yield cause, right._replace(delta=(means[1:] - X.mean(axis=0)).T)
     yield "The reference class's mean is not subtracted in δ.", right._replace(delta=means[1:].T)

@@ -120,6 +120,7 @@ class SolverReport(Verdict):
         return f"{text}\n{_describe(failures[0])}" if failures else text
 
     def _pattern(self) -> list[str]:
+        """Name the tags that all failures share, and those that fail unusually often."""
         lines = []
         if self.shared_tags:
             lines.append(f"Every failure has the tags: {', '.join(sorted(self.shared_tags))}.")
@@ -130,10 +131,8 @@ class SolverReport(Verdict):
         overall = len(self.failures) / len(self.results)
         worst = [entry for entry in sorted(counts, reverse=True) if entry[0] > 1.5 * overall][:5]
         if worst:
-            shown = ", ".join(
-                f"{tag} ({round(share * size)} of {size})" for share, size, tag in worst
-            )
-            lines.append(f"Failures gather in: {shown}.")
+            shown = [f"{tag} ({round(share * size)} of {size})" for share, size, tag in worst]
+            lines.append(f"Failures gather in: {', '.join(shown)}.")
         return lines
 
 
@@ -142,12 +141,7 @@ def _describe(failure: Result) -> str:
     lines = [f"Smallest failing case: {case!r}", f"  tags: {', '.join(sorted(case.tags))}"]
     lines.append(textwrap.fill(failure.message, 100, initial_indent="  ", subsequent_indent="  "))
     if case.delta.size <= _MOST_ENTRIES_SHOWN and len(case.delta) <= 4:
-        values = {
-            "sigma": case.sigma,
-            "delta": case.delta,
-            "lam": case.lam,
-            "weights": case.weights,
-        }
+        values = {name: getattr(case, name) for name in ("sigma", "delta", "lam", "weights")}
         for name, value in (values | {"right θ": case.theta, "your θ": failure.answer}).items():
             if value is not None:
                 shown = np.array2string(np.asarray(value), precision=6, separator=", ")
