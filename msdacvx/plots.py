@@ -175,9 +175,8 @@ def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
     for k, label in enumerate(classes):
         heights = k + jitter if flat else points[:, 1]
         marker = _MARKERS[(k + k // 10) % len(_MARKERS)]
-        handles.append(
-            ax.scatter(points[y == label, 0], heights[y == label], 18, marker=marker, alpha=0.8)
-        )
+        own = y == label
+        handles.append(ax.scatter(points[own, 0], heights[own], 18, marker=marker, alpha=0.8))
     ax.set(xlabel="first Fisher direction", ylabel="" if flat else "second Fisher direction")
     if flat:
         ax.set_yticks(range(len(classes)), list(map(_short, classes)), parse_math=False)
@@ -228,9 +227,8 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     thresholds = bound.weights_at(SparseRows.of(theta), solution.lam)
     shown = np.isfinite(thresholds) & ((problem.factor.variances > 0) | problem.delta.any(axis=1))
     thresholds = solution.lam * np.where(shown, thresholds, 0)
-    margins = 1 - np.divide(
-        sizes, thresholds, out=np.ones(len(theta)), where=thresholds > 1e-4 * solution.lam
-    )
+    penalised = thresholds > 1e-4 * solution.lam
+    margins = 1 - np.divide(sizes, thresholds, out=np.ones(len(theta)), where=penalised)
     ax, others = _axes(ax), np.setdiff1d(np.flatnonzero(shown), support)
     handles = [
         ax.scatter(others, margins[others], 4 if len(others) > 500 else 12, "0.6", linewidths=0),
@@ -239,14 +237,8 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     ax.axhline(0, color="k", linewidth=0.8)
     ax.set(xlabel="feature number", ylabel="KKT margin", ylim=(min(margins.min(), 0) - 0.04, 1.04))
     # Above the axes, since the points fill them.
-    ax.legend(
-        handles,
-        ["left out", "selected"],
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-    )
+    labels = ["left out", "selected"]
+    ax.legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 
 
@@ -319,9 +311,8 @@ def _lambda_axis(ax: Any, lambdas: Any) -> None:
     ax.set(xlabel="λ")
     if lambdas[0] > 4 * lambdas[-1] > 0:
         ax.set_xscale("log")
-        ax.xaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if lambdas[0] < 200 * lambdas[-1] else (1,))
-        )
+        ticks_per_decade = (1, 2, 5) if lambdas[0] < 200 * lambdas[-1] else (1,)
+        ax.xaxis.set_major_locator(LogLocator(subs=ticks_per_decade))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
 
@@ -336,7 +327,11 @@ def _name(names: Any, feature: int) -> str:
 
 
 def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
-    """Set afterwards, a name is not hidden for a leading _ or read as mathematics for a $."""
+    """Add a legend that shows the labels literally.
+
+    matplotlib hides a label that starts with _ and reads $ as mathematics, so the texts are set
+    after the legend is made.
+    """
     if handles:
         legend = ax.legend(handles, ["x"] * len(labels), fontsize="small", loc="best")
         for text, label in zip(legend.get_texts(), labels, strict=True):

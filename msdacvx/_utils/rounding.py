@@ -1,4 +1,8 @@
-"""Find numbers that converting to double precision would change."""
+"""Find numbers that converting to double precision would change.
+
+Large integers, decimals and long doubles can hold more digits than a double. Converting them
+silently would have a certificate describe other data than the user's.
+"""
 
 from contextlib import suppress
 from decimal import Decimal
@@ -13,7 +17,7 @@ import numpy as np
 from msdacvx._utils.types import Floats
 
 LIMIT = 2**53  # Up to here, every integer is a double.
-_MATERIAL = 1e-7  # As a share of the distance between neighbouring values.
+_MATERIAL = 1e-7  # A rounding error matters above this share of the gap between two values.
 
 
 def may_round(values: Any) -> bool:
@@ -29,7 +33,10 @@ def is_large(values: Any) -> bool:
 
 
 def as_given(source: Any, array: Any) -> Any:
-    """``array`` is np.asarray(source), which rounds integers that stand beside floats."""
+    """Return ``array``, which is np.asarray(source), or the unrounded entries as objects.
+
+    numpy converts a mixture of integers and floats to doubles, which rounds integers beyond 2⁵³.
+    """
     if isinstance(source, np.ndarray) or array.dtype != float or not is_large(array):
         return array
     if hasattr(source, "iloc"):
@@ -59,6 +66,7 @@ def changed(values: Any, doubles: Floats, *, exact: bool = False) -> Any:
             whole = isinstance(value, Integral) or (number.denominator == 1 and abs(number) < 2**64)
             if error and (exact or whole):
                 return value
+    # Compare each error with the gap to the next value, or with the median gap if that is wider.
     steps = [(b - a, max(errors[a], errors[b]), b) for a, b in pairwise(sorted(errors))]
     usual: Fraction = median_low([gap for gap, _, _ in steps] or [Fraction(0)])
     disturbed = (number for gap, error, number in steps if error / max(gap, usual) > _MATERIAL)

@@ -2,6 +2,9 @@
 
 `certificates/plain.py` repeats `SMALLEST`, `BALL_ROUNDING` and `LOST_SCORES`, so that it can be
 read alone. Error bounds that are derived from ε stand with their formulas.
+
+The "terms" of a sum or product mean its size without cancellation: the same expression with every
+term replaced by its absolute value. Rounding errors are proportional to that size.
 """
 
 import sys
@@ -11,80 +14,85 @@ EPS = sys.float_info.epsilon
 SMALLEST, LARGEST = 1e-150, 1e150
 
 # --- Rank, with each column of Z scaled to length 1
-# Of the largest singular value: a smaller one has too few good digits to divide by. Also, of the
-# terms of δ − Σθ: a smaller λw_j counts as an equality, and a smaller miss may be corrected.
+# A singular value below this share of the largest has too few correct digits to divide by. The same
+# share of the terms of δ − Σθ decides when λw_j is so small that row j's constraint counts as an
+# equality, and when a residual is small enough to correct.
 RESOLUTION = 1e-12
-# A combination of columns that is shorter than this is named as the cause of a failure.
+# When a solve fails, columns with a singular value below this are reported as nearly collinear.
 COLLINEAR_DATA = 1e-7
-# The same for a Σ given as such, where a variance is known to ε, and not a deviation.
+# The same limit when Σ is given as a matrix, which holds only the squares of the singular values.
 COLLINEAR_MOMENTS = 1e-4
-# Unpenalised columns with a smaller singular value always have their dual point corrected.
+# If the unpenalised columns have a singular value below this, the dual point is always corrected
+# explicitly to meet their equality constraints.
 WELL_CONDITIONED = 1e-2
 
 # --- Dual points for row norms
-# Of λw_j: the excess allowed in ‖g_j‖ ≤ λw_j.
+# The dual constraint ‖g_j‖ ≤ λw_j may be exceeded by this share of λw_j.
 BALL_ROUNDING = 1e-13
-# Of ‖R‖, for R = ZΦ: if the rounding of that product can be larger, R is taken as 0.
+# The scores R = ZΦ of a dual point Φ are taken as 0 if their rounding error can exceed this share
+# of ‖R‖.
 LOST_SCORES = 1e-2
-# Of ‖R‖: after a longer correction, the witness is no longer the Φ that was given.
+# A correction may move R by this share of ‖R‖. After a longer move, the certificate would no longer
+# be about the Φ that was given.
 LONGEST_MOVE = 1e-4
-# Of ‖Zθ‖: if it would be longer than this without cancellation, Σθ is computed from Zθ, and a
-# corrected gap pays for δ's rounding too.
+# Zθ suffers heavy cancellation if its terms are this many times longer than their sum. Σθ is then
+# computed from Zθ, and a corrected gap also allows for the rounding of δ.
 HEAVY_CANCELLATION = 1e4
-# Of λw_j: screening clears a row only if its bound is this far inside the ball.
+# Screening discards a row only if the bound on its gradient is below λw_j by this share.
 SCREENING_ROUNDING = 1e-6
-# Of ‖Zθ‖ without cancellation: added to screening's ‖ZE‖, which is the root of ⟨E, ΣE⟩ and so can
-# be short by the root of a rounding error.
+# Screening computes the length ‖ZE‖ of an interpolation error E as √⟨E, ΣE⟩, which can be short by
+# the root of a rounding error. This share of the terms of Zθ is added to make up for that.
 INTERPOLATION_ROUNDING = 1e-6
-# Of λ: a row on which a concave penalty has a smaller slope is judged as unpenalised.
+# A row on which a concave penalty's slope is below this share of λ is judged as unpenalised.
 FLAT_SLOPE = 1e-5
 
 # --- Rays
-# Of ‖ZV‖ without cancellation: above this, V is no ray. Near ε it is one, and in between the rank
-# of its columns decides.
+# A ray V must have ZV = 0. It is refused if ‖ZV‖ exceeds this share of the terms of that product,
+# and accepted if the share is near ε. In between, the rank of V's columns of Z decides.
 NULL_ROUNDING = 1e-11
-# Of the terms of ⟨δ, V⟩: a smaller gain could be rounding, and shows nothing.
+# A ray's gain ⟨δ, V⟩ must exceed this share of the terms of that sum, or it could be rounding.
 GAIN_ROUNDING = 1e-10
-# Of ⟨δ, V⟩: if projecting V on the null space changes the gain by more, V is no ray.
+# V is refused if projecting it on Σ's null space changes ⟨δ, V⟩ by more than this share.
 GAIN_DRIFT = 1e-8
 
 # --- Penalties known only by their expression
-# Of θ's units: a constraint may be missed by what this change in θ accounts for.
+# θ may violate a constraint of the penalty by as much as this relative change in θ accounts for.
 DOMAIN_ROUNDING = 1e-9
-# Of its own terms, and so in any units: how far a dual point may miss an equation.
+# A dual point may miss an equality constraint by this share of that equation's own terms.
 EQUATION_ROUNDING = 1e-9
-# Of the gap's own terms, or a typical row's gain: the least that a gap is measured against. Near θ
-# = 0 the objective is no yardstick.
+# Near θ = 0 the objective vanishes, and cannot scale the gap. So the gap's divisor is at least this
+# share of the gap's own terms, or of what a typical row can gain.
 LEAST_SIZE = 1e-3
-# Of a constant added to Ω: how much of it counts among those terms.
+# If Ω includes an additive constant, this share of the constant counts among the gap's terms.
 CONSTANT_SHARE = 1e-5
-# Of a row's terms: the least that its KKT residual is measured against. Where λ is smaller,
-# Clarabel's digits run out first.
+# A row's KKT residual is divided by λ, or by this share of the terms of its gradient if that is
+# larger. Clarabel has too few digits to be measured against a smaller λ.
 LEAST_KKT_DIVISOR = 1e-2
-# Of a row's terms: if the penalty's part is smaller, the row is searched as if unpenalised.
+# A row is treated as unpenalised in the search for weak directions (see below) if the penalty
+# contributes less than this share of the terms of its gradient.
 NEGLIGIBLE_PENALTY = 1e-6
-# Of a column's length: below this singular value the equations can hide a slope, so θ is tested by
-# steps along that direction.
+# Along a direction whose singular value is below this, the optimality equations can hold to
+# rounding while the objective still falls. So θ is also tested by steps along such a direction.
 WEAK_DIRECTION = 1e-5
-# The same, times √columns: below this the singular value is rounding, and no step is tried.
+# A singular value below this times √(number of columns) is rounding, and no step is tried.
 NULL_DIRECTION = 4e-16
 
 # --- LPD, ROAD and DSDA
-# Of the baseline objective: the least that a gap is measured against at λ = 0, where the minimum
-# can be 0.
+# At λ = 0 the minimum can be 0, so the gap's divisor is at least this share of the baseline
+# objective.
 EXACT_FIT = 1e-12
 
 # --- Saved classifiers
-# Of its own row: how far an entry may differ from the recomputed one, beyond `SUM_ROUNDING`'s
-# bound.
+# A saved entry may differ from the recomputed one by this share of the size of its row, in addition
+# to the error that `SUM_ROUNDING` allows.
 RULE_ROUNDING = 1e-7
-# Of a sum, times √terms: what adding them in another order can change.
+# Adding m terms in another order may change their sum by this times √m, relative to their size.
 SUM_ROUNDING = 2e-15
-# Of a column's spread: how far its saved centre may differ.
+# A saved centre may differ from the recomputed one by this share of its column's spread.
 CENTRE_ROUNDING = 1e-9
 # How far the sum of the saved priors may be from 1.
 PRIOR_ROUNDING = 1e-9
-# Of the eigenvalues' rounding: closer ones are tied, and their directions may mix.
+# Eigenvalues within this many times their rounding error are tied, so their directions may mix.
 TIED_EIGENVALUES = 1e6
 # How far the cosine between two of Fisher's directions may be from 0.
 ORTHOGONALITY_ROUNDING = 1e-5

@@ -31,7 +31,7 @@ def describe_columns(columns: Sequence[int] | Indices, names: Sequence[str] | No
 
 
 def refuse_masked(values: Any, name: str) -> None:
-    """np.asarray would drop the mask of an array, or of a list's rows, and use what it hides."""
+    """Refuse masked entries, since np.asarray would drop the mask and use the values under it."""
     for part in values if isinstance(values, list | tuple) else [values]:
         if isinstance(part, np.ndarray) and hasattr(part, "mask") and np.ma.is_masked(part):
             raise ValueError(
@@ -85,6 +85,7 @@ def summed_duplicates(X: Any) -> Any:
 
 
 def _sparse_matrix(X: Any, exact: bool) -> Any:
+    """`as_matrix` for sparse X. Only 64-bit integers and long doubles can need converting."""
     X = summed_duplicates(X)
     if X.dtype.itemsize < 8 or X.dtype == float:
         return X
@@ -153,6 +154,7 @@ def encode_labels(y: Any, n_samples: int) -> tuple[Any, Indices]:
 
 
 def _checked_labels(labels: Any) -> Any:
+    """Refuse missing, fractional and mixed labels in an array of floats or objects."""
     for row, label in enumerate(labels.tolist()):
         if isinstance(label, str | bytes | numbers.Integral | np.bool_):
             continue
@@ -184,7 +186,7 @@ def finite_array(values: Any, name: str) -> Floats:
 
 
 def real(value: Any) -> float:
-    """NaN, which fails every comparison, for what is not a number within the range of doubles."""
+    """Convert to a float. A non-number or an overflow gives NaN, which fails any range check."""
     try:
         return float(value) if isinstance(value, numbers.Real) else math.nan
     except OverflowError:

@@ -1,4 +1,4 @@
-"""What every certificate, proof and check shares, so that it behaves in an ``assert``."""
+"""A base for certificates, proofs and checks: each is true in an ``assert`` only if it passed."""
 
 from dataclasses import fields
 from typing import Any, ClassVar

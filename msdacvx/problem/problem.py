@@ -1,4 +1,8 @@
-"""`Problem`, built from data or from moments."""
+"""The data of the MSDA problem: the covariance Σ and the mean differences δ.
+
+Σ is held as a factor Z with Σ = Z'Z. From samples, Z is the centred data over the root of the
+degrees of freedom, so no p × p matrix is formed.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +12,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.renamed import old_names
-from msdacvx._utils.thresholds import LARGEST, SMALLEST
+from msdacvx._utils.thresholds import EPS, LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor
 
@@ -281,8 +285,8 @@ def problem_of_samples(
 def _refuse_underflow(
     name: str, small: Indices, variances: Floats, delta: Floats, names: tuple[str, ...] | None
 ) -> None:
-    """``small`` lists the columns whose variance underflows. δ's rows are examined here."""
-    # A tiny δ_j matters only if it is the column's one scale, or if all of δ is tiny.
+    """Refuse the columns in ``small``, whose variance underflows, and any whose δ_j does."""
+    # A tiny δ_j is harmless unless its column has no variance to set a scale, or all of δ is tiny.
     all_tiny = delta.min() > -SMALLEST and delta.max() < SMALLEST
     rows = np.flatnonzero((variances == 0) | all_tiny)
     sizes = np.abs(delta[rows]).max(axis=1)
@@ -315,7 +319,7 @@ def square_root(sigma: Floats) -> Floats:
         raise ValueError(
             f"sigma is not positive semidefinite: scaled, it has the eigenvalue {values[0]:.3g}."
         )
-    cut = 8 * len(sigma) * np.finfo(float).eps * values[-1]
+    cut = 8 * len(sigma) * EPS * values[-1]
     kept = values > cut
     if not kept.any():
         return np.zeros((1, len(sigma)))
@@ -328,16 +332,20 @@ def square_root(sigma: Floats) -> Floats:
 
 
 def _pivoted_root(correlation: Floats) -> Floats:
-    """Cholesky resolves eigenvalues down to the entries' rounding, whatever the largest one is."""
+    """A factor from Cholesky's method with pivoting, cut off where its pivots are only rounding.
+
+    An eigendecomposition loses eigenvalues below ε times the largest. Cholesky's method resolves
+    them down to the rounding of the entries, so it can find a higher rank.
+    """
     from scipy.linalg import lapack
 
-    eps = np.finfo(float).eps
-    lower, order, rank, _ = lapack.dpstrf(correlation, tol=eps, lower=True)
+    lower, order, rank, _ = lapack.dpstrf(correlation, tol=EPS, lower=True)
     lower = np.tril(lower[:, :rank])
-    # Each row of the inverse is a combination of columns that has variance 1.
+    # Each row of the factor's inverse is a combination of features with variance 1. Scaled to unit
+    # length, the combinations have these variances.
     variances = 1 / (lapack.dtrtri(lower[:rank], lower=True)[0] ** 2).sum(axis=1)
     # Rounding makes some pivots of a singular matrix positive, but hardly all of them.
-    definite = rank == np.count_nonzero(np.diag(correlation)) and variances.min() > 2 * eps
+    definite = rank == np.count_nonzero(np.diag(correlation)) and variances.min() > 2 * EPS
     if not definite:
-        rank = int(np.logical_and.accumulate(variances > 64 * eps).sum())
+        rank = int(np.logical_and.accumulate(variances > 64 * EPS).sum())
     return lower[np.argsort(order), :rank].T

@@ -1,4 +1,8 @@
-"""The rank of some columns of Z, decided in the units that give each of them length 1."""
+"""The numerical rank of some columns of Z, where Σ = Z'Z.
+
+Whether the objective is bounded depends on Σ's null space. The columns are scaled to length 1
+before their singular values are taken, so that the answer does not depend on the features' units.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ from msdacvx.problem.problem import Problem
 
 
 class Spectrum(NamedTuple):
-    """Z[:, features] = left · diag(values) · right' · diag(scale), less what cannot be resolved.
+    """A truncated SVD: Z[:, features] ≈ left · diag(values) · right' · diag(scale).
 
     ``undecided`` lists the features in a combination that is too small to resolve, yet larger than
     the rounding of X's entries. When it is empty, whatever was left out counts as exactly zero.
@@ -28,7 +32,7 @@ class Spectrum(NamedTuple):
         return self.right.T @ (rows / self.scale) / self.values
 
     def null_part(self, rows: Floats) -> Floats:
-        """The projection of rows, already in these units, on the null space."""
+        """Project on the null space of the scaled columns. ``rows`` must be in their units."""
         for _ in range(2):  # The second pass removes the rounding of the first.
             rows = rows - self.right @ (self.right.T @ rows)
         return rows
@@ -40,9 +44,11 @@ def spectrum(problem: Problem, features: Indices) -> Spectrum:
     left, values, right = np.linalg.svd(columns, full_matrices=False)
     rank = int((values > RESOLUTION * values[0]).sum())
     left, rest, undecided = left[:, :rank], right[rank:].T, features[:0]
-    # A Σ given as such says nothing about singular values this small, which it holds squared.
+    # Only samples can show whether a discarded singular value is real. A Σ given as a matrix holds
+    # the squares of the singular values, and those this small are lost in its rounding.
     if problem.design is not None and rank < min(len(features), problem.freedom):
-        # Errors in the singular vectors and in the class means are no evidence of variance.
+        # Remove what errors in the class means and in the singular vectors contribute to each
+        # discarded combination. It is real if what remains exceeds the rounding of X's entries.
         images = _centred(problem, columns @ rest)
         images -= left @ (left.T @ images)
         real = np.linalg.norm(images, axis=0) > entry_rounding(problem, features) @ np.abs(rest)
@@ -51,7 +57,7 @@ def spectrum(problem: Problem, features: Indices) -> Spectrum:
 
 
 def entry_rounding(problem: Problem, features: Indices) -> Floats:
-    """How far storing X and centring it can have moved each column of Z, over its length."""
+    """Estimate each column of Z's relative error, from storing X in doubles and centring it."""
     if problem.origin is None or problem.means is None:
         return np.full(len(features), RESOLUTION / 16)
     offsets = ((problem.origin[features] + problem.means[:, features]) ** 2).mean(axis=0)
@@ -62,7 +68,7 @@ def entry_rounding(problem: Problem, features: Indices) -> Floats:
 
 
 def leading(features: Indices, vectors: Floats) -> Indices:
-    """The features that carry most of some combinations of them."""
+    """The features with large coefficients in the combinations that are ``vectors``' columns."""
     sizes = np.linalg.norm(vectors, axis=1)
     return np.sort(features[sizes > 0.1 * sizes.max(initial=0)])
 

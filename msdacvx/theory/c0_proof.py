@@ -1,4 +1,4 @@
-"""Condition (C0), proved."""
+"""Prove or refute condition (C0) in ball arithmetic, which bounds every rounding error."""
 
 from dataclasses import dataclass
 

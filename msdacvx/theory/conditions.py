@@ -1,4 +1,8 @@
-"""A population's constants, and conditions (C0)-(C4)."""
+"""A population's constants, and the paper's conditions (C0)-(C4).
+
+Throughout, D is the true support, d its size, and t a subgradient of the penalty at θ's rows in D.
+(C0) is the irrepresentable condition: no other feature may be explained too well by those in D.
+"""
 
 from dataclasses import dataclass, field
 
@@ -6,14 +10,17 @@ import numpy as np
 from scipy.linalg import helmert
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import EPS
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.base import Norm
 from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundPenalty, BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
-from msdacvx.theory.variants import limiting_subgradient, require_row_norm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +93,7 @@ def check_c0(
     require_population(population)
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
     support, theta = population.support, population.theta
-    # Binding looks only at the problem's shape.
+    # `bind` needs only the problem's dimensions here, so Σ can be left as zero.
     shape = Problem(DenseFactor(np.zeros((1, len(theta)))), population.delta, 0)
     bound = require_row_norm(bind(penalty, shape), "check_c0")
     if bound.ridge:
@@ -101,10 +108,11 @@ def check_c0(
     if np.isinf(weights[support]).any():
         return C0Check(False, np.inf, others, np.full(len(others), np.nan))
     inner = population.covariance.block(support, support)
-    subgradient, accuracy = limiting_subgradient(bound.norm, weights[support], rows, inner)
+    subgradient, accuracy = _limiting_subgradient(bound.norm, weights[support], rows, inner)
     pulls, outside = bound.norm.dual(coefficients @ subgradient), weights[others]
-    # Solving in Σ_DD is exact for a matrix whose entries differ from it by about d roundings.
-    rounding = len(support) * np.finfo(float).eps * abs(inner) @ abs(_solve(inner, subgradient))
+    # A backward error bound: the computed solve is exact for a Σ_DD whose entries each have a
+    # relative error of about d·ε. A feature passes only with room for that error.
+    rounding = len(support) * EPS * abs(inner) @ abs(_solve(inner, subgradient))
     errors = bound.norm.dual(abs(coefficients) @ (accuracy * weights[support, None] + rounding))
     values = np.divide(pulls, outside, out=np.where(pulls > errors, np.inf, 1), where=outside > 0)
     passes = pulls + errors < outside
@@ -116,11 +124,47 @@ def check_c0(
     return C0Check(bool(passes.all()), kappa, others[order], values[order])
 
 
+def require_row_norm(penalty: BoundPenalty, check: str) -> BoundRowNorm:
+    if not (isinstance(penalty, BoundRowNorm) and penalty.is_convex):
+        raise ValueError(
+            f"{check} cannot treat {type(penalty.source).__name__}. It needs a weighted sum of row "
+            "norms: GroupLasso, SparseGroupLasso or GroupLinf."
+        )
+    return penalty
+
+
+def _limiting_subgradient(
+    norm: Norm, weights: Floats, rows: Floats, covariance: Floats
+) -> tuple[Floats, float]:
+    """The t with δ − Σθ = λt on the support as λ → 0, and its relative accuracy.
+
+    There θ = θ* − λΣ⁻¹t + o(λ). Where the norm has a kink at a row of θ*, the subgradient is not
+    unique, and the dual of the problem in that first-order term picks the least tr(t'Σ⁻¹t).
+    """
+    lower, upper, on_simplex = norm.subdifferential(rows)
+    if np.array_equal(lower, upper):
+        return weights[:, None] * lower, 1e-12
+    import cvxpy as cp
+
+    from msdacvx.formulations import run_clarabel
+
+    whitener = np.linalg.solve(np.linalg.cholesky(covariance), np.diag(weights))
+    shares = cp.Variable(rows.shape)
+    unit = lower + cp.multiply(upper - lower, shares)
+    constraints = [shares >= 0, shares <= 1]
+    if on_simplex:
+        constraints.append(cp.sum(cp.multiply(np.sign(rows), unit), axis=1) == 1)
+    cost = cp.sum_squares(whitener / (lengths(whitener).max() or 1) @ unit)
+    run_clarabel(cp.Problem(cp.Minimize(cost), constraints), (1e-13, 1e-11, 1e-9))
+    return weights[:, None] * unit.value, 1e-6
+
+
 def _gradient_stays_zero(inner: Floats, cross: Floats, weights: Floats, rows: Floats) -> bool:
     """Whether Σ_jD Σ_DD⁻¹ t is exactly 0 at every small λ, as an unpenalised false feature needs.
 
-    A limit of 0 is not enough, since t turns with λ. For two classes it cannot turn. For more,
-    the feature's regression on the support must leave out every penalised row.
+    This is decided in rational arithmetic. For two classes t is the weighted signs, at every small
+    λ. For more, t's rows change direction with λ, so a limit of 0 is not enough: the feature's
+    regression on the support must give every penalised feature the coefficient 0.
     """
     from flint import fmpq, fmpq_mat
 
@@ -134,7 +178,7 @@ def _gradient_stays_zero(inner: Floats, cross: Floats, weights: Floats, rows: Fl
 
 
 def _solve(covariance: Floats, right: Floats) -> Floats:
-    """Scaled first, by powers of two, so that pivots do not depend on the features' units."""
+    """Solve in a covariance, equilibrated by powers of two so that pivoting ignores the units."""
     units = np.exp2(np.round(np.log2(np.diag(covariance)) / 2))[:, None]
     return np.linalg.solve(covariance / units / units.T, right / units) / units
 
@@ -220,9 +264,8 @@ def constants(population: Population) -> Constants:
         raise ValueError("The class means are equal, so there is no support to define these on.")
     others, coefficients = regression_on_support(population)
     inverse = _solve(population.covariance.block(support, support), np.eye(len(support)))
-    phi = max(
-        _largest_row_sum(population.covariance.block(others, support)), _largest_row_sum(inverse)
-    )
+    cross = population.covariance.block(others, support)
+    phi = max(_largest_row_sum(cross), _largest_row_sum(inverse))
     theta_min = float(sizes[sizes > 0].min())
     return Constants(
         d=len(support),

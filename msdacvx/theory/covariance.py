@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_solve, cholesky
+from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_banded
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
@@ -96,9 +96,8 @@ class DenseCovariance(Covariance):
                 f"sigma must be a symmetric square matrix, but sigma[{i}, {j}] is "
                 f"{self.sigma[i, j]} and sigma[{j}, {i}] is {self.sigma[j, i]}."
             )
-        self.sigma = (
-            np.triu(self.sigma) + np.triu(self.sigma, 1).T
-        )  # One Σ, whichever half is read.
+        # Remove any asymmetry that is only rounding.
+        self.sigma = np.triu(self.sigma) + np.triu(self.sigma, 1).T
         try:
             self._root = cholesky(self.sigma)
         except LinAlgError:
@@ -157,8 +156,7 @@ class Autoregressive(Covariance):
         return result
 
     def draw(self, n: int, generator: np.random.Generator) -> Floats:
-        from scipy.linalg import solve_banded
-
+        # The recursion x_j = rho·x_{j-1} + innovation_j is a bidiagonal linear system.
         innovations = generator.standard_normal((n, self.p))
         innovations[:, 1:] *= np.sqrt(1 - self.rho**2)
         bands = np.repeat([[1.0], [-self.rho]], self.p, axis=1)
@@ -207,15 +205,17 @@ class CompoundSymmetric(Covariance):
         return -(-self.p // self.blocks)
 
     def _power(self, vectors: Floats, exponent: float) -> Floats:
-        """The eigenvalue is 1 + (size − 1)·rho along a block's mean, and 1 − rho across it."""
+        """Multiply each row of ``vectors`` by a power of Σ.
+
+        In a block of m features, Σ has the eigenvalue 1 + (m − 1)·rho along the vector of ones, and
+        1 − rho in every direction orthogonal to it.
+        """
         across = (1 - self.rho) ** exponent
         result = across * vectors
         for start in range(0, self.p, self._size):
-            block = vectors[:, start : start + self._size]
-            along = (1 + (block.shape[1] - 1) * self.rho) ** exponent
-            result[:, start : start + self._size] += (along - across) * block.mean(
-                axis=1, keepdims=True
-            )
+            block = slice(start, start + self._size)
+            along = (1 + (vectors[:, block].shape[1] - 1) * self.rho) ** exponent
+            result[:, block] += (along - across) * vectors[:, block].mean(axis=1, keepdims=True)
         return result
 
     def block(self, rows: Indices, columns: Indices) -> Floats:

@@ -131,9 +131,10 @@ def check_equivalence(X: Any, y: Any, lam: float) -> EquivalenceCheck:
 
 
 def _least_size(problem: Problem, lam: float) -> Floats:
-    """The smallest θ that MSDA's tolerance fixes well enough to compare.
+    """A θ whose size is the least that discrepancies are measured against.
 
-    θ vanishes as λ nears λ_max, but its error does not.
+    As λ nears λ_max, θ tends to zero but the solver's error does not. A purely relative comparison
+    would then fail correct solutions.
     """
     theta, first = np.zeros_like(problem.delta), np.abs(problem.delta).argmax()
     if (variance := problem.factor.variances[first]) > 0 and lam < problem.delta_size:

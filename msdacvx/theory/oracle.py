@@ -1,4 +1,8 @@
-"""The oracle estimator, and Lemma 3's condition for it to solve the whole problem."""
+"""The oracle estimator, and Lemma 3's condition for it to solve the whole problem.
+
+The oracle estimator is MSDA restricted to a given support. It solves the unrestricted problem too
+if every feature outside that support meets its KKT condition.
+"""
 
 import warnings
 from dataclasses import dataclass, field
@@ -19,7 +23,7 @@ from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solvers.driver import bind_with_pilot
-from msdacvx.theory.variants import require_row_norm
+from msdacvx.theory.conditions import require_row_norm
 
 _TOL, _SCAN_TOL = 1e-9, 1e-7
 
@@ -95,9 +99,7 @@ def check_oracle(
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
     whole = require_row_norm(bind_with_pilot(penalty, problem), "check_oracle")
-    restricted = whole.with_weights(np.where(inside, whole.weights, np.inf))
-    request = checked_request(problem, "auto", _TOL, MAX_ITER)
-    return _judge(whole, inside, solve_as_path(restricted, lam, request)[0])
+    return _judge(whole, inside, _solve_on(whole, inside, lam))
 
 
 def support_mask(support: Any, n_features: int) -> Indices:
@@ -171,20 +173,21 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     inside = support_mask(support, problem.n_features)
     top = lambda_max(problem) or 1.0
     grid = np.geomspace(1.01 * top, 1e-4 * top, validate.count(n_lambdas, "n_lambdas", 2))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FloorWarning)
-        path = solve_path(problem, grid, penalty=_restricted(inside), tol=_SCAN_TOL)
+    restricted = GroupLasso(np.where(inside, 1, np.inf))
+    with warnings.catch_warnings(action="ignore", category=FloorWarning):
+        path = solve_path(problem, grid, penalty=restricted, tol=_SCAN_TOL)
     whole = require_row_norm(bind_with_pilot(None, problem), "oracle_range")
     checks = [_judge(whole, inside, oracle) for oracle in path]
 
     def intervals(name: str) -> list[tuple[float, float]]:
         def passes(lam: float) -> bool:
             try:
-                oracle = solve(problem, lam, _restricted(inside), tol=_SCAN_TOL)
+                oracle = solve(problem, lam, restricted, tol=_SCAN_TOL)
             except UnboundedError:
                 return False
             return getattr(_judge(whole, inside, oracle), name)
 
+        # The path stops at the floor, and the condition counts as failing below it.
         states = [getattr(check, name) for check in checks] + [False] * (len(grid) - len(checks))
         edges = [np.inf] if states[0] else []
         for i in np.flatnonzero(np.diff(states)):
@@ -199,8 +202,11 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     return OracleRange(intervals("holds"), intervals("exact_support"))
 
 
-def _restricted(inside: Indices) -> GroupLasso:
-    return GroupLasso(np.where(inside, 1, np.inf))
+def _solve_on(penalty: BoundRowNorm, kept: Indices, lam: float) -> Solution:
+    """Solve with the rows outside the mask ``kept`` held at zero."""
+    restricted = penalty.with_weights(np.where(kept, penalty.weights, np.inf))
+    request = checked_request(penalty.problem, "auto", _TOL, MAX_ITER)
+    return solve_as_path(restricted, lam, request)[0]
 
 
 def _judge(penalty: BoundRowNorm, inside: Indices, oracle: Solution) -> OracleCheck:
@@ -218,7 +224,8 @@ def _support_is_sure(penalty: BoundRowNorm, oracle: Solution, gradient: Floats) 
 
     Let H be Σ + ridge·I on the support, and r the residual of the optimality conditions. By strong
     convexity the error in θ has an H-norm of at most √(r'H⁻¹r). That bounds the error of each row,
-    and of the gradient outside the support.
+    and of the gradient outside the support. A row that the bound leaves in doubt, or every row if H
+    is singular, is tested by solving again without that row.
     """
     problem, active = penalty.problem, oracle.support
     if len(active) == 0:
@@ -228,9 +235,8 @@ def _support_is_sure(penalty: BoundRowNorm, oracle: Solution, gradient: Floats) 
     hessian = columns[active] + penalty.ridge * np.eye(len(active))
     doubtful = np.argsort(lengths(rows))
     if (inverse := _inverse_unless_singular(hessian)) is not None:
-        residuals = penalty.norm.distance(
-            gradient[active] - penalty.ridge * rows, rows, limits[active]
-        )
+        smooth_part = gradient[active] - penalty.ridge * rows
+        residuals = penalty.norm.distance(smooth_part, rows, limits[active])
         residuals += 1e-14 * (lengths(problem.delta[active]) + abs(hessian) @ lengths(rows))
         error = np.sqrt(residuals @ abs(inverse) @ residuals)
         reach = np.sqrt(abs(np.einsum("jk,jk->j", columns @ inverse, columns)))
@@ -251,8 +257,6 @@ def _inverse_unless_singular(matrix: Floats) -> Floats | None:
 def _is_needed(penalty: BoundRowNorm, oracle: Solution, row: int) -> bool:
     """Whether the minimum is certainly higher without this row, so that every solution has it."""
     kept = np.isin(np.arange(len(penalty.weights)), oracle.support[oracle.support != row])
-    smaller = penalty.with_weights(np.where(kept, penalty.weights, np.inf))
-    request = checked_request(penalty.problem, "auto", _TOL, MAX_ITER)
-    without = solve_as_path(smaller, oracle.lam, request)[0]
+    without = _solve_on(penalty, kept, oracle.lam)
     rise = without.objective - without.certificate.gap - oracle.objective
     return bool(rise > 1e-12 * abs(oracle.objective))

@@ -230,7 +230,10 @@ def require_population(population: Any) -> None:
 
 
 def _warn_of_rounding(shares: Floats) -> None:
-    """Rounding shows as a group of tiny entries, far below all the others."""
+    """Warn if some entries of θ are tiny and far below the rest, as when inputs were rounded.
+
+    ``shares`` holds the size of each entry relative to the largest.
+    """
     ordered = np.sort(shares[shares > 1e-9])[::-1]
     gaps = np.flatnonzero((ordered[:-1] > 50 * ordered[1:]) & (ordered[1:] < 5e-3))
     if len(gaps):
@@ -254,6 +257,7 @@ def _by_class(values: Any, name: str, p: int) -> Floats:
 
 
 def _all_negative(means: Floats, covariance: Floats) -> float:
+    """The probability that every coordinate of a N(means, covariance) vector is negative."""
     from scipy.stats import multivariate_normal
 
     if len(means) == 0:

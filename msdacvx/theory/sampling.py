@@ -105,6 +105,7 @@ def recovery_probability(
 
 
 def _class_sizes(priors: Floats, n: int) -> Floats:
+    """Share out n samples in proportion to the priors, by the method of largest remainders."""
     counts = np.floor(n * priors + 1e-9)
     counts[np.argsort(counts - n * priors, kind="stable")[: int(n - counts.sum())]] += 1
     if not counts.all():
@@ -121,9 +122,10 @@ def _draw(
 ) -> Problem:
     """A problem whose δ, and whose Σ in the support's columns, are distributed as a sample's.
 
-    Rotate the n−K centred samples so that only d of them are non-zero on the support. There they
-    are Bartlett's triangular factor. Elsewhere they are their regression on that, plus independent
-    residuals, which the rotation leaves as they were.
+    An orthogonal transformation of the n−K centred samples leaves only d of them non-zero on the
+    d true features. Those d rows are the triangular factor in Bartlett's decomposition of a Wishart
+    matrix. Each other feature is its regression on the true ones (``coefficients``) plus Gaussian
+    residuals, whose distribution the transformation does not change.
     """
     covariance, support = population.covariance, population.support
     size, freedom = len(support), int(counts.sum()) - len(counts)
@@ -147,11 +149,15 @@ def _recovers(problem: Problem, support: Indices, lam: float) -> bool:
 
 
 def _any_recovers(problem: Problem, support: Indices) -> bool:
-    """The oracle's knots say where it has no zero row. Look there for room off the support."""
+    """Whether some λ selects exactly the support.
+
+    The knots of the oracle estimator's path give the intervals of λ in which it has no zero row. In
+    each, minimise the largest ‖gradient_j‖/λ outside the support: below 1, no other feature enters.
+    """
     if len(support) == 0:
         return True
     oracle = Problem(problem.factor.subset(support), problem.delta[support], problem.freedom)
-    # Most samples that can be recovered are so near the λ at which the last true feature enters.
+    # A cheap first try: recovery is most likely just after the last true feature has entered.
     if len(support) <= problem.freedom and oracle.delta_size > 0:
         rough = solve_path(oracle, oracle.delta_size * np.geomspace(1, 1e-3, 40))
         full = next((point for point in rough if len(point.support) == len(support)), None)
@@ -159,7 +165,7 @@ def _any_recovers(problem: Problem, support: Indices) -> bool:
             return True
     path = unchecked_knots(oracle, 1e-7)
 
-    def worst_pull(log_lam: float) -> float:
+    def kkt_ratio(log_lam: float) -> float:
         gradient = problem.gradient(support, path.theta(lam := np.exp(log_lam)))
         return float(np.delete(lengths(gradient), support).max(initial=0) / lam)
 
@@ -167,11 +173,10 @@ def _any_recovers(problem: Problem, support: Indices) -> bool:
     for high, low, active in zip(path.lambdas, ends, path.supports, strict=True):
         if len(active) == len(support) and low < high * (1 - 1e-8):
             grid = np.linspace(np.log(high) - 1e-9, np.log(low) + 1e-9, 12)
-            if worst_pull(grid[0]) < 1:
-                return True
-            # For two classes this is convex in 1/λ, and for more it is smooth and nearly so.
-            best = int(np.argmin([worst_pull(point) for point in grid]))
+            # The ratio is convex in 1/λ for two classes, and nearly convex for more, so a local
+            # search around the best grid point should find its minimum.
+            best = int(np.argmin([kkt_ratio(point) for point in grid]))
             bounds = grid[min(best + 1, len(grid) - 1)], grid[max(best - 1, 0)]
-            if min(worst_pull(grid[best]), minimize_scalar(worst_pull, bounds=bounds).fun) < 1:
+            if min(kkt_ratio(grid[best]), minimize_scalar(kkt_ratio, bounds=bounds).fun) < 1:
                 return True
     return False

@@ -1,4 +1,8 @@
-"""Small populations in rational numbers: drawing them, and making them simpler."""
+"""Small populations in rational numbers, for the search for counterexamples.
+
+As in property-based testing, an example is drawn at random, and one that refutes the conjecture is
+then shrunk: replaced by simpler examples for as long as they refute it too.
+"""
 
 from collections.abc import Iterator
 from fractions import Fraction
@@ -12,7 +16,7 @@ _FRACTIONS = np.frompyfunc(lambda value, limit: Fraction(value).limit_denominato
 
 
 class Example(NamedTuple):
-    """Arrays of fractions."""
+    """A population and a λ. The arrays hold `Fraction`s, so that the example prints exactly."""
 
     beta: Any  # (K, p), with μ_k = Σβ_k.
     sigma: Any
@@ -29,6 +33,7 @@ class Example(NamedTuple):
         return Population.from_coefficients(beta, sigma, priors=priors)
 
     def complexity(self) -> tuple[int, int]:
+        """What shrinking lowers: first K·p, then the sizes of the numerators and denominators."""
         numbers = [*self.beta.flat, *self.sigma.flat, *self.odds, self.lam]
         correlations = int(np.count_nonzero(self.sigma)) - len(self.sigma)
         height = sum(2 * abs(x.numerator) + 2 * x.denominator + (x < 0) for x in numbers)
@@ -46,7 +51,7 @@ class Example(NamedTuple):
 
 
 def draw(n_classes: int, p: int, generator: np.random.Generator) -> Example:
-    """Conjectures fail at extremes, so mix plain cases with ties, zeros and κ near 1."""
+    """Draw a valid example. Ties, zeros and κ near 1 are common, as conjectures fail there."""
     while True:
         d = generator.integers(1, p + 1) if generator.random() < 0.5 else max(p - 1, 1)
         beta = np.zeros((n_classes, p))
@@ -86,7 +91,7 @@ def _near_the_edge(sigma: Any, rows: Any, generator: np.random.Generator) -> Any
 
 
 def simpler(example: Example, least_classes: int, least_features: int) -> Iterator[Example]:
-    """Candidates, the boldest first. Not all are valid, or really simpler."""
+    """Yield variants of an example, biggest changes first. The caller checks each of them."""
     beta, sigma, odds, lam = example
     for j in range(beta.shape[1]) if beta.shape[1] > least_features else ():
         smaller = np.delete(np.delete(sigma, j, 0), j, 1)
@@ -107,6 +112,7 @@ def simpler(example: Example, least_classes: int, least_features: int) -> Iterat
 
 
 def _rounder(value: Fraction) -> Iterator[Fraction]:
+    """Simple fractions that might replace ``value``."""
     sign = 1 if value > 0 else -1
     near = [value.limit_denominator(limit) for limit in (1, 2, 4, 10, 20, 50, 100)]
     if 0 < abs(value) < 1:
