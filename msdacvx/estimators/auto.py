@@ -1,5 +1,6 @@
 """`AutoMSDA`: the classifier for wide data, with nothing to set."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -7,20 +8,13 @@ from scipy.ndimage import gaussian_filter1d
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.api.solution import projections_of
-from msdacvx.estimators import folds
-from msdacvx.estimators.held_out import one_thread, run_folds
+from msdacvx.estimators.held_out import one_thread
 from msdacvx.estimators.preparation import Preparation
-from msdacvx.estimators.ridge_paths import (
-    FOLD_TOL,
-    PREPARATION,
-    RATIOS,
-    RIDGES,
-    FoldFit,
-    RidgePaths,
-)
-from msdacvx.estimators.scoring import calibrate, class_weights, measures_for
+from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, RidgePaths, fold_paths
+from msdacvx.estimators.scoring import calibrate, class_weights, summarise
 from msdacvx.estimators.tuned import TunedClassifier
+
+PREPARATION = Preparation(contrast="weighted", standardize=True, screen=2000, covariance="total")
 
 
 class AutoMSDA(TunedClassifier):
@@ -78,6 +72,7 @@ class AutoMSDA(TunedClassifier):
     """
 
     _default_scoring = "brier"
+    _calibrates = True
 
     def __init__(
         self,
@@ -131,22 +126,19 @@ class AutoMSDA(TunedClassifier):
         tol, limit = validate.fraction(self.tol, "tol"), self.max_features
         limit = None if limit is None else validate.count(limit, "max_features")
         tuning = self._tuning(X, y, groups)
-        codes, splits = tuning.codes, tuning.splits
-        problem = PREPARATION.problem(tuning.X, tuning.classes[codes], self._names)
-        measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=True)
-        fit = FoldFit(limit, tuning.priors, measures, max(tol, min(100 * tol, FOLD_TOL)))
-        held_out = run_folds(fit.predict, tuning.X, codes, splits, self.n_jobs, threads=True)
-        factors, held_out = calibrate(held_out, class_weights(tuning.scoring, codes, splits))
+        solve = partial(fold_paths, max_features=limit, tol=self._fold_tol)
+        held_out = self._run_folds(tuning, solve, len(RATIOS), threads=True)
+        weights = class_weights(tuning.scoring, tuning.codes, tuning.splits)
+        factors, held_out = calibrate(held_out, weights)
 
         losses = tuning.losses(held_out)
+        # The Brier score, with a tiny weight, breaks ties.
         best = (_smoothed(losses) + 1e-9 * _smoothed(tuning.losses(held_out, "brier"))).argmin()
         row, index = divmod(int(best), len(RATIOS))
         self.ridge_, self.calibration_ = RIDGES[row], float(factors[best])
-        with one_thread():  # Its products are small, so more threads only wait for each other.
-            self.path_ = RidgePaths(problem, limit).path(self.ridge_, tol, recheck=True)
-        self.solution_ = self.path_[index]
-        self.lam_, self.n_iter_ = self.solution_.lam, len(self.path_)
-        self._adopt(projections_of(self.path_), index, tuning.priors)
+        with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
+            self.path_ = RidgePaths(tuning.problem, limit).path(self.ridge_, tol, recheck=True)
+        self._adopt_solution(self.path_, index, tuning.priors)
         self._rule = self._rule.calibrated(self.calibration_)
 
         chosen = slice(row * len(RATIOS), (row + 1) * len(RATIOS))
@@ -158,8 +150,8 @@ class AutoMSDA(TunedClassifier):
 
 
 def _smoothed(losses: Floats) -> Floats:
-    """The mean loss, averaged over λs within about a factor of two: few samples make it ragged."""
-    mean = folds.summarise(losses)[0].reshape(len(RIDGES), len(RATIOS))
+    """The mean loss, smoothed over λs within about a factor of two, since it is noisy."""
+    mean = summarise(losses)[0].reshape(len(RIDGES), len(RATIOS))
     known, width = np.isfinite(mean), np.log(2) / np.log(RATIOS[0] / RATIOS[1])
     filled = np.where(known, mean, mean[known].max(initial=0))
     return np.where(known, gaussian_filter1d(filled, width, mode="nearest"), np.inf).ravel()

@@ -29,12 +29,18 @@ class ProjectionClassifier(
         tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: Any, *, reset: bool) -> Any:
+    def _features(self, X: Any, *, reset: bool = False) -> Any:
+        """Check the user's rows, and apply any log transform. Every method reads X through here.
+
+        ``reset`` is for ``fit``: it records the columns' number and names instead of checking them.
+        """
+        if not reset:
+            check_is_fitted(self, "support_")
         validate.refuse_masked(X, "X")
         X = validate.summed_duplicates(X) if validate.is_sparse(X) and X.ndim == 2 else X
         try:
             checked = _as_doubles(X)
-            if checked is not None:  # scikit-learn would look at each column's type in turn.
+            if checked is not None:  # scikit-learn's check of each column's type is slow.
                 validate_data(self, X, reset=reset, skip_check_array=True)
             else:
                 checked = validate_data(
@@ -42,9 +48,10 @@ class ProjectionClassifier(
                 )
         except (ValueError, OverflowError) as error:
             if "could not convert" in str(error) or isinstance(error, OverflowError):
-                validate.as_matrix(X)  # Its refusal names the column.
+                validate.as_matrix(X)  # This raises a clearer error, which names the column.
             raise
-        # scikit-learn rounds silently, so look at what was given. Spare a sparse DataFrame that.
+        # scikit-learn silently rounds numbers that a double cannot hold, so `as_matrix` checks the
+        # original X. That would make a sparse DataFrame dense, so one with small values is exempt.
         if validate.is_sparse(X) or not validate.is_sparse(checked) or is_large(checked.data):
             given = validate.as_matrix(X)
             checked = given if checked.dtype.kind == "O" or checked.dtype.itemsize > 8 else checked
@@ -56,7 +63,7 @@ class ProjectionClassifier(
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        X = self._checked(X, reset=True)
+        X = self._features(X, reset=True)
         validate.refuse_masked(y, "y")
         if np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
@@ -78,8 +85,8 @@ class ProjectionClassifier(
         self._n_features_out = rule.directions.shape[1]
 
     def _scores(self, X: Any) -> Floats:
-        check_is_fitted(self, "support_")
-        return self._rule.scores(self._checked(X, reset=False))
+        features = self._features(X)
+        return self._rule.scores(features)
 
     def decision_function(self, X: Any) -> Floats:
         """Score each class.
@@ -157,8 +164,8 @@ class ProjectionClassifier(
             Centred, with unit variance within the training classes. Columns past the rank of the
             fit are zero.
         """
-        check_is_fitted(self, "support_")
-        return self._rule.coordinates(self._checked(X, reset=False))
+        features = self._features(X)
+        return self._rule.coordinates(features)
 
     def get_support(self, indices: bool = False) -> Any:
         """Get the selected features, as from a scikit-learn selector.
@@ -174,9 +181,9 @@ class ProjectionClassifier(
             A mask of shape (p,), or the sorted positions.
         """
         check_is_fitted(self, "support_")
-        return (
-            self.support_.copy() if indices else np.isin(range(self.n_features_in_), self.support_)
-        )
+        if indices:
+            return self.support_.copy()
+        return np.isin(range(self.n_features_in_), self.support_)
 
     @property
     def selected_features_(self) -> Any:
@@ -202,12 +209,12 @@ class ProjectionClassifier(
 
 
 def _as_doubles(X: Any) -> Floats | None:
-    """The values of a DataFrame that holds doubles alone."""
+    """The values of X if it is a DataFrame whose columns are all doubles, and otherwise None."""
     is_frame = hasattr(X, "iloc") and X.ndim == 2 and X.size
     return X.to_numpy() if is_frame and set(X.dtypes.tolist()) == {np.dtype(float)} else None
 
 
-# What the rest of the package may see. They are functions so that the classes show users no more.
+# Access for the rest of the package. As methods, these would become part of the public classes.
 
 
 def rule_of(model: ProjectionClassifier) -> LinearRule:

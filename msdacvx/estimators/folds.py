@@ -1,34 +1,38 @@
-"""Splitting samples into folds, and choosing a candidate from the losses on them."""
+"""Splitting samples into training and test parts, for the tuned classifiers and for `compare`.
+
+Both accept the same ``cv``, and differ on what a whole number means. `split` serves tuning, which
+must work on any data, so it adapts the folds to small classes. `split_repeatedly` serves `compare`,
+whose errors are reported, so it gives exactly scikit-learn's folds or refuses.
+"""
 
 import numbers
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check_cv
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.types import Indices
 
 Splits = list[tuple[Indices, Indices]]
 
 
+def checked_groups(groups: Any, n_samples: int) -> Any:
+    validate.refuse_masked(groups, "groups")
+    if groups is not None and np.shape(groups) != (n_samples,):
+        raise ValueError(f"groups has shape {np.shape(groups)}; it needs one entry per sample.")
+    return None if groups is None else np.asarray(groups)
+
+
 def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Splits:
     """(train, test) positions. An integer asks for stratified folds, shuffled if seeded."""
-    validate.refuse_masked(groups, "groups")
-    if groups is not None and np.shape(groups) != codes.shape:
-        raise ValueError(f"groups must have one entry for each of the {len(codes)} samples.")
+    checked_groups(groups, len(codes))
     if isinstance(cv, numbers.Integral):
         splits = stratified(validate.count(cv, "cv", 2), codes, groups, random_state)
     else:
-        positions = np.arange(len(codes))
-        given = check_cv(cv, codes, classifier=True).split(X, codes, groups)
-        try:
-            splits = [(positions[train], positions[test]) for train, test in given]
-        except IndexError as error:
-            raise ValueError(f"cv must give arrays of the samples' positions: {error}") from None
-    if not splits:
-        raise ValueError("cv gave no splits. A generator can be used only once: pass a list.")
+        splits = _positions(cv, X, codes, groups)
     for train, test in splits:
         if not _can_fit(codes[train]) or len(test) == 0:
             raise ValueError(
@@ -38,16 +42,70 @@ def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Sp
     return splits
 
 
+def split_repeatedly(
+    cv: Any, n_repeats: int, X: Any, y: Any, groups: Any, random_state: Any
+) -> Splits:
+    """(train, test) positions that share no sample or group. Each repeat takes the next seed."""
+    if isinstance(cv, numbers.Integral):
+        seed, n_splits = random_state, validate.count(cv, "cv", 2)
+        if not isinstance(seed, numbers.Integral):
+            seed = validate.generator(seed).integers(2**31)
+        splits = []
+        for repeat in range(n_repeats):
+            splits += _positions(_splitter(n_splits, groups, int(seed) + repeat), X, y, groups)
+    else:
+        splits = _positions(cv, X, y, groups)
+        if n_repeats > 1:
+            raise ValueError(
+                "n_repeats needs a whole number for cv. Or pass a splitter that repeats, such as "
+                "RepeatedStratifiedKFold."
+            )
+    units, unit = (np.arange(len(y)), "sample") if groups is None else (groups, "group")
+    for number, (train, test) in enumerate(splits):
+        if not (train.size and test.size):
+            raise ValueError(f"Split {number} has an empty part. Ask for fewer folds.")
+        if set(units[train].tolist()) & set(units[test].tolist()):
+            raise ValueError(
+                f"Split {number} has a {unit} in both its training and its test part. Pass a "
+                "whole number for cv, or a splitter that keeps them apart."
+            )
+    return splits
+
+
+def _splitter(n_splits: int, groups: Any, random_state: Any) -> Any:
+    kind = StratifiedKFold if groups is None else StratifiedGroupKFold
+    return kind(n_splits, shuffle=random_state is not None, random_state=random_state)
+
+
+def _positions(cv: Any, X: Any, y: Any, groups: Any) -> Splits:
+    """The splits of a splitter, or of listed pairs, as arrays of positions."""
+    if isinstance(cv, str) or not (cv is None or hasattr(cv, "split") or isinstance(cv, Iterable)):
+        raise ValueError(
+            f"cv must be a number of folds, a splitter or (train, test) pairs, not {cv!r}."
+        )
+    positions = np.arange(len(y))
+    try:
+        pairs = check_cv(cv, y, classifier=True).split(X, y, groups)
+        splits = [(positions[train], positions[test]) for train, test in pairs]
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"cv cannot split these {len(y)} samples' positions: {error}") from None
+    if not splits:
+        raise ValueError("cv gave no splits. A generator can be used only once: pass a list.")
+    return splits
+
+
 def stratified(n_splits: int, codes: Indices, groups: Any, random_state: Any) -> Splits:
-    """Where that many folds would leave too little to train on, each sample or group is one."""
+    """Up to ``n_splits`` stratified folds that keep groups whole.
+
+    If a fold would leave too little to train on, one sample or group is left out at a time instead.
+    """
     positions = np.arange(len(codes))
     units = positions if groups is None else _group_numbers(groups)
     # A class's only sample stays in every training set: held out, it could never be predicted.
     alone = np.bincount(codes)[codes] == 1
     testable = np.flatnonzero(~alone) if groups is None else positions
     n_splits = min(n_splits, np.bincount(codes).max(), len(np.unique(units)))
-    kind = StratifiedKFold if groups is None else StratifiedGroupKFold
-    folds = kind(n_splits, shuffle=random_state is not None, random_state=random_state)
+    folds = _splitter(n_splits, groups, random_state)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")
         parts = folds.split(testable, codes[testable], None if groups is None else units)
@@ -69,39 +127,10 @@ def _group_numbers(groups: Any) -> Indices:
 
 
 def _can_fit(codes: Indices) -> bool:
+    """LDA needs two classes, and more samples than classes to estimate the covariance."""
     return 2 <= len(np.unique(codes)) < len(codes)
 
 
-def summarise(losses: Floats, n_independent: float = np.inf) -> tuple[Floats, Floats]:
-    """The mean over folds and its standard error; infinite where a fold has no solution.
-
-    Folds that have none anywhere play no part. No more than ``n_independent`` folds count towards
-    the standard error, since repeats reuse the same samples.
-    """
-    usable = np.isfinite(losses).any(axis=1)
-    losses = losses[usable] if usable.any() else losses
-    solved = np.isfinite(losses).all(axis=0)
-    known, count = np.where(solved, losses, 0), min(len(losses), n_independent)
-    spread = known.std(axis=0, ddof=1) / np.sqrt(count) if len(losses) > 1 else 0
-    return np.where(solved, known.mean(axis=0), np.inf), np.where(solved, spread, np.inf)
-
-
 def n_disjoint(splits: Splits, n_samples: int) -> float:
-    """How many test sets of the usual size the samples can fill."""
+    """How many disjoint test sets of the average size the samples could fill."""
     return n_samples * len(splits) / sum(len(test) for _, test in splits)
-
-
-def choose(losses: Floats, splits: Splits, n_samples: int, rule: str, tie_break: str) -> int:
-    """The position of the chosen λ, given each fold's losses with the largest λ first."""
-    mean, spread = summarise(losses, n_disjoint(splits, n_samples))
-    if not np.isfinite(mean).any():
-        return 0
-    best = np.flatnonzero(mean <= mean.min() + 1e-12)
-    index = int(best[0] if tie_break == "largest" else best[-1])
-    if rule == "min":
-        return index
-    slack = spread[index]
-    if len(losses) == 1:  # With no spread between folds, the binomial standard error stands in.
-        share = min(abs(mean[index]), 1)
-        slack = np.sqrt(share * (1 - share) / len(splits[0][1]))
-    return int(np.flatnonzero(mean <= mean[index] + slack + 1e-12)[0])

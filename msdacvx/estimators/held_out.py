@@ -1,4 +1,8 @@
-"""What each fold's fits say of the samples that it held out."""
+"""The cross-validation loop that `MSDACV` and `AutoMSDA` share.
+
+Each fold builds a problem from its training samples, solves one or more paths, and classifies its
+held-out samples at every λ. The classifiers differ only in which paths they solve.
+"""
 
 import os
 from collections.abc import Callable
@@ -15,6 +19,8 @@ from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.api.solution import Path, is_certified, projections_of
 from msdacvx.estimators.folds import Splits
+from msdacvx.estimators.preparation import Preparation
+from msdacvx.problem import Problem
 from msdacvx.problem.rule import LinearRule, first_best
 
 
@@ -37,44 +43,7 @@ class HeldOut(NamedTuple):
     rules: list[LinearRule | None]  # None if not asked for, or if there is no solution.
     supports: list[Indices]
     trained: Indices  # The classes that the fold trained on, which are those that its rules score.
-    met_floor: bool
-
-    @classmethod
-    def of(
-        cls,
-        path: Path,
-        size: int,
-        X: Any,
-        codes: Indices,
-        test: Indices,
-        priors: Floats | None,
-        measures: Measures,
-    ) -> "HeldOut":
-        """For a path that was to have ``size`` λs."""
-        projections = projections_of(path)
-        assert projections is not None
-        trained, solved = projections.design.classes, len(path)
-        predicted: Any = np.full((size, len(test)), -1, dtype=np.int32)
-        brier_sums = np.zeros((size, len(measures.factors), measures.n_classes))
-        rules: list[LinearRule | None] = [None] * size
-        supports = [np.empty(0, int)] * size
-        if solved:
-            priors = None if priors is None else priors[trained] / priors[trained].sum()
-            start = 0
-            for scores in projections.scores(X, test, priors):
-                block = slice(start, start + scores.shape[2])
-                predicted[:solved, block] = trained[first_best(scores)]
-                if measures.factors:
-                    truth = codes[test[block]]
-                    brier_sums[:solved] += _brier_sums(scores, trained, truth, measures)
-                start = block.stop
-            uncertified = np.flatnonzero(~is_certified(path))
-            predicted[uncertified], brier_sums[uncertified] = -1, 0
-            if measures.keep_rules:
-                rules[:solved] = [projections.rule(index, priors) for index in range(solved)]
-            used: Any = projections.thetas.any(axis=2)
-            supports[:solved] = [projections.features[rows] for rows in used]
-        return cls(predicted, brier_sums, rules, supports, trained, path.stop_reason == "floor")
+    met_floor: bool  # Whether a path stopped at the floor, the λ below which there is no minimum.
 
     def part(self, which: slice) -> "HeldOut":
         return self._replace(
@@ -84,18 +53,50 @@ class HeldOut(NamedTuple):
             supports=self.supports[which],
         )
 
-    def followed_by(self, other: "HeldOut") -> "HeldOut":
-        """The same fold, with the other's candidates after these."""
-        return self._replace(
-            predicted=np.vstack([self.predicted, other.predicted]),
-            brier_sums=np.vstack([self.brier_sums, other.brier_sums]),
-            rules=self.rules + other.rules,
-            supports=self.supports + other.supports,
+
+class FoldFit(NamedTuple):
+    """What is done in every fold. It holds no samples, so it is cheap to send to a worker."""
+
+    solve: Callable[[Problem], list[Path]]
+    n_lambdas: int  # Of each path, unless the path stops early.
+    preparation: Preparation
+    priors: Floats | None
+    measures: Measures
+
+    def held_out(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
+        """The candidates are the λs of each path in turn."""
+        paths = self.solve(self.preparation.fold_problem(X, codes, train))
+        size, trained, measures = (
+            len(paths) * self.n_lambdas,
+            np.unique(codes[train]),
+            self.measures,
         )
+        priors = None if self.priors is None else self.priors[trained] / self.priors[trained].sum()
+        predicted: Any = np.full((size, len(test)), -1, dtype=np.int32)
+        brier_sums = np.zeros((size, len(measures.factors), measures.n_classes))
+        rules: list[LinearRule | None] = [None] * size
+        supports = [np.empty(0, int)] * size
+        for first, path in zip(range(0, size, self.n_lambdas), paths, strict=True):
+            if len(path) == 0:
+                continue
+            projections, solved = projections_of(path), slice(first, first + len(path))
+            assert projections is not None
+            for block, scores in projections.scores(X, test, priors):
+                predicted[solved, block] = trained[first_best(scores)]
+                if measures.factors:
+                    brier_sums[solved] += _brier_sums(scores, trained, codes[test[block]], measures)
+            uncertified = first + np.flatnonzero(~is_certified(path))
+            predicted[uncertified], brier_sums[uncertified] = -1, 0
+            if measures.keep_rules:
+                rules[solved] = [projections.rule(index, priors) for index in range(len(path))]
+            used: Any = projections.thetas.any(axis=2)
+            supports[solved] = [projections.features[rows] for rows in used]
+        met_floor = any(path.stop_reason == "floor" for path in paths)
+        return HeldOut(predicted, brier_sums, rules, supports, trained, met_floor)
 
 
 def _brier_sums(scores: Floats, trained: Indices, truth: Indices, measures: Measures) -> Floats:
-    """Of shape (L, factors, K), from scores of shape (L, trained classes, samples)."""
+    """Brier scores summed by class, (L, factors, K), from scores (L, trained classes, samples)."""
     membership = np.eye(measures.n_classes)[truth]
     indicators = np.ascontiguousarray(membership[:, trained].T)
     unseen = 1 - indicators.sum(axis=0)  # A class that the fold lacks is given probability 0.
@@ -107,17 +108,12 @@ def _brier_sums(scores: Floats, trained: Indices, truth: Indices, measures: Meas
 
 
 def run_folds(
-    fit: Callable[..., Any],
-    X: Any,
-    codes: Indices,
-    splits: Splits,
-    n_jobs: int | None,
-    *,
-    threads: bool,
-) -> list[Any]:
-    """``fit(X, codes, train, test)`` for each split.
+    fit: FoldFit, X: Any, codes: Indices, splits: Splits, n_jobs: int | None, *, threads: bool
+) -> list[HeldOut]:
+    """Fit every fold, on threads or on processes.
 
-    Each fold gets one BLAS thread for any ``n_jobs``: none too many, and identical rounding.
+    Each fold gets one BLAS thread whatever ``n_jobs`` is. The cores are then not oversubscribed,
+    and the results are the same to the last bit.
     """
     prefer = "threads" if threads else "processes"
     jobs = (delayed(_run)(fit, os.getpid(), X, codes, *part) for part in splits)
@@ -129,9 +125,10 @@ def run_folds(
     return results
 
 
-def _run(fit: Callable[..., Any], caller: int, *fold: Any) -> Any:
+def _run(fit: FoldFit, caller: int, *fold: Any) -> HeldOut:
+    """The limit on BLAS threads is per process, so only a worker process sets its own."""
     with nullcontext() if os.getpid() == caller else one_thread():
-        return fit(*fold)
+        return fit.held_out(*fold)
 
 
 def one_thread() -> Any:

@@ -1,21 +1,21 @@
 """Which λ of a fold stands for which λ of the path on all the samples.
 
+The floor is the λ below which the problem has no minimum.
 A fold has fewer samples, and so a higher floor. Most of a path's change lies just above the floor,
 so a shared λ would compare a fold's richest models with sparse ones. Where a floor binds, λs are
 matched by their height instead: 1 at λ_max, and 0 at the floor. A single validation split is the
 exception: its user expects the chosen λ to be the very one that was validated.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.types import Floats
 from msdacvx.api.solution import Path, as_path, result_of
-from msdacvx.estimators.held_out import HeldOut, Measures
-from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.problem import Problem
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.driver import bind_with_pilot, solve_at_heights, solve_grid, solve_lambdas
@@ -25,26 +25,23 @@ from msdacvx.solvers.presolve import presolve
 from msdacvx.solvers.settings import settings
 
 LOWEST_HEIGHT = 0.01  # Lower predicts a little better still on real data, and takes far longer.
-_FINE_BRACKET = 0.02
-_LEAST_WIDTH = 4  # p over n−K. With fewer features, fits near the floor chase the noise.
+_FINE_BRACKET = 0.02  # How closely the floor is located for a path that goes so near it.
+_LEAST_WIDTH = 4  # The least p / (n−K). With fewer features, fits near the floor overfit.
 _MOST_FREEDOM = 500  # Beyond this n−K, going so near the floor takes minutes.
 
 
-class FoldFit(NamedTuple):
-    """What each fold needs and no more, so that it pickles small. Classes are positions."""
+class FoldPath(NamedTuple):
+    """The path that each fold of `MSDACV` solves: at shared λs, or at shared heights."""
 
-    preparation: Preparation
     penalty: Penalty | None
     request: Request
-    priors: Floats | None
-    measures: Measures
     lambdas: Floats
     automatic_grid: bool
     heights: Floats | None = None  # In place of the λs.
     bracket: float = settings.rough_floor
 
-    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
-        penalty = bind_with_pilot(self.penalty, self.preparation.fold_problem(X, codes, train))
+    def solve(self, problem: Problem) -> list[Path]:
+        penalty = bind_with_pilot(self.penalty, problem)
         if self.request.solver != "cvxpy":
             penalty = penalty.trusting_prox(objectives=False)
         if self.heights is not None:
@@ -53,10 +50,10 @@ class FoldFit(NamedTuple):
             result = solve_grid(presolve(penalty), FoldGrid(self.lambdas), self.request)
         else:
             result = solve_lambdas(penalty, self.lambdas, self.request)
-        path = as_path(penalty, result, self.request.tol)
-        return HeldOut.of(path, len(self.lambdas), X, codes, test, self.priors, self.measures)
+        return [as_path(penalty, result, self.request.tol)]
 
-    def at_heights_of(self, path: Path, penalty: BoundPenalty) -> "FoldFit":
+    def at_heights_of(self, path: Path, penalty: BoundPenalty) -> "FoldPath":
+        """Match the folds' λs by height to those of ``path``, which is on all the samples."""
         result = result_of(path)
         floor, top = result.floor, result.lambdas[0]
         if floor is None:

@@ -3,8 +3,8 @@
 from typing import Any, Self
 
 from msdacvx._utils import validation as validate
-from msdacvx.api.solution import Solution, projections_of
-from msdacvx.api.solve import checked_request, solve_as_path, solve_path
+from msdacvx.api.solution import Path, Solution, projections_of
+from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.transforms import apply_transform
@@ -15,7 +15,7 @@ from msdacvx.solvers.driver import bind_with_pilot
 
 
 class MSDAClassifier(ProjectionClassifier):
-    """What `MSDA` and `MSDACV` share."""
+    """What `MSDA`, `MSDACV` and `AutoMSDA` share: a problem, and a certified solution of it."""
 
     reference: Any
     contrast: str
@@ -33,6 +33,12 @@ class MSDAClassifier(ProjectionClassifier):
     @property
     def _preparation(self) -> Preparation:
         return Preparation(self.reference, self.contrast, self.standardize, self.screen)
+
+    def _adopt_solution(self, path: Path, index: int, priors: Any) -> None:
+        """Become the classifier of ``path[index]``."""
+        self.solution_ = path[index]
+        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
+        self._adopt(projections_of(path), index, priors)
 
     def training_problem(self, X: Any, y: Any) -> Problem:
         """Build the problem that ``fit(X, y)`` solves.
@@ -156,22 +162,13 @@ class MSDA(MSDAClassifier):
         """
         X, y = self._training_data(X, y)
         problem = self._preparation.problem(X, y, self._names)
-        if self.lam is None:
-            path = solve_path(
-                problem,
-                n_lambdas=3,
-                penalty=self.penalty,
-                solver=self.solver,
-                tol=self.tol,
-                max_iter=self.max_iter,
-            )
+        request = checked_request(problem, self.solver, self.tol, self.max_iter)
+        penalty = bind_with_pilot(self.penalty, problem)
+        if self.lam is None:  # The middle of three λs is the geometric middle of the default path.
+            path = bound_path(penalty, None, 3, None, request)
         else:
-            request = checked_request(problem, self.solver, self.tol, self.max_iter)
-            path = solve_as_path(bind_with_pilot(self.penalty, problem), self.lam, request)
-        index = len(path) // 2
-        self.solution_ = path[index]
-        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(path), index, self.priors)
+            path = solve_as_path(penalty, self.lam, request)
+        self._adopt_solution(path, len(path) // 2, self.priors)
         return self
 
 

@@ -6,12 +6,11 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, UnboundedError
-from msdacvx.api.solution import Path, as_path, projections_of, result_of
+from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
-from msdacvx.estimators import folds
-from msdacvx.estimators.held_out import HeldOut, run_folds
-from msdacvx.estimators.matching import FoldFit, can_approach_floor, path_to_floor
-from msdacvx.estimators.scoring import measures_for
+from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.matching import FoldPath, can_approach_floor, path_to_floor
+from msdacvx.estimators.scoring import choose, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import for_subsamples
@@ -195,80 +194,77 @@ class MSDACV(TunedClassifier):
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
         tuning = self._tuning(X, y, groups)
-        problem = self._preparation.problem(tuning.X, tuning.classes[tuning.codes], self._names)
+        problem = tuning.problem
         request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
         penalty = bind_with_pilot(self.penalty, problem)
+        # For speed, the paths take a user's own prox on trust instead of checking it with cvxpy.
         trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
         path, held_out = self._cross_validate(tuning, trusting, request, penalty)
         losses = tuning.losses(held_out)
         index = self._choose(tuning, losses)
         chosen, position = path, index
-        if trusting is not penalty:  # The model itself is certified from the expression.
+        if trusting is not penalty:  # The chosen θ is certified from the penalty's expression.
             unlimited = request._replace(max_features=problem.n_features)
             chosen, position = _from_expression(penalty, path, index, unlimited), 0
-        self.path_, self.solution_ = path, chosen[position]
-        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(chosen), position, tuning.priors)
+        self._adopt_solution(chosen, position, tuning.priors)
+        self.path_, self.n_iter_ = path, len(path)
         self._record(tuning, held_out, losses, index)
         self._caution_on_choice(index, any(fold.met_floor for fold in held_out))
         self._nest(X, groups, tuning)
         return self
 
     def _choose(self, tuning: Tuning, losses: Any) -> int:
-        return folds.choose(losses, tuning.splits, len(tuning.codes), self.rule, self.tie_break)
+        return choose(losses, tuning.splits, len(tuning.codes), self.rule, self.tie_break)
 
     def _cross_validate(
         self, tuning: Tuning, penalty: BoundPenalty, request: Request, checked: BoundPenalty
     ) -> tuple[Path, list[HeldOut]]:
+        """The path on all the samples, and each fold's results along it.
+
+        The default grid is tried first. If the floor or the end of that grid limits the choice of
+        λ, the folds are fitted again, on a longer grid if possible; see `matching`.
+        """
         path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
         if len(path) == 0:
             if path.stop_reason == "floor":
                 ray = result_of(path).ray
                 raise UnboundedError("Every λ given is below the floor.", ray and ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
-        tol, p = max(self.tol, min(100 * self.tol, 1e-4)), penalty.problem.n_features
-        reference = 0 if self.reference is None else tuning.classes.tolist().index(self.reference)
-        fit = FoldFit(
-            self._preparation._replace(reference=reference),
-            for_subsamples(self.penalty, checked),
-            Request(tol, tol, self.max_iter, p, self.solver, likely=result_of(path).features),
-            tuning.priors,
-            measures_for(tuning.scoring, len(tuning.classes), calibrated=False),
-            path.lambdas,
-            self.lambdas is None,
-        )
+        tol, p, likely = self._fold_tol, penalty.problem.n_features, result_of(path).features
+        fold_request = Request(tol, tol, self.max_iter, p, self.solver, likely=likely)
+        fold_penalty = for_subsamples(self.penalty, checked)
+        fold_path = FoldPath(fold_penalty, fold_request, path.lambdas, self.lambdas is None)
+        # The compiled solvers release the GIL. cvxpy does not, and is not safe in threads.
+        threads = self.solver != "cvxpy" and checked.is_built_in
 
-        def run(fit: FoldFit) -> list[HeldOut]:
-            # The kernel releases the GIL; cvxpy neither does nor is safe in threads.
-            threads = self.solver != "cvxpy" and checked.is_built_in
-            data = tuning.X, tuning.codes, tuning.splits
-            return run_folds(fit.predict, *data, self.n_jobs, threads=threads)
+        def run(fold_path: FoldPath) -> list[HeldOut]:
+            return self._run_folds(tuning, fold_path.solve, len(fold_path.lambdas), threads=threads)
 
-        if self.lambdas is not None or not path.lambdas.all():
-            return path, run(fit)
-        can_go_on = self.min_ratio is None and len(path) > 1 and path.stop_reason != "max_features"
-        can_go_on = can_go_on and can_approach_floor(penalty, request)
-        single_split = len(tuning.splits) == 1  # Its λs are those of the path, never matched ones.
-        if path.stop_reason == "floor" and single_split:
-            return path, run(fit)
-        if path.stop_reason != "floor":
-            held_out = run(fit)
-            losses = tuning.losses(held_out)
-            n_usable = np.count_nonzero(np.isfinite(folds.summarise(losses)[0]))
-            near_end = self._choose(tuning, losses) + 1 >= 0.75 * n_usable
-            met_floor = any(fold.met_floor for fold in held_out)
-            if single_split:  # Smaller λs are of use only if the training part can reach them.
-                try_again = can_go_on and near_end and not met_floor
-            else:
-                try_again = (near_end or met_floor) if can_go_on else (near_end and met_floor)
-            if not try_again:
+        single_split = len(tuning.splits) == 1  # A validation set uses the path's own λs.
+        at_floor = path.stop_reason == "floor"
+        if self.lambdas is not None or not path.lambdas.all() or (at_floor and single_split):
+            return path, run(fold_path)
+        can_extend = self.min_ratio is None and len(path) > 1 and path.stop_reason != "max_features"
+        can_extend = can_extend and can_approach_floor(penalty, request)
+        if not at_floor:
+            held_out = run(fold_path)
+            if not self._should_refit(tuning, held_out, can_extend):
                 return path, held_out
-        if can_go_on:
-            likely = request._replace(likely=result_of(path).features)
-            path = path_to_floor(penalty, self.n_lambdas, likely)
+        if can_extend:
+            path = path_to_floor(penalty, self.n_lambdas, request._replace(likely=likely))
         if single_split:
-            return path, run(fit._replace(lambdas=path.lambdas))
-        return path, run(fit.at_heights_of(path, penalty))
+            return path, run(fold_path._replace(lambdas=path.lambdas))
+        return path, run(fold_path.at_heights_of(path, penalty))
+
+    def _should_refit(self, tuning: Tuning, held_out: list[HeldOut], can_extend: bool) -> bool:
+        """Whether λs nearer to the floor than the folds have tried might predict better."""
+        losses = tuning.losses(held_out)
+        n_usable = int(np.isfinite(summarise(losses)[0]).sum())
+        near_end = self._choose(tuning, losses) + 1 >= 0.75 * n_usable
+        met_floor = any(fold.met_floor for fold in held_out)
+        if len(held_out) == 1:  # Smaller λs are of use only if the training part can reach them.
+            return can_extend and near_end and not met_floor
+        return (near_end or met_floor) if can_extend else (near_end and met_floor)
 
     def _caution_on_choice(self, index: int, floor_binds: bool) -> None:
         floor_binds |= self.path_.stop_reason == "floor"
@@ -289,7 +285,10 @@ class MSDACV(TunedClassifier):
 
 
 def _from_expression(penalty: BoundPenalty, path: Path, index: int, request: Request) -> Path:
-    """Near the floor a fresh solve would bracket it by cone programs, so try the path's own θ."""
+    """The solution at ``path.lambdas[index]``, certified from the penalty's cvxpy expression.
+
+    Near the floor a fresh solve needs slow cone programs, so the path's own θ is checked first.
+    """
     if path.stop_reason == "floor":
         result = recheck(penalty, result_of(path), index, request.tol)
         if result.residuals.optimality_error[0] <= request.tol:

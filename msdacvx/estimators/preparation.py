@@ -1,4 +1,8 @@
-"""From training samples to a problem. Each fold repeats this on its own samples."""
+"""From training samples to a `Problem`: moments, standardising and screening.
+
+Every classifier builds its problem here, and so does every fold from its own training samples.
+Whatever is learnt from the samples therefore belongs here, where held-out samples cannot leak in.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +15,8 @@ from msdacvx.problem.problem import position_of, problem_of_samples
 
 
 class Preparation(NamedTuple):
+    """The settings of a classifier that define its problem, apart from the penalty."""
+
     reference: Any = None
     contrast: str = "reference"
     standardize: bool = False
@@ -18,30 +24,34 @@ class Preparation(NamedTuple):
     covariance: str = "pooled"
 
     def problem(self, X: Any, y: Any, names: tuple[str, ...] | None = None) -> Problem:
-        return self.rescale(self.unscaled_problem(X, y, names))
+        return self._scaled(self.unscaled_problem(X, y, names))
 
     def unscaled_problem(self, X: Any, y: Any, names: tuple[str, ...] | None = None) -> Problem:
         if self.covariance == "pooled":
             validate.one_of(self.contrast, "contrast", ("reference", "symmetric"))
         X = validate.as_matrix(X)
         classes, codes = validate.encode_labels(y, X.shape[0])
-        encoding = self._encoding(classes, np.bincount(codes), position_of(self.reference, classes))
-        return problem_of_samples(X, np.arange(len(codes)), codes, encoding, names)
+        reference = position_of(self.reference, classes)
+        return self._moments(X, np.arange(len(codes)), classes, codes, reference, names)
 
     def fold_problem(self, X: Any, codes: Indices, train: Indices) -> Problem:
-        """Its classes, and ``reference``, are positions among those of all the samples."""
-        counts = np.bincount(codes[train])
-        present = counts.nonzero()[0]
-        reference = int((present == self.reference).argmax())  # The first if it is absent.
-        encoding = self._encoding(present, counts[present], reference)
-        return self.rescale(
-            problem_of_samples(X, train, present.searchsorted(codes[train]), encoding)
-        )
+        """The problem of the rows ``train`` of a checked X, which may lack some classes.
 
-    def _encoding(self, classes: Any, counts: Indices, reference: int) -> ClassEncoding:
-        return ClassEncoding(classes, counts, reference, self.contrast, None, self.covariance)
+        Its class labels, and ``self.reference``, are positions among the classes of all of X.
+        """
+        present, fold_codes = np.unique(codes[train], return_inverse=True)
+        reference = int((present == self.reference).argmax())  # The first class if it is absent.
+        return self._scaled(self._moments(X, train, present, fold_codes, reference, None))
 
-    def rescale(self, problem: Problem) -> Problem:
+    def _moments(
+        self, X: Any, rows: Indices, classes: Any, codes: Indices, reference: int, names: Any
+    ) -> Problem:
+        counts = np.bincount(codes)
+        encoding = ClassEncoding(classes, counts, reference, self.contrast, None, self.covariance)
+        return problem_of_samples(X, rows, codes, encoding, names)
+
+    def _scaled(self, problem: Problem) -> Problem:
+        """Standardise and screen. A screened-out column keeps its place, with the factor 0."""
         if not self.standardize and self.screen is None:
             return problem
         scale, merits = self.factors_and_merits(problem)
@@ -51,14 +61,14 @@ class Preparation(NamedTuple):
         return problem.scaled(scale)
 
     def factors_and_merits(self, problem: Problem) -> tuple[Floats, Floats]:
-        """Each column's factor if it is kept, and what screening ranks it by."""
+        """Each column's standardising factor, and the share of its variance between classes."""
         n, variances = problem.factor.shape[0], problem.factor.variances
         between = (between_factor(problem) ** 2).sum(axis=0)
-        total = (
-            n * variances if self.covariance == "total" else problem.freedom * variances + between
-        )
+        total = problem.freedom * variances + between
+        if self.covariance == "total":
+            total = n * variances
         total = np.where(total > 0, total, n)
-        # The F statistic rises with between / total, which has no 0 to divide by.
+        # This share ranks columns as the F statistic does, even if none of the variance is within.
         return np.sqrt(n / total) if self.standardize else np.ones(len(total)), between / total
 
 

@@ -1,32 +1,27 @@
 """The paths that `AutoMSDA` chooses among: group elastic nets on the total covariance."""
 
-from functools import reduce
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.api.solution import Path, as_path
 from msdacvx.certificates.check import Candidates, check
-from msdacvx.estimators.held_out import HeldOut, Measures
-from msdacvx.estimators.preparation import Preparation
 from msdacvx.penalties import GroupElasticNet
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.driver import PathResult, solve_lambdas
 
-PREPARATION = Preparation(None, "weighted", True, 2000, "total")
 RIDGES = (0.3, 3.0)  # On either side of the features' unit variance.
 RATIOS = np.geomspace(0.95, 0.03, 20)  # λ over λ_max.
-FOLD_TOL = 1e-4
-# A small ridge selects features that add to each other, where a large one selects look-alikes.
+# A pilot path picks the features under ``max_features``. Its ridge is small, because a large one
+# selects correlated features together, and they would use up the limit with the same information.
+_PILOT_TOL = 1e-4
 _PILOT_RIDGE, _PILOT_RATIOS = 0.03, np.geomspace(0.95, 0.03, 60)
 
 
 class RidgePaths:
-    """Solves on the candidate features alone, and answers in terms of the whole problem."""
+    """Solves on only the features that pass screening, and returns paths of the whole problem."""
 
     def __init__(self, problem: Problem, max_features: int | None) -> None:
         assert problem.design is not None and problem.design.scale is not None
@@ -43,8 +38,11 @@ class RidgePaths:
         self.restricted = Problem(factor, delta, problem.freedom)
 
     def _strongest(self, count: int) -> Indices:
-        """A pilot path's last support within the count, and the features nearest to joining it."""
-        pilot = self._solve(_PILOT_RIDGE, _PILOT_RATIOS, FOLD_TOL, count)
+        """The ``count`` features with the largest gradients where a pilot path reaches that size.
+
+        Those are the features that the pilot selected, and the ones nearest to entering.
+        """
+        pilot = self._solve(_PILOT_RIDGE, _PILOT_RATIOS, _PILOT_TOL, count)
         gradient = self.restricted.delta
         if len(pilot.lambdas):
             gradient = self.restricted.gradient(pilot.features, pilot.thetas[-1])
@@ -56,7 +54,7 @@ class RidgePaths:
         return solve_lambdas(penalty, lambdas, Request(tol, tol, MAX_ITER, limit))
 
     def path(self, ridge: float, tol: float, *, recheck: bool) -> Path:
-        """``recheck`` certifies it again on the whole problem."""
+        """The path at one ridge. ``recheck`` certifies it again, with all the features."""
         result = self._solve(ridge, RATIOS, tol, len(self.features))
         result = result._replace(features=self.features[result.features])
         penalty = bind(GroupElasticNet(ridge, weights=self.weights), self.problem)
@@ -65,15 +63,7 @@ class RidgePaths:
         return as_path(penalty, result, tol)
 
 
-class FoldFit(NamedTuple):
-    max_features: int | None
-    priors: Floats | None
-    measures: Measures
-    tol: float
-
-    def predict(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
-        """The candidates are each ridge's λs in turn."""
-        paths = RidgePaths(PREPARATION.fold_problem(X, codes, train), self.max_features)
-        held_out = len(RATIOS), X, codes, test, self.priors, self.measures
-        parts = [HeldOut.of(paths.path(r, self.tol, recheck=False), *held_out) for r in RIDGES]
-        return reduce(HeldOut.followed_by, parts)
+def fold_paths(problem: Problem, max_features: int | None, tol: float) -> list[Path]:
+    """One path for each ridge."""
+    paths = RidgePaths(problem, max_features)
+    return [paths.path(ridge, tol, recheck=False) for ridge in RIDGES]

@@ -1,4 +1,7 @@
-"""The losses that cross-validation minimises, and the calibration of class scores."""
+"""The losses that cross-validation minimises, the choice of λ, and the calibration of scores.
+
+A candidate is one setting of the tuning parameters: a λ, or for `AutoMSDA` a ridge and a λ.
+"""
 
 import warnings
 from typing import Any
@@ -10,13 +13,14 @@ from sklearn.metrics import get_scorer, get_scorer_names
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.estimators.folds import Splits
+from msdacvx.estimators.folds import Splits, n_disjoint
 from msdacvx.estimators.held_out import HeldOut, Measures
 from msdacvx.problem.rule import LinearRule
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}
 _SYNONYMS = {"accuracy": "error", "balanced_accuracy": "balanced_error", "neg_brier_score": "brier"}
-# LDA on selected features is overconfident, often by orders of magnitude, and seldom the reverse.
+# Calibration multiplies the class scores by one of these factors. Most are below 1, because LDA on
+# selected features is overconfident, often by orders of magnitude.
 _FACTORS = 2.0 ** np.arange(-8, 1.1, 0.5)
 
 
@@ -73,10 +77,41 @@ def fold_losses(
     return losses
 
 
+def summarise(losses: Floats, n_independent: float = np.inf) -> tuple[Floats, Floats]:
+    """The mean over folds and its standard error; infinite where a fold has no solution.
+
+    A fold with no solution for any candidate is ignored. At most ``n_independent`` folds count
+    towards the standard error, since repeated cross-validation reuses the same samples.
+    """
+    usable = np.isfinite(losses).any(axis=1)
+    losses = losses[usable] if usable.any() else losses
+    solved = np.isfinite(losses).all(axis=0)
+    known, count = np.where(solved, losses, 0), min(len(losses), n_independent)
+    spread = known.std(axis=0, ddof=1) / np.sqrt(count) if len(losses) > 1 else 0
+    return np.where(solved, known.mean(axis=0), np.inf), np.where(solved, spread, np.inf)
+
+
+def choose(losses: Floats, splits: Splits, n_samples: int, rule: str, tie_break: str) -> int:
+    """The position of the chosen λ, given each fold's losses with the largest λ first."""
+    mean, spread = summarise(losses, n_disjoint(splits, n_samples))
+    if not np.isfinite(mean).any():
+        return 0
+    best = np.flatnonzero(mean <= mean.min() + 1e-12)
+    index = int(best[0] if tie_break == "largest" else best[-1])
+    if rule == "min":
+        return index
+    slack = spread[index]
+    if len(losses) == 1:  # With no spread between folds, the binomial standard error stands in.
+        share = min(abs(mean[index]), 1)
+        slack = np.sqrt(share * (1 - share) / len(splits[0][1]))
+    return int(np.flatnonzero(mean <= mean[index] + slack + 1e-12)[0])
+
+
 def calibrate(folds: list[HeldOut], weights: list[Floats]) -> tuple[Floats, list[HeldOut]]:
     """For each candidate, the factor on its scores with the least held-out Brier score.
 
-    The folds are returned as they are under those factors. ``weights`` is from `class_weights`.
+    This is temperature scaling. The folds' results are returned too, with each candidate's factor
+    applied. ``weights`` is from `class_weights`.
     """
     losses = [fold.brier_sums @ shares for fold, shares in zip(folds, weights, strict=True)]
     best = np.sum(losses, axis=0).argmin(axis=1)
@@ -94,7 +129,7 @@ def calibrate(folds: list[HeldOut], weights: list[Floats]) -> tuple[Floats, list
 
 
 def _scorer_losses(scorer: Any, fold: HeldOut, X: Any, classes: Any, truth: Indices) -> Floats:
-    """For the candidates that have a certified solution. X holds the fold's test samples."""
+    """A scorer's negated values for the certified candidates. X holds the test samples."""
     values, given = [], X.copy()  # If the scorer overwrites its copy, X shows that it did.
     with warnings.catch_warnings(action="ignore"):  # An empty model predicts one class only.
         for rule, predicted in zip(fold.rules, fold.predicted, strict=True):

@@ -13,25 +13,34 @@ from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.progress import progress
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
-from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
 from msdacvx.estimators.msda import MSDAClassifier
-from msdacvx.estimators.scoring import LOSS_NAMES, checked_scoring, fold_losses
+from msdacvx.estimators.scoring import (
+    LOSS_NAMES,
+    checked_scoring,
+    fold_losses,
+    measures_for,
+    summarise,
+)
+from msdacvx.problem import Problem
 
-_FEW_SAMPLES = 3  # In the median class.
+_FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than this.
 
 
 class Tuning(NamedTuple):
-    """One fit's checked input."""
+    """The checked input of one ``fit``, and the problem on all of its samples."""
 
     X: Any
     classes: Any
-    codes: Indices
+    codes: Indices  # Each sample's position in ``classes``.
     splits: folds.Splits
     scoring: Any
     priors: Floats | None
+    problem: Problem
 
     def losses(self, held_out: list[HeldOut], scoring: Any = None) -> Floats:
-        return fold_losses(scoring or self.scoring, held_out, *self[:4])
+        scoring = scoring or self.scoring
+        return fold_losses(scoring, held_out, self.X, self.classes, self.codes, self.splits)
 
 
 class TunedClassifier(MSDAClassifier):
@@ -40,11 +49,14 @@ class TunedClassifier(MSDAClassifier):
     cv: Any
     random_state: Any
     priors: Any
+    n_jobs: int | None
+    tol: float
     # For classifiers that were pickled without them.
     scoring: Any = None
     nested: bool = False
     cautions_: tuple[str, ...]
     _default_scoring = "error"
+    _calibrates = False
 
     def _tuning(self, X: Any, y: Any, groups: Any) -> Tuning:
         X, y = self._training_data(X, y)
@@ -53,19 +65,35 @@ class TunedClassifier(MSDAClassifier):
         scoring, priors = checked_scoring(self.scoring, self._default_scoring), None
         if self.priors is not None:
             priors = validate.class_priors(self.priors, len(classes))
-        elif scoring == "balanced_error":  # These are the priors that minimise it.
+        elif scoring == "balanced_error":  # Equal priors minimise the balanced error.
             priors = np.full(len(classes), 1 / len(classes))
         splits = folds.split(self.cv, X, codes, groups, self.random_state)
         self.cautions_ = ()
-        return Tuning(X, classes, codes, splits, scoring, priors)
+        problem = self._preparation.problem(X, y, self._names)
+        return Tuning(X, classes, codes, splits, scoring, priors, problem)
+
+    @property
+    def _fold_tol(self) -> float:
+        """Folds only classify held-out samples, which needs less accuracy than the final model."""
+        return max(self.tol, min(100 * self.tol, 1e-4))
+
+    def _run_folds(
+        self, tuning: Tuning, solve: Any, n_lambdas: int, *, threads: bool
+    ) -> list[HeldOut]:
+        """Cross-validate ``solve``, which takes a fold's problem and returns a list of paths."""
+        assert tuning.problem.design is not None
+        preparation = self._preparation._replace(reference=tuning.problem.design.reference)
+        measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=self._calibrates)
+        fit = FoldFit(solve, n_lambdas, preparation, tuning.priors, measures)
+        return run_folds(fit, tuning.X, tuning.codes, tuning.splits, self.n_jobs, threads=threads)
 
     def _record(self, tuning: Tuning, held_out: list[HeldOut], losses: Floats, index: int) -> None:
         """Set the CV attributes, for the candidate at ``index``."""
         codes, size = tuning.codes, len(tuning.classes)
         self.cv_errors_, self.cv_losses_ = tuning.losses(held_out, "error"), losses
         count = folds.n_disjoint(tuning.splits, len(codes))
-        self.cv_mean_, self.cv_se_ = folds.summarise(self.cv_errors_, count)
-        self.cv_loss_mean_, self.cv_loss_se_ = folds.summarise(losses, count)
+        self.cv_mean_, self.cv_se_ = summarise(self.cv_errors_, count)
+        self.cv_loss_mean_, self.cv_loss_se_ = summarise(losses, count)
         self.cv_error_ = float(self.cv_mean_[index])
         self.cv_confusion_ = np.zeros((size, size), dtype=int)
         selections, n_solved = np.zeros(self.n_features_in_), 0
@@ -98,13 +126,14 @@ class TunedClassifier(MSDAClassifier):
         warn(message, category)
 
     def _nest(self, X: Any, groups: Any, tuning: Tuning) -> None:
-        """Repeat the whole fit without each fold. X is as the user gave it."""
+        """Nested cross-validation. X is as the user gave it, since each inner fit transforms it."""
         self.__dict__.pop("nested_error_", None)
         if not self.nested:
             return
         X = validate.as_matrix(X)
         X, y = X.tocsr() if validate.is_sparse(X) else X, tuning.classes[tuning.codes]
-        # Listed splits, and a number of groups that was just enough, do not carry over to a part.
+        # Listed splits refer to all the samples, and a splitter may need more groups than a
+        # training part has. The inner fits then use five stratified folds.
         splitter = hasattr(self.cv, "split") and not isinstance(self.cv, PredefinedSplit)
         reusable = isinstance(self.cv, numbers.Integral) or (splitter and groups is None)
         wrong = []

@@ -1,4 +1,9 @@
-"""Classical LDA on the projections Xθ: the paper's classifier, for a stack of θs at once."""
+"""The paper's classifier: classical LDA on the projections Xθ.
+
+`Projections` holds the class means and covariances of Xθ for all L solutions of a path, and scores
+samples under all of them at once. `LinearRule` is the classifier of one solution, in X's own units.
+Both read new rows only through `dense_columns`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -35,12 +40,12 @@ class LinearRule:
 
 @dataclass(frozen=True, eq=False)
 class Projections:
-    """All that classifying needs, on the features in use. It holds no training samples."""
+    """The moments that LDA needs, on the m features that a path uses. It holds no samples."""
 
     design: ClassEncoding
     n_features: int
     features: Indices
-    origin: Floats  # (m,)
+    origin: Floats  # The grand mean, (m,)
     means: Floats  # (K, m), less ``origin``
     thetas: Floats  # (L, m, K-1)
     within: Floats  # The projections' covariance within classes, (L, K-1, K-1)
@@ -49,15 +54,15 @@ class Projections:
     def of(
         cls, problem: Problem, features: Indices, thetas: Floats, within: Floats, ridge: float
     ) -> "Projections | None":
-        """``within`` is θ'Σθ. From the total covariance the rule is shrunken by the ridge."""
+        """None if the problem was not built from samples. ``within`` is θ'Σθ.
+
+        If Σ is the total covariance, the between-class part is subtracted, and ridge·θ'θ is added.
+        """
         if problem.design is None or problem.origin is None or problem.means is None:
             return None
         # Measured from the grand mean, the scores do not depend on the order of the samples.
-        start, means, counts = (
-            problem.origin[features],
-            problem.means[:, features],
-            problem.design.counts,
-        )
+        start, means = problem.origin[features], problem.means[:, features]
+        counts = problem.design.counts
         origin = start + counts @ means / counts.sum()
         means = means - (origin - start)
         if problem.design.covariance == "total":
@@ -68,9 +73,9 @@ class Projections:
 
     def priors(self, priors: Any) -> Floats:
         counts = self.design.counts
-        return (
-            counts / counts.sum() if priors is None else validate.class_priors(priors, len(counts))
-        )
+        if priors is None:
+            return counts / counts.sum()
+        return validate.class_priors(priors, len(counts))
 
     def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
@@ -86,25 +91,24 @@ class Projections:
             raise ValueError(f"X has {X.shape[1]} features, but the fit had {self.n_features}.")
         validate.refuse_non_finite(X, None)
         X = X.tocsr() if validate.is_sparse(X) else X
-        return self.design.classes[self.winners(X, np.arange(X.shape[0]), priors)]
+        blocks = self.scores(X, np.arange(X.shape[0]), priors)
+        return self.design.classes[np.hstack([first_best(scores) for _, scores in blocks]).T]
 
-    def scores(self, X: Any, samples: Indices, priors: Any) -> Iterator[Floats]:
-        """Class scores of shape (L, K, some samples), for some rows of a valid X, in blocks."""
+    def scores(self, X: Any, samples: Indices, priors: Any) -> Iterator[tuple[slice, Floats]]:
+        """Score the rows ``samples`` of a checked X, a block at a time to bound the memory.
+
+        Yields a slice of ``samples``, and its class scores of shape (L, K, samples in the block).
+        """
         count, size, n_contrasts = self.thetas.shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
         directions = self.thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
         slopes, intercepts = self.rules(priors)
         height = max(1, 2**21 // max(size, count * n_contrasts, 1))
         for start in range(0, len(samples), height):
-            block = dense_columns(X, self.features, samples[start : start + height])
-            projected = (directions @ (block * scale - self.origin).T).reshape(
-                count, n_contrasts, len(block)
-            )
-            yield slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
-
-    def winners(self, X: Any, samples: Indices, priors: Any) -> Indices:
-        """Positions among the classes, of shape (len(samples), L)."""
-        return np.hstack([first_best(part) for part in self.scores(X, samples, priors)]).T
+            block = slice(start, start + height)
+            values = dense_columns(X, self.features, samples[block]) * scale - self.origin
+            projected = (directions @ values.T).reshape(count, n_contrasts, len(values))
+            yield block, slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:
         theta = self.thetas[index]
@@ -115,14 +119,9 @@ class Projections:
         features = self.features[used]
         scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]
         slopes, intercepts = (part[0] for part in self.rules(priors, slice(index, index + 1)))
-        slopes = theta[used] @ slopes
-        return LinearRule(
-            features,
-            self.origin[used] / scale,
-            slopes * scale[:, None],
-            intercepts,
-            self.fisher_directions(index)[used] * scale[:, None],
-        )
+        slopes = theta[used] @ slopes * scale[:, None]
+        directions = self.fisher_directions(index)[used] * scale[:, None]
+        return LinearRule(features, self.origin[used] / scale, slopes, intercepts, directions)
 
     def fisher_directions(self, index: int) -> Floats:
         """The eigenvectors of θ₀Πδ₀' (Appendix A.1), strongest first, with unit variance.
@@ -134,13 +133,12 @@ class Projections:
         variances = np.einsum("ik,ij,jk->k", vectors, self.within[index], vectors)
         kept = (values > RANK_CUT * values[0]) & (np.arange(len(values)) < theta.any(axis=1).sum())
         directions = theta @ vectors * kept / np.sqrt(np.where(variances > 0, variances, 1))
-        # An eigenvector's sign is arbitrary; this makes it the same everywhere.
-        return directions * np.where(
-            directions.max(0, initial=0) < -directions.min(0, initial=0), -1, 1
-        )
+        # An eigenvector's sign is arbitrary, so each direction's largest entry is made positive.
+        flip = directions.max(0, initial=0) < -directions.min(0, initial=0)
+        return np.where(flip, -directions, directions)
 
     def eigenpairs(self, index: int) -> tuple[Floats, Floats]:
-        """Those of (C'C)⁻¹δ'θ, largest first. Weighted contrasts are orthonormal already."""
+        """Eigenpairs of (C'C)⁻¹δ'θ, largest first. Weighted contrasts are orthonormal already."""
         from scipy.linalg import eigh
 
         contrast = self.design.matrix
@@ -151,7 +149,7 @@ class Projections:
 
 
 def first_best(scores: Floats) -> Indices:
-    """``scores.argmax(axis=1)``, which is slow along so short an axis."""
+    """Equals ``scores.argmax(axis=1)``, which is slow along an axis as short as the classes'."""
     ranks = np.arange(scores.shape[1], 0, -1, dtype=np.int16)[:, None]
     is_best = scores >= scores.max(axis=1, keepdims=True)
     return (len(ranks) - (is_best * ranks).max(axis=1, initial=1)).astype(np.intp)

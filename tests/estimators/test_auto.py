@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import StratifiedKFold
 
 import msdacvx as mx
-from msdacvx.estimators import auto, ridge_paths
+from msdacvx.estimators import auto
 from tests.helpers import make_data, real_data
 
 
@@ -50,9 +50,7 @@ def test_the_rule_is_shrunken_lda_times_the_calibration(wide):
 
 
 def test_names_units_storage_and_jobs_change_nothing(wide, monkeypatch):
-    preparation = ridge_paths.PREPARATION._replace(screen=30)
-    monkeypatch.setattr(ridge_paths, "PREPARATION", preparation)
-    monkeypatch.setattr(auto, "PREPARATION", preparation)
+    monkeypatch.setattr(auto, "PREPARATION", auto.PREPARATION._replace(screen=30))
     X, y = wide
     X[:, 7] = 3.0
     splits = list(StratifiedKFold(3).split(X, y))

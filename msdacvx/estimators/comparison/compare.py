@@ -1,4 +1,4 @@
-"""`compare`: its arguments, and its tasks."""
+"""`compare`: several classifiers, fitted and scored on the same splits or simulated samples."""
 
 import numbers
 from collections.abc import Iterator, Mapping
@@ -11,9 +11,9 @@ from sklearn.base import clone, is_regressor
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.progress import progress, results_as_ready
-from msdacvx.estimators.comparison.fit_and_score import attempt, on_draw, on_split
+from msdacvx.estimators.comparison.fit_and_score import LABELS, attempt, on_draw, on_split
 from msdacvx.estimators.comparison.result import MEASURES, Comparison
-from msdacvx.estimators.comparison.splits import checked_data, make_splits
+from msdacvx.estimators.folds import checked_groups, split_repeatedly
 from msdacvx.theory.population import Population, require_population
 
 
@@ -98,9 +98,9 @@ def compare(
         if X is None or y is None:
             raise ValueError("compare needs both X and y, or population=.")
         _refuse("X and y", n_per_class=n_per_class, n_draws=n_draws, n_test=n_test)
-        X, y, groups = checked_data(X, y, groups)
+        X, y, groups = _checked_data(X, y, groups)
         repeats = _count(n_repeats, "n_repeats", 1)
-        splits = make_splits(5 if cv is None else cv, repeats, X, y, groups, random_state)
+        splits = split_repeatedly(5 if cv is None else cv, repeats, X, y, groups, random_state)
         cases: Any = [(len(a), len(b), (X, y, groups, a, b)) for a, b in splits]
         count, score = len(splits), on_split
         correction = sum(len(b) for _, b in splits) / sum(len(a) for a, _ in splits)
@@ -116,13 +116,8 @@ def compare(
         correction, columns = 0.0, [*MEASURES, "exact"]
 
     tasks = (
-        delayed(attempt)(
-            score,
-            {"estimator": name, "split": number, "n_train": trained, "n_test": tested},
-            estimator,
-            *arguments,
-        )
-        for number, (trained, tested, arguments) in enumerate(cases)
+        delayed(attempt)(score, (name, number, n_trained, n_tested), estimator, *arguments)
+        for number, (n_trained, n_tested, arguments) in enumerate(cases)
         for name, estimator in estimators.items()
     )
     rows = []
@@ -131,17 +126,31 @@ def compare(
             rows.append(row)
             advance(len(rows))
     rows.sort(key=lambda row: (row["split"], names.index(row["estimator"])))
-    labels = ["estimator", "split", "n_train", "n_test"]
-    records = pd.DataFrame(rows, columns=[*labels, *columns, "message"])
+    records = pd.DataFrame(rows, columns=[*LABELS, *columns, "message"])
     if "exact" in records:
         records["exact"] = records["exact"].eq(True)
     return Comparison(records, baseline, correction)
 
 
+def _checked_data(X: Any, y: Any, groups: Any) -> tuple[Any, Any, Any]:
+    """X's values are for the estimators to judge, as a pipeline may impute or encode them."""
+    validate.refuse_masked(X, "X")
+    if validate.is_sparse(X):
+        X = X if X.format in ("csr", "csc") else X.tocsr()
+    elif not hasattr(X, "iloc"):
+        X = np.asarray(X)
+    if X.ndim != 2 or 0 in X.shape:
+        raise ValueError(
+            f"X has shape {X.shape}; it needs one row per sample and one column per feature."
+        )
+    classes, codes = validate.encode_labels(y, X.shape[0])
+    return X, classes[codes], checked_groups(groups, len(codes))
+
+
 def _draws(
     population: Population, sizes: Any, count: int, n_test: int, generator: np.random.Generator
 ) -> Iterator[tuple]:
-    """Drawn as they are needed, so that few are in memory at once."""
+    """Training sets are drawn only as they are needed, so that few are in memory at once."""
     for _ in range(count):
         X, y = population.sample(sizes, generator)
         yield len(y), n_test, (X, y, population, n_test, generator.integers(2**63))

@@ -15,15 +15,17 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.comparison.inspection import groups_argument, linear_rule, selected_features
 from msdacvx.theory.population import Population
 
+LABELS = ("estimator", "split", "n_train", "n_test")  # The columns that identify a record.
 _BATCH = 500  # Test samples held at once.
 
 
-def attempt(score: Callable[..., dict], labels: dict, *arguments: Any) -> dict:
-    """One record. Whatever an estimator raises goes into it, so that the others carry on."""
+def attempt(score: Callable[..., dict], labels: tuple, *arguments: Any) -> dict:
+    """One row of the records. An estimator's exception is recorded, so the others carry on."""
+    record = dict(zip(LABELS, labels, strict=True))
     try:
-        return labels | score(*arguments)
+        return record | score(*arguments)
     except Exception as error:
-        return labels | {"message": f"{type(error).__name__}: {error}"}
+        return record | {"message": f"{type(error).__name__}: {error}"}
 
 
 def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: Indices) -> dict:
@@ -52,7 +54,7 @@ def on_draw(
             generator.multinomial(size, population.priors), generator
         )
         predicted = _predict(model, X_test.copy(), y)
-        # coef_ need not be the rule: that of a one-against-one SVM on three classes is not.
+        # The exact error needs coef_ to reproduce predict, which a one-against-one SVM's does not.
         if rule and (predicted != 1 + (X_test @ rule[0].T + rule[1]).argmax(axis=1)).any():
             rule = None
         error += np.sum(predicted != y_test) / n_test

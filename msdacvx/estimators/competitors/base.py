@@ -31,7 +31,7 @@ class Competitor(ProjectionClassifier):
         self.tol = tol
 
     def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
-        """Shape (p, K-1), in the problem's units."""
+        """The discriminant directions, of shape (p, K-1), in the problem's units."""
         raise NotImplementedError
 
     def _lam_or(self, default: float) -> float:
@@ -70,11 +70,8 @@ class Competitor(ProjectionClassifier):
         features = np.flatnonzero(directions.any(axis=1))
         rows = directions[features]
         scores = problem.factor.project(features, rows.T)
-        self._adopt(
-            Projections.of(problem, features, rows[None], (scores @ scores.T)[None], 0.0),
-            0,
-            self.priors,
-        )
+        projections = Projections.of(problem, features, rows[None], (scores @ scores.T)[None], 0.0)
+        self._adopt(projections, 0, self.priors)
         scale = problem.design.scale
         self.directions_ = directions if scale is None else directions * scale[:, None]
         deviations = np.linalg.norm(scores, axis=1)
@@ -85,7 +82,7 @@ class Competitor(ProjectionClassifier):
 
 class Found(NamedTuple):
     direction: Floats
-    claimed: Floats  # The unit vector over the classes that later directions must avoid.
+    claimed: Floats  # Unit class scores. Those of later directions are orthogonal to them.
     stationarity: float
     iterations: int
 
@@ -107,7 +104,10 @@ class SequentialCompetitor(Competitor):
         self.max_iter = max_iter
 
     def _in_turn(self, between: Floats, find: Any) -> Floats:
-        """``between`` is a (K, p) factor of the between-class scatter; ``find`` gives a `Found`."""
+        """Find up to K-1 directions, deflating the between-class scatter after each.
+
+        ``between`` is a (K, p) factor of that scatter, and ``find(between)`` returns a `Found`.
+        """
         validate.count(self.max_iter, "max_iter")
         directions, size = np.zeros((between.shape[1], len(between) - 1)), np.abs(between).max()
         self.stationarity_, self.n_iter_ = 0.0, 1

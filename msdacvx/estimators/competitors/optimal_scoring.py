@@ -1,4 +1,4 @@
-"""Sparse optimal scoring, equation (5).
+"""Sparse optimal scoring (Clemmensen, Hastie, Witten and Ersbøll, 2011): the paper's equation (5).
 
 Write the class scores as α_k = a_k·√(n/n_k) for a unit vector a, and let A have the rows
 √n_k·(μ_k − μ). The objective is then n + η'X̃'X̃η − 2√n·a'Aη + λ‖η‖₁: a lasso in η, and least at
@@ -105,7 +105,7 @@ def _unit(vector: Floats) -> Floats:
 
 
 def _newton_step(lasso: "_Lasso", between: Floats, scores: Floats, eta: Floats) -> Floats:
-    """A step of a along the sphere, for the lasso's value with its signs held."""
+    """Newton's step for the scores a on the unit sphere, with the signs of η held fixed."""
     support, pull = np.flatnonzero(eta), between @ eta
     across = np.eye(len(scores)) - np.outer(scores, scores)
     sensitivity = across @ between[:, support]

@@ -1,4 +1,4 @@
-"""l1-penalised Fisher discriminant analysis, with the penalty subtracted."""
+"""l1-penalised Fisher discriminant analysis (Witten and Tibshirani, 2011)."""
 
 from typing import Any
 
@@ -77,7 +77,7 @@ class PenalizedFisher(SequentialCompetitor):
         return self._in_turn(between, self._ascend) / deviations[:, None]
 
     def _ascend(self, between: Floats) -> Found:
-        """Each step maximises the objective with its quadratic replaced by the tangent."""
+        """Minorise and maximise: each step replaces the quadratic η'Σ_bη by its tangent."""
         eigenvalue, eta = _leading(between)
         for iteration in range(1, self.max_iter + 1):  # noqa: B007
             eta, previous = best_response(2 * between @ eta @ between, self.lam_ * eigenvalue), eta
