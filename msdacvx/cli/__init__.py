@@ -37,8 +37,8 @@ class _Commands(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a λ.
-        # Libraries and tables are millions of objects that live on, and the collector would go
-        # through them again and again, and once more at exit.
+        # Imported libraries and tables are millions of long-lived objects. The garbage collector
+        # would scan them repeatedly, and again at exit, so it is held back while a command runs.
         usual = gc.get_threshold()
         gc.set_threshold(10**6)
         atexit.register(gc.freeze)

@@ -1,4 +1,4 @@
-"""``msdacvx check``"""
+"""``msdacvx check``: certify a saved model, or another program's θ, against the data."""
 
 from pathlib import Path
 from typing import Any
@@ -41,12 +41,8 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     from msdacvx.files.model_file import read_saved
     from msdacvx.files.rechecking import recheck
 
-    if (
-        path.suffix in (".csv", ".tsv", ".xlsx")
-        or options["standardize"]
-        or options["round_negligible"]
-        or shared.given(options, shared.PROBLEM)
-    ):
+    flags = options["standardize"] or options["round_negligible"]
+    if path.suffix in (".csv", ".tsv", ".xlsx") or flags or shared.given(options, shared.PROBLEM):
         raise click.UsageError(
             "To check a table of θ, pass its --lam. A saved model needs no problem options."
         )

@@ -1,4 +1,4 @@
-"""``msdacvx demo``"""
+"""``msdacvx demo``: a fit to simulated data, with checks of the solver and the theory."""
 
 from collections.abc import Iterator
 from typing import Any

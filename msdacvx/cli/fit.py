@@ -1,4 +1,4 @@
-"""``msdacvx fit``"""
+"""``msdacvx fit``: fit a classifier to a table, and save the model and a report."""
 
 import json
 import math
@@ -12,7 +12,8 @@ import msdacvx as mx
 from msdacvx.cli import options as shared
 from msdacvx.files.writing import refuse_overwrite, write_files
 
-_MOST_NAMES = 150  # --out and --json give them all.
+_MOST_NAMES = 150  # More selected features are not all printed. --out and --json list them all.
+_PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 
 
 @click.command(context_settings={"show_default": True})
@@ -32,29 +33,16 @@ _MOST_NAMES = 150  # --out and --json give them all.
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Shuffles the folds.")
 @click.option("--jobs", default=1, help="Folds fitted at once; -1 uses every core.")
 @click.option("--prove", is_flag=True, help="Also prove the support, in ball arithmetic.")
-@click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="A folder for the model and report.",
-)
+@click.option("--out", type=shared.FOLDER, help="A folder for the model and report.")
 @click.option("--force", is_flag=True, help="Replace earlier results in that folder.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @shared.table_options
 def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any) -> None:
     """Fit a certified classifier to the table DATA, with the classes in --label."""
     _refuse_idle_flags(options)
-    if options["prove"] and options["penalty"] not in (
-        None,
-        "group-lasso",
-        "adaptive",
-        "elastic-net",
-    ):
-        raise click.UsageError(
-            "--prove covers the penalties group-lasso, adaptive and elastic-net."
-        )
     if out is not None and not force:
         refuse_overwrite(out, ["model.json", "selected_features.csv", "report.html"])
-    reading = shared.given(options)
+    reading = shared.reading_options(options)
     dataset = _with_note_on_counts(shared.read_labelled(data, options), options)
     shared.say(f"{dataset!r}\n", err=as_json)
     model = _fitted(dataset, options)
@@ -79,6 +67,8 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
 
 
 def _refuse_idle_flags(options: dict[str, Any]) -> None:
+    """Refuse flags that the other flags would leave without effect."""
+
     def refuse(names: tuple[str, ...], reason: str) -> None:
         source = click.get_current_context().get_parameter_source
         for name in names:
@@ -89,6 +79,10 @@ def _refuse_idle_flags(options: dict[str, Any]) -> None:
         refuse((*shared.PROBLEM, "lam", "rule", "prove"), "--auto, which poses its own problem")
     if options["lam"] is not None:
         refuse(("scoring", "groups", "nested", "cv_repeats"), "--lam, which needs no folds")
+    if options["prove"] and options["penalty"] not in (None, *_PROVABLE):
+        raise click.UsageError(
+            "--prove covers the penalties group-lasso, adaptive and elastic-net."
+        )
 
 
 def _with_note_on_counts(dataset: Any, options: dict[str, Any]) -> Any:
@@ -107,16 +101,11 @@ def _folds(dataset: Any, options: dict[str, Any]) -> Any:
 
     if options["cv_repeats"] == 1:
         return options["folds"]
-    codes, state = (
-        np.unique(dataset.y, return_inverse=True)[1],
-        np.random.RandomState(options["seed"]),
-    )
-    shuffles = range(options["cv_repeats"])
-    return [
-        part
-        for _ in shuffles
-        for part in stratified(options["folds"], codes, dataset.groups, state)
-    ]
+    codes = np.unique(dataset.y, return_inverse=True)[1]
+    state, splits = np.random.RandomState(options["seed"]), []
+    for _ in range(options["cv_repeats"]):  # Each repeat shuffles anew, from the one stream.
+        splits += stratified(options["folds"], codes, dataset.groups, state)
+    return splits
 
 
 def _fitted(dataset: Any, options: dict[str, Any]) -> Any:

@@ -3,7 +3,8 @@
 import inspect
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,27 +13,10 @@ import click
 from msdacvx.penalties import BUILT_IN, GeneSetLasso
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
 MODEL = click.Path(exists=True, path_type=Path)
-READING = (
-    "label",
-    "samples",
-    "genes_in",
-    "id_column",
-    "ignore",
-    "missing",
-    "repeats",
-    "similar_labels",
-    "decimal",
-    "encoding",
-    "sheet",
-    "groups",
-    "layer",
-    "samples_sheet",
-    "join_on",
-    "unlabelled",
-    "unnamed",
-)
-# Flags that set a penalty's parameter: its name, and the one penalty that it is for, if only one.
+# For each flag: the penalty's parameter that it sets, and the only penalty that accepts the flag.
+# None stands for every penalty that has such a parameter.
 _PENALTY_FLAGS = {
     "ridge": ("ridge", None),
     "l1_ratio": ("l1_ratio", None),
@@ -111,18 +95,25 @@ problem_options = _together(
 )
 
 
-def given(options: dict[str, Any], names: tuple[str, ...] = READING) -> dict[str, Any]:
+def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
 
 
+def reading_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The flags given on how to read a table. A saved model remembers them."""
+    from msdacvx.files.tables.options import Options
+
+    return given(options, [field.name for field in fields(Options)])
+
+
 def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) -> Any:
-    """Every command reads through here. A saved model lends what it knows of its training file."""
+    """Read DATA. A saved model supplies its features, classes and reading options as hints."""
     from msdacvx.estimators.base import names_of
     from msdacvx.files.reading import read_dataset
     from msdacvx.files.tables.options import Options
 
-    settings = given(options) | more
-    if options.get("gene_sets") is not None:  # That file is text, whatever DATA is.
+    settings = reading_options(options) | more
+    if options.get("gene_sets") is not None:  # --encoding then has a use even if DATA is binary.
         settings["used"] = {"encoding"}
     if saved is not None:
         settings["known_features"] = frozenset(names_of(saved.model) or ())
@@ -145,17 +136,16 @@ def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any
 def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
     name, parameters = options["penalty"] or "group-lasso", {}
     for flag, (parameter, only) in _PENALTY_FLAGS.items():
-        owners = (
-            [only] if only else [key for key in BUILT_IN if _requires(BUILT_IN[key], parameter)]
-        )
-        accepted = (
-            only in (None, name) and parameter in inspect.signature(BUILT_IN[name]).parameters
-        )
-        if options[flag] is not None and accepted:
+        is_given = options[flag] is not None
+        has_parameter = parameter in inspect.signature(BUILT_IN[name]).parameters
+        accepted = has_parameter and only in (None, name)
+        if is_given and accepted:
             parameters[parameter] = options[flag]
-        elif options[flag] is not None or (accepted and _requires(BUILT_IN[name], parameter)):
-            spelt = flag.replace("_", "-")
-            raise click.UsageError(f"--penalty {' or '.join(owners)} and --{spelt} go together.")
+        elif is_given or (accepted and _requires(name, parameter)):
+            owners = only or " or ".join(key for key in BUILT_IN if _requires(key, parameter))
+            raise click.UsageError(
+                f"--penalty {owners} and --{flag.replace('_', '-')} go together."
+            )
     if options["slope_weights"] is not None:
         try:
             parameters["weights"] = [float(part) for part in parameters["weights"].split(",")]
@@ -167,9 +157,8 @@ def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
         return BUILT_IN[name](**parameters)
     from msdacvx.files.gmt import read_gmt
 
-    sets = GeneSetLasso(
-        read_gmt(options["gene_sets"], options["encoding"]), weights=options["set_weights"]
-    )
+    members = read_gmt(options["gene_sets"], options["encoding"])
+    sets = GeneSetLasso(members, weights=options["set_weights"])
     return sets.by_position(list(feature_names))  # A sparse X has no names of its own.
 
 
@@ -177,15 +166,14 @@ def model_settings(options: dict[str, Any], y: Any, feature_names: Any) -> dict[
     """Arguments for `MSDA` or `MSDACV`."""
     settings = given(options, ("contrast", "standardize", "screen", "tol"))
     if (reference := options["reference"]) is not None:
-        settings["reference"] = {str(label): label for label in y.tolist()}.get(
-            reference, reference
-        )
+        labels = {str(label): label for label in y.tolist()}  # The classes may be numbers.
+        settings["reference"] = labels.get(reference, reference)
     penalty = _penalty(options, feature_names)
     return settings | {"penalty": penalty, "log_transform": options["transform"]}
 
 
-def _requires(penalty: type, name: str) -> bool:
-    parameter = inspect.signature(penalty).parameters.get(name)
+def _requires(penalty: str, name: str) -> bool:
+    parameter = inspect.signature(BUILT_IN[penalty]).parameters.get(name)
     return parameter is not None and parameter.default is parameter.empty
 
 
@@ -199,11 +187,9 @@ def say(text: str, *, err: bool = False) -> None:
 
 
 def residuals_text(certificate: Any) -> str:
-    gap = (
-        f", relative duality gap {certificate.relative_gap:.1e}"
-        if certificate.claim == "optimal"
-        else ""
-    )
     if not certificate.ok:
         return certificate.statement
-    return f"Certified: KKT residual {certificate.kkt_residual:.1e}{gap}.\n{certificate.statement}"
+    text = f"Certified: KKT residual {certificate.kkt_residual:.1e}"
+    if certificate.claim == "optimal":
+        text += f", relative duality gap {certificate.relative_gap:.1e}"
+    return f"{text}.\n{certificate.statement}"

@@ -1,4 +1,4 @@
-"""``msdacvx predict``"""
+"""``msdacvx predict``: classify new samples with a saved model."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -54,10 +54,7 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
         shared.say(f"Imputed {holes.sum()} cells by the training mean.", err=True)
     scores = rule.scores(np.where(holes, rule.centre, values))
     classes = model.classes_.tolist()
-    rows = zip(
-        dataset.sample_ids, scores.argmax(axis=1), softmax(scores, axis=1).tolist(), strict=True
-    )
-    header = ["sample", "predicted", *(f"P({label})" for label in classes)]
-    click.echo(
-        csv_text([header, *([name, classes[k], *shares] for name, k, shares in rows)]), nl=False
-    )
+    rows = [["sample", "predicted", *(f"P({label})" for label in classes)]]
+    for name, row in zip(dataset.sample_ids, scores, strict=True):
+        rows.append([name, classes[row.argmax()], *softmax(row).tolist()])
+    click.echo(csv_text(rows), nl=False)

@@ -1,8 +1,10 @@
-"""``msdacvx suite``"""
+"""``msdacvx suite``: export the test cases for solvers, and grade a solver's answers."""
 
 from pathlib import Path
 
 import click
+
+from msdacvx.cli.options import FOLDER
 
 
 @click.group()
@@ -11,7 +13,7 @@ def suite() -> None:
 
 
 @suite.command()
-@click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("folder", metavar="DIR", type=FOLDER)
 @click.option("--force", is_flag=True, help="Replace an earlier export. Answers are kept.")
 def export(folder: Path, force: bool) -> None:
     """Write the cases to DIR as plain files, with a description of the format."""
