@@ -162,9 +162,14 @@ def test_elastic_net_with_far_more_features_than_samples(classes, ridge):
     problem, penalty = mx.Problem.from_data(X, y), mx.GroupElasticNet(ridge)
     path = mx.solve_path(problem, n_lambdas=20, min_ratio=0.01, penalty=penalty)
     assert len(path[-1].support) > 300 and all(solution.certificate.ok for solution in path)
-    assert_agree(
-        mx.solve(problem, path[10].lam, penalty), mx.solve(problem, path[10].lam, penalty, "cvxpy")
-    )
+    # With a ridge, θ is optimal exactly when it is the shrunken gradient over the ridge.
+    (Z, delta), lam = moments(X, y), path[10].lam
+    theta = mx.solve(problem, lam, penalty).theta
+    gradient = delta - Z.T @ (Z @ theta)
+    shrunken = gradient * np.maximum(1 - lam / np.linalg.norm(gradient, axis=1, keepdims=True), 0)
+    np.testing.assert_allclose(ridge * theta, shrunken, rtol=0, atol=2e-6 * lam)
+    narrower = mx.Problem.from_data(X[:, :100], y)  # cvxpy takes seconds on all 600 columns.
+    assert_agree(mx.solve(narrower, lam, penalty), mx.solve(narrower, lam, penalty, "cvxpy"))
     assert mx.solve(problem, 0, penalty).certificate.ok
     stopped = mx.solve_path(problem, path.lambdas, max_features=300, penalty=penalty)
     assert len(stopped) == sum(len(solution.support) <= 300 for solution in path)
