@@ -23,8 +23,6 @@ from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]
 
-_SETTINGS: dict[str, Any] = {"max_threads": 1}
-
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
@@ -259,13 +257,14 @@ def regression_data(X: Any, y: Any) -> tuple[Floats, Floats]:
 
 def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> float:
     """The optimum, to the first of ``accuracies`` that Clarabel reaches."""
-    # In steps, since ``Problem.solve`` ignores Ctrl-C and warns about attempts that are discarded.
+    # Clarabel is called directly: ``Problem.solve`` ignores Ctrl-C, and would warn about attempts
+    # that are discarded.
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     cones, P = read_cones(data), data.get("P", sparse.csc_array((len(data["c"]),) * 2))
     program = sparse.triu(P, format="csc"), data["c"], data["A"], data["b"], cones.for_clarabel()
     for accuracy, steps in product(accuracies, [{}] if cones.is_symmetric else [{}, SHORT_STEPS]):
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-        answer = call_clarabel(program, steps | settings | _SETTINGS)
+        answer = call_clarabel(program, steps | settings | {"max_threads": 1})
         solution = chain.invert(answer, inverse)
         if solution.status == cp.OPTIMAL:
             problem.unpack(solution)

@@ -1,4 +1,7 @@
-"""What a check found, for one solution and for many."""
+"""A certificate: the evidence that one θ is optimal, or the reason why it is not known to be.
+
+Users get a `Certificate`. The checkers return `Residuals`, the same figures for a whole path.
+"""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -91,16 +94,11 @@ class Certificate(Verdict):
         if self.ok:
             claim = f"To a tolerance of {self.tol:g}, {STATEMENTS[self.claim]}"
             return f"{self.rounding} {claim}".strip()
-        gap = (
-            ""
-            if self.claim in ("stationary", "fixed_point")
-            else f" and the relative gap {self.relative_gap:.2e}"
-        )
-        return (
-            f"Not certified: the KKT residual is {self.kkt_residual:.2e}{gap}, "
-            f"against tol={self.tol:g}. {self.reason}".strip()
-            + f" {self.rounding}"
-        ).strip()
+        figures = f"the KKT residual is {self.kkt_residual:.2e}"
+        if self.claim not in ("stationary", "fixed_point"):
+            figures += f" and the relative gap {self.relative_gap:.2e}"
+        verdict = f"Not certified: {figures}, against tol={self.tol:g}."
+        return " ".join(filter(None, [verdict, self.reason, self.rounding]))
 
 
 def sparse_dual(certificate: Certificate) -> SparseRows | None:
@@ -119,6 +117,20 @@ class Residuals(NamedTuple):
     claim: Floats
     reason: Floats | None = None  # Sentences, for failures that the residuals do not explain.
 
+    @classmethod
+    def single(
+        cls, objective: float, kkt: float, gap: float, size: float, scores: Floats, reason: str = ""
+    ) -> "Residuals":
+        """For one θ under a convex penalty. ``scores`` is (Zθ)'; the gap is divided by ``size``."""
+        objectives, kkts, gaps, sizes = np.array([[objective], [kkt], [gap], [size]])
+        shares, within = relative(gaps, sizes), (scores @ scores.T)[None]
+        claim, reasons = np.array([["optimal"], [reason]], dtype=object)
+        return cls(objectives, kkts, gaps, shares, np.maximum(shares, kkts), within, claim, reasons)
+
+    def reasons(self) -> Floats:
+        """A copy of ``reason``, with an empty sentence for each point if there is none."""
+        return np.full(len(self.gap), "", object) if self.reason is None else self.reason.copy()
+
     def certificate(self, index: int, tol: float, dual: SparseRows | None) -> Certificate:
         ok = bool(self.optimality_error[index] <= tol)
         return Certificate(
@@ -133,7 +145,7 @@ class Residuals(NamedTuple):
         )
 
     def fails(self, tol: float) -> Any:
-        """For each point. An error of NaN fails too."""
+        """Whether each point misses the tolerance. An error of NaN counts as a miss."""
         return ~(self.optimality_error <= tol)
 
     def at(self, index: int) -> "Residuals":
@@ -145,16 +157,11 @@ class Residuals(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         none = np.empty(0)
-        words = none.astype(object)
+        words, within = none.astype(object), np.empty((0, n_contrasts, n_contrasts))
         empty = cls(
-            none, none, none, none, none, np.empty((0, n_contrasts, n_contrasts)), words, words
-        )
-        parts = [
-            part._replace(reason=np.full(len(part.gap), "", object))
-            if part.reason is None
-            else part
-            for part in parts
-        ]
+            none, none, none, none, none, within, words, words
+        )  # A path may have no points.
+        parts = [part._replace(reason=part.reasons()) for part in parts]
         return cls(*(np.concatenate(column) for column in zip(empty, *parts, strict=True)))
 
 

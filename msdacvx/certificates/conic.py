@@ -24,7 +24,8 @@ from msdacvx.penalties.cone_program.compiled import ConicPenalty
 from msdacvx.penalties.cone_program.objective import ConicProblem, Scale, natural_units
 from msdacvx.problem import Problem
 
-# Of x and of z, tried in turn. A cone that is only just touched leaves noise near √accuracy.
+# Below these shares of their natural sizes, entries of x and of z are set to zero. The pairs are
+# tried in turn: at a barely active constraint Clarabel's error is near the root of its accuracy.
 _NOISE_THRESHOLDS = ((1e-8, 1e-8), (0.0, 0.0), (1e-3, 0.0), (1e-3, 1e-5), (1e-2, 1e-2))
 _OUTSIDE = "θ is outside the penalty's domain."
 _NOT_INSIDE = "No values of the penalty's own variables were found that meet its constraints at θ."
@@ -34,7 +35,7 @@ _SINGULAR = "Some columns are collinear to working precision, and θ can be impr
 
 class Check(NamedTuple):
     residuals: Residuals
-    pull: Floats  # How far each row would like to move, in its own units.
+    pull: Floats  # How far each row of θ is from the proposed x, in that row's units.
     point: DualPoint | None = None
 
 
@@ -59,12 +60,10 @@ def check_conic(
     residuals = check.residuals
     if witness is not None and residuals.relative_gap[0] <= tol < residuals.kkt_residual[0]:
         # The witness may be the less accurate of the two.
-        kkt = np.minimum(
-            residuals.kkt_residual, candidate.against(theta, tol).residuals.kkt_residual
-        )
-        residuals = residuals._replace(
-            kkt_residual=kkt, optimality_error=np.maximum(kkt, residuals.relative_gap)
-        )
+        own = candidate.against(theta, tol).residuals
+        kkt = np.minimum(residuals.kkt_residual, own.kkt_residual)
+        error = np.maximum(kkt, residuals.relative_gap)
+        residuals = residuals._replace(kkt_residual=kkt, optimality_error=error)
     return check._replace(residuals=residuals)
 
 
@@ -74,8 +73,8 @@ def survey(posed: ConicProblem, theta: Floats) -> tuple[Floats, DualPoint | None
     program = posed.program
     proposal = propose(posed, program, theta, posed.scores(theta), scale)
     pull = lengths(proposal.x[: theta.size].reshape(theta.shape) - theta) / units
-    mismatch = Equations(posed, program).residual(proposal)[: theta.size].reshape(theta.shape)
-    if (lengths(mismatch) * units).max() > 1e-6 * size**2:
+    equations = Equations(posed, program)
+    if (equations.row_lengths(equations.residual(proposal)) * units).max() > 1e-6 * size**2:
         return pull, None
     entries = units.repeat(theta.shape[1])
     return pull, without_noise(program, proposal, entries, size, *_NOISE_THRESHOLDS[0])
@@ -89,13 +88,12 @@ def unchecked(
     scores = problem.factor.project(support, theta[support].T)
     value = penalty.value(theta, lam, natural_units(problem)) if penalty.is_explicit else np.nan
     objective = np.vdot(scores, scores) / 2 - np.vdot(problem.delta, theta) + value
-    kkt, gap, share, error = np.full((4, 1), np.inf)
-    claim, reasons = np.array([["optimal"], [reason]], dtype=object)
-    within = (scores @ scores.T)[None]
-    return Residuals(np.array([objective]), kkt, gap, share, error, within, claim, reasons)
+    return Residuals.single(objective, np.inf, np.inf, 0.0, scores, reason)
 
 
 class _Candidate:
+    """One θ and its objective, to be judged against one dual point after another."""
+
     def __init__(self, posed: ConicProblem, theta: Floats) -> None:
         self.posed, self.theta, self.lam, self.program = posed, theta, posed.lam, posed.program
         self.scale, self.scores = posed.scale_near(theta), posed.scores(theta)
@@ -106,9 +104,11 @@ class _Candidate:
         self.equations = Equations(posed, self.program)
 
     def against(self, witness: Floats, tol: float) -> Check:
+        """The best check among the dual points that can be found near ``witness``."""
         scale = self.scale if witness is self.theta else self.posed.scale_near(witness)
         best = self._in_units(scale, witness, tol)
-        # A near miss may be Clarabel's, whose digits depend on the units where there are constants.
+        # If the constraints hold constants, Clarabel's accuracy depends on the units. So a near
+        # miss is tried again in other units.
         for zoom in (1 / 30, 30) if self.program.b.any() else ():
             if tol < best.residuals.relative_gap[0] < 1e3 * tol:
                 other = self._in_units(Scale(zoom * scale.size, zoom * scale.units), witness, tol)
@@ -116,23 +116,19 @@ class _Candidate:
         return best
 
     def _in_units(self, scale: Scale, witness: Floats, tol: float) -> Check:
-        posed, program, n_contrasts, (size, units) = (
-            self.posed,
-            self.program,
-            witness.shape[1],
-            scale,
-        )
+        posed, program, equations = self.posed, self.program, self.equations
+        size, units = scale
+        entries = units.repeat(witness.shape[1])
         support = np.flatnonzero(witness.any(axis=1))
         scores = witness_scores(posed.problem, support, witness[support])
         proposal = propose(posed, program, witness, scores, scale)
         pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
         kkt = self._kkt_residual(proposal)
         best = Check(self.residuals(kkt, np.inf, 0.0, _NO_DUAL), pull)
-        mismatch = self.equations.residual(proposal)[: witness.size].reshape(witness.shape)
-        if (lengths(mismatch) * units).max() > 1e-3 * size**2:
+        if (equations.row_lengths(equations.residual(proposal)) * units).max() > 1e-3 * size**2:
             return best
         for thresholds in _NOISE_THRESHOLDS:
-            point = without_noise(program, proposal, units.repeat(n_contrasts), size, *thresholds)
+            point = without_noise(program, proposal, entries, size, *thresholds)
             found = self.judge(point, tol)
             if found.optimality_error[0] < best.residuals.optimality_error[0] or (
                 found.gap[0] < best.residuals.gap[0] == np.inf
@@ -145,13 +141,14 @@ class _Candidate:
 
     def _kkt_residual(self, point: DualPoint) -> float:
         """Each row's distance from δ − Σθ to the point's subgradient, over λ."""
-        shape, point = self.theta.shape, point._replace(scores=self.scores)
-        distances = lengths(self.equations.residual(point)[: self.theta.size].reshape(shape))
-        terms = lengths(self.equations.terms(point)[: self.theta.size].reshape(shape))
+        equations, point = self.equations, point._replace(scores=self.scores)
+        distances = equations.row_lengths(equations.residual(point))
+        terms = equations.row_lengths(equations.terms(point))
         divisors = np.maximum(self.lam, LEAST_KKT_DIVISOR * terms) if self.lam else terms
         return float(relative(distances, divisors).max())
 
     def judge(self, proposal: DualPoint, tol: float) -> Residuals:
+        """Refine a proposal until it is dual feasible, and measure θ's gap against it."""
         program, theta = self.program, self.theta
         if (point := self.equations.refine(proposal)) is None:
             return self.residuals(np.inf, np.inf, 0.0, _NO_DUAL)
@@ -170,10 +167,13 @@ class _Candidate:
         return self.residuals(kkt, gap, size, "")
 
     def _improves_along_collinear_columns(self, point: DualPoint, amount: float) -> bool:
-        """Rounding in the equations hides a slope where Σ is all but singular, so look there."""
-        problem, shape = self.posed.problem, self.theta.shape
-        own = lengths(self.equations.penalty_terms(point)[: self.theta.size].reshape(shape))
-        terms = lengths(self.equations.terms(point)[: self.theta.size].reshape(shape))
+        """Whether a Newton step along nearly collinear columns gains more than ``amount``.
+
+        In such a direction a residual that passes for rounding can hide a large gain.
+        """
+        problem, equations = self.posed.problem, self.equations
+        own = equations.row_lengths(equations.penalty_terms(point))
+        terms = equations.row_lengths(equations.terms(point))
         rows = np.flatnonzero(self.theta.any(axis=1) | (own <= NEGLIGIBLE_PENALTY * terms))
         if len(rows) > problem.freedom:
             rows = np.flatnonzero(own <= NEGLIGIBLE_PENALTY * terms)
@@ -186,7 +186,7 @@ class _Candidate:
         if not weak.any():
             return False
         gradient = self.posed.gradient(self.scores)[rows] / deviations
-        step = np.zeros(shape)
+        step = np.zeros(self.theta.shape)
         step[rows] = vectors[weak].T @ (vectors[weak] @ gradient / values[weak, None] ** 2)
         step[rows] /= deviations
         tries = (self.theta + share * step for share in 10.0 ** -np.arange(7))
@@ -194,14 +194,4 @@ class _Candidate:
         return bool(min(tried) < self.objective - amount)
 
     def residuals(self, kkt: float, gap: float, size: float, reason: str) -> Residuals:
-        share = relative(np.array([gap]), np.array([size]))
-        return Residuals(
-            np.array([self.objective]),
-            np.array([kkt]),
-            np.array([gap]),
-            share,
-            np.maximum(share, kkt),
-            (self.scores @ self.scores.T)[None],
-            np.array(["optimal"], dtype=object),
-            np.array([reason], dtype=object),
-        )
+        return Residuals.single(self.objective, kkt, gap, size, self.scores, reason)

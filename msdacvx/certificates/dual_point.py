@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import EQUATION_ROUNDING, LONGEST_MOVE
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.cone_program.cones import Kind
@@ -65,7 +66,7 @@ def without_noise(
     x_threshold: float,
     z_threshold: float,
 ) -> DualPoint:
-    """Zero what is below a threshold in its natural units: an interior point has no zeros."""
+    """Set the tiny entries of x and z to zero, which an interior-point method never does itself."""
     magnitudes = program.magnitudes(entries)
     shares = program.cones.block_maximum(np.abs(point.z)) * program.row_magnitudes(magnitudes)
     x = np.where(np.abs(point.x) > x_threshold * magnitudes, point.x, 0)
@@ -73,6 +74,8 @@ def without_noise(
 
 
 class Equations:
+    """The equations Px + c + A'z = (δ − Z'R, 0), which a dual point must meet."""
+
     def __init__(self, posed: ConicProblem, program: ConeProgram) -> None:
         self.posed, self.problem, self.program = posed, posed.problem, program
         self.sizes = replace(program, P=abs(program.P), c=np.abs(program.c), A=abs(program.A))
@@ -80,6 +83,11 @@ class Equations:
 
     def _padded(self, rows: Floats) -> Floats:
         return np.pad(rows.ravel(), (0, len(self.program.c) - rows.size))
+
+    def row_lengths(self, values: Floats) -> Floats:
+        """Given a value for each equation, the length of those that belong to each row of θ."""
+        delta = self.problem.delta
+        return lengths(values[: delta.size].reshape(delta.shape))
 
     def residual(self, point: DualPoint) -> Floats:
         slope = self.program.P @ point.x + self.program.c + self.program.A.T @ point.z
@@ -109,11 +117,11 @@ class Equations:
                 break
             heights = cones.block_maximum(np.abs(point.z))
             stepped = self._step(point, residual, heights * room)
-            # What one step all but cancels can only be meant to be zero.
+            # An entry that one step shrinks this much is converging to zero, so put it there.
             z = np.where(cones.block_maximum(np.abs(stepped.z)) > 1e-4 * heights, stepped.z, 0)
             x = np.where(np.abs(stepped.x) > 1e-4 * np.abs(point.x), stepped.x, 0)
             point = DualPoint(stepped.scores, x, cones.into_dual(z))
-            # A block that left its cone is on the boundary: let the others take the strain.
+            # A block that left its cone is on the boundary, so later steps should move it less.
             room[cones.block_maximum(np.abs(point.z - z)) > 1e-14 * heights] *= 0.03
         return None
 

@@ -1,9 +1,10 @@
-"""The duality gap where a constraint on Φ leaves no room for rounding.
+"""The duality gap where a constraint on the witness Φ leaves no room for rounding.
 
-On an unpenalised row the constraint is an equality, and a tiny λw_j makes it nearly one. No miss is
-small in itself: along a short or nearly collinear column it can hide any amount of the objective.
-So the scores R = ZΦ are moved until those rows hold, and the gap pays for the move. Any R with a
-feasible δ − Z'R gives the lower bound −½‖R‖².
+Φ is feasible if row j of δ − ΣΦ lies in a ball of radius λw_j. On an unpenalised row that is an
+equality, and a tiny λw_j makes it nearly one, so no computed Φ meets it exactly. Nor may a small
+violation be ignored: along a short or nearly collinear column it can hide any amount of the
+objective. So the scores R = ZΦ are moved until those rows hold, and the gap is computed from the
+moved R. Any R with a feasible δ − Z'R gives the lower bound −½‖R‖².
 """
 
 import numpy as np
@@ -29,7 +30,11 @@ _ROUNDS = 8
 def equalities_hold(
     problem: Problem, weights: Floats, lambdas: Floats, features: Indices, duals: Floats
 ) -> Floats:
-    """For each Φ at a positive λ, whether the move is too small for any other row to notice."""
+    """For each Φ at a positive λ, whether the unpenalised rows need no correction.
+
+    They need none if the move of R that would make them exact changes R, and the constraint of
+    every penalised row, by no more than rounding.
+    """
     free = np.flatnonzero(weights == 0)
     found, holds = spectrum(problem, free), np.zeros(len(lambdas), bool)
     if len(found.values) < len(free) or found.values.min() < WELL_CONDITIONED:
@@ -59,11 +64,13 @@ def corrected_slack(
     held = thresholds <= RESOLUTION * (lengths(problem.delta) + deviations * np.linalg.norm(scores))
     if not (held | (excess <= BALL_ROUNDING * thresholds + RESOLUTION * terms)).all():
         return np.inf, ""  # More than rounding: Φ is simply infeasible.
+    # Held rows are put exactly into their balls. A row that this pushes out is held next round.
     target, moved = gradient.copy(), scores
     for _ in range(_ROUNDS):
-        rows = np.flatnonzero(held := held | (excess > BALL_ROUNDING * thresholds))
+        held |= excess > BALL_ROUNDING * thresholds
+        rows = np.flatnonzero(held)
         if len(rows):
-            target[rows] = _into_balls(norm, target[rows], thresholds[rows])
+            target[rows] *= _shrinkage(norm.dual(target[rows]), thresholds[rows])
             found = spectrum(problem, rows)
             if len(found.undecided):
                 return np.inf, why_singular(problem, found.undecided)
@@ -87,37 +94,41 @@ def corrected_slack(
 def unclaimed_gain(
     problem: Problem, thresholds: Floats, features: Indices, theta: Floats
 ) -> tuple[float, str]:
-    """How far the loss falls if the rows of θ at ``features`` with these tiny thresholds move."""
+    """How far the loss could fall if the almost unpenalised rows of θ moved; or infinity and why.
+
+    ``theta`` and ``thresholds`` are given at ``features``. A row with an infinite one stays fixed.
+    """
     rows = features[np.isfinite(thresholds)]
     found = spectrum(problem, rows)
     if len(found.undecided):
         return np.inf, why_singular(problem, found.undecided)
     scores = problem.factor.project(features, theta.T)
     gradient = problem.delta[rows] - problem.factor.correlate(scores, rows).T
-    sizes, thresholds = lengths(gradient), thresholds[np.isfinite(thresholds)]
-    shares = np.divide(thresholds, sizes, out=np.ones(len(rows)), where=sizes > thresholds)
-    miss, size = gradient * (1 - shares)[:, None], float(np.linalg.norm(scores))
+    thresholds = thresholds[np.isfinite(thresholds)]
+    miss, size = beyond_balls(gradient, thresholds), float(np.linalg.norm(scores))
     if not thresholds.any() and not _is_in_range(problem, rows, found, miss, size):
         return np.inf, ""
     gain = np.sum(found.scores_for(miss) ** 2) / 2
     return float(gain + _rounding(problem, features, theta, size)), ""
 
 
-def _into_balls(norm: Norm, rows: Floats, thresholds: Floats) -> Floats:
-    sizes = norm.dual(rows)
-    return (
-        rows
-        * np.divide(thresholds, sizes, out=np.ones(len(rows)), where=sizes > thresholds)[:, None]
-    )
+def beyond_balls(rows: Floats, radii: Floats) -> Floats:
+    """The part of each row that lies outside the Euclidean ball of its radius."""
+    return rows * (1 - _shrinkage(lengths(rows), radii))
+
+
+def _shrinkage(sizes: Floats, radii: Floats) -> Floats:
+    """A column of the factors, at most 1, that bring rows of these sizes within their radii."""
+    return np.divide(radii, sizes, out=np.ones(len(sizes)), where=sizes > radii)[:, None]
 
 
 def _is_in_range(
     problem: Problem, rows: Indices, found: Spectrum, miss: Floats, size: float
 ) -> bool:
-    """Whether the part of a miss that no move of R can mend is only the rounding of δ − Z'R."""
+    """Whether the violation ``miss`` is in the range of Z', but for the rounding of δ − Z'R."""
     miss = miss / found.scale
     terms = lengths(problem.delta[rows] / found.scale) + size + (problem.design is not None)
-    # Sums over the samples make both δ and Z'R.
+    # Both δ and Z'R are sums over the n samples, so their rounding grows like √n.
     allowed = (12 + problem.factor.shape[0] ** 0.5) * entry_rounding(problem, rows) * terms
     return bool(np.linalg.norm(found.null_part(miss)) <= np.linalg.norm(allowed))
 

@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 2**22
 def check_fixed_point(
     penalty: BoundProx, lambdas: Floats, features: Indices, thetas: Floats
 ) -> Residuals:
-    """For positive λs, laid out as for `check_path`."""
+    """Check θs at positive λs. The arguments are laid out as for `check_path`."""
     problem, count = penalty.problem, len(lambdas)
     directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
     products = problem.factor.covariance_times(features, directions, features)
@@ -47,45 +47,41 @@ def check_fixed_point(
 def _matrix_move(penalty: BoundProx, lam: float, features: Indices, rows: Floats) -> float:
     problem, theta = penalty.problem, SparseRows(features, rows, penalty.problem.n_features).dense()
     gradient = problem.gradient(features, rows) - penalty.ridge * theta
-    # A shorter step only shows more of the error.
+    # The move over the step grows as the step shrinks, so the shortest step is the strictest.
     step = 1 / (problem.squared_units.max() + penalty.ridge)
-    return float(
-        lengths(penalty.matrix_prox(theta + step * gradient, step * lam) - theta).max() / step
-    )
+    moved = penalty.matrix_prox(theta + step * gradient, step * lam)
+    return float(lengths(moved - theta).max() / step)
 
 
 def _row_moves(
     penalty: BoundProx, lambdas: Floats, features: Indices, directions: Floats, products: Floats
 ) -> Floats:
-    problem, radius, (n_contrasts, count, _) = (
-        penalty.problem,
-        penalty.inner_radius,
-        directions.shape,
-    )
+    """For each λ, the longest move of any row under one prox step of its own, over that step."""
+    problem, radius = penalty.problem, penalty.inner_radius
+    n_contrasts, count, _ = directions.shape
     doubtful = np.isfinite(penalty.weights)
-    if radius > 0 and count:  # A row whose gradient stays in that ball stays at zero.
+    if radius > 0 and count:  # A zero row with a gradient shorter than radius·λ cannot move.
         ball = bind(None, problem).with_weights(radius * penalty.weights)
         assert isinstance(ball, BoundRowNorm)
         doubtful = points_cleared(ball, lambdas, features, directions, products) < count
     doubtful[features] = False
 
     def moves(rows: Indices, thetas: Floats, images: Floats) -> Floats:
-        gradient = (problem.delta.T[:, None, rows] - images - penalty.ridge * thetas).transpose(
-            1, 2, 0
-        )
+        gradient = problem.delta.T[:, None, rows] - images - penalty.ridge * thetas
+        gradient = gradient.transpose(1, 2, 0)
         thetas, largest = thetas.transpose(1, 2, 0), np.zeros(count)
         at, row = np.nonzero(thetas.any(axis=2) | ~(lengths(gradient) <= radius * lambdas[:, None]))
         steps = 1 / (problem.squared_units[rows[row]] + penalty.ridge)
         points = thetas[at, row] + steps[:, None] * gradient[at, row]
         moved = penalty.row_prox(points, steps * lambdas[at], rows[row])
-        np.maximum.at(
-            largest, at, np.nan_to_num(lengths(moved - thetas[at, row]) / steps, nan=np.inf)
-        )
+        distances = lengths(moved - thetas[at, row]) / steps
+        np.maximum.at(largest, at, np.nan_to_num(distances, nan=np.inf))
         return largest
 
     largest, others = moves(features, directions, products), np.flatnonzero(doubtful)
     size = max(1, _BATCH_ENTRIES // (count * n_contrasts + 1))
-    for rows in (others[start : start + size] for start in range(0, len(others), size)):
+    for start in range(0, len(others), size):
+        rows = others[start : start + size]
         images = problem.factor.covariance_times(features, directions, rows)
         largest = np.maximum(largest, moves(rows, np.zeros_like(images), images))
     return largest

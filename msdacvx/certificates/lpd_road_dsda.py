@@ -214,7 +214,8 @@ def is_lpd_ray(columns: Columns, delta: Floats, lam: float, ray: Floats) -> bool
     """Whether ZV is zero to rounding, while δ'V − λ‖V‖₁ is positive far beyond it."""
     gain = delta @ ray - lam * np.abs(ray).sum()
     error, varying = columns.product_error(ray), (ray != 0) & (columns.norms > 0)
-    # The rounding of long terms can hide the image of a short column, which must not be the gain.
+    # A short column's share of ZV can vanish in the rounding of the others, so that V only seems
+    # null. The gain must exceed the most that such columns could contribute.
     hidden_gain = 2 * error * np.linalg.norm(delta[varying] / columns.norms[varying])
     doubt = max(hidden_gain, 1e3 * columns.rounding() * np.abs(delta * ray).sum())
     return bool(np.linalg.norm(columns.matrix @ ray) <= error and gain > doubt)

@@ -11,7 +11,7 @@ import numpy as np
 
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import BALL_ROUNDING
-from msdacvx.certificates.certificate import Residuals, relative
+from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.bound import BoundMatrixNorm
 
@@ -19,7 +19,7 @@ from msdacvx.penalties.bound import BoundMatrixNorm
 def check_matrix_norm(
     penalty: BoundMatrixNorm, lam: float, theta: SparseRows, dual: SparseRows | None, hint: Any
 ) -> Residuals:
-    """For a positive λ. Φ is θ by default."""
+    """Check θ at a positive λ, against the witness ``dual``, which by default is θ itself."""
     problem, norm, dense = penalty.problem, penalty.norm, theta.dense()
     scores = dual_scores = problem.factor.project(theta.support, theta.rows.T)
     gradient = witness_gradient = problem.delta - problem.factor.correlate(scores).T
@@ -30,8 +30,6 @@ def check_matrix_norm(
         witness_gradient = problem.delta - problem.factor.correlate(dual_scores).T
         excess = norm.dual(witness_gradient) / lam - 1
     gap = np.sum((scores - dual_scores) ** 2) / 2 + value - np.vdot(witness_gradient, dense)
-    gap = np.array([abs(gap) if excess <= BALL_ROUNDING else np.inf])
-    objective = np.array([np.vdot(scores, scores) / 2 - np.vdot(problem.delta, dense) + value])
-    share, claim = relative(gap, np.abs(objective) + value), np.array(["optimal"], dtype=object)
-    within = (scores @ scores.T)[None]
-    return Residuals(objective, np.array([kkt]), gap, share, np.maximum(share, kkt), within, claim)
+    gap = abs(gap) if excess <= BALL_ROUNDING else np.inf
+    objective = np.vdot(scores, scores) / 2 - np.vdot(problem.delta, dense) + value
+    return Residuals.single(objective, kkt, gap, abs(objective) + value, scores)

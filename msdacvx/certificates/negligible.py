@@ -1,4 +1,7 @@
-"""The parts of a θ that an interior-point or splitting solver means as zeros."""
+"""Rounding a θ from a solver that leaves tiny numbers where the solution has exact zeros.
+
+Interior-point and splitting methods do so. The rounded θ is then checked like any other.
+"""
 
 from collections.abc import Iterator
 

@@ -24,6 +24,8 @@ _SPLIT_WORK = 10**8
 
 
 class _Point(NamedTuple):
+    """What the optimality conditions need to know of θ, or of Φ, at each λ."""
+
     thetas: Floats
     products: Floats  # Σθ at ``features``
     gradient: Floats  # δ − Σθ there
@@ -43,7 +45,7 @@ def check_path(
     problem = penalty.problem
     n, (count, size, n_contrasts) = problem.factor.shape[0], thetas.shape
     length = max(1, _BATCH_ENTRIES // (n_contrasts * max(n, size)))
-    # The first λs of a path use far fewer features, which a large job gains by splitting off.
+    # The first λs of a path use far fewer features. Short batches let a large job skip the rest.
     if thetas.size * n > _SPLIT_WORK and count * size > 10 * problem.n_features:
         length = min(length, 17)
     parts = []
@@ -59,17 +61,15 @@ def check_path(
 
 
 def _check(
-    penalty: BoundRowNorm,
-    lambdas: Floats,
-    features: Indices,
-    thetas: Floats,
-    duals: Floats | None,
+    penalty: BoundRowNorm, lambdas: Floats, features: Indices, thetas: Floats, duals: Floats | None
 ) -> Residuals:
+    """`check_path` for a batch of λs that fits in memory."""
     problem, weights, ridge = penalty.problem, penalty.weights, penalty.ridge
     primal = _evaluate(penalty, lambdas, features, thetas)
     thetas, norms = primal.thetas, penalty.norm.value(primal.thetas)
     within = thetas.swapaxes(1, 2) @ primal.products
-    # A block of Σ squares the cancellation in Zθ, and can lose all of ‖Zθ‖² to it.
+    # Where the terms of Zθ mostly cancel, θ'Σθ from entries of Σ loses twice as many digits as
+    # Zθ does. Such points are evaluated again, from the scores Zθ.
     uncancelled = norms @ np.sqrt(problem.factor.variances[features])
     by_scores = (uncancelled / HEAVY_CANCELLATION) ** 2 > np.einsum("ikk->i", within)
     for i in by_scores.nonzero()[0]:
@@ -116,7 +116,7 @@ def _check(
                 problem, penalty.norm, all_thresholds, features, thetas[i], witnesses[i]
             )
             gap[i] = penalty_value[i] + slack
-            # A block of Σ would square the cancellation in Zθ, which no penalty limits here.
+            # With little or no penalty θ can be huge, so take θ'Σθ from the scores, as above.
             scores = problem.factor.project(features, thetas[i].T)
             within[i], gain = scores @ scores.T, np.vdot(problem.delta[features], thetas[i])
             objective[i] = np.trace(within[i]) / 2 - gain + penalty_value[i]
@@ -140,7 +140,8 @@ def _needing_correction(
     lightest = weights.min()
     least = lightest or weights[weights > 0].min(initial=np.inf)
     needed = lambdas <= RESOLUTION * problem.delta_size / least
-    if lightest == 0:  # `equalities_hold` rounds ΣΦ its own way, which says nothing of these R.
+    # `equalities_hold` computes ΣΦ from Σ, so it cannot vouch for a point evaluated from scores.
+    if lightest == 0:
         needed |= by_scores
     if lightest == 0 and not needed.all():
         needed |= ~equalities_hold(problem, weights, lambdas, features, duals)
@@ -153,12 +154,8 @@ def _needing_correction(
     return needed.nonzero()[0]
 
 
-def _evaluate(
-    penalty: BoundRowNorm,
-    lambdas: Floats,
-    features: Indices,
-    thetas: Floats,
-) -> _Point:
+def _evaluate(penalty: BoundRowNorm, lambdas: Floats, features: Indices, thetas: Floats) -> _Point:
+    """Examine δ − Σθ at ``features``, and at each other row that screening cannot clear."""
     problem, (count, _, n_contrasts) = penalty.problem, thetas.shape
     # With the classes on the slowest axis, sums over them run along whole arrays.
     directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
@@ -202,10 +199,7 @@ def _rows_in_doubt(cleared: Indices, count: int, n_contrasts: int) -> Iterator[t
 
 
 def _examine(
-    penalty: BoundRowNorm,
-    lambdas: Floats,
-    rows: Indices,
-    products: Floats,
+    penalty: BoundRowNorm, lambdas: Floats, rows: Indices, products: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """From Σθ at some rows: their gradient, its excess, and their share of the conjugate."""
     gradient = (penalty.problem.delta.T.take(rows, 1)[:, None] - products).transpose(1, 2, 0)

@@ -1,4 +1,7 @@
-"""The witness of unboundedness: a ray V with ZV = 0 along which the objective falls."""
+"""The witness that the objective has no minimum: a ray V with ZV = 0 and ⟨δ, V⟩ > λΩ(V).
+
+Along tV the quadratic term stays zero, so the objective falls without limit. ⟨δ, V⟩ is V's gain.
+"""
 
 import numpy as np
 
@@ -20,9 +23,10 @@ def ray_gain(problem: Problem, ray: SparseRows) -> float:
     gain, image = float(terms.sum()), np.linalg.norm(scores)
     if not (image <= NULL_ROUNDING * size and gain > GAIN_ROUNDING * np.abs(terms).sum()):
         return 0.0
-    # More columns than Σ has rank must have a null space, so they need less suspicion.
+    # Columns that outnumber Σ's rank surely have a null space, so ZV may be a little larger.
     rounding = 4 * EPS if len(ray.support) > problem.freedom else EPS / 2
-    # The rounding of large rows can hide the image of a short column, which must not be the gain.
+    # A short column's share of ZV can vanish in the rounding of the others, so that V only seems
+    # null. The gain must exceed the most that such columns could contribute.
     hidden_gain = 2 * rounding * size * (lengths(problem.delta[ray.support]) / units).sum()
     is_plainly_null = image <= rounding * size and gain > hidden_gain
     return gain if is_plainly_null or _is_null(problem, ray, gain) else 0.0

@@ -21,10 +21,9 @@ def with_reasons(
     residuals: Residuals,
     tol: float,
 ) -> Residuals:
-    reasons = (
-        np.full(len(lambdas), "", object) if residuals.reason is None else residuals.reason.copy()
-    )
-    # The stationarity check says that there is more to gain, which is not yet a cause.
+    """The same residuals, with an explanation for each failure that rounding accounts for."""
+    reasons = residuals.reasons()
+    # The stationarity check only reports that the objective could fall, so look for the cause.
     unexplained = (reasons == "") | (residuals.claim == "stationary")
     for i in np.flatnonzero(residuals.fails(tol) & unexplained):
         used = thetas[i].any(axis=1)
@@ -36,7 +35,7 @@ def with_reasons(
 
 
 def singular_among(problem: Problem, gradient: Floats, lam: float, support: Indices) -> str:
-    """A sentence on nearly collinear columns among a support and the rows that press on λ."""
+    """A sentence on nearly collinear columns among a support and the features about to enter it."""
     sizes = lengths(gradient)
     pressing = np.argsort(-sizes)[: min(np.count_nonzero(sizes >= 0.9 * lam), _MOST_COLUMNS)]
     # With more columns than Σ has rank, the few that are collinear no longer stand out.
@@ -50,6 +49,7 @@ def _reason(problem: Problem, lam: float, support: Indices, rows: Floats, allowe
     if reason := singular_among(problem, problem.gradient(support, rows), lam, support):
         return reason
     deviations = np.sqrt(problem.factor.variances[support])
+    # What ‖Zθ‖ would be if none of its terms cancelled. Rounding errors grow with this.
     uncancelled = deviations @ lengths(rows)
     rounding = 16 * EPS * (lengths(problem.delta[support]) + deviations * uncancelled)
     if not rounding.max(initial=0) > allowed:

@@ -1,5 +1,8 @@
 """A safe bound that clears most rows along a path without computing their gradients.
 
+Whole gradients are computed only at a few of the λs, the anchors. A row is cleared at a λ if its
+gradient is shown to lie in the dual ball there, and is otherwise in doubt.
+
 Between two anchors a and b, write λ = (1-t)λ_a + tλ_b and θ = (1-t)θ_a + tθ_b + E. The gradient
 is affine in θ, so row j of it has a dual norm of at most λ times the larger of its two ratios at
 the anchors, plus c·‖Z_j‖·‖ZE‖, where c is the norm-equivalence constant. That holds for any θs; on
@@ -11,7 +14,6 @@ import numpy as np
 from msdacvx._utils.thresholds import INTERPOLATION_ROUNDING, SCREENING_ROUNDING
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundRowNorm
-from msdacvx.problem import Problem
 
 SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
 _GROUP_ENTRIES = 2**23
@@ -28,16 +30,14 @@ def points_cleared(
 
     ``directions`` and ``products`` hold θ and Σθ at ``features``, as (K-1, len(lambdas), rows).
     """
-    problem, weights, (n_contrasts, count, size) = (
-        penalty.problem,
-        penalty.weights,
-        directions.shape,
-    )
+    problem, weights = penalty.problem, penalty.weights
+    n_contrasts, count, size = directions.shape
     few = (problem.n_features - size) * count * n_contrasts < max(SCREEN_ENTRIES, directions.size)
     if few or count <= 6 or lambdas[-1] <= 0 or (lambdas[1:] >= lambdas[:-1]).any():
         return np.where(np.isinf(weights), count, 0)
     deviations, equivalence = np.sqrt(problem.factor.variances), penalty.equivalence_constant
-    # More anchors pay where a large support makes rows in doubt dear, or the bound is loose.
+    # Use more anchors if the support is large, since each row in doubt then costs more to examine,
+    # or if the norm is not Euclidean, since the bound is then looser.
     extra = int(1.1 * size / problem.delta.size**0.5) + 2 * (equivalence > 1)
     anchors = _anchors(count, min(4 + extra, 9))
     errors = equivalence * _interpolation_errors(
@@ -50,7 +50,8 @@ def points_cleared(
     group_size = max(1, _GROUP_ENTRIES // problem.delta.size)
     for start in range(0, len(anchors), group_size):
         group = slice(start, start + group_size)
-        gradients = _gradients(problem, features, directions[:, anchors[group]])
+        gradients = problem.factor.covariance_times(features, directions[:, anchors[group]])
+        gradients = problem.delta.T[:, None] - gradients
         at_anchors, error = lambdas[anchors[group], None], errors[group, None]
         # Euclidean lengths and the largest error clear most rows at a fraction of the cost.
         squares = np.einsum("kaj,kaj->aj", gradients, gradients)
@@ -66,20 +67,9 @@ def points_cleared(
 
 
 def _anchors(count: int, segments: int) -> Indices:
-    """They close up towards the end of the path, where most rows are near the boundary."""
+    """The anchors' positions. They are denser at small λs, where many rows are about to enter."""
     shares = (1 - (1 - step / segments) ** 1.75 for step in range(segments + 1))
     return np.array(sorted({int(share * (count - 1)) for share in shares}))
-
-
-def _gradients(problem: Problem, features: Indices, directions: Floats) -> Floats:
-    """δ − Σθ over all rows, as (K-1, points, p). A leading θ of zero costs no product."""
-    n_contrasts, count, _ = directions.shape
-    gradients, delta = np.empty((n_contrasts, count, problem.n_features)), problem.delta.T[:, None]
-    first = 0 if directions[:, 0].any() else 1
-    products = problem.factor.covariance_times(features, directions[:, first:])
-    gradients[:, :first] = delta
-    np.subtract(delta, products, out=gradients[:, first:])
-    return gradients
 
 
 def _interpolation_errors(

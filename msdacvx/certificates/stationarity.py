@@ -1,4 +1,8 @@
-"""Stationarity under a concave penalty: optimality for the weights that θ itself implies."""
+"""The certificate for a concave penalty Σ_j f(‖θ_j‖), which claims only a stationary point.
+
+θ is stationary exactly when it minimises the group lasso that is tangent to the penalty at θ, whose
+thresholds are f'(‖θ_j‖). So that group lasso is checked, and its duality gap is discarded.
+"""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -7,16 +11,16 @@ from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.thresholds import FLAT_SLOPE
 from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
-from msdacvx.certificates.equalities import unclaimed_gain
+from msdacvx.certificates.equalities import beyond_balls, unclaimed_gain
 from msdacvx.certificates.path import check_path
 from msdacvx.penalties.bound import BoundConcave
 
-_DIFFERENCE_ERROR = 1e-7  # Of the slope at 0: what finite differences cannot resolve.
+_DIFFERENCE_ERROR = 1e-7  # What finite differences cannot resolve, as a share of the slope at 0.
 _STEPS = 10.0 ** -np.arange(25)
 
 
 def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> Residuals:
-    """The KKT residual is in units of f's slope at 0."""
+    """Check one θ. The KKT residual is in units of f's slope at 0."""
     slope, weights = penalty.slope_at_zero(lam), penalty.relative_slopes(theta, lam)
     value, norms = penalty.value(theta, lam), lengths(theta.rows)
     residuals = check_path(
@@ -24,24 +28,23 @@ def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> 
     )
     correction: Floats = value - slope * weights[theta.support] @ norms
     objective = residuals.objective + correction
-    # Where the penalty is flat, λ is no measure of a residual: a short column makes any look small.
-    missed, reason = residuals.relative_gap if lam == 0 else np.zeros(1), residuals.reason
+    kkt, reason = residuals.kkt_residual, residuals.reasons()
+    # On rows where f is flat, a residual that is small beside λ proves little: the objective may
+    # still fall far along a short column. ``missed`` is that possible fall, in relative terms.
+    missed = residuals.relative_gap if lam == 0 else np.zeros(1)
     if lam > 0 and (flat := weights[theta.support] <= FLAT_SLOPE).any():
         thresholds = np.where(flat, slope * weights[theta.support], np.inf)
         if penalty.ridge:
-            gain, why = _gain_under_ridge(penalty, thresholds, theta), ""
+            gain, reason[0] = _gain_under_ridge(penalty, thresholds, theta), ""
         else:
-            gain, why = unclaimed_gain(penalty.problem, thresholds, theta.support, theta.rows)
+            gain, reason[0] = unclaimed_gain(penalty.problem, thresholds, theta.support, theta.rows)
         missed = relative(np.array([gain]), np.abs(objective) + value)
-        reason = np.array([why], dtype=object)
-    if missed[0] > residuals.kkt_residual[0] and (reason is None or not reason[0]):
-        why = "Moving the unpenalised rows may lower the objective by more than that."
-        reason = np.array([why], dtype=object)
-    kkt = residuals.kkt_residual
+    if missed[0] > kkt[0] and not reason[0]:
+        reason[0] = "Moving the unpenalised rows may lower the objective by more than that."
     if lam > 0 and not penalty.has_tested_derivative:
         error, why = derivative_error(penalty, np.append(0.0, norms), lam)
         if error:
-            kkt, reason = kkt + error, np.array([f"{why}."], dtype=object)
+            kkt, reason[0] = kkt + error, f"{why}."
     return residuals._replace(
         objective=objective,
         kkt_residual=kkt,
@@ -93,11 +96,7 @@ def _gain_under_ridge(penalty: BoundConcave, thresholds: Floats, theta: SparseRo
     rows, scores = theta.support[flat], problem.factor.project(theta.support, theta.rows.T)
     gradient = problem.delta[rows] - problem.factor.correlate(scores, rows).T
     gradient -= ridge * theta.rows[flat]
-    sizes = lengths(gradient)
-    kept = np.divide(
-        thresholds[flat], sizes, out=np.ones(len(rows)), where=sizes > thresholds[flat]
-    )
-    miss = gradient * (1 - kept)[:, None]
+    miss = beyond_balls(gradient, thresholds[flat])
     if len(rows) > problem.factor.shape[0]:  # Then the least curvature is the ridge itself.
         return float(np.vdot(miss, miss) / (2 * ridge))
     stacked = np.vstack([problem.factor.columns(rows), np.sqrt(ridge) * np.eye(len(rows))])

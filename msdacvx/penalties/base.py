@@ -174,7 +174,7 @@ def row_weights(given: Any, n_features: int) -> Floats:
 
 
 def thresholds(lam: Floats | float, weights: Floats) -> Floats:
-    """λ·w. An excluded row gets one that nothing reaches, but finite, so that 0 times it is 0."""
+    """λ·w. An excluded row gets 1e300 and not infinity, since 0 times infinity would be NaN."""
     excluded = np.isinf(weights)
     if not excluded.any():
         return lam * weights

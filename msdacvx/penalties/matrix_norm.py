@@ -35,7 +35,10 @@ class WholeNorm(ABC):
         raise NotImplementedError
 
     def excess(self, gradient: Floats, lam: float) -> tuple[float, Floats]:
-        """A convex square of how far a gradient is outside λ dual balls, and half its slope."""
+        """The squared distance from a gradient to the dual ball of radius λ, and half its slope.
+
+        A subclass may measure that distance another way, if the square stays convex.
+        """
         outside = self.prox(gradient, lam)
         return float(np.vdot(outside, outside)), outside
 

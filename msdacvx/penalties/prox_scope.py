@@ -10,8 +10,8 @@ from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
-from numba.core.dispatcher import Dispatcher
-from numba.np.ufunc.dufunc import DUFunc
+import numpy as np
+from numba.extending import is_jitted
 
 from msdacvx._utils.jit import OPTIONS
 
@@ -44,7 +44,13 @@ def _is_library(value: Any) -> bool:
     return str(home).partition(".")[0] in _LIBRARIES
 
 
+def _is_vectorized(value: Any) -> bool:
+    """Whether `numba.vectorize` made it. What `numba.guvectorize` makes has a signature."""
+    return isinstance(getattr(value, "ufunc", None), np.ufunc) and value.ufunc.signature is None
+
+
 def is_self_contained(function: Any) -> bool:
+    """Whether it reads only its arguments and libraries, so that its compiled code can be kept."""
     if function.__closure__ or function.__defaults__ or function.__kwdefaults__:
         return False
     return all(
@@ -64,10 +70,9 @@ def fresh(function: Any, copies: dict[int, Any] | None = None) -> Any:
     modules: dict[int, ModuleType] = {}
 
     def renewed(value: Any) -> Any:
-        if isinstance(value, DUFunc):
-            # numba keeps a ufunc's Python function nowhere public.
-            return numba.vectorize(renewed(value._dispatcher.py_func).py_func)  # noqa: SLF001
-        source = value.py_func if isinstance(value, Dispatcher) else value
+        if _is_vectorized(value):
+            return numba.vectorize(renewed(value.__wrapped__).py_func)
+        source = value.py_func if is_jitted(value) else value
         if not isinstance(source, FunctionType | ModuleType) or _is_library(source):
             return value
         if isinstance(source, FunctionType):

@@ -10,7 +10,7 @@ from cvxpy.transforms import indicator
 import msdacvx as mx
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.cone_program import size
-from msdacvx.penalties.cone_program.screening import Screen
+from msdacvx.penalties.cone_program.zero_parts import Screen
 
 
 class Written(mx.Penalty):

@@ -19,6 +19,7 @@ settings.inner, settings.ARRAY = ModuleType("inner"), np.ones(1)
 exec("def level():\n    return LEVEL", vars(settings))
 settings.compiled = compiled = numba.njit(settings.level)
 level = settings.level
+scaled = numba.vectorize(lambda x: x * settings.LEVEL)
 
 
 def enclosing(module):
@@ -32,6 +33,7 @@ PROXES = {
     "helper": lambda self, row, step: row * settings.level(),
     "imported helper": lambda self, row, step: row * level(),
     "compiled helper": lambda self, row, step: row * (settings.compiled() + compiled()) / 2,
+    "vectorized helper": lambda self, row, step: scaled(row),
     "default": lambda self, row, step, array=settings.ARRAY: row * array[0],
     "index and default": lambda self, row, step, j, array=settings.ARRAY: row * array[j - 7],
     "closure": enclosing(settings),

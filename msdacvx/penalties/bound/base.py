@@ -1,4 +1,7 @@
-"""What every bound penalty has."""
+"""A bound penalty: a user's penalty, checked against one problem by `binding.bind`.
+
+Solvers and checkers see only this interface. Each family of penalties has its own subclass.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -32,6 +35,7 @@ class BoundPenalty(ABC):
 
     is_convex = True
     is_built_in = True  # Its prox and closed forms have been tested.
+    has_matrix_prox = False
 
     @property
     def is_group_lasso(self) -> bool:
@@ -52,14 +56,10 @@ class BoundPenalty(ABC):
 
     @cached_property
     def row_prox(self) -> "CompiledProx":
-        """Of one row's penalty, without its weight. It may raise `ProxError`."""
+        """The compiled prox of one row's penalty, without its weight. It may raise `ProxError`."""
         from msdacvx.penalties.compiled_prox import CompiledProx
 
         return CompiledProx(self.source)
-
-    @property
-    def has_matrix_prox(self) -> bool:
-        return False
 
     @property
     def has_prox(self) -> bool:
@@ -92,7 +92,7 @@ class BoundPenalty(ABC):
 
     @abstractmethod
     def ray_cost(self, ray: SparseRows) -> float:
-        """The limit of Ω(tV)/t; infinite under a ridge."""
+        """The penalty's growth along a ray V: the limit of Ω(tV)/t. Infinite under a ridge."""
 
     def least_ray_cost(self, ray: SparseRows) -> float:
         """A bound on `ray_cost` from below that is quick to find, given a row prox."""

@@ -25,7 +25,8 @@ _WIDEST = 1e150  # λs are sought between this and its reciprocal.
 class BoundConcave(BoundRowNorm):
     """Σ_j f(‖θ_j‖; λ) for a concave f.
 
-    As a row norm it is the tangent at θ = 0, whose λ is `slope_at_zero`.
+    The methods inherited from `BoundRowNorm` describe the group lasso that is tangent to it at
+    θ = 0, whose λ is `slope_at_zero`.
     """
 
     source: Any
@@ -35,7 +36,7 @@ class BoundConcave(BoundRowNorm):
     @classmethod
     def of(cls, source: Any, problem: Problem, ridge: float) -> "BoundConcave":
         bound = cls(source, problem, np.ones(problem.n_features), ridge, True, EuclideanNorm())
-        bound.slope_at_zero(1.0)
+        bound.slope_at_zero(1.0)  # This refuses a slope that is not positive and finite.
         at_zero, at_one = bound.values(np.array([0.0, 1.0]), 1.0)
         if abs(at_zero) > RESOLUTION * abs(at_one):
             raise ValueError(
@@ -53,9 +54,7 @@ class BoundConcave(BoundRowNorm):
         )
 
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
-        raise ValueError(
-            f"{type(self.source).__name__} is not convex, so it has no cvxpy expression."
-        )
+        return self.source.expression(theta), []  # This raises, as the penalty is not convex.
 
     def tangent(self, weights: Floats) -> BoundRowNorm:
         return BoundRowNorm(GroupLasso(), self.problem, weights, self.ridge, True, self.norm)
@@ -64,7 +63,7 @@ class BoundConcave(BoundRowNorm):
         return self.tangent(self.weights)
 
     def at_zero(self) -> BoundPenalty:
-        self.slope_at_zero(0.0)
+        self.slope_at_zero(0.0)  # This refuses an f that does not vanish at λ = 0.
         return super().at_zero()
 
     def values(self, norms: Floats, lam: float) -> Floats:
@@ -81,7 +80,7 @@ class BoundConcave(BoundRowNorm):
     def slope_at_zero(self, lam: float) -> float:
         """f'(0; λ): the λ of the group lasso that is tangent at θ = 0."""
         slope = self._unchecked_slope(lam)
-        if lam == 0 and not slope > 0:  # A formula may well be 0/0 there.
+        if lam == 0 and not slope > 0:  # NaN passes too: the user's formula may be 0/0.
             return 0.0
         if lam == 0:
             raise ValueError(

@@ -17,15 +17,16 @@ if TYPE_CHECKING:
     from msdacvx.penalties.cone_program.compiled import ConicPenalty
     from msdacvx.penalties.cone_program.objective import ConicProblem
 
-_BISECTED_ROWS = 400  # More ranks more rows exactly, at a dozen proxes each.
-_LARGEST_STEP = 1e9  # Over a row's length. A row that survives it is taken never to be zeroed.
+_BISECTED_ROWS = 400  # How many of the longest rows get a dual norm by bisection, at first.
+# If a prox step of this many times a row's length leaves it non-zero, every step is taken to.
+_LARGEST_STEP = 1e9
 
 
 @dataclass(frozen=True, eq=False)
 class BoundExpression(BoundPenalty):
     """Any convex Ω, known by its cvxpy expression. Weights are 1, or infinite."""
 
-    defines_matrix_prox: bool = False
+    has_matrix_prox: bool = False
 
     is_built_in = False
 
@@ -59,18 +60,15 @@ class BoundExpression(BoundPenalty):
     def row_prox(self) -> "CompiledProx":
         from msdacvx.penalties.compiled_prox import CompiledProx
 
-        prox, source = CompiledProx(self.source), self.source
+        source: Any = self.source
+        prox = CompiledProx(source)
         # Compiled code cannot raise, so let a broken prox show itself in Python first.
         row, position = self.problem.delta[0] + 1, [0] * prox.takes_index
-        if np.shape(source.prox(row.copy(), 1.0, *position)) != row.shape:  # type: ignore[attr-defined]
+        if np.shape(source.prox(row.copy(), 1.0, *position)) != row.shape:
             raise ValueError(
                 f"{type(source).__name__}.prox must return a row of length {len(row)}."
             )
         return prox
-
-    @property
-    def has_matrix_prox(self) -> bool:
-        return self.defines_matrix_prox
 
     def matrix_prox(self, theta: Floats, step: float) -> Floats:
         source: Any = self.source
@@ -84,13 +82,21 @@ class BoundExpression(BoundPenalty):
         return result * ~excluded[:, None] if excluded.any() else result
 
     def excess(self, gradient: Floats, lam: float, far: float) -> tuple[float, Floats]:
-        """The square of what sticks out of λ dual balls, and that part, by the prox ``far`` out."""
+        """The squared length of the part of a gradient outside the dual ball, and that part.
+
+        For a norm that part is the prox of the gradient (Moreau's decomposition). Any other
+        penalty looks like a norm from far enough away, so the prox is taken at the scale ``far``.
+        """
         outside = self.matrix_prox(far * gradient, far * lam) / far
         return float(np.vdot(outside, outside)), outside
 
     @cached_property
     def inner_radius(self) -> float:
-        """The rows that the prox sends to zero are a convex set, so it holds their mixtures."""
+        """The radius of a ball of rows that the prox, at a step of 1, sends to zero.
+
+        Those rows form a convex set. So it is enough to find its extent along each axis: the ball
+        fits inside the convex hull of those points.
+        """
         p, n_contrasts = self.problem.delta.shape
         count, axes = p if self.row_prox.takes_index else 1, np.eye(n_contrasts)
         features = np.arange(count).repeat(2 * n_contrasts)
@@ -99,8 +105,10 @@ class BoundExpression(BoundPenalty):
         return 1 / largest if largest > 0 else 0.0
 
     def dual_norms(self, gradient: Floats, above: float = 0.0) -> Floats:
-        """To within a hundredth. With ``above`` at 0 the largest is exact, and the least are only
-        ranked by their lengths.
+        """The dual norms to within 1%, by bisection on the prox.
+
+        With ``above`` at 0 the largest is found to full precision, since it is λ_max. The small
+        ones are then not bisected, and get values that only rank them by their Euclidean lengths.
         """
         sizes, usable = lengths(gradient), np.isfinite(self.weights)
         if above > 0:
@@ -121,7 +129,7 @@ class BoundExpression(BoundPenalty):
         return norms
 
     def least_ray_cost(self, ray: SparseRows) -> float:
-        """Far out, a short prox step removes a subgradient."""
+        """⟨s, V⟩ for a subgradient s far along the ray V. A prox step subtracts step·s."""
         far = 1e12 * self.conic_units.max() * ray.rows / (np.abs(ray.rows).max(initial=0) or 1)
         steps = np.full(len(far), 1e-4 * lengths(far).max(initial=0) or 1)
         subgradient = (far - self.row_prox(far, steps, ray.support)) / steps[:, None]
@@ -142,7 +150,8 @@ class BoundExpression(BoundPenalty):
             return self
         shared = {field.name: getattr(self, field.name) for field in fields(BoundExpression)}
         trusting = BoundProx(**shared, objectives=objectives)
-        vars(trusting).update({key: vars(self)[key] for key in {"row_prox"} & vars(self).keys()})
+        if "row_prox" in vars(self):  # Keep the cached prox, which is slow to compile.
+            vars(trusting)["row_prox"] = self.row_prox
         return trusting
 
     def _prox_compiles(self) -> bool:
@@ -155,16 +164,14 @@ class BoundExpression(BoundPenalty):
         return self.conic.ray_cost(ray.dense(), 1.0, self.conic_units)
 
     def at_zero(self) -> BoundPenalty:
-        return (
-            BoundExpression(self.source, self.problem, self.weights, self.ridge, False)
-            if self.conic.is_constrained
-            else super().at_zero()
-        )
+        if self.conic.is_constrained:  # The constraints still bind at λ = 0.
+            return BoundExpression(self.source, self.problem, self.weights, self.ridge, False)
+        return super().at_zero()
 
 
 @dataclass(frozen=True, eq=False)
 class BoundProx(BoundExpression):
-    """The same, with λ_max, the floor and the certificate taken from the prox on trust.
+    """A user's penalty whose λ_max, floor and certificate come from its prox, taken on trust.
 
     Cross-validation uses it. Ω itself is evaluated only if the ``objectives`` are wanted.
     """

@@ -14,7 +14,7 @@ from msdacvx.penalties.matrix_norm import WholeNorm
 
 @dataclass(frozen=True, eq=False)
 class BoundMatrixNorm(BoundExpression):
-    """Its closed forms replace all that would need Clarabel, apart from the reference solver."""
+    """``norm`` has closed forms for Ω and its dual, so only the reference solver needs Clarabel."""
 
     norm: Any = None
 

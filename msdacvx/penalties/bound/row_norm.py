@@ -33,23 +33,17 @@ class BoundRowNorm(BoundPenalty):
     def equivalence_constant(self) -> float:
         return self.norm.equivalence_constant(self.problem.delta.shape[1])
 
-    @cached_property
-    def _has_unit_weights(self) -> bool:
-        return bool((self.weights == 1).all())
-
     @property
     def inner_radius(self) -> float:
         return 1 / self.equivalence_constant
 
     def dual_norms(self, gradient: Floats, above: float = 0.0) -> Floats:
-        if above == 0 or self.equivalence_constant == 1:  # That is as cheap as any test.
+        if above == 0 or self.equivalence_constant == 1:  # Skipping rows would save nothing.
             sizes = self.norm.dual(gradient)
         else:
             sizes = self.norm.excess(gradient, thresholds(above, self.weights))
             beyond = np.flatnonzero(sizes)
             sizes[beyond] = self.norm.dual(gradient[beyond])
-        if self._has_unit_weights:
-            return sizes
         if not self.weights.all():
             always = np.where(sizes > 0, np.inf, 0)
             return np.divide(sizes, self.weights, out=always, where=self.weights > 0)

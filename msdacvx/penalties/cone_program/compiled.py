@@ -6,7 +6,6 @@ The program's leading variables are θ, row by row. Ω(θ) is its least objectiv
 from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
-from itertools import compress
 from typing import Any
 
 import cvxpy as cp
@@ -16,12 +15,12 @@ from scipy import sparse
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import DOMAIN_ROUNDING
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.cone_program.expression import DomainAndValue, addends
+from msdacvx.penalties.cone_program.domain import DomainAndValue, addends
 from msdacvx.penalties.cone_program.layout import read_cones
 from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
-from msdacvx.penalties.cone_program.screening import Screen
 from msdacvx.penalties.cone_program.size import require_room_for_program, require_room_for_tree
 from msdacvx.penalties.cone_program.spectral import with_small_cones
+from msdacvx.penalties.cone_program.zero_parts import Screen
 
 
 class ConicPenalty:
@@ -79,20 +78,24 @@ class ConicPenalty:
 
     @cached_property
     def _explicit_and_rest(self) -> tuple[DomainAndValue, ConeProgram | None]:
-        """A formula has more digits than Clarabel, so only the terms that need a solver get one."""
+        """Split Ω into the terms that a formula evaluates, and a cone program for the others.
+
+        A formula is more accurate than Clarabel, so it is used wherever it can be.
+        """
         if self.is_explicit:
             return self._parts, None
-        theta, terms = self._theta, addends(self._expression)
-        plain = [DomainAndValue(theta, term, []).is_explicit for term in terms]
-        met = [DomainAndValue(theta, cp.Constant(0), [c]).is_explicit for c in self._constraints]
-        known = sum(compress(terms, plain), cp.Constant(0))
-        explicit = DomainAndValue(theta, known, list(compress(self._constraints, met)))
-        if not any(plain) and not any(met):
+        theta, zero = self._theta, cp.Constant(0)
+        # Each is keyed by whether a formula evaluates it.
+        terms: dict[bool, list[Any]] = {True: [], False: []}
+        constraints: dict[bool, list[Any]] = {True: [], False: []}
+        for term in addends(self._expression):
+            terms[DomainAndValue(theta, term, []).is_explicit].append(term)
+        for constraint in self._constraints:
+            constraints[DomainAndValue(theta, zero, [constraint]).is_explicit].append(constraint)
+        explicit = DomainAndValue(theta, sum(terms[True], zero), constraints[True])
+        if not terms[True] and not constraints[True]:
             return explicit, self.omega
-        others = sum(compress(terms, np.logical_not(plain)))
-        return explicit, _compile(
-            theta, others, list(compress(self._constraints, np.logical_not(met)))
-        )
+        return explicit, _compile(theta, sum(terms[False]), constraints[False])
 
     def ray_cost(self, ray: Floats, lam: float, units: Floats) -> float:
         """The limit of value(tV)/t, or a bound on it from above."""
@@ -101,8 +104,8 @@ class ConicPenalty:
         if program.is_homogeneous:
             return self.value(ray, lam, ray_units)
         cost = least_objective(program.recession(), ray, ray_units[:, None] + 0 * ray)
-        # A cone can be missed by rounding at a finite cost where the true one is infinite, as for
-        # a square. Chords of a convex function are never steeper than its limit.
+        # Rounding can give a finite cost where the true one is infinite, as for a square. The slope
+        # of a chord far along the ray exposes that: by convexity it never exceeds the true cost.
         if self.is_explicit and cost < np.inf:
             step = 1e12 * (units / ray_units).max()
             near, far = (self.value(t * ray, lam, t * ray_units) for t in (step, 1e3 * step))
@@ -146,8 +149,8 @@ def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float
         return program.objective(x)
     fixed, allowed, sizes = fixed.select(own, kept), allowed[rows], magnitudes[size + own]
     scale = max((np.abs(fixed.c) * sizes).max(), (fixed.P.diagonal() * sizes**2).max()) or 1.0
-    # On the edge of the domain there is no interior for Clarabel, unless the cones give a little.
-    # Where its digits run out, narrower cones make up for them.
+    # Clarabel needs an interior point, and on the edge of the domain there is none: so the second
+    # try widens the cones. The third narrows them, so that an inexact answer is still feasible.
     for give in (0.0, 0.5, -100):
         relaxed = replace(fixed, b=fixed.b + give * allowed * fixed.cones.interior())
         answer = relaxed.solve(sizes, scale)

@@ -177,7 +177,10 @@ def _as_dual(cone: Cone, blocks: Floats) -> Floats:
 
 
 def _into_dual(cone: Cone, blocks: Floats) -> Floats:
-    """Where there is a choice, this keeps the entries that the cost of an epigraph fixes."""
+    """Move each block into the dual cone. This is not always the nearest point.
+
+    Where it can, it keeps the multiplier of the bound t in f(x) ≤ t, which t's cost determines.
+    """
     match cone.kind:
         case Kind.ZERO:
             return blocks

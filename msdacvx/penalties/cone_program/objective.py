@@ -12,13 +12,15 @@ from msdacvx.problem import Problem
 
 
 class Scale(NamedTuple):
-    """It helps Clarabel, and sets what counts as rounding in the penalty's domain."""
+    """Likely sizes, which scale Clarabel's problem and set what counts as rounding in θ."""
 
     size: float  # Of Zθ.
     units: Floats  # Of each row of θ.
 
 
 class ConicProblem:
+    """½‖Zθ‖² − ⟨δ, θ⟩ plus the cone program of a penalty at one λ."""
+
     def __init__(self, problem: Problem, penalty: ConicPenalty, lam: float) -> None:
         self.problem, self.penalty, self.lam = problem, penalty, lam
         self.program, self.delta = penalty.program(lam), problem.delta
@@ -26,7 +28,7 @@ class ConicProblem:
 
     @cached_property
     def scale(self) -> Scale:
-        """From the data alone."""
+        """The likely sizes before any θ is known, from the data alone."""
         size = _typical(lengths(self.delta) / self.deviations) or 1.0
         return Scale(size, self.penalty.units(self.lam, self.deviations, size))
 
@@ -40,7 +42,7 @@ class ConicProblem:
         square = max(float(np.vdot(scores, scores)), abs(float(np.vdot(self.delta, theta))))
         if square == 0:
             return Scale(self.scale.size, np.maximum(self.scale.units, lengths(theta)))
-        # Closer in, the penalty's own constants would swamp θ.
+        # The size has a lower limit: in smaller units the penalty's constants would swamp θ.
         size = float(np.sqrt(max(square, 0.1 * self.typical_gain)))
         units = self.penalty.units(self.lam, self.deviations, size)
         return Scale(size, np.maximum(units, lengths(theta)))

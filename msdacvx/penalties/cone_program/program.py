@@ -65,7 +65,7 @@ class ConeProgram:
         return float(x @ (self.P @ x) / 2 + self.c @ x + self.constant)
 
     def recession(self) -> "ConeProgram":
-        """The directions that stay feasible for ever at a finite rate of cost, and that rate."""
+        """The recession program, whose objective at x is the limit of objective(tx)/t."""
         curved = self.P[np.flatnonzero(self.P.diagonal())]
         flat = replace(self, P=0 * self.P, b=0 * self.b, constant=0.0)
         flat = flat.subject_to(Kind.ZERO, curved, np.zeros(curved.shape[0]))
@@ -74,7 +74,11 @@ class ConeProgram:
         return flat
 
     def on_faces(self) -> "ConeProgram | None":
-        """With b = 0, replace the cones that are only met on an edge, where Clarabel is poor."""
+        """One round of facial reduction, for b = 0; or None if there is nothing to reduce.
+
+        Clarabel is inaccurate on a cone that can be met only on its boundary. Each such cone is
+        replaced by the linear constraints that describe that part of the boundary.
+        """
         cones, equations = self.cones, self.A[self.cones.first_rows(Kind.ZERO)] != 0
         free = np.ones(len(self.c))
         free[equations[np.flatnonzero(equations.sum(axis=1) == 1)].indices] = 0
@@ -85,10 +89,8 @@ class ConeProgram:
         # With t = ±u, ‖(u, v)‖ ≤ t says that t ≥ 0 and v = 0. cvxpy writes powers so.
         top = cones.first_rows(Kind.SECOND_ORDER)
         top = top[cones.sizes[cones.block_of_row[top]] > 1]
-        flat, null = (
-            _is_empty(A[top] - A[top + 1]) | _is_empty(A[top] + A[top + 1]),
-            _is_empty(A[top]),
-        )
+        flat = _is_empty(A[top] - A[top + 1]) | _is_empty(A[top] + A[top + 1])
+        null = _is_empty(A[top])
         top, null = top[flat & ~null], top[null]
         # With a factor of 0, a geometric mean is 0.
         power = cones.first_rows(Kind.POWER)
@@ -101,10 +103,8 @@ class ConeProgram:
         zero[np.concatenate([exp, exp + 2, top, top + 1, power, power + 1])] = False
         program = self.select(np.arange(len(self.c)), ~np.isin(np.arange(len(cones)), replaced))
         positive = sparse.vstack([-A[exp], A[np.concatenate([exp + 2, top, power, power + 1])]])
-        for kind, rows in [
-            (Kind.NONNEGATIVE, positive.tocsr()),
-            (Kind.ZERO, A[np.flatnonzero(zero)]),
-        ]:
+        equal = A[np.flatnonzero(zero)]
+        for kind, rows in [(Kind.NONNEGATIVE, positive.tocsr()), (Kind.ZERO, equal)]:
             rows = rows[np.flatnonzero(~_is_empty(rows))]
             program = program.subject_to(kind, rows, np.zeros(rows.shape[0]))
         return program
@@ -175,7 +175,7 @@ class ConeProgram:
         return labels[:size], labels[size:]
 
     def magnitudes(self, leading: Floats) -> Floats:
-        """The likely size of each variable, spread through the cones from the leading ones'."""
+        """Each variable's likely size, inferred through the constraints from the leading ones."""
         A = abs(self.A).tocoo()
         A.eliminate_zeros()
         sizes = np.pad(leading, (0, len(self.c) - len(leading)))

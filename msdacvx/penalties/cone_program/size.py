@@ -17,7 +17,8 @@ from msdacvx.penalties.cone_program.program import ConeProgram
 
 MAX_ENTRIES = 30_000_000
 _PER_CONSTRAINT = 10  # Its coefficients, and its share of Clarabel's vectors.
-# cvxpy holds a sparse identity for each mention of a variable. This many of its entries weigh one.
+# cvxpy stores a sparse identity matrix each time that a term mentions a variable. This many of that
+# matrix's entries count as one entry of Clarabel's system.
 _PER_MENTION = 16
 _MANY_TERMS = "the number of separate terms, which one vectorised term would avoid"
 _ONE_CONE = (cp.lambda_max, cp.lambda_sum_largest, cp.tr_inv, cp.von_neumann_entr)
@@ -46,7 +47,7 @@ def require_room(entries: float, cause: str) -> None:
 
 
 def require_room_for_tree(roots: list[Any]) -> None:
-    """From cvxpy expressions and constraints, before they are compiled."""
+    """Estimate the size from cvxpy's expressions and constraints, before they are compiled."""
     entries: Counter[str] = Counter()
     pending, seen = list(roots), set()
     while pending:

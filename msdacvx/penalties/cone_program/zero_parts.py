@@ -1,7 +1,8 @@
-"""Multipliers that hold independent parts of a penalty at zero, with no call to Clarabel.
+"""Showing, with no call to Clarabel, that independent parts of a penalty's program stay at zero.
 
-With b = 0, a part is least at zero under a pull g if c + A'z = g for some z in the dual cone. The z
-tried is the one nearest to the multipliers for g = 0, which Clarabel leaves well inside the cone.
+A penalty that is a sum over rows has one such part for each row, and most rows are zero. With
+b = 0, a part less ⟨g, θ⟩ is least at zero if c + A'z = g for some z in the dual cone. The z tried
+is the one nearest to the multipliers for g = 0, which Clarabel leaves well inside the cone.
 """
 
 import numpy as np
