@@ -11,7 +11,7 @@ from msdacvx._utils.progress import progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
-from msdacvx.api.solve import as_rows, checked_request
+from msdacvx.api.solve import as_rows, checked_lambdas, checked_request
 from msdacvx.certificates.certificate import Certificate, Residuals
 from msdacvx.certificates.check import check_one
 from msdacvx.certificates.negligible import describe_rounding, roundings
@@ -73,9 +73,8 @@ def certify(
     request = checked_request(problem, "auto", tol, MAX_ITER)
     bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
     witness = None if dual is None else as_rows(problem, dual, "dual")
-    return _certify(
-        bound, as_rows(problem, theta, "theta"), lam, request, witness, round_negligible
-    )
+    rows = as_rows(problem, theta, "theta")
+    return _certify(bound, rows, lam, request, witness, round_negligible)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,9 +166,7 @@ def certify_path(
     array([1])
     """
     request = checked_request(problem, "auto", tol, MAX_ITER)
-    grid = np.atleast_1d(validate.finite_array(lambdas, "lambdas"))
-    if grid.ndim != 1 or len(grid) == 0 or grid.min() < 0:
-        raise ValueError("lambdas must be a non-empty list of numbers, none of them negative.")
+    grid = checked_lambdas(lambdas)
     validate.refuse_masked(thetas, "thetas")
     thetas = thetas.toarray() if validate.is_sparse(thetas) else thetas
     thetas = thetas if isinstance(thetas, Sequence) else np.atleast_1d(thetas)
@@ -196,7 +193,7 @@ def _certify(
     round_negligible: bool,
 ) -> Certificate:
     problem, tol = penalty.problem, request.tol
-    witnesses: list[SparseRows] = []  # The solver's, found once at most.
+    witnesses: list[SparseRows] = []  # Holds the solver's own solution, once one is needed.
 
     def judge(candidate: SparseRows, residuals: Residuals) -> Certificate:
         witness = dual or candidate
@@ -204,9 +201,8 @@ def _certify(
             if not witnesses and len((result := solve_one(penalty, lam, request)).lambdas):
                 witnesses.append(result.point(0, problem.n_features))
             for found in witnesses:
-                if (better := check_one(penalty, lam, candidate, found, tol)).gap[0] < (
-                    residuals.gap[0]
-                ):
+                better = check_one(penalty, lam, candidate, found, tol)
+                if better.gap[0] < residuals.gap[0]:
                     residuals, witness = better, found
         point = np.array([lam]), candidate.support, candidate.rows[None]
         return with_reasons(problem, *point, residuals, tol).certificate(0, tol, witness)
@@ -219,9 +215,8 @@ def _certify(
         if not round_negligible:
             advice = "θ has negligible parts that are not exactly zero: try round_negligible=True."
             return replace(as_given, reason=f"{as_given.reason} {advice}".strip())
-        best = replace(
-            judge(rounded, residuals), rounding=describe_rounding(theta, rounded), _rounded=rounded
-        )
+        rounding = describe_rounding(theta, rounded)
+        best = replace(judge(rounded, residuals), rounding=rounding, _rounded=rounded)
         if best:
             break
     return best

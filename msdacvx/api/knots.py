@@ -1,7 +1,7 @@
-"""`knots`, and its result."""
+"""`knots`: the λs at which features enter or leave the group lasso's solution."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -75,7 +75,7 @@ class Knots:
             raise ValueError(
                 f"λ = {lam:.9g} is below {self.end:.9g}, where min_ratio ends the path."
             )
-        # From below, a row that enters at λ is exactly zero; from above, one that leaves nearly is.
+        # Continue from the nearest stored step at or above λ, whose active set holds at λ.
         above = [step for step in self._steps if step.lam >= lam]
         if above and lam < self.lambdas[0]:
             step = above[-1]
@@ -130,7 +130,8 @@ def knots(problem: Problem, min_ratio: float | None = None) -> Knots:
     ratio = 0.0 if min_ratio is None else validate.fraction(min_ratio, "min_ratio")
     path = unchecked_knots(problem, ratio)
     penalty, failed = bind(None, problem), []
-    for lam in _between(path):
+    middles = (path.lambdas + np.append(path.lambdas[1:], path.end)) / 2
+    for lam in middles[middles > 1e-7 * path.lambdas[0]].tolist():
         theta = SparseRows.of(path.theta(lam))
         if not check_one(penalty, lam, theta, theta, _TOL).kkt_residual[0] <= _TOL:
             failed.append(lam)
@@ -140,11 +141,6 @@ def knots(problem: Problem, min_ratio: float | None = None) -> Knots:
             f"{failed[0]:.6g}. Do not trust the knots from there down."
         )
     return path
-
-
-def _between(path: Knots) -> Iterator[float]:
-    middles = (path.lambdas + np.append(path.lambdas[1:], path.end)) / 2
-    return (float(lam) for lam in middles if lam > 1e-7 * path.lambdas[0])
 
 
 def unchecked_knots(problem: Problem, ratio: float) -> Knots:
@@ -164,8 +160,6 @@ def unchecked_knots(problem: Problem, ratio: float) -> Knots:
         else:
             lambdas.append(step.lam)
             supports.append(np.sort(step.active))
-    changes = [
-        i == 0 or not np.array_equal(supports[i - 1], supports[i]) for i in range(len(lambdas))
-    ]
-    kept = tuple(support for support, changed in zip(supports, changes, strict=True) if changed)
+    changes = [True, *(not np.array_equal(*pair) for pair in pairwise(supports))]
+    kept = tuple(compress(supports, changes))
     return Knots(np.array(lambdas)[changes], kept, end, reason, problem, tuple(steps))

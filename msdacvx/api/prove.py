@@ -159,9 +159,8 @@ def prove(
         problem = Problem.from_data(X, y, encoding.classes[encoding.reference], encoding.contrast)
         theta = as_rows(problem, solution.theta, "The solution's theta")
         problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
-        return _prove(
-            X, y, problem, theta, solution.lam, solution.penalty, solution.certificate.tol
-        )
+        tol = solution.certificate.tol
+        return _prove(X, y, problem, theta, solution.lam, solution.penalty, tol)
 
     if lam is None:
         validate.instance(solution, Solution, "solution", f"{validate.A_SOLUTION}; or θ, with lam=")
@@ -174,9 +173,8 @@ def prove(
     for rounded in list(roundings(problem, theta, lam, tol, entries=False)) or [theta]:
         proof = _prove(X, y, problem, rounded, lam, penalty, tol)
         if rounded is not theta:
-            proof = replace(
-                proof, statement=f"{describe_rounding(theta, rounded)} {proof.statement}"
-            )
+            rounding = describe_rounding(theta, rounded)
+            proof = replace(proof, statement=f"{rounding} {proof.statement}")
         if proof:
             return proof
         proofs.append(proof)
@@ -202,9 +200,8 @@ def _prove(
             cause = "left out, but not shown to lie strictly inside the boundary"
         if box is not None and len(in_doubt) == 0:
             objective = balls.interval(least)
-            radius = max(
-                (balls.interval(abs(entry))[1] for entry in (box - rows).flat), default=0.0
-            )
+            distances = [balls.interval(abs(entry))[1] for entry in (box - rows).flat]
+            radius = max(distances, default=0.0)
         else:
             objective = _lower_bound(exact, problem, penalty, lam), balls.interval(value)[1]
             radius = np.inf
@@ -279,15 +276,13 @@ def prove_unbounded(
             return failure
         samples, pivots = ray_pivots(exact.X[:, guess.support], exact.codes)
         enclosure = unboundedness.exact_ray(exact, guess.support, guess.rows, samples, pivots)
-        if (
-            enclosure is None
-            or not (rate := unboundedness.rate_of_fall(exact, guess.support, enclosure)) > 0
-        ):
+        if enclosure is None:
             return failure
-        low, high = (
-            guess._replace(rows=end.astype(float)).dense()
-            for end in np.frompyfunc(balls.interval, 1, 2)(enclosure)
-        )
+        rate = unboundedness.rate_of_fall(exact, guess.support, enclosure)
+        if not rate > 0:
+            return failure
+        ends = np.frompyfunc(balls.interval, 1, 2)(enclosure)
+        low, high = (guess._replace(rows=end.astype(float)).dense() for end in ends)
         return UnboundednessProof(True, balls.interval(rate), (low, high))
 
 
@@ -319,14 +314,13 @@ def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> PathResult:
 
 
 def _lower_bound(exact: ExactProblem, problem: Problem, penalty: Penalty, lam: float) -> float:
-    """A solution at a slightly smaller λ is a strictly feasible dual point."""
+    """Bound the optimum by duality: a solution at a slightly smaller λ is dual feasible."""
     for margin in (1e-9, 1e-6, 1e-3):
         result = _solve(problem, penalty, lam * (1 - margin))
         if len(result.lambdas) == 0:
             break
         support, rows, _ = result.point(0, problem.n_features)
-        if (
-            bound := balls.interval(optimum.dual_value(exact, support, balls.exact(rows)))[0]
-        ) > -np.inf:
+        bound = balls.interval(optimum.dual_value(exact, support, balls.exact(rows)))[0]
+        if bound > -np.inf:
             return bound
     return -np.inf

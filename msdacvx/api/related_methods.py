@@ -1,4 +1,4 @@
-"""The public calls: check the arguments, set up the problem and report the result."""
+"""`lpd`, `road` and `dsda`: sparse discriminant methods for two classes, with certificates."""
 
 from typing import Any
 

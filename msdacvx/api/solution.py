@@ -1,4 +1,4 @@
-"""`Solution` and `Path`."""
+"""`Solution` and `Path`: what the solvers return, at one λ and along a grid of λs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -164,10 +164,8 @@ def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
     problem, residuals = penalty.problem, result.residuals
     if len(failed := residuals.fails(tol).nonzero()[0]):
         residuals = with_reasons(problem, *result[:3], residuals, tol)
-        result, worst = (
-            result._replace(residuals=residuals),
-            failed[residuals.optimality_error[failed].argmax()],
-        )
+        result = result._replace(residuals=residuals)
+        worst = failed[residuals.optimality_error[failed].argmax()]
         warn_unconverged(
             f"{len(failed)} of {len(result.lambdas)} solutions fall short, the worst at "
             f"λ = {result.lambdas[worst]:.6g}. "
@@ -179,7 +177,8 @@ def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
     return Path(result, tol, problem.n_features, penalty.source, projections)
 
 
-# What the rest of the package may see. They are functions so that the classes show users no more.
+# The rest of the package reads the private fields through these functions. As methods, they would
+# become part of the classes' public interface.
 
 
 def sparse_theta(solution: Solution) -> SparseRows:

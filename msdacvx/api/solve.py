@@ -87,13 +87,11 @@ def bound_path(
 ) -> Path:
     problem, tol = bound.problem, request.tol
     if lambdas is not None:
-        grid = decreasing(lambdas)
+        grid = np.sort(checked_lambdas(lambdas))[::-1].copy()
         result = solve_lambdas(bound, grid, request)
         if result.stop_reason == "floor":
-            solved, reason = (
-                len(result.lambdas),
-                why_unbounded(bound, grid[len(result.lambdas)], result),
-            )
+            solved = len(result.lambdas)
+            reason = why_unbounded(bound, grid[solved], result)
             warn(f"The path ends after {solved} of {len(grid)} λs. {reason}", FloorWarning)
         return as_path(bound, result, tol)
 
@@ -103,11 +101,8 @@ def bound_path(
     if (top := floor.lambda_max(presolved)) == np.inf:
         raise why_no_grid(presolved)
     result = solve_default_grid(presolved, top, n_lambdas, min_ratio, request)
-    if (
-        result.stop_reason == "floor"
-        and not result.thetas.any()
-        and (cause := constant_columns(problem))
-    ):
+    selects_nothing = result.stop_reason == "floor" and not result.thetas.any()
+    if selects_nothing and (cause := constant_columns(problem)):
         message = f"No feature can be selected: {cause}, which raises the floor to λ_max."
         warn(f"{message} Leave that out of X.", FloorWarning)
     return as_path(bound, result, tol)
@@ -250,21 +245,17 @@ def checked_request(
 ) -> Request:
     validate.instance(problem, Problem, "problem", "a Problem: call Problem.from_data(X, y) first")
     tol = validate.fraction(tol, "tol")
+    max_iter = validate.count(max_iter, "max_iter")
     limit = problem.n_features if max_features is None else max_features
-    return Request(
-        tol,
-        tol,
-        validate.count(max_iter, "max_iter"),
-        validate.count(limit, "max_features", 0),
-        validate.one_of(solver, "solver", ["auto", *SOLVERS]),
-    )
+    limit = validate.count(limit, "max_features", 0)
+    return Request(tol, tol, max_iter, limit, validate.one_of(solver, "solver", ["auto", *SOLVERS]))
 
 
-def decreasing(lambdas: Any) -> Floats:
+def checked_lambdas(lambdas: Any) -> Floats:
     grid = np.atleast_1d(validate.finite_array(lambdas, "lambdas"))
     if grid.ndim != 1 or len(grid) == 0 or grid.min() < 0:
         raise ValueError("lambdas must be a non-empty list of numbers, none of them negative.")
-    return np.sort(grid)[::-1].copy()
+    return grid
 
 
 def as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:

@@ -1,17 +1,29 @@
-"""What the solvers share: which features to take in, and a small factor for them."""
+"""Constraint generation: solve on a working set of features, and add those that violate optimality.
+
+Few features matter to a sparse solution, so several small problems cost less than the whole one.
+The solvers that call Clarabel or HiGHS, and the searches for the floor, all enlarge their sets by
+`grow`. Each has its own measure of violation and its own test for stopping.
+"""
 
 import numpy as np
 
+from msdacvx._utils.rows import strongest
 from msdacvx._utils.types import Floats, Indices
 
-_MIN_INCREMENT = 40
+MIN_INCREMENT = 60  # Each round starts an external solver afresh, so small increments waste time.
 
 
-def most_violated(violations: Floats, features: Indices, support_size: int) -> Indices:
-    """The features outside ``features`` whose violations are positive, largest first."""
-    outside = np.setdiff1d(np.flatnonzero(violations > 0), features)
-    order = np.argsort(-violations[outside], kind="stable")
-    return outside[order[: max(_MIN_INCREMENT, support_size)]]
+def grow(
+    features: Indices, scores: Floats, threshold: float, count: int, least: int = MIN_INCREMENT
+) -> Indices:
+    """``features``, followed by the other features that score highest above ``threshold``.
+
+    At most ``max(count, least)`` are added, the highest score first.
+    """
+    scores = scores.copy()
+    scores[features] = -np.inf
+    new = strongest(scores, threshold, max(count, least))
+    return np.concatenate([features, new[np.argsort(-scores[new], kind="stable")]])
 
 
 def compact(matrix: Floats) -> Floats:

@@ -1,4 +1,7 @@
-"""The driver. Every path, single solve and fold goes through `solve_grid`."""
+"""The driver, which runs a solver over a grid of λs and has every solution certified.
+
+Every path, single solve and cross-validation fold goes through `solve_grid`.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,7 +46,7 @@ class PathResult(NamedTuple):
     ray: SparseRows | None = None
     diverged: bool = False  # The ray is of a reweighting step, and says nothing of the floor.
     advice: str = Solver.advice
-    floor: float | None = None  # An upper bound on it, if one was needed.
+    floor: float | None = None  # An upper bound on the floor, if one was computed.
 
     def point(self, index: int, n_features: int) -> SparseRows:
         return SparseRows.on(self.features, self.thetas[index], n_features)
@@ -59,8 +62,8 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
     first = grid.first_attempt(presolved, request)
     iterates = _attempt(solver, lambdas, first)
     if grid.needs_floor(iterates.status):
-        floor, lambdas, cut_short = grid.above_floor(presolved, _gradient(presolved, iterates))
-        ray, upper = grid.proof_of_end(floor), floor.upper
+        floor, lambdas, cut_short, end = grid.above_floor(presolved, _gradient(presolved, iterates))
+        ray, upper = None if end is None else SparseRows.of(end), floor.upper
         likely = iterates.features if first.budget is Budget.EARLY_EXIT else request.likely
         request = request._replace(accuracy=request.tol, floor=floor.lower, likely=likely)
         iterates = _attempt(solver, lambdas, request)
@@ -110,7 +113,7 @@ def _gradient(presolved: Presolved, iterates: Iterates) -> Floats | None:
 
 
 def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> PathResult:
-    """`solve_grid` for given λs. Any that are zero are a problem of their own."""
+    """`solve_grid` for given λs. λ = 0 removes the penalty, and so is presolved separately."""
     positive, results = lambdas[lambdas > 0], []
     if len(positive):
         results.append(solve_grid(presolve(penalty), GivenGrid(positive), request))
@@ -132,11 +135,10 @@ def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> P
 def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult:
     """One λ, to more digits than asked for where rounding allows."""
     closer = max(request.tol * settings.single_accuracy, settings.finest_accuracy)
-    result = solve_lambdas(
-        penalty, np.array([lam]), request._replace(accuracy=min(request.tol, closer))
-    )
+    grid = np.array([lam])
+    result = solve_lambdas(penalty, grid, request._replace(accuracy=min(request.tol, closer)))
     if closer < request.tol and result.residuals.fails(request.tol).any():
-        return solve_lambdas(penalty, np.array([lam]), request) if penalty.has_prox else result
+        return solve_lambdas(penalty, grid, request) if penalty.has_prox else result
     return result
 
 
@@ -179,9 +181,7 @@ def bind_with_pilot(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
 
 def _pilot(problem: Problem, min_ratio: float | None) -> Floats:
     # The weights define the problem, so they must not depend on the user's solver or tolerance.
-    presolved, request = (
-        presolve(bind(None, problem)),
-        Request(1e-6, 1e-6, MAX_ITER, problem.n_features),
-    )
+    presolved = presolve(bind(None, problem))
+    request = Request(1e-6, 1e-6, MAX_ITER, problem.n_features)
     result = solve_default_grid(presolved, lambda_max(presolved), 2, min_ratio, request)
     return result.point(-1, problem.n_features).dense()

@@ -1,4 +1,8 @@
-"""Grids of λ, and how each kind gives way to the floor."""
+"""Grids of λ, and how each kind of grid is cut short by the floor.
+
+Finding the floor costs more than most paths do. So the driver first tries a grid on a limited
+budget, and asks for the λs above the floor only if that attempt stalls.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -6,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
 from msdacvx.solvers.base import Budget, Request, Status
 from msdacvx.solvers.floor import Floor, bracket_floor, floor_among
@@ -18,6 +21,7 @@ class AboveFloor(NamedTuple):
     floor: Floor
     lambdas: Floats
     cut_short: bool
+    ray: Floats | None = None  # The proof that the next λ has no solution, if the user needs one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +40,6 @@ class Grid(ABC):
     def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
         """``guess`` is a gradient whose large rows are likely to set the floor."""
 
-    def proof_of_end(self, floor: Floor) -> SparseRows | None:
-        return None
-
 
 class GivenGrid(Grid):
     """The user's λs. Each that has a solution gets one, however near the floor."""
@@ -46,10 +47,7 @@ class GivenGrid(Grid):
     def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
         floor = floor_among(presolved, self.lambdas)
         above = self.lambdas[self.lambdas >= floor.lower]
-        return AboveFloor(floor, above, len(above) < len(self.lambdas))
-
-    def proof_of_end(self, floor: Floor) -> SparseRows | None:
-        return None if floor.ray is None else SparseRows.of(floor.ray)
+        return AboveFloor(floor, above, len(above) < len(self.lambdas), floor.ray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +64,7 @@ class ClearGrid(Grid):
 
 
 class FoldGrid(Grid):
-    """Another problem's default grid, cut where this problem's own would end."""
+    """The full data's default grid, used on a fold and cut short above the fold's own floor."""
 
     def first_attempt(self, presolved: Presolved, request: Request) -> Request:
         """Exit early if the support nears n−K, as it must before there can be a ray."""
@@ -104,6 +102,7 @@ class DefaultGrid(FoldGrid):
             floor = bracket_floor(presolved, settings.fine_floor, guess)
         if last > min(floor.upper, clearance * floor.lower):
             return AboveFloor(floor, self.lambdas, False)
+        # End a little above the floor, but below λ_max even if the two are close.
         end = min(clearance * floor.lower, np.sqrt(floor.upper) * np.sqrt(top))
         end = max(end, min(floor.upper * (1 + settings.fine_floor), clearance * floor.lower))
         lambdas = np.geomspace(top, end, len(self.lambdas)) if end < top else np.array([top])

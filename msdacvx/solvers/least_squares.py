@@ -1,7 +1,8 @@
-"""ROAD and DSDA by Clarabel on a growing set of columns, polished by an active-set method.
+"""ROAD (Fan, Feng and Tong, 2012) and DSDA (Mai, Zou and Yuan, 2012), as lasso problems.
 
-Clarabel's answer has no exact zeros. Complementary slackness proposes its support, and steps that
-only ever lower the objective correct that support and supply the last digits.
+Both minimise ‖y − Aθ‖² + λ‖θ‖₁, and ROAD adds the constraint δ'θ = 1. Clarabel solves this on a
+growing working set, but its answer has no exact zeros. The optimality conditions then propose a
+support, and an active-set method corrects that support and supplies the last digits.
 """
 
 import cvxpy as cp
@@ -12,7 +13,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.lpd_road_dsda import Dual, LeastSquares, check_least_squares
 from msdacvx.formulations import run_clarabel
-from msdacvx.solvers.constraint_generation import compact, most_violated
+from msdacvx.solvers.constraint_generation import compact, grow
 
 
 def solve_least_squares(problem: LeastSquares, tol: float) -> tuple[Floats, Certificate]:
@@ -20,7 +21,7 @@ def solve_least_squares(problem: LeastSquares, tol: float) -> tuple[Floats, Cert
     if not (0 < scaled.size < np.inf and np.isfinite(scaled.weights).all()):
         return problem.start, check_least_squares(problem, problem.start, tol)
     # Without a penalty the problem is linear, and the polish alone solves it.
-    rough = scaled.grow() if problem.lam else problem.start
+    rough = scaled.solve_by_clarabel() if problem.lam else problem.start
     theta = scaled.polish(scaled.sparsify(rough))
     certificate = check_least_squares(problem, theta, tol)
     if not certificate.ok:
@@ -50,16 +51,16 @@ class _Scaled:
         reach = self.problem.normal @ theta
         return theta / reach if reach > 0 else self.problem.start
 
-    def grow(self) -> Floats:
+    def solve_by_clarabel(self) -> Floats:
         """Clarabel's θ, once no column outside its set breaks the optimality conditions."""
         problem, theta = self.problem, self.problem.start
         features = np.flatnonzero(theta)
         while True:
             slopes = np.abs(problem.gradient(problem.dual_at(theta))[0]) / problem.lam
-            entering = most_violated(slopes - (1 + 1e-6), features, len(features) // 2)
-            if len(entering) == 0:
+            wider = grow(features, slopes, 1 + 1e-6, len(features) // 2)
+            if len(wider) == len(features):
                 return theta
-            features = np.concatenate([features, entering])
+            features = wider
             try:
                 found = self._solve(features)
             except (InfeasibleError, SolverError, UnboundedError):
@@ -101,7 +102,7 @@ class _Scaled:
                 theta += steps[first] * direction
                 theta[first] = signs[first] = 0
                 continue
-            if limit == np.inf or signs.tobytes() in seen:  # Only rounding leads to either.
+            if limit == np.inf or signs.tobytes() in seen:  # Both arise only from rounding.
                 break
             seen.add(signs.tobytes())
             theta += direction
@@ -114,7 +115,11 @@ class _Scaled:
         return self._feasible(theta)
 
     def _direction(self, theta: Floats, signs: Floats) -> tuple[Floats, float]:
-        """Newton's step and 1; or, if the penalty can fall at no cost in fit, that ray and ∞."""
+        """A descent direction with the signs held, and the longest step to take along it.
+
+        Usually this is Newton's step, of length 1. If the active columns are collinear, a direction
+        may lower the penalty without changing the fit; the step along that one has no limit.
+        """
         problem, active, direction = self.problem, np.flatnonzero(signs), np.zeros(len(theta))
         columns, slope = self._columns(active), (self.weights * signs)[active]
         noise, steepness = problem.columns.rounding(), np.linalg.norm(slope)
@@ -134,9 +139,10 @@ class _Scaled:
         return direction, limit
 
     def witness(self, theta: Floats, room: float = 1.5) -> Dual:
-        """θ's dual point, moved to meet the support's bounds with ``room`` times their rounding.
+        """A dual point for θ that meets the support's optimality conditions accurately.
 
-        The residual y − Aθ loses digits to cancellation, which this restores.
+        The residual y − Aθ loses digits to cancellation, so it is corrected by least squares. The
+        correction aims inside each bound by ``room`` times the gradient's rounding error.
         """
         problem, support = self.problem, np.flatnonzero(theta)
         dual = problem.dual_at(theta)

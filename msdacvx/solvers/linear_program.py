@@ -1,7 +1,8 @@
-"""LPD by HiGHS's simplex method, on a growing set of rows and columns.
+"""LPD (Cai and Liu, 2011): minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ, by HiGHS's simplex method.
 
-One set of features serves for both. Σ[F, F] has the range of Σ[F, :], so the restriction to F is
-infeasible only if the whole program is.
+Each feature gives the linear program one variable and one constraint, and a single working set F
+selects both. Σ[F, F] has the range of Σ[F, :], so the restriction to F is infeasible only if the
+whole program is.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.lpd_road_dsda import Columns, check_lpd, is_lpd_ray, lpd_excess
 from msdacvx.penalties.cone_program.backends import call_highs
-from msdacvx.solvers.constraint_generation import compact, most_violated
+from msdacvx.solvers.constraint_generation import compact, grow
 
 _ACCURACY = 1e-10  # The finest that HiGHS accepts.
 _NEAR = 0.1  # A constraint with less than this share of its bound to spare may soon bind.
@@ -39,8 +40,8 @@ def solve_lpd(Z: Floats, delta: Floats, lam: float, tol: float) -> tuple[Floats,
         return best
     margin = 0.0
     for _attempt in range(3):
-        if (vertex := program.grow(theta, dual, margin)) is None:
-            if (ray := program.ray()) is not None:  # HiGHS's word alone is not enough.
+        if (vertex := program.solve(theta, dual, margin)) is None:
+            if (ray := program.ray()) is not None:  # Only a checked ray proves infeasibility.
                 raise _infeasible(delta, lam, ray)
             break
         theta, dual = vertex
@@ -50,7 +51,8 @@ def solve_lpd(Z: Floats, delta: Floats, lam: float, tol: float) -> tuple[Floats,
                 return point[0], certificate
             if _optimality_error(certificate) < _optimality_error(best[1]):
                 best = point[0], certificate
-        # Ties can leave a row violated by rounding. Spend some of the gap on room for them.
+        # Tied constraints can end up violated by rounding. Tightening λ by a margin gives them
+        # room, and raises the objective by about a fifth of the tolerance.
         margin = min(lam / 2, 0.2 * tol * np.abs(theta).sum() / (np.abs(dual).sum() or np.inf))
     theta, certificate = best
     if certificate.gap == np.inf and not certificate.reason:
@@ -72,11 +74,13 @@ def _optimality_error(certificate: Certificate) -> tuple[float, float]:
 
 
 class _Program:
+    """The linear program, and its working set of ``features``."""
+
     def __init__(self, columns: Columns, delta: Floats, lam: float) -> None:
         self.columns, self.delta, self.lam = columns, delta, lam
         self.features: Indices = np.empty(0, np.intp)
 
-    def grow(self, theta: Floats, dual: Floats, margin: float) -> tuple[Floats, Floats] | None:
+    def solve(self, theta: Floats, dual: Floats, margin: float) -> tuple[Floats, Floats] | None:
         """A primal and dual vertex for λ − margin, or None if HiGHS finds none."""
         solved, varying = False, self.columns.norms > 0
         dropped = np.zeros(len(theta), bool)
@@ -87,26 +91,29 @@ class _Program:
             violations = np.where(varying, np.maximum(rows, prices), -np.inf)
             if solved and not np.delete(violations > 0, self.features).any():
                 return theta, dual
-            # Each round starts HiGHS afresh, so near misses come in too and idle features leave.
-            # None leaves twice, which rules out a cycle.
-            entering = most_violated(violations + _NEAR, self.features, len(theta.nonzero()[0]))
+            # Each round starts HiGHS afresh, so features that nearly violate enter too, and idle
+            # ones leave. No feature leaves twice, which rules out a cycle.
             idle = ((violations < -_NEAR) & ~dropped & (theta == 0) & (dual == 0))[self.features]
             dropped[self.features[idle]] = True
-            self.features = np.concatenate([self.features[~idle], entering])
-            if (vertex := self._solve(theta, margin)) is None:
+            self.features = grow(self.features[~idle], violations, -_NEAR, len(theta.nonzero()[0]))
+            if (vertex := self._solve_on_features(theta, margin)) is None:
                 return None
             (theta, dual), solved = vertex, True
 
-    def _solve(self, guess: Floats, margin: float) -> tuple[Floats, Floats] | None:
+    def _restricted(self) -> tuple[Floats, Floats, Floats]:
+        """On the working set: Z with columns of length 1, their lengths before that, and δ."""
+        norms = self.columns.norms[self.features]
+        Z = compact(self.columns.matrix[:, self.features] / norms)
+        return Z, norms, self.delta[self.features]
+
+    def _solve_on_features(self, guess: Floats, margin: float) -> tuple[Floats, Floats] | None:
         """Solve on the features, in units that give Σ a unit diagonal and θ a size near 1."""
-        features = self.features
-        norms, delta = self.columns.norms[features], self.delta[features]
-        Z = compact(self.columns.matrix[:, features] / norms)
+        Z, norms, delta = self._restricted()
         lower, upper = (delta - self.lam + margin) / norms, (delta + self.lam - margin) / norms
         needs = np.maximum(lower, -upper)
         size = needs.max()
         # HiGHS's tolerance on costs is absolute, so those that matter must be near 1.
-        weights = np.abs(guess[features]) if guess.any() else needs == size
+        weights = np.abs(guess[self.features]) if guess.any() else needs == size
         unit = norms @ weights / weights.sum()
         costs = np.minimum(unit / norms, _LARGEST)
         bounds = np.clip(np.array([lower, upper]) / size, -_LARGEST, _LARGEST)
@@ -125,16 +132,15 @@ class _Program:
             return None
         positive, negative, fitted = vertex[0][: 3 * count].reshape(3, count)
         theta, dual = np.zeros((2, len(self.delta)))
-        theta[features] = (positive - negative) * size / norms
+        theta[self.features] = (positive - negative) * size / norms
         tight = (fitted <= bounds[0]) | (fitted >= bounds[1])
-        dual[features] = tight * -vertex[1][:count] / unit / norms  # Elsewhere it is only rounding.
+        # The multiplier of a constraint that is not tight is only rounding.
+        dual[self.features] = tight * -vertex[1][:count] / unit / norms
         return theta, dual
 
     def ray(self) -> Floats | None:
         """Farkas's witness on the features: V with ZV = 0 and δ'V > λ‖V‖₁."""
-        features = self.features
-        norms, delta = self.columns.norms[features], self.delta[features]
-        Z = compact(self.columns.matrix[:, features] / norms)
+        Z, norms, delta = self._restricted()
         gains = np.array([delta - self.lam, -delta - self.lam]) / norms
         gains = np.maximum(gains / gains.max(), -_LARGEST)
         if not np.isfinite(gains).all():
@@ -152,7 +158,7 @@ class _Program:
         for _ in range(2):  # The second pass removes the rounding of the first.
             direction[used] -= inverse @ (Z @ direction)
         ray = np.zeros(len(self.delta))
-        ray[features] = direction / norms
+        ray[self.features] = direction / norms
         return ray if is_lpd_ray(self.columns, self.delta, self.lam, ray) else None
 
     def polish(self, theta: Floats, dual: Floats, margin: float) -> tuple[Floats, Floats]:

@@ -44,7 +44,7 @@ class Presolved:
 
     @cached_property
     def curvature(self) -> Floats:
-        """Σ_jj + ridge, with a stand-in where that is 0: any positive value is valid there."""
+        """Σ_jj + ridge, for step sizes. Where it is 0, any positive stand-in gives a valid step."""
         variances, ridge = self.problem.factor.variances, self.penalty.ridge
         if ridge:
             return variances + ridge
@@ -104,9 +104,8 @@ class Presolved:
 
     def unbounded_below(self, ray: SparseRows) -> float:
         """The λ below which a ray of the presolved problem proves unboundedness."""
-        return ray_lambda(
-            self.original.problem, self.postsolve_ray(ray), self.penalty.ray_cost(ray)
-        )
+        cost = self.penalty.ray_cost(ray)
+        return ray_lambda(self.original.problem, self.postsolve_ray(ray), cost)
 
 
 def unreduced(penalty: BoundPenalty) -> Presolved:

@@ -1,4 +1,7 @@
-"""Guesses for the proofs. Nothing here is trusted."""
+"""Floating-point guesses that `prove` and `prove_unbounded` then verify in ball arithmetic.
+
+Nothing here is trusted: a bad guess can make a proof fail, but cannot make a false one pass.
+"""
 
 import numpy as np
 from scipy.linalg import eigh, lu_factor, lu_solve, qr

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from msdacvx._utils.types import Floats
-from msdacvx.api.solve import lambda_floor, lambda_max, solve_path
+from msdacvx.api.check_penalty.inputs import trial_lambdas
+from msdacvx.api.solve import solve_path
 from msdacvx.certificates.stationarity import derivative_error
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
@@ -17,7 +18,7 @@ _LAMBDAS = (1.0, 2.0, 0.5, 0.1, 10.0)
 
 
 def _cases(penalty: Penalty, problem: Problem) -> Iterator[tuple[BoundConcave, float, Floats]]:
-    """Round norms first, so that a failure is easy to read."""
+    """λs and row norms to test f at. Whole numbers come first, to give a readable failure."""
     bound = bind(penalty, problem)
     assert isinstance(bound, BoundConcave)
     for norms in (np.arange(6.0), np.append(0, np.geomspace(1e-3, 1e3, 121))):
@@ -46,7 +47,7 @@ def _show(norms: Floats, values: Floats, first: int, count: int) -> str:
 
 def derivative(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
     for bound, lam, norms in _cases(penalty, problem):
-        # A kink may well sit on a round number, so only an error beside it too counts.
+        # f may have a kink at a whole number, so an error counts only if it recurs just beside it.
         error, why = derivative_error(bound, norms, lam)
         if error and (beside := derivative_error(bound, 1.001 * norms, lam))[0]:
             return False, why if error <= 2 * beside[0] else beside[1]
@@ -59,12 +60,10 @@ def derivative(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
 
 def solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
     """The two solvers may reach different stationary points, so each is judged alone."""
-    top = lambda_max(problem, penalty)
-    top, count = top if 0 < top < np.inf else problem.delta_size, 0
+    count = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The certificates are reported below.
-        floor = lambda_floor(problem, penalty, 0.05).lower
-        lambdas = floor + (top - floor) * np.array([0.9, 0.5, 0.2, 0.05])
+        lambdas = trial_lambdas(penalty, problem)
         for solver in ("cd", "cvxpy"):
             for solution in solve_path(problem, lambdas, penalty=penalty, solver=solver):
                 if not solution.certificate.ok:

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.types import Floats
-from msdacvx.api.check_penalty.inputs import inputs, show, show_rows
-from msdacvx.api.solve import lambda_floor, lambda_max, solve_path
+from msdacvx.api.check_penalty.inputs import inputs, show, show_rows, trial_lambdas
+from msdacvx.api.solve import solve_path
 from msdacvx.formulations import run_clarabel
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.bound import BoundPenalty
@@ -64,13 +64,14 @@ def prox(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
     return True, f"it minimises the expression's proximal problem on {cases} inputs"
 
 
-class _Proximal:
-    """The least ½‖V − point‖² + step·Ω(V), by Clarabel."""
+class _Proximal(NamedTuple):
+    """The problem of minimising ½‖V − point‖² + step·Ω(V), and Clarabel's answer to it."""
 
-    def __init__(
-        self, conic: ConicPenalty, point: Floats, step: float, least: float, at: Floats
-    ) -> None:
-        self.conic, self.point, self.step, self.least, self.expected = conic, point, step, least, at
+    conic: ConicPenalty
+    point: Floats
+    step: float
+    least: float
+    expected: Floats
 
     def _value(self, V: Floats) -> float:
         omega = self.conic.value(V, self.step, np.ones(len(V)))
@@ -79,7 +80,7 @@ class _Proximal:
     def is_solved_by(self, found: Floats) -> bool:
         # Values are compared, not points: Clarabel gets twice as many of their digits right.
         value, slack = self._value(found), 1e-8 * max(1, abs(self.least))
-        # On hard cones its optimum can be too low, so its point is valued in the same way.
+        # Clarabel's reported minimum can be too low, so the value at its minimiser counts too.
         return value <= self.least + slack or value <= self._value(self.expected) + slack < np.inf
 
 
@@ -135,18 +136,13 @@ def _matrix_fault(bound: BoundPenalty, case: _Proximal) -> str:
 
 
 def solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
-    built_in, top = bind_with_pilot(penalty, problem).is_built_in, lambda_max(problem, penalty)
-    top = top if 0 < top < np.inf else problem.delta_size
+    bound = bind_with_pilot(penalty, problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The certificates are reported below.
-        floor = lambda_floor(problem, penalty, 0.05).lower
-        lambdas = floor + (top - floor) * np.array([0.9, 0.5, 0.2, 0.05])
-        reference = solve_path(problem, lambdas, penalty=penalty, solver="cvxpy")
-        ours = (
-            solve_path(problem, lambdas, penalty=penalty, solver="cd")
-            if bind_with_pilot(penalty, problem).has_prox or built_in
-            else reference
-        )
+        lambdas = trial_lambdas(penalty, problem)
+        ours = reference = solve_path(problem, lambdas, penalty=penalty, solver="cvxpy")
+        if bound.has_prox or bound.is_built_in:
+            ours = solve_path(problem, lambdas, penalty=penalty, solver="cd")
     if not len(ours) == len(reference) == len(lambdas):
         raise SolverError("a path ended early")
     worst = 0.0
@@ -154,12 +150,9 @@ def solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
         for solution in (ourselves, theirs):
             if not solution.certificate.ok:
                 return False, f"at λ = {solution.lam:.4g}: {solution.certificate.statement}"
-        worst = max(
-            worst, abs(ourselves.objective - theirs.objective) / (abs(theirs.objective) or 1)
-        )
+        difference = abs(ourselves.objective - theirs.objective)
+        worst = max(worst, difference / (abs(theirs.objective) or 1))
     if ours is reference:
         return True, f"Clarabel's are certified at {len(lambdas)} λs"
-    return (
-        worst <= 1e-5,
-        f"the fast solver and Clarabel differ by {worst:.0e} in objective, at {len(lambdas)} λs",
-    )
+    detail = f"the fast solver and Clarabel differ by {worst:.0e} in objective"
+    return worst <= 1e-5, f"{detail}, at {len(lambdas)} λs"

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from msdacvx._utils.types import Floats
+from msdacvx.api.solve import lambda_floor, lambda_max
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.matrix_norm import MatrixNorm
@@ -18,20 +19,16 @@ _MOST_FEATURES, _MOST_CLASSES = 50_000, 12  # Beyond these, a number is taken no
 
 
 def default_problem(penalty: Penalty) -> Problem:
-    """The first that the penalty accepts, of the shapes that its attributes suggest."""
+    """A random problem that the penalty accepts. Its attributes suggest the shapes to try."""
     attributes = list(vars(penalty).values())
     leaves = list(_leaves(attributes))
-    names = list(
-        dict.fromkeys(
-            leaf for leaf in _leaves(getattr(penalty, "sets", ())) if isinstance(leaf, str)
-        )
-    )
+    members = _leaves(getattr(penalty, "sets", ()))
+    names = list(dict.fromkeys(leaf for leaf in members if isinstance(leaf, str)))
     largest = max((int(leaf) for leaf in leaves if isinstance(leaf, Integral)), default=0)
     sizes = [n for item in attributes for n in _dimensions(item)]
-    weights = (
-        () if isinstance(penalty, MatrixNorm) else _dimensions(getattr(penalty, "weights", None))
-    )
-    counts = [*weights[:1], max(_FEATURES, len(names)), *sizes, largest, largest + 1, 30, 60]
+    weights = None if isinstance(penalty, MatrixNorm) else getattr(penalty, "weights", None)
+    counts = [*_dimensions(weights)[:1], max(_FEATURES, len(names))]
+    counts += [*sizes, largest, largest + 1, 30, 60]
     shapes = [(p, _CLASSES) for p in counts] + [(counts[0], n + 1) for n in sizes]
     shapes += [(_FEATURES, n + 1) for n in sizes]
     for p, classes in dict.fromkeys(shapes):
@@ -44,6 +41,14 @@ def default_problem(penalty: Penalty) -> Problem:
                 continue
             return problem
     return _problem(counts[0] or _FEATURES, _CLASSES, names)
+
+
+def trial_lambdas(penalty: Penalty, problem: Problem) -> Floats:
+    """Four decreasing λs between λ_max and the floor."""
+    top = lambda_max(problem, penalty)
+    top = top if 0 < top < np.inf else problem.delta_size
+    floor = lambda_floor(problem, penalty, 0.05).lower
+    return floor + (top - floor) * np.array([0.9, 0.5, 0.2, 0.05])
 
 
 def _problem(p: int, classes: int, names: list[str]) -> Problem:
@@ -77,11 +82,8 @@ def _leaves(item: Any) -> Iterator[Any]:
 def inputs(p: int, n_contrasts: int) -> Iterator[tuple[Floats, float]]:
     """Small round inputs in one row first, so that a failure is easy to read."""
     generator = np.random.default_rng(0)
-    rows = [
-        np.eye(n_contrasts)[0],
-        np.arange(1, n_contrasts + 1),
-        *generator.integers(-4, 5, (4, n_contrasts)),
-    ]
+    rows = [np.eye(n_contrasts)[0], np.arange(1, n_contrasts + 1)]
+    rows += list(generator.integers(-4, 5, (4, n_contrasts)))
     for row in rows:
         for step in (0.5, 2.0):
             yield np.vstack([row, np.zeros((p - 1, n_contrasts))]), step

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx.api.solve import lambda_floor, lambda_max, solve
+from msdacvx.api.check_penalty.inputs import trial_lambdas
+from msdacvx.api.solve import solve
 from msdacvx.penalties import Penalty
 from msdacvx.problem import Problem
 
@@ -55,10 +56,7 @@ def _same_solution(penalty: Penalty, problem: Problem, name: str, value: Any) ->
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The test of solutions has reported on certificates.
         try:
-            changed, top = _with_parameter(penalty, name, value), lambda_max(problem, penalty)
-            top = top if 0 < top < np.inf else problem.delta_size
-            floor = lambda_floor(problem, penalty, 0.05).lower
-            lam = floor + 0.2 * (top - floor)
+            changed, lam = _with_parameter(penalty, name, value), trial_lambdas(penalty, problem)[2]
             first, second = (solve(problem, lam, one, "cvxpy").theta for one in (penalty, changed))
         except Exception:  # The user's code may refuse the new value, which shows nothing.
             return False

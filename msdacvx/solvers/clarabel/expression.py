@@ -1,7 +1,9 @@
-"""Solutions for a penalty known only by its cvxpy expression, by Clarabel.
+"""Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ) by Clarabel, for an Ω known only as a cvxpy expression.
 
-All but a working set of rows are held at zero, and the certificate says which to release. Ω always
-sees the whole of θ, so it need not be separable.
+Rows of θ outside a working set are held at zero. Ω always sees the whole of θ, so it need not be a
+sum over rows. The certificate measures each row's "pull": how far the row would move, in its own
+units, if it were free. Rows that pull join the working set. If none does and θ is still not
+certified, the cause is Clarabel's accuracy, and the problem is solved again in other units.
 """
 
 from collections.abc import Iterator
@@ -12,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from msdacvx._utils.errors import InfeasibleError, UnboundedError
-from msdacvx._utils.rows import SparseRows, lengths, strongest
+from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.conic import Check, check_conic, survey
 from msdacvx.certificates.dual_point import DualPoint
@@ -22,13 +24,17 @@ from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
 from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
 from msdacvx.penalties.cone_program.size import require_room
 from msdacvx.problem import Problem
-from msdacvx.solvers.settings import settings
+from msdacvx.solvers.constraint_generation import MIN_INCREMENT, grow
 
 _RESCALINGS = 3  # One for each choice of units in `_next_scale`.
+_ENTRY_PULL = 1e-4  # A smaller pull may be Clarabel's noise.
+_DENSE_SHARE = 0.9  # If this share of the rows outside the working set pull, θ is taken for dense.
+_ZERO_ROW = 1e-5  # Rows below this share of the largest are tried as zeros.
+_SMALL_BLOCK = 120  # Up to this n−K, QDLDL factorises faster than Clarabel's own choice.
 
 
 class Restriction(NamedTuple):
-    """A program on some rows of θ, without the parts that no longer touch them."""
+    """A cone program on some rows of θ, less the variables and cones that do not affect them."""
 
     program: ConeProgram
     magnitudes: Floats
@@ -70,11 +76,10 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
         theta, wider = _solve_on(posed, features, scale, tol, rough=not rescalings), features
         hint = None
         if theta is not None and len(features) < len(start):
-            # Exact zeros cost another solve, which is wasted if rows are still missing.
+            # `_cleaned` costs another solve, so first make sure that no row is missing.
             pull, hint = survey(posed, theta)
-            if hint is None and len(wider := _released(posed, theta, features, pull)) > len(
-                features
-            ):
+            wider = _released(posed, theta, features, pull) if hint is None else features
+            if len(wider) > len(features):
                 features, scale = wider, _next_scale(posed, theta, scale, rescalings)
                 continue
         for candidate in () if theta is None else _cleaned(posed, theta, tol):
@@ -83,7 +88,7 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
                 return candidate, check.point
             if best is None or check.residuals.objective[0] < best[1].residuals.objective[0]:
                 best = candidate, check
-            if len(wider := grown(features, check.pull, settings.conic_entry_pull)) > len(features):
+            if len(wider := grown(features, check.pull)) > len(features):
                 break
         if len(wider) == len(features):
             _raise_if_no_solution(posed, features, scale)
@@ -93,36 +98,31 @@ def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats,
 
 
 def _first_rows(posed: ConicProblem, start: Floats) -> Indices:
-    """Near a solution, the rows that pull at the new λ. Otherwise those of steepest gradient."""
+    """The start's support, and the rows that pull; from zero, the rows of steepest gradient."""
     features = np.flatnonzero(start.any(axis=1))
     if 0 < len(features) < len(start):
-        return grown(features, survey(posed, start)[0], settings.conic_entry_pull)
+        return grown(features, survey(posed, start)[0])
     return grown(features, lengths(posed.gradient(posed.scores(start))), -1.0)
 
 
 def _released(posed: ConicProblem, theta: Floats, features: Indices, pull: Floats) -> Indices:
     """The next working set. If none of its rows is zero and nearly all others pull, θ is dense."""
     sizes = (lengths(theta) / posed.scale.units)[features]
-    pulled = np.delete(pull, features) > settings.conic_entry_pull
-    if (sizes > settings.conic_zero_row * sizes.max()).all() and (
-        len(features) >= settings.min_conic_increment and pulled.mean() > settings.conic_dense_share
-    ):
+    pulled = np.delete(pull, features) > _ENTRY_PULL
+    all_in_use = (sizes > _ZERO_ROW * sizes.max()).all()
+    if all_in_use and len(features) >= MIN_INCREMENT and pulled.mean() > _DENSE_SHARE:
         return np.arange(len(theta))
-    return grown(features, pull, settings.conic_entry_pull)
+    return grown(features, pull)
 
 
-def grown(features: Indices, dual_norms: Floats, threshold: float) -> Indices:
-    """Add the rows with the largest dual norms, and all rows once that would be most of them."""
-    dual_norms = dual_norms.copy()
-    dual_norms[features] = -np.inf
-    new = strongest(dual_norms, threshold, max(settings.min_conic_increment, 2 * len(features)))
-    if len(new) and 2 * (len(features) + len(new)) > len(dual_norms):
-        return np.arange(len(dual_norms))
-    return np.union1d(features, new)
+def grown(features: Indices, pull: Floats, threshold: float = _ENTRY_PULL) -> Indices:
+    """`grow` the working set, in sorted order. Once it would hold most rows, it takes them all."""
+    wider = np.sort(grow(features, pull, threshold, 2 * len(features)))
+    return np.arange(len(pull)) if len(wider) > max(len(features), len(pull) / 2) else wider
 
 
 def _next_scale(posed: ConicProblem, theta: Floats | None, scale: Scale, rescalings: int) -> Scale:
-    """The units of the last answer; failing that the columns' own, and at last the user's."""
+    """Units for the next solve: first the last answer's, then Z's columns', and lastly X's."""
     if rescalings == _RESCALINGS:
         return Scale(1.0, np.ones(len(posed.delta)))
     if theta is None:
@@ -142,9 +142,12 @@ def _solve_on(
     *,
     rough: bool = False,
 ) -> Floats | None:
-    """None if Clarabel finds no minimum."""
-    # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible. The gap pays that share
-    # of λΩ(θ), which is too much if Ω holds constants.
+    """The minimiser on these rows, or None if Clarabel finds none.
+
+    ``inset`` narrows the cones, so that an inexact answer still meets Ω's constraints.
+    """
+    # A slightly smaller λ makes δ − Σθ strictly dual feasible, but adds the same share of λΩ(θ) to
+    # the duality gap. That can be too much if Ω holds constants, so those get no margin.
     margin = 0 if posed.program.b.any() else 0.1 * tol
     whole = posed.penalty.program(posed.lam * (1 - margin))
     rows = Restriction.of(whole, features, scale.units, posed.delta.shape[1])
@@ -152,20 +155,18 @@ def _solve_on(
     program = rows.program.inset(rows.magnitudes, inset)
     program = program.plus_linear(-posed.delta[features].ravel()).plus_squares(Z)
     if len(idle := np.flatnonzero(~posed.varies[features])):
-        # Nothing else may keep a constant column's row from drifting off. A faint ridge does.
+        # The loss does not bound a constant column's row, so a faint ridge keeps it from drifting.
         weights = sparse.diags_array(1e-4 * scale.size / scale.units[features]).tocsr()[idle]
         program = program.plus_squares(rows.on_each_column(weights))
-    magnitudes = np.append(
-        rows.magnitudes, np.full(len(program.c) - len(rows.magnitudes), scale.size)
-    )
-    answer = program.solve(
-        magnitudes, scale.size**2, rough=rough, **factorisation(posed.problem, program)
-    )
+    added = len(program.c) - len(rows.magnitudes)
+    magnitudes = np.pad(rows.magnitudes, (0, added), constant_values=scale.size)
+    options = factorisation(posed.problem, program)
+    answer = program.solve(magnitudes, scale.size**2, rough=rough, **options)
     return rows.theta(answer.x) if answer.outcome is Outcome.POINT else None
 
 
 def _columns(posed: ConicProblem, features: Indices) -> Floats:
-    """Z's columns, which Clarabel gets once for each contrast."""
+    """Z's columns, after a check that one copy for each contrast fits in memory."""
     height = min(posed.problem.freedom, len(features))
     entries = height * (len(features) + height) * posed.delta.shape[1]
     require_room(entries, f"a dense block of the data, {height} × {len(features)}")
@@ -173,18 +174,24 @@ def _columns(posed: ConicProblem, features: Indices) -> Floats:
 
 
 def factorisation(problem: Problem, program: ConeProgram) -> dict[str, Any]:
-    """Clarabel turns to a supernodal method while its dense blocks are too small to gain."""
+    """Options that choose QDLDL for small dense blocks, where Clarabel's default is slower."""
     semidefinite = len(program.cones.first_rows(Kind.SEMIDEFINITE)) > 0
-    small = problem.freedom <= settings.conic_small_block and not semidefinite
+    small = problem.freedom <= _SMALL_BLOCK and not semidefinite
     return {"direct_solve_method": "qdldl"} if small else {}
 
 
 def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
-    """An interior point has no exact zeros. Versions with them come first, if they are as good."""
+    """Versions of an interior-point θ to certify, with the sparsest first.
+
+    θ itself has no exact zeros. A version with zeros is kept if its objective is about as low.
+    """
     scale, zero = posed.scale_near(theta), np.zeros_like(theta)
 
     def inside(found: Floats | None) -> Iterator[tuple[Floats, float]]:
-        """With and without its negligible entries; or else from within narrower cones."""
+        """Feasible versions of ``found`` and their objectives, first with tiny entries set to 0.
+
+        If none meets Ω's constraints, the problem is solved again within narrower cones.
+        """
         # About Clarabel's accuracy when it does well, and when it does not.
         for inset in (1e-9, 1e-7):
             if found is None:
@@ -198,7 +205,7 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
             found = _solve_on(posed, np.flatnonzero(found.any(axis=1)), scale, tol, 10 * inset)
 
     candidates, sizes = [(zero, posed.objective(zero, scale))], lengths(theta) / scale.units
-    clear = sizes > settings.conic_zero_row * (sizes * posed.varies).max()
+    clear = sizes > _ZERO_ROW * (sizes * posed.varies).max()
     for kept in (clear & posed.varies, clear)[: 1 + (clear > posed.varies).any()]:
         if 0 < kept.sum() < np.count_nonzero(sizes):
             candidates += inside(_solve_on(posed, np.flatnonzero(kept), scale, tol))
@@ -209,8 +216,10 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
 
 
 def in_null_space(posed: ConicProblem, rows: Restriction) -> tuple[ConeProgram, Floats, Floats]:
-    """The program subject to ZV = 0; the map from those equations' multipliers to Φ; and the map
-    from ΣΦ to them.
+    """Add the constraint ZV = 0 to the program, which makes V a direction of no variance.
+
+    Also returns two matrices: the first maps the constraint's multipliers to the dual witness Φ,
+    and the second maps ΣΦ to the multipliers.
     """
     deviations = posed.deviations[rows.features][:, None]
     basis, values = row_space(_columns(posed, rows.features) / deviations.T)

@@ -1,8 +1,9 @@
-"""Reference solutions for row-norm penalties, by Clarabel, with no hint from descent.
+"""Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Σ_j w_j N(θ_j) by Clarabel, for ``solver="cvxpy"``.
 
-Clarabel solves the formulation on a set of columns that grows until every other row meets its
-optimality condition. An interior-point answer has no exact zeros and about five good digits, so
-the same conditions then pick its support, and Newton steps on that support supply the rest.
+This is the reference for coordinate descent, and so takes no hint from it. Clarabel solves on a
+working set that grows until every other row meets its optimality condition. An interior-point
+answer has no exact zeros and about five good digits, so the same conditions then pick its support,
+and Newton steps on that support supply the remaining digits.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
-from msdacvx._utils.rows import SparseRows, strongest
+from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.reasons import singular_among
 from msdacvx.formulations import bound_msda, run_clarabel
@@ -19,11 +20,16 @@ from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.solvers.base import Unbounded
+from msdacvx.solvers.constraint_generation import grow
 from msdacvx.solvers.floor import floor_among
 from msdacvx.solvers.newton import Subproblem, newton_iterates
 from msdacvx.solvers.presolve import Presolved, presolve
 from msdacvx.solvers.settings import settings
 
+_POLISH_MARGIN = 1e-3  # Rows within this share of entering the support are polished too.
+_POLISH_STEPS = 60
+_POLISH_ACCURACY = 0.01  # Polishing stops at this share of the tolerance.
+_STIFF_ENVELOPE = 0.01  # The Moreau envelope's step times the curvature, in the second attempt.
 _UNEXPLAINED = 'No ray shows λ to be below the floor. Try solver="cd", or a larger λ.'
 
 
@@ -38,8 +44,7 @@ def solve_row_norm(
         norms[features] = 0
         if solved and not norms.max() > lam:
             return theta
-        increment = max(settings.min_conic_increment, len(theta.support))
-        features = np.concatenate([features, strongest(norms, near, increment)])
+        features = grow(features, norms, near, len(theta.support))
         try:
             rows = _solve_on(presolved, lam, features, accuracy)
         except (UnboundedError, InfeasibleError, SolverError) as failure:
@@ -50,7 +55,7 @@ def solve_row_norm(
 def _explained(
     presolved: Presolved, lam: float, start: SparseRows, failure: Exception
 ) -> Exception:
-    """Clarabel's word is not enough: unboundedness needs a ray."""
+    """The error to raise when Clarabel fails. It claims unboundedness only with a checked ray."""
     if presolved.elimination is None:  # A reweighting step may have left unpenalised rows in.
         presolved = presolve(presolved.penalty)
     floor, problem = floor_among(presolved, np.array([lam])), presolved.original.problem
@@ -81,23 +86,24 @@ def _solve_on(presolved: Presolved, lam: float, features: Indices, accuracy: flo
     weights, tolerances = presolved.targets(features, accuracy)
     pull = delta - gram @ theta + curvature[:, None] * theta
     # Rows too close to call stay in: the Newton steps can still set them to zero.
-    kept = np.flatnonzero(penalty.norm.dual(pull) > lam * weights * (1 - settings.polish_margin))
+    kept = np.flatnonzero(penalty.norm.dual(pull) > lam * weights * (1 - _POLISH_MARGIN))
     polished, best = np.zeros_like(theta), np.inf
     if len(kept) == 0:
         return polished
     whole = Subproblem(penalty.row_prox, gram, curvature, delta, features, lam * weights)
     unit, start = lam or presolved.original.problem.delta_size, theta[kept]
-    # At a tiny λ the envelope is so soft that kinks within a row settle slowly: stiffen it then.
-    for longest in (np.inf, settings.stiff_envelope_step):
+    # At a tiny λ, Newton's method smooths the penalty so much that the zeros within a row settle
+    # slowly. The second attempt smooths it less.
+    for longest in (np.inf, _STIFF_ENVELOPE):
         iterates = newton_iterates(whole.on(kept), start, longest)
-        for candidate, residual, _ in islice(iterates, settings.polish_steps):
+        for candidate, residual, _ in islice(iterates, _POLISH_STEPS):
             if (error := (residual / tolerances[kept]).max() / unit) < best:
                 best, polished[kept], start = error, candidate, candidate
-            if best <= settings.polish_accuracy:
+            if best <= _POLISH_ACCURACY:
                 break
         if best <= 1:
             break
-    # Polishing adds digits. After a longer move, the answer would no longer be Clarabel's.
+    # Polishing may only add digits: after a long move, the answer would no longer be Clarabel's.
     if np.linalg.norm(Z @ (polished - theta)) > 1e-2 * max(np.linalg.norm(Z @ theta), size):
         raise SolverError("Clarabel's answer is far from meeting the optimality conditions.")
     return polished

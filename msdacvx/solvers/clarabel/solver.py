@@ -13,6 +13,7 @@ from msdacvx.solvers.presolve import Presolved
 class RowNormInteriorPoint(Solver):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Σ_j w_j N(θ_j) by Clarabel (Goulart and Chen, 2024).
 
+    It is chosen by ``solver="cvxpy"``, as an independent check on the faster solvers.
     It needs N in cvxpy, its dual norm to grow the working set, and its prox to polish the answer.
     """
 
@@ -29,7 +30,7 @@ class RowNormInteriorPoint(Solver):
 class InteriorPoint(Solver):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ), for any convex Ω, by Clarabel.
 
-    It needs Ω in cvxpy.
+    It needs only Ω's cvxpy expression, so it is the last resort of ``solver="auto"``.
     """
 
     advice = "Clarabel could not reach that; rescale X, or raise tol."

@@ -1,4 +1,8 @@
-"""What is known of the floor."""
+"""The floor is the λ below which the objective is unbounded. Every search for it narrows a bracket.
+
+A ray V with ZV = 0 shows that the floor is at least ⟨δ, V⟩/Ω(V). Any Φ shows that it is at most the
+dual norm of δ − ΣΦ.
+"""
 
 from dataclasses import dataclass, field
 
@@ -31,3 +35,32 @@ class Floor:
     upper: float
     ray: Floats | None = field(repr=False)
     dual: Floats | None = field(repr=False)
+
+
+@dataclass
+class Bracket:
+    """The best bounds that a search has found so far, and the evidence for each."""
+
+    upper: float
+    witness: Floats | None
+    lower: float = 0.0
+    ray: Floats | None = None
+
+    def offer_lower(self, bound: float, ray: Floats | None) -> None:
+        if bound > self.lower:
+            self.lower, self.ray = bound, ray
+
+    def offer_upper(self, bound: float, witness: Floats) -> None:
+        if bound < self.upper:
+            self.upper, self.witness = bound, witness
+
+    def is_within(self, rtol: float) -> bool:
+        return self.upper <= self.lower * (1 + rtol)
+
+    def is_zero(self, negligible: float) -> bool:
+        """Whether there is no ray, and the upper bound is too small to tell from 0."""
+        return self.lower == 0 and self.upper <= negligible
+
+    def as_floor(self, negligible: float = 0.0) -> Floor:
+        upper = 0.0 if self.is_zero(negligible) else max(self.upper, self.lower)
+        return Floor(self.lower, upper, self.ray, self.witness)

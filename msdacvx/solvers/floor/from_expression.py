@@ -1,7 +1,8 @@
 """λ_max and the floor of a penalty known only by its cvxpy expression.
 
-Both maximise ⟨δ, V⟩ over a level set, on a growing set of rows: of Ω's slope at 0 for λ_max, and of
-its slope at infinity, within the null space of Z, for the floor.
+Each is the largest ratio of ⟨δ, V⟩ to a slope of Ω along V, which Clarabel finds on a growing
+working set of rows. For λ_max the slope is taken at 0. For the floor it is taken at infinity (Ω's
+recession function), and V must satisfy ZV = 0.
 """
 
 from collections.abc import Callable
@@ -28,15 +29,15 @@ from msdacvx.solvers.clarabel.expression import (
     in_null_space,
     steepest_ray,
 )
-from msdacvx.solvers.floor.bracket import Floor
-from msdacvx.solvers.settings import settings
+from msdacvx.solvers.constraint_generation import MIN_INCREMENT
+from msdacvx.solvers.floor.bracket import Bracket, Floor
 
-_NONE = np.empty(0, np.intp)
+_ENTRY_PULL = 1e-3  # In the search for λ_max, rows that would move by this much are added.
 _TOL = 1e-6  # The default tolerance, at which θ = 0 must be certified at λ_max.
 
 
 def at_typical_lambda(problem: Problem, penalty: ConicPenalty) -> ConicProblem:
-    """At a λ for which the penalty and the loss are of one size, whatever Ω's own scale is."""
+    """The problem at a λ for which the penalty and the loss are of one size."""
     posed, everything = ConicProblem(problem, penalty, 1.0), np.arange(problem.n_features)
     units = posed.scale.size / posed.deviations
     rows = Restriction.of(penalty.omega, everything, units, problem.delta.shape[1])
@@ -48,7 +49,7 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
     zero, scale = np.zeros(problem.delta.shape), at_typical_lambda(problem, penalty).scale
     if penalty.value(zero, 1.0, scale.units) == np.inf:
         return np.inf
-    features = grown(_NONE, lengths(problem.delta), -1.0)
+    features = grown(np.empty(0, np.intp), lengths(problem.delta), -1.0)
 
     def check(lam: float) -> tuple[bool, Floats]:
         found = check_conic(ConicProblem(problem, penalty, lam), zero, _TOL)
@@ -59,14 +60,14 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
         certified, pull = check(lam)
         if certified:
             return lam
-        if len(wider := grown(features, pull, settings.lambda_max_entry_pull)) == len(features):
+        if len(wider := grown(features, pull, _ENTRY_PULL)) == len(features):
             return _least_certified(lam, lambda lam: check(lam)[0])
         features = wider
     return np.inf
 
 
 def _least_certified(low: float, is_certified: Callable[[float], bool]) -> float:
-    """Search above a bound from below, which is close unless Ω curves sharply at 0."""
+    """The least certified λ above the lower bound ``low``, or infinity if none is near."""
     # Each try costs a solve, so widen fast, and bisect only to four digits.
     for high in low * (1 + np.array([1e-7, 1e-5, 1e-3, 0.03, 1, 30])):
         if is_certified(high):
@@ -87,9 +88,8 @@ def _entry_bound(problem: Problem, penalty: ConicPenalty, features: Indices, sca
         origin, own = np.zeros(len(program.c)), np.arange(count, len(program.c))
         if len(own):
             origin[own] = program.select(own).solve(rows.magnitudes[own], _cost(rows)).x
-        program = replace(
-            program, b=program.b - program.A @ origin, c=program.c + program.P @ origin
-        )
+        b, c = program.b - program.A @ origin, program.c + program.P @ origin
+        program = replace(program, b=b, c=c)
     rows = rows._replace(program=replace(program, P=0 * program.P))
     answer = _largest_gain(problem, rows, rows.program, near)
     if answer.outcome is not Outcome.POINT:
@@ -133,10 +133,8 @@ def conic_floor(problem: Problem, penalty: ConicPenalty, rtol: float) -> Floor:
     scale, far = posed.scale, penalty.omega.recession()
     sizes = lengths(problem.delta)
     # More columns than Σ has rank have a null space, so start with several times that.
-    features = np.sort(
-        np.argsort(-sizes)[: max(3 * problem.freedom, settings.min_conic_floor_rows)]
-    )
-    lower, ray = 0.0, None
+    features = np.sort(np.argsort(-sizes)[: max(3 * problem.freedom, MIN_INCREMENT)])
+    bracket = Bracket(np.inf, None)
     while True:
         rows = Restriction.of(far, features, scale.units, zero.shape[1])
         program, to_witness, from_rows = in_null_space(posed, rows)
@@ -150,36 +148,35 @@ def conic_floor(problem: Problem, penalty: ConicPenalty, rtol: float) -> Floor:
             candidate = steepest_ray(posed, free, features, scale)
         if candidate.rows.any():
             cost = penalty.ray_cost(candidate.dense(), 1.0, scale.units)
-            if (bound := ray_lambda(problem, candidate, cost) if cost < np.inf else 0.0) > lower:
-                lower, ray = float(bound), candidate.dense()
+            if cost < np.inf:
+                bracket.offer_lower(float(ray_lambda(problem, candidate, cost)), candidate.dense())
         if answer.outcome is not Outcome.POINT:
-            return Floor(lower, np.inf, ray, None)
-        witness = np.zeros_like(zero)
-        witness[features] = to_witness @ answer.z[len(rows.program.b) : -1].reshape(
-            -1, zero.shape[1]
-        )
+            return bracket.as_floor()
+        witness, multipliers = np.zeros_like(zero), answer.z[len(rows.program.b) : -1]
+        witness[features] = to_witness @ multipliers.reshape(-1, zero.shape[1])
         # Clarabel cannot tell a floor of about this size from 0.
         least = 1e-9 * _typical_lambda(problem, rows)
-        estimate = max(lower, float(answer.z[-1]), least)
-        # At the floor itself a dual point has no room, so try ever further above it.
-        # The widest bracket allowed comes first, since the witness suits it rounds sooner.
-        widths = np.unique(np.maximum([1e-6, 1e-4, 1e-2, 1], 0.9 * rtol if lower else 0))
+        estimate = max(bracket.lower, float(answer.z[-1]), least)
+        # At the floor itself no dual point is strictly feasible, so try ever larger upper bounds.
+        # Start at the widest that rtol allows, which needs the fewest rounds to verify.
+        widths = np.unique(np.maximum([1e-6, 1e-4, 1e-2, 1], 0.9 * rtol if bracket.lower else 0))
         for upper in estimate * (1 + widths):
             priced = replace(far, c=upper * far.c)
             feasible, move = _is_feasible(posed, priced, witness)
-            if not feasible and lower == 0 and upper <= 30 * least and move.any():
-                # Where a ray has few directions to take, as under a Laplacian, these span them.
+            if not feasible and bracket.lower == 0 and upper <= 30 * least and move.any():
+                # Some penalties, such as a graph Laplacian, allow rays in only a few directions.
+                # The columns of ``move`` span those, so try the Φ that cancels δ along them.
                 other = _balancing(problem, move)
                 if feasible := _is_feasible(posed, priced, other)[0]:
                     witness = other
             if feasible:
-                negligible = lower == 0 and upper <= 30 * least
-                return Floor(lower, 0.0 if negligible else float(upper), ray, witness)
+                bracket.offer_upper(float(upper), witness)
+                return bracket.as_floor(30 * least)
             pull = lengths(move) / scale.units
-            if len(wider := grown(features, pull, settings.conic_entry_pull)) > len(features):
+            if len(wider := grown(features, pull)) > len(features):
                 break
         else:
-            return Floor(lower, np.inf, ray, None)
+            return bracket.as_floor()
         features = wider
 
 

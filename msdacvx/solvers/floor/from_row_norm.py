@@ -17,64 +17,61 @@ from msdacvx.certificates.rays import row_space
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
-from msdacvx.solvers.floor.bracket import Floor
+from msdacvx.solvers.constraint_generation import grow
+from msdacvx.solvers.floor.bracket import Bracket, Floor
 from msdacvx.solvers.presolve import Presolved
-from msdacvx.solvers.settings import settings
 from msdacvx.solvers.thin_products import times, times_transpose
 
 _RELAXATION = 1.7  # Douglas-Rachford's over-relaxation factor, in (0, 2).
+_STEP = 1.5  # Douglas-Rachford's step, as a multiple of a typical row's length.
+_CHECKS, _CHECK_EVERY = 200, 15  # Tests of the bracket, and iterations between two tests.
+_WIDTH_SHARE = 0.8  # Splitting aims at this share of the width, since other rows can widen it.
+_FINEST_SPLITTING = 1e-4  # For a narrower bracket, Clarabel is faster than splitting.
+_NEAR = 0.8  # Rows with this share of the largest dual norm join the working set, to save a round.
 
 
 def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
     problem, penalty = presolved.problem, presolved.penalty
-    p, n_contrasts = problem.delta.shape
-    increment = max(2 * problem.freedom, settings.min_floor_increment)
+    p, negligible = problem.n_features, 1e-9 * presolved.first_entry
+    increment = max(2 * problem.freedom, 32)
     norms = presolved.entry_lambdas if guess is None else penalty.dual_norms(guess)
     features = strongest(norms, 0.0, 2 * increment)
-    lower, upper = 0.0, presolved.first_entry
-    ray, dual = None, (features[:0], np.zeros((0, n_contrasts)))
-    if (flat := _constant_column_ray(presolved)) is not None and (
-        lower := presolved.unbounded_below(flat)
-    ) > 0:
-        ray = flat
-    start, precise = None, rtol < settings.splitting_finest
-    while upper > lower * (1 + rtol) and upper > 0:
+    zero = _full_witness(presolved, features[:0], problem.delta[:0])
+    bracket = Bracket(presolved.first_entry, zero)
+
+    def offer(ray: SparseRows) -> None:
+        bracket.offer_lower(presolved.unbounded_below(ray), presolved.postsolve_ray(ray).dense())
+
+    if (flat := _constant_column_ray(presolved)) is not None:
+        offer(flat)
+    start, precise = None, rtol < _FINEST_SPLITTING
+    while not (bracket.is_within(rtol) or bracket.is_zero(negligible)):
         rows = _Restriction(presolved, features, quick=not precise)
         if not rows.has_ray:
             direction, slack = None, np.zeros_like(rows.delta)
         elif precise:
             direction, slack = rows.solve_conic()
         else:
-            direction, slack, start = rows.split(rtol * settings.splitting_width_share, start)
+            direction, slack, start = rows.split(rtol * _WIDTH_SHARE, start)
         if direction is not None:
-            candidate = SparseRows(features, rows.project(rows.project(direction)) / rows.scale, p)
-            if (bound := presolved.unbounded_below(candidate)) > lower:
-                lower, ray = bound, candidate
+            offer(SparseRows(features, rows.project(rows.project(direction)) / rows.scale, p))
         witness = rows.witness(slack)
-        norms = penalty.dual_norms(
-            problem.gradient(features, witness), settings.floor_near_entry * lower
-        )
-        if norms.max() < upper:
-            upper, dual = float(norms.max()), (features, witness)
-        if upper <= 1e-9 * presolved.first_entry and lower == 0:
-            upper = 0.0  # Σ can reproduce δ, to rounding.
+        norms = penalty.dual_norms(problem.gradient(features, witness), _NEAR * bracket.lower)
+        bracket.offer_upper(float(norms.max()), _full_witness(presolved, features, witness))
         inside = norms[features].max()
-        norms[features] = 0
         if norms.max() > inside:
-            features = np.concatenate(
-                [features, strongest(norms, settings.floor_near_entry * inside, increment)]
-            )
+            features = grow(features, norms, _NEAR * inside, increment, least=0)
         elif precise:
             break
         else:
             precise = True
-    support, witnesses = presolved.postsolve(dual[0], dual[1][None])
-    return Floor(
-        lower,
-        max(upper, lower),
-        None if ray is None else presolved.postsolve_ray(ray).dense(),
-        SparseRows(support, witnesses[0], p).dense(),
-    )
+    return bracket.as_floor(negligible)
+
+
+def _full_witness(presolved: Presolved, features: Indices, rows: Floats) -> Floats:
+    """Φ on every row of the original problem, the unpenalised ones included."""
+    support, witnesses = presolved.postsolve(features, rows[None])
+    return SparseRows(support, witnesses[0], presolved.problem.n_features).dense()
 
 
 def _norm_of(presolved: Presolved) -> Norm:
@@ -83,7 +80,7 @@ def _norm_of(presolved: Presolved) -> Norm:
 
 
 def _constant_column_ray(presolved: Presolved) -> SparseRows | None:
-    """The best ray on one column with no variance. Its scale can be beyond any solver's reach."""
+    """The best ray on a single constant column, in closed form: solvers cannot scale one."""
     problem = presolved.problem
     flat = np.flatnonzero(problem.factor.variances == 0)
     if not presolved.entry_lambdas[flat].any():
@@ -154,11 +151,8 @@ class _Restriction:
     """The floor's problem on some rows, in the units that give Z's columns length 1."""
 
     def __init__(self, presolved: Presolved, features: Indices, quick: bool) -> None:
-        self.norm, self.prox, self.features = (
-            _norm_of(presolved),
-            presolved.penalty.row_prox,
-            features,
-        )
+        self.norm, self.prox = _norm_of(presolved), presolved.penalty.row_prox
+        self.features = features
         self.scale = np.sqrt(presolved.curvature[features])[:, None]
         self.weights = presolved.penalty.weights[features] / self.scale[:, 0]
         self.delta = presolved.problem.delta[features] / self.scale
@@ -176,35 +170,30 @@ class _Restriction:
         along = np.linalg.solve(self.root.T @ self.root, self.basis.T @ (self.delta - slack))
         return self.basis @ along / self.scale
 
-    def split(self, rtol: float, start: Floats | None) -> tuple[Floats, Floats, Floats]:
+    def split(self, rtol: float, start: Floats | None) -> tuple[Floats | None, Floats, Floats]:
         """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added."""
         weights, norm = self.weights, self.norm
         normal = np.ascontiguousarray(self.null_delta.T) / np.vdot(self.null_delta, self.null_delta)
         state = normal.copy()
         if start is not None:
             state[:, : start.shape[1]], state[:, start.shape[1] :] = start, 0
-        steps = (
-            settings.splitting_step
-            * weights
-            * (weights @ norm.value(normal.T))
-            / (weights @ weights)
-        )
+        steps = _STEP * weights * (weights @ norm.value(normal.T)) / (weights @ weights)
         penalty, basis = (self.prox.handle, self.features, steps), self.basis.T.copy()
-        lower, upper, ray, slack = 0.0, np.inf, normal.T, self.null_delta
-        for _ in range(settings.splitting_iterations // settings.splitting_check_every):
-            feasible = _iterate(penalty, basis, normal, state, settings.splitting_check_every)
-            if (bound := 1 / float(weights @ norm.value(feasible.T))) > lower:
-                lower, ray = bound, feasible.T
+        bracket = Bracket(np.inf, self.null_delta, ray=normal.T)
+        for _ in range(_CHECKS):
+            feasible = _iterate(penalty, basis, normal, state, _CHECK_EVERY)
+            bracket.offer_lower(1 / float(weights @ norm.value(feasible.T)), feasible.T)
             subgradient = feasible - state
             if (multiplier := np.vdot(normal, subgradient)) > 0:
                 bound = (norm.dual(subgradient.T) / weights).max() / multiplier
-                if bound < upper:
-                    upper, slack = bound, subgradient.T / multiplier
-            if upper <= lower * (1 + rtol):
+                bracket.offer_upper(bound, subgradient.T / multiplier)
+            if bracket.is_within(rtol):
                 break
-        return ray, slack, state
+        assert bracket.witness is not None
+        return bracket.ray, bracket.witness, state
 
     def solve_conic(self) -> tuple[Floats | None, Floats]:
+        """A ray and a δ − ΣΦ, from Clarabel's primal and dual solutions."""
         import cvxpy as cp
 
         from msdacvx.formulations import run_clarabel

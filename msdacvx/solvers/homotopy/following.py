@@ -15,14 +15,15 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import Problem
 from msdacvx.solvers.homotopy.point import Point
 
-_RESOLUTION = 1e-11  # Of λ: events this close are one, and a row this close to one has reached it.
-_FLAT = 1e-9  # A slack that changes more slowly than this stays as it is, as a duplicate's does.
+# An event is a row entering or leaving the support. A row's slack is its distance from its event.
+_RESOLUTION = 1e-11  # Events within this share of λ count as simultaneous.
+_FLAT = 1e-9  # A slack that changes more slowly counts as constant, as a duplicate column's is.
 _LAMBDA_STEP, _THETA_STEP = 0.8, 0.3  # On a curved path, a step changes each by at most this share.
-_FLOOR_DISTANCE = 1e-6  # Of λ. A path on which θ grows without bound ends this near the floor.
+_FLOOR_DISTANCE = 1e-6  # If θ grows without bound, the path ends this share of λ above the floor.
 
 
 class Step(NamedTuple):
-    """A solution that the path leaves downwards, on its active set."""
+    """A point of the path, with the active set that holds just below its λ."""
 
     lam: float
     active: Indices
@@ -31,7 +32,7 @@ class Step(NamedTuple):
 
 
 class ReachedFloor(Exception):  # noqa: N818
-    """Its argument is the last λ that has a solution."""
+    """The path has met the floor. The argument is the last λ that has a solution."""
 
 
 def follow(problem: Problem, lowest: float) -> Iterator[Step]:
@@ -90,6 +91,7 @@ def _pivot(point: Point, forced: int | None) -> Point:
 
 
 def _admit(point: Point, row: int) -> Point:
+    """Add a row to the active set. If that makes the set singular, another row must leave."""
     problem, lam = point.problem, point.lam
     larger = Point.on(problem, np.append(point.active, row), lam, np.append(point.norms, 0))
     jacobian = larger.jacobian
@@ -109,7 +111,7 @@ def _admit(point: Point, row: int) -> Point:
 
 
 def _distance_to_event(point: Point) -> float:
-    """Along the tangent. An inactive row enters where ‖g + h·g'‖ = λ − h."""
+    """The fall h in λ to the next event, on the tangent. A row enters at ‖g + h·g'‖ = λ − h."""
     (gradient, rate), lam = point.gradient_and_rate, point.lam
     a, b = lengths(rate) ** 2 - 1, np.einsum("jk,jk->j", gradient, rate) + lam
     c = np.minimum(lengths(gradient) ** 2 - lam**2, 0)
@@ -123,7 +125,10 @@ def _distance_to_event(point: Point) -> float:
 
 
 def _advance(point: Point, lowest: float) -> tuple[Point, int | None]:
-    """The next point that passes no event. With it, a row whose event only rounding hides."""
+    """Step down in λ without passing an event.
+
+    If rounding prevents any step, return the same point, and the row that must enter or leave.
+    """
     step = min(_distance_to_event(point), point.lam - lowest)
     if point.problem.delta.shape[1] > 1 and len(point.active):
         units = np.sqrt(point.problem.squared_units[point.active])

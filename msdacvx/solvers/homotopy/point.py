@@ -18,7 +18,7 @@ _NEWTON_STEPS = 12
 
 
 class Point:
-    """It is a solution on the active set once ``error`` is zero."""
+    """Row lengths η (``norms``) on an active set. They give a solution when ``error`` is zero."""
 
     def __init__(
         self, problem: Problem, active: Indices, gram: Floats, lam: float, norms: Floats
@@ -47,7 +47,7 @@ class Point:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """Of ``-error`` in η. It is positive semidefinite."""
+        """The Jacobian of ``-error`` with respect to η, which is positive semidefinite."""
         return self._coupling * (self.directions @ self.directions.T)
 
     def _solve(self, right: Floats) -> Floats:
@@ -71,7 +71,7 @@ class Point:
 
     @cached_property
     def gradient_and_rate(self) -> tuple[Floats, Floats]:
-        """δ − Σθ on every row."""
+        """δ − Σθ on every row, and its derivative as λ falls."""
         both, factor = np.hstack([self.rows, self.row_rates]), self.problem.factor
         products, rates = np.hsplit(factor.correlate(factor.project(self.active, both.T)).T, 2)
         return self.problem.delta - products, -rates
