@@ -26,13 +26,16 @@ def centre_dense(
     origin = X[samples[codes.argmin()]].astype(float)
     with np.errstate(invalid="ignore", over="ignore"):  # The caller refuses what is not finite.
         for k, count in enumerate(counts):
-            members, width = np.flatnonzero(codes == k), max(_STRIP_ENTRIES // count, 256)
-            for start in range(0, p, width):
-                strip = slice(start, start + width)
+            members, n_strips = (
+                np.flatnonzero(codes == k),
+                p // max(_STRIP_ENTRIES // count, 256) or 1,
+            )
+            for i in range(n_strips):
+                strip = slice(p * i // n_strips, p * (i + 1) // n_strips)
                 rows = X[samples[members], strip].astype(float, copy=False)
                 anchor = rows[0].copy()
                 rows -= anchor
-                shift = np.full(count, 1 / count) @ rows
+                shift = rows.sum(axis=0) / count  # Unlike BLAS, this rounds equal columns alike.
                 rows -= shift
                 rows *= 1 / np.sqrt(n - len(counts))
                 centred[members, strip], means[k, strip] = rows, anchor - origin[strip] + shift

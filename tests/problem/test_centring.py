@@ -45,3 +45,12 @@ def test_a_value_that_is_not_finite_is_refused_in_any_strip(value, place):
     X[place] = value
     with pytest.raises(ValueError, match="(?i)nan|inf|missing"):
         mx.Problem.from_data(X, np.r_[np.arange(39) % 3, 3])
+
+
+@pytest.mark.parametrize("shape", SHAPES[1:])
+def test_equal_columns_stay_equal_to_the_last_bit(shape):
+    X, codes = np.random.default_rng(0).standard_normal(shape), np.arange(shape[0]) % 3
+    X[:, -1] = X[:, 0]
+    factor, _, means = centre_dense(X, np.arange(len(X)), codes, np.bincount(codes))
+    assert np.array_equal(factor.matrix[:, -1], factor.matrix[:, 0])
+    assert np.array_equal(means[:, -1], means[:, 0])
