@@ -27,6 +27,15 @@ from msdacvx.solvers.settings import settings
 from msdacvx.solvers.thin_products import times, times_transpose
 from msdacvx.solvers.warm_start import WarmStart
 
+# The most Newton steps at one λ.
+_MOST_STEPS = 200
+# The residual left by conjugate gradients. Less means fewer Newton steps, each dearer.
+_CG_ACCURACY = 0.01
+# The preconditioner is made again after a step that needs more iterations than this.
+_STALE_AFTER = 7
+# The working set holds the rows whose gradient reaches this share of their threshold.
+_NEAR_ENTRY = 0.8
+
 
 class DualNewton(Solver):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Σ_j w_j‖θ_j‖ + ρ/2·‖θ‖² through its dual.
@@ -122,8 +131,8 @@ class _Dual:
         allowed *= 0.05 if check_all_rows else 0.9
         limits = thresholds(lam, self.penalty.weights)
         if check_all_rows or lam < self._serves_above:
-            self._choose_features(self._gradient_norms(scores) >= settings.dual_near_entry * limits)
-            self._serves_above = lam * settings.dual_near_entry**0.2
+            self._choose_features(self._gradient_norms(scores) >= _NEAR_ENTRY * limits)
+            self._serves_above = lam * _NEAR_ENTRY**0.2
         while True:
             point = self._newton(limits[self._features], scores, allowed, request.max_iter)
             scores = point.scores
@@ -153,16 +162,14 @@ class _Dual:
     def _newton(self, limits: Floats, start: Floats, allowed: float, max_steps: int) -> _Point:
         dual = self._Z, self._delta, limits, self.penalty.ridge
         point = _evaluate(dual, start)
-        for _ in range(min(max_steps, settings.dual_newton_steps)):
+        for _ in range(min(max_steps, _MOST_STEPS)):
             if point.error_norm <= allowed:
                 break
             if self._preconditioner is None:
                 self._preconditioner = _preconditioner(self._step_Z, point)
-            accuracy = min(
-                max(allowed / point.error_norm / 2, settings.dual_newton_cg_accuracy), 0.3
-            )
+            accuracy = min(max(allowed / point.error_norm / 2, _CG_ACCURACY), 0.3)
             step, iterations = _newton_step(self._step_Z, point, *self._preconditioner, accuracy)
-            if iterations > settings.dual_newton_stale_after:
+            if iterations > _STALE_AFTER:
                 self._preconditioner = None
             scores, descent = point.scores, np.vdot(point.error, step)
             for halvings in range(40):  # Until any overshoot has at most half the starting slope.

@@ -17,7 +17,11 @@ from scipy.optimize import brentq
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.compiled_prox import CompiledProx
-from msdacvx.solvers.settings import settings
+
+# Kinks are rounded over this share of a row's length. More gives longer steps, but more of them.
+_SMOOTHING = 0.001
+# The first step's damping. More is safer for small rows, and slower.
+_FIRST_DAMPING = 0.001
 
 
 class Subproblem(NamedTuple):
@@ -52,7 +56,7 @@ def newton_iterates(
     The envelope's step on a row is at most ``longest`` over that row's curvature.
     """
     subgradient = problem.coordinate_step(theta)[1]
-    steps, damping = _envelope_steps(problem, theta, longest), settings.first_damping
+    steps, damping = _envelope_steps(problem, theta, longest), _FIRST_DAMPING
     while True:
         points = theta + steps[:, None] * subgradient
         loss_slope = problem.gram @ theta - problem.delta
@@ -81,7 +85,7 @@ def _envelope_steps(problem: Subproblem, theta: Floats, longest: float) -> Float
     """The envelope's parameter for each row, which rounds its kink over a share of its length."""
     deviations, sizes = np.sqrt(problem.curvature), lengths(theta)
     typical = (sizes * deviations).mean() or (lengths(problem.delta) / deviations).max()
-    radii = settings.smoothing * np.maximum(sizes, typical / deviations)
+    radii = _SMOOTHING * np.maximum(sizes, typical / deviations)
     steps = np.divide(
         radii, problem.thresholds, out=1 / problem.curvature, where=problem.thresholds > 0
     )

@@ -13,7 +13,13 @@ from msdacvx.certificates.check import Candidates, check
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.newton import Subproblem, newton_direction
 from msdacvx.solvers.presolve import unreduced
-from msdacvx.solvers.settings import settings
+
+# The most Newton steps at one λ.
+_STEPS = 6
+# A larger support is not worth a factorisation.
+_MOST_ROWS = 1500
+# A KKT residual above this is not caused by rounding.
+_LARGEST_RESIDUAL = 0.001
 
 
 def refine(
@@ -22,16 +28,16 @@ def refine(
     """The candidates' θs and residuals, with any that refinement improves replaced."""
     lambdas, features, thetas = candidates[:3]
     short = residuals.fails(tol) & (lambdas > 0)
-    short &= residuals.kkt_residual < settings.refinement_residual
+    short &= residuals.kkt_residual < _LARGEST_RESIDUAL
     if not short.any() or not penalty.is_group_lasso:
         return thetas, residuals
     thetas, parts = thetas.copy(), [residuals.at(i) for i in range(len(thetas))]
     for i in np.flatnonzero(short):
         used = np.flatnonzero(thetas[i].any(axis=1))
-        if not 0 < len(used) <= settings.refinement_rows:
+        if not 0 < len(used) <= _MOST_ROWS:
             continue
         support, theta = features[used], thetas[i, used]
-        for _ in range(settings.refinement_steps):
+        for _ in range(_STEPS):
             theta = _step(penalty, lambdas[i], support, theta, tol)
             found = check(penalty, Candidates(lambdas[i : i + 1], support, theta[None]), tol)
             if found.optimality_error[0] < parts[i].optimality_error[0]:

@@ -8,7 +8,9 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundConcave, BoundPenalty
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status, Unbounded
 from msdacvx.solvers.presolve import Presolved, unreduced
-from msdacvx.solvers.settings import settings
+
+# The steps at one λ converge linearly, and slowly where a row is about to change regime.
+_MOST_STEPS = 5000
 
 
 class LocalLinearApproximation(Solver):
@@ -54,7 +56,7 @@ class LocalLinearApproximation(Solver):
         request = Request(tol, tol, request.max_iter, theta.n_features)
         # The start already solves the first step, unless this is a repair of a failed point.
         weights = np.inf if self._repaired else penalty.weights
-        for _ in range(min(request.max_iter, settings.reweighting_steps)):
+        for _ in range(min(request.max_iter, _MOST_STEPS)):
             tangent = penalty.relative_slopes(theta, lam)
             if np.abs(tangent - weights).max() <= tol:
                 break

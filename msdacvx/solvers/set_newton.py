@@ -24,6 +24,9 @@ from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
 
+# A small budget stalls after this many Newton steps.
+_FEW_STEPS = 40
+
 
 class SetNewton(Solver):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ) for the latent group norm, by Newton's method.
@@ -70,7 +73,7 @@ class SetNewton(Solver):
         # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
         margin, full = settings.weight_margin * request.accuracy, request.budget is Budget.FULL
         level = lam * (1 - margin)
-        steps = min(request.max_iter, settings.newton_steps if full else settings.few_set_steps)
+        steps = min(request.max_iter, settings.newton_steps if full else _FEW_STEPS)
         # Past this the ridge is lost in Σ's rounding: θ is running away along a ray.
         ceiling = 1e10 * lam / float(np.median(self.presolved.curvature))
         costs = (level * self.norm.weights) ** 2

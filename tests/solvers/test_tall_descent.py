@@ -80,11 +80,11 @@ def test_splitting_outlasts_single_precision_when_sigma_is_nearly_singular(itera
     X, y = np.random.default_rng(0).standard_normal((210, 200)), np.arange(210) % 4
     path = mx.solve_path(mx.Problem.from_data(X, y))
     assert all(solution.certificate.ok for solution in path)
-    assert len(iterations) > 30 and max(iterations) < settings.inverse_patience
+    assert len(iterations) > 30 and max(iterations) < settings.splitting_patience
 
 
 def test_sweeps_take_over_from_a_splitting_that_is_slow(iterations, monkeypatch):
-    monkeypatch.setattr(settings, "inverse_patience", 2)
+    monkeypatch.setattr(settings, "splitting_patience", 2)
     path = mx.solve_path(mx.Problem.from_data(*correlated(3)), n_lambdas=30)
     assert iterations == [2] and all(solution.certificate.ok for solution in path)
 

@@ -13,9 +13,14 @@ from msdacvx._utils.types import Floats
 from msdacvx.penalties.compiled_prox import CompiledProx
 from msdacvx.solvers.anderson import accelerate_from_python, new_history
 from msdacvx.solvers.descent.large_sweeps import State
-from msdacvx.solvers.settings import settings
 from msdacvx.solvers.thin_products import times_from_python
 
+# ρ, over the geometric mean of C's eigenvalues. A smaller ρ suits the very end of a path.
+_SHIFT = 0.75
+# Douglas-Rachford's over-relaxation factor, in (0, 2).
+_RELAXATION = 1.3
+# The changes that Anderson acceleration remembers.
+_ANDERSON_MEMORY = 6
 # Single precision can shrink a residual by about this factor before an exact gradient is needed.
 SINGLE_PRECISION_GAIN = 1e6
 # If C is nearly singular the factor is smaller, so a slow run settles for this one.
@@ -28,7 +33,7 @@ class Splitting:
         self._correlations, self._deviations = correlations, deviations
         # The eigenvalues have the same geometric mean as the pivots.
         pivots = np.diagonal(_cholesky(correlations, 1e-3)) ** 2
-        self._shift = settings.inverse_shift * float(np.exp(np.log(pivots).mean()))
+        self._shift = _SHIFT * float(np.exp(np.log(pivots).mean()))
         root = _cholesky(correlations, self._shift)
         self._inverse = lapack.spotri(root, lower=True, overwrite_c=True)[0].T
         self._inverse += np.triu(self._inverse, 1).T
@@ -49,7 +54,7 @@ class Splitting:
             self._deviations[:, None] / unit,
             state.allowed / self._deviations / unit,
         )
-        history, first_size = new_history(settings.inverse_memory, theta.size, theta.size), 0.0
+        history, first_size = new_history(_ANDERSON_MEMORY, theta.size, theta.size), 0.0
         for count in range(1, max_iterations + 1):
             solution = prox(point, steps, state.features)
             move = (solution - theta) * to_units
@@ -60,7 +65,7 @@ class Splitting:
             is_spent = not size > first_size / gain or count == max_iterations
             if is_spent or self._is_solved(step, size, allowed):
                 break
-            point += settings.inverse_relaxation * step / to_units
+            point += _RELAXATION * step / to_units
             accelerate_from_python(history, point.ravel(), step.ravel(), False)
         theta[:], state.subgradient[:] = solution, stiffness * (point - solution)
         return count

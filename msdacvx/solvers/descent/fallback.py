@@ -12,7 +12,9 @@ from msdacvx.certificates.rays import nearest_ray
 from msdacvx.solvers.base import Unbounded
 from msdacvx.solvers.newton import Subproblem, newton_iterates
 from msdacvx.solvers.presolve import Presolved
-from msdacvx.solvers.settings import settings
+
+# A zero row takes part if its gradient reaches this share of its threshold.
+_NEAR_ENTRY = 0.7
 
 
 def fall_back(
@@ -22,7 +24,7 @@ def fall_back(
 
     ``allowed`` is the residual allowed on each row. Raises `Unbounded` if a ray is found.
     """
-    lowered = whole._replace(thresholds=settings.newton_near_entry * whole.thresholds)
+    lowered = whole._replace(thresholds=_NEAR_ENTRY * whole.thresholds)
     rows = np.flatnonzero(lowered.coordinate_step(theta)[0].any(axis=1) | theta.any(axis=1))
     if len(rows) == 0:
         return 0

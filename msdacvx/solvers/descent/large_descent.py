@@ -20,6 +20,15 @@ from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
 
+# With so many rows in random order, a longer memory gains little.
+_ANDERSON_MEMORY = 3
+# A higher degree would amplify the errors of the solutions that are extrapolated.
+_WARM_START_DEGREE = 7
+# Splitting inverts all of the block, which suits the support only once this share is in use.
+_SPLITTING_SHARE = 0.45
+# The usual cost of splitting at one λ, in sweeps.
+_SPLITTING_COST = 15
+
 
 class LargeDescent:
     """Serves one working set, until that set grows."""
@@ -29,7 +38,7 @@ class LargeDescent:
         self.prox, self.delta = presolved.penalty.row_prox, presolved.problem.delta[self.features]
         self.curvature = presolved.curvature[self.features]
         # It extrapolates θ and its gradient together, in units that give each feature variance 1.
-        self._warm_start = WarmStart(settings.extrapolation_degree)
+        self._warm_start = WarmStart(_WARM_START_DEGREE)
         self._units = np.sqrt([self.curvature, 1 / self.curvature])[:, :, None]
         self._splitting: Splitting | None = None
         is_tall = presolved.problem.freedom > len(self.features)
@@ -71,7 +80,7 @@ class LargeDescent:
             theta = np.array(path[index].T, order="C")
             return theta, self._gradient(theta)
         if self._warm_start.lambdas[:1] != [lambdas[index - 1]]:
-            self._warm_start = WarmStart(settings.extrapolation_degree)
+            self._warm_start = WarmStart(_WARM_START_DEGREE)
             for i in range(max(index - 2, 0), index):
                 solved = np.array([path[i].T, self._gradient(path[i].T)], order="C")
                 self._warm_start.add(lambdas[i], solved * self._units)
@@ -85,7 +94,7 @@ class LargeDescent:
     def _improve(self, state: State, errors: Floats, max_sweeps: int) -> int:
         if self._splitting is None:
             return self._sweep(state, errors, max_sweeps)
-        patience = settings.inverse_patience
+        patience = settings.splitting_patience
         iterations = self._splitting.improve(self.prox, state, min(max_sweeps, patience))
         if iterations == patience:
             self._splitting = None
@@ -95,7 +104,7 @@ class LargeDescent:
         """Sweep until convergence, or until single precision can do no more. Returns the count."""
         theta, generator, worst_errors = state.theta, np.random.default_rng(0), []
         image = self.products.zero_image(theta.shape[1])
-        history = new_history(settings.large_anderson_memory, theta.size + image.size, theta.size)
+        history = new_history(_ANDERSON_MEMORY, theta.size + image.size, theta.size)
         active = (lengths(theta) > 0) | (errors > 1)
         state.subgradient[~active] = np.nan
         while True:
@@ -119,10 +128,10 @@ class LargeDescent:
     def _consider_splitting(self, theta: Floats, sweeps: int, n_lambdas_left: int) -> None:
         """Start splitting, once, when the sweeps that it would save cost more than its inverse."""
         size, n_contrasts = theta.shape
-        saved = (sweeps - settings.inverse_cost) * n_lambdas_left * max(n_contrasts, 4)
+        saved = (sweeps - _SPLITTING_COST) * n_lambdas_left * max(n_contrasts, 4)
         if not self._may_split or saved < size:
             return
-        if np.count_nonzero(lengths(theta)) > settings.inverse_share * size:
+        if np.count_nonzero(lengths(theta)) > _SPLITTING_SHARE * size:
             assert isinstance(self.products, DenseBlock)
             self._may_split = False
             with suppress(np.linalg.LinAlgError):

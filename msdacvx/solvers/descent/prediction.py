@@ -14,6 +14,17 @@ from msdacvx.solvers.descent.working_set import WorkingSet
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
+# The fewest features added at once. More means fewer passes over Z, and a larger block of Σ.
+_MIN_INCREMENT = 48
+# A rough solution is trusted to keep out the features whose gradient is below this share of λ.
+_CLEAR_OF_ENTRY = 0.995
+# One look-ahead reduces λ − floor by at most this ratio. Longer ones are fewer, but fail more.
+_LOOK_AHEAD_RATIO = 0.19
+# A large tall problem takes in every feature once this share of them is in the working set.
+_ALL_IN_SHARE = 0.1
+# It does so at once if half of them would enter, each alone, at this multiple of the last λ.
+_ALL_IN_DEPTH = 4
+
 
 def predict_features(work: WorkingSet, start: int, reach: int, request: Request) -> tuple[int, int]:
     """Look ahead along the path from ``start``, halving the reach whenever that fails.
@@ -24,7 +35,7 @@ def predict_features(work: WorkingSet, start: int, reach: int, request: Request)
     theta = work.thetas[start - 1] if start else np.zeros(work.thetas.shape[1:])
     with progress(len(heights), "features") as report:
         while start < len(heights) and len(work.features) < work.presolved.n_usable:
-            lowest = settings.look_ahead_ratio * heights[start]
+            lowest = _LOOK_AHEAD_RATIO * heights[start]
             stop = min(start + reach, int(np.count_nonzero(heights >= lowest)))
             if (rough := _look_ahead(work, work.lambdas[stop - 1], theta, request)) is not None:
                 start, theta = stop, rough
@@ -39,7 +50,7 @@ def predict_features(work: WorkingSet, start: int, reach: int, request: Request)
 
 def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -> Floats | None:
     """Add the features of one λ, and return a rough solution. None if it is too far to go."""
-    near, clear = settings.near_entry, settings.clear_of_entry
+    near, clear = settings.near_entry, _CLEAR_OF_ENTRY
     if len(work.features) == 0:
         work.add(_first_features(work, lam, request))
     if len(work.features) >= work.presolved.n_usable:
@@ -61,13 +72,13 @@ def _look_ahead(work: WorkingSet, lam: float, start: Floats, request: Request) -
 
 
 def _first_features(work: WorkingSet, lam: float, request: Request) -> Indices:
-    presolved, increment, likely = work.presolved, settings.min_increment, request.likely
+    presolved, increment, likely = work.presolved, _MIN_INCREMENT, request.likely
     if presolved.n_usable <= 2 * increment:  # Choosing among so few would cost more than it saves.
         return np.flatnonzero(presolved.entry_lambdas)
     norms = presolved.entry_lambdas.copy()
     # If most features will enter, forming Σ whole costs half as much as forming it in parts.
     is_unlimited = request.support_limit >= presolved.n_usable
-    deep = settings.all_in_depth * work.lambdas[-1]
+    deep = _ALL_IN_DEPTH * work.lambdas[-1]
     if _is_large_and_tall(work) and is_unlimited and np.median(norms) > deep:
         return _usable(presolved)
     if likely is not None and len(likely) <= request.support_limit:
@@ -115,10 +126,10 @@ def _dual_norms_outside(work: WorkingSet, lam: float, theta: Floats) -> Floats:
 
 def _admit(work: WorkingSet, norms: Floats, lam: float, theta: Floats) -> None:
     """Add the strongest features, at most doubling the support, and clear their dual norms."""
-    increment = max(settings.min_increment, int(np.count_nonzero(theta.any(axis=1))))
+    increment = max(_MIN_INCREMENT, int(np.count_nonzero(theta.any(axis=1))))
     new = strongest(norms, settings.near_entry * lam, increment)
     share = (len(work.features) + len(new)) / work.presolved.problem.n_features
-    if _is_large_and_tall(work) and work.lambdas[-1] < lam / 10 and share > settings.all_in_share:
+    if _is_large_and_tall(work) and work.lambdas[-1] < lam / 10 and share > _ALL_IN_SHARE:
         new = np.setdiff1d(_usable(work.presolved), work.features)
     work.add(new)
     norms[new] = 0

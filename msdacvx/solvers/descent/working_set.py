@@ -16,6 +16,9 @@ from msdacvx.solvers.newton import Subproblem
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
+# A λ is given up after this many fall-backs on Newton's method.
+_MOST_FALLBACKS = 6
+
 
 class WorkingSet:
     """Sweeps need Σ only on these features. Every other row of θ is held at zero."""
@@ -110,7 +113,7 @@ class WorkingSet:
                 return index, Status.STALLED
             if budget is Budget.SMALL and fallbacks and spent < request.max_iter:
                 return index, Status.STALLED
-            most = 1 if self._failing else settings.newton_fallbacks
+            most = 1 if self._failing else _MOST_FALLBACKS
             if spent >= request.max_iter or fallbacks >= most:
                 self._give_up(index)
                 index, spent, fallbacks, warm = index + 1, 0, 0, False
