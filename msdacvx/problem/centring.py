@@ -14,33 +14,41 @@ from msdacvx._utils.thresholds import SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 
-_STRIP_ENTRIES = 2**16  # So many stay in the cache through the passes that centre them.
-
 
 def centre_dense(
     X: Floats, samples: Indices, codes: Indices, counts: Indices
 ) -> tuple[Factor, Floats, Floats]:
     """For X[samples]: the factor, the origin (p,) and the class means less the origin (K, p)."""
-    n, p = len(samples), X.shape[1]
-    centred, means, variances = np.empty((n, p)), np.empty((len(counts), p)), np.zeros(p)
-    origin = X[samples[codes.argmin()]].astype(float)
+    rows = _rows(X, samples)
+    centred = rows.astype(float, order="C", copy=rows is X)
+    anchors = centred[np.unique(codes, return_index=True)[1]]
+    shifts, variances = _centre(centred, codes, counts, anchors)
     with np.errstate(invalid="ignore", over="ignore"):  # The caller refuses what is not finite.
-        for k, count in enumerate(counts):
-            members, n_strips = (
-                np.flatnonzero(codes == k),
-                p // max(_STRIP_ENTRIES // count, 256) or 1,
-            )
-            for i in range(n_strips):
-                strip = slice(p * i // n_strips, p * (i + 1) // n_strips)
-                rows = X[samples[members], strip].astype(float, copy=False)
-                anchor = rows[0].copy()
-                rows -= anchor
-                shift = rows.sum(axis=0) / count  # Unlike BLAS, this rounds equal columns alike.
-                rows -= shift
-                rows *= 1 / np.sqrt(n - len(counts))
-                centred[members, strip], means[k, strip] = rows, anchor - origin[strip] + shift
-                variances[strip] += np.einsum("ij,ij->j", rows, rows)
-    return DenseFactor(centred, variances), origin, means
+        return DenseFactor(centred, variances), anchors[0].copy(), anchors - anchors[0] + shifts
+
+
+def _rows(X: Any, samples: Indices) -> Any:
+    return X if np.array_equal(samples, np.arange(X.shape[0])) else X[samples]
+
+
+@kernel
+def _centre(X: Floats, codes: Indices, counts: Indices, anchors: Floats) -> tuple[Floats, Floats]:
+    """Turn X into Z, in place. Returns the class means less their anchors, and the variances.
+
+    numpy would take seven passes for these two, which is a third of the time of a short path.
+    """
+    p, scale = X.shape[1], 1 / np.sqrt(len(X) - len(counts))
+    shifts, variances = np.zeros(anchors.shape), np.zeros(p)
+    for i, k in enumerate(codes):
+        share = 1 / counts[k]
+        for j in range(p):
+            X[i, j] -= anchors[k, j]
+            shifts[k, j] += share * X[i, j]
+    for i, k in enumerate(codes):
+        for j in range(p):
+            X[i, j] = scale * (X[i, j] - shifts[k, j])
+            variances[j] += X[i, j] ** 2
+    return shifts, variances
 
 
 def underflowing(X: Any, samples: Indices, codes: Indices, factor: Factor) -> Indices:
@@ -60,7 +68,7 @@ def centre_sparse(
     """As `centre_dense`, without storing a single zero."""
     from scipy import sparse
 
-    X = X if np.array_equal(samples, np.arange(X.shape[0])) else X[samples]
+    X = _rows(X, samples)
     matrix = sparse.csc_array(X, dtype=float, copy=X.format == "csc")
     matrix.sum_duplicates()
     n = matrix.shape[0]

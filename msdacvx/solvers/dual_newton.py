@@ -150,6 +150,9 @@ class _Dual:
 
     def _choose_features(self, chosen: Any) -> None:
         factor, ridge = self.problem.factor, self.penalty.ridge
+        # The products are twice as quick on whole vectors, so a few other features fill the last.
+        spare = (~chosen).nonzero()[0][: -np.count_nonzero(chosen) % 64]
+        chosen[spare] = True
         self._chosen, self._features = chosen, chosen.nonzero()[0]
         self._delta = self.problem.delta.T.take(self._features, axis=1)
         self._Z = np.ascontiguousarray(factor.columns(self._features))

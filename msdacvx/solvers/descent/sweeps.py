@@ -189,6 +189,7 @@ def _sweep(
             theta[k, a], gradient[k, a] = all_theta[k, active[a]], all_gradient[k, active[a]]
     residual, row = np.zeros((n_contrasts, width)), np.empty(n_contrasts)
     history = new_history(_ANDERSON_MEMORY, point.size, residual.size)
+    flat_point, flat_residual = point.reshape(-1), residual.reshape(-1)
     order: Any = np.empty(count, np.intp)
     seed, sweeps = 1, 0
     while True:
@@ -216,7 +217,7 @@ def _sweep(
             is_settled &= square <= (lam * block.tolerances[j]) ** 2
         if is_settled or not is_bounded or sweeps >= max_sweeps:
             return sweeps
-        accelerate(history, point.reshape(-1), residual.reshape(-1), True)
+        accelerate(history, flat_point, flat_residual, True)
 
 
 @jitable
