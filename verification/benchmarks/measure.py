@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-RELEASE = "cb4b581"
+RELEASE = "b829b0a"
 
 
 def best_time(job: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from verification.benchmarks.measure import RELEASE, release_checkout
+from verification.benchmarks.measure import release_checkout
 from verification.data import ROOT
 
 _HEAD = f"""
@@ -54,7 +54,6 @@ class Job(NamedTuple):
     name: str
     code: str
     rounds: int = 3
-    baseline: str = RELEASE
     compiles: bool = False
 
 
@@ -72,8 +71,7 @@ JOBS = [
     path_job("single_cell_like", 15_000, 6000, 10, rounds=1),
     Job("Elastic-net MSDACV, the 14 sets", _REAL_SETS.format(_ELASTIC_NET, "data.names()")),
     Job("The same on lymphoma", _REAL_SETS.format(_ELASTIC_NET, ["lymphoma"]), rounds=1),
-    # The release has no AutoMSDA. This commit added it.
-    Job("AutoMSDA, the 14 sets", _REAL_SETS.format("mx.AutoMSDA()", "data.names()"), 3, "e46266e"),
+    Job("AutoMSDA, the 14 sets", _REAL_SETS.format("mx.AutoMSDA()", "data.names()")),
 ]
 
 
@@ -86,7 +84,7 @@ def _measure(job: Job, folder: object, caches: str) -> dict:
 
 def compare(job: Job) -> dict:
     """The two sides take turns, and each figure is the median of the rounds."""
-    with release_checkout(job.baseline) as release, tempfile.TemporaryDirectory() as caches:
+    with release_checkout() as release, tempfile.TemporaryDirectory() as caches:
         for folder in (ROOT, release):  # As installing does.
             compileall.compile_dir(os.path.join(folder, "msdacvx"), quiet=1)
         rounds = [
