@@ -7,6 +7,7 @@ also covers the code which the kernel calls. A file that fails its checksum is c
 
 import hashlib
 import inspect
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
@@ -23,6 +25,13 @@ OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "
 
 # Decorates a function that kernels may call. Called from Python, it is not compiled.
 jitable = register_jitable(**OPTIONS)
+
+
+def aligned_zeros(shape: tuple[int, ...], kind: Any = float) -> Any:
+    """Zeros that start at a line of the processor's cache, so that vectors straddle fewer lines."""
+    memory = np.zeros(math.prod(shape) + 16, kind)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + math.prod(shape)].reshape(shape)
 
 
 class DiskCache:

@@ -30,7 +30,7 @@ _GAIN_WHEN_SLOW, _SLOW_ITERATIONS = 1e4, 30
 class Splitting:
     def __init__(self, correlations: Floats, deviations: Floats) -> None:
         """Raises LinAlgError if single precision cannot factorise the correlations."""
-        self._correlations, self._deviations = correlations, deviations
+        self._correlations, self._deviations = np.ascontiguousarray(correlations), deviations
         # The eigenvalues have the same geometric mean as the pivots.
         pivots = np.diagonal(_cholesky(correlations, 1e-3)) ** 2
         self._shift = _SHIFT * float(np.exp(np.log(pivots).mean()))

@@ -14,7 +14,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 
 _BATCH = 8  # Rows that `sweep_block` adds to the image in one pass.
-_STRIP = 1024  # Columns of those rows that stay in the fastest cache while each contrast uses them.
+_STRIP = 512  # Columns of those rows that stay in the fastest cache while each contrast uses them.
 
 
 class State(NamedTuple):

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
+from msdacvx._utils.jit import aligned_zeros
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import Factor, SparseFactor
@@ -50,7 +51,9 @@ class Correlations(Products):
     def __init__(self, factor: Factor, ridge: float, features: Indices, curvature: Floats) -> None:
         super().__init__(factor, ridge, features)
         self.deviations = np.sqrt(curvature)
-        self.correlations = np.empty((len(features), len(features)), np.float32)
+        size = len(features)
+        self._padded = aligned_zeros((size, size + -size % 64), np.float32)  # Whole vectors.
+        self.correlations = self._padded[:, :size]
         self._typical_deviation = np.median(self.deviations)
 
     def nearly(self, theta: Floats) -> Floats:
@@ -58,14 +61,14 @@ class Correlations(Products):
         return (self.correlations[used].T @ (theta * units)[used]) * units
 
     def zero_image(self, n_contrasts: int) -> Floats:
-        return np.zeros((n_contrasts, len(self.features)), np.float32)
+        return aligned_zeros((n_contrasts, self._padded.shape[1]), np.float32)
 
     def sweep(self, state: State, order: Indices, image: Floats) -> Floats:
         # In this unit the image is within the range of single precision, whatever X's units are.
         unit = state.allowed.max() / self._typical_deviation
         units = np.outer([1 / unit, unit], self.deviations)
-        large_sweeps.sweep_block(state, order, self.correlations, units, image)
-        return np.multiply(image.T, units[1, :, None], order="C")
+        large_sweeps.sweep_block(state, order, self._padded, units, image)
+        return np.multiply(image.T[: len(self.features)], units[1, :, None], order="C")
 
 
 class DenseBlock(Correlations):
