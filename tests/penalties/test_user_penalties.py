@@ -183,3 +183,10 @@ def test_a_forged_dual_is_refused_at_lambda_zero(tall):
     theta = mx.solve(problem, 0).theta
     assert mx.certify(problem, theta, 0, penalty, dual=theta).ok
     assert not mx.certify(problem, theta, 0, penalty, dual=0 * theta).ok
+
+
+def test_a_curved_prox_lets_a_row_enter_whatever_the_units():
+    """The prox of a zero row shrinks by 1 + step·ridge, which must not hide its violation."""
+    problem, penalty = mx.Problem.from_moments([[1e8]], [1e4]), ElasticNet(0.1)
+    path = mx.solve_path(problem, [0.99999e4], penalty=penalty, tol=1e-7)
+    assert path[0].theta[0, 0] == pytest.approx(0.1 / 1e8, rel=0.01)

@@ -6,8 +6,8 @@ import pytest
 import msdacvx as mx
 from msdacvx.penalties.binding import bind
 from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.descent import prediction
 from msdacvx.solvers.driver import solve_lambdas
-from msdacvx.solvers.settings import settings
 from tests.helpers import (
     KNOWN,
     assert_agree,
@@ -124,13 +124,18 @@ def test_a_formulation_takes_a_constraint_and_reports_bad_statuses(tall, wide):
 
 
 def test_an_inaccurate_status_is_not_a_solution(tall, monkeypatch):
-    monkeypatch.setitem(mx.formulations._SETTINGS, "max_iter", 2)
+    call = mx.formulations.call_clarabel
+    monkeypatch.setattr(
+        mx.formulations,
+        "call_clarabel",
+        lambda data, options: call(data, options | {"max_iter": 2}),
+    )
     with pytest.raises(mx.SolverError, match="status"):
         mx.solve(mx.Problem.from_data(*tall), 0.2, solver="cvxpy")
 
 
 def test_the_reference_never_runs_descent(wide, monkeypatch):
-    monkeypatch.setattr("msdacvx.solvers.descent.sweeps.descend", None)
+    monkeypatch.setattr("msdacvx.solvers.descent.working_set.descend", None)
     path = mx.solve_path(mx.Problem.from_data(*wide), n_lambdas=4, solver="cvxpy")
     assert [solution.certificate.ok for solution in path] == [True] * 4
 
@@ -142,7 +147,7 @@ def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
     X[:, 0] += 2 * y
     problem = mx.Problem.from_data(np.column_stack([X, X[:, 0]]), y)
     plain = mx.solve_path(problem, min_ratio=0.3)
-    monkeypatch.setattr(settings, "min_increment", 1)  # So the other twin is found later.
+    monkeypatch.setattr(prediction, "_MIN_INCREMENT", 1)  # So the other twin is found later.
     request = Request(1e-6, 1e-6, MAX_ITER, 201, likely=np.array([150, twin, 7]))
     hinted = solve_lambdas(bind(None, problem), plain.lambdas, request)
     assert plain[-1].theta[[0, 200]].any()
@@ -155,8 +160,8 @@ def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
 def test_a_feature_missed_by_every_leap_is_caught_by_the_certificate(monkeypatch):
     problem = mx.Problem.from_data(*make_data(80, 60, 3))
     expected = mx.solve_path(problem, min_ratio=0.1)
-    monkeypatch.setattr(settings, "min_increment", 2)
-    monkeypatch.setattr(settings, "clear_of_entry", np.inf)
+    monkeypatch.setattr(prediction, "_MIN_INCREMENT", 2)
+    monkeypatch.setattr(prediction, "_CLEAR_OF_ENTRY", np.inf)
     path = mx.solve_path(problem, min_ratio=0.1)
     assert len(path[-1].support) > 10 and all(solution.certificate.ok for solution in path)
     np.testing.assert_allclose(path[-1].theta, expected[-1].theta, atol=1e-5)

@@ -56,11 +56,13 @@ def residuals(state: State, products: Floats) -> tuple[Floats, Floats]:
             residual[a, k] = 0.0 if np.isnan(entry) else entry
             is_zero &= state.theta[a, k] == 0
             square += entry**2
-        if is_zero:  # The residual of a zero row is the part of its gradient outside the dual ball.
-            apply_prox(state.prox, row, state.thresholds[a], state.features[a])
+        if is_zero:  # The residual of a zero row is its curvature times the move of a sweep.
+            for k in range(n_contrasts):
+                row[k] /= state.curvature[a]
+            apply_prox(state.prox, row, state.thresholds[a] / state.curvature[a], state.features[a])
             square = 0.0
             for k in range(n_contrasts):
-                square += row[k] ** 2
+                square += (state.curvature[a] * row[k]) ** 2
         errors[a] = np.inf if np.isnan(square) else np.sqrt(square) / state.allowed[a]
     return residual, errors
 

@@ -150,14 +150,16 @@ def _find_active(
             square += gradient[k, j] ** 2
         if is_zero and square <= (block.inner_radius * threshold) ** 2:
             continue
+        # Residuals are measured as moves of θ_j. That of a zero row is the move that a sweep makes.
+        step = 1 / block.curvature[j]
         for k in range(len(row)):
-            row[k] = gradient[k, j] if is_zero else gradient[k, j] - subgradient[k, j]
-        if is_zero:  # The residual of a zero row is the part of g_j outside the dual ball.
-            apply_prox(block.prox, row, threshold, block.features[j])
+            row[k] = step * (gradient[k, j] if is_zero else gradient[k, j] - subgradient[k, j])
+        if is_zero:
+            apply_prox(block.prox, row, step * threshold, block.features[j])
         square = 0.0
         for k in range(len(row)):
             square += row[k] ** 2
-        is_close = square <= (lam * block.tolerances[j]) ** 2
+        is_close = square <= (step * lam * block.tolerances[j]) ** 2
         is_settled &= is_close
         support += not is_zero
         if not (is_zero and is_close):
