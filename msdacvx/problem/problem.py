@@ -12,9 +12,10 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.renamed import old_names
-from msdacvx._utils.thresholds import EPS, LARGEST, SMALLEST
+from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor
+from msdacvx.problem.square_root import square_root
 
 if not TYPE_CHECKING:
     __getattr__ = old_names(__name__)
@@ -304,48 +305,3 @@ def position_of(reference: Any, classes: Any) -> int:
     if reference not in labels:
         raise ValueError(f"reference={reference!r} is not one of the classes {labels}.")
     return labels.index(reference)
-
-
-def square_root(sigma: Floats) -> Floats:
-    """A factor Z with Z'Z = sigma and one row for each positive eigenvalue."""
-    deviations = np.sqrt(np.abs(np.diag(sigma)))
-    divisors = np.where(deviations > 0, deviations, 1)
-    correlation = sigma / np.outer(divisors, divisors)
-    if np.abs(correlation - correlation.T).max() > 1e-8:
-        raise ValueError("sigma is not symmetric; pass a covariance matrix.")
-    correlation = (correlation + correlation.T) / 2
-    values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -1e-10 * max(1, values[-1]):
-        raise ValueError(
-            f"sigma is not positive semidefinite: scaled, it has the eigenvalue {values[0]:.3g}."
-        )
-    cut = 8 * len(sigma) * EPS * values[-1]
-    kept = values > cut
-    if not kept.any():
-        return np.zeros((1, len(sigma)))
-    root = (vectors[:, kept] * np.sqrt(values[kept])).T
-    if not kept.all():
-        finer = _pivoted_root(correlation)
-        if len(finer) > len(root) and np.abs(finer.T @ finer - correlation).max() <= cut:
-            root = finer
-    return np.ascontiguousarray(root * deviations)
-
-
-def _pivoted_root(correlation: Floats) -> Floats:
-    """A factor from Cholesky's method with pivoting, cut off where its pivots are only rounding.
-
-    An eigendecomposition loses eigenvalues below ε times the largest. Cholesky's method resolves
-    them down to the rounding of the entries, so it can find a higher rank.
-    """
-    from scipy.linalg import lapack
-
-    lower, order, rank, _ = lapack.dpstrf(correlation, tol=EPS, lower=True)
-    lower = np.tril(lower[:, :rank])
-    # Each row of the factor's inverse is a combination of features with variance 1. Scaled to unit
-    # length, the combinations have these variances.
-    variances = 1 / (lapack.dtrtri(lower[:rank], lower=True)[0] ** 2).sum(axis=1)
-    # Rounding makes some pivots of a singular matrix positive, but hardly all of them.
-    definite = rank == np.count_nonzero(np.diag(correlation)) and variances.min() > 2 * EPS
-    if not definite:
-        rank = int(np.logical_and.accumulate(variances > 64 * EPS).sum())
-    return lower[np.argsort(order), :rank].T
