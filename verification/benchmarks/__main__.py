@@ -10,6 +10,7 @@ SECTIONS = (
     "glmnet",
     "waits",
     "tall_peers",
+    "conditioning",
     "overheads",
     "release",
     "penalties",
@@ -33,7 +34,8 @@ def main(sections: tuple[str, ...]) -> None:
     for name in sections or SECTIONS:
         section = import_module(f"verification.benchmarks.{name}")
         click.echo(f"\n{name}: {section.__doc__.splitlines()[0]}\n")
-        click.echo(markdown(section.run()))
+        tables = section.run()
+        click.echo("\n\n".join(map(markdown, tables if isinstance(tables, tuple) else [tables])))
 
 
 if __name__ == "__main__":

@@ -64,17 +64,24 @@ def release_checkout(commit: str = RELEASE) -> Iterator[str]:
 
 
 @contextmanager
+def release_process() -> Iterator[ProcessPoolExecutor]:
+    """A process in which ``import msdacvx`` gives the release."""
+    context = multiprocessing.get_context("spawn")
+    with (
+        release_checkout() as folder,
+        ProcessPoolExecutor(1, context, _import_from, (folder,)) as process,
+    ):
+        yield process
+
+
+@contextmanager
 def against_release() -> Iterator[Callable[[Callable[[], Any], int], float]]:
     """Yield a function that gives a job's time here over its time under the release.
 
     Each side has a process of its own. They take turns, and the ratio is the median of the rounds.
     """
     context = multiprocessing.get_context("spawn")
-    with (
-        release_checkout() as folder,
-        ProcessPoolExecutor(1, context) as ours,
-        ProcessPoolExecutor(1, context, _import_from, (folder,)) as theirs,
-    ):
+    with ProcessPoolExecutor(1, context) as ours, release_process() as theirs:
 
         def ratio(job: Callable[[], Any], rounds: int) -> float:
             sides = ours, theirs

@@ -9,6 +9,8 @@ from scipy import sparse
 import msdacvx as mx
 from verification import data
 
+CORRELATIONS = ("independent", "factors", "smooth", "copies")
+
 
 def fit_path(X, y, lambdas=None, **options):
     return mx.solve_path(mx.Problem.from_data(X, y), lambdas, **options)
@@ -45,6 +47,20 @@ def expression_like(n: int, p: int, classes: int, seed: int = 0) -> tuple[np.nda
         shared = generator.standard_normal(module[-1] + 1)[module]
         noise = 0.6 * (generator.standard_normal(p) + shared)
         row[:] = scales * (effects[label] + noise + generator.standard_normal(5) @ loadings)
+    return X, y
+
+
+def correlated(kind: str, n: int, p: int, classes: int, seed: int = 0):
+    """Features of one of the `CORRELATIONS`, with class means that differ in the first 20."""
+    generator = np.random.default_rng(seed)
+    y, X = np.arange(n) % classes, generator.standard_normal((n, p))
+    if kind == "factors":
+        X = generator.standard_normal((n, 5)) @ generator.standard_normal((5, p)) + 0.3 * X
+    elif kind == "smooth":  # Random walks, which resemble spectra.
+        X = np.cumsum(X, axis=1) / np.sqrt(p)
+    elif kind == "copies":
+        X = X[:, np.arange(p) // 2] + 0.01 * generator.standard_normal((n, p))
+    X[:, :20] += 0.3 * generator.standard_normal((classes, 20))[y]
     return X, y
 
 
