@@ -102,3 +102,17 @@ def test_a_path_through_the_floor_keeps_every_lambda_above_it(seed):
     with pytest.warns(mx.FloorWarning, match="after 17 of 24"):
         path = mx.solve_path(problem, grid)
     assert len(path) == 17 and all(solution.certificate.ok for solution in path)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("spread", [0.0, 1.0, 3.0])
+def test_splitting_alone_brackets_columns_of_unequal_scale(classes, spread, monkeypatch):
+    X, y = make_data(40, 300, classes, seed=classes)
+    X = X * np.exp(spread * np.random.default_rng(0).standard_normal(300))
+    problem = mx.Problem.from_data(X, y)
+    by_clarabel = mx.lambda_floor(problem, rtol=1e-5)
+    monkeypatch.delattr("msdacvx.solvers.floor.from_row_norm._Restriction.solve_conic")
+    floor = mx.lambda_floor(problem, rtol=1e-3)
+    assert_witnessed(X, y, floor, 1e-3)
+    assert floor.lower <= by_clarabel.upper
+    assert by_clarabel.lower <= floor.upper
