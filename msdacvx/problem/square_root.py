@@ -66,7 +66,8 @@ def _pivoted_root(correlation: Floats) -> tuple[Floats, Indices]:
     # The transpose is the same matrix, laid out as LAPACK wants it.
     lower, order, rank, _ = lapack.dpstrf(correlation.T, tol=EPS, lower=True)
     if rank:
-        rank = _pivots_above_rounding(lower[:rank, :rank], np.count_nonzero(np.diag(correlation)))
+        n_varying = int(np.count_nonzero(np.diag(correlation)))
+        rank = _pivots_above_rounding(lower[:rank, :rank], n_varying)
     root, positions = np.empty((rank, len(order))), np.argsort(order)
     for start in range(0, rank, _STRIP):
         strip = slice(start, min(start + _STRIP, rank))

@@ -41,10 +41,9 @@ while (length(line <- readLines(input, 1))) {
   cat(seconds, "\\n"); flush(stdout())
 }
 """
-# adelie and glmnet bound a squared step, so two powers of ten gain one digit. The first
-# tolerances are too loose even for independent features.
+# adelie and glmnet bound a squared step, so two powers of ten gain one digit.
 _TOLERANCES = {
-    "adelie": 10.0 ** -np.arange(16, 31, 2),
+    "adelie": 10.0 ** -np.arange(12, 31, 2),
     "glmnet": 10.0 ** -np.arange(16, 31, 2),
     "MultiTaskLasso": 10.0 ** -np.arange(7, 15),
 }
