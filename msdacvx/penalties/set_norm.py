@@ -8,30 +8,22 @@ Any η splits θ into the copies V_g = η_g θ_j/d_j, so it bounds Ω from above
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
-from scipy.optimize import nnls
 
 from msdacvx._utils.rows import lengths, strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.matrix_norm import WholeNorm
+from msdacvx.penalties.multipliers import Fit, minimise
 
 _NEWTON_SETS = 300  # The most that a ray may touch and still be priced exactly.
 
 
-class Evaluation(NamedTuple):
-    """A convex function of some sets' multipliers, whose gradient is −pulls/2."""
-
-    value: float
-    pulls: Floats
-    hessian: Callable[[], Floats]
-    all_pulls: Callable[[], Floats]  # Of every set.
-
-
-Model = Callable[[Indices], Callable[[Floats], Evaluation]]
+# Gives the fit as a function of some sets' multipliers. The fit's solution is a function that gives
+# the ratio of every set.
+Model = Callable[[Indices], Callable[[Floats], Fit]]
 
 
 class SetNorm(WholeNorm):
@@ -111,88 +103,42 @@ class SetNorm(WholeNorm):
         largest = shares.max(axis=0).toarray()
         start[(shares @ sparse.diags_array(1 / largest)).max(axis=1).toarray() < 0.3] = 0
 
-        def model(sets: Indices) -> Callable[[Floats], Evaluation]:
-            own = members[sets]
+        def model(sets: Indices) -> Callable[[Floats], Fit]:
+            own = sparse.diags_array(1 / costs[sets]) @ members[sets]
 
-            def at(multipliers: Floats) -> Evaluation:
+            def fit_at(multipliers: Floats) -> Fit:
                 totals = np.maximum(multipliers @ own, 1e-60 * multipliers.max(initial=0) + 1e-100)
-                ratios = squares / totals**2
-                return Evaluation(
-                    float(ratios @ totals) / 2,
-                    own @ ratios,
-                    lambda: (own.multiply(ratios / totals) @ own.T).toarray(),
-                    lambda: members @ ratios,
-                )
+                pulls = squares / totals**2
 
-            return at
+                def hessian(entering: Indices) -> Floats:
+                    free = own[np.append(multipliers.nonzero(), entering)]
+                    return np.asarray((free.multiply(pulls / totals) @ free.T).toarray())
 
-        return minimise(model, costs, start, 1e-10, 300)[0]
+                value, ratios = float(pulls @ totals) / 2, np.sqrt(own @ pulls)
+                return Fit(value, ratios, hessian, lambda: np.sqrt(members @ pulls / costs))
+
+            return fit_at
+
+        return minimise_over_sets(model, start * costs, 1e-10, 300)[0] / costs
 
 
-def minimise(
-    model: Model,
-    costs: Floats,
-    start: Floats,
-    accuracy: float,
-    max_steps: int,
-    ceiling: float = np.inf,
+def minimise_over_sets(
+    model: Model, start: Floats, accuracy: float, max_steps: int, ceiling: Any = np.inf
 ) -> tuple[Floats, bool]:
-    """Minimise a model plus ½ costs'η over η ≥ 0, by projected Newton steps on a working set.
-
-    Returns η, and whether each set's pull then matches its cost to a relative ``accuracy``. It
-    gives up once a multiplier passes the ``ceiling``.
-    """
+    """`multipliers.minimise` on a growing list of sets. Returns η, and whether it is optimal."""
     multipliers, sets = start.copy(), np.flatnonzero(start)
-    at = model(sets)
-    here = at(multipliers[sets])
-    for _ in range(max_steps):
-        own = multipliers[sets]
-        if own.max(initial=0) > ceiling:
-            break
-        misses = here.pulls / costs[sets] - 1
-        worst = np.where(own > 0, np.abs(misses), misses).max(initial=0)
-        if worst < 0.02:  # Only now is a pass over all the sets worth its cost.
-            outside = here.all_pulls() / costs - 1
-            outside[sets] = -1
-            new = strongest(outside, accuracy, max(10, int((own > 0).sum()) // 2))
-            if len(new) == 0 and worst <= accuracy:
-                return multipliers, True
-            if len(new):
-                sets = np.union1d(sets[(own > 0) | (misses > -0.1)], new)
-                at, own = model(sets), multipliers[sets]
-                here = at(own)
-        slope = (costs[sets] - here.pulls) / 2
-        move, cost = _newton_move(here.hessian(), slope, own), costs[sets] / 2
-        move /= max(1, move.max() / ceiling / 2)
-        rounding = 1e-13 * (abs(here.value) + cost @ own)
-        for length in 0.5 ** np.arange(40):
-            there = at(np.maximum(own + length * move, 0))
-            fall = here.value - there.value - length * cost @ move
-            if fall >= -1e-4 * length * slope @ move - rounding:
-                break
-        else:
-            break
-        multipliers[sets], here = np.maximum(own + length * move, 0), there
-    return multipliers, False
-
-
-def _newton_move(hessian: Floats, slope: Floats, point: Floats) -> Floats:
-    """The move to the quadratic model's minimum over η ≥ 0."""
-    diagonal = np.diag(hessian)
-    # A set with no curvature, such as a column that is constant within classes, goes far.
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1e-12 * (diagonal.max() or 1)))
-    hessian, slope, point = hessian / np.outer(scale, scale), slope / scale, point * scale
-    for damping in (1e-10, 1e-6, 1e-2):  # Nested and repeated sets make it singular.
-        np.fill_diagonal(hessian, 1 + damping)
-        try:
-            free = (point > 0) | (slope < 0)
-            move = np.zeros(len(point))
-            move[free] = -cho_solve(cho_factor(hessian[np.ix_(free, free)]), slope[free])
-            if (point + move < 0).any():
-                root = np.linalg.cholesky(hessian)
-                target = root.T @ point - solve_triangular(root, slope, lower=True)
-                move = nnls(root.T, target, maxiter=30 * len(point))[0] - point
-            return move / scale
-        except (LinAlgError, RuntimeError):
-            continue
-    return np.maximum(-slope, -point) / scale
+    ceiling, allowed = np.broadcast_to(ceiling, len(start)), 0.01  # Rough while sets still enter.
+    while True:
+        outcome = minimise(model(sets), multipliers[sets], allowed, max_steps, ceiling[sets])
+        multipliers[sets], max_steps = outcome.multipliers, max_steps - outcome.steps
+        if not outcome.is_solved:
+            return multipliers, False
+        ratios = outcome.solution()
+        kept = sets[ratios[sets] > 0.95]
+        ratios[sets] = 0
+        new = strongest(ratios, 1 + accuracy, max(10, len(kept) // 2))
+        if len(new) == 0 and allowed == accuracy:
+            return multipliers, True
+        if outcome.steps == 0 or len(new) == 0 or ratios.max() < 1 + allowed:
+            allowed = accuracy
+        sets = np.union1d(kept, new)

@@ -19,7 +19,7 @@ _STEPS = 6
 # A larger support is not worth a factorisation.
 _MOST_ROWS = 1500
 # A KKT residual above this is not caused by rounding.
-_LARGEST_RESIDUAL = 0.001
+_LARGEST_RESIDUAL = 0.5
 
 
 def refine(

@@ -10,7 +10,8 @@ from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundMatrixNorm, BoundPenalty
-from msdacvx.penalties.set_norm import Evaluation, SetNorm, minimise
+from msdacvx.penalties.multipliers import Fit
+from msdacvx.penalties.set_norm import Model, SetNorm, minimise_over_sets
 from msdacvx.solvers.base import (
     Budget,
     Iterates,
@@ -75,9 +76,13 @@ class SetNewton(Solver):
         level = lam * (1 - margin)
         steps = min(request.max_iter, settings.newton_steps if full else _FEW_STEPS)
         # Past this the ridge is lost in Σ's rounding: θ is running away along a ray.
-        ceiling = 1e10 * lam / float(np.median(self.presolved.curvature))
-        costs = (level * self.norm.weights) ** 2
-        multipliers, converged = minimise(self._model(level), costs, guess, margin, steps, ceiling)
+        costs = level * self.norm.weights**2  # They convert to the units of `multipliers`.
+        ceiling = costs * 1e10 * lam / float(np.median(self.presolved.curvature))
+        model = self._model(level, costs)
+        multipliers, converged = minimise_over_sets(
+            model, guess * costs, margin / 2, steps, ceiling
+        )
+        multipliers /= costs
         totals = multipliers @ self.norm.members
         rows = np.flatnonzero(totals)
         gradient = self._ridge_fit(
@@ -112,33 +117,36 @@ class SetNewton(Solver):
             scores, gradient = scores + change, gradient - Z.T @ change
         return factor, gradient
 
-    def _model(self, lam: float) -> Callable[[Indices], Callable[[Floats], Evaluation]]:
+    def _model(self, lam: float, costs: Floats) -> Model:
         problem, members = self.presolved.problem, self.norm.members
 
-        def on(sets: Indices) -> Callable[[Floats], Evaluation]:
+        def model(sets: Indices) -> Callable[[Floats], Fit]:
             own = members[sets]
             rows = np.unique(own.indices)
-            own, Z = own[:, rows], problem.factor.compact_columns(rows)
+            own, Z = (
+                own[:, rows].multiply(1 / costs[sets, None]).tocsr(),
+                problem.factor.compact_columns(rows),
+            )
             columns, transposed = np.ascontiguousarray(Z.T), own.T
 
-            def at(multipliers: Floats) -> Evaluation:
+            def fit_at(multipliers: Floats) -> Fit:
                 totals = transposed @ multipliers
                 factor, gradient = self._ridge_fit(Z, rows, totals, lam)
                 theta = totals[:, None] * gradient / lam
 
-                def hessian() -> Floats:
-                    images = (own @ (columns * column[:, None]) for column in gradient.T)
-                    return np.asarray(
-                        sum(B @ cho_solve(factor, B.T, check_finite=False) for B in images)
-                    )
+                def hessian(entering: Indices) -> Floats:
+                    free = np.append(multipliers.nonzero(), entering)
+                    images = ((own @ (columns * column[:, None]))[free] for column in gradient.T)
+                    total = sum(B @ cho_solve(factor, B.T, check_finite=False) for B in images)
+                    return np.asarray(total) / lam
 
-                return Evaluation(
-                    -lam * float(np.vdot(problem.delta[rows], theta)) / 2,
-                    own @ lengths(gradient) ** 2,
-                    hessian,
-                    lambda: members @ lengths(problem.gradient(rows, theta)) ** 2,
-                )
+                def all_ratios() -> Floats:
+                    squares = members @ lengths(problem.gradient(rows, theta)) ** 2
+                    return np.asarray(np.sqrt(squares / (lam * costs)))
 
-            return at
+                value = -float(np.vdot(problem.delta[rows], theta)) / 2
+                return Fit(value, np.sqrt(own @ lengths(gradient) ** 2 / lam), hessian, all_ratios)
 
-        return on
+            return fit_at
+
+        return model

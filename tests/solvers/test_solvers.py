@@ -135,7 +135,7 @@ def test_an_inaccurate_status_is_not_a_solution(tall, monkeypatch):
 
 
 def test_the_reference_never_runs_descent(wide, monkeypatch):
-    monkeypatch.setattr("msdacvx.solvers.descent.working_set.descend", None)
+    monkeypatch.setattr("msdacvx.solvers.descent.sweeps.descend", None)
     path = mx.solve_path(mx.Problem.from_data(*wide), n_lambdas=4, solver="cvxpy")
     assert [solution.certificate.ok for solution in path] == [True] * 4
 

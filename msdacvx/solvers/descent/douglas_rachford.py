@@ -1,8 +1,8 @@
-"""Douglas-Rachford splitting, for a large working set of which most rows are in use.
+"""Douglas-Rachford splitting, for a working set of which most rows are in use.
 
 The smaller the least eigenvalue of the correlations C, the slower sweeps are. Splitting (Lions and
 Mercier, 1979) alternates the prox of the penalty with the prox of the quadratic, which is a product
-with (C + ρI)⁻¹. One inverse serves the rest of the path.
+with (C + ρI)⁻¹. One inverse serves many λs.
 """
 
 import numpy as np
@@ -15,8 +15,9 @@ from msdacvx.solvers.anderson import accelerate_from_python, new_history
 from msdacvx.solvers.descent.large_sweeps import State
 from msdacvx.solvers.thin_products import times_from_python
 
-# ρ, over the geometric mean of C's eigenvalues. A smaller ρ suits the very end of a path.
+# The first ρ, over the geometric mean of C's eigenvalues.
 _SHIFT = 0.75
+_LEAST_SHIFT = 1e-3  # Single precision may be unable to factorise C + ρI for a smaller ρ.
 # Douglas-Rachford's over-relaxation factor, in (0, 2).
 _RELAXATION = 1.3
 # The changes that Anderson acceleration remembers.
@@ -32,18 +33,31 @@ class Splitting:
         """Raises LinAlgError if single precision cannot factorise the correlations."""
         self._correlations, self._deviations = np.ascontiguousarray(correlations), deviations
         # The eigenvalues have the same geometric mean as the pivots.
-        pivots = np.diagonal(_cholesky(correlations, 1e-3)) ** 2
-        self._shift = _SHIFT * float(np.exp(np.log(pivots).mean()))
-        root = _cholesky(correlations, self._shift)
+        pivots = np.diagonal(_cholesky(correlations, _LEAST_SHIFT)) ** 2
+        self._invert(max(_SHIFT * float(np.exp(np.log(pivots).mean())), _LEAST_SHIFT))
+        self._was_slow = False
+
+    def _follow_penalty(self, state: State) -> None:
+        """The best ρ is no more than about the penalty's curvature, which falls along the path."""
+        sizes = state.curvature * lengths(state.theta)
+        curvatures = state.thresholds[sizes > 0] / sizes[sizes > 0]
+        shift = max(2 * np.median(curvatures), _LEAST_SHIFT) if len(curvatures) else np.inf
+        if shift < self._shift / 2.5:  # A smaller change would not repay a new inverse.
+            self._invert(float(shift))
+
+    def _invert(self, shift: float) -> None:
+        root = _cholesky(self._correlations, shift)
         self._inverse = lapack.spotri(root, lower=True, overwrite_c=True)[0].T
         self._inverse += np.triu(self._inverse, 1).T
-        self._error_per_step = 0.0
+        self._shift, self._error_per_step = shift, 0.0
 
     def improve(self, prox: CompiledProx, state: State, max_iterations: int) -> int:
         """Change θ and its subgradient in place, and return the number of iterations.
 
         Only the move from θ meets single precision, so rounding is relative to that move.
         """
+        if self._was_slow:
+            self._follow_penalty(state)
         theta, shift = state.theta, self._shift
         stiffness = shift * state.curvature[:, None]
         centre, steps = theta + state.gradient / stiffness, state.thresholds / stiffness[:, 0]
@@ -68,6 +82,7 @@ class Splitting:
             point += _RELAXATION * step / to_units
             accelerate_from_python(history, point.ravel(), step.ravel(), False)
         theta[:], state.subgradient[:] = solution, stiffness * (point - solution)
+        self._was_slow = count >= _SLOW_ITERATIONS * 2 // 3
         return count
 
     def _is_solved(self, step: Floats, size: float, allowed: Floats) -> bool:

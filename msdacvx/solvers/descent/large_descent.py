@@ -15,7 +15,14 @@ from msdacvx.solvers.anderson import accelerate_from_python, new_history
 from msdacvx.solvers.descent.douglas_rachford import SINGLE_PRECISION_GAIN, Splitting
 from msdacvx.solvers.descent.large_sweeps import State, residuals
 from msdacvx.solvers.descent.products import DenseBlock, Products
-from msdacvx.solvers.descent.sweeps import RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT
+from msdacvx.solvers.descent.sweeps import (
+    RUNAWAY,
+    SOLVED,
+    STALLED,
+    SUPPORT_LIMIT,
+    Limits,
+    newton_cost,
+)
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
@@ -51,11 +58,15 @@ class LargeDescent:
         path: Floats,
         index: int,
         warm: bool,
-        limits: tuple[int, int],
+        limits: Limits,
     ) -> tuple[int, int, int]:
         """Like `sweeps.descend`, but for one λ. ``targets`` holds the weights and tolerances."""
-        lam, (max_sweeps, max_support), sweeps = lambdas[index], limits, 0
+        lam, max_sweeps, sweeps = lambdas[index], limits.sweeps, 0
         theta, gradient = self._start(path, lambdas, index, warm)
+        if limits.yields_to_newton:
+            support = np.count_nonzero(lengths(theta))
+            cost = 4e5 + support * theta.size / 4  # In single precision, and run from Python.
+            max_sweeps = min(max_sweeps, max(int(newton_cost(support) / cost), 60))
         fixed = self.prox.handle, self.features, self.curvature, lam * targets[0], lam * targets[1]
         state = State(*fixed, gradient, theta, np.full(theta.shape, np.nan))
         while (errors := residuals(state, np.zeros(theta.shape))[1]).max() > 1:
@@ -67,8 +78,11 @@ class LargeDescent:
             gradient[:] = self.delta - self.products.exactly(theta)
         path[index] = theta.T
         self._warm_start.add(lam, np.array([theta, gradient]) * self._units)
-        self._consider_splitting(theta, sweeps, len(lambdas) - index - 1)
-        if np.count_nonzero(theta.any(axis=1)) > max_support:
+        # Splitting starts once the sweeps that it would save cost more than its inverse.
+        saved = (sweeps - _SPLITTING_COST) * (len(lambdas) - index - 1)
+        if saved * max(theta.shape[1], 4) >= len(theta):
+            self.start_splitting(theta)
+        if np.count_nonzero(theta.any(axis=1)) > limits.support:
             return index, SUPPORT_LIMIT, sweeps
         return index + 1, SOLVED, 0
 
@@ -125,14 +139,16 @@ class LargeDescent:
             theta[:] = point[: theta.size].reshape(theta.shape)
             image[:] = point[theta.size :].reshape(image.shape)
 
-    def _consider_splitting(self, theta: Floats, sweeps: int, n_lambdas_left: int) -> None:
-        """Start splitting, once, when the sweeps that it would save cost more than its inverse."""
-        size, n_contrasts = theta.shape
-        saved = (sweeps - _SPLITTING_COST) * n_lambdas_left * max(n_contrasts, 4)
-        if not self._may_split or saved < size:
-            return
-        if np.count_nonzero(lengths(theta)) > _SPLITTING_SHARE * size:
-            assert isinstance(self.products, DenseBlock)
-            self._may_split = False
-            with suppress(np.linalg.LinAlgError):
-                self._splitting = Splitting(self.products.correlations, self.products.deviations)
+    def start_splitting(self, theta: Floats) -> bool:
+        """Whether splitting now replaces the sweeps. It is tried only once."""
+        if not (self._may_split and suits_splitting(theta)):
+            return False
+        assert isinstance(self.products, DenseBlock)
+        self._may_split = False
+        with suppress(np.linalg.LinAlgError):
+            self._splitting = Splitting(self.products.correlations, self.products.deviations)
+        return self._splitting is not None
+
+
+def suits_splitting(theta: Floats) -> bool:
+    return bool(np.count_nonzero(lengths(theta)) > _SPLITTING_SHARE * len(theta))

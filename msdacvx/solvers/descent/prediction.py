@@ -20,7 +20,7 @@ _MIN_INCREMENT = 48
 _CLEAR_OF_ENTRY = 0.995
 # One look-ahead reduces λ − floor by at most this ratio. Longer ones are fewer, but fail more.
 _LOOK_AHEAD_RATIO = 0.19
-# A large tall problem takes in every feature once this share of them is in the working set.
+# A tall problem takes in every feature once this share of them is in the working set.
 _ALL_IN_SHARE = 0.1
 # It does so at once if half of them would enter, each alone, at this multiple of the last λ.
 _ALL_IN_DEPTH = 4
@@ -79,7 +79,7 @@ def _first_features(work: WorkingSet, lam: float, request: Request) -> Indices:
     # If most features will enter, forming Σ whole costs half as much as forming it in parts.
     is_unlimited = request.support_limit >= presolved.n_usable
     deep = _ALL_IN_DEPTH * work.lambdas[-1]
-    if _is_large_and_tall(work) and is_unlimited and np.median(norms) > deep:
+    if _is_tall(work) and is_unlimited and np.median(norms) > deep:
         return _usable(presolved)
     if likely is not None and len(likely) <= request.support_limit:
         norms[likely[norms[likely] > 0]] = np.inf
@@ -87,9 +87,9 @@ def _first_features(work: WorkingSet, lam: float, request: Request) -> Indices:
     return strongest(norms, settings.near_entry * lam, increment)
 
 
-def _is_large_and_tall(work: WorkingSet) -> bool:
+def _is_tall(work: WorkingSet) -> bool:
     n, p = work.presolved.problem.factor.shape
-    return n > p > settings.largest_cached_block
+    return n > p
 
 
 def _usable(presolved: Presolved) -> Indices:
@@ -129,7 +129,7 @@ def _admit(work: WorkingSet, norms: Floats, lam: float, theta: Floats) -> None:
     increment = max(_MIN_INCREMENT, int(np.count_nonzero(theta.any(axis=1))))
     new = strongest(norms, settings.near_entry * lam, increment)
     share = (len(work.features) + len(new)) / work.presolved.problem.n_features
-    if _is_large_and_tall(work) and work.lambdas[-1] < lam / 10 and share > _ALL_IN_SHARE:
+    if _is_tall(work) and work.lambdas[-1] < lam / 10 and share > _ALL_IN_SHARE:
         new = np.setdiff1d(_usable(work.presolved), work.features)
     work.add(new)
     norms[new] = 0

@@ -42,17 +42,29 @@ class Block(NamedTuple):
     tolerances: Floats  # The residual allowed, over λ.
 
 
+class Limits(NamedTuple):
+    sweeps: int  # At one λ.
+    support: int
+    # Whether to stall, too, once the sweeps have cost as much as the group lasso's Newton method.
+    yields_to_newton: bool = False
+
+
+@jitable
+def newton_cost(support: int) -> float:
+    """The cost of that method at one λ, in multiply-adds of a sweep. The constant is Python's."""
+    return 8e6 + support**2 * (100 + 0.6 * support)
+
+
 @kernel
 def descend(
-    block: Block, lambdas: Floats, path: Floats, first: int, warm: bool, limits: tuple[int, int]
+    block: Block, lambdas: Floats, path: Floats, first: int, warm: bool, limits: Limits
 ) -> tuple[int, int, int]:
     """Fill ``path[first:]`` with the solutions at ``lambdas[first:]``.
 
-    With ``warm``, ``path[first]`` is the starting point. ``limits`` holds the most sweeps at one λ,
-    and the most non-zero rows. Returns the index reached, the reason for returning, and the sweeps
-    spent at that index.
+    With ``warm``, ``path[first]`` is the starting point. Returns the index reached, the reason for
+    returning, and the sweeps spent at that index.
     """
-    (n_contrasts, size), (max_sweeps, max_support) = block.delta.shape, limits
+    n_contrasts, size = block.delta.shape
     gradient, older_gradient = np.empty((n_contrasts, size)), np.empty((n_contrasts, size))
     subgradient, active, work = np.empty((n_contrasts, size)), np.empty(size, np.intp), 0
     for index in range(first, len(lambdas)):
@@ -74,16 +86,18 @@ def descend(
             # The subgradients are this λ's only after a sweep.
             if is_settled and (sweeps > 0 or support == 0):
                 break
+            cost, max_sweeps = count * (200 + n_contrasts * (50 + count)), limits.sweeps
+            if limits.yields_to_newton:
+                max_sweeps = min(max_sweeps, int(newton_cost(count) / cost))
             if sweeps >= max_sweeps:
                 return index, STALLED, sweeps
             if work > _WORK_BETWEEN_PAUSES:
                 return index, PAUSED, sweeps
-            cost = count * count * n_contrasts
             allowed = min(_ANDERSON_MEMORY + _WORK_BETWEEN_PAUSES // cost, max_sweeps - sweeps)
             spent = _sweep(block, lam, active[:count], theta, gradient, subgradient, allowed)
             sweeps += spent
             work += spent * cost + count * size * n_contrasts
-        if support > max_support:
+        if support > limits.support:
             return index, SUPPORT_LIMIT, sweeps
     return len(lambdas), SOLVED, 0
 

@@ -1,4 +1,8 @@
-"""A growing set of features, and a path of solutions on them."""
+"""A growing set of features, and a path of solutions on them.
+
+The method at each λ is chosen by progress. Sweeps come first. Where they stall, Douglas-Rachford
+splitting is tried if it suits the problem, and then Newton's method.
+"""
 
 from collections.abc import Callable
 
@@ -8,16 +12,19 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.base import Budget, Request, Status, Unbounded
-from msdacvx.solvers.descent.fallback import fall_back
+from msdacvx.solvers.descent import sweeps
+from msdacvx.solvers.descent.fallback import Fallback
 from msdacvx.solvers.descent.gram import GramBlock
-from msdacvx.solvers.descent.large_descent import LargeDescent
-from msdacvx.solvers.descent.sweeps import PAUSED, RUNAWAY, SOLVED, STALLED, Block, descend
+from msdacvx.solvers.descent.large_descent import LargeDescent, suits_splitting
+from msdacvx.solvers.descent.sweeps import PAUSED, RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT, Limits
 from msdacvx.solvers.newton import Subproblem
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 # A λ is given up after this many fall-backs on Newton's method.
 _MOST_FALLBACKS = 6
+# On fewer features, Python's share of an iteration makes splitting slower than Newton's method.
+_LEAST_SPLIT = 150
 
 
 class WorkingSet:
@@ -30,7 +37,9 @@ class WorkingSet:
         self.prox = presolved.penalty.row_prox
         self.ray: SparseRows | None = None
         self._failing = False  # Whether the last λ was given up.
-        self._large: LargeDescent | None = None
+        # Newton's method takes this many λs before sweeps are tried again. The number doubles each
+        # time that they stall again at once.
+        self._newton_turns, self._next_newton_turns = 0, 1
         self._path = np.empty((len(lambdas), presolved.problem.delta.shape[1], 0))
         self._read_rows()
 
@@ -46,10 +55,11 @@ class WorkingSet:
 
     def add(self, new: Indices) -> None:
         self._gram.add(new)
-        self._large = None
         self._read_rows()
 
     def _read_rows(self) -> None:
+        self._large: LargeDescent | None = None
+        self._fallback, self._is_split = Fallback(self.presolved), False
         self.features = self._gram.features
         self.delta = self.presolved.problem.delta.T.take(self.features, axis=1)
         self.curvature = self.presolved.curvature[self.features]
@@ -88,75 +98,58 @@ class WorkingSet:
     ) -> tuple[int, Status]:
         """Solve at ``lambdas[first:stop]``, and return the index reached with the reason.
 
-        With ``warm``, the first λ starts from its own entry of the path. Sweeps run until they
-        have cost about as much as Newton's method would, and then fall back on that method.
+        With ``warm``, the first λ starts from its own entry of the path.
         """
-        index, spent, fallbacks, budget = first, 0, 0, request.budget
+        index, is_early = first, request.budget is Budget.EARLY_EXIT
+        yields_to_newton = self.presolved.penalty.is_group_lasso and not is_early
         while index < stop:
-            patience = max(settings.patience, len(self.features) // 2)
-            # A λ that is under way is finished alone, as part of its budget of sweeps is spent.
-            lambdas = self.lambdas[: index + 1 if spent else stop]
-            allowed = min(patience - spent % patience, request.max_iter - spent)
-            path, limits = self._padded_path(), (allowed, request.support_limit)
-            reached, outcome, sweeps = self._sweep(
-                self.tolerances, lambdas, path, index, warm, limits
+            # On Newton's turn, a λ gets only its extrapolated start before the fall-back.
+            patience = 0 if self._newton_turns else max(settings.patience, len(self.features) // 2)
+            limits = Limits(
+                min(patience, request.max_iter), request.support_limit, yields_to_newton
             )
+            reached, outcome, spent = self._sweep(self.lambdas[:stop], index, warm, limits)
             if reached > index:
-                spent, fallbacks, self._failing = 0, 0, False
-            index, spent, warm = reached, spent + sweeps, outcome != SOLVED
-            report(index)
-            if outcome in (SOLVED, PAUSED):
-                continue
-            if outcome != STALLED:
+                self._failing, self._next_newton_turns = False, 1
+            index, warm = reached, False
+            if outcome == SUPPORT_LIMIT:
                 return index, Status.SUPPORT_LIMIT
-            if budget is Budget.EARLY_EXIT:
+            if outcome == STALLED and is_early:
                 return index, Status.STALLED
-            if budget is Budget.SMALL and fallbacks and spent < request.max_iter:
-                return index, Status.STALLED
-            most = 1 if self._failing else _MOST_FALLBACKS
-            if spent >= request.max_iter or fallbacks >= most:
-                self._give_up(index)
-                index, spent, fallbacks, warm = index + 1, 0, 0, False
-                continue
-            fallbacks, brief = fallbacks + 1, budget is Budget.SMALL or self._failing
-            steps = settings.few_newton_steps if brief else settings.newton_steps
-            try:
-                spent += self._newton(index, min(steps, request.max_iter - spent))
-            except Unbounded as end:
-                self.ray = end.ray
-                return index, Status.UNBOUNDED
+            if outcome == STALLED and 0 < spent < request.max_iter and self._start_splitting(index):
+                warm, self._next_newton_turns = True, 1
+            elif outcome == STALLED:
+                if (status := self._fall_back(index, request, spent)) is not Status.COMPLETED:
+                    return index, status
+                if np.count_nonzero(self.thetas[index].any(axis=1)) > request.support_limit:
+                    return index, Status.SUPPORT_LIMIT
+                index += 1
+            report(index)
         return stop, Status.COMPLETED
 
     def solve_roughly(self, lam: float, start: Floats, max_features: int) -> Floats | None:
         """A rough solution, from a start on the leading features. None if that is not easy."""
         tolerances = np.maximum(self.tolerances, settings.rough_accuracy * self.weights)
         path = _padded(start.T[None].copy(), len(self.features))
-        outcome, left = PAUSED, settings.rough_sweeps
-        while outcome == PAUSED:
-            _, outcome, sweeps = self._sweep(
-                tolerances, np.array([lam]), path, 0, True, (left, max_features)
-            )
-            left -= sweeps
+        limits = Limits(settings.rough_sweeps, max_features)
+        outcome = self._sweep(np.array([lam]), 0, True, limits, (tolerances, path))[1]
         return path[0].T if outcome == SOLVED else None
 
     def _sweep(
         self,
-        tolerances: Floats,
         lambdas: Floats,
-        path: Floats,
         index: int,
         warm: bool,
-        limits: tuple[int, int],
+        limits: Limits,
+        rough: tuple[Floats, Floats] | None = None,
     ) -> tuple[int, int, int]:
-        """See `sweeps.descend` for the arguments."""
-        if len(self.features) > settings.largest_cached_block:
-            if warm or self._is_large(path[max(index - 1, 0)]):
-                if self._large is None:
-                    self._large = LargeDescent(self.presolved, self._gram.for_large_sweeps())
-                targets = self.weights, tolerances
-                return self._large.solve(targets, lambdas, path, index, warm, limits)
-            lambdas = lambdas[: index + 1]
-        block = Block(
+        """Like `sweeps.descend`, but never paused. ``rough`` has other tolerances and a path."""
+        tolerances, path = rough or (self.tolerances, self._padded_path())
+        is_large_set = len(self.features) > settings.largest_cached_block
+        if self._is_split or (is_large_set and (warm or self._is_large(path[max(index - 1, 0)]))):
+            targets = self.weights, tolerances
+            return self._large_descent().solve(targets, lambdas, path, index, warm, limits)
+        block = sweeps.Block(
             self.prox.handle,
             self.presolved.penalty.inner_radius,
             self._gram.entries(),
@@ -167,7 +160,15 @@ class WorkingSet:
             self.weights,
             tolerances,
         )
-        return descend(block, lambdas, path, index, warm, limits)
+        lambdas = lambdas[: index + 1] if is_large_set else lambdas
+        index, outcome, spent = sweeps.descend(block, lambdas, path, index, warm, limits)
+        while outcome == PAUSED:  # This λ is finished alone, as some of its sweeps are spent.
+            left = limits._replace(sweeps=limits.sweeps - spent)
+            index, outcome, more = sweeps.descend(
+                block, lambdas[: index + 1], path, index, True, left
+            )
+            spent += more
+        return index, outcome, spent
 
     def _is_large(self, theta: Floats) -> bool:
         """`descend` sweeps only the rows in use, so it suits a large set with a small support.
@@ -178,24 +179,57 @@ class WorkingSet:
             return True
         return bool(np.count_nonzero(theta.any(axis=0)) > settings.largest_cached_support)
 
-    def _give_up(self, index: int) -> None:
-        """Leave a point for the checker to refuse.
+    def _large_descent(self) -> LargeDescent:
+        if self._large is None:
+            self._large = LargeDescent(self.presolved, self._gram.for_large_sweeps())
+        return self._large
 
-        The next λ gets little effort, since the cause, such as rounding or a wrong prox, will
-        probably defeat that one too.
-        """
-        self._failing, theta = True, self.thetas[index]
-        limit = 1e3 * RUNAWAY * self.presolved.original.problem.delta_size
-        if not (self.curvature * np.abs(theta).max(axis=1) < limit).all():
-            theta[:] = 0
+    def _start_splitting(self, index: int) -> bool:
+        theta = self.thetas[index]
+        is_tall = _LEAST_SPLIT < len(theta) < self.presolved.problem.freedom
+        if self._is_split or not (is_tall and suits_splitting(theta)):
+            return False
+        self._is_split = self._large_descent().start_splitting(theta)
+        return self._is_split
 
-    def _newton(self, index: int, max_steps: int) -> int:
+    def _fall_back(self, index: int, request: Request, spent: int) -> Status:
+        """Alternate Newton's method and sweeps, at a λ where ``spent`` sweeps have stalled."""
         lam, theta, size = self.lambdas[index], self.thetas[index], len(self.features)
-        if not np.isfinite(theta).all():
-            return 0
         gram, thresholds = self._gram.entries()[:size, :size], lam * self.weights
         whole = Subproblem(self.prox, gram, self.curvature, self.delta.T, self.features, thresholds)
-        return fall_back(self.presolved, lam, whole, theta, lam * self.tolerances, max_steps)
+        is_brief = request.budget is Budget.SMALL or self._failing
+        most_steps = settings.few_newton_steps if is_brief else settings.newton_steps
+        if spent == 0:
+            self._fallback.start(self.lambdas[index - 1], lam, theta)
+        for _ in range(1 if is_brief else _MOST_FALLBACKS):
+            if spent >= request.max_iter or not np.isfinite(theta).all():
+                break
+            allowed, max_steps = lam * self.tolerances, min(most_steps, request.max_iter - spent)
+            try:
+                steps, is_solved = self._fallback.solve(lam, whole, theta, allowed, max_steps)
+            except Unbounded as end:
+                self.ray = end.ray
+                return Status.UNBOUNDED
+            if is_solved and self._newton_turns:
+                self._newton_turns -= 1
+            elif is_solved:
+                self._newton_turns = self._next_newton_turns
+                self._next_newton_turns *= 2
+            else:
+                limits = Limits(min(settings.patience, request.max_iter - spent - steps), size)
+                _, outcome, more = self._sweep(self.lambdas[: index + 1], index, True, limits)
+                is_solved, spent = outcome == SOLVED, spent + steps + more
+            if is_solved:
+                self._failing = False
+                return Status.COMPLETED
+        if request.budget is Budget.SMALL and spent < request.max_iter:
+            return Status.STALLED
+        # The checker will refuse this point. The next λ gets little effort, since the cause, such
+        # as rounding or a wrong prox, will probably defeat that one too.
+        self._failing, limit = True, 1e3 * RUNAWAY * self.presolved.original.problem.delta_size
+        if not (self.curvature * np.abs(theta).max(axis=1) < limit).all():
+            theta[:] = 0
+        return Status.COMPLETED
 
 
 def _padded(path: Floats, size: int) -> Floats:
