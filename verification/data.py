@@ -20,8 +20,8 @@ def shared_path(name: str) -> Path:
     return path
 
 
-def _files() -> dict[str, Path]:
-    paths = sorted(shared_path("data").iterdir())
+def _files(folder: str = "data") -> dict[str, Path]:
+    paths = sorted(shared_path(folder).iterdir())
     return {p.name.split(".")[0]: p for p in paths if p.name.endswith((".csv", ".csv.gz"))}
 
 
@@ -30,5 +30,6 @@ def names() -> list[str]:
 
 
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:
-    table = pd.read_csv(_files().get(name) or shared_path(f"data/{name}.csv"))
+    path = _files().get(name) or _files("data/more").get(name) or shared_path(f"data/{name}.csv")
+    table = pd.read_csv(path)
     return np.ascontiguousarray(table.drop(columns="class")), table["class"].to_numpy()

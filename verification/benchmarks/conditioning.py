@@ -43,7 +43,7 @@ def _warm_up() -> None:
     warnings.simplefilter("ignore", mx.FloorWarning)
     for case in [("factors", 1500, 520, 3), ("copies", 90, 60, 3), ("smooth", 40, 200, 3)]:
         fit_path(*correlated(*case))
-    mx.MSDACV().fit(*correlated("factors", 40, 200, 3))
+    mx.MSDACV(random_state=0).fit(*correlated("factors", 40, 200, 3))
 
 
 def _time_path(X, y) -> tuple[float, np.ndarray]:
@@ -52,7 +52,7 @@ def _time_path(X, y) -> tuple[float, np.ndarray]:
 
 
 def _time_cross_validation(name: str) -> float:
-    seconds, model = _timed(partial(mx.MSDACV().fit, *data.load(name)))
+    seconds, model = _timed(partial(mx.MSDACV(random_state=0).fit, *data.load(name)))
     certified([model.solution_])
     return seconds
 
