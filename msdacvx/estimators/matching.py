@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.types import Floats
+from msdacvx.api.explanations import why_no_grid
 from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.bound import BoundPenalty
@@ -19,7 +20,7 @@ from msdacvx.problem import Problem
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.driver import bind_with_pilot, solve_at_heights, solve_grid, solve_lambdas
-from msdacvx.solvers.floor import bracket_floor
+from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.grids import FoldGrid
 from msdacvx.solvers.presolve import presolve
 from msdacvx.solvers.settings import settings
@@ -66,6 +67,14 @@ class FoldPath(NamedTuple):
         return self._replace(
             request=request, lambdas=result.lambdas, heights=heights, bracket=bracket
         )
+
+
+def floor_and_top(penalty: BoundPenalty, solver: str) -> tuple[float, float]:
+    """The λs at the heights 0 and 1. Every λ above the first has a solution."""
+    presolved = presolve(penalty if solver == "cvxpy" else penalty.trusting_prox(objectives=False))
+    if (top := lambda_max(presolved)) == np.inf:
+        raise why_no_grid(presolved)
+    return min(bracket_floor(presolved, settings.fine_floor).upper, top), top
 
 
 def can_approach_floor(penalty: BoundPenalty, request: Request) -> bool:

@@ -6,6 +6,7 @@ from msdacvx._utils import validation as validate
 from msdacvx.api.solution import Path, Solution, projections_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.base import ProjectionClassifier
+from msdacvx.estimators.matching import floor_and_top
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.penalties import Penalty
@@ -87,6 +88,9 @@ class MSDA(MSDAClassifier):
         The limit on sweeps and Newton steps at each λ.
     log_transform : {"log2", "log-cpm"}, optional
         Take log2(1 + x) of every X given, or of its counts per million.
+    height : float in (0, 1], optional
+        In place of ``lam``: λ = floor + height·(λ_max − floor), for the data being fitted. A fixed
+        λ can be below a resample's floor, but a height never is. `MSDACV` reports its ``height_``.
 
     Attributes
     ----------
@@ -111,6 +115,8 @@ class MSDA(MSDAClassifier):
     (['b'], True)
     """
 
+    height: float | None = None  # For classifiers that were pickled without one.
+
     def __init__(
         self,
         lam: float | None = None,
@@ -125,6 +131,7 @@ class MSDA(MSDAClassifier):
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
         log_transform: str | None = None,
+        height: float | None = None,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -137,6 +144,7 @@ class MSDA(MSDAClassifier):
         self.tol = tol
         self.max_iter = max_iter
         self.log_transform = log_transform
+        self.height = height
 
     def fit(self, X: Any, y: Any) -> Self:
         """Solve for θ, and fit LDA on the projections.
@@ -160,11 +168,20 @@ class MSDA(MSDAClassifier):
         ValueError
             If a parameter is invalid, or `Problem.from_data` refuses the data.
         """
+        if self.height is not None and self.lam is not None:
+            raise ValueError("Give lam or height, not both: the height determines λ.")
+        if self.height is not None and not 0 < validate.non_negative(self.height, "height") <= 1:
+            raise ValueError(f"height must be above 0 and at most 1, not {self.height!r}.")
         X, y = self._training_data(X, y)
         problem = self._preparation.problem(X, y, self._names)
         request = checked_request(problem, self.solver, self.tol, self.max_iter)
         penalty = bind_with_pilot(self.penalty, problem)
-        if self.lam is None:  # The middle of three λs is the geometric middle of the default path.
+        if self.height is not None:
+            floor, top = floor_and_top(penalty, self.solver)
+            path = solve_as_path(penalty, top - (1 - self.height) * (top - floor), request)
+        elif (
+            self.lam is None
+        ):  # The middle of three λs is the geometric middle of the default path.
             path = bound_path(penalty, None, 3, None, request)
         else:
             path = solve_as_path(penalty, self.lam, request)

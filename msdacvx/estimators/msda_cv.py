@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, UnboundedError
+from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
 from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.held_out import HeldOut
-from msdacvx.estimators.matching import FoldPath, can_approach_floor, path_to_floor
+from msdacvx.estimators.matching import FoldPath, can_approach_floor, floor_and_top, path_to_floor
 from msdacvx.estimators.scoring import choose, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
@@ -81,7 +81,7 @@ class MSDACV(TunedClassifier):
     Attributes
     ----------
     lam_ : float
-        The chosen λ.
+        The chosen λ. `height_` gives it in a form that suits any resample.
     solution_ : Solution
         θ and its certificate, at ``lam_``.
     path_ : Path
@@ -208,10 +208,33 @@ class MSDACV(TunedClassifier):
             chosen, position = _from_expression(penalty, path, index, unlimited), 0
         self._adopt_solution(chosen, position, tuning.priors)
         self.path_, self.n_iter_ = path, len(path)
+        self._height: BoundPenalty | float = penalty
         self._record(tuning, held_out, losses, index)
         self._caution_on_choice(index, any(fold.met_floor for fold in held_out))
         self._nest(X, groups, tuning)
         return self
+
+    @property
+    def height_(self) -> float:
+        """Where ``lam_`` stands between the floor (0) and λ_max (1), for ``MSDA(height=)``.
+
+        Finding the floor can take longer than the fit did. So it waits until this is first read or
+        the classifier is pickled, and until then the classifier holds on to its problem.
+        """
+        if isinstance(self._height, BoundPenalty):
+            try:
+                floor, top = floor_and_top(self._height, self.solver)
+            except (SolverError, ValueError):  # As for a penalty that has no λ_max.
+                floor = top = np.nan
+            share = 1.0 if self.lam_ >= top else (self.lam_ - floor) / (top - floor)
+            # A λ that was solved can lie inside the floor's bracket, and must not get the height 0.
+            self._height = float(np.maximum(share, 1e-6))
+        return self._height
+
+    def __getstate__(self) -> Any:
+        if hasattr(self, "_height"):
+            self._height = self.height_
+        return super().__getstate__()
 
     def _choose(self, tuning: Tuning, losses: Any) -> int:
         return choose(losses, tuning.splits, len(tuning.codes), self.rule, self.tie_break)
