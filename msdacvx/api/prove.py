@@ -16,6 +16,7 @@ from msdacvx.certificates.proofs import balls, optimum, unboundedness
 from msdacvx.certificates.proofs.moments import ExactProblem
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
+from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.driver import PathResult, solve_lambdas
@@ -115,7 +116,7 @@ def prove(
     y : array of shape (n,)
         Their labels.
     solution : Solution, or array of shape (p, K-1)
-        Under `GroupLasso` or `GroupElasticNet`, with any weights. A fitted classifier's
+        Under `GroupLasso` or `GroupElasticNet`, with any weights and ridge. A fitted classifier's
         ``solution_`` works too; its scaling factors are taken as exact. An array is a θ from any
         source. Its negligible rows are taken for zeros, and the statement says so.
     lam : float, optional
@@ -287,7 +288,7 @@ def prove_unbounded(
 
 
 def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -> ExactProblem:
-    if type(penalty) not in (GroupLasso, GroupElasticNet):
+    if type(split_ridge(penalty)[0]) not in (GroupLasso, GroupElasticNet):
         raise ValueError(f"Proofs cover GroupLasso and GroupElasticNet, not {penalty!r}.")
     X = validate.as_matrix(X, exact=True)
     X = np.asarray(X.astype(float).toarray() if validate.is_sparse(X) else X, dtype=float)

@@ -85,8 +85,8 @@ def derivative_error(penalty: BoundConcave, norms: Floats, lam: float) -> tuple[
     j = int(np.argmax(worst >= worst.max() / 2))
     seen = left[5, j] if from_left[j] > errors[j] else right[6, j]
     return float(worst.max()), (
-        f"With λ = {lam:g}, {type(penalty.source).__name__}.derivative is {claimed[j]:.7g} at the "
-        f"norm {norms[j]:g}, but the slope of its value there is about {seen:.7g}"
+        f"With λ = {lam:g}, {type(penalty.definition).__name__}.derivative is {claimed[j]:.7g} at "
+        f"the norm {norms[j]:g}, but the slope of its value there is about {seen:.7g}"
     )
 
 

@@ -153,7 +153,7 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
     for name in ("ridge", "nested_error"):
         if hasattr(model, f"{name}_"):
             summary[name] = getattr(model, f"{name}_")
-    if isinstance(solution.penalty, mx.GeneSetLasso):
+    if hasattr(solution.penalty, "selected_sets"):
         summary["selected_sets"] = solution.penalty.selected_sets(solution.theta)
     if proof is not None:
         summary["proof"] = {

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from msdacvx.penalties import BUILT_IN, GeneSetLasso
+from msdacvx.penalties.ridge import add_ridge
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -73,7 +74,7 @@ label_options = _together(
 problem_options = _together(
     click.option("--lam", type=float, help="λ. Without it, fit cross-validates."),
     _choice("--penalty", " ".join(BUILT_IN), "By default the group lasso."),
-    click.option("--ridge", type=float, help="For elastic-net, and optionally scad and mcp."),
+    click.option("--ridge", type=float, help="Add a ridge to the penalty. elastic-net needs one."),
     click.option("--l1-ratio", type=float, help="For sparse-group."),
     click.option("--gene-sets", type=FILE, help="For gene-sets: a GMT file."),
     _choice("--set-weights", "sqrt_size", "For gene-sets. By default each set weighs 1."),
@@ -134,13 +135,15 @@ def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any
 
 
 def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
-    name, parameters = options["penalty"] or "group-lasso", {}
+    name, parameters, added = options["penalty"] or "group-lasso", {}, 0.0
     for flag, (parameter, only) in _PENALTY_FLAGS.items():
         is_given = options[flag] is not None
         has_parameter = parameter in inspect.signature(BUILT_IN[name]).parameters
         accepted = has_parameter and only in (None, name)
         if is_given and accepted:
             parameters[parameter] = options[flag]
+        elif is_given and flag == "ridge":
+            added = options[flag]
         elif is_given or (accepted and _requires(name, parameter)):
             owners = only or " or ".join(key for key in BUILT_IN if _requires(key, parameter))
             raise click.UsageError(
@@ -154,12 +157,13 @@ def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
                 "--slope-weights takes numbers with commas between them, such as 2,1.5,1."
             ) from None
     if options["gene_sets"] is None:
-        return BUILT_IN[name](**parameters)
+        return add_ridge(BUILT_IN[name](**parameters), added)
     from msdacvx.files.gmt import read_gmt
 
     members = read_gmt(options["gene_sets"], options["encoding"])
     sets = GeneSetLasso(members, weights=options["set_weights"])
-    return sets.by_position(list(feature_names))  # A sparse X has no names of its own.
+    # A sparse X has no names of its own.
+    return add_ridge(sets.by_position(list(feature_names)), added)
 
 
 def model_settings(options: dict[str, Any], y: Any, feature_names: Any) -> dict[str, Any]:

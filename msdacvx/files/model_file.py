@@ -24,11 +24,14 @@ from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
 from msdacvx.penalties.base import RowNorm, row_weights
+from msdacvx.penalties.ridge import add_ridge, split_ridge
 from msdacvx.problem import ClassEncoding
 from msdacvx.problem.rule import LinearRule
 
-FORMAT, VERSION = "msdacvx-model", 2
+FORMAT, VERSION = "msdacvx-model", 3
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
+# Keys that a file may lack, as those before version 3 do, and what their absence means.
+_OPTIONAL = {"height": None, "cv_height": None}
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
 _CERTIFICATE_FIELDS = ("ok", "claim", "tol", *_RESIDUALS)
 
@@ -129,7 +132,7 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         raise ValueError("X and y must be the data that the model was fitted to.")
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
-    auto = None
+    auto, cv_height = None, getattr(model, "height_", np.nan)
     if isinstance(model, AutoMSDA):
         auto = {"calibration": model.calibration_, "max_features": model.max_features}
     document = {
@@ -152,6 +155,8 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "auto": auto,
         "penalty": _describe(solution.penalty),
         "lam": solution.lam,
+        "height": getattr(model, "height", None),
+        "cv_height": None if np.isnan(cv_height) else cv_height,
         "objective": solution.objective,
         "theta": _rows(sparse_theta(solution)),
         "dual": _rows(sparse_dual(certificate)),
@@ -178,7 +183,7 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path.name} is not an msdacvx model file.")
-    if document.get("version") not in (1, VERSION):
+    if document.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path.name} has the format version {document.get('version')!r}, and this release "
             f"reads versions 1 to {VERSION}. Upgrade msdacvx."
@@ -188,6 +193,7 @@ def read_saved(path: str | PathLike[str]) -> Saved:
         if document["version"] == 1:
             document["preprocessing"] |= {"covariance": "pooled", "transform": None}
             document["auto"] = None
+        document = _OPTIONAL | document
         model = _model(document)
         return Saved(model, str(document["fingerprint"]), dict(document["reading"]), unedited)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -220,6 +226,7 @@ def _rows(matrix: SparseRows | None) -> Any:
 
 def _describe(penalty: Any) -> dict[str, Any]:
     """A built-in penalty's class and parameters. A user's own is code, and is not stored."""
+    penalty, added = split_ridge(penalty)
     if type(penalty) not in _PENALTIES.values():
         return {"name": "custom", "parameters": {}}
     parameters = penalty.get_params()
@@ -229,7 +236,7 @@ def _describe(penalty: Any) -> dict[str, Any]:
         parameters["sets"] = dict(zip(_set_names(sets), map(list, sets.values()), strict=True))
     elif sets is not None:
         parameters["sets"] = [list(members) for members in sets]
-    return {"name": type(penalty).__name__, "parameters": parameters}
+    return {"name": type(penalty).__name__, "parameters": parameters, "added_ridge": added}
 
 
 def _set_names(sets: Mapping[Any, Any]) -> list[str]:
@@ -263,7 +270,7 @@ def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
     penalty.check_parameters()
     if isinstance(penalty, RowNorm):
         row_weights(penalty.weights, n_features)
-    return penalty
+    return add_ridge(penalty, validate.non_negative(described.get("added_ridge", 0), "added_ridge"))
 
 
 def _array(values: Any, *shape: int) -> Floats:
@@ -353,5 +360,9 @@ def _model(document: Mapping[str, Any]) -> Any:
         model.feature_names_in_ = np.array(names, dtype=object)
     if document["cv_error"] is not None:
         model.cv_error_ = float(document["cv_error"])
+    if document["height"] is not None:  # A refit finds its own λ at that height.
+        model.set_params(lam=None, height=validate.non_negative(document["height"], "height"))
+    if document["cv_height"] is not None:
+        model.height_ = float(document["cv_height"])
     adopt_rule(model, classes, rule)
     return model

@@ -20,8 +20,9 @@ from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.files.tables.numbers import NUMBER
-from msdacvx.penalties import AdaptiveGroupLasso, Penalty
+from msdacvx.penalties import Penalty
 from msdacvx.penalties.matrix_norm import MatrixNorm
+from msdacvx.penalties.ridge import adapts, add_ridge, split_ridge
 from msdacvx.problem import Problem
 from msdacvx.solvers.driver import bind_with_pilot
 
@@ -108,14 +109,15 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     faults = [] if saved.unedited else ["The file was edited after it was saved."]
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
-    adaptive = type(penalty) is AdaptiveGroupLasso  # The file stores it as its fitted weights.
-    if isinstance(penalty, MatrixNorm):
-        penalty = penalty.by_position(names_of(model))
+    adaptive = adapts(penalty)  # The file stores what its `adapt` returned.
+    inner, added = split_ridge(penalty)
+    if isinstance(inner, MatrixNorm) and not adaptive:
+        penalty = add_ridge(inner.by_position(names_of(model)), added)
     if solution.penalty is not None:
         if penalty is not None and not adaptive and not same_penalty(penalty, solution.penalty):
             faults.append(f"The model's penalty is {solution.penalty!r}, not {penalty!r}.")
         penalty = solution.penalty
-    if penalty is None or type(penalty) is AdaptiveGroupLasso:
+    if penalty is None:
         raise ValueError(
             "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
         )
@@ -140,7 +142,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
 
     X = apply_transform(X, model.log_transform, names or None)
     preparation = preparation_of(model)._replace(reference=encoding.reference)
-    problem = preparation.unscaled_problem(X, positions[codes])
+    problem = preparation.unscaled_problem(X, positions[codes], names or None)
     if not _scale_is_right(problem, preparation, encoding.scale):
         return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
     problem = problem if encoding.scale is None else problem.scaled(encoding.scale)

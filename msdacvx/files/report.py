@@ -25,6 +25,7 @@ from msdacvx.files.writing import csv_text, write_files
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 
 # No version stamp, so that reports are reproducible, and light compression, for speed.
@@ -134,7 +135,7 @@ def _evidence(model: Any) -> dict[str, Any]:
 
 
 def _selected_sets(solution: Any) -> list[Any]:
-    penalty = solution.penalty
+    penalty = split_ridge(solution.penalty)[0]
     return penalty.selected_sets(solution.theta) if isinstance(penalty, GeneSetLasso) else []
 
 

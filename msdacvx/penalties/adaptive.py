@@ -1,5 +1,6 @@
 """The adaptive group lasso (Wang and Leng, 2008)."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.base import Penalty
+from msdacvx.penalties.base import Penalty, keeps_expression
 from msdacvx.penalties.group_lasso import GroupLasso
+from msdacvx.problem import Problem
 
 
 class AdaptiveGroupLasso(Penalty):
@@ -47,6 +49,18 @@ class AdaptiveGroupLasso(Penalty):
         if not hasattr(self, "weighted_"):
             raise ValueError("The adaptive weights depend on the data: use a solution's penalty.")
         return self.weighted_.expression(theta)
+
+    def adapt(self, problem: Problem) -> Penalty:
+        import msdacvx as mx  # Like a user's own penalty, this one is a client of the solvers.
+
+        # The weights define the problem, so they must not depend on the user's solver or tolerance.
+        pilot = mx.solve_path(problem, n_lambdas=2, min_ratio=self.pilot_ratio)[-1]
+        weighted = self.from_pilot(pilot.theta)
+        if keeps_expression(self, AdaptiveGroupLasso):
+            return weighted
+        adapted = copy.copy(self)
+        adapted.weighted_ = weighted
+        return adapted
 
     def from_pilot(self, pilot: Floats) -> GroupLasso:
         """Turn a pilot fit into weights.

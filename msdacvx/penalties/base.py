@@ -1,5 +1,6 @@
 """What a penalty is, and the families of them that need no conic solver."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -8,6 +9,10 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
+from msdacvx.problem import Problem
+
+# The attribute in which an adapted penalty records the problem that it was adapted to.
+ADAPTED_TO = "_adapted_to"
 
 
 class Penalty(ABC):
@@ -16,6 +21,7 @@ class Penalty(ABC):
     A subclass defines `expression`. It may add ``prox(self, row, step)``, which returns the
     minimiser over v of ½‖v − row‖² + step·Ω(v) for one row, to run on the compiled solver. If Ω
     couples rows it may add ``prox_matrix(self, theta, step)``, the same for all of θ, in numpy.
+    To learn weights or a graph from the training data, it may define `adapt`.
     Store each argument of ``__init__`` under its own name, as in scikit-learn.
 
     Examples
@@ -45,6 +51,60 @@ class Penalty(ABC):
             A convex scalar. Ω is infinite where the constraints cannot be met, and is the least
             value over any variables that are the expression's own.
         """
+
+    def with_ridge(self, ridge: float) -> "Penalty":
+        """Add ridge/2·‖θ‖², whatever λ is. The prox is kept, and there is then no floor.
+
+        Parameters
+        ----------
+        ridge : float
+            At least 0. It adds to any ridge that the penalty has already.
+
+        Returns
+        -------
+        Penalty
+            A new one, whose parameters are ``ridge`` and ``penalty``, a copy of this one.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> problem = mx.Problem.from_moments(sigma=[[1.0]], delta=[[3.0, 4.0]])
+        >>> mx.solve(problem, 1.0, mx.GroupLinf().with_ridge(1.0)).theta.round(4)
+        array([[1.5, 1.5]])
+        """
+        from msdacvx.penalties.ridge import WithRidge, split_ridge
+
+        inner, added = split_ridge(self)
+        return WithRidge(copy.copy(inner), added + validate.non_negative(ridge, "ridge"))
+
+    def adapt(self, problem: Problem) -> "Penalty":
+        """Give the penalty to use on one training problem. By default it is this one.
+
+        It is called on a copy, once for each fit or solve, and again on each training fold. A
+        solution's ``penalty`` is the result, which is not adapted to the same problem again.
+
+        Parameters
+        ----------
+        problem : Problem
+            The training samples' problem, after any standardising and screening.
+
+        Returns
+        -------
+        Penalty
+            Of any class. It may be ``self``, changed.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import msdacvx as mx
+        >>> class Marginal(mx.GroupLasso):
+        ...     def adapt(self, problem):
+        ...         return mx.GroupLasso(1 / np.linalg.norm(problem.delta, axis=1))
+        >>> problem = mx.Problem.from_moments(sigma=np.eye(2), delta=[4.0, 2.0])
+        >>> mx.solve(problem, 1.0, Marginal()).penalty.weights
+        array([0.25, 0.5 ])
+        """
+        return self
 
     def check_parameters(self) -> None:  # noqa: B027
         """Refuse bad parameters. This runs before each use, since ``set_params`` skips __init__."""
@@ -86,6 +146,7 @@ class Penalty(ABC):
             if name not in self.get_params():
                 raise ValueError(f"{self!r} has no parameter {name!r}.")
             setattr(self, name, value)
+            vars(self).pop(ADAPTED_TO, None)
         return self
 
     def __repr__(self) -> str:
@@ -93,6 +154,11 @@ class Penalty(ABC):
         with np.printoptions(threshold=6, precision=3):
             shown = ", ".join(f"{name}={getattr(self, name, ...)!r}" for name in names)
         return f"{type(self).__name__}({shown})"
+
+
+def keeps_expression(penalty: Penalty, parent: Any) -> bool:
+    """Whether its expression is the one that the class ``parent`` defines."""
+    return getattr(penalty.expression, "__func__", None) is parent.expression
 
 
 class Norm(ABC):

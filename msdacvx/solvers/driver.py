@@ -16,7 +16,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import MAX_ITER, Budget, Iterates, Request, Solver, Status
+from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status
 from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.grids import ClearGrid, DefaultGrid, GivenGrid, Grid
 from msdacvx.solvers.presolve import Presolved, presolve
@@ -175,13 +175,5 @@ def solve_at_heights(
 
 
 def bind_with_pilot(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
-    """`bind`, with a pilot fit on hand for a penalty whose weights need one."""
-    return bind(penalty, problem, _pilot)
-
-
-def _pilot(problem: Problem, min_ratio: float | None) -> Floats:
-    # The weights define the problem, so they must not depend on the user's solver or tolerance.
-    presolved = presolve(bind(None, problem))
-    request = Request(1e-6, 1e-6, MAX_ITER, problem.n_features)
-    result = solve_default_grid(presolved, lambda_max(presolved), 2, min_ratio, request)
-    return result.point(-1, problem.n_features).dense()
+    """The same as `bind`, which runs the penalty's `adapt`, and so any pilot fit."""
+    return bind(penalty, problem)

@@ -61,8 +61,8 @@ class AcceleratedProximalGradient(Solver):
         if penalty.has_matrix_prox:
             return None
         return (
-            f"Descent needs {type(penalty.source).__name__} to define prox(self, row, step), the "
-            "proximal operator of one row, or prox_matrix(self, theta, step)."
+            f"Descent needs {type(penalty.definition).__name__} to define prox(self, row, step), "
+            "the proximal operator of one row, or prox_matrix(self, theta, step)."
         )
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:

@@ -36,6 +36,8 @@ class SetNewton(Solver):
     j, which takes one system of n equations. What remains is smooth and convex in η, as in multiple
     kernel learning (Bach, 2008), and few η_g are positive.
 
+    A ridge ρ in the penalty multiplies that variance by λ/(λ + ρ·d_j).
+
     It needs the sets and their weights.
     """
 
@@ -91,7 +93,7 @@ class SetNewton(Solver):
         theta = SparseRows.on(rows, totals[rows, None] * gradient / level, len(totals))
         if not converged and not full:
             raise Stalled
-        if not converged and len(rows):
+        if not converged and len(rows) and not self.presolved.penalty.ridge:
             ray = nearest_ray(self.presolved.problem, theta)
             if self.presolved.unbounded_below(ray) > wanted * (1 + 1e-12):
                 raise Unbounded(ray)
@@ -101,7 +103,9 @@ class SetNewton(Solver):
     def _ridge_fit(
         self, Z: Floats, rows: Indices, totals: Floats, lam: float
     ) -> tuple[Any, Floats]:
-        """The factor of λI + Z·diag(d)·Z', and δ − Σθ on these rows."""
+        """The factor of λI + Z·diag(d·shrinkage)·Z', and δ − Σθ − ρθ on these rows."""
+        shrinkage = self._shrinkage(totals, lam)
+        totals = totals * shrinkage
         delta, scaled = self.presolved.problem.delta[rows], Z * np.sqrt(totals)
         if len(rows) == 0:
             return None, delta
@@ -115,10 +119,14 @@ class SetNewton(Solver):
                 factor, Z @ (totals[:, None] * gradient) - lam * scores, check_finite=False
             )
             scores, gradient = scores + change, gradient - Z.T @ change
-        return factor, gradient
+        return factor, shrinkage[:, None] * gradient
+
+    def _shrinkage(self, totals: Floats, lam: float) -> Floats:
+        return lam / (lam + self.presolved.penalty.ridge * totals)
 
     def _model(self, lam: float, costs: Floats) -> Model:
         problem, members = self.presolved.problem, self.norm.members
+        ridge = self.presolved.penalty.ridge
 
         def model(sets: Indices) -> Callable[[Floats], Fit]:
             own = members[sets]
@@ -136,12 +144,19 @@ class SetNewton(Solver):
 
                 def hessian(entering: Indices) -> Floats:
                     free = np.append(multipliers.nonzero(), entering)
-                    images = ((own @ (columns * column[:, None]))[free] for column in gradient.T)
+                    shrinkage = self._shrinkage(totals, lam)
+                    shrunk = shrinkage * gradient.T
+                    images = ((own @ (columns * column[:, None]))[free] for column in shrunk)
                     total = sum(B @ cho_solve(factor, B.T, check_finite=False) for B in images)
+                    if ridge:
+                        curvature = ridge / lam * shrinkage * lengths(gradient) ** 2
+                        total += (own[free].multiply(curvature) @ own[free].T).toarray()
                     return np.asarray(total) / lam
 
                 def all_ratios() -> Floats:
-                    squares = members @ lengths(problem.gradient(rows, theta)) ** 2
+                    everywhere = problem.gradient(rows, theta)
+                    everywhere[rows] -= ridge * theta
+                    squares = members @ lengths(everywhere) ** 2
                     return np.asarray(np.sqrt(squares / (lam * costs)))
 
                 value = -float(np.vdot(problem.delta[rows], theta)) / 2

@@ -29,11 +29,14 @@ def saved(wide, tmp_path):
         mx.MSDA(1, mx.GroupElasticNet(0.1, weights=[0, np.inf] + [1] * 78)),
         mx.MSDA(penalty=mx.SparseGroupLasso(0.5)),
         mx.MSDA(penalty=mx.GroupSCAD()),
+        mx.MSDA(0.1, mx.GroupSLOPE([2, 1]).with_ridge(0.5)),
+        mx.MSDA(0.1, mx.GroupMCP(ridge=0.2).with_ridge(0.5)),
+        mx.MSDA(penalty=mx.AdaptiveGroupLasso().with_ridge(0.5), height=0.3),
         mx.MSDA(100),
         mx.AutoMSDA(),
         mx.AutoMSDA(max_features=5, scoring="balanced_error"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_loaded_model_predicts_identically_and_rechecks_with_no_solver(
     wide, tmp_path, monkeypatch, model
@@ -69,6 +72,25 @@ def test_a_version_1_file_opens():
     assert model.predict(data.X).tolist() == expected["predicted"].tolist()
     np.testing.assert_allclose(model.predict_proba(data.X), expected.iloc[:, 2:], atol=1e-12)
     assert mx.check_model(FIXTURES / "model_v1.json", data.X, data.y).ok
+
+
+def test_a_version_3_file_opens_and_its_ridge_is_checked(tmp_path):
+    data, path = mx.read_table(FIXTURES / "training.csv", "class"), FIXTURES / "model_v3.json"
+    model, expected = mx.load_model(path), pd.read_csv(FIXTURES / "model_v3_predictions.csv")
+    np.testing.assert_allclose(model.predict_proba(data.X), expected, atol=1e-12)
+    assert (model.lam, model.height, model.penalty.ridge) == (None, 0.3, 0.5)
+    assert mx.check_model(path, data.X, data.y, penalty=mx.GroupLinf().with_ridge(0.5))
+    assert not mx.check_model(path, data.X, data.y, penalty=mx.GroupLinf())
+    document = json.loads(path.read_text())
+    del document["checksum"], document["penalty"]["added_ridge"], document["height"]
+    (tmp_path / "m").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    assert mx.load_model(tmp_path / "m").height is None
+    assert not mx.check_model(tmp_path / "m", data.X, data.y).certificate
+
+
+def test_the_height_that_cross_validation_chose_is_kept(saved):
+    path, X, y = saved
+    assert mx.load_model(path).height_ == pytest.approx(mx.MSDACV().fit(X, y).height_)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +173,7 @@ def test_an_edited_figure_or_other_data_fail(saved):
         (lambda text: pickle.dumps(print), "not a model file"),
         (lambda text: b"[" * 100_000, "not a model file"),
         (lambda text: b'{"a": 1}', "not an msdacvx model"),
-        (lambda text: text.replace('"version": 2', '"version": 3').encode(), "version 3.*Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4').encode(), "version 4.*Upgrade"),
         (lambda text: text.replace('"GroupLasso"', '"os.system"').encode(), "damaged"),
         (lambda text: text.replace('"slopes"', '"other"').encode(), "damaged"),
         (lambda text: text.replace('"n_features": 80', '"n_features": 2').encode(), "damaged"),

@@ -8,6 +8,8 @@ from msdacvx.api.check_penalty import concave, convex
 from msdacvx.api.check_penalty.inputs import default_problem
 from msdacvx.api.check_penalty.parameters import unused_parameter
 from msdacvx.penalties import ConcavePenalty, Penalty
+from msdacvx.penalties.binding import bind
+from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 
 _CONVEX = (convex.convexity, convex.prox, convex.solutions)
@@ -96,9 +98,10 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
     """
     if not isinstance(penalty, Penalty):
         raise ValueError(f"penalty must be an instance of a Penalty subclass, not {penalty!r}.")
-    problem = default_problem(penalty) if problem is None else problem
+    definition = split_ridge(penalty)[0]
+    problem = default_problem(definition) if problem is None else problem
     findings = []
-    for test in _CONCAVE if type(penalty).expression is ConcavePenalty.expression else _CONVEX:
+    for test in _CONCAVE if _is_concave(definition, problem) else _CONVEX:
         name = test.__name__
         try:
             findings.append(Finding(name, *test(penalty, problem)))
@@ -106,6 +109,13 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
             findings.append(Finding(name, False, f"{type(error).__name__}: {error}"))
         if not findings[-1].passed:
             return PenaltyCheck(tuple(findings))
-    if unused := unused_parameter(penalty, problem):
+    if unused := unused_parameter(definition, problem):
         findings.append(Finding("parameters", False, unused))
     return PenaltyCheck(tuple(findings))
+
+
+def _is_concave(penalty: Penalty, problem: Problem) -> bool:
+    try:
+        return not bind(penalty, problem).is_convex  # `adapt` may return either kind.
+    except Exception:  # The first test reports it.
+        return type(penalty).expression is ConcavePenalty.expression

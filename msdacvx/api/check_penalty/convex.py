@@ -95,7 +95,7 @@ def _proximal_problems(bound: BoundPenalty) -> Iterator[_Proximal]:
 
 
 def _row_fault(bound: BoundPenalty, case: _Proximal) -> str:
-    penalty: Any = bound.source
+    penalty = bound.definition
     point, step, weights = case.point, case.step, np.nan_to_num(bound.weights, posinf=0)
     indexed = takes_index(type(penalty).prox)
     rows = [

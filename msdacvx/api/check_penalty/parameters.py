@@ -31,7 +31,7 @@ def unused_parameter(penalty: Penalty, problem: Problem) -> str:
             continue
         other = not value if isinstance(value, bool) else 2 * value + 1
         if _same_solution(penalty, problem, name, other):
-            advice = " Only GroupElasticNet and ConcavePenalty add a ridge for you."
+            advice = " To add a ridge to any penalty, call its with_ridge."
             return (
                 f"{name} has no effect: no method reads it, and changing it leaves the solution "
                 f"as it was. Use it, or remove it.{advice if name == 'ridge' else ''}"

@@ -14,6 +14,7 @@ from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Penalty
 from msdacvx.penalties.group_lasso import EuclideanNorm, GroupLasso
+from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 class BoundPenalty(ABC):
     """λΩ(θ) + ridge/2·‖θ‖². Rows with an infinite weight are held at zero.
 
-    ``source`` is a copy of the user's object, for results to keep.
+    ``source`` is an adapted copy of the user's object, with any added ridge, for results to keep.
     """
 
     source: Penalty
@@ -36,6 +37,11 @@ class BoundPenalty(ABC):
     is_convex = True
     is_built_in = True  # Its prox and closed forms have been tested.
     has_matrix_prox = False
+
+    @property
+    def definition(self) -> Any:
+        """The object that defines Ω and its prox: ``source`` without what `with_ridge` added."""
+        return split_ridge(self.source)[0]
 
     @property
     def is_group_lasso(self) -> bool:
@@ -59,7 +65,7 @@ class BoundPenalty(ABC):
         """The compiled prox of one row's penalty, without its weight. It may raise `ProxError`."""
         from msdacvx.penalties.compiled_prox import CompiledProx
 
-        return CompiledProx(self.source)
+        return CompiledProx(self.definition)
 
     @property
     def has_prox(self) -> bool:

@@ -29,8 +29,6 @@ class BoundConcave(BoundRowNorm):
     θ = 0, whose λ is `slope_at_zero`.
     """
 
-    source: Any
-
     is_convex = False
 
     @classmethod
@@ -40,7 +38,7 @@ class BoundConcave(BoundRowNorm):
         at_zero, at_one = bound.values(np.array([0.0, 1.0]), 1.0)
         if abs(at_zero) > RESOLUTION * abs(at_one):
             raise ValueError(
-                f"{type(source).__name__}.value is {at_zero:g} at the norm 0, with λ = 1. "
+                f"{bound._name}.value is {at_zero:g} at the norm 0, with λ = 1. "
                 "It must be 0 there: subtract that constant."
             )
         return bound
@@ -49,12 +47,13 @@ class BoundConcave(BoundRowNorm):
     def has_tested_derivative(self) -> bool:
         """Whether the value and the derivative are both the package's own."""
         return all(
-            getattr(getattr(self.source, name), "__func__", None) is getattr(QuadraticSpline, name)
+            getattr(getattr(self.definition, name), "__func__", None)
+            is getattr(QuadraticSpline, name)
             for name in ("value", "derivative")
         )
 
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
-        return self.source.expression(theta), []  # This raises, as the penalty is not convex.
+        return self.definition.expression(theta), []  # This raises, as the penalty is not convex.
 
     def tangent(self, weights: Floats) -> BoundRowNorm:
         return BoundRowNorm(GroupLasso(), self.problem, weights, self.ridge, True, self.norm)
@@ -143,7 +142,7 @@ class BoundConcave(BoundRowNorm):
 
     @property
     def _name(self) -> str:
-        return type(self.source).__name__
+        return type(self.definition).__name__
 
     def _unchecked_slope(self, lam: float) -> float:
         return float(self._call("derivative", np.zeros(1), lam)[0])
@@ -152,7 +151,9 @@ class BoundConcave(BoundRowNorm):
         if len(norms) == 0:
             return norms
         with np.errstate(all="ignore"):  # What is not finite gets its own error.
-            result = np.asarray(getattr(self.source, method)(norms.copy(), np.float64(lam)), float)
+            result = np.asarray(
+                getattr(self.definition, method)(norms.copy(), np.float64(lam)), float
+            )
         if result.shape == () and method == "derivative":
             return np.full(len(norms), result)
         if result.shape != norms.shape:

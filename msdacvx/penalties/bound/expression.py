@@ -31,7 +31,7 @@ class BoundExpression(BoundPenalty):
     is_built_in = False
 
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
-        expression, constraints = _checked_expression(self.source, theta)
+        expression, constraints = _checked_expression(self.definition, theta)
         excluded = np.isinf(self.weights)
         return expression, constraints + ([theta[excluded] == 0] if excluded.any() else [])
 
@@ -60,7 +60,7 @@ class BoundExpression(BoundPenalty):
     def row_prox(self) -> "CompiledProx":
         from msdacvx.penalties.compiled_prox import CompiledProx
 
-        source: Any = self.source
+        source = self.definition
         prox = CompiledProx(source)
         # Compiled code cannot raise, so let a broken prox show itself in Python first.
         row, position = self.problem.delta[0] + 1, [0] * prox.takes_index
@@ -71,7 +71,7 @@ class BoundExpression(BoundPenalty):
         return prox
 
     def matrix_prox(self, theta: Floats, step: float) -> Floats:
-        source: Any = self.source
+        source = self.definition
         result = np.asarray(source.prox_matrix(theta.copy(), float(step)), dtype=float)
         if result.shape != theta.shape:
             raise ValueError(

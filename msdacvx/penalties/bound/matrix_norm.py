@@ -21,8 +21,8 @@ class BoundMatrixNorm(BoundExpression):
     is_built_in = True
 
     @classmethod
-    def of(cls, source: Any, problem: Any, norm: WholeNorm) -> "BoundMatrixNorm":
-        return cls(source, problem, np.ones(problem.n_features), 0.0, False, norm.has_prox, norm)
+    def of(cls, source: Any, problem: Any, ridge: float, norm: WholeNorm) -> "BoundMatrixNorm":
+        return cls(source, problem, np.ones(problem.n_features), ridge, False, norm.has_prox, norm)
 
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
         return self.norm.expression(theta)
@@ -37,7 +37,7 @@ class BoundMatrixNorm(BoundExpression):
         return self.norm.dual(residual)
 
     def ray_cost(self, ray: SparseRows) -> float:
-        return self.norm.ray_cost(ray.dense())
+        return np.inf if self.ridge else self.norm.ray_cost(ray.dense())
 
     def trusting_prox(self, *, objectives: bool) -> BoundPenalty:
         return self
