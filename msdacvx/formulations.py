@@ -125,12 +125,14 @@ def bound_msda(penalty: BoundPenalty, lam: float) -> Formulation:
 
 
 def lpd(problem: Problem, lam: float) -> Formulation:
-    """Formulate LPD: minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ.
+    """Formulate LPD: minimise Σ_j ‖θ_j‖ subject to every ‖(Σθ − δ)_j‖ ≤ λ.
+
+    For two classes this is the linear program: minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ.
 
     Parameters
     ----------
     problem : Problem
-        Σ and δ, of two classes.
+        Σ and δ.
     lam : float
         λ, at least 0.
 
@@ -142,7 +144,7 @@ def lpd(problem: Problem, lam: float) -> Formulation:
     Raises
     ------
     ValueError
-        If there are more than two classes.
+        If λ is negative.
 
     Examples
     --------
@@ -151,11 +153,14 @@ def lpd(problem: Problem, lam: float) -> Formulation:
     >>> mx.formulations.lpd(problem, lam=1.0).solve().round(4).tolist()
     [[3.0], [1.0]]
     """
-    Z, delta, theta, lam = _symbols(require_two_classes(problem, "LPD"), lam)
-    scores = cp.Variable((len(Z), 1))  # Without it cvxpy would multiply Z'Z out.
+    Z, delta, theta, lam = _symbols(problem, lam)
+    scores = cp.Variable((len(Z), delta.shape[1]))  # Without it cvxpy would multiply Z'Z out.
     residual = Z.T @ scores - delta
-    constraints = [residual <= lam, -residual <= lam, scores == Z @ theta]
-    return Formulation(cp.Problem(cp.Minimize(cp.norm1(theta)), constraints), theta, lam)
+    if delta.shape[1] == 1:  # Written so that a solver of linear programs accepts it.
+        size, within = cp.norm1(theta), [residual <= lam, -residual <= lam]
+    else:
+        size, within = cp.sum(cp.norm(theta, axis=1)), [cp.norm(residual, axis=1) <= lam]
+    return Formulation(cp.Problem(cp.Minimize(size), [*within, scores == Z @ theta]), theta, lam)
 
 
 def road(problem: Problem, lam: float) -> Formulation:

@@ -11,6 +11,7 @@ from msdacvx._utils.progress import progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
+from msdacvx.api.certify_related import certify_related
 from msdacvx.api.solve import as_rows, checked_lambdas, checked_request
 from msdacvx.certificates.certificate import Certificate, Residuals
 from msdacvx.certificates.check import check_one
@@ -32,6 +33,7 @@ def certify(
     *,
     dual: Any = None,
     round_negligible: bool = False,
+    method: str = "msda",
 ) -> Certificate:
     """Judge a θ from any source.
 
@@ -52,6 +54,10 @@ def certify(
     round_negligible : bool, default False
         For solvers whose zeros are not exact. If θ is refused as it stands, set its negligible rows
         (or entries) to zero and judge that. The certificate says so, and holds it as ``rounded``.
+    method : {"msda", "lpd", "road", "dsda"}, default "msda"
+        The program that θ is said to solve, as `solve`, `lpd`, `road` or `dsda` poses it. The last
+        three take no penalty, and their ``dual`` is like that of their own certificates. "dsda"
+        needs a problem from `Problem.from_data`.
 
     Returns
     -------
@@ -61,7 +67,7 @@ def certify(
     Raises
     ------
     ValueError
-        If θ or Φ has the wrong shape, or is not finite.
+        If θ or Φ has the wrong shape, or is not finite; or if the method does not suit the problem.
 
     Examples
     --------
@@ -69,8 +75,15 @@ def certify(
     >>> problem = mx.Problem.from_moments(sigma=[[2.0]], delta=[4.0])
     >>> bool(mx.certify(problem, [1.5], 1.0)), bool(mx.certify(problem, [1.4], 1.0))
     (True, False)
+    >>> bool(mx.certify(problem, [0.25], 1.0, method="road"))
+    True
     """
     request = checked_request(problem, "auto", tol, MAX_ITER)
+    if validate.one_of(method, "method", ["msda", "lpd", "road", "dsda"]) != "msda":
+        if penalty is not None:
+            raise ValueError(f"method={method!r} takes no penalty. Only 'msda' does.")
+        rows, lam = as_rows(problem, theta, "theta"), validate.non_negative(lam, "lam")
+        return certify_related(method, problem, rows, lam, request.tol, dual, round_negligible)
     bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
     witness = None if dual is None else as_rows(problem, dual, "dual")
     rows = as_rows(problem, theta, "theta")

@@ -1,4 +1,4 @@
-"""`lpd`, `road` and `dsda`: sparse discriminant methods for two classes, with certificates."""
+"""`lpd`, `road` and `dsda`: the sparse discriminant methods related to MSDA, with certificates."""
 
 from typing import Any
 
@@ -10,20 +10,25 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
 from msdacvx.api.solution import Solution
 from msdacvx.certificates.certificate import Certificate
-from msdacvx.certificates.lpd_road_dsda import LeastSquares
+from msdacvx.certificates.lpd_road_dsda import Columns, LeastSquares, row_norms
 from msdacvx.formulations import regression_data, require_two_classes
 from msdacvx.problem import Problem
+from msdacvx.solvers.dantzig import DantzigProgram, solve_lpd
+from msdacvx.solvers.group_dantzig import GroupDantzig
 from msdacvx.solvers.least_squares import solve_least_squares
-from msdacvx.solvers.linear_program import solve_lpd
+from msdacvx.solvers.linear_program import LinearProgram
 
 
 def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
-    """Minimise ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ, and certify the solution.
+    """Minimise Σ_j ‖θ_j‖ subject to every ‖(Σθ − δ)_j‖ ≤ λ, and certify the solution.
+
+    This is the Dantzig form of MSDA. For two classes it is Cai and Liu's linear program: minimise
+    ‖θ‖₁ subject to ‖Σθ − δ‖∞ ≤ λ.
 
     Parameters
     ----------
     problem : Problem
-        Σ and δ, of two classes.
+        Σ and δ, of any number of classes.
     lam : float
         λ, at least 0.
     tol : float, default 1e-6
@@ -32,14 +37,12 @@ def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
     Returns
     -------
     Solution
-        With θ of shape (p, 1). If it is not certified, it comes with a ``ConvergenceWarning``.
+        With θ of shape (p, K-1). If it is not certified, it comes with a ``ConvergenceWarning``.
 
     Raises
     ------
     InfeasibleError
         Below the floor. Its ``ray`` is the proof.
-    ValueError
-        If there are more than two classes.
 
     Examples
     --------
@@ -48,11 +51,11 @@ def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
     >>> mx.lpd(problem, lam=1.0).theta.round(4).tolist()
     [[3.0], [1.0]]
     """
-    Z, delta = _moments(problem, "LPD")
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
     with np.errstate(all="ignore"):  # An overflow fails the certificate.
-        theta, certificate = solve_lpd(Z, delta, lam, tol)
-    return _solution("LPD", lam, theta, float(np.abs(theta).sum()), certificate)
+        theta, certificate = solve_lpd(lpd_program(problem, lam), tol)
+    return _solution("LPD", lam, theta, float(row_norms(theta).sum()), certificate)
 
 
 def road(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
@@ -86,11 +89,9 @@ def road(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:
     >>> mx.road(problem, lam=1.0).theta.round(4).tolist()
     [[0.25], [0.0]]
     """
-    Z, delta = _moments(problem, "ROAD")
+    require_two_classes(problem, "ROAD")
     lam, tol = validate.non_negative(lam, "lam"), validate.fraction(tol, "tol")
-    if not delta.any():
-        raise InfeasibleError("The class means are equal, so ROAD's θ'δ = 1 cannot be met.")
-    return _least_squares("ROAD", LeastSquares(Z, np.zeros(len(Z)), lam, delta), tol)
+    return _least_squares("ROAD", road_squares(problem, lam), tol)
 
 
 def dsda(X: Any, y: Any, lam: float, *, tol: float = 1e-6) -> Solution:
@@ -132,9 +133,32 @@ def dsda(X: Any, y: Any, lam: float, *, tol: float = 1e-6) -> Solution:
     return _least_squares("DSDA", squares, tol)
 
 
-def _moments(problem: Problem, method: str) -> tuple[Floats, Floats]:
-    require_two_classes(problem, method)
-    return problem.factor.columns(np.arange(problem.n_features)), problem.delta[:, 0]
+def lpd_program(problem: Problem, lam: float) -> DantzigProgram:
+    columns, delta = Columns(_factor(problem)), problem.delta
+    if delta.shape[1] == 1:
+        return LinearProgram(columns, delta[:, 0], lam)
+    return GroupDantzig(columns, delta, lam)
+
+
+def road_squares(problem: Problem, lam: float) -> LeastSquares:
+    if not problem.delta.any():
+        raise InfeasibleError("The class means are equal, so ROAD's θ'δ = 1 cannot be met.")
+    Z = _factor(problem)
+    return LeastSquares(Z, np.zeros(len(Z)), lam, problem.delta[:, 0])
+
+
+def dsda_squares(problem: Problem, lam: float) -> LeastSquares:
+    """DSDA's regression, with the centred samples rebuilt from Z and the class means."""
+    design, codes = problem.design, problem.codes
+    if design is None or codes is None or design.covariance != "pooled":
+        raise ValueError("DSDA needs the samples. Build the problem with Problem.from_data(X, y).")
+    y, difference = codes - codes.mean(), problem.delta[:, 0] / design.matrix[1, 0]
+    A = np.sqrt(problem.freedom) * _factor(problem) + np.outer(y, difference)
+    return LeastSquares(A, y, lam)
+
+
+def _factor(problem: Problem) -> Floats:
+    return problem.factor.columns(np.arange(problem.n_features))
 
 
 def _least_squares(method: str, squares: LeastSquares, tol: float) -> Solution:
@@ -149,4 +173,4 @@ def _solution(
 ) -> Solution:
     if not certificate.ok:
         warn_unconverged(f"{method} at λ = {lam:.6g}. {certificate.statement}")
-    return Solution(lam, objective, certificate, SparseRows.of(theta[:, None]))
+    return Solution(lam, objective, certificate, SparseRows.of(theta.reshape(len(theta), -1)))

@@ -1,5 +1,6 @@
-"""Objective, KKT residual and duality gap for LPD, ROAD and DSDA. Vectors here are flat.
+"""Objective, KKT residual and duality gap for LPD, ROAD and DSDA.
 
+For two classes θ and δ are flat. For more, which only LPD allows, they have K-1 columns.
 Every gap allows for rounding, column by column, so no column's units can hide another's error.
 """
 
@@ -22,6 +23,11 @@ _UNDECIDED = (
 )
 
 
+def row_norms(rows: Floats) -> Floats:
+    """The Euclidean length of each row, free of underflow; of a flat vector, each entry's size."""
+    return np.abs(rows) if rows.ndim == 1 else np.hypot.reduce(rows, axis=1, initial=0.0)
+
+
 class Columns:
     """A matrix A, with bounds on the rounding in its products."""
 
@@ -36,10 +42,10 @@ class Columns:
 
     def product_error(self, vector: Floats) -> float:
         """A bound on the length of the error in A·vector."""
-        return self.rounding(int(np.count_nonzero(vector))) * float(self.norms @ np.abs(vector))
+        return self.rounding(int(np.count_nonzero(vector))) * float(self.norms @ row_norms(vector))
 
     def gram_times(self, vector: Floats) -> tuple[Floats, Floats]:
-        """A'A·vector, and a bound on the error in each entry."""
+        """A'A·vector, and a bound on the length of the error in each row."""
         return self.matrix.T @ (self.matrix @ vector), 2 * self.product_error(vector) * self.norms
 
     @cached_property
@@ -108,6 +114,14 @@ class LeastSquares:
         multiplier = 2 * residual @ residual + self.lam * np.abs(theta).sum()
         return Dual(residual, 0.0 if self.normal is None else float(multiplier))
 
+    def dual_from(self, residual: Floats) -> Dual:
+        """A proposed residual, with the largest multiplier that the dual's constraint allows."""
+        if self.normal is None:
+            return Dual(residual, 0.0)
+        used = self.normal != 0
+        room = self.lam - 2 * np.sign(self.normal) * (self.A.T @ residual)
+        return Dual(residual, float((room[used] / np.abs(self.normal[used])).min()))
+
     def gradient(self, dual: Dual) -> tuple[Floats, Floats]:
         """The vector that must lie in λ∂‖θ‖₁, and a bound on the error in each entry."""
         pull = 0.0 if self.normal is None else dual.multiplier * self.normal
@@ -136,7 +150,12 @@ def check_least_squares(
         terms = normal * theta
         rounding = columns.rounding(int(np.count_nonzero(theta))) * np.abs(terms).sum()
         infeasibility = abs(terms.sum() - 1) + rounding
-    excess = distances - error - 2 * columns.norms * blur
+    # Other programs leave tiny entries in place of zeros. Such an entry may be judged as a zero,
+    # at the price of the change that zeroing it would make to its own gradient.
+    as_zero = np.maximum(np.abs(gradient) - lam, 0) + 2 * columns.norms * np.abs(
+        columns.norms * theta
+    )
+    excess = np.minimum(distances, as_zero) - error - 2 * columns.norms * blur
     kkt = np.maximum(_largest_share(excess, lam, scales), infeasibility)
 
     size = max(objective + lam * np.abs(theta).sum(), 0 if lam else EXACT_FIT * baseline)
@@ -178,53 +197,79 @@ def _curvature_gap(problem: LeastSquares, distances: Floats, blur: float) -> flo
 
 
 def lpd_excess(columns: Columns, delta: Floats, lam: float, theta: Floats) -> tuple[Floats, Floats]:
-    """|Σθ − δ| − λ, and a bound on the error in each entry."""
+    """Each ‖(Σθ − δ)_j‖ − λ, and a bound on its error."""
     fitted, error = columns.gram_times(theta)
-    # δ ∓ λ comes first: near λ_max it is exact, and far smaller than either.
-    excess = np.maximum((delta - lam) - fitted, fitted - (delta + lam))
-    return excess, error + columns.rounding() * np.abs(excess)
+    if delta.ndim == 1:
+        # δ ∓ λ comes first: near λ_max it is exact, and far smaller than either.
+        excess = np.maximum((delta - lam) - fitted, fitted - (delta + lam))
+        return excess, error + columns.rounding() * np.abs(excess)
+    sizes = row_norms(delta - fitted)
+    rounding = (delta.shape[1] + 2) * EPS * sizes
+    # λ_max is itself a rounded ‖δ_j‖. So where (Σθ)_j is exactly zero, a tie to rounding is met.
+    is_exact = error == 0
+    return sizes - lam - is_exact * rounding, error + ~is_exact * rounding
+
+
+def lpd_prices(columns: Columns, dual: Floats) -> Floats:
+    """An upper bound on each ‖(Σu)_j‖."""
+    prices, error = columns.gram_times(dual)
+    return row_norms(prices) + error
 
 
 def check_lpd(
-    Z: Floats, delta: Floats, lam: float, theta: Floats, dual: Floats, tol: float
+    Z: Floats,
+    delta: Floats,
+    lam: float,
+    theta: Floats,
+    dual: Floats,
+    tol: float,
+    reference: Floats | None = None,
 ) -> Certificate:
-    """The dual of LPD maximises δ'u − λ‖u‖₁ subject to ‖Σu‖∞ ≤ 1.
+    """The dual of LPD maximises ⟨δ, u⟩ − λ Σ_j ‖u_j‖ subject to every ‖(Σu)_j‖ ≤ 1.
 
-    A small violation can buy a large fall in ‖θ‖₁. So θ must be feasible whatever the rounding,
-    or else within a known distance of a feasible point; that distance is added to the gap.
+    A small violation can buy a large fall in the objective. So θ must be feasible whatever the
+    rounding, or else within a known distance of a feasible point; that distance is added to the
+    gap. Failing both, a ``reference`` that passes this check bounds the minimum from above.
     """
-    columns, objective = Columns(Z), np.abs(theta).sum()
+    columns, objective = Columns(Z), row_norms(theta).sum()
     excess, error = lpd_excess(columns, delta, lam, theta)
-    scales = np.abs(delta) + columns.norms * np.linalg.norm(Z @ theta)
+    scales = row_norms(delta) + columns.norms * np.linalg.norm(Z @ theta)
     kkt = _largest_share(excess - error, lam, scales)
-    dual = dual / max(np.add(*np.abs(columns.gram_times(dual))).max(), 1)
-    terms = dual * (delta - lam * np.sign(dual))
-    rounding = columns.rounding(int(np.count_nonzero(dual))) * np.abs(terms).sum()
+    witness = dual / max(lpd_prices(columns, dual).max(), 1)
+    if delta.ndim == 1:
+        terms = witness * (delta - lam * np.sign(witness))
+    else:
+        terms = np.append(witness * delta, -lam * row_norms(witness))
+    rounding = columns.rounding(int(np.count_nonzero(witness))) * np.abs(terms).sum()
     gap = abs(objective - terms.sum()) + rounding
     violations = np.maximum(excess + error, 0)
     if violations.any():
         distance = _repair(columns, delta, lam, violations) if kkt <= tol else np.inf
         unique = lam == 0 and distance < np.inf and len(columns.basis[0]) == Z.any(axis=0).sum()
         gap = distance if unique else gap + distance
-    undecided = kkt <= tol and (violations.any() or rounding > tol * objective)
-    return _certificate(kkt, gap, objective, tol, dual, _UNDECIDED if undecided else "")
+        if reference is not None:
+            reference_gap = check_lpd(Z, delta, lam, reference, dual, tol).gap
+            gap = min(gap, abs(objective - row_norms(reference).sum()) + reference_gap)
+    is_hidden = violations.any() and (reference is None or gap == np.inf)
+    undecided = kkt <= tol and (is_hidden or rounding > tol * objective)
+    return _certificate(kkt, gap, objective, tol, witness, _UNDECIDED if undecided else "")
 
 
 def is_lpd_ray(columns: Columns, delta: Floats, lam: float, ray: Floats) -> bool:
-    """Whether ZV is zero to rounding, while δ'V − λ‖V‖₁ is positive far beyond it."""
-    gain = delta @ ray - lam * np.abs(ray).sum()
-    error, varying = columns.product_error(ray), (ray != 0) & (columns.norms > 0)
+    """Whether ZV is zero to rounding, while ⟨δ, V⟩ − λ Σ_j ‖V_j‖ is positive far beyond it."""
+    gain = np.vdot(delta, ray) - lam * row_norms(ray).sum()
+    error, varying = columns.product_error(ray), (row_norms(ray) != 0) & (columns.norms > 0)
     # A short column's share of ZV can vanish in the rounding of the others, so that V only seems
     # null. The gain must exceed the most that such columns could contribute.
-    hidden_gain = 2 * error * np.linalg.norm(delta[varying] / columns.norms[varying])
+    hidden_gain = 2 * error * np.linalg.norm(row_norms(delta)[varying] / columns.norms[varying])
     doubt = max(hidden_gain, 1e3 * columns.rounding() * np.abs(delta * ray).sum())
     return bool(np.linalg.norm(columns.matrix @ ray) <= error and gain > doubt)
 
 
 def _repair(columns: Columns, delta: Floats, lam: float, violations: Floats) -> float:
-    """A bound on ‖d‖₁, for a d that makes θ + d exactly feasible; infinity if none is known."""
+    """A bound on Σ_j ‖d_j‖, for a d that makes θ + d feasible; infinity if none is known."""
     basis, least = columns.basis
-    exact = np.vstack([columns.matrix, delta])
+    exact = np.vstack([columns.matrix, delta.T])
     needed = (columns.norms > 0) | (violations > 0)
     if not least > 0 or (len(basis) < needed.sum() and (lam or not _has_rank(exact, len(basis)))):
         return np.inf
@@ -242,5 +287,5 @@ def _certificate(
 ) -> Certificate:
     relative_gap = float(relative(np.array([gap]), np.array([size]))[0])
     ok = bool(kkt <= tol and relative_gap <= tol)
-    witness, reason = SparseRows.of(dual[:, None]), "" if ok else reason
+    witness, reason = SparseRows.of(dual.reshape(len(dual), -1)), "" if ok else reason
     return Certificate(ok, float(kkt), float(gap), relative_gap, tol, _dual=witness, reason=reason)

@@ -99,7 +99,6 @@ def test_wrong_answers_are_refused():
 def test_three_classes_are_refused(tall):
     problem = mx.Problem.from_data(*tall)
     for call in (
-        lambda: mx.lpd(problem, 1),
         lambda: mx.road(problem, 1),
         lambda: mx.dsda(*tall, 1),
     ):

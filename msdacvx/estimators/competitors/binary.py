@@ -30,8 +30,8 @@ class _TwoClass(Competitor):
         return self.solution_.theta
 
 
-class LPD(_TwoClass):
-    """The linear programming discriminant (12): the classifier that uses `lpd`.
+class LPD(Competitor):
+    """The linear programming discriminant (12), for any number of classes. It uses `lpd`.
 
     Parameters
     ----------
@@ -50,13 +50,13 @@ class LPD(_TwoClass):
     ----------
     solution_ : Solution
         θ and its certificate.
-    directions_ : ndarray of shape (p, 1)
+    directions_ : ndarray of shape (p, K-1)
         θ in X's units.
     lam_ : float
         The λ in use.
     support_ : ndarray of int
         The sorted positions of the selected features.
-    classes_, priors_ : ndarray of shape (2,)
+    classes_, priors_ : ndarray of shape (K,)
         The sorted labels, and the priors in use.
 
     Examples
@@ -68,12 +68,13 @@ class LPD(_TwoClass):
     (['b'], True)
     """
 
-    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
         default = 0.0
         if self.lam is None:
             path = solve_path(problem, n_lambdas=3)
             default = path[len(path) // 2].lam
-        return lpd(problem, self._lam_or(default), tol=self.tol)
+        self.solution_ = lpd(problem, self._lam_or(default), tol=self.tol)
+        return self.solution_.theta
 
 
 class ROAD(_TwoClass):
