@@ -7,6 +7,7 @@ from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric
 from msdacvx.theory.equivalence import check_equivalence
 from msdacvx.theory.models import paper_model
 from msdacvx.theory.oracle import check_oracle, oracle_range
+from msdacvx.theory.planning import sample_size
 from msdacvx.theory.population import Population
 from msdacvx.theory.recovery import check_theorem1, sample_deviation
 from msdacvx.theory.sampling import recovery_probability
@@ -27,4 +28,5 @@ __all__ = [
     "recovery_probability",
     "regularity",
     "sample_deviation",
+    "sample_size",
 ]

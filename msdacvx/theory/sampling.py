@@ -1,23 +1,24 @@
 """The chance that MSDA selects exactly the true features, by simulation."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import UnboundedError
-from msdacvx._utils.progress import progress
-from msdacvx._utils.rows import lengths
+from msdacvx._utils.errors import warn_unconverged
+from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.api.knots import unchecked_knots
-from msdacvx.api.solve import solve_path
+from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.penalties.ridge import adapts
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
+from msdacvx.problem.problem import ClassEncoding
+from msdacvx.solvers.driver import bind_with_pilot
 from msdacvx.theory.conditions import regression_on_support
-from msdacvx.theory.oracle import check_oracle
 from msdacvx.theory.population import Population, require_population
+from msdacvx.theory.support_search import SupportSearch, group_lasso_recovers
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,19 @@ class RecoveryProbability:
 
 
 def recovery_probability(
-    population: Population, n: int, lam: float | None = None, seed: Any = 0, *, n_trials: int = 400
+    population: Population,
+    n: int,
+    lam: float | None = None,
+    seed: Any = 0,
+    *,
+    n_trials: int = 400,
+    penalty: Penalty | None = None,
+    contrast: str = "reference",
+    n_jobs: int | None = None,
 ) -> RecoveryProbability:
-    """Estimate the probability that the group lasso's support is exactly the true one.
+    """Estimate the probability that MSDA's support is exactly the true one, by simulation.
 
-    It is so when the oracle estimator has no zero row and meets Lemma 3's condition. That needs
-    only the sample's δ, and its Σ in the support's columns. Those are drawn from their own
-    distributions, so the time does not depend on n.
+    The time does not grow with n beyond p, unless the penalty adapts to each sample.
 
     Parameters
     ----------
@@ -63,21 +70,32 @@ def recovery_probability(
     n : int
         The number of samples in all. The classes' sizes are fixed, in proportion to the priors.
     lam : float, optional
-        By default each sample gets its best λ: it counts if any λ recovers the support.
+        By default each sample gets its best λ: it counts if any λ recovers the support. For the
+        plain group lasso that λ is sought between the knots of the oracle estimator's path. For
+        another penalty it is sought by a scan and bisection, which can miss a narrow interval.
     seed : int, numpy.random.Generator or None, default 0
         The same seed gives the same samples at every λ.
     n_trials : int, default 400
         The number of samples to draw.
+    penalty : Penalty, optional
+        The group lasso by default. Its ``adapt`` runs on each sample. For a concave penalty, the
+        support is that of the stationary point that `solve` finds.
+    contrast : {"reference", "symmetric"}, default "reference"
+        As in `Problem.from_data`, with the first class as the reference.
+    n_jobs : int, optional
+        The number of joblib's processes; -1 uses every core. The result does not depend on it.
 
     Returns
     -------
     RecoveryProbability
-        With a 95% interval.
+        With a 95% interval. A sample with no solution counts as a failure. So does one whose
+        solution is not certified, with a ``ConvergenceWarning``.
 
     Raises
     ------
     ValueError
-        If n leaves a class empty, or is no more than K.
+        If n leaves a class empty, or is no more than K; or if the penalty does not suit the
+        population.
 
     Examples
     --------
@@ -85,23 +103,81 @@ def recovery_probability(
     >>> population = mx.theory.paper_model(1, p=50)
     >>> mx.theory.recovery_probability(population, n=4000, n_trials=10).estimate
     1.0
+    >>> mx.theory.recovery_probability(population, 4000, n_trials=5, penalty=mx.GroupMCP()).estimate
+    1.0
     """
+    from joblib import delayed
     from scipy.stats import binomtest
 
     require_population(population)
     counts = _class_sizes(population.priors, validate.count(n, "n", len(population.priors) + 1))
     lam = None if lam is None else validate.non_negative(lam, "lam")
-    generator, support = validate.generator(seed), population.support
-    regression, hits = regression_on_support(population), 0
-    with progress(validate.count(n_trials, "n_trials"), "samples") as report:
-        for trial in range(n_trials):
-            problem = _draw(population, counts, *regression, generator)
-            hits += (
-                _any_recovers(problem, support) if lam is None else _recovers(problem, support, lam)
-            )
-            report(trial + 1)
+    n_trials = validate.count(n_trials, "n_trials")
+    validate.one_of(contrast, "contrast", ("reference", "symmetric"))
+    if penalty is not None:
+        validate.instance(penalty, Penalty, "penalty", "an instance, such as GroupLasso()")
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a whole number other than 0, or None, not {n_jobs!r}.")
+    if type(penalty) is GroupLasso and vars(penalty).keys() == {"weights"}:
+        penalty = None if penalty.weights is None else penalty
+    # The samples are drawn here, in order, so that they do not depend on who solves them.
+    problems = _sample_problems(population, counts, penalty, contrast, validate.generator(seed))
+    trials = (
+        delayed(_trial)(next(problems), population.support, lam, penalty) for _ in range(n_trials)
+    )
+    outcomes = []
+    with progress(n_trials, "samples") as report:
+        for outcome in results_as_ready(trials, n_jobs, ordered=False):
+            outcomes.append(outcome)
+            report(len(outcomes))
+    if in_doubt := outcomes.count(None):
+        warn_unconverged(
+            f"In {in_doubt} of {n_trials} samples a solution was not certified. They count as "
+            "failures, so the estimate may be too low."
+        )
+    hits = outcomes.count(True)
     low, high = binomtest(hits, n_trials).proportion_ci()
     return RecoveryProbability(hits / n_trials, (float(low), float(high)), n_trials)
+
+
+def _trial(
+    problem: Problem, support: Indices, lam: float | None, penalty: Penalty | None
+) -> bool | None:
+    """Whether the support is recovered. None for a failure that met an uncertified solution."""
+    if penalty is None:
+        return group_lasso_recovers(problem, support, lam)
+    search = SupportSearch(bind_with_pilot(penalty, problem), support)
+    if search.is_exact_somewhere() if lam is None else search.is_exact_at(lam):
+        return True
+    return None if search.uncertified else False
+
+
+def _sample_problems(
+    population: Population,
+    counts: Floats,
+    penalty: Penalty | None,
+    contrast: str,
+    generator: np.random.Generator,
+) -> Iterator[Problem]:
+    """The problems of independent samples, without end. Only what a trial will read is drawn."""
+    # ``adapt`` may look at anything in a problem, down to the single samples.
+    needs_samples = penalty is not None and adapts(penalty)
+    others, coefficients = regression_on_support(population)
+    if penalty is not None:  # The whole problem will be solved, so all of Σ is needed.
+        others, coefficients = others[:0], np.empty((0, population.covariance.p))
+    from_reference = contrast_matrix(len(counts), contrast)[1:]
+    while True:
+        if needs_samples:
+            X, y = population.sample(counts.astype(int), generator)
+            yield Problem.from_data(X, y, contrast=contrast)
+        else:
+            problem = _draw(population, counts, others, coefficients, generator)
+            yield replace(problem, delta=problem.delta @ from_reference)
+
+
+def contrast_matrix(n_classes: int, contrast: str) -> Floats:
+    """The K × (K-1) matrix C with δ = (class means)' C."""
+    return ClassEncoding(np.arange(n_classes), np.ones(n_classes, np.intp), 0, contrast).matrix
 
 
 def _class_sizes(priors: Floats, n: int) -> Floats:
@@ -120,63 +196,24 @@ def _draw(
     coefficients: Floats,
     generator: np.random.Generator,
 ) -> Problem:
-    """A problem whose δ, and whose Σ in the support's columns, are distributed as a sample's.
+    """A problem whose δ, and whose Σ outside the columns ``others``, are distributed as a sample's.
 
     An orthogonal transformation of the n−K centred samples leaves only d of them non-zero on the
-    d true features. Those d rows are the triangular factor in Bartlett's decomposition of a Wishart
-    matrix. Each other feature is its regression on the true ones (``coefficients``) plus Gaussian
+    d kept features. Those d rows are the triangular factor in Bartlett's decomposition of a Wishart
+    matrix. Each other feature is its regression on the kept ones (``coefficients``) plus Gaussian
     residuals, whose distribution the transformation does not change.
     """
-    covariance, support = population.covariance, population.support
-    size, freedom = len(support), int(counts.sum()) - len(counts)
+    covariance, kept = population.covariance, np.delete(np.arange(population.covariance.p), others)
+    size, freedom = len(kept), int(counts.sum()) - len(counts)
     noise = covariance.draw(len(counts), generator) / np.sqrt(counts)[:, None]
     factor = covariance.draw(max(min(size, freedom), 1), generator)
     if 0 < size < freedom:
         triangle = np.triu(generator.standard_normal((size, size)), 1)
         triangle += np.diag(np.sqrt(generator.chisquare(float(freedom) - np.arange(size))))
-        root = triangle @ np.linalg.cholesky(covariance.block(support, support)).T
-        factor[:, others] += (root - factor[:, support]) @ coefficients.T
-        factor[:, support] = root
+        root = triangle @ np.linalg.cholesky(covariance.block(kept, kept)).T
+        factor[:, others] += (root - factor[:, kept]) @ coefficients.T
+        factor[:, kept] = root
     delta = population.delta + (noise[1:] - noise[0]).T
-    return Problem(DenseFactor(factor / np.sqrt(float(freedom))), delta, len(factor))
-
-
-def _recovers(problem: Problem, support: Indices, lam: float) -> bool:
-    try:
-        return check_oracle(problem, support, lam).exact_support
-    except UnboundedError:
-        return False
-
-
-def _any_recovers(problem: Problem, support: Indices) -> bool:
-    """Whether some λ selects exactly the support.
-
-    The knots of the oracle estimator's path give the intervals of λ in which it has no zero row. In
-    each, minimise the largest ‖gradient_j‖/λ outside the support: below 1, no other feature enters.
-    """
-    if len(support) == 0:
-        return True
-    oracle = Problem(problem.factor.subset(support), problem.delta[support], problem.freedom)
-    # A cheap first try: recovery is most likely just after the last true feature has entered.
-    if len(support) <= problem.freedom and oracle.delta_size > 0:
-        rough = solve_path(oracle, oracle.delta_size * np.geomspace(1, 1e-3, 40))
-        full = next((point for point in rough if len(point.support) == len(support)), None)
-        if full is not None and _recovers(problem, support, full.lam):
-            return True
-    path = unchecked_knots(oracle, 1e-7)
-
-    def kkt_ratio(log_lam: float) -> float:
-        gradient = problem.gradient(support, path.theta(lam := np.exp(log_lam)))
-        return float(np.delete(lengths(gradient), support).max(initial=0) / lam)
-
-    ends = np.append(path.lambdas[1:], max(path.end, 1e-6 * path.lambdas[-1]))
-    for high, low, active in zip(path.lambdas, ends, path.supports, strict=True):
-        if len(active) == len(support) and low < high * (1 - 1e-8):
-            grid = np.linspace(np.log(high) - 1e-9, np.log(low) + 1e-9, 12)
-            # The ratio is convex in 1/λ for two classes, and nearly convex for more, so a local
-            # search around the best grid point should find its minimum.
-            best = int(np.argmin([kkt_ratio(point) for point in grid]))
-            bounds = grid[min(best + 1, len(grid) - 1)], grid[max(best - 1, 0)]
-            if min(kkt_ratio(grid[best]), minimize_scalar(kkt_ratio, bounds=bounds).fun) < 1:
-                return True
-    return False
+    # As in `Problem.from_moments`, p + 1 degrees of freedom mark a Σ of full rank.
+    rank = len(factor) + (covariance.p == size < freedom)
+    return Problem(DenseFactor(factor / np.sqrt(float(freedom))), delta, rank)
