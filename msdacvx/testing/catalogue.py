@@ -1,13 +1,11 @@
-"""The suite's cases, simplest first.
+"""The group lasso's cases at one λ, simplest first.
 
 Each is a `Blueprint(name, p, K, number of non-zero rows)` and some changes to it. The name seeds
 the random numbers, so renaming a case changes it.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -15,58 +13,11 @@ from msdacvx.testing.case import Case
 from msdacvx.testing.construction import Blueprint
 
 
-def cases(*, skip: Iterable[str] = ()) -> list[Case]:
-    """Make the cases, whose answers are known by construction.
-
-    Parameters
-    ----------
-    skip : iterable of str, optional
-        Leave out the cases that have any of these tags.
-
-    Returns
-    -------
-    list of Case
-        The same ones on every call, in arrays of their own.
-
-    Raises
-    ------
-    ValueError
-        If no case has a tag in ``skip``.
-
-    Examples
-    --------
-    >>> import msdacvx as mx
-    >>> {case.delta.shape[1] for case in mx.testing.cases(skip=["multiclass"])}
-    {1}
-    """
-    skipped = known_tags(skip)
-    return [copy_of(case) for case in originals() if not case.tags & skipped]
-
-
 @cache
 def originals() -> tuple[Case, ...]:
     """The cases, built once. Hand out only copies, since a solver may overwrite its arrays."""
     groups = _basic, _shapes, _correlation, _columns, _weights, _thresholds, _scales, _floor
-    return tuple(blueprint.case() for group in groups for blueprint in group())
-
-
-def copy_of(case: Case) -> Case:
-    """Copy a case. Unlike `copy.deepcopy`, this puts every array in C order."""
-    arrays: dict[str, Any] = {
-        name: value.copy() for name, value in vars(case).items() if isinstance(value, np.ndarray)
-    }
-    return replace(case, **arrays)
-
-
-def known_tags(tags: Iterable[str]) -> frozenset[str]:
-    given = frozenset([tags] if isinstance(tags, str) else tags)
-    known = frozenset().union(*(case.tags for case in originals()))
-    if unknown := given - known:
-        raise ValueError(
-            f"No case has the tag {sorted(map(str, unknown))[0]!r}. "
-            f"The tags are {', '.join(sorted(known))}."
-        )
-    return given
+    return tuple(blueprint.case() for group in (*groups, shortcuts) for blueprint in group())
 
 
 def _basic() -> Iterator[Blueprint]:
@@ -166,3 +117,21 @@ def _floor() -> Iterator[Blueprint]:
     yield Blueprint("below_floor_wide", 40, 4, 4, freedom=16).dependent(1.125)
     yield Blueprint("far_below_floor_wide", 40, 2, 4, freedom=16).dependent(4)
     yield Blueprint("below_floor_moments", 6, 3, 2).dependent(1.5).from_moments()
+
+
+def shortcuts() -> Iterator[Blueprint]:
+    """Cases against screening rules, thresholds on θ and one-pass formulas for Σ."""
+    for k in (2, 3):
+        yield Blueprint("suppressor_pair", 2, k, 2).suppressor(8)
+        yield Blueprint("suppressor", 8, k, 3).suppressor(4)
+        yield Blueprint("suppressor_of_many", 24, k, 17, freedom=256).suppressor(0.25)
+        yield Blueprint("suppressor_wide", 60, k, 3).suppressor(2)
+        yield Blueprint("tiny_row", 6, k, 3).one_large_unit(2.0**12)
+        for name, share, unit in (
+            ("tinier_row", 2.0**-2, 2.0**14),
+            ("tiniest_row", 2.0**-5, 2.0**17),
+        ):
+            blueprint = Blueprint(name, 3, k, 2).from_moments(np.eye(3))
+            yield blueprint.shrunk(0, share).one_large_unit(unit)
+        yield Blueprint("only_just_in", 8, k, 4).shrunk(0, 2.0**-13).tagged("barely_in")
+        yield Blueprint("far_offset", 6, k, 3).tagged("offset").in_units(1.0, offset=2.0**26)

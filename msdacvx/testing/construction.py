@@ -103,6 +103,31 @@ class Blueprint:
         self.theta[rows] *= share
         return self
 
+    def suppressor(self, share: float, marginal: float = 0.0) -> Self:
+        """Make the last active row a suppressor: needed only to cancel the other rows' noise.
+
+        Its column is ``share`` times the sum of the active ones, and its ‖δ_j‖ is about
+        ``marginal`` times λ. Near 0, screening rules discard it. At 3 it is the first to enter a
+        path, and then it leaves and returns with the other sign.
+        """
+        last, point = self.n_active - 1, self.boundary_point()
+        self.noise[:, last] = share * self.noise[:, : last + 1].sum(axis=1)
+        covariances = self._covariance()[last]
+        own = 1 / _power_of_two(covariances[last])
+        others = (covariances[last] * own + 1 + marginal) / covariances[:last].sum()
+        self.pull[:last], self.theta[:last] = point, np.ceil(64 * others) / 64 * point
+        self.pull[last], self.theta[last] = -point, -own * point
+        return self.tagged("suppressor", "correlated", *["uneven_scales"] * (share > 1))
+
+    def one_large_unit(self, scale: float) -> Self:
+        """Multiply the first feature by ``scale``. Its row of θ is tiny, and matters as much."""
+        self.noise[:, 0] *= scale
+        self.theta[0] /= scale
+        if self.sigma is not None:
+            self.sigma[0] *= scale
+            self.sigma[:, 0] *= scale
+        return self.tagged("uneven_scales", "tiny_row")
+
     def duplicate(self, row: int) -> Self:
         """Make the last column a copy of another."""
         self.noise[:, -1], self.pull[-1] = self.noise[:, row], self.pull[row]

@@ -2,7 +2,8 @@
 
 Three explanations are tried in turn: the answers are a simple function of the right ones; they
 solve a different problem (see `neighbours`); or the iteration has not converged. Each step returns
-pairs of the number of failures explained and the cause. No verdict depends on these heuristics.
+pairs of the number of failures explained and the cause. Paths, other penalties and other methods
+have explanations of their own. No verdict depends on these heuristics.
 """
 
 import re
@@ -13,7 +14,8 @@ import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
-from msdacvx.testing.case import Case, deviations_of, objective_at, thresholds_of
+from msdacvx.testing.case import Case, deviations_of, objective_at, points_of, thresholds_of
+from msdacvx.testing.judging import judge
 from msdacvx.testing.neighbours import bugs_with_a_size, neighbours, right_problem
 from msdacvx.testing.summary import Result
 
@@ -24,17 +26,112 @@ _LEAST_SHARE = 0.3
 _LEAST_SHARE_AT_OTHER_SCALES = 0.6
 
 
-def likely_causes(results: Sequence[Result]) -> tuple[str, ...]:
+_ONE_PASS = (
+    "Digits are lost on data with a large offset, as in the one-pass covariance formula "
+    "X'X − Σ_k n_k·μ_k·μ_k'. Subtract the class means first, in double precision."
+)
+_SCREENING = (
+    "Rows are left at zero that should enter: a screening rule, such as the strong rule, or an "
+    "active set is never rechecked against the optimality conditions."
+)
+_THRESHOLD = "Small rows are set to zero after the solve, by a relative or an absolute threshold."
+
+
+def likely_causes(results: Sequence[Result], accuracy: float) -> tuple[str, ...]:
+    found: list[tuple[int, str]] = []
+    for explain in (_loses_digits, _inexact_zeros, _misplaced_on_a_path):
+        cause, explained = explain(results)
+        found += [(len(explained), cause)] * bool(explained)
+        results = [result for result in results if result not in explained]
+    results = [_first_wrong_point(result, accuracy) for result in results]
     failures = [result for result in results if not result.ok]
-    measured = [(f.case, f.answer) for f in failures if f.answer is not None]
-    n_malformed = sum("shape" in failure.message for failure in failures)
+    measured = [
+        (f.case, f.answer) for f in failures if f.answer is not None and f.case.theta is not None
+    ]
+    n_malformed, wrong = sum("shape" in failure.message for failure in failures), []
     with np.errstate(all="ignore"):
-        found = _wrong_output(measured) or _wrong_problem(measured, results)
-        # If nearly all answers have the wrong shape, the few others say nothing about convergence.
-        if not found and 8 * len(measured) > n_malformed:
-            found = _wrong_iteration(measured, failures)
-    found += _without_an_answer([f for f in failures if f.answer is None], bool(found))
+        if any(case.penalty is not None or case.method != "msda" for case, _ in measured):
+            wrong = _wrong_output(measured) or _wrong_in_general(measured)
+        elif measured:
+            wrong = _wrong_output(measured) or _wrong_problem(measured, results)
+            # If nearly all answers have the wrong shape, the others say nothing about convergence.
+            if not wrong and 8 * len(measured) > n_malformed:
+                wrong = _wrong_iteration(measured, failures)
+    found += wrong + _without_an_answer([f for f in failures if f.answer is None], bool(wrong))
     return tuple(cause for _, cause in sorted(found, key=lambda entry: -entry[0]))
+
+
+def _loses_digits(results: Sequence[Result]) -> tuple[str, list[Result]]:
+    """Most cases with an offset fail, and few of the others do."""
+    offset = [result for result in results if "offset" in result.tags]
+    failed = [result for result in offset if not result]
+    others = [r.ok for r in results if "data" in r.tags and not r.tags & {"offset", "no_solution"}]
+    stand_out = 2 * len(failed) > len(offset) and others.count(False) < 0.15 * len(others)
+    return _ONE_PASS, failed if stand_out else []
+
+
+def _inexact_zeros(results: Sequence[Result]) -> tuple[str, list[Result]]:
+    cause = "θ is accurate, but rows that should be zero are only small. End with a proximal step."
+    return cause, [result for result in results if "must be exactly zero" in result.message]
+
+
+def _misplaced_on_a_path(results: Sequence[Result]) -> tuple[str, list[Result]]:
+    """The θs of a path may be right, and in the wrong places."""
+    explained: defaultdict[str, list[Result]] = defaultdict(list)
+    paths = [r for r in results if not r and r.case.lambdas is not None and r.answer is not None]
+    for result in paths:
+        given, right = result.answer, result.case.theta
+        assert given is not None and right is not None
+        for cause, (found, expected) in {
+            "The path is in reverse order.": (given, right[::-1]),
+            "Every θ is the last one: copy the warm start before storing it.": (given, right[-1:]),
+            "Each θ belongs to the λ before: an index or a cache is stale.": (
+                given[1:],
+                right[:-1],
+            ),
+        }.items():
+            if len(right) > 2 and np.abs(found - expected).max() <= 1e-3 * np.abs(right).max():
+                explained[cause].append(result)
+    cause = max(explained, key=lambda cause: len(explained[cause]), default="")
+    return cause, explained[cause] if 2 * len(explained[cause]) > len(paths) else []
+
+
+def _first_wrong_point(result: Result, accuracy: float) -> Result:
+    """Reduce a path to the λ where it first goes wrong, or to its last if it never does."""
+    if result.case.lambdas is None or result.answer is None:
+        return result
+    points = list(zip(points_of(result.case), result.answer, strict=True))
+    for point, theta in points[-1:] if result else points:
+        if not (verdict := judge(point, theta, accuracy)):
+            break
+    return verdict
+
+
+def _wrong_in_general(measured: list[tuple[Case, Floats]]) -> list[tuple[int, str]]:
+    """What can be said without knowing the penalty's form: the pattern of zeros, and a bias."""
+    kinds: Counter[str] = Counter()
+    for case, theta in measured:
+        assert case.theta is not None
+        sizes, right = (np.linalg.norm(deviations_of(case) * t.T) for t in (theta, case.theta))
+        if _drops_small_rows(case, theta):
+            kinds[_THRESHOLD] += 1
+        elif "suppressor" in case.tags and (case.theta.any(axis=1) & ~theta.any(axis=1)).any():
+            kinds[_SCREENING] += 1
+        elif sizes > right:
+            kinds["θ is shrunk too little: λ, the prox's step or a term may be wrong."] += 1
+        else:
+            kinds["θ is shrunk too much: the penalty is too strong, or it stops early."] += 1
+    return [(count, cause) for cause, count in kinds.most_common(1)]
+
+
+def _drops_small_rows(case: Case, theta: Floats) -> bool:
+    """Whether θ is the right answer, but for its shortest rows."""
+    assert case.theta is not None
+    kept, sizes = theta.any(axis=1), lengths(case.theta)
+    is_rest_right = np.all(lengths(theta - case.theta)[kept] <= 1e-3 * sizes[kept])
+    return bool(
+        kept.any() and is_rest_right and 0 < sizes[~kept].max(initial=0) < sizes[kept].min()
+    )
 
 
 def _wrong_output(measured: list[tuple[Case, Floats]]) -> list[tuple[int, str]]:
@@ -134,16 +231,13 @@ def _symptom(case: Case, theta: Floats) -> str:
     kept, right = theta.any(axis=1), case.theta.any(axis=1)
     if not objective_at(case, theta) <= 0.01 * abs(case.objective):
         return _DIVERGES
+    if _drops_small_rows(case, theta):
+        return _THRESHOLD
     if (right & ~kept).any():
         restricted = np.where(kept, case.lam * case.weights, np.inf)
         own = right_problem(case).residual(theta)
         if right_problem(case)._replace(thresholds=restricted).residual(theta) <= _BETTER * own:
-            return (
-                "Rows are left at zero that should enter, and the rest are optimal without them: a "
-                "screening rule or an active set is never rechecked."
-            )
-        if np.allclose(theta[kept], case.theta[kept], rtol=1e-3, atol=0):
-            return "Small rows are set to zero after the solve."
+            return _SCREENING
     return (
         "Early stopping: the answers lower the objective but have not converged. The tolerance may "
         "be too loose, or the iterations too few."

@@ -25,7 +25,7 @@ class Result(Verdict):
     message : str
         What is wrong, if anything.
     answer : ndarray of shape (p, K-1), or None
-        The solver's θ, if it gave one that can be measured.
+        The solver's θ, if it gave one that can be measured. On a path, one for each λ.
     excess, gap, distance : float
         Relative errors: of the objective, of a first-order bound on it, and of θ. NaN without a θ.
 
@@ -140,7 +140,7 @@ def _describe(failure: Result) -> str:
     case = failure.case
     lines = [f"Smallest failing case: {case!r}", f"  tags: {', '.join(sorted(case.tags))}"]
     lines.append(textwrap.fill(failure.message, 100, initial_indent="  ", subsequent_indent="  "))
-    if case.delta.size <= _MOST_ENTRIES_SHOWN and len(case.delta) <= 4:
+    if case.lambdas is None and case.delta.size <= _MOST_ENTRIES_SHOWN and len(case.delta) <= 4:
         values = {name: getattr(case, name) for name in ("sigma", "delta", "lam", "weights")}
         for name, value in (values | {"right θ": case.theta, "your θ": failure.answer}).items():
             if value is not None:

@@ -14,6 +14,9 @@ def moments(case, bug):
     means = np.array([X[codes == k].mean(axis=0) for k in range(len(labels))])
     centred = X - (X.mean(axis=0) if bug == "total covariance" else means[codes])
     divisor = {"divisor n": len(X), "divisor n-1": len(X) - 1}.get(bug, len(X) - len(labels))
+    if bug == "one pass":
+        scatter = X.T @ X - means.T * np.bincount(codes) @ means
+        return scatter / divisor, (means[1:] - means[0]).T
     reference = {"last reference": len(labels) - 1, "first seen": codes[0]}.get(bug, 0)
     origin = X.mean(axis=0) if bug == "grand mean" else means[reference]
     return centred.T @ centred / divisor, (np.delete(means, reference, axis=0) - origin).T
@@ -50,6 +53,11 @@ def solve(case, bug=None):
     rows = np.flatnonzero((variances > 0) | (bug == "zero variance"))
     rows = rows[:-1] if bug == "last row skipped" and len(rows) > 1 else rows
     rows = rows[(norm(delta) > levels)[rows]] if bug == "screened" else rows
+    if bug in ("strong rule", "strong rule, one variance") and (case.weights == 1).all():
+        alike = bug == "strong rule" or variances.max() < 2 * variances.min()
+        rows = rows[(norm(delta) >= alike * (2 * levels - norm(delta).max()))[rows]]
+    if bug == "weakest screened" and len(delta) >= 50:
+        rows = rows[(norm(delta) > 0.1 * levels.clip(max=case.lam))[rows]]
     gradient, size = delta.copy(), norm(delta).max()
     tol = {"loose": 1e-3 * size, "absolute tolerance": 1e-7}.get(bug, 1e-10 * size)
     for sweep in range(5 if bug == "five sweeps" else 3000):
@@ -68,6 +76,8 @@ def solve(case, bug=None):
             return theta if bug == "no floor" else None
     if bug == "small rows dropped":
         theta[norm(theta) < 0.05 * norm(theta).max()] = 0
+    cut = {"relative 1e-3": 1e-3 * norm(theta).max(), "relative 1e-6": 1e-6 * norm(theta).max()}
+    theta[norm(theta) < (cut | {"absolute 1e-6": 1e-6}).get(bug, 0)] = 0
     return theta.T if bug == "transposed" else theta
 
 
@@ -112,6 +122,13 @@ BUGS = {
     "screened": "never rechecked",
     "last row skipped": "never rechecked",
     "small rows dropped": "Small rows",
+    "relative 1e-3": "Small rows",
+    "relative 1e-6": "Small rows",
+    "absolute 1e-6": "absolute",
+    "strong rule": "strong rule",
+    "strong rule, one variance": "strong rule",
+    "weakest screened": "screening rule",
+    "one pass": "one-pass",
     "zero variance": "variance of zero",
     "no floor": "not detected",
     "transposed": "transposed",

@@ -89,3 +89,21 @@ def test_a_bad_file_fails_its_own_case(tmp_path, text):
 
 def test_a_folder_with_no_answers_is_refused(tmp_path):
     assert "holds no answers" in run("grade", tmp_path).output
+
+
+@pytest.mark.parametrize("flags", ["--method lpd", "--penalty linf --ridge 0.5", "--path"])
+def test_other_suites_are_exported_and_graded(tmp_path, flags):
+    assert run("export", tmp_path, *flags.split()).exit_code == 0
+    for folder in (tmp_path / "cases").iterdir():
+        theta, path = read(folder, "expected"), tmp_path / "answers" / f"{folder.name}.csv"
+        path.write_text("none") if theta is None else plainly(path, theta + 1e-17)
+    assert run("grade", tmp_path).output.startswith("Passed all")
+    assert "exactly zero" in run("grade", tmp_path, "--support").output
+    assert "another method" in run("grade", tmp_path, "--method", "road").output
+
+
+def test_an_export_without_the_later_cases_is_graded_on_its_own(tmp_path):
+    answer(tmp_path, plainly)
+    for case in mx.testing.cases()[104:]:
+        (tmp_path / f"{case.name}.csv").unlink()
+    assert run("grade", tmp_path).output.startswith("Passed all 104")

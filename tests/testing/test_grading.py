@@ -84,3 +84,14 @@ def test_skipped_tags_are_reported_and_checked():
 def test_a_right_answer_that_is_handed_back_wrongly(change, cause):
     [found] = mx.testing.check_solver(change, skip=["no_solution"]).causes
     assert cause in found
+
+
+def test_exact_zeros_are_required_on_request():
+    def without_faint_rows(case):
+        sizes = np.sqrt(np.diag(case.sigma)) * np.linalg.norm(case.theta, axis=1)
+        return case.theta * (sizes > 3e-4 * sizes.max())[:, None]
+
+    assert mx.testing.check_solver(solve, support=True)
+    for solver, words in ((without_faint_rows, "Small rows"), (lambda c: c.theta + 1e-30, "only")):
+        report = mx.testing.check_solver(solver, skip=["no_solution"], support=True)
+        assert not report and words in report.causes[0]

@@ -1,0 +1,165 @@
+"""Compare one answer with a case's known one. Each error is relative to the case's own scale."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
+from msdacvx.testing.case import Case, deviations_of, objective_at, points_of, thresholds_of
+from msdacvx.testing.methods import judge_method
+from msdacvx.testing.summary import Result
+
+# In a computed answer, a row below this share of the longest may be zero or not.
+_DOUBTFUL_SHARE = 1e-5
+
+
+def judge(case: Case, answer: Any, accuracy: float) -> Result:
+    if case.lambdas is not None and answer is not None:
+        return _judge_path(case, answer, accuracy)
+    if answer is None:
+        if case.theta is None:
+            return Result(True, case, "no solution, rightly")
+        return Result(False, case, "it answered that there is no solution, and there is one")
+    if case.theta is None and case.method == "msda":
+        return Result(False, case, "it returned a θ where the objective is unbounded below")
+    theta = _as_theta(answer, case.delta.shape)
+    if isinstance(theta, str):
+        return Result(False, case, theta)
+    with np.errstate(all="ignore"):
+        if case.method == "msda":
+            result = _judge_msda(case, theta, accuracy)
+        else:
+            faults = judge_method(case, theta, accuracy)
+            result = Result(not faults, case, "; ".join(faults) or "right", theta)
+    if result and case.support and (fault := _wrong_support(case, theta)):
+        return replace(result, ok=False, message=fault)
+    return result
+
+
+def _judge_path(case: Case, answer: Any, accuracy: float) -> Result:
+    """Judge each λ. The result has the largest errors, and describes the first wrong θ."""
+    points = points_of(case)
+    try:
+        thetas = list(answer)
+    except TypeError:
+        return Result(False, case, f"it returned the type {type(answer).__name__}, not a list of θ")
+    if len(thetas) != len(points):
+        wanted = (len(points), *case.delta.shape)
+        return Result(
+            False, case, f"it returned {len(thetas)} θs, and the path's shape is {wanted}"
+        )
+    results = [judge(point, theta, accuracy) for point, theta in zip(points, thetas, strict=True)]
+    wrong, message = [i for i, result in enumerate(results) if not result], "right"
+    if wrong:
+        first = results[wrong[0]]
+        message = (
+            f"{first.message}, at lambdas[{wrong[0]}] = {first.case.lam:.6g}; "
+            f"{len(wrong)} of {len(points)} θs are wrong"
+        )
+    measured = [result.answer for result in results if result.answer is not None]
+    path = np.array(measured) if len(measured) == len(points) else None
+    errors = np.max([(result.excess, result.gap, result.distance) for result in results], axis=0)
+    return Result(not wrong, case, message, path, *errors.tolist())
+
+
+def _wrong_support(case: Case, theta: Floats) -> str:
+    """Name the rows that are wrongly zero or non-zero, among those that the case decides."""
+    assert case.theta is not None
+    sizes = deviations_of(case) * lengths(case.theta)
+    is_computed, is_unique = case.tags & {"reference", "from_prox"}, "not_unique" not in case.tags
+    needed = is_unique & (sizes > (_DOUBTFUL_SHARE * sizes.max() if is_computed else 0))
+    if case.method == "msda" and case.penalty is None:
+        # A row whose gradient is exactly at its threshold may enter by rounding alone.
+        gradient = case.delta - case.sigma @ case.theta
+        barred = (sizes == 0) & (lengths(gradient) < (1 - 1e-6) * case.lam * case.weights)
+    else:
+        barred = is_unique & (sizes == 0)
+    kept = theta.any(axis=1)
+    faults = {"must be exactly zero": barred & kept, "must not be zero": needed & ~kept}
+    found = [
+        f"the rows {np.flatnonzero(rows)[:8].tolist()} {words}"
+        for words, rows in faults.items()
+        if rows.any()
+    ]
+    return f"the support is wrong: {' and '.join(found)}" if found else ""
+
+
+def _judge_msda(case: Case, theta: Floats, accuracy: float) -> Result:
+    assert case.theta is not None
+    measure = _errors if case.penalty is None else _errors_under_a_penalty
+    errors = measure(case, case.theta, theta)
+    excess, gap, distance = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).tolist()
+    limits = [
+        ("the objective is above the optimum by", excess, accuracy),
+        ("the gap is", gap, accuracy),
+        # The objective grows with the square of the distance.
+        ("the distance from the minimiser is", distance, accuracy**0.5),
+    ]
+    misses = [
+        f"{words} {value:.1e} (limit {limit:.0e})"
+        for words, value, limit in limits
+        if value > limit
+    ]
+    return Result(not misses, case, "; ".join(misses) or "right", theta, excess, gap, distance)
+
+
+def _as_theta(answer: Any, shape: tuple[int, ...]) -> Floats | str:
+    """The answer as an array, or what is wrong with it."""
+    if np.ma.isMaskedArray(answer) and np.ma.is_masked(answer):
+        return "it returned an array with masked entries"
+    try:
+        given = np.asarray(answer.toarray() if hasattr(answer, "toarray") else answer)
+        if given.dtype.kind not in "fiubO":
+            return f"it returned values of the type {given.dtype}, not real numbers"
+        theta = given.astype(float)
+    except (TypeError, ValueError):
+        return f"it returned a {type(answer).__name__}, not an array of shape {shape}"
+    theta = theta[:, None] if theta.ndim == 1 and shape[1] == 1 else theta
+    if theta.shape != shape:
+        return f"θ has the shape {given.shape}, not (p, K-1) = {shape}"
+    return theta if np.isfinite(theta).all() else "θ holds NaN or infinity"
+
+
+def _length(case: Case, best: Floats) -> float:
+    """θ*'s length, in the features' deviations. At θ* = 0, what one feature could reach alone."""
+    deviations = deviations_of(case)
+    return float(
+        np.linalg.norm(deviations * lengths(best)) or (lengths(case.delta) / deviations).max()
+    )
+
+
+def _errors_under_a_penalty(case: Case, best: Floats, theta: Floats) -> tuple[float, float, float]:
+    """As `_errors`, for a penalty that is known only by its value."""
+    length, optimum = _length(case, best), objective_at(case, best)
+    fit = np.vdot(best, case.sigma @ best)
+    size = abs(np.vdot(best, case.delta)) - fit / 2 if best.any() else length**2
+    excess = np.maximum(objective_at(case, theta) - optimum, 0)
+    # All minimisers share Σθ. Its error along θ* is of first order, and so shows a small bias.
+    gap = excess + abs(np.vdot(best, case.sigma @ (theta - best)))
+    error = np.linalg.norm(deviations_of(case) * lengths(theta - best))
+    distance = 0 if "not_unique" in case.tags else error
+    size = max(size, fit / 2)
+    return float(excess / size), float(gap / size), float(distance / length)
+
+
+def _errors(case: Case, best: Floats, theta: Floats) -> tuple[float, float, float]:
+    """θ's relative excess objective, gap and distance, given the minimiser ``best``."""
+    deviations, excluded = deviations_of(case), np.isinf(case.weights)
+    length = _length(case, best)
+    optimum, limits = objective_at(case, best), thresholds_of(case)
+    size = abs(optimum) + limits @ lengths(best) or length**2
+    # The penalty of a non-zero excluded row is infinite. Charge ‖δ_j‖‖θ_j‖, its largest gain in
+    # ⟨δ, θ⟩, so that an entry which is only rounding does not fail the answer.
+    strayed = float(lengths(case.delta[excluded]) @ lengths(theta[excluded]))
+    allowed = np.where(excluded[:, None], 0, theta)
+    gradient = case.delta - case.sigma @ allowed
+    # By convexity P(θ) − P(θ*) ≤ λΩ(θ) − ⟨g, θ⟩ + Σ_j ‖θ*_j‖(‖g_j‖ − λw_j)₊. Unlike the objective,
+    # this is of first order in θ's error.
+    slack = np.abs(limits * lengths(allowed) - np.einsum("jk,jk->j", gradient, allowed)).sum()
+    gap = slack + lengths(best) @ np.maximum(lengths(gradient) - limits, 0) + strayed
+    excess = max(objective_at(case, allowed) - optimum, 0) + strayed
+    error = np.linalg.norm(deviations * lengths(theta - best))
+    distance = 0 if "not_unique" in case.tags else error
+    return excess / size, float(gap) / size, float(distance) / length
