@@ -17,7 +17,9 @@ from msdacvx._utils.verdict import Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundPenalty, BoundRowNorm
+from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundRowNorm
+from msdacvx.penalties.ridge import adapts
+from msdacvx.penalties.slope import SortedNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
@@ -30,10 +32,12 @@ class C0Check(Verdict):
     Attributes
     ----------
     holds : bool
-        Whether κ < 1 by more than its error, which is about 1e-12, or 1e-6 where the norm has a
-        kink at a row of θ. The error is larger if Σ_DD is near singular or a weight is tiny.
+        Whether every small λ is shown to give the true support. For a sum over rows that means
+        κ < 1 by more than its error. The error is about 1e-12 for a built-in norm, 1e-6 where that
+        has a kink at a row of θ, and taken as 1e-4 for your own. It is larger if Σ_DD is near
+        singular or a weight is tiny.
     kappa : float
-        The largest of ``values``.
+        The largest of ``values``. It is NaN, as they are, if the penalty couples rows.
     features : ndarray of shape (p-d,)
         The features outside the support D, closest to breaking (C0) first.
     values : ndarray of shape (p-d,)
@@ -41,6 +45,11 @@ class C0Check(Verdict):
         penalty, t_D is its subgradient, and the norm its dual norm over the weight w_j. If w_j is
         0, the value is 0 where feature j is shown to stay out, infinite where it enters, and 1
         where the limit λ → 0 does not decide.
+    decided : bool
+        Whether a verdict was established. If so and ``holds`` is false, no small λ gives the true
+        support.
+    reason : str
+        Why there is no verdict, or no κ; otherwise empty.
 
     Examples
     --------
@@ -55,6 +64,13 @@ class C0Check(Verdict):
     kappa: float
     features: Indices = field(repr=False)
     values: Floats = field(repr=False)
+    decided: bool = field(default=True, repr=False, kw_only=True)
+    reason: str = field(default="", repr=False, kw_only=True)
+
+    def __repr__(self) -> str:
+        if not self.decided:
+            return f"Cannot decide: C0Check(kappa={self.kappa!r}, reason={self.reason!r})"
+        return f"{super().__repr__()} {self.reason}".strip()
 
 
 def check_c0(
@@ -63,13 +79,14 @@ def check_c0(
     """Test condition (C0), κ < 1, in floating point.
 
     If κ < 1 the population's problem has the true support at every small λ, and if κ > 1 at none.
+    A penalty that couples rows has no κ, and gets that verdict alone, where it can be established.
 
     Parameters
     ----------
     population : Population
         The true model.
-    penalty : GroupLasso, SparseGroupLasso or GroupLinf, optional
-        With any weights. The group lasso by default.
+    penalty : Penalty, optional
+        Any convex penalty. The group lasso by default.
     contrast : {"reference", "symmetric"}, default "reference"
         As in `Problem.from_data`, with the first class as the reference.
 
@@ -81,7 +98,7 @@ def check_c0(
     Raises
     ------
     ValueError
-        For any other penalty.
+        If the penalty is concave, has a ridge, or adapts to a sample.
 
     Examples
     --------
@@ -93,20 +110,50 @@ def check_c0(
     require_population(population)
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
     support, theta = population.support, population.theta
+    if isinstance(penalty, Penalty) and adapts(penalty):
+        raise ValueError(
+            f"check_c0 cannot treat {type(penalty).__name__}, which adapts to a sample. Pass the "
+            "penalty that its adapt(problem) returns."
+        )
     # `bind` needs only the problem's dimensions here, so Σ can be left as zero.
     shape = Problem(DenseFactor(np.zeros((1, len(theta)))), population.delta, 0)
-    bound = require_row_norm(bind(penalty, shape), "check_c0")
+    bound = require_convex(bind(penalty, shape), "check_c0")
     if bound.ridge:
         raise ValueError(
             f"check_c0 cannot treat {type(penalty).__name__} with a ridge: as λ → 0 its solution "
             "tends to (Σ + ridge·I)⁻¹δ, and not to the true θ."
         )
-    rows, weights = theta[support], bound.weights
     if contrast == "symmetric":
-        rows = rows @ helmert(theta.shape[1] + 1).T[1:]
+        theta = theta @ helmert(theta.shape[1] + 1).T[1:]
     others, coefficients = regression_on_support(population)
-    if np.isinf(weights[support]).any():
+    if np.isinf(bound.weights[support]).any():
         return C0Check(False, np.inf, others, np.full(len(others), np.nan))
+    if isinstance(bound, BoundRowNorm):
+        return _check_row_norm(population, bound, theta[support], others, coefficients)
+    assert isinstance(bound, BoundExpression)
+    from msdacvx.theory.tangent import UndecidedError
+
+    try:
+        return _check_expression(population, bound, theta, others, coefficients)
+    except UndecidedError as error:
+        unknown = np.full(len(others), np.nan)
+        return C0Check(False, np.nan, others, unknown, decided=False, reason=str(error))
+
+
+def require_convex(penalty: BoundPenalty, check: str) -> BoundPenalty:
+    if not penalty.is_convex:
+        raise ValueError(
+            f"{check} cannot treat {type(penalty.source).__name__}. It needs a convex penalty, "
+            "for which the optimality conditions determine the solution."
+        )
+    return penalty
+
+
+def _check_row_norm(
+    population: Population, bound: BoundRowNorm, rows: Floats, others: Indices, coefficients: Floats
+) -> C0Check:
+    """(C0) by a built-in norm's closed forms."""
+    support, weights = population.support, bound.weights
     inner = population.covariance.block(support, support)
     subgradient, accuracy = _limiting_subgradient(bound.norm, weights[support], rows, inner)
     pulls, outside = bound.norm.dual(coefficients @ subgradient), weights[others]
@@ -120,17 +167,62 @@ def check_c0(
         cross = population.covariance.block(others[[i]], support)
         if _gradient_stays_zero(inner, cross, weights[support], rows):
             values[i], passes[i] = 0, True
+    return _ranked(others, values, passes, fails=pulls - errors > outside)
+
+
+def _check_expression(
+    population: Population,
+    bound: BoundExpression,
+    theta: Floats,
+    others: Indices,
+    coefficients: Floats,
+) -> C0Check:
+    """(C0) by the penalty's cone program."""
+    from msdacvx.theory import limit
+    from msdacvx.theory.tangent import tangent_at
+
+    support, covariance, (p, q) = population.support, population.covariance, theta.shape
+    if len(others) == 0 and not bound.conic.is_constrained:
+        return C0Check(True, 0.0, others, np.empty(0))
+    inner = covariance.block(support, support)
+    variances = np.array([covariance.block(j, j).item() for j in np.arange(p)[:, None]])
+    # Rounding in the regression adds to the solver's error.
+    deviations = np.sqrt(np.diag(inner))
+    condition = np.linalg.cond(inner / np.outer(deviations, deviations)) if len(support) else 1
+    accuracy = limit.ACCURACY + len(support) * EPS * condition
+    if isinstance(bound, BoundMatrixNorm) and isinstance(bound.norm, SortedNorm):
+        holds = limit.slope_limit_holds(bound.norm, theta[support], inner, coefficients, accuracy)
+    elif limit.rows_of_parts(bound.conic.omega, theta.shape) is None:
+        regression = np.zeros((len(support), p))
+        regression[:, support], regression[:, others] = np.eye(len(support)), coefficients.T
+        tangent = tangent_at(bound.conic.omega, theta, variances)
+        holds = limit.coupled_limit_holds(tangent, support, inner, regression, q)
+    else:
+        derivative = tangent_at(bound.conic.omega, theta, variances)
+        true, false = (limit.on_rows(derivative, theta.shape, rows) for rows in (support, others))
+        t = limit.oracle_subgradient(true, inner, q)
+        values = limit.dual_norms(false, coefficients @ t)
+        # An error of at most η in each entry is a sum of these directions, with weights up to 2η.
+        directions = np.vstack([np.eye(q), -np.ones(q)])
+        reach = 2 * sum(limit.dual_norms(false, np.tile(e, (len(others), 1))) for e in directions)
+        sizes = abs(coefficients) @ deviations * (abs(t) / deviations[:, None]).max(initial=0)
+        errors = accuracy * sizes * np.where(sizes > 0, reach, 0)
+        # A row with an unpenalised direction has no finite error, and fails by a clear pull on it.
+        vague = np.isinf(values) & (abs(coefficients @ t).max(axis=1) <= 100 * accuracy * sizes)
+        values[vague] = 1
+        fails = np.isinf(values) | (values > 1 + errors)
+        return _ranked(others, values, values + errors < 1, fails)
+    reason = "The penalty couples rows, so there is no κ. This is the verdict of the limit λ → 0."
+    return C0Check(holds, np.nan, others, np.full(len(others), np.nan), reason=reason)
+
+
+def _ranked(others: Indices, values: Floats, passes: Indices, fails: Indices) -> C0Check:
+    """The verdict, from which features are shown to stay out and which are shown to enter."""
     order, kappa = np.argsort(-values, kind="stable"), float(values.max(initial=0))
-    return C0Check(bool(passes.all()), kappa, others[order], values[order])
-
-
-def require_row_norm(penalty: BoundPenalty, check: str) -> BoundRowNorm:
-    if not (isinstance(penalty, BoundRowNorm) and penalty.is_convex):
-        raise ValueError(
-            f"{check} cannot treat {type(penalty.source).__name__}. It needs a weighted sum of row "
-            "norms: GroupLasso, SparseGroupLasso or GroupLinf."
-        )
-    return penalty
+    holds, decided = bool(passes.all()), bool(passes.all() or fails.any())
+    doubt = "is within its error of entering, or has a direction that is not penalised."
+    reason = "" if decided else f"Feature {others[~passes][0]} {doubt}"
+    return C0Check(holds, kappa, others[order], values[order], decided=decided, reason=reason)
 
 
 def _limiting_subgradient(

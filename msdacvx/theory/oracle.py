@@ -1,31 +1,36 @@
 """The oracle estimator, and Lemma 3's condition for it to solve the whole problem.
 
 The oracle estimator is MSDA restricted to a given support. It solves the unrestricted problem too
-if every feature outside that support meets its KKT condition.
+if every feature outside that support meets its KKT condition. That is tested row by row where the
+penalty has a row prox. For any other penalty the whole problem is solved, and its support is read.
 """
 
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, UnboundedError
+from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
-from msdacvx.api.solution import Solution
-from msdacvx.api.solve import checked_request, lambda_max, solve, solve_as_path, solve_path
-from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.api.solution import Solution, as_path
+from msdacvx.api.solve import checked_request, solve_as_path
+from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import thresholds
-from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.penalties.bound import BoundExpression, BoundPenalty, BoundRowNorm
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import MAX_ITER
-from msdacvx.solvers.driver import bind_with_pilot
-from msdacvx.theory.conditions import require_row_norm
+from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.driver import bind_with_pilot, solve_lambdas, solve_one
+from msdacvx.solvers.floor import lambda_max
+from msdacvx.solvers.presolve import presolve
+from msdacvx.theory.conditions import require_convex
 
 _TOL, _SCAN_TOL = 1e-9, 1e-7
+_CONIC_TOL = 1e-6  # What a certificate from a cone program reaches reliably.
+_FAILED = {"holds": False, "exact_support": False}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,10 +41,11 @@ class OracleCheck(Verdict):
     ----------
     holds : bool
         Whether ``theta`` is certified and ``margin`` is positive by more than the tolerance. Then
-        ``theta`` solves the whole problem.
+        ``theta`` solves the whole problem. For a penalty with no row prox, whether a certified
+        solution of the whole problem is zero outside the support.
     margin : float
         λ less the largest ‖δ_j − (Σθ)_j‖ outside the support given; for another penalty, the
-        largest dual norm over the row's weight.
+        largest dual norm over the row's weight. NaN for a penalty that couples rows.
     exact_support : bool
         Whether the condition holds, and the exact solution is shown to have no zero row in that
         support. A row of ``theta`` that is within its own error of zero does not count.
@@ -75,7 +81,7 @@ def check_oracle(
     lam : float
         λ, at least 0.
     penalty : Penalty, optional
-        A built-in sum of row norms, with any weights and ridge. The group lasso by default.
+        Any convex penalty. The group lasso by default.
 
     Returns
     -------
@@ -87,7 +93,7 @@ def check_oracle(
     UnboundedError
         If the oracle estimator does not exist.
     ValueError
-        If ``support`` is not a set of the problem's features, or the penalty is of another kind.
+        If ``support`` is not a set of the problem's features, or the penalty is concave.
 
     Examples
     --------
@@ -98,8 +104,18 @@ def check_oracle(
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
-    whole = require_row_norm(bind_with_pilot(penalty, problem), "check_oracle")
-    return _judge(whole, inside, _solve_on(whole, inside, lam))
+    whole = _bind(penalty, problem, "check_oracle")
+    if whole.has_row_prox:
+        oracle = _solve_on(whole, inside, lam)
+        return OracleCheck(
+            **_judge(whole, inside, oracle),
+            margin=_margin(whole, inside, oracle),
+            theta=oracle.theta,
+        )
+    solutions = _solutions(whole, np.array([validate.non_negative(lam, "lam")]), _TOL, len(inside))
+    verdict = _judge(whole, inside, solutions[0]) if solutions else _FAILED
+    oracle = solutions[0] if verdict["holds"] else _solve_on(whole, inside, lam)
+    return OracleCheck(**verdict, margin=_margin(whole, inside, oracle), theta=oracle.theta)
 
 
 def support_mask(support: Any, n_features: int) -> Indices:
@@ -119,9 +135,16 @@ class OracleRange:
     Attributes
     ----------
     holds : list of (float, float)
-        Where Lemma 3's condition holds. The last reaches infinity, since θ = 0 there.
+        Where Lemma 3's condition holds. The last reaches infinity if it holds at λ_max.
     exact_support : list of (float, float)
         Where MSDA also selects all of the support.
+    rtol : float
+        Each end is a λ at which the check passed. Unless the scan ended there, the check did not
+        pass at a λ within this relative distance beyond it.
+    scanned : (float, float)
+        The least and the greatest λ that the scan solved at. Nothing is known below the least.
+    claim : str
+        That of the solutions' certificates: "fixed_point" if your prox was taken on trust.
 
     Examples
     --------
@@ -134,13 +157,24 @@ class OracleRange:
 
     holds: list[tuple[float, float]]
     exact_support: list[tuple[float, float]]
+    rtol: float = field(default=1e-6, kw_only=True)
+    scanned: tuple[float, float] = field(default=(np.nan, np.nan), kw_only=True)
+    claim: str = field(default="optimal", kw_only=True)
 
 
-def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> OracleRange:
+def oracle_range(
+    problem: Problem,
+    support: Any,
+    *,
+    penalty: Penalty | None = None,
+    n_lambdas: int | None = None,
+    rtol: float | None = None,
+) -> OracleRange:
     """Find the λs at which `check_oracle` holds.
 
-    It scans λ from λ_max down to 1e-4 of it, and bisects each change to six digits. An interval
-    that lies between two points of the scan is missed. One that reaches its end is cut there.
+    It scans λ from λ_max down to 1e-4 of it, and bisects each change. An interval that lies between
+    two points of the scan is missed. One that reaches its end is cut there. For a penalty with no
+    row prox, the scan ends once the solution has 20 features more than twice the support's size.
 
     Parameters
     ----------
@@ -148,8 +182,13 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
         Σ and δ.
     support : positions, or a mask of shape (p,)
         The features that the oracle estimator may use.
-    n_lambdas : int, default 200
-        The length of the scan, at least 2.
+    penalty : Penalty, optional
+        Any convex penalty. The group lasso by default.
+    n_lambdas : int, optional
+        The length of the scan, at least 2. By default 200, or 60 for a penalty with no row prox.
+    rtol : float, optional
+        The relative width that each change is bisected to. By default 1e-6 for a built-in sum of
+        row norms, and otherwise 1e-3.
 
     Returns
     -------
@@ -159,7 +198,7 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     Raises
     ------
     ValueError
-        If ``support`` is not a set of the problem's features.
+        If ``support`` is not a set of the problem's features, or the penalty is concave.
 
     Examples
     --------
@@ -171,52 +210,150 @@ def oracle_range(problem: Problem, support: Any, *, n_lambdas: int = 200) -> Ora
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
-    top = lambda_max(problem) or 1.0
-    grid = np.geomspace(1.01 * top, 1e-4 * top, validate.count(n_lambdas, "n_lambdas", 2))
-    restricted = GroupLasso(np.where(inside, 1, np.inf))
-    with warnings.catch_warnings(action="ignore", category=FloorWarning):
-        path = solve_path(problem, grid, penalty=restricted, tol=_SCAN_TOL)
-    whole = require_row_norm(bind_with_pilot(None, problem), "oracle_range")
-    checks = [_judge(whole, inside, oracle) for oracle in path]
+    whole = _bind(penalty, problem, "oracle_range")
+    if n_lambdas is None:
+        n_lambdas = 200 if whole.has_row_prox else 60
+    if rtol is None:
+        rtol = 1e-6 if isinstance(whole, BoundRowNorm) else 1e-3
+    n_lambdas, ratio = (
+        validate.count(n_lambdas, "n_lambdas", 2),
+        1 + validate.fraction(rtol, "rtol"),
+    )
+    whole = whole.trusting_prox(objectives=False)
+    solved = _restricted(whole, inside) if whole.has_row_prox else whole
+    top = lambda_max(presolve(whole))
+    # Where no λ zeroes every row there is no λ_max, and the scan starts from the size of δ.
+    start = (top if top < np.inf else 10 * problem.delta_size) or 1.0
+    grid = np.geomspace(1.01 * start, 1e-4 * start, n_lambdas)
+    most = min(2 * int(inside.sum()) + 20, len(inside))
+    path = _solutions(solved, grid, _SCAN_TOL, most)
+    # The path stops at the floor, and the condition counts as failing below it.
+    checks = [_judge(whole, inside, solution) for solution in path]
+    checks += [_FAILED] * (len(grid) - len(path))
+
+    @cache
+    def check_at(lam: float) -> dict[str, bool]:
+        found = _solutions(solved, np.array([lam]), _SCAN_TOL, most)
+        return _judge(whole, inside, found[0]) if found else _FAILED
 
     def intervals(name: str) -> list[tuple[float, float]]:
-        def passes(lam: float) -> bool:
-            try:
-                oracle = solve(problem, lam, restricted, tol=_SCAN_TOL)
-            except UnboundedError:
-                return False
-            return getattr(_judge(whole, inside, oracle), name)
-
-        # The path stops at the floor, and the condition counts as failing below it.
-        states = [getattr(check, name) for check in checks] + [False] * (len(grid) - len(checks))
-        edges = [np.inf] if states[0] else []
+        states = [check[name] for check in checks]
+        edges = [np.inf if top < np.inf else float(grid[0])] * states[0]
         for i in np.flatnonzero(np.diff(states)):
             high, low = float(grid[i]), float(grid[i + 1])
-            while high > low * (1 + 1e-6):
-                middle = (high + low) / 2
-                high, low = (middle, low) if passes(middle) == states[i] else (high, middle)
+            while high > low * ratio and low < (middle := (high + low) / 2) < high:
+                high, low = (middle, low) if check_at(middle)[name] == states[i] else (high, middle)
             edges.append(high if states[i] else low)
         edges = (edges + [float(grid[-1])] * states[-1])[::-1]
         return list(zip(edges[::2], edges[1::2], strict=True))
 
-    return OracleRange(intervals("holds"), intervals("exact_support"))
+    return OracleRange(
+        intervals("holds"),
+        intervals("exact_support"),
+        rtol=rtol,
+        scanned=(path[-1].lam, path[0].lam) if path else (np.nan, np.nan),
+        claim=path[-1].certificate.claim if path else "optimal",
+    )
 
 
-def _solve_on(penalty: BoundRowNorm, kept: Indices, lam: float) -> Solution:
-    """Solve with the rows outside the mask ``kept`` held at zero."""
-    restricted = penalty.with_weights(np.where(kept, penalty.weights, np.inf))
-    request = checked_request(penalty.problem, "auto", _TOL, MAX_ITER)
-    return solve_as_path(restricted, lam, request)[0]
+def _bind(penalty: Penalty | None, problem: Problem, check: str) -> BoundPenalty:
+    bound = require_convex(bind_with_pilot(penalty, problem), check)
+    if bound.has_row_prox and not bound.is_built_in:
+        try:
+            bound.row_prox  # noqa: B018
+        except ProxError as error:
+            warn(f"Using the slower reference solver. {error}")
+            return replace(bound, has_row_prox=False)
+    return bound
 
 
-def _judge(penalty: BoundRowNorm, inside: Indices, oracle: Solution) -> OracleCheck:
-    theta, active = oracle.theta, oracle.support
-    gradient = penalty.problem.gradient(active, theta[active])
-    margin = float(oracle.lam - penalty.dual_norms(gradient)[~inside].max(initial=0))
-    clear = bool(margin > oracle.certificate.tol * oracle.lam or inside.all())
-    holds = oracle.certificate.ok and clear
-    exact = holds and len(active) == inside.sum() and _support_is_sure(penalty, oracle, gradient)
-    return OracleCheck(holds, margin, bool(exact), theta)
+def _restricted(penalty: BoundPenalty, kept: Indices) -> BoundPenalty:
+    """The penalty with the rows outside the mask ``kept`` held at zero."""
+    weights = np.where(kept, penalty.weights, np.inf)
+    if penalty.has_row_prox:
+        return penalty.with_weights(weights)
+    # A prox of all of θ does not give the prox with rows held at zero, so only Ω is kept.
+    return BoundExpression(penalty.source, penalty.problem, weights, penalty.ridge, False)
+
+
+def _request(penalty: BoundPenalty, tol: float, max_features: int | None = None) -> Request:
+    tol = tol if isinstance(penalty, BoundRowNorm) else _CONIC_TOL
+    return checked_request(penalty.problem, "auto", tol, MAX_ITER, max_features)
+
+
+def _solve_on(penalty: BoundPenalty, kept: Indices, lam: float) -> Solution:
+    return solve_as_path(_restricted(penalty, kept), lam, _request(penalty, _TOL))[0]
+
+
+def _solutions(penalty: BoundPenalty, grid: Floats, tol: float, most: int) -> list[Solution]:
+    """Solve down a grid, until the floor or a solution with more than ``most`` features."""
+    request = _request(penalty, tol, most)
+    result = (
+        solve_one(penalty, grid[0], request)
+        if len(grid) == 1
+        else solve_lambdas(penalty, grid, request)
+    )
+    return list(as_path(penalty, result, request.tol))
+
+
+def _gradient(penalty: BoundPenalty, solution: Solution) -> Floats:
+    return penalty.problem.gradient(solution.support, solution.theta[solution.support])
+
+
+def _margin(penalty: BoundPenalty, inside: Indices, oracle: Solution) -> float:
+    gradient = _gradient(penalty, oracle) * ~inside[:, None]
+    if penalty.has_row_prox:
+        return float(oracle.lam - penalty.dual_norms(gradient).max())
+    from msdacvx.theory import limit
+    from msdacvx.theory.tangent import UndecidedError, tangent_at
+
+    assert isinstance(penalty, BoundExpression)
+    if penalty.is_built_in or limit.rows_of_parts(penalty.conic.omega, gradient.shape) is None:
+        return np.nan
+    try:
+        derivative = tangent_at(penalty.conic.omega, 0 * gradient, penalty.problem.squared_units)
+        return float(oracle.lam - limit.dual_norms(derivative, gradient).max())
+    except UndecidedError:
+        return np.nan
+
+
+def _judge(penalty: BoundPenalty, inside: Indices, solution: Solution) -> dict[str, bool]:
+    """The verdicts on the oracle estimator, or without a row prox on the whole problem's θ."""
+    active, certificate = solution.support, solution.certificate
+    if not (certificate.ok and inside[active].all()):
+        return _FAILED
+    if penalty.has_row_prox:
+        gradient, limit = _gradient(penalty, solution), (1 - certificate.tol) * solution.lam
+        if isinstance(penalty, BoundRowNorm):
+            enters = penalty.dual_norms(gradient) >= limit
+        else:
+            steps, rows = np.full(len(inside), limit), np.arange(len(inside))
+            moved = penalty.row_prox(np.ascontiguousarray(gradient), steps, rows).any(axis=1)
+            enters = moved & np.isfinite(penalty.weights)
+        if enters[~inside].any():
+            return _FAILED
+    if len(active) < inside.sum():
+        exact = False
+    elif isinstance(penalty, BoundRowNorm):
+        exact = _support_is_sure(penalty, solution, gradient)
+    else:
+        exact = _rows_exceed_error(penalty, solution)
+    return {"holds": True, "exact_support": exact}
+
+
+def _rows_exceed_error(penalty: BoundPenalty, solution: Solution) -> bool:
+    """Whether each non-zero row is longer than its error, by the bound of `_support_is_sure`.
+
+    The residual is taken at the certificate's tolerance. With a singular H nothing is shown.
+    """
+    active = solution.support
+    if len(active) == 0:
+        return True
+    hessian = penalty.problem.factor.gram(active, active) + penalty.ridge * np.eye(len(active))
+    if (inverse := _inverse_unless_singular(hessian)) is None:
+        return False
+    error = solution.certificate.tol * solution.lam * np.sqrt(abs(inverse).sum())
+    return bool((lengths(solution.theta[active]) > np.sqrt(np.diag(inverse)) * error).all())
 
 
 def _support_is_sure(penalty: BoundRowNorm, oracle: Solution, gradient: Floats) -> bool:

@@ -6,7 +6,6 @@ from scipy.linalg import helmert
 
 import msdacvx as mx
 from msdacvx import theory
-from tests.user_penalties import WithProx
 from verification.trials import confounded
 
 KINDS = [mx.GroupLasso, mx.GroupLinf, lambda weights: mx.SparseGroupLasso(0.6, weights=weights)]
@@ -36,8 +35,6 @@ def test_c0_and_the_oracle_decide_the_support_as_lambda_vanishes(kind, seed, con
     "penalty",
     [
         mx.GroupSCAD(),
-        mx.GroupSLOPE([2, 1]),
-        WithProx(),
         mx.GroupElasticNet(1),
         mx.AdaptiveGroupLasso(),
     ],
