@@ -260,8 +260,10 @@ def regression_data(X: Any, y: Any) -> tuple[Floats, Floats]:
     return X, validate.encode_labels(y, len(X))[1][:, None] + 1.0
 
 
-def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7)) -> float:
-    """The optimum, to the first of ``accuracies`` that Clarabel reaches."""
+def run_clarabel(
+    problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-7), **options: Any
+) -> float:
+    """The optimum, to the first of ``accuracies`` that Clarabel reaches with these settings."""
     # Clarabel is called directly: ``Problem.solve`` ignores Ctrl-C, and would warn about attempts
     # that are discarded.
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
@@ -269,7 +271,7 @@ def run_clarabel(problem: Any, accuracies: tuple[float, ...] = (1e-11, 1e-9, 1e-
     program = sparse.triu(P, format="csc"), data["c"], data["A"], data["b"], cones.for_clarabel()
     for accuracy, steps in product(accuracies, [{}] if cones.is_symmetric else [{}, SHORT_STEPS]):
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-        answer = call_clarabel(program, steps | settings | {"max_threads": 1})
+        answer = call_clarabel(program, steps | settings | options | {"max_threads": 1})
         solution = chain.invert(answer, inverse)
         if solution.status == cp.OPTIMAL:
             problem.unpack(solution)

@@ -16,6 +16,7 @@ from msdacvx.formulations import run_clarabel
 from msdacvx.solvers.dantzig import NEAR, DantzigProgram
 
 _NEWTON_STEPS = 6
+_REGULARISATION = 1e-7  # With Clarabel's default, its factorisation breaks down near the floor.
 _DAMPING = 1e-11  # Keeps Newton's system regular when columns repeat.
 
 
@@ -130,7 +131,7 @@ def _norm_derivatives(rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def _solved(program: cp.Problem, accuracies: tuple[float, ...]) -> bool:
     try:
-        run_clarabel(program, accuracies)
+        run_clarabel(program, accuracies, static_regularization_constant=_REGULARISATION)
     except (InfeasibleError, SolverError, UnboundedError):
         return False
     return True
