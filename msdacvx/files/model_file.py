@@ -31,7 +31,7 @@ from msdacvx.problem.rule import LinearRule
 FORMAT, VERSION = "msdacvx-model", 3
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 # Keys that a file may lack, as those before version 3 do, and what their absence means.
-_OPTIONAL = {"height": None, "cv_height": None}
+_OPTIONAL: dict[str, Any] = {"height": None, "cv_height": None}
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
 _CERTIFICATE_FIELDS = ("ok", "claim", "tol", *_RESIDUALS)
 
