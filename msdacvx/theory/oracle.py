@@ -173,7 +173,7 @@ def oracle_range(
     """Find the λs at which `check_oracle` holds.
 
     It scans λ from λ_max down to 1e-4 of it, and bisects each change. An interval that lies between
-    two points of the scan is missed. One that reaches its end is cut there. For a penalty with no
+    two points of the scan can be missed. One that reaches its end is cut there. For a penalty with no
     row prox, the scan ends once the solution has 20 features more than twice the support's size.
 
     Parameters
@@ -236,19 +236,25 @@ def oracle_range(
         found = _solutions(solved, np.array([lam]), _SCAN_TOL, most)
         return _judge(whole, inside, found[0]) if found else _FAILED
 
+    scan = dict(zip(grid.tolist(), checks, strict=True))
+
     def intervals(name: str) -> list[tuple[float, float]]:
-        states = [check[name] for check in checks]
+        lambdas = sorted(scan, reverse=True)
+        states = [scan[lam][name] for lam in lambdas]
         edges = [np.inf if top < np.inf else float(grid[0])] * states[0]
         for i in np.flatnonzero(np.diff(states)):
-            high, low = float(grid[i]), float(grid[i + 1])
+            high, low = lambdas[i], lambdas[i + 1]
             while high > low * ratio and low < (middle := (high + low) / 2) < high:
                 high, low = (middle, low) if check_at(middle)[name] == states[i] else (high, middle)
             edges.append(high if states[i] else low)
         edges = (edges + [float(grid[-1])] * states[-1])[::-1]
         return list(zip(edges[::2], edges[1::2], strict=True))
 
+    holds = intervals("holds")
+    # A narrow interval of exact support is most likely just above where a false feature enters.
+    scan |= {low: check_at(low) for low, _ in holds if low not in scan}
     return OracleRange(
-        intervals("holds"),
+        holds,
         intervals("exact_support"),
         rtol=rtol,
         scanned=(path[-1].lam, path[0].lam) if path else (np.nan, np.nan),

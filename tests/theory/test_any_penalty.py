@@ -156,3 +156,9 @@ def test_the_range_ends_where_the_support_changes(name):
     [high] = [high for low, high in found.exact_support if low <= lam <= high]
     assert plain_support(problem, penalty, 0.98 * high) == support
     assert plain_support(problem, penalty, 1.03 * high) != support
+
+
+def test_an_exact_support_between_two_points_of_the_scan_is_found():
+    problem = mx.Problem.from_moments(np.eye(3), [4.0, 2.0, 1.99])
+    found = theory.oracle_range(problem, [0, 1], n_lambdas=5)
+    np.testing.assert_allclose(found.exact_support, [(1.99, 2.0)], rtol=1e-5)
