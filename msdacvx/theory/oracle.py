@@ -173,8 +173,8 @@ def oracle_range(
     """Find the λs at which `check_oracle` holds.
 
     It scans λ from λ_max down to 1e-4 of it, and bisects each change. An interval that lies between
-    two points of the scan can be missed. One that reaches its end is cut there. For a penalty with no
-    row prox, the scan ends once the solution has 20 features more than twice the support's size.
+    two points of the scan can be missed. One that reaches its end is cut there. For a penalty with
+    no row prox, the scan ends once θ has 20 features more than twice the support's size.
 
     Parameters
     ----------
