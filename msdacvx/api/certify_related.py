@@ -70,7 +70,7 @@ def _lpd_judge(problem: Problem, lam: float, tol: float, dual: Any) -> Judge:
         if given is not None and (certificate := check_lpd(Z, delta, lam, theta, given, tol)):
             return certificate
         reference, solved = solve()
-        witness = np.reshape(solved.dual, delta.shape) if given is None else given
+        witness = np.asarray(solved.dual).reshape(delta.shape) if given is None else given
         return check_lpd(Z, delta, lam, theta, witness, tol, reference)
 
     return judge
@@ -85,7 +85,7 @@ def _least_squares_judge(squares: LeastSquares, tol: float, dual: Any) -> Judge:
     def judge(theta: Floats) -> Certificate:
         if given is None and (certificate := check_least_squares(squares, theta[:, 0], tol)):
             return certificate
-        residual = np.ravel(solve()[1].dual if given is None else given)
+        residual = np.asarray(solve()[1].dual if given is None else given).ravel()
         return check_least_squares(squares, theta[:, 0], tol, squares.dual_from(residual))
 
     return judge

@@ -51,7 +51,7 @@ def judge_method(case: Case, theta: Floats | None, tol: float) -> list[str]:
             errors = _lasso_errors(case, best[:, 0], theta[:, 0])
         limits = [(words, error, tol) for words, error in errors.items()]
         if "not_unique" not in case.tags:
-            distance = np.linalg.norm(deviations * lengths(theta - best)) / length
+            distance = float(np.linalg.norm(deviations * lengths(theta - best)) / length)
             limits.append(("the distance from the minimiser is", distance, tol**0.5))
     return [
         f"{words} {error:.1e} (limit {limit:.0e})"
