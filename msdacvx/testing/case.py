@@ -137,9 +137,10 @@ def _penalty_at(case: Case, theta: Floats) -> float:
     if is_explicit and np.isfinite(value := float(term.value)):
         return value
     assert case.theta is not None
-    gradient = case.delta - case.sigma @ case.theta
-    slope = 10 * (np.linalg.norm(gradient) + np.linalg.norm(case.delta))
-    model = cp.Problem(cp.Minimize(term + slope * cp.norm(variable - theta, "fro")), constraints)
+    gradient, units = case.delta - case.sigma @ case.theta, deviations_of(case)[:, None]
+    slope = 3 * (np.linalg.norm(gradient / units) + np.linalg.norm(case.delta / units))
+    distance = cp.norm(cp.multiply(units, variable - theta), "fro")
+    model = cp.Problem(cp.Minimize(term + slope * distance), constraints)
     try:
         run_clarabel(model, accuracies=(1e-10, 1e-8, 1e-6))
     except (SolverError, UnboundedError, InfeasibleError):  # θ is too large to be evaluated.

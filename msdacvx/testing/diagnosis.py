@@ -164,7 +164,7 @@ def _wrong_problem(
                 candidates.append((text.format(size=size, factor=1 + size), neighbour))
         own = right.residual(theta)
         for cause, neighbour in candidates:
-            if neighbour.residual(theta) <= _BETTER * own:
+            if neighbour.residual(theta) <= min(_BETTER * own, 1):
                 explained[cause].add(case.name)
     scores = {cause: len(names) for cause, names in explained.items()}
     for result in results:
@@ -201,7 +201,9 @@ def _fit_sizes(measured: list[tuple[Case, Floats]]) -> dict[str, float]:
         terms = {"thresholds": pull, "delta": -case.delta[rows]}
         for text, (part, change) in bugs_with_a_size(case).items():
             term = change[rows] @ theta if part == "sigma" else terms[part]
-            if np.isfinite(size := np.vdot(term, residual) / np.vdot(term, term)):
+            size = np.vdot(term, residual) / np.vdot(term, term)
+            # A θ that has diverged is so large that it seems to solve the problem with Σ = 0.
+            if np.isfinite(size) and not (part == "sigma" and abs(1 + size) < 1e-6):
                 estimates[text].append(size)
     return {text: float(np.median(found)) for text, found in estimates.items()}
 

@@ -73,7 +73,7 @@ def _path(draft: Case, lambdas: Floats, penalty: Penalty | None) -> Case | None:
 def _events(case: Case) -> set[str]:
     """The tags for what happens along a solved path."""
     assert case.theta is not None and case.lambdas is not None
-    active = case.theta.any(axis=2)
+    active = np.asarray(case.theta.any(axis=2))
     leaves = active[:-1] & ~active[1:]
     facts = {
         "starts_low": active[0].any(),
