@@ -167,7 +167,7 @@ def oracle_range(
     support: Any,
     *,
     penalty: Penalty | None = None,
-    n_lambdas: int | None = None,
+    n_lambdas: int = 200,
     rtol: float | None = None,
 ) -> OracleRange:
     """Find the λs at which `check_oracle` holds.
@@ -184,8 +184,8 @@ def oracle_range(
         The features that the oracle estimator may use.
     penalty : Penalty, optional
         Any convex penalty. The group lasso by default.
-    n_lambdas : int, optional
-        The length of the scan, at least 2. By default 200, or 60 for a penalty with no row prox.
+    n_lambdas : int, default 200
+        The length of the scan, at least 2. For a penalty with no prox, 60 is much quicker.
     rtol : float, optional
         The relative width that each change is bisected to. By default 1e-6 for a built-in sum of
         row norms, and otherwise 1e-3.
@@ -211,8 +211,6 @@ def oracle_range(
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     inside = support_mask(support, problem.n_features)
     whole = _bind(penalty, problem, "oracle_range")
-    if n_lambdas is None:
-        n_lambdas = 200 if whole.has_row_prox else 60
     if rtol is None:
         rtol = 1e-6 if isinstance(whole, BoundRowNorm) else 1e-3
     n_lambdas, ratio = (
