@@ -276,7 +276,7 @@ def c0_margins(check: C0Check, *, feature_names: Any = None, ax: Any = None) -> 
     """
     validate.instance(check, C0Check, "check", "what theory.check_c0(population) returns")
     if np.isnan(check.kappa):
-        raise ValueError(f"This check has no margin for each feature. {check.statement}")
+        raise ValueError(f"This check has no margin for each feature. {check.reason}")
     if feature_names is not None and np.size(feature_names) <= check.features[:15].max(initial=-1):
         raise ValueError("feature_names must be a list with a name for each feature.")
     ax, margins = _axes(ax), 1 - check.values[:15]

@@ -222,6 +222,20 @@ def non_negative(value: Any, name: str) -> float:
     return float(value)
 
 
+def sample_weights(given: Any, n_samples: int) -> Any:
+    """Checked weights, or None where they are all 1."""
+    if given is None:
+        return None
+    weights = finite_array(given, "sample_weight")
+    if weights.shape != (n_samples,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; it needs ({n_samples},).")
+    if weights.min() < 0:
+        raise ValueError(f"sample_weight is negative for sample {weights.argmin()}.")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
+    return weights if (weights != 1).any() else None
+
+
 def fraction(value: Any, name: str) -> float:
     if not 0 < real(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")

@@ -18,10 +18,11 @@ from msdacvx.certificates.check import check_one
 from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.certificates.reasons import with_reasons
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import bind_with_pilot, solve_one
+from msdacvx.solvers.driver import solve_one
 
 
 def certify(
@@ -84,7 +85,7 @@ def certify(
             raise ValueError(f"method={method!r} takes no penalty. Only 'msda' does.")
         rows, lam = as_rows(problem, theta, "theta"), validate.non_negative(lam, "lam")
         return certify_related(method, problem, rows, lam, request.tol, dual, round_negligible)
-    bound, lam = bind_with_pilot(penalty, problem), validate.non_negative(lam, "lam")
+    bound, lam = bind(penalty, problem), validate.non_negative(lam, "lam")
     witness = None if dual is None else as_rows(problem, dual, "dual")
     rows = as_rows(problem, theta, "theta")
     return _certify(bound, rows, lam, request, witness, round_negligible)
@@ -189,7 +190,7 @@ def certify_path(
             f"(n_lambdas, p, K-1) = {(len(grid), *problem.delta.shape)}."
         )
     points = [as_rows(problem, theta, f"thetas[{i}]") for i, theta in enumerate(thetas)]
-    bound, certificates = bind_with_pilot(penalty, problem), []
+    bound, certificates = bind(penalty, problem), []
     with progress(len(grid), "certificates") as report:
         for lam, theta in zip(grid.tolist(), points, strict=True):
             certificates.append(_certify(bound, theta, lam, request, None, round_negligible))

@@ -156,7 +156,12 @@ def prove(
             raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
         encoding = encoding_of(solution)
         if encoding.covariance != "pooled":
-            raise ValueError("prove covers the pooled covariance, and so not AutoMSDA.")
+            raise ValueError(
+                f"prove covers the pooled covariance, not the {encoding.covariance} one, and so "
+                "not AutoMSDA or a fit with moments=."
+            )
+        if encoding.steps:
+            raise ValueError(f"prove does not cover a fit with {' or '.join(encoding.steps)}.")
         problem = Problem.from_data(X, y, encoding.classes[encoding.reference], encoding.contrast)
         theta = as_rows(problem, solution.theta, "The solution's theta")
         problem = problem if encoding.scale is None else problem.scaled(encoding.scale)

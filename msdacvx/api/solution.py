@@ -159,7 +159,9 @@ class Path(Sequence[Solution]):
         )
 
 
-def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
+def as_path(
+    penalty: BoundPenalty, result: PathResult, tol: float, rule_ridge: float | None = None
+) -> Path:
     """Hand a driver's result to the user, with a warning if any of it is not certified."""
     problem, residuals = penalty.problem, result.residuals
     if len(failed := residuals.fails(tol).nonzero()[0]):
@@ -171,9 +173,9 @@ def as_path(penalty: BoundPenalty, result: PathResult, tol: float) -> Path:
             f"λ = {result.lambdas[worst]:.6g}. "
             f"{residuals.certificate(worst, tol, None).statement} {result.advice}"
         )
-    projections = Projections.of(
-        problem, result.features, result.thetas, residuals.within, penalty.ridge
-    )
+    projections = Projections.of(problem, result.features, result.thetas, residuals.within)
+    if rule_ridge is not None and projections is not None:
+        projections = projections.with_ridge(rule_ridge)
     return Path(result, tol, problem.n_features, penalty.source, projections)
 
 

@@ -12,11 +12,12 @@ from msdacvx.api.explanations import constant_columns, why_no_grid, why_unbounde
 from msdacvx.api.solution import Path, Solution, as_path
 from msdacvx.certificates.reasons import singular_among
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers import floor
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import bind_with_pilot, solve_default_grid, solve_lambdas, solve_one
+from msdacvx.solvers.driver import solve_default_grid, solve_lambdas, solve_one
 from msdacvx.solvers.presolve import presolve
 from msdacvx.solvers.table import SOLVERS
 
@@ -77,7 +78,7 @@ def solve_path(
     >>> [solution.support.tolist() for solution in mx.solve_path(problem, [5, 3, 1])]
     [[], [0], [0, 1]]
     """
-    bound = bind_with_pilot(penalty, problem)
+    bound = bind(penalty, problem)
     request = checked_request(problem, solver, tol, max_iter, max_features)
     return bound_path(bound, lambdas, n_lambdas, min_ratio, request)
 
@@ -154,7 +155,7 @@ def solve(
     >>> mx.solve(problem, lam=1.0).theta.round(6)
     array([[1.5]])
     """
-    bound = bind_with_pilot(penalty, problem)
+    bound = bind(penalty, problem)
     return solve_as_path(bound, lam, checked_request(problem, solver, tol, max_iter))[0]
 
 
@@ -193,7 +194,7 @@ def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
     >>> mx.lambda_max(mx.Problem.from_moments(sigma=[[1, 0], [0, 1]], delta=[[3, 4], [1, 1]]))
     5.0
     """
-    return floor.lambda_max(presolve(bind_with_pilot(penalty, problem)))
+    return floor.lambda_max(presolve(bind(penalty, problem)))
 
 
 def lambda_floor(
@@ -229,7 +230,7 @@ def lambda_floor(
     >>> round(mx.lambda_floor(problem).lower, 3)
     1.0
     """
-    presolved = presolve(bind_with_pilot(penalty, problem))
+    presolved = presolve(bind(penalty, problem))
     found = floor.bracket_floor(presolved, validate.fraction(rtol, "rtol"))
     if found.upper > found.lower * (1 + rtol):
         cause = singular_among(problem, problem.delta, 0.0, np.empty(0, np.intp))

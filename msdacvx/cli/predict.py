@@ -26,7 +26,7 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
     from msdacvx.estimators.base import names_of, rule_of
     from msdacvx.estimators.transforms import apply_transform
     from msdacvx.files.model_file import read_saved
-    from msdacvx.problem.rule import dense_columns
+    from msdacvx.problem.feature_map import dense_columns
 
     saved = read_saved(model_path)
     model, names = saved.model, names_of(saved.model)

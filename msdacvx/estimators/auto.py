@@ -13,8 +13,9 @@ from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, RidgePaths, fold_paths
 from msdacvx.estimators.scoring import calibrate, class_weights, summarise
 from msdacvx.estimators.tuned import TunedClassifier
+from msdacvx.moments import Total
 
-PREPARATION = Preparation(contrast="weighted", standardize=True, screen=2000, covariance="total")
+_SCREEN = 2000
 
 
 class AutoMSDA(TunedClassifier):
@@ -49,6 +50,14 @@ class AutoMSDA(TunedClassifier):
         Take log2(1 + x) of every X given, or of its counts per million.
     tol : float, default 1e-6
         For ``path_``. The folds are certified at 100 times this, up to 1e-4.
+    normal_scores : bool or "within-class", default False
+        Replace each feature by normal quantiles of its ranks among the training samples.
+        "within-class" uses the ranks within each class instead, as SeSDA does.
+    covariates : list of column names or positions, optional
+        Columns of X, numeric or categorical, that the features are adjusted for and that help to
+        predict. They are never penalised, scaled, screened or listed as selected.
+    adjust_for : list of column names or positions, optional
+        Columns that the features are adjusted for, but that do not predict, such as a batch.
 
     Attributes
     ----------
@@ -86,6 +95,9 @@ class AutoMSDA(TunedClassifier):
         nested: bool = False,
         log_transform: str | None = None,
         tol: float = 1e-6,
+        normal_scores: bool | str = False,
+        covariates: Any = None,
+        adjust_for: Any = None,
     ) -> None:
         self.cv = cv
         self.random_state = random_state
@@ -96,12 +108,16 @@ class AutoMSDA(TunedClassifier):
         self.nested = nested
         self.log_transform = log_transform
         self.tol = tol
+        self.normal_scores = normal_scores
+        self.covariates = covariates
+        self.adjust_for = adjust_for
 
     @property
     def _preparation(self) -> Preparation:
-        return PREPARATION
+        steps = Total(), self.normal_scores, self._covariates
+        return Preparation(None, "reference", True, _SCREEN, *steps)
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
         """Cross-validate ρ, λ and the calibration, and solve on all the samples.
 
         Parameters
@@ -112,6 +128,8 @@ class AutoMSDA(TunedClassifier):
             Class labels.
         groups : array of shape (n,), optional
             Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
+        sample_weight : array of shape (n,), optional
+            How many times each sample counts: a whole number is the same as repeating its row.
 
         Returns
         -------
@@ -125,10 +143,10 @@ class AutoMSDA(TunedClassifier):
         """
         tol, limit = validate.fraction(self.tol, "tol"), self.max_features
         limit = None if limit is None else validate.count(limit, "max_features")
-        tuning = self._tuning(X, y, groups)
+        tuning = self._tuning(X, y, groups, sample_weight)
         solve = partial(fold_paths, max_features=limit, tol=self._fold_tol)
         held_out = self._run_folds(tuning, solve, len(RATIOS), threads=True)
-        weights = class_weights(tuning.scoring, tuning.codes, tuning.splits)
+        weights = class_weights(tuning.scoring, tuning.samples, tuning.splits)
         factors, held_out = calibrate(held_out, weights)
 
         losses = tuning.losses(held_out)

@@ -1,5 +1,6 @@
 """What every classifier here shares: checked input, and LDA on the projections."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,21 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rounding import is_large
-from msdacvx._utils.types import Floats
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.estimators.columns import as_table, feature_columns, find_covariates, split_columns
 from msdacvx.estimators.transforms import apply_transform
+from msdacvx.problem.covariates import Covariate, owners
 from msdacvx.problem.rule import LinearRule, Projections
 
 
 class ProjectionClassifier(
     ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
 ):
-    log_transform: str | None = None  # For classifiers that take none, or were pickled without.
+    # For classifiers that take none of these, or were pickled without them.
+    log_transform: str | None = None
+    covariates: Any = None
+    adjust_for: Any = None
+    _covariates: tuple[Covariate, ...] = ()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -33,9 +40,16 @@ class ProjectionClassifier(
         """Check the user's rows, and apply any log transform. Every method reads X through here.
 
         ``reset`` is for ``fit``: it records the columns' number and names instead of checking them.
+        Any covariates are moved to the last columns, as numbers.
         """
         if not reset:
             check_is_fitted(self, "support_")
+        if reset:
+            names = validate.column_names(X)
+            self._covariates = find_covariates(X, names, self.covariates, self.adjust_for)
+        if self._covariates:
+            validate_data(self, X := as_table(X), reset=reset, skip_check_array=True)
+            return with_covariates_last(X, self._covariates, self.log_transform)
         validate.refuse_masked(X, "X")
         X = validate.summed_duplicates(X) if validate.is_sparse(X) and X.ndim == 2 else X
         try:
@@ -74,6 +88,11 @@ class ProjectionClassifier(
     def _names(self) -> tuple[str, ...] | None:
         return tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
+    @property
+    def _feature_columns(self) -> Indices:
+        """The position in X of each row of θ."""
+        return feature_columns(self._covariates, self.n_features_in_)
+
     def _adopt(self, projections: Projections | None, index: int, priors: Any) -> None:
         assert projections is not None
         self.priors_ = projections.priors(priors)
@@ -81,7 +100,7 @@ class ProjectionClassifier(
 
     def _adopt_rule(self, classes: Any, rule: LinearRule) -> None:
         self.classes_, self._rule = classes, rule
-        self.support_ = rule.features.copy()
+        self.support_ = self._feature_columns[rule.features]
         self._n_features_out = rule.directions.shape[1]
 
     def _scores(self, X: Any) -> Floats:
@@ -195,17 +214,43 @@ class ProjectionClassifier(
     def coef_(self) -> Floats:
         """Slopes of shape (K, p), or (1, p) for two classes, in X's units after any transform.
 
-        `decision_function` is ``X @ coef_.T + intercept_``.
+        `decision_function` is ``X @ coef_.T + intercept_``, with two exceptions. With normal scores
+        the slopes apply to those scores. A categorical covariate has no one slope, and gets 0.
         """
         slopes = np.zeros((len(self.classes_), self.n_features_in_))
         slopes[:, self.support_] = self._rule.slopes.T
+        for position, _, slope in self._numeric_covariates():
+            slopes[:, position] = slope
         return np.diff(slopes, axis=0) if len(slopes) == 2 else slopes
 
     @property
     def intercept_(self) -> Floats:
         """The intercepts that go with `coef_`, of shape (K,), or (1,) for two classes."""
         intercepts = self._rule.intercepts - self._rule.centre @ self._rule.slopes
+        if (adjustment := self._rule.feature_map.adjustment) is not None:
+            intercepts = intercepts + adjustment.class_intercepts
+        intercepts = intercepts - sum(mean * slope for _, mean, slope in self._numeric_covariates())
         return np.diff(intercepts) if len(intercepts) == 2 else intercepts
+
+    def _numeric_covariates(self) -> Iterator[tuple[int, float, Floats]]:
+        """Each one's position, its mean, and its slopes, both direct and through the features."""
+        if (adjustment := self._rule.feature_map.adjustment) is None:
+            return
+        slopes = adjustment.class_slopes - adjustment.slopes @ self._rule.slopes
+        for column, index in enumerate(owners(self._covariates)):
+            if self._covariates[index].levels is None:
+                yield self._covariates[index].position, adjustment.centre[column], slopes[column]
+
+
+def with_covariates_last(
+    X: Any, covariates: tuple[Covariate, ...], transform: str | None
+) -> Floats:
+    """A dense matrix of X's checked and transformed features, followed by its covariates."""
+    features, C = split_columns(X, covariates)
+    names, features = validate.column_names(features), validate.as_matrix(features)
+    validate.refuse_non_finite(features, names)
+    features = apply_transform(features, transform, names)
+    return np.hstack([features.toarray() if validate.is_sparse(features) else features, C])
 
 
 def _as_doubles(X: Any) -> Floats | None:

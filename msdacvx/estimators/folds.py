@@ -42,6 +42,19 @@ def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Sp
     return splits
 
 
+def split_among(rows: Indices, cv: Any, X: Any, y: Any, groups: Any, random_state: Any) -> Splits:
+    """`split` for the samples ``rows`` alone, as positions among them.
+
+    A splitter, or a list of splits, refers to all of X. The other rows are then taken out of it.
+    """
+    codes, groups = np.unique(np.ravel(y), return_inverse=True)[1], checked_groups(groups, len(y))
+    if not isinstance(cv, numbers.Integral):
+        given = _positions(cv, X, codes, groups)
+        parts = [[rows.searchsorted(part[np.isin(part, rows)]) for part in pair] for pair in given]
+        cv = [(train, test) for train, test in parts if len(test)]
+    return split(cv, rows, codes[rows], None if groups is None else groups[rows], random_state)
+
+
 def split_repeatedly(
     cv: Any, n_repeats: int, X: Any, y: Any, groups: Any, random_state: Any
 ) -> Splits:

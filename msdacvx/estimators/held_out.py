@@ -19,7 +19,7 @@ from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.api.solution import Path, is_certified, projections_of
 from msdacvx.estimators.folds import Splits
-from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import LinearRule, first_best
 
@@ -63,9 +63,10 @@ class FoldFit(NamedTuple):
     priors: Floats | None
     measures: Measures
 
-    def held_out(self, X: Any, codes: Indices, train: Indices, test: Indices) -> HeldOut:
+    def held_out(self, samples: Samples, train: Indices, test: Indices) -> HeldOut:
         """The candidates are the λs of each path in turn."""
-        paths = self.solve(self.preparation.fold_problem(X, codes, train))
+        X, codes, weights = samples.X, samples.codes, samples.each_weight
+        paths = self.solve(self.preparation.problem(samples, train))
         size, trained, measures = (
             len(paths) * self.n_lambdas,
             np.unique(codes[train]),
@@ -84,7 +85,8 @@ class FoldFit(NamedTuple):
             for block, scores in projections.scores(X, test, priors):
                 predicted[solved, block] = trained[first_best(scores)]
                 if measures.factors:
-                    brier_sums[solved] += _brier_sums(scores, trained, codes[test[block]], measures)
+                    truth = codes[test[block]], weights[test[block]]
+                    brier_sums[solved] += _brier_sums(scores, trained, *truth, measures)
             uncertified = first + np.flatnonzero(~is_certified(path))
             predicted[uncertified], brier_sums[uncertified] = -1, 0
             if measures.keep_rules:
@@ -95,7 +97,9 @@ class FoldFit(NamedTuple):
         return HeldOut(predicted, brier_sums, rules, supports, trained, met_floor)
 
 
-def _brier_sums(scores: Floats, trained: Indices, truth: Indices, measures: Measures) -> Floats:
+def _brier_sums(
+    scores: Floats, trained: Indices, truth: Indices, weights: Floats, measures: Measures
+) -> Floats:
     """Brier scores summed by class, (L, factors, K), from scores (L, trained classes, samples)."""
     membership = np.eye(measures.n_classes)[truth]
     indicators = np.ascontiguousarray(membership[:, trained].T)
@@ -103,12 +107,12 @@ def _brier_sums(scores: Floats, trained: Indices, truth: Indices, measures: Meas
     sums = []
     for factor in measures.factors:
         errors = softmax(factor * scores, axis=1) - indicators
-        sums.append((np.einsum("lkn,lkn->ln", errors, errors) + unseen) @ membership)
+        sums.append((np.einsum("lkn,lkn->ln", errors, errors) + unseen) * weights @ membership)
     return np.stack(sums, axis=1)
 
 
 def run_folds(
-    fit: FoldFit, X: Any, codes: Indices, splits: Splits, n_jobs: int | None, *, threads: bool
+    fit: FoldFit, samples: Samples, splits: Splits, n_jobs: int | None, *, threads: bool
 ) -> list[HeldOut]:
     """Fit every fold, on threads or on processes.
 
@@ -116,7 +120,7 @@ def run_folds(
     and the results are the same to the last bit.
     """
     prefer = "threads" if threads else "processes"
-    jobs = (delayed(_run)(fit, os.getpid(), X, codes, *part) for part in splits)
+    jobs = (delayed(_run)(fit, os.getpid(), samples, *part) for part in splits)
     results = []
     with one_thread(), progress(len(splits), "folds") as report:
         for result in results_as_ready(jobs, n_jobs, ordered=True, prefer=prefer):

@@ -15,11 +15,12 @@ from msdacvx._utils.types import Floats
 from msdacvx.api.explanations import why_no_grid
 from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent import CoordinateDescent
-from msdacvx.solvers.driver import bind_with_pilot, solve_at_heights, solve_grid, solve_lambdas
+from msdacvx.solvers.driver import solve_at_heights, solve_grid, solve_lambdas
 from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.grids import FoldGrid
 from msdacvx.solvers.presolve import presolve
@@ -42,7 +43,7 @@ class FoldPath(NamedTuple):
     bracket: float = settings.rough_floor
 
     def solve(self, problem: Problem) -> list[Path]:
-        penalty = bind_with_pilot(self.penalty, problem)
+        penalty = bind(self.penalty, problem)
         if self.request.solver != "cvxpy":
             penalty = penalty.trusting_prox(objectives=False)
         if self.heights is not None:

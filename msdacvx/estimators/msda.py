@@ -1,18 +1,21 @@
 """`MSDA`: the classifier at one λ."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 from msdacvx._utils import validation as validate
 from msdacvx.api.solution import Path, Solution, projections_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
-from msdacvx.estimators.base import ProjectionClassifier
+from msdacvx.estimators.base import ProjectionClassifier, with_covariates_last
+from msdacvx.estimators.columns import feature_columns, find_covariates
 from msdacvx.estimators.matching import floor_and_top
-from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
+from msdacvx.problem.covariates import Covariate
 from msdacvx.solvers.base import MAX_ITER
-from msdacvx.solvers.driver import bind_with_pilot
 
 
 class MSDAClassifier(ProjectionClassifier):
@@ -22,7 +25,10 @@ class MSDAClassifier(ProjectionClassifier):
     contrast: str
     standardize: bool
     screen: int | None
-    max_iter: int = MAX_ITER  # For classifiers that were pickled without one.
+    # For classifiers that were pickled without them.
+    max_iter: int = MAX_ITER
+    moments: Callable[..., Problem] | None = None
+    normal_scores: bool | str = False
     solution_: Solution
     cv_error_: float
 
@@ -33,7 +39,13 @@ class MSDAClassifier(ProjectionClassifier):
 
     @property
     def _preparation(self) -> Preparation:
-        return Preparation(self.reference, self.contrast, self.standardize, self.screen)
+        settings = self.reference, self.contrast, self.standardize, self.screen
+        return Preparation(*settings, self.moments, self.normal_scores, self._covariates)
+
+    def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
+        """Check the training data, and record its columns."""
+        X, y = self._training_data(X, y)
+        return Samples.of(X, y, sample_weight, _feature_names(self._names, self._covariates))
 
     def _adopt_solution(self, path: Path, index: int, priors: Any) -> None:
         """Become the classifier of ``path[index]``."""
@@ -41,7 +53,7 @@ class MSDAClassifier(ProjectionClassifier):
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
         self._adopt(projections_of(path), index, priors)
 
-    def training_problem(self, X: Any, y: Any) -> Problem:
+    def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:
         """Build the problem that ``fit(X, y)`` solves.
 
         Parameters
@@ -50,14 +62,32 @@ class MSDAClassifier(ProjectionClassifier):
             One row for each sample.
         y : array of shape (n,)
             Class labels.
+        sample_weight : array of shape (n,), optional
+            How many times each sample counts: a whole number is the same as repeating its row.
 
         Returns
         -------
         Problem
-            After any transform, standardising and screening.
+            After any transform, adjustment, standardising and screening. It has a row for each
+            feature, and none for covariates.
         """
         names = self._names or validate.column_names(X)
-        return self._preparation.problem(apply_transform(X, self.log_transform, names), y, names)
+        if covariates := self._covariates or find_covariates(
+            X, names, self.covariates, self.adjust_for
+        ):
+            X = with_covariates_last(X, covariates, self.log_transform)
+        else:
+            X = apply_transform(X, self.log_transform, names)
+        samples = Samples.of(X, y, sample_weight, _feature_names(names, covariates))
+        return self._preparation._replace(covariates=covariates).problem(samples)
+
+
+def _feature_names(
+    names: tuple[str, ...] | None, covariates: tuple[Covariate, ...]
+) -> tuple[str, ...] | None:
+    if names is None or not covariates:
+        return names
+    return tuple(names[j] for j in feature_columns(covariates, len(names)))
 
 
 class MSDA(MSDAClassifier):
@@ -91,6 +121,17 @@ class MSDA(MSDAClassifier):
     height : float in (0, 1], optional
         In place of ``lam``: λ = floor + height·(λ_max − floor), for the data being fitted. A fixed
         λ can be below a resample's floor, but a height never is. `MSDACV` reports its ``height_``.
+    moments : callable, optional
+        Takes (X, y) and returns a `Problem`, as those in `msdacvx.moments` do. It replaces the
+        pooled covariance, and sees X after any normal scores, adjustment and standardising.
+    normal_scores : bool or "within-class", default False
+        Replace each feature by normal quantiles of its ranks among the training samples.
+        "within-class" uses the ranks within each class instead, as SeSDA does.
+    covariates : list of column names or positions, optional
+        Columns of X, numeric or categorical, that the features are adjusted for and that help to
+        predict. They are never penalised, scaled, screened or listed as selected.
+    adjust_for : list of column names or positions, optional
+        Columns that the features are adjusted for, but that do not predict, such as a batch.
 
     Attributes
     ----------
@@ -132,6 +173,10 @@ class MSDA(MSDAClassifier):
         max_iter: int = MAX_ITER,
         log_transform: str | None = None,
         height: float | None = None,
+        moments: Callable[..., Problem] | None = None,
+        normal_scores: bool | str = False,
+        covariates: Any = None,
+        adjust_for: Any = None,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -145,8 +190,12 @@ class MSDA(MSDAClassifier):
         self.max_iter = max_iter
         self.log_transform = log_transform
         self.height = height
+        self.moments = moments
+        self.normal_scores = normal_scores
+        self.covariates = covariates
+        self.adjust_for = adjust_for
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Solve for θ, and fit LDA on the projections.
 
         Parameters
@@ -155,6 +204,8 @@ class MSDA(MSDAClassifier):
             One row for each sample.
         y : array of shape (n,)
             Class labels.
+        sample_weight : array of shape (n,), optional
+            How many times each sample counts: a whole number is the same as repeating its row.
 
         Returns
         -------
@@ -172,10 +223,10 @@ class MSDA(MSDAClassifier):
             raise ValueError("Give lam or height, not both: the height determines λ.")
         if self.height is not None and not 0 < validate.non_negative(self.height, "height") <= 1:
             raise ValueError(f"height must be above 0 and at most 1, not {self.height!r}.")
-        X, y = self._training_data(X, y)
-        problem = self._preparation.problem(X, y, self._names)
+        samples = self._samples(X, y, sample_weight)
+        problem = self._preparation.problem(samples)
         request = checked_request(problem, self.solver, self.tol, self.max_iter)
-        penalty = bind_with_pilot(self.penalty, problem)
+        penalty = bind(self.penalty, problem)
         if self.height is not None:
             floor, top = floor_and_top(penalty, self.solver)
             path = solve_as_path(penalty, top - (1 - self.height) * (top - floor), request)

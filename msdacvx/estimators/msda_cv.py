@@ -1,5 +1,6 @@
 """`MSDACV`: the classifier with λ chosen by cross-validation."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +14,11 @@ from msdacvx.estimators.matching import FoldPath, can_approach_floor, floor_and_
 from msdacvx.estimators.scoring import choose, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.binding import for_subsamples
+from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import bind_with_pilot, recheck
+from msdacvx.solvers.driver import recheck
 
 _ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
 
@@ -77,6 +79,17 @@ class MSDACV(TunedClassifier):
         Also repeat the whole fit without each fold, for ``nested_error_``.
     log_transform : {"log2", "log-cpm"}, optional
         Take log2(1 + x) of every X given, or of its counts per million.
+    moments : callable, optional
+        Takes (X, y) and returns a `Problem`, as those in `msdacvx.moments` do. It replaces the
+        pooled covariance, and sees X after any normal scores, adjustment and standardising.
+    normal_scores : bool or "within-class", default False
+        Replace each feature by normal quantiles of its ranks among the training samples.
+        "within-class" uses the ranks within each class instead, as SeSDA does.
+    covariates : list of column names or positions, optional
+        Columns of X, numeric or categorical, that the features are adjusted for and that help to
+        predict. They are never penalised, scaled, screened or listed as selected.
+    adjust_for : list of column names or positions, optional
+        Columns that the features are adjusted for, but that do not predict, such as a batch.
 
     Attributes
     ----------
@@ -143,6 +156,10 @@ class MSDACV(TunedClassifier):
         scoring: Any = None,
         nested: bool = False,
         log_transform: str | None = None,
+        moments: Callable[..., Problem] | None = None,
+        normal_scores: bool | str = False,
+        covariates: Any = None,
+        adjust_for: Any = None,
     ) -> None:
         self.cv = cv
         self.rule = rule
@@ -165,8 +182,12 @@ class MSDACV(TunedClassifier):
         self.scoring = scoring
         self.nested = nested
         self.log_transform = log_transform
+        self.moments = moments
+        self.normal_scores = normal_scores
+        self.covariates = covariates
+        self.adjust_for = adjust_for
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
         """Solve the path on all the samples and on each fold, and choose λ.
 
         Parameters
@@ -177,6 +198,8 @@ class MSDACV(TunedClassifier):
             Class labels.
         groups : array of shape (n,), optional
             Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
+        sample_weight : array of shape (n,), optional
+            How many times each sample counts: a whole number is the same as repeating its row.
 
         Returns
         -------
@@ -193,10 +216,10 @@ class MSDACV(TunedClassifier):
         """
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
-        tuning = self._tuning(X, y, groups)
+        tuning = self._tuning(X, y, groups, sample_weight)
         problem = tuning.problem
         request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
-        penalty = bind_with_pilot(self.penalty, problem)
+        penalty = bind(self.penalty, problem)
         # For speed, the paths take a user's own prox on trust instead of checking it with cvxpy.
         trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
         path, held_out = self._cross_validate(tuning, trusting, request, penalty)

@@ -60,7 +60,7 @@ class RidgePaths:
         penalty = bind(GroupElasticNet(ridge, weights=self.weights), self.problem)
         if recheck:
             result = result._replace(residuals=check(penalty, Candidates(*result[:3]), tol))
-        return as_path(penalty, result, tol)
+        return as_path(penalty, result, tol, rule_ridge=ridge)
 
 
 def fold_paths(problem: Problem, max_features: int | None, tol: float) -> list[Path]:

@@ -15,6 +15,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.folds import Splits, n_disjoint
 from msdacvx.estimators.held_out import HeldOut, Measures
+from msdacvx.estimators.preparation import Samples
 from msdacvx.problem.rule import LinearRule
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}
@@ -46,34 +47,37 @@ def measures_for(scoring: Any, n_classes: int, *, calibrated: bool) -> Measures:
     return Measures(n_classes, factors, keep_rules=callable(scoring))
 
 
-def class_weights(scoring: Any, codes: Indices, splits: Splits) -> list[Floats]:
-    """A fold's loss is the sum of its samples' losses, each times the weight of its class.
+def class_weights(scoring: Any, samples: Samples, splits: Splits) -> list[Floats]:
+    """A fold's loss is the sum of its samples' losses, each times its own weight and its class's.
 
     Classes are balanced over all the folds together, as one fold may lack a small class.
     """
-    n_classes = codes.max() + 1
+    n_classes, weights = len(samples.classes), samples.each_weight
     if scoring != "balanced_error":
-        return [np.full(n_classes, 1 / len(test)) for _, test in splits]
-    counts = np.bincount(np.concatenate([codes[test] for _, test in splits]), minlength=n_classes)
-    return [len(splits) / np.count_nonzero(counts) / np.maximum(counts, 1)] * len(splits)
+        return [np.full(n_classes, 1 / weights[test].sum()) for _, test in splits]
+    tested = np.concatenate([test for _, test in splits])
+    counts = np.bincount(samples.codes[tested], weights[tested], minlength=n_classes)
+    return [len(splits) / np.count_nonzero(counts) / np.where(counts > 0, counts, 1)] * len(splits)
 
 
-def fold_losses(
-    scoring: Any, folds: list[HeldOut], X: Any, classes: Any, codes: Indices, splits: Splits
-) -> Floats:
+def fold_losses(scoring: Any, folds: list[HeldOut], samples: Samples, splits: Splits) -> Floats:
     """Of shape (folds, candidates); infinite where a fold has no certified solution."""
-    weights = class_weights(scoring, codes, splits)
+    weights = class_weights(scoring, samples, splits)
     losses = np.full((len(folds), len(folds[0].predicted)), np.inf)
     for row, fold, (_, test), shares in zip(losses, folds, splits, weights, strict=True):
-        solved, truth = fold.predicted[:, 0] >= 0, codes[test]
+        solved, truth, own = (
+            fold.predicted[:, 0] >= 0,
+            samples.codes[test],
+            samples.each_weight[test],
+        )
         if scoring == "error":
-            row[solved] = (fold.predicted[solved] != truth).mean(axis=1)
+            row[solved] = (fold.predicted[solved] != truth) @ own / own.sum()
         elif scoring == "balanced_error":
-            row[solved] = (fold.predicted[solved] != truth) @ shares[truth]
+            row[solved] = (fold.predicted[solved] != truth) @ (own * shares[truth])
         elif scoring == "brier":
             row[solved] = fold.brier_sums[solved, 0] @ shares
         else:
-            row[solved] = _scorer_losses(scoring, fold, X[test], classes, truth)
+            row[solved] = _scorer_losses(scoring, fold, samples, test)
     return losses
 
 
@@ -128,14 +132,16 @@ def calibrate(folds: list[HeldOut], weights: list[Floats]) -> tuple[Floats, list
     ]
 
 
-def _scorer_losses(scorer: Any, fold: HeldOut, X: Any, classes: Any, truth: Indices) -> Floats:
-    """A scorer's negated values for the certified candidates. X holds the test samples."""
+def _scorer_losses(scorer: Any, fold: HeldOut, samples: Samples, test: Indices) -> Floats:
+    """A scorer's negated values for the certified candidates."""
+    X, classes, truth = samples.X[test], samples.classes, samples.codes[test]
+    options = {} if samples.weights is None else {"sample_weight": samples.weights[test]}
     values, given = [], X.copy()  # If the scorer overwrites its copy, X shows that it did.
     with warnings.catch_warnings(action="ignore"):  # An empty model predicts one class only.
         for rule, predicted in zip(fold.rules, fold.predicted, strict=True):
             if rule is not None and predicted[0] >= 0:
                 classifier = _FoldClassifier(classes, fold.trained, rule, X)
-                values.append(scorer(classifier, given, classes[truth]))
+                values.append(scorer(classifier, given, classes[truth], **options))
     if not np.isfinite(values).all():
         raise ValueError(
             f"{scorer!r} is not finite on a fold that tests on {len(set(truth))} of the "

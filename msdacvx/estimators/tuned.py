@@ -13,8 +13,10 @@ from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.progress import progress
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
+from msdacvx.estimators.columns import as_table
 from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
 from msdacvx.estimators.msda import MSDAClassifier
+from msdacvx.estimators.preparation import Samples
 from msdacvx.estimators.scoring import (
     LOSS_NAMES,
     checked_scoring,
@@ -30,17 +32,24 @@ _FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than thi
 class Tuning(NamedTuple):
     """The checked input of one ``fit``, and the problem on all of its samples."""
 
-    X: Any
-    classes: Any
-    codes: Indices  # Each sample's position in ``classes``.
+    samples: Samples
+    rows: Indices  # The samples' positions in the user's X, which may have others of weight 0.
     splits: folds.Splits
     scoring: Any
     priors: Floats | None
     problem: Problem
 
+    @property
+    def classes(self) -> Any:
+        return self.samples.classes
+
+    @property
+    def codes(self) -> Indices:
+        return self.samples.codes
+
     def losses(self, held_out: list[HeldOut], scoring: Any = None) -> Floats:
         scoring = scoring or self.scoring
-        return fold_losses(scoring, held_out, self.X, self.classes, self.codes, self.splits)
+        return fold_losses(scoring, held_out, self.samples, self.splits)
 
 
 class TunedClassifier(MSDAClassifier):
@@ -58,19 +67,24 @@ class TunedClassifier(MSDAClassifier):
     _default_scoring = "error"
     _calibrates = False
 
-    def _tuning(self, X: Any, y: Any, groups: Any) -> Tuning:
-        X, y = self._training_data(X, y)
-        X = X.tocsr() if validate.is_sparse(X) else np.ascontiguousarray(X)  # Folds take rows.
-        classes, codes = np.unique(y, return_inverse=True)
+    def _tuning(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Tuning:
+        samples = self._samples(X, y, sample_weight)
+        classes, taken = samples.classes, samples.X
+        taken = taken.tocsr() if validate.is_sparse(taken) else np.ascontiguousarray(taken)
+        samples = samples._replace(X=taken)  # Folds take rows.
         scoring, priors = checked_scoring(self.scoring, self._default_scoring), None
         if self.priors is not None:
             priors = validate.class_priors(self.priors, len(classes))
         elif scoring == "balanced_error":  # Equal priors minimise the balanced error.
             priors = np.full(len(classes), 1 / len(classes))
-        splits = folds.split(self.cv, X, codes, groups, self.random_state)
+        rows = np.arange(len(samples.codes))
+        if samples.weights is None or len(rows) == np.size(sample_weight):
+            splits = folds.split(self.cv, taken, samples.codes, groups, self.random_state)
+        else:
+            rows = np.flatnonzero(sample_weight)
+            splits = folds.split_among(rows, self.cv, X, y, groups, self.random_state)
         self.cautions_ = ()
-        problem = self._preparation.problem(X, y, self._names)
-        return Tuning(X, classes, codes, splits, scoring, priors, problem)
+        return Tuning(samples, rows, splits, scoring, priors, self._preparation.problem(samples))
 
     @property
     def _fold_tol(self) -> float:
@@ -81,11 +95,9 @@ class TunedClassifier(MSDAClassifier):
         self, tuning: Tuning, solve: Any, n_lambdas: int, *, threads: bool
     ) -> list[HeldOut]:
         """Cross-validate ``solve``, which takes a fold's problem and returns a list of paths."""
-        assert tuning.problem.design is not None
-        preparation = self._preparation._replace(reference=tuning.problem.design.reference)
         measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=self._calibrates)
-        fit = FoldFit(solve, n_lambdas, preparation, tuning.priors, measures)
-        return run_folds(fit, tuning.X, tuning.codes, tuning.splits, self.n_jobs, threads=threads)
+        fit = FoldFit(solve, n_lambdas, self._preparation, tuning.priors, measures)
+        return run_folds(fit, tuning.samples, tuning.splits, self.n_jobs, threads=threads)
 
     def _record(self, tuning: Tuning, held_out: list[HeldOut], losses: Floats, index: int) -> None:
         """Set the CV attributes, for the candidate at ``index``."""
@@ -95,12 +107,14 @@ class TunedClassifier(MSDAClassifier):
         self.cv_mean_, self.cv_se_ = summarise(self.cv_errors_, count)
         self.cv_loss_mean_, self.cv_loss_se_ = summarise(losses, count)
         self.cv_error_ = float(self.cv_mean_[index])
-        self.cv_confusion_ = np.zeros((size, size), dtype=int)
+        weights = tuning.samples.weights
+        self.cv_confusion_ = np.zeros((size, size), dtype=int if weights is None else float)
         selections, n_solved = np.zeros(self.n_features_in_), 0
         for fold, (_, test) in zip(held_out, tuning.splits, strict=True):
             if fold.predicted[index, 0] >= 0:
-                np.add.at(self.cv_confusion_, (codes[test], fold.predicted[index]), 1)
-                selections[fold.supports[index]] += 1
+                cells = codes[test], fold.predicted[index]
+                np.add.at(self.cv_confusion_, cells, 1 if weights is None else weights[test])
+                selections[self._feature_columns[fold.supports[index]]] += 1
                 n_solved += 1
         self.selection_frequency_ = selections / max(n_solved, 1)
         if n_solved < len(held_out):
@@ -130,8 +144,8 @@ class TunedClassifier(MSDAClassifier):
         self.__dict__.pop("nested_error_", None)
         if not self.nested:
             return
-        X = validate.as_matrix(X)
-        X, y = X.tocsr() if validate.is_sparse(X) else X, tuning.classes[tuning.codes]
+        X, y, weights = as_table(X), tuning.classes[tuning.codes], tuning.samples.each_weight
+        by_row = X.iloc if hasattr(X, "iloc") else X
         # Listed splits refer to all the samples, and a splitter may need more groups than a
         # training part has. The inner fits then use five stratified folds.
         splitter = hasattr(self.cv, "split") and not isinstance(self.cv, PredefinedSplit)
@@ -143,14 +157,16 @@ class TunedClassifier(MSDAClassifier):
         ):
             for train, test in tuning.splits:
                 model = self._inner_model(tuning, train, self.cv if reusable else 5)
-                part = None if groups is None else np.asarray(groups)[train]
+                part = None if groups is None else np.asarray(groups)[tuning.rows[train]]
                 try:
-                    model.fit(X[train], y[train], groups=part)
+                    given = by_row[tuning.rows[train]], y[train]
+                    model.fit(*given, groups=part, sample_weight=weights[train])
                 except ValueError as error:
                     raise ValueError(f"Nested cross-validation failed. {error}") from error
-                wrong.append(model.predict(X[test]) != y[test])
+                wrong.append(model.predict(by_row[tuning.rows[test]]) != y[test])
                 report(len(wrong))
-        self.nested_error_ = float(np.concatenate(wrong).mean())
+        tested = np.concatenate([test for _, test in tuning.splits])
+        self.nested_error_ = float(np.average(np.concatenate(wrong), weights=weights[tested]))
 
     def _inner_model(self, tuning: Tuning, train: Indices, cv: Any) -> Any:
         given = {name: value for name, value in self.get_params(deep=False).items() if name != "cv"}

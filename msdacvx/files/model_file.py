@@ -18,7 +18,6 @@ from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dua
 from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import adopt_rule, names_of, rule_of
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, preparation_of
-from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.transforms import TRANSFORMS
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.source import read_bytes
@@ -128,6 +127,8 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
     check_is_fitted(model, "support_")
     solution, rule = model.solution_, rule_of(model)
     certificate, encoding = solution.certificate, encoding_of(solution)
+    if encoding.steps or model.moments is not None:
+        raise ValueError("A fit with moments, covariates, normal scores or weights is not saved.")
     if np.shape(X) != (encoding.counts.sum(), model.n_features_in_) or np.size(y) != np.shape(X)[0]:
         raise ValueError("X and y must be the data that the model was fitted to.")
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
@@ -161,7 +162,7 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "theta": _rows(sparse_theta(solution)),
         "dual": _rows(sparse_dual(certificate)),
         "certificate": {name: getattr(certificate, name) for name in _CERTIFICATE_FIELDS},
-        "rule": vars(rule),
+        "rule": {name: value for name, value in vars(rule).items() if name != "feature_map"},
         "cv_error": getattr(model, "cv_error_", None),
         "fingerprint": fingerprint(X, y),
         "reading": dict(reading or {}),
@@ -300,8 +301,9 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
         validate.one_of(steps["covariance"], "covariance", ("pooled",))
         return MSDA(lam, penalty, reference, *settings, screen=screen, log_transform=transform)
     model = AutoMSDA(max_features=auto["max_features"], log_transform=transform)
-    stated = Preparation(None, *settings, screen, steps["covariance"])
-    if stated != preparation_of(model) or type(penalty) is not penalties.GroupElasticNet:
+    stated = *settings, screen, steps["covariance"]
+    expected = "weighted", True, preparation_of(model).screen, "total"
+    if stated != expected or type(penalty) is not penalties.GroupElasticNet:
         raise ValueError("its problem is not AutoMSDA's")
     model.ridge_ = penalty.ridge
     model.calibration_ = validate.non_negative(auto["calibration"], "calibration")

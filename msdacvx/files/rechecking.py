@@ -14,17 +14,17 @@ from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
 from msdacvx.estimators.base import names_of, rule_of
 from msdacvx.estimators.msda import preparation_of
-from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.penalties.ridge import adapts, add_ridge, split_ridge
 from msdacvx.problem import Problem
-from msdacvx.solvers.driver import bind_with_pilot
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,13 +142,13 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
 
     X = apply_transform(X, model.log_transform, names or None)
     preparation = preparation_of(model)._replace(reference=encoding.reference)
-    problem = preparation.unscaled_problem(X, positions[codes], names or None)
-    if not _scale_is_right(problem, preparation, encoding.scale):
+    samples = Samples.of(X, positions[codes], None, names or None)
+    if not _scale_is_right(preparation.pooled_problem(samples), preparation, encoding.scale):
         return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
-    problem = problem if encoding.scale is None else problem.scaled(encoding.scale)
+    problem = preparation.problem(samples, scale=encoding.scale)
     theta = sparse_theta(solution)
     dual = theta if (witness := sparse_dual(stated)) is None else witness
-    bound = bind_with_pilot(penalty, problem)
+    bound = bind(penalty, problem)
     residuals = check_one(bound, solution.lam, theta, dual, tol)
     if len(theta.support) == 0 and not residuals.optimality_error[0] <= tol:
         # The last digits of λ_max depend on the order of the samples.
@@ -157,7 +157,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     if not certificate.ok:
         faults.append(certificate.statement)
     else:  # An uncertified θ may be large enough to overflow these checks.
-        rule = RuleCheck(problem, theta, residuals.within, bound.ridge)
+        rule = RuleCheck(problem, theta, residuals.within, getattr(model, "ridge_", None))
         if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
         # Clarabel's residuals, for a user's own penalty, repeat only to the tolerance.

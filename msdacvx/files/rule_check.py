@@ -30,14 +30,17 @@ class RuleCheck:
     It covers θ's non-zero rows, in the problem's units, that is, after any standardising.
     """
 
-    def __init__(self, problem: Problem, theta: SparseRows, within: Floats, ridge: float) -> None:
+    def __init__(
+        self, problem: Problem, theta: SparseRows, within: Floats, ridge: float | None
+    ) -> None:
         assert problem.design is not None and problem.means is not None
         scale = problem.design.scale
         scale = np.ones(problem.n_features) if scale is None else scale
         seen = scale[theta.support] > 0
         features, self.theta = theta.support[seen], theta.rows[seen]
-        projections = Projections.of(problem, features, self.theta[None], within, ridge)
+        projections = Projections.of(problem, features, self.theta[None], within)
         assert projections is not None
+        projections = projections if ridge is None else projections.with_ridge(ridge)
         self.problem, self.projections, self.scale = problem, projections, scale[features]
         deviations = np.sqrt(problem.factor.variances)
         self.spreads = deviations + np.ptp(problem.means, axis=0)

@@ -16,13 +16,13 @@ from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 
 
 def centre_dense(
-    X: Floats, samples: Indices, codes: Indices, counts: Indices
+    X: Floats, samples: Indices, codes: Indices, weights: Floats
 ) -> tuple[Factor, Floats, Floats]:
     """For X[samples]: the factor, the origin (p,) and the class means less the origin (K, p)."""
     rows = _rows(X, samples)
     centred = rows.astype(float, order="C", copy=rows is X)
     anchors = centred[np.unique(codes, return_index=True)[1]]
-    shifts, variances = _centre(centred, codes, counts, anchors)
+    shifts, variances = _centre(centred, codes, weights, np.bincount(codes, weights), anchors)
     with np.errstate(invalid="ignore", over="ignore"):  # The caller refuses what is not finite.
         return DenseFactor(centred, variances), anchors[0].copy(), anchors - anchors[0] + shifts
 
@@ -32,19 +32,22 @@ def _rows(X: Any, samples: Indices) -> Any:
 
 
 @kernel
-def _centre(X: Floats, codes: Indices, counts: Indices, anchors: Floats) -> tuple[Floats, Floats]:
+def _centre(
+    X: Floats, codes: Indices, weights: Floats, counts: Floats, anchors: Floats
+) -> tuple[Floats, Floats]:
     """Turn X into Z, in place. Returns the class means less their anchors, and the variances.
 
     numpy would take seven passes for these two, which is a third of the time of a short path.
     """
-    p, scale = X.shape[1], 1 / np.sqrt(len(X) - len(counts))
+    p, divisor = X.shape[1], counts.sum() - len(counts)
     shifts, variances = np.zeros(anchors.shape), np.zeros(p)
     for i, k in enumerate(codes):
-        share = 1 / counts[k]
+        share = weights[i] / counts[k]
         for j in range(p):
             X[i, j] -= anchors[k, j]
             shifts[k, j] += share * X[i, j]
     for i, k in enumerate(codes):
+        scale = np.sqrt(weights[i] / divisor)
         for j in range(p):
             X[i, j] = scale * (X[i, j] - shifts[k, j])
             variances[j] += X[i, j] ** 2
@@ -63,7 +66,7 @@ def underflowing(X: Any, samples: Indices, codes: Indices, factor: Factor) -> In
 
 
 def centre_sparse(
-    X: Any, samples: Indices, codes: Indices, counts: Indices
+    X: Any, samples: Indices, codes: Indices, weights: Floats
 ) -> tuple[Factor, Floats, Floats]:
     """As `centre_dense`, without storing a single zero."""
     from scipy import sparse
@@ -71,42 +74,56 @@ def centre_sparse(
     X = _rows(X, samples)
     matrix = sparse.csc_array(X, dtype=float, copy=X.format == "csc")
     matrix.sum_duplicates()
-    n = matrix.shape[0]
-    origin, means, squares = _summarise(matrix.data, matrix.indices, matrix.indptr, codes, counts)
-    indicators = (codes[:, None] == np.arange(len(counts))) / np.sqrt(counts)
-    freedom = n - len(counts)
+    columns, counts = (matrix.data, matrix.indices, matrix.indptr), np.bincount(codes, weights)
+    origin, means, squares = _summarise(columns, codes, weights, counts, np.bincount(codes))
+    indicators = (codes[:, None] == np.arange(len(counts))) * np.sqrt(weights[:, None] / counts)
+    freedom = counts.sum() - len(counts)
     scale = (squares > 0) / np.sqrt(freedom)
     return SparseFactor(matrix, indicators, scale, squares / freedom), origin, means
 
 
 @kernel
 def _summarise(
-    data: Floats, samples: Indices, starts: Indices, codes: Indices, counts: Indices
+    columns: tuple[Floats, Indices, Indices],
+    codes: Indices,
+    weights: Floats,
+    counts: Floats,
+    sizes: Indices,
 ) -> tuple[Floats, Floats, Floats]:
-    """For each column of a CSC matrix: an origin, class means less it, and the sum of squares."""
+    """For each column of a CSC matrix: an origin, class means less it, and the sum of squares.
+
+    ``counts`` holds each class's weight, and ``sizes`` its number of rows. Each stored value
+    loses its class's offset, and is multiplied by the root of its weight.
+    """
+    data, samples, starts = columns
     p, n_classes = len(starts) - 1, len(counts)
     origin, means, squares = np.zeros(p), np.zeros((n_classes, p)), np.zeros(p)
-    stored, anchors = np.empty(n_classes), np.empty(n_classes)
+    stored, anchors, unstored = np.empty(n_classes), np.empty(n_classes), np.empty(n_classes)
     for j in range(len(origin)):
         entries = range(starts[j], starts[j + 1])
         for k in range(len(counts)):
-            stored[k], anchors[k] = 0, 0
+            stored[k], anchors[k], unstored[k] = 0, 0, counts[k]
         for entry in entries:
             stored[codes[samples[entry]]] += 1
+            unstored[codes[samples[entry]]] -= weights[samples[entry]]
             anchors[codes[samples[entry]]] = data[entry]
         # A class with a zero has a spread like its mean. Any other can shed its offset in place.
         for k in range(len(counts)):
-            if stored[k] < counts[k]:
+            if stored[k] < sizes[k]:
                 anchors[k] = 0
+            else:
+                unstored[k] = 0
         for entry in entries:
             k = codes[samples[entry]]
             data[entry] -= anchors[k]
-            means[k, j] += data[entry] / counts[k]
+            means[k, j] += weights[samples[entry]] * data[entry] / counts[k]
         for entry in entries:
-            squares[j] += (data[entry] - means[codes[samples[entry]], j]) ** 2
+            weight = weights[samples[entry]]
+            squares[j] += weight * (data[entry] - means[codes[samples[entry]], j]) ** 2
+            data[entry] *= np.sqrt(weight)
         if starts[j + 1] - starts[j] == len(codes):
             origin[j] = anchors[0]
         for k in range(len(counts)):
-            squares[j] += (counts[k] - stored[k]) * means[k, j] ** 2
+            squares[j] += unstored[k] * means[k, j] ** 2
             means[k, j] += anchors[k] - origin[j]
     return origin, means, squares

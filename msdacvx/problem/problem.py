@@ -15,6 +15,7 @@ from msdacvx._utils.renamed import old_names
 from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor
+from msdacvx.problem.feature_map import FeatureMap
 from msdacvx.problem.square_root import square_root
 
 if not TYPE_CHECKING:
@@ -28,11 +29,13 @@ class ClassEncoding:
     """How labelled data became a problem: all that is needed to build it again from X and y."""
 
     classes: Any
-    counts: Indices
+    counts: Any  # Each class's number of samples, or the sum of their weights.
     reference: int  # A position in ``classes``.
-    contrast: str
+    contrast: str  # "reference", "symmetric", "weighted", or "custom" for a user's own δ.
     scale: Floats | None = None  # Multiplies X's columns; 0 leaves a column out.
-    covariance: str = "pooled"  # Or "total": about the grand mean, with the divisor n.
+    # The rest only describes the problem, for whatever must refuse or report it.
+    covariance: str = "pooled"  # Or the moment estimator's name in lower case, or "custom".
+    steps: tuple[str, ...] = ()  # Any of "normal scores", "covariates" and "sample weights".
 
     @property
     def matrix(self) -> Floats:
@@ -63,8 +66,8 @@ class Problem:
     delta : ndarray of shape (p, K-1)
         δ, the contrasts of the class means.
     freedom : int
-        The degrees of freedom: n-K, or n-1 for `AutoMSDA`'s total covariance. From moments: the
-        rank of a singular Σ, else p+1.
+        The degrees of freedom: n-K for the pooled covariance. Otherwise a bound on the rank of a
+        singular Σ, or p+1.
     design : ClassEncoding or None
         The classes, their sizes and their contrasts. None from moments, like all that follow.
     origin : ndarray of shape (p,) or None
@@ -74,7 +77,11 @@ class Problem:
     feature_names : tuple of str or None
         A DataFrame's column names.
     codes : ndarray of shape (n,) or None
-        Each sample's position among the sorted classes; all 0 if Σ is the total covariance.
+        Each sample's position among the sorted classes, if Σ is their unweighted pooled covariance.
+    pooled_factor : Factor or None
+        If Σ is another estimate, the factor of the pooled covariance, which the classifier needs.
+    feature_map : FeatureMap
+        Any normal scores and adjustment for covariates that the samples went through.
 
     Examples
     --------
@@ -92,10 +99,18 @@ class Problem:
     means: Floats | None = None  # Class means less ``origin``, (K, p).
     feature_names: tuple[str, ...] | None = None
     codes: Indices | None = None  # Each sample's position in the encoding's classes.
+    pooled_factor: Factor | None = None
+    feature_map: FeatureMap = FeatureMap()
 
     @classmethod
     def from_data(
-        cls, X: Any, y: Any, reference: Any = None, contrast: str = "reference"
+        cls,
+        X: Any,
+        y: Any,
+        reference: Any = None,
+        contrast: str = "reference",
+        *,
+        sample_weight: Any = None,
     ) -> "Problem":
         """Take the pooled covariance (divisor n-K) and the class means from labelled samples.
 
@@ -109,6 +124,8 @@ class Problem:
             The class that the others are compared with; by default the first sorted label.
         contrast : {"reference", "symmetric"}, default "reference"
             "symmetric" compares the classes through orthonormal contrasts instead.
+        sample_weight : array of shape (n,), optional
+            How many times each sample counts: a whole number is the same as repeating its row.
 
         Returns
         -------
@@ -131,10 +148,14 @@ class Problem:
         names = validate.column_names(X)
         X = validate.as_matrix(X)
         classes, codes = validate.encode_labels(y, X.shape[0])
-        encoding = ClassEncoding(
-            classes, np.bincount(codes), position_of(reference, classes), contrast
-        )
-        return problem_of_samples(X, np.arange(len(codes)), codes, encoding, names, cls)
+        weights, samples = validate.sample_weights(sample_weight, len(codes)), np.arange(len(codes))
+        if weights is not None:
+            samples = np.flatnonzero(weights)
+            classes, codes = validate.encode_labels(classes[codes[samples]], len(samples))
+            X, weights = X.tocsr() if validate.is_sparse(X) else X, weights[samples]
+        counts = np.bincount(codes, weights)
+        encoding = ClassEncoding(classes, counts, position_of(reference, classes), contrast)
+        return problem_of_samples(X, samples, codes, encoding, names, cls, weights)
 
     @classmethod
     def from_moments(cls, sigma: Any, delta: Any) -> "Problem":
@@ -243,17 +264,19 @@ class Problem:
         Problem
             That of the data with column j multiplied by ``scale[j]``.
         """
+        earlier = 1.0 if self.design is None or self.design.scale is None else self.design.scale
         return replace(
             self,
             factor=self.factor.scaled(scale),
+            pooled_factor=self.pooled_factor and self.pooled_factor.scaled(scale),
             delta=self.delta * scale[:, None],
-            design=self.design and replace(self.design, scale=scale),
+            design=self.design and replace(self.design, scale=earlier * scale),
             origin=None if self.origin is None else self.origin * scale,
             means=None if self.means is None else self.means * scale,
         )
 
     def __repr__(self) -> str:
-        samples = f"n={self.factor.shape[0]}, " if self.design else ""
+        samples = f"n={self.design.counts.sum():.10g}, " if self.design else ""
         return f"Problem({samples}p={self.n_features}, K={self.delta.shape[1] + 1})"
 
 
@@ -264,23 +287,30 @@ def problem_of_samples(
     encoding: ClassEncoding,
     names: tuple[str, ...] | None = None,
     cls: type[Problem] = Problem,
+    weights: Floats | None = None,
 ) -> Problem:
     """The problem of X[samples], whose classes are at ``codes`` in the encoding's."""
     from msdacvx.problem.centring import centre_dense, centre_sparse, underflowing
 
+    n, total, n_classes = len(codes), encoding.counts.sum(), len(encoding.counts)
+    if weights is not None and total < n_classes + 1:
+        raise ValueError(
+            f"A weight is a number of repeats, and these sum to only {total:.3g} for {n_classes} "
+            "classes. Scale sample_weight so that its mean is about 1."
+        )
     centre = centre_sparse if validate.is_sparse(X) else centre_dense
-    factor, origin, means = centre(X, samples, codes, encoding.counts)
+    factor, origin, means = centre(X, samples, codes, np.ones(n) if weights is None else weights)
     if not (np.isfinite(factor.variances).all() and np.abs(means).max() < LARGEST):
         validate.refuse_non_finite(X, names)
         raise ValueError("X is too large to square in double precision; rescale it.")
     delta = (encoding.matrix.T @ means).T
     _refuse_underflow("X", underflowing(X, samples, codes, factor), factor.variances, delta, names)
-    if encoding.covariance == "pooled":
-        return cls(factor, delta, len(codes) - len(means), encoding, origin, means, names, codes)
-    n, together = len(codes), np.zeros_like(codes)
-    factor = centre(X, samples, together, np.array([n]))[0]
-    factor = factor.scaled(np.full(len(delta), np.sqrt((n - 1) / n)))
-    return cls(factor, delta, n - 1, encoding, origin, means, names, together)
+    # Repeating the rows would give this freedom too, and with it the same default grid of λ.
+    freedom = max(n, round(total)) - n_classes
+    if weights is None:
+        return cls(factor, delta, freedom, encoding, origin, means, names, codes)
+    encoding = replace(encoding, steps=(*encoding.steps, "sample weights"))
+    return cls(factor, delta, freedom, encoding, origin, means, names)
 
 
 def _refuse_underflow(

@@ -2,7 +2,7 @@
 
 `Projections` holds the class means and covariances of Xθ for all L solutions of a path, and scores
 samples under all of them at once. `LinearRule` is the classifier of one solution, in X's own units.
-Both read new rows only through `dense_columns`.
+Both read new rows only through their `FeatureMap`.
 """
 
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import ClassEncoding, Problem
+from msdacvx.problem.feature_map import FeatureMap
 
 RANK_CUT = 1e-12  # A direction with less than this share of the first eigenvalue is dropped.
 
@@ -27,20 +28,31 @@ class LinearRule:
     slopes: Floats  # (s, K)
     intercepts: Floats  # (K,)
     directions: Floats  # Fisher's, (s, K-1)
+    feature_map: FeatureMap = FeatureMap()  # On ``features``.
 
     def scores(self, X: Any) -> Floats:
-        return (dense_columns(X, self.features) - self.centre) @ self.slopes + self.intercepts
+        values, by_covariates = self.feature_map.read(X, self.features)
+        scores = (values - self.centre) @ self.slopes + self.intercepts
+        return scores if by_covariates is None else scores + by_covariates
 
     def calibrated(self, factor: float) -> "LinearRule":
-        return replace(self, slopes=factor * self.slopes, intercepts=factor * self.intercepts)
+        feature_map = self.feature_map
+        if (adjustment := feature_map.adjustment) is not None:
+            slopes, intercepts = adjustment.class_slopes, adjustment.class_intercepts
+            adjustment = replace(
+                adjustment, class_slopes=factor * slopes, class_intercepts=factor * intercepts
+            )
+            feature_map = replace(feature_map, adjustment=adjustment)
+        slopes, intercepts = factor * self.slopes, factor * self.intercepts
+        return replace(self, slopes=slopes, intercepts=intercepts, feature_map=feature_map)
 
     def coordinates(self, X: Any) -> Floats:
-        return (dense_columns(X, self.features) - self.centre) @ self.directions
+        return (self.feature_map.read(X, self.features)[0] - self.centre) @ self.directions
 
 
 @dataclass(frozen=True, eq=False)
 class Projections:
-    """The moments that LDA needs, on the m features that a path uses. It holds no samples."""
+    """The moments that LDA needs, on the m features that a path uses."""
 
     design: ClassEncoding
     n_features: int
@@ -49,15 +61,13 @@ class Projections:
     means: Floats  # (K, m), less ``origin``
     thetas: Floats  # (L, m, K-1)
     within: Floats  # The projections' covariance within classes, (L, K-1, K-1)
+    feature_map: FeatureMap = FeatureMap()  # On ``features``.
 
     @classmethod
     def of(
-        cls, problem: Problem, features: Indices, thetas: Floats, within: Floats, ridge: float
+        cls, problem: Problem, features: Indices, thetas: Floats, within: Floats
     ) -> "Projections | None":
-        """None if the problem was not built from samples. ``within`` is θ'Σθ.
-
-        If Σ is the total covariance, the between-class part is subtracted, and ridge·θ'θ is added.
-        """
+        """None if the problem was not built from samples. ``within`` is θ'Σθ."""
         if problem.design is None or problem.origin is None or problem.means is None:
             return None
         # Measured from the grand mean, the scores do not depend on the order of the samples.
@@ -65,11 +75,22 @@ class Projections:
         counts = problem.design.counts
         origin = start + counts @ means / counts.sum()
         means = means - (origin - start)
-        if problem.design.covariance == "total":
-            between = problem.delta[features].T @ thetas
-            within = within - between.swapaxes(1, 2) @ between
-            within = within + ridge * thetas.swapaxes(1, 2) @ thetas
-        return cls(problem.design, problem.n_features, features, origin, means, thetas, within)
+        if problem.pooled_factor is not None:  # Σ is not the samples' own covariance.
+            count, size, n_contrasts = thetas.shape
+            directions = thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
+            scores = problem.pooled_factor.project(features, directions)
+            scores = scores.reshape(count, n_contrasts, scores.shape[1])
+            within = scores @ scores.swapaxes(1, 2)
+        feature_map = problem.feature_map.subset(features)
+        n_columns = problem.n_features + feature_map.n_covariate_columns
+        return cls(problem.design, n_columns, features, origin, means, thetas, within, feature_map)
+
+    def with_ridge(self, ridge: float) -> "Projections":
+        """`AutoMSDA`'s rule, whose covariance has the divisor n, and ridge·θ'θ added."""
+        counts, squares = self.design.counts, self.thetas.swapaxes(1, 2) @ self.thetas
+        return replace(
+            self, within=(1 - len(counts) / counts.sum()) * self.within + ridge * squares
+        )
 
     def priors(self, priors: Any) -> Floats:
         counts = self.design.counts
@@ -106,9 +127,11 @@ class Projections:
         height = max(1, 2**21 // max(size, count * n_contrasts, 1))
         for start in range(0, len(samples), height):
             block = slice(start, start + height)
-            values = dense_columns(X, self.features, samples[block]) * scale - self.origin
+            values, by_covariates = self.feature_map.read(X, self.features, samples[block])
+            values = values * scale - self.origin
             projected = (directions @ values.T).reshape(count, n_contrasts, len(values))
-            yield block, slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
+            scores = slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
+            yield block, scores if by_covariates is None else scores + by_covariates.T
 
     def rule(self, index: int, priors: Any = None) -> LinearRule:
         theta = self.thetas[index]
@@ -121,7 +144,8 @@ class Projections:
         slopes, intercepts = (part[0] for part in self.rules(priors, slice(index, index + 1)))
         slopes = theta[used] @ slopes * scale[:, None]
         directions = self.fisher_directions(index)[used] * scale[:, None]
-        return LinearRule(features, self.origin[used] / scale, slopes, intercepts, directions)
+        centre, feature_map = self.origin[used] / scale, self.feature_map.subset(used)
+        return LinearRule(features, centre, slopes, intercepts, directions, feature_map)
 
     def fisher_directions(self, index: int) -> Floats:
         """The eigenvectors of θ₀Πδ₀' (Appendix A.1), strongest first, with unit variance.
@@ -141,6 +165,11 @@ class Projections:
         """Eigenpairs of (C'C)⁻¹δ'θ, largest first. Weighted contrasts are orthonormal already."""
         from scipy.linalg import eigh
 
+        if self.design.contrast == "custom":  # δ is unknown, so solve Fisher's problem itself.
+            centres, within = self.means @ self.thetas[index], self.within[index]
+            between = centres.T * self.priors(None) @ centres
+            values, vectors = eigh(between, with_rounding_ridge(within, centres))
+            return values[::-1], vectors[:, ::-1]
         contrast = self.design.matrix
         coupling = contrast.T @ self.means @ self.thetas[index]
         metric = None if self.design.contrast == "weighted" else contrast.T @ contrast
@@ -164,11 +193,3 @@ def with_rounding_ridge(within: Floats, centres: Floats) -> Floats:
     total = np.einsum("...aa->...", within) + np.einsum("...ka,...ka->...", centres, centres)
     ridge = np.where(total > 0, 1e-13 * total, 1.0)
     return within + ridge[..., None, None] * np.eye(within.shape[-1])
-
-
-def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:
-    if validate.is_sparse(X):
-        rows = X.tocsr() if samples is None else X.tocsr()[samples]
-        return rows[:, features].toarray().astype(float)
-    chosen = X[:, features] if samples is None else X[samples[:, None], features]
-    return np.ascontiguousarray(chosen, dtype=float)

@@ -12,10 +12,7 @@ from msdacvx._utils.rows import SparseRows, stack
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.check import Candidates, check
-from msdacvx.penalties import Penalty
-from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.problem import Problem
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status
 from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.grids import ClearGrid, DefaultGrid, GivenGrid, Grid
@@ -172,8 +169,3 @@ def solve_at_heights(
     result = solve_grid(presolved, ClearGrid(lambdas, floor), request)
     at_floor = base > 0 and result.stop_reason == "completed"
     return result._replace(floor=base, stop_reason="floor" if at_floor else result.stop_reason)
-
-
-def bind_with_pilot(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
-    """The same as `bind`, which runs the penalty's `adapt`, and so any pilot fit."""
-    return bind(penalty, problem)

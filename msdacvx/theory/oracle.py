@@ -20,10 +20,11 @@ from msdacvx.api.solution import Solution, as_path
 from msdacvx.api.solve import checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import thresholds
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundExpression, BoundPenalty, BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import bind_with_pilot, solve_lambdas, solve_one
+from msdacvx.solvers.driver import solve_lambdas, solve_one
 from msdacvx.solvers.floor import lambda_max
 from msdacvx.solvers.presolve import presolve
 from msdacvx.theory.conditions import require_convex
@@ -261,7 +262,7 @@ def oracle_range(
 
 
 def _bind(penalty: Penalty | None, problem: Problem, check: str) -> BoundPenalty:
-    bound = require_convex(bind_with_pilot(penalty, problem), check)
+    bound = require_convex(bind(penalty, problem), check)
     if bound.has_row_prox and not bound.is_built_in:
         try:
             bound.row_prox  # noqa: B018

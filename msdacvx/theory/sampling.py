@@ -11,11 +11,11 @@ from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import adapts
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.problem.problem import ClassEncoding
-from msdacvx.solvers.driver import bind_with_pilot
 from msdacvx.theory.conditions import regression_on_support
 from msdacvx.theory.population import Population, require_population
 from msdacvx.theory.support_search import SupportSearch, group_lasso_recovers
@@ -146,7 +146,7 @@ def _trial(
     """Whether the support is recovered. None for a failure that met an uncertified solution."""
     if penalty is None:
         return group_lasso_recovers(problem, support, lam)
-    search = SupportSearch(bind_with_pilot(penalty, problem), support)
+    search = SupportSearch(bind(penalty, problem), support)
     if search.is_exact_somewhere() if lam is None else search.is_exact_at(lam):
         return True
     return None if search.uncertified else False

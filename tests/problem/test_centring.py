@@ -20,7 +20,7 @@ def test_centring_agrees_with_class_means(layout, shape):
     X = LAYOUTS[layout](generator.standard_normal(shape) + 5)
     samples = generator.permutation(len(X))[3:]
     codes = generator.permutation(np.r_[3, np.arange(len(samples) - 1) % 3])  # One class of one.
-    factor, origin, shifts = centre_dense(X, samples, codes, np.bincount(codes))
+    factor, origin, shifts = centre_dense(X, samples, codes, np.ones(len(codes)))
 
     rows = X[samples].astype(float)
     means = np.array([rows[codes == k].mean(axis=0) for k in range(4)])
@@ -34,7 +34,7 @@ def test_centring_agrees_with_class_means(layout, shape):
 def test_a_column_constant_in_each_class_has_no_variance(shape):
     X, codes = np.random.default_rng(0).standard_normal(shape), np.arange(shape[0]) % 3
     X[:, -1] = 1e9 + 0.1 * codes
-    factor = centre_dense(X, np.arange(len(X)), codes, np.bincount(codes))[0]
+    factor = centre_dense(X, np.arange(len(X)), codes, np.ones(len(codes)))[0]
     assert factor.variances[-1] == 0 and not factor.matrix[:, -1].any()
 
 
@@ -51,6 +51,6 @@ def test_a_value_that_is_not_finite_is_refused_in_any_strip(value, place):
 def test_equal_columns_stay_equal_to_the_last_bit(shape):
     X, codes = np.random.default_rng(0).standard_normal(shape), np.arange(shape[0]) % 3
     X[:, -1] = X[:, 0]
-    factor, _, means = centre_dense(X, np.arange(len(X)), codes, np.bincount(codes))
+    factor, _, means = centre_dense(X, np.arange(len(X)), codes, np.ones(len(codes)))
     assert np.array_equal(factor.matrix[:, -1], factor.matrix[:, 0])
     assert np.array_equal(means[:, -1], means[:, 0])

@@ -6,14 +6,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
 from msdacvx import theory
-from msdacvx.solvers.driver import bind_with_pilot
+from msdacvx.penalties.binding import bind
 from msdacvx.theory.support_search import SupportSearch
 from tests.user_penalties import PlainGroupLasso, WithProx
 from verification.trials import confounded
 
 
 def search(problem, support, penalty):
-    return SupportSearch(bind_with_pilot(penalty, problem), np.array(support, dtype=np.intp))
+    return SupportSearch(bind(penalty, problem), np.array(support, dtype=np.intp))
 
 
 @pytest.mark.parametrize("penalty, count", [(mx.GroupLasso(), 15), (PlainGroupLasso(), 4)])

@@ -13,17 +13,17 @@ from msdacvx.api.check_penalty.inputs import inputs, show, show_rows, trial_lamb
 from msdacvx.api.solve import solve_path
 from msdacvx.formulations import run_clarabel
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.compiled_prox import takes_index
 from msdacvx.penalties.cone_program.compiled import ConicPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.driver import bind_with_pilot
 
 
 def convexity(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
     theta = cp.Variable(shape := problem.delta.shape)
     try:
-        omega, constraints = bind_with_pilot(penalty, problem).omega(theta)
+        omega, constraints = bind(penalty, problem).omega(theta)
     except (ValueError, IndexError) as error:
         return False, f"{error} (θ had the shape {shape}; pass problem= for another.)"
     variables = {v.id for v in cp.Problem(cp.Minimize(omega), constraints).variables()}
@@ -52,7 +52,7 @@ def _improper(theta: Any, omega: Any, constraints: list[Any]) -> str:
 
 
 def prox(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
-    bound = bind_with_pilot(penalty, problem)
+    bound = bind(penalty, problem)
     if not bound.has_prox:
         return True, "there is none to test"
     cases = 0
@@ -136,7 +136,7 @@ def _matrix_fault(bound: BoundPenalty, case: _Proximal) -> str:
 
 
 def solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
-    bound = bind_with_pilot(penalty, problem)
+    bound = bind(penalty, problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The certificates are reported below.
         lambdas = trial_lambdas(penalty, problem)

@@ -9,7 +9,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.base import ProjectionClassifier
-from msdacvx.estimators.preparation import Preparation
+from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
 
@@ -64,13 +64,13 @@ class Competitor(ProjectionClassifier):
         X, y = self._training_data(X, y)
         validate.fraction(self.tol, "tol")
         preparation = Preparation(standardize=self.standardize, screen=self.screen)
-        problem = preparation.problem(X, y, self._names)
+        problem = preparation.problem(Samples.of(X, y, names=self._names))
         assert problem.design is not None
         directions = self._directions(problem, X, y)
         features = np.flatnonzero(directions.any(axis=1))
         rows = directions[features]
         scores = problem.factor.project(features, rows.T)
-        projections = Projections.of(problem, features, rows[None], (scores @ scores.T)[None], 0.0)
+        projections = Projections.of(problem, features, rows[None], (scores @ scores.T)[None])
         self._adopt(projections, 0, self.priors)
         scale = problem.design.scale
         self.directions_ = directions if scale is None else directions * scale[:, None]
