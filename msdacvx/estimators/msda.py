@@ -121,6 +121,7 @@ class MSDA(MSDAClassifier):
     height : float in (0, 1], optional
         In place of ``lam``: λ = floor + height·(λ_max − floor), for the data being fitted. A fixed
         λ can be below a resample's floor, but a height never is. `MSDACV` reports its ``height_``.
+        The floor is located to 0.1%, or to 2% for a penalty with a prox of your own.
     moments : callable, optional
         Takes (X, y) and returns a `Problem`, as those in `msdacvx.moments` do. It replaces the
         pooled covariance, and sees X after any normal scores, adjustment and standardising.

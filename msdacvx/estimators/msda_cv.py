@@ -324,8 +324,9 @@ class MSDACV(TunedClassifier):
             )
         elif floor_binds and index >= 0.95 * last and not cut_by_user:
             self._caution(
-                "The chosen λ is at the edge of the floor, below which MSDA has no solution, so "
-                f"more features might predict better. {_ADVICE}",
+                "The chosen λ is at the edge of the floor, below which MSDA has no solution on "
+                f"these samples or on some fold, so more features might predict better. "
+                f"{_ADVICE}",
                 FloorWarning,
             )
 

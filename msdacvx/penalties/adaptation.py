@@ -35,6 +35,15 @@ def adapted_copy(penalty: Penalty, problem: Problem) -> tuple[Any, float]:
     return inner, added
 
 
+def without_adapting_again(penalty: Penalty, problem: Problem) -> Penalty | None:
+    """A solution's penalty, for use as it is on another problem. None if it was never adapted."""
+    penalty = copy.deepcopy(penalty)
+    if ADAPTED_TO not in (attributes := vars(split_ridge(penalty)[0])):
+        return None
+    attributes[ADAPTED_TO] = _summary(problem)
+    return penalty
+
+
 def _checked_copy(penalty: Penalty) -> tuple[Any, float]:
     """Solutions keep the penalty, so later changes to the user's must not reach them."""
     inner, added = split_ridge(penalty)

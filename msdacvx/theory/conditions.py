@@ -16,6 +16,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import Norm
+from msdacvx.penalties.adaptation import without_adapting_again
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundRowNorm
 from msdacvx.penalties.ridge import adapts
@@ -110,13 +111,15 @@ def check_c0(
     require_population(population)
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
     support, theta = population.support, population.theta
-    if isinstance(penalty, Penalty) and adapts(penalty):
-        raise ValueError(
-            f"check_c0 cannot treat {type(penalty).__name__}, which adapts to a sample. Pass the "
-            "penalty that its adapt(problem) returns."
-        )
     # `bind` needs only the problem's dimensions here, so Σ can be left as zero.
     shape = Problem(DenseFactor(np.zeros((1, len(theta)))), population.delta, 0)
+    if isinstance(penalty, Penalty) and adapts(penalty):
+        name = type(penalty).__name__
+        if (penalty := without_adapting_again(penalty, shape)) is None:
+            raise ValueError(
+                f"check_c0 cannot treat {name}, which adapts to a sample. Pass the one that a "
+                "sample gave: solve(problem, lam, penalty).penalty."
+            )
     bound = require_convex(bind(penalty, shape), "check_c0")
     if bound.ridge:
         raise ValueError(

@@ -58,11 +58,12 @@ class SampleSize:
     @property
     def statement(self) -> str:
         """The result in words."""
+        caution = " For so few samples it can be far off: check it by recovery_probability."
         return (
             f"By a normal approximation, about {self.n:,} samples give exactly the true features "
             f"with probability {self.probability:g}, at λ = {self.lam:.4g}. Feature "
             f"{self.limiting_feature} is the likeliest to be wrong."
-        )
+        ) + (caution if self.n < 100 else "")
 
     def __repr__(self) -> str:
         return f"SampleSize({self.statement})"

@@ -162,3 +162,16 @@ def test_an_exact_support_between_two_points_of_the_scan_is_found():
     problem = mx.Problem.from_moments(np.eye(3), [4.0, 2.0, 1.99])
     found = theory.oracle_range(problem, [0, 1], n_lambdas=5)
     np.testing.assert_allclose(found.exact_support, [(1.99, 2.0)], rtol=1e-5)
+
+
+def test_c0_takes_a_penalty_as_a_sample_adapted_it():
+    class Learnt(mx.GroupLasso):
+        def adapt(self, problem):
+            return Learnt(1 / np.linalg.norm(problem.delta, axis=1))
+
+    population = theory.paper_model(6, p=12)
+    adapted = mx.solve(mx.Problem.from_data(*population.sample(30, seed=0)), 1, Learnt()).penalty
+    expected = theory.check_c0(population, mx.GroupLasso(adapted.weights))
+    assert theory.check_c0(population, adapted).kappa == pytest.approx(expected.kappa)
+    with pytest.raises(ValueError, match="adapts to a sample"):
+        theory.check_c0(population, Learnt())
