@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx.estimators.base import with_covariates_last
+from msdacvx.problem.covariates import Covariate
 
 
 def label_text(label: Any) -> str:
@@ -13,16 +15,18 @@ def label_text(label: Any) -> str:
     return str(label).removesuffix(".0")
 
 
-def fingerprint(X: Any, y: Any) -> str:
+def fingerprint(X: Any, y: Any, covariates: tuple[Covariate, ...] = (), weights: Any = None) -> str:
     """SHA-256 of the labelled samples, in any order, dense or sparse.
 
-    Values are rounded to 24 bits first, since parsers disagree about the last few of 53.
+    Values are rounded to 24 bits first, since parsers disagree about the last few of 53. A
+    sample's values are its features, then its covariates as numbers, and then any weight.
     """
-    X = validate.as_matrix(X)
+    X = with_covariates_last(X, covariates, None) if covariates else validate.as_matrix(X)
     X = X.tocsr() if validate.is_sparse(X) else X
     digests = []
     for i, label in enumerate(np.ravel(y).tolist()):
         row = X[[i]].toarray()[0] if validate.is_sparse(X) else X[i]
+        row = row if weights is None else np.append(row, weights[i])
         bits = (row.astype(float) + 0.0).view(np.uint64)  # Adding 0 turns -0.0 into 0.0.
         rounded = ((bits + 2**28) >> 29).astype("<u8")
         digests.append(hashlib.sha256(rounded.tobytes() + label_text(label).encode()).digest())

@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 from msdacvx import penalties
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows
-from msdacvx._utils.types import Floats
 from msdacvx.api.solution import Solution, encoding_of, sparse_theta
 from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
 from msdacvx.estimators.auto import AutoMSDA
@@ -20,6 +19,15 @@ from msdacvx.estimators.base import adopt_rule, names_of, rule_of
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, preparation_of
 from msdacvx.estimators.transforms import TRANSFORMS
 from msdacvx.files.fingerprint import fingerprint
+from msdacvx.files.saved_arrays import saved_array, saved_positions
+from msdacvx.files.saved_preparation import (
+    describe_covariates,
+    describe_map,
+    describe_moments,
+    restore_covariates,
+    restore_map,
+    restore_moments,
+)
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
 from msdacvx.penalties.base import RowNorm, row_weights
@@ -30,7 +38,16 @@ from msdacvx.problem.rule import LinearRule
 FORMAT, VERSION = "msdacvx-model", 3
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 # Keys that a file may lack, as those before version 3 do, and what their absence means.
-_OPTIONAL: dict[str, Any] = {"height": None, "cv_height": None}
+_OPTIONAL: dict[str, Any] = {
+    "height": None,
+    "cv_height": None,
+    "moments": None,
+    "normal_scores": False,
+    "covariates": [],
+    "weighted": False,
+    "feature_map": None,
+}
+_CONTRASTS = ("reference", "symmetric")  # Those that can be asked for; moments may set others.
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
 _CERTIFICATE_FIELDS = ("ok", "claim", "tol", *_RESIDUALS)
 
@@ -43,7 +60,13 @@ class Saved(NamedTuple):
 
 
 def save_model(
-    model: Any, path: str | PathLike[str], X: Any, y: Any, *, overwrite: bool = False
+    model: Any,
+    path: str | PathLike[str],
+    X: Any,
+    y: Any,
+    *,
+    overwrite: bool = False,
+    sample_weight: Any = None,
 ) -> None:
     """Save a classifier as JSON, with a fingerprint of its training data.
 
@@ -59,6 +82,8 @@ def save_model(
         Their labels.
     overwrite : bool, default False
         Replace the file if it exists.
+    sample_weight : array of shape (n,), optional
+        The weights that the model was fitted with, if any.
 
     Raises
     ------
@@ -66,7 +91,7 @@ def save_model(
         If it exists, and ``overwrite`` is false.
     ValueError
         If the model is of another kind or not fitted, X and y are not of the training data's shape,
-        or the labels are not text, numbers or Booleans.
+        the weights are not the fit's, or the labels are not text, numbers or Booleans.
 
     Examples
     --------
@@ -80,7 +105,8 @@ def save_model(
     3.0
     """
     path = validate.file_path(path, "path")
-    write_files(path.parent, {path.name: model_text(model, X, y)}, overwrite=overwrite)
+    text = model_text(model, X, y, sample_weight=sample_weight)
+    write_files(path.parent, {path.name: text}, overwrite=overwrite)
 
 
 def load_model(path: str | PathLike[str]) -> MSDA | AutoMSDA:
@@ -119,7 +145,14 @@ def load_model(path: str | PathLike[str]) -> MSDA | AutoMSDA:
     return read_saved(path).model
 
 
-def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = None) -> str:
+def model_text(
+    model: Any,
+    X: Any,
+    y: Any,
+    reading: Mapping[str, Any] | None = None,
+    *,
+    sample_weight: Any = None,
+) -> str:
     if not isinstance(model, MSDAClassifier):
         raise ValueError(
             f"Only MSDA, MSDACV and AutoMSDA can be saved, not {type(model).__name__}."
@@ -127,10 +160,8 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
     check_is_fitted(model, "support_")
     solution, rule = model.solution_, rule_of(model)
     certificate, encoding = solution.certificate, encoding_of(solution)
-    if encoding.steps or model.moments is not None:
-        raise ValueError("A fit with moments, covariates, normal scores or weights is not saved.")
-    if np.shape(X) != (encoding.counts.sum(), model.n_features_in_) or np.size(y) != np.shape(X)[0]:
-        raise ValueError("X and y must be the data that the model was fitted to.")
+    preparation, weights = preparation_of(model), _training_weights(model, X, y, sample_weight)
+    covariates = preparation.covariates
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
     auto, cv_height = None, getattr(model, "height_", np.nan)
@@ -147,12 +178,16 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "preprocessing": {
             "reference": encoding.reference,
             "contrast": encoding.contrast,
-            "standardize": bool(preparation_of(model).standardize),
-            "screen": preparation_of(model).screen,
+            "standardize": bool(preparation.standardize),
+            "screen": preparation.screen,
             "scale": encoding.scale,
             "covariance": encoding.covariance,
             "transform": model.log_transform,
         },
+        "moments": describe_moments(model.moments),
+        "normal_scores": preparation.normal_scores,
+        "covariates": describe_covariates(covariates),
+        "weighted": weights is not None,
         "auto": auto,
         "penalty": _describe(solution.penalty),
         "lam": solution.lam,
@@ -163,13 +198,29 @@ def model_text(model: Any, X: Any, y: Any, reading: Mapping[str, Any] | None = N
         "dual": _rows(sparse_dual(certificate)),
         "certificate": {name: getattr(certificate, name) for name in _CERTIFICATE_FIELDS},
         "rule": {name: value for name, value in vars(rule).items() if name != "feature_map"},
+        "feature_map": describe_map(rule.feature_map),
         "cv_error": getattr(model, "cv_error_", None),
-        "fingerprint": fingerprint(X, y),
+        "fingerprint": fingerprint(X, y, covariates, weights),
         "reading": dict(reading or {}),
     }
     document = _plain(document)
     document["checksum"] = _checksum(document)
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _training_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """The checked weights. Data that are plainly not those of the fit are refused."""
+    encoding, n = encoding_of(model.solution_), np.size(y)
+    weighted = "sample weights" in encoding.steps
+    if np.shape(X) != (n, model.n_features_in_):
+        raise ValueError("X and y must be the data that the model was fitted to.")
+    weights = validate.sample_weights(sample_weight, n)
+    total = n if weights is None else weights.sum()
+    if weighted != (weights is not None) or not np.isclose(total, encoding.counts.sum(), 1e-9):
+        if weighted or weights is not None:
+            raise ValueError("sample_weight must be the one that the model was fitted with.")
+        raise ValueError("X and y must be the data that the model was fitted to.")
+    return weights
 
 
 def read_saved(path: str | PathLike[str]) -> Saved:
@@ -274,21 +325,6 @@ def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
     return add_ridge(penalty, validate.non_negative(described.get("added_ridge", 0), "added_ridge"))
 
 
-def _array(values: Any, *shape: int) -> Floats:
-    array = validate.finite_array(values, "an array")
-    if array.size and array.shape != shape:
-        raise ValueError(f"an array has the shape {array.shape}, not {shape}")
-    return array.reshape(shape)
-
-
-def _positions(values: Any, n_features: int) -> Any:
-    if values != sorted(set(values)) or not all(
-        type(j) is int and 0 <= j < n_features for j in values
-    ):
-        raise ValueError("feature positions must be increasing, and within range")
-    return np.array(values, dtype=np.intp)
-
-
 def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: Any) -> Any:
     """The estimator with the saved settings, before its fitted attributes are restored."""
     steps, auto = document["preprocessing"], document["auto"]
@@ -297,12 +333,17 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
     if (transform := steps["transform"]) is not None:
         validate.one_of(transform, "transform", TRANSFORMS)
     if auto is None:
-        validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric"))
-        validate.one_of(steps["covariance"], "covariance", ("pooled",))
-        return MSDA(lam, penalty, reference, *settings, screen=screen, log_transform=transform)
+        (contrast, standardize), moments = settings, restore_moments(document["moments"])
+        if moments is None:
+            validate.one_of(contrast, "contrast", _CONTRASTS)
+            validate.one_of(steps["covariance"], "covariance", ("pooled",))
+        reference = None if contrast == "custom" else reference
+        contrast = contrast if contrast in _CONTRASTS else "reference"
+        options = {"screen": screen, "log_transform": transform, "moments": moments}
+        return MSDA(lam, penalty, reference, contrast, standardize).set_params(**options)
     model = AutoMSDA(max_features=auto["max_features"], log_transform=transform)
-    stated = *settings, screen, steps["covariance"]
-    expected = "weighted", True, preparation_of(model).screen, "total"
+    stated = *settings, screen, steps["covariance"], document["moments"]
+    expected = "weighted", True, preparation_of(model).screen, "total", None
     if stated != expected or type(penalty) is not penalties.GroupElasticNet:
         raise ValueError("its problem is not AutoMSDA's")
     model.ridge_ = penalty.ridge
@@ -312,28 +353,47 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
     return model
 
 
+def _counts(stored: Any, weighted: bool) -> Any:
+    if not weighted:
+        return np.array([validate.count(n, "a count") for n in stored], np.intp)
+    if (counts := validate.finite_array(stored, "counts")).min() <= 0:
+        raise ValueError("each class must have a positive weight")
+    return counts
+
+
 def _model(document: Mapping[str, Any]) -> Any:
     """Rebuild the fitted estimator, validating each field, since the file may have been edited."""
-    classes, p = np.array(document["classes"]), validate.count(document["n_features"], "n_features")
+    classes = np.array(document["classes"])
+    n_columns = validate.count(document["n_features"], "n_features")
     size, steps, names = len(classes), document["preprocessing"], document["feature_names"]
     if classes.ndim != 1 or size < 2 or len(set(document["classes"])) != size:
         raise ValueError("classes must be a list of different labels")
     if names is not None and not (
-        isinstance(names, list) and len(names) == p and all(isinstance(name, str) for name in names)
+        isinstance(names, list)
+        and len(names) == n_columns
+        and all(isinstance(name, str) for name in names)
     ):
         raise ValueError("there must be one name for each feature")
+    covariates = restore_covariates(document["covariates"], names, n_columns)
+    p, normal_scores = n_columns - len(covariates), document["normal_scores"]
+    used = {
+        "normal scores": normal_scores,
+        "covariates": covariates,
+        "sample weights": document["weighted"],
+    }
 
     def rows(stored: Any) -> SparseRows:
-        support = _positions(stored["support"], p)
-        return SparseRows(support, _array(stored["rows"], len(support), size - 1), p)
+        support = saved_positions(stored["support"], p)
+        return SparseRows(support, saved_array(stored["rows"], len(support), size - 1), p)
 
     encoding = ClassEncoding(
         classes,
-        np.array([validate.count(n, "a count") for n in document["counts"]], np.intp).reshape(size),
+        _counts(document["counts"], document["weighted"]).reshape(size),
         validate.count(steps["reference"], "reference", 0),
-        validate.one_of(steps["contrast"], "contrast", ("reference", "symmetric", "weighted")),
-        None if steps["scale"] is None else _array(steps["scale"], p),
+        validate.one_of(steps["contrast"], "contrast", (*_CONTRASTS, "weighted", "custom")),
+        None if steps["scale"] is None else saved_array(steps["scale"], p),
         steps["covariance"],
+        tuple(step for step in used if used[step]),
     )
     stated = document["certificate"]
     kkt, gap, relative_gap = (_float(stated[name]) for name in _RESIDUALS)
@@ -343,21 +403,26 @@ def _model(document: Mapping[str, Any]) -> Any:
     certificate = Certificate(bool(stated["ok"]), kkt, gap, relative_gap, tol, claim, dual)
     lam, penalty = validate.non_negative(document["lam"], "lam"), _penalty(document["penalty"], p)
     stored = document["rule"]
-    features = _positions(stored["features"], p)
+    features = saved_positions(stored["features"], p)
     rule = LinearRule(
         features,
-        _array(stored["centre"], len(features)),
-        _array(stored["slopes"], len(features), size),
-        _array(stored["intercepts"], size),
-        _array(stored["directions"], len(features), size - 1),
+        saved_array(stored["centre"], len(features)),
+        saved_array(stored["slopes"], len(features), size),
+        saved_array(stored["intercepts"], size),
+        saved_array(stored["directions"], len(features), size - 1),
+        restore_map(document["feature_map"], normal_scores, covariates, len(features), size),
     )
 
-    priors = _array(document["priors"], size)
+    priors = saved_array(document["priors"], size)
     model = _unfitted(document, classes.tolist()[encoding.reference], lam, penalty)
-    model.set_params(priors=priors, tol=tol)
+    model.set_params(priors=priors, tol=tol, normal_scores=normal_scores)
+    for option, predicts in (("covariates", True), ("adjust_for", False)):
+        columns = [each.position for each in covariates if each.predicts == predicts]
+        model.set_params(**{option: [names[j] if names else j for j in columns] or None})
+    model._covariates = covariates  # noqa: SLF001
     objective, theta = float(document["objective"]), rows(document["theta"])
     model.solution_ = Solution(lam, objective, certificate, theta, penalty, encoding)
-    model.lam_, model.priors_, model.n_features_in_ = lam, priors, p
+    model.lam_, model.priors_, model.n_features_in_ = lam, priors, n_columns
     if names is not None:
         model.feature_names_in_ = np.array(names, dtype=object)
     if document["cv_error"] is not None:

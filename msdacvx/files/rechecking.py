@@ -1,6 +1,6 @@
 """Recheck a saved model against its training data, with no solver."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -12,19 +12,23 @@ from msdacvx._utils.verdict import Verdict
 from msdacvx.api.solution import encoding_of, sparse_theta
 from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
-from msdacvx.estimators.base import names_of, rule_of
+from msdacvx.estimators.base import names_of, rule_of, with_covariates_last
+from msdacvx.estimators.columns import as_table, feature_columns
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.files.fingerprint import fingerprint, label_text
+from msdacvx.files.map_check import map_faults
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
 from msdacvx.files.rule_check import RuleCheck
+from msdacvx.files.saved_preparation import custom_moments, describe_moments
 from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.penalties.ridge import adapts, add_ridge, split_ridge
-from msdacvx.problem import Problem
+from msdacvx.problem import ClassEncoding, Problem
+from msdacvx.problem.covariates import owners
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +65,14 @@ class ModelCheck(Verdict):
 
 
 def check_model(
-    path: str | PathLike[str], X: Any, y: Any, *, tol: float = 1e-6, penalty: Penalty | None = None
+    path: str | PathLike[str],
+    X: Any,
+    y: Any,
+    *,
+    tol: float = 1e-6,
+    penalty: Penalty | None = None,
+    moments: Callable[..., Problem] | None = None,
+    sample_weight: Any = None,
 ) -> ModelCheck:
     """Recompute the certificate from the saved θ and witness, and the classifier from that θ.
 
@@ -77,6 +88,10 @@ def check_model(
         For the certificate. The file's own tolerance counts only if it is tighter.
     penalty : Penalty, optional
         A user's own penalty is not stored, so pass it here. Only its certificate needs Clarabel.
+    moments : callable, optional
+        A user's own moment estimator is not stored either. It is run again on the data.
+    sample_weight : array of shape (n,), optional
+        The weights that the model was fitted with, if any.
 
     Returns
     -------
@@ -86,7 +101,8 @@ def check_model(
     Raises
     ------
     ValueError
-        If `load_model` refuses the file, or the model needs a ``penalty`` and none is given.
+        If `load_model` refuses the file, or the model needs a ``penalty`` or ``moments`` and
+        none is given.
 
     Examples
     --------
@@ -99,10 +115,21 @@ def check_model(
     ...     mx.check_model(path, X, y).ok
     True
     """
-    return recheck(read_saved(path), X, y, tol, penalty)
+    return recheck(
+        read_saved(path), X, y, tol, penalty, moments=moments, sample_weight=sample_weight
+    )
 
 
-def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = None) -> ModelCheck:
+def recheck(
+    saved: Saved,
+    X: Any,
+    y: Any,
+    tol: float,
+    penalty: Penalty | None = None,
+    *,
+    moments: Callable[..., Problem] | None = None,
+    sample_weight: Any = None,
+) -> ModelCheck:
     model, solution = saved.model, saved.model.solution_
     encoding, stated = encoding_of(solution), solution.certificate
     tol = min(validate.fraction(tol, "tol"), stated.tol)
@@ -112,7 +139,7 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
     adaptive = adapts(penalty)  # The file stores what its `adapt` returned.
     inner, added = split_ridge(penalty)
     if isinstance(inner, MatrixNorm) and not adaptive:
-        penalty = add_ridge(inner.by_position(names_of(model)), added)
+        penalty = add_ridge(inner.by_position(_feature_names(model)), added)
     if solution.penalty is not None:
         if penalty is not None and not adaptive and not same_penalty(penalty, solution.penalty):
             faults.append(f"The model's penalty is {solution.penalty!r}, not {penalty!r}.")
@@ -122,30 +149,20 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
             "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
         )
 
-    names, columns = names_of(model) or (), list(getattr(X, "columns", ()))
-    named = bool(names) and any(isinstance(column, str) for column in columns)
-    absent = sorted(set(names) - set(columns)) if named else []
-    X = validate.as_matrix(X[list(names)] if named and not absent and columns != list(names) else X)
-    labels, codes = validate.encode_labels(y, X.shape[0])
-    if fingerprint(X, labels[codes]) != saved.fingerprint:
-        faults.append("These are not the data that the model was fitted to.")
-    if absent:
-        example = absent[0]
-        faults.append(f"The data lack {len(absent)} of the model's features, such as {example!r}.")
-    positions = _class_positions(labels.tolist(), model.classes_.tolist())
-    if X.shape[1] != model.n_features_in_ or positions is None:
-        return ModelCheck(False, (*faults, "The features or the classes differ."), None)
-    if not np.array_equal(np.sort(model.classes_), model.classes_):
-        faults.append("The saved classes are not in order.")
-    if not np.array_equal(np.bincount(positions[codes]), encoding.counts):
-        faults.append("The saved counts are not the sizes of the classes.")
+    preparation = preparation_of(model)
+    if preparation.moments is custom_moments:
+        if moments is None:
+            raise ValueError(
+                "This model has custom moments. Check it in Python: check_model(..., moments=...)."
+            )
+        preparation = preparation._replace(moments=moments)
+    elif moments is not None and describe_moments(moments) != describe_moments(preparation.moments):
+        faults.append(f"The model's moments are {preparation.moments!r}, not {moments!r}.")
 
-    X = apply_transform(X, model.log_transform, names or None)
-    preparation = preparation_of(model)._replace(reference=encoding.reference)
-    samples = Samples.of(X, positions[codes], None, names or None)
-    if not _scale_is_right(preparation.pooled_problem(samples), preparation, encoding.scale):
-        return ModelCheck(False, (*faults, "The saved scale is not what these data give."), None)
-    problem = preparation.problem(samples, scale=encoding.scale)
+    samples = _training_samples(saved, X, y, sample_weight, faults)
+    problem = None if samples is None else _saved_problem(preparation, samples, encoding, faults)
+    if samples is None or problem is None:
+        return ModelCheck(False, tuple(faults), None)
     theta = sparse_theta(solution)
     dual = theta if (witness := sparse_dual(stated)) is None else witness
     bound = bind(penalty, problem)
@@ -165,7 +182,87 @@ def recheck(saved: Saved, X: Any, y: Any, tol: float, penalty: Penalty | None = 
         faults += _false_claims(stated, certificate, noise, abs(objective))
         plain = rule_of(model).calibrated(1 / getattr(model, "calibration_", 1))
         faults += rule.faults(plain, model.priors_)
+        faults += map_faults(plain, problem, samples)
     return ModelCheck(not faults, tuple(faults), certificate)
+
+
+def _feature_names(model: Any) -> tuple[str, ...] | None:
+    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    return None if (names := names_of(model)) is None else tuple(names[j] for j in columns)
+
+
+def _training_samples(
+    saved: Saved, X: Any, y: Any, sample_weight: Any, faults: list[str]
+) -> Samples | None:
+    """The data as the model reads them, or None if it cannot. Adds what differs to ``faults``."""
+    model, encoding = saved.model, encoding_of(saved.model.solution_)
+    covariates, other_data = (
+        preparation_of(model).covariates,
+        "These are not the data that the model was fitted to.",
+    )
+    names, columns = names_of(model) or (), list(getattr(X, "columns", ()))
+    named = bool(names) and any(isinstance(column, str) for column in columns)
+    absent = sorted(set(names) - set(columns)) if named else []
+    X = X[list(names)] if named and not absent and columns != list(names) else X
+    X = as_table(X) if covariates else validate.as_matrix(X)
+    labels, codes = validate.encode_labels(y, X.shape[0])
+    weights = validate.sample_weights(sample_weight, len(codes))
+    readable = X.shape[1] == model.n_features_in_ and not (covariates and absent)
+    try:
+        same = readable and fingerprint(X, labels[codes], covariates, weights) == saved.fingerprint
+    except ValueError as error:  # Such as text in a covariate that the model takes for a number.
+        faults += [other_data, str(error)]
+        return None
+    if not same:
+        faults.append(other_data)
+    if ("sample weights" in encoding.steps) != (weights is not None):
+        faults.append(
+            f"The model was fitted {'with' if weights is None else 'without'} sample_weight."
+        )
+    if absent:
+        example = absent[0]
+        faults.append(f"The data lack {len(absent)} of the model's features, such as {example!r}.")
+    trained = np.unique(codes if weights is None else codes[weights > 0])
+    positions = _class_positions(labels[trained].tolist(), model.classes_.tolist())
+    if not readable or positions is None:
+        faults.append("The features or the classes differ.")
+        return None
+    if not np.array_equal(np.sort(model.classes_), model.classes_):
+        faults.append("The saved classes are not in order.")
+
+    if covariates:
+        X = with_covariates_last(X, covariates, model.log_transform)
+        is_level = np.array([each.levels is not None for each in covariates])[owners(covariates)]
+        if not X[:, -len(is_level) :][:, is_level].any(axis=0).all():
+            faults.append("A saved level of a covariate is not in the data.")
+    else:
+        X = apply_transform(X, model.log_transform, names or None)
+    samples = Samples.of(X, codes, weights, _feature_names(model))
+    samples = samples._replace(classes=model.classes_, codes=positions[samples.codes])
+    if not np.allclose(np.bincount(samples.codes, samples.weights), encoding.counts, 1e-12, 0):
+        faults.append("The saved counts are not the sizes of the classes.")
+    return samples
+
+
+def _saved_problem(
+    preparation: Preparation, samples: Samples, encoding: ClassEncoding, faults: list[str]
+) -> Problem | None:
+    """The problem that the file describes, or None. Adds what differs to ``faults``."""
+    try:
+        if not _scale_is_right(preparation.pooled_problem(samples), preparation, encoding.scale):
+            faults.append("The saved scale is not what these data give.")
+            return None
+        problem = preparation.problem(samples, scale=encoding.scale)
+    except ValueError as error:
+        faults.append(f"These data and settings give no problem to solve. {error}")
+        return None
+    assert problem.design is not None
+    if (problem.design.contrast, problem.design.covariance) != (
+        encoding.contrast,
+        encoding.covariance,
+    ):
+        faults.append("The saved contrast and covariance are not those of the moments.")
+    return problem
 
 
 def _class_positions(labels: list[Any], classes: list[Any]) -> Any:

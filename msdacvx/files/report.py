@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -18,9 +19,12 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx.api.solution import encoding_of
 from msdacvx.api.solve import lambda_max, solve_path
+from msdacvx.estimators.base import names_of, rule_of
+from msdacvx.estimators.columns import feature_columns
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import loss_name
 from msdacvx.files.model_file import model_text
+from msdacvx.files.saved_preparation import describe_moments
 from msdacvx.files.writing import csv_text, write_files
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.binding import bind
@@ -40,6 +44,7 @@ def write_results(
     *,
     proof: Any = None,
     overwrite: bool = False,
+    sample_weight: Any = None,
 ) -> None:
     """Write model.json, selected_features.csv and report.html.
 
@@ -57,6 +62,8 @@ def write_results(
         From `prove`, to quote in the report.
     overwrite : bool, default False
         Replace those three files if they exist.
+    sample_weight : array of shape (n,), optional
+        The weights that the model was fitted with, if any.
 
     Raises
     ------
@@ -80,7 +87,8 @@ def write_results(
 
         validate.instance(proof, Proof, "proof", "what prove(X, y, model.solution_) returns")
     folder = validate.file_path(folder, "folder")
-    write_files(folder, result_files(model, X, y, proof), overwrite=overwrite)
+    files = result_files(model, X, y, proof, sample_weight=sample_weight)
+    write_files(folder, files, overwrite=overwrite)
 
 
 def result_files(
@@ -90,15 +98,24 @@ def result_files(
     proof: Any,
     understood: str = "",
     reading: Mapping[str, Any] | None = None,
+    *,
+    sample_weight: Any = None,
 ) -> dict[str, str]:
-    saved, features = model_text(model, X, y, reading), _feature_table(model)
+    saved = model_text(model, X, y, reading, sample_weight=sample_weight)
+    features, encoding = _feature_table(model), encoding_of(model.solution_)
     source = (Path(__file__).parent / "report.html").read_text("utf-8")
     page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
         model=model,
         solution=model.solution_,
         classes=model.classes_.tolist(),
-        reference=encoding_of(model.solution_).reference,
-        counts=encoding_of(model.solution_).counts.tolist(),
+        reference=encoding.reference if encoding.contrast == "reference" else None,
+        counts=encoding.counts.tolist(),
+        n_samples=np.size(y),
+        n_features=model.n_features_in_ - len(preparation_of(model).covariates),
+        weighted="sample weights" in encoding.steps,
+        predictors=_covariate_names(model, predicts=True),
+        adjusted_only=_covariate_names(model, predicts=False),
+        moments=_moments_text(model),
         penalty=_penalty_text(model),
         preparation=preparation_of(model),
         evidence=_evidence(model),
@@ -106,7 +123,7 @@ def result_files(
         features=features,
         sets=_selected_sets(model.solution_),
         confusion=model.cv_confusion_.tolist() if hasattr(model, "cv_confusion_") else None,
-        pictures=_pictures(model, X, y),
+        pictures=_pictures(model, X, y, sample_weight),
         proof=proof,
         understood=understood.splitlines()[2:],
     )
@@ -117,6 +134,18 @@ def _penalty_text(model: Any) -> str:
     if hasattr(model, "ridge_"):
         return f"the group elastic net with a ridge of {model.ridge_:g}, as AutoMSDA chose"
     return "GroupLasso()" if model.penalty is None else repr(model.penalty)
+
+
+def _moments_text(model: Any) -> str | None:
+    if (described := describe_moments(model.moments)) is None:
+        return None
+    return "a custom estimator" if described["name"] == "custom" else repr(model.moments)
+
+
+def _covariate_names(model: Any, *, predicts: bool) -> list[str]:
+    names, covariates = names_of(model), preparation_of(model).covariates
+    columns = [each.position for each in covariates if each.predicts == predicts]
+    return [names[j] if names else f"x{j}" for j in columns]
 
 
 def _evidence(model: Any) -> dict[str, Any]:
@@ -141,7 +170,7 @@ def _selected_sets(solution: Any) -> list[Any]:
 
 def _feature_table(model: Any) -> list[list[Any]]:
     """A header, then the selected features, largest ‖θ_j‖ first."""
-    encoding, rows = encoding_of(model.solution_), model.solution_.theta[model.support_]
+    encoding, rows = encoding_of(model.solution_), model.solution_.theta[rule_of(model).features]
     columns = [f"theta {label}" for label in np.delete(encoding.classes, encoding.reference)]
     if encoding.contrast != "reference":
         columns = [f"theta contrast {k + 1}" for k in range(len(columns))]
@@ -154,9 +183,13 @@ def _feature_table(model: Any) -> list[list[Any]]:
     return [["feature", "norm", *columns], *sorted(body, key=lambda row: -row[1])]
 
 
-def _pictures(model: Any, X: Any, y: Any) -> dict[str, str]:
+def _pictures(model: Any, X: Any, y: Any, sample_weight: Any) -> dict[str, str]:
     """Each of the report's plots, as a PNG in base64."""
-    problem, solution = model.training_problem(X, y), model.solution_
+    problem, solution = model.training_problem(X, y, sample_weight=sample_weight), model.solution_
+    if problem.feature_names is None and (covariates := preparation_of(model).covariates):
+        # The table names features by their columns in X, and so must the plots.
+        columns = feature_columns(covariates, model.n_features_in_)
+        problem = replace(problem, feature_names=tuple(f"x{j}" for j in columns))
     drawings: dict[str, Callable[..., Any]] = {}
     drawings["scatter"] = partial(plots.fisher_scatter, model, X, y)
     if hasattr(model, "path_"):

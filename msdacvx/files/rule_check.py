@@ -42,7 +42,8 @@ class RuleCheck:
         assert projections is not None
         projections = projections if ridge is None else projections.with_ridge(ridge)
         self.problem, self.projections, self.scale = problem, projections, scale[features]
-        deviations = np.sqrt(problem.factor.variances)
+        pooled = problem.pooled_factor or problem.factor  # The rule uses it, whatever Σ is.
+        deviations = np.sqrt(np.maximum(problem.factor.variances, pooled.variances))
         self.spreads = deviations + np.ptp(problem.means, axis=0)
         # The relative error of a sum, and the absolute error of the centre.
         self.error = SUM_ROUNDING * np.sqrt(problem.factor.shape[0] + len(features))
