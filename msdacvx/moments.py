@@ -9,6 +9,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,12 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor, Factor
+from msdacvx.problem.implicit_factors import DiagonalFactor, KroneckerFactor, StackedFactor
+from msdacvx.problem.square_root import square_root
 
-__all__ = ["Total"]
+__all__ = ["Kronecker", "Shrunk", "Total"]
+
+_BLOCK_ENTRIES = 2**22  # Z is read this many entries at a time, so that a sparse X stays sparse.
 
 
 class MomentEstimator(BaseEstimator, ABC):
@@ -74,10 +79,146 @@ class Total(MomentEstimator):
         weight, counts = validate.non_negative(self.weight, "weight"), pooled.design.counts
         design = replace(pooled.design, contrast="weighted", covariance="total")
         delta = (design.matrix.T @ pooled.means).T
-        Z = pooled.factor.columns(np.arange(len(delta))) * np.sqrt(1 - len(counts) / counts.sum())
-        factor = DenseFactor(np.vstack([Z, np.sqrt(weight) * delta.T]))
+        within = pooled.factor.scaled(np.full(len(delta), np.sqrt(1 - len(counts) / counts.sum())))
+        between = np.sqrt(weight) * delta.T
+        factor = (
+            DenseFactor(np.vstack([within.matrix, between]))
+            if isinstance(within, DenseFactor)
+            else StackedFactor(within, DenseFactor(between))
+        )
         freedom = pooled.freedom + (len(counts) - 1 if weight else 0)
         return replace(_with_sigma(pooled, factor, freedom), delta=delta, design=design)
+
+
+class Shrunk(MomentEstimator):
+    """The pooled covariance S, shrunk towards its diagonal: Σ = (1 − a)·S + a·diag(S).
+
+    For a > 0, Σ is definite on the features that vary, so more than n of them can be selected.
+
+    Parameters
+    ----------
+    intensity : float, optional
+        a, from 0 to 1. By default it is estimated from the correlations within the classes, by
+        the formula of Schäfer and Strimmer (2005), which does not depend on the features' units.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> X = [[0, 0], [2, 2], [4, 5], [6, 7]]
+    >>> mx.moments.Shrunk(0.25)(X, list("aabb")).sigma.round(6).tolist()
+    [[2.0, 1.5], [1.5, 2.0]]
+    """
+
+    def __init__(self, intensity: float | None = None) -> None:
+        self.intensity = intensity
+
+    def from_pooled(self, pooled: Problem) -> Problem:
+        assert pooled.design is not None
+        share = _intensity(pooled) if self.intensity is None else validate.real(self.intensity)
+        if not 0 <= share <= 1:
+            raise ValueError(f"intensity must be from 0 to 1, or None, not {self.intensity!r}.")
+        factor, freedom, p = pooled.factor, pooled.freedom, pooled.n_features
+        if share > 0:
+            diagonal = DiagonalFactor(np.sqrt(share * factor.variances), np.arange(p), p)
+            factor = StackedFactor(factor.scaled(np.full(p, np.sqrt(1 - share))), diagonal)
+            freedom = p + 1
+        design = replace(pooled.design, covariance="shrunk")
+        return replace(_with_sigma(pooled, factor, freedom), design=design)
+
+
+def _intensity(pooled: Problem) -> float:
+    """Σ Var(r_ij) / Σ r_ij² over the correlations with i ≠ j, clipped to [0, 1].
+
+    With Z's columns scaled to length 1, r_ij = Σ_k z_ki·z_kj, and its variance is estimated by
+    (n·Σ_k z_ki²·z_kj²/w_k − r_ij²)/(n − 1) for the weights w. Neither sum needs the pairs.
+    """
+    assert pooled.design is not None
+    varying = np.flatnonzero(pooled.factor.variances)
+    factor = pooled.factor.scaled(1 / np.sqrt(pooled.squared_units))
+    height, p = factor.shape[0], len(varying)
+    # ZZ' has the same sum of squares as Z'Z. It is used if it is smaller, and fits in memory.
+    by_samples = height <= p and height**2 <= 4 * _BLOCK_ENTRIES
+    inner = np.zeros((height, height) if by_samples else 0)
+    second, fourth, squares = np.zeros(height), np.zeros(height), 0.0
+    for block in _blocks(p, height if by_samples else max(height, p)):
+        columns = factor.columns(varying[block])
+        if by_samples:
+            inner += columns @ columns.T
+        else:
+            squares += np.sum(factor.gram(varying[block], varying) ** 2)
+        columns = columns**2
+        second += columns.sum(axis=1)
+        fourth += np.einsum("kj,kj->k", columns, columns)
+    squares += np.vdot(inner, inner) - p
+    if squares <= 1e-12 * p:  # Nothing is correlated, so every intensity gives the same Σ.
+        return 1.0
+    n, weights = pooled.design.counts.sum(), pooled.sample_weights
+    products = np.sum((second**2 - fourth) / (1 if weights is None else weights))
+    share = (n * products / squares - 1) / (n - 1)
+    return float(min(share, 1)) if share > 1e-12 else 0.0  # So little is only rounding.
+
+
+class Kronecker(MomentEstimator):
+    """The moments of CATCH (Pan, Mai and Zhang, 2019), for samples that are arrays.
+
+    Σ is the Kronecker product of one covariance for each axis, scaled to have the trace of the
+    pooled covariance. Each is estimated within the classes, pooling over the other axes.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The shape of one sample. Each row of X is such an array, flattened in C order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import msdacvx as mx
+    >>> images = np.random.default_rng(0).normal(size=(10, 4, 5))
+    >>> mx.moments.Kronecker((4, 5))(images.reshape(10, -1), [0, 1] * 5)
+    Problem(n=10, p=20, K=2)
+    """
+
+    takes_any_columns = False
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def from_pooled(self, pooled: Problem) -> Problem:
+        assert pooled.design is not None
+        if np.ndim(self.shape) != 1 or len(self.shape) == 0:
+            raise ValueError(f"shape must list the length of each axis, not {self.shape!r}.")
+        shape = [validate.count(size, "Each length in shape") for size in self.shape]
+        if prod(shape) != (p := pooled.n_features):
+            raise ValueError(
+                f"An array of shape {tuple(shape)} has {prod(shape):,} entries, but X has {p:,} "
+                "features."
+            )
+        trace = pooled.factor.variances.sum() or 1.0
+        roots = [square_root(sigma / trace) for sigma in _axis_covariances(pooled.factor, shape)]
+        factor = KroneckerFactor(roots, np.arange(p), np.full(p, np.sqrt(trace)))
+        freedom = p + 1 if factor.is_definite else factor.shape[0]
+        design = replace(pooled.design, covariance="kronecker")
+        return replace(_with_sigma(pooled, factor, freedom), design=design)
+
+
+def _axis_covariances(factor: Factor, shape: list[int]) -> list[Floats]:
+    """For each axis, the sum of EE' over Z's rows, each unfolded to a matrix E along that axis."""
+    sigmas, n = [np.zeros((size, size)) for size in shape], factor.shape[0]
+    for block in _blocks(n, max(factor.shape)):
+        if isinstance(factor, DenseFactor):
+            rows = factor.matrix[block]
+        else:
+            rows = factor.correlate(np.eye(block.stop - block.start, n, block.start))
+        for axis, sigma in enumerate(sigmas, 1):
+            unfolded = np.moveaxis(rows.reshape(-1, *shape), axis, 0).reshape(len(sigma), -1)
+            sigma += unfolded @ unfolded.T
+    return sigmas
+
+
+def _blocks(count: int, length: int) -> list[slice]:
+    """Split ``count`` vectors of this length into blocks of a bounded size."""
+    step = max(_BLOCK_ENTRIES // length, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def _with_sigma(pooled: Problem, factor: Factor, freedom: int) -> Problem:

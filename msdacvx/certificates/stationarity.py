@@ -99,6 +99,6 @@ def _gain_under_ridge(penalty: BoundConcave, thresholds: Floats, theta: SparseRo
     miss = beyond_balls(gradient, thresholds[flat])
     if len(rows) > problem.factor.shape[0]:  # Then the least curvature is the ridge itself.
         return float(np.vdot(miss, miss) / (2 * ridge))
-    stacked = np.vstack([problem.factor.columns(rows), np.sqrt(ridge) * np.eye(len(rows))])
+    stacked = np.vstack([problem.factor.compact_columns(rows), np.sqrt(ridge) * np.eye(len(rows))])
     root = np.linalg.qr(stacked, mode="r")
     return float(np.sum(solve_triangular(root, miss, trans="T", check_finite=False) ** 2) / 2)

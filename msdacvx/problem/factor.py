@@ -19,6 +19,7 @@ class Factor(ABC):
 
     shape: tuple[int, int]
     variances: Floats
+    is_definite = False  # Whether Σ is known to be positive definite on the features that vary.
 
     @abstractmethod
     def columns(self, features: Indices) -> Floats:
@@ -60,6 +61,10 @@ class Factor(ABC):
         scores = self.project(features, directions.reshape(n_contrasts * count, size))
         products = self.correlate(scores, columns)
         return products.reshape(n_contrasts, count, products.shape[1])
+
+    def precondition(self, vectors: Floats) -> Floats:
+        """A cheap approximation to vectors @ Σ⁻¹, on the features that vary."""
+        return vectors / np.where(self.variances > 0, self.variances, np.inf)
 
     def compact_columns(self, features: Indices) -> Floats:
         """A factor of Σ[features][:, features] with no more rows than columns."""

@@ -14,7 +14,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.renamed import old_names
 from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.problem.factor import DenseFactor, Factor
+from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 from msdacvx.problem.feature_map import FeatureMap
 from msdacvx.problem.square_root import square_root
 
@@ -57,7 +57,7 @@ class ClassEncoding:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """The moments that define ½ tr(θ'Σθ) − ⟨δ, θ⟩. Build one with `from_data` or `from_moments`.
+    """The moments that define ½ tr(θ'Σθ) − ⟨δ, θ⟩. Build one with a ``from_`` method.
 
     Attributes
     ----------
@@ -82,6 +82,8 @@ class Problem:
         If Σ is another estimate, the factor of the pooled covariance, which the classifier needs.
     feature_map : FeatureMap
         Any normal scores and adjustment for covariates that the samples went through.
+    sample_weights : ndarray of shape (n,) or None
+        The weight of each row of the pooled covariance's factor, if the samples were weighted.
 
     Examples
     --------
@@ -101,6 +103,7 @@ class Problem:
     codes: Indices | None = None  # Each sample's position in the encoding's classes.
     pooled_factor: Factor | None = None
     feature_map: FeatureMap = FeatureMap()
+    sample_weights: Floats | None = None
 
     @classmethod
     def from_data(
@@ -185,23 +188,72 @@ class Problem:
         Problem(p=1, K=3)
         """
         sigma = np.atleast_2d(validate.finite_array(sigma, "sigma"))
-        delta = np.atleast_1d(validate.finite_array(delta, "delta"))
-        if delta.ndim == 1:
-            delta = delta[:, None]
+        delta = _checked_delta(delta)
         p = len(delta)
         if delta.ndim != 2 or delta.size == 0 or sigma.shape != (p, p):
             raise ValueError(
                 f"sigma has shape {sigma.shape} and delta {delta.shape}; "
                 "they must be (p, p) and (p, K-1)."
             )
-        if np.abs(delta).max() >= LARGEST:
-            raise ValueError("delta is too large to square in double precision; rescale it.")
         variances = np.diag(sigma)
         small = np.flatnonzero((variances > 0) & (variances < SMALLEST**2))
         _refuse_underflow("sigma or delta", small, variances, delta, None)
         root = square_root(sigma)
         rank = len(root) if root.any() else 0
         return cls(DenseFactor(root), delta, rank if rank < p else p + 1)
+
+    @classmethod
+    def from_factor(cls, Z: Any, delta: Any) -> "Problem":
+        """Take δ and a factor of Σ = Z'Z, which is never formed.
+
+        Parameters
+        ----------
+        Z : array or sparse matrix of shape (m, p)
+            Any number of rows. It is neither centred nor scaled, and stays sparse if it is.
+        delta : array of shape (p, K-1)
+            For two classes it may have the shape (p,).
+
+        Returns
+        -------
+        Problem
+            It can be solved, but has no classes to predict.
+
+        Raises
+        ------
+        ValueError
+            If the shapes disagree, or an entry is not finite or is too large or small to square.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> mx.Problem.from_factor([[1, 2]], delta=[3, 4]).sigma.tolist()
+        [[1.0, 2.0], [2.0, 4.0]]
+        """
+        from scipy import sparse
+
+        delta, names = _checked_delta(delta), validate.column_names(Z)
+        if is_sparse := validate.is_sparse(Z):
+            Z = sparse.csc_array(Z, copy=True)
+            Z.data = validate.finite_array(Z.data, "Z")
+            Z.sum_duplicates()
+        else:
+            Z = np.array(validate.finite_array(Z, "Z"), order="C")
+        if Z.ndim != 2 or delta.ndim != 2 or 0 in Z.shape + delta.shape or Z.shape[1] != len(delta):
+            raise ValueError(
+                f"Z has shape {Z.shape} and delta {delta.shape}; they must be (m, p) and (p, K-1)."
+            )
+        if max(Z.max(), -Z.min()) >= LARGEST:
+            raise ValueError("Z is too large to square in double precision; rescale it.")
+        m, p = Z.shape
+        factor = (
+            SparseFactor(Z, np.empty((m, 0)), np.ones(p), Z.power(2).sum(axis=0))
+            if is_sparse
+            else DenseFactor(Z)
+        )
+        small = np.flatnonzero(factor.variances < SMALLEST**2)
+        small = small[np.unique(Z[:, small].nonzero()[1])]
+        _refuse_underflow("Z or delta", small, factor.variances, delta, names)
+        return cls(factor, delta, min(m, p + 1), feature_names=names)
 
     @property
     def n_features(self) -> int:
@@ -223,6 +275,11 @@ class Problem:
     def delta_size(self) -> float:
         """The largest ‖δ_j‖: the scale of the gradient."""
         return float(np.sqrt(np.einsum("jk,jk->j", self.delta, self.delta).max()))
+
+    @cached_property
+    def has_unpenalised_solution(self) -> bool:
+        """Whether Σθ = δ is known to have a solution, from the structure of Σ alone."""
+        return self.factor.is_definite and not self.delta[self.factor.variances == 0].any()
 
     @cached_property
     def squared_units(self) -> Floats:
@@ -310,7 +367,14 @@ def problem_of_samples(
     if weights is None:
         return cls(factor, delta, freedom, encoding, origin, means, names, codes)
     encoding = replace(encoding, steps=(*encoding.steps, "sample weights"))
-    return cls(factor, delta, freedom, encoding, origin, means, names)
+    return cls(factor, delta, freedom, encoding, origin, means, names, sample_weights=weights)
+
+
+def _checked_delta(delta: Any) -> Floats:
+    delta = np.atleast_1d(validate.finite_array(delta, "delta"))
+    if np.abs(delta).max(initial=0) >= LARGEST:
+        raise ValueError("delta is too large to square in double precision; rescale it.")
+    return delta[:, None] if delta.ndim == 1 else delta
 
 
 def _refuse_underflow(

@@ -92,7 +92,7 @@ class DefaultGrid(FoldGrid):
         cls, top: float, n_lambdas: int, min_ratio: float | None, presolved: Presolved
     ) -> "DefaultGrid":
         if min_ratio is None:
-            min_ratio = 0.2 if presolved.is_wide else 1e-3
+            min_ratio = 0.2 if presolved.has_few_samples else 1e-3
         return cls(np.geomspace(top, top * min_ratio, n_lambdas))
 
     def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:

@@ -64,6 +64,14 @@ class Presolved:
     def is_wide(self) -> bool:
         return self.n_usable + self.n_eliminated >= self.original.problem.freedom
 
+    @property
+    def has_few_samples(self) -> bool:
+        """Whether the data are wide, though another estimate than the pooled Σ may be definite."""
+        design = self.original.problem.design
+        if design is None or design.covariance == "pooled":
+            return self.is_wide
+        return bool(self.n_usable + self.n_eliminated >= design.counts.sum() - len(design.counts))
+
     @cached_property
     def entry_lambdas(self) -> Floats:
         """For each row, the λ below which it would leave θ = 0."""

@@ -16,9 +16,9 @@ from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
 
 # The step grows by this factor at each iteration. Faster growth wastes more proxes.
-_STEP_GROWTH = 1.05
+STEP_GROWTH = 1.05
 # A step that proves too long is divided by this factor.
-_STEP_SHRINKAGE = 1.7
+STEP_SHRINKAGE = 1.7
 _CVXPY = threading.Lock()  # Folds may run in threads, in which cvxpy is not safe.
 
 
@@ -123,7 +123,7 @@ class AcceleratedProximalGradient(Solver):
                 momentum = 1.0
             before, momentum = momentum, (1 + np.sqrt(1 + 4 * momentum**2)) / 2
             ahead, current = new.beyond(current, (before - 1) / momentum), new
-            self._curvature /= _STEP_GROWTH
+            self._curvature /= STEP_GROWTH
             if error < 0.9 * least:
                 least, last_gain = error, iteration
             if iteration % settings.gradient_patience == 0:
@@ -157,7 +157,7 @@ class AcceleratedProximalGradient(Solver):
                 or square == 0
             ):
                 return self._point(theta, scores)
-            self._curvature *= _STEP_SHRINKAGE
+            self._curvature *= STEP_SHRINKAGE
 
     def _scores(self, theta: Floats) -> Floats:
         support = np.flatnonzero(np.einsum("jk,jk->j", theta, theta))

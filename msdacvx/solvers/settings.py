@@ -56,6 +56,8 @@ class Settings:
     block_over_columns: float = 20
     # The iterations at one λ after which Douglas-Rachford splitting gives way to sweeps again.
     splitting_patience: int = 280
+    # With a definite Σ, a larger support is left to a method that needs no block of Σ.
+    largest_support: int = 600
 
     # --- Newton's method
     # The steps in one fall-back: on the full budget, and on a small one or after a failure.

@@ -5,6 +5,7 @@ from msdacvx.solvers.base import Solver
 from msdacvx.solvers.clarabel import InteriorPoint, RowNormInteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.dual_newton import DualNewton
+from msdacvx.solvers.large_support import LargeSupport
 from msdacvx.solvers.presolve import Presolved, unreduced
 from msdacvx.solvers.proximal_gradient import AcceleratedProximalGradient
 from msdacvx.solvers.reweighting import LocalLinearApproximation
@@ -12,7 +13,7 @@ from msdacvx.solvers.set_newton import SetNewton
 
 # By the user's ``solver=``. The first that accepts the penalty is used; "auto" tries them all.
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
-    "cd": (SetNewton, DualNewton, CoordinateDescent, AcceleratedProximalGradient),
+    "cd": (SetNewton, LargeSupport, DualNewton, CoordinateDescent, AcceleratedProximalGradient),
     "cvxpy": (RowNormInteriorPoint, InteriorPoint),
 }
 

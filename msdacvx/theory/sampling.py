@@ -1,6 +1,6 @@
 """The chance that MSDA selects exactly the true features, by simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.moments import MomentEstimator, estimate
 from msdacvx.penalties import GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import adapts
@@ -57,11 +58,12 @@ def recovery_probability(
     n_trials: int = 400,
     penalty: Penalty | None = None,
     contrast: str = "reference",
+    moments: Callable[..., Problem] | None = None,
     n_jobs: int | None = None,
 ) -> RecoveryProbability:
     """Estimate the probability that MSDA's support is exactly the true one, by simulation.
 
-    The time does not grow with n beyond p, unless the penalty adapts to each sample.
+    The time does not grow with n beyond p, unless the penalty adapts or ``moments`` is given.
 
     Parameters
     ----------
@@ -82,6 +84,8 @@ def recovery_probability(
         support is that of the stationary point that `solve` finds.
     contrast : {"reference", "symmetric"}, default "reference"
         As in `Problem.from_data`, with the first class as the reference.
+    moments : callable, optional
+        A moment estimator, which is run on each sample. By default Σ is the pooled covariance.
     n_jobs : int, optional
         The number of joblib's processes; -1 uses every core. The result does not depend on it.
 
@@ -114,14 +118,20 @@ def recovery_probability(
     lam = None if lam is None else validate.non_negative(lam, "lam")
     n_trials = validate.count(n_trials, "n_trials")
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
+    if not isinstance(moments, MomentEstimator | None) and contrast != "reference":
+        raise ValueError("A moment estimator of your own defines δ, so it must apply any contrast.")
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance, such as GroupLasso()")
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, or None, not {n_jobs!r}.")
     if type(penalty) is GroupLasso and vars(penalty).keys() == {"weights"}:
         penalty = None if penalty.weights is None else penalty
+    if moments is not None and penalty is None:
+        penalty = GroupLasso()  # The whole problem is solved, with no shortcut through the oracle.
     # The samples are drawn here, in order, so that they do not depend on who solves them.
-    problems = _sample_problems(population, counts, penalty, contrast, validate.generator(seed))
+    problems = _sample_problems(
+        population, counts, penalty, contrast, validate.generator(seed), moments
+    )
     trials = (
         delayed(_trial)(next(problems), population.support, lam, penalty) for _ in range(n_trials)
     )
@@ -158,10 +168,11 @@ def _sample_problems(
     penalty: Penalty | None,
     contrast: str,
     generator: np.random.Generator,
+    moments: Callable[..., Problem] | None = None,
 ) -> Iterator[Problem]:
     """The problems of independent samples, without end. Only what a trial will read is drawn."""
     # ``adapt`` may look at anything in a problem, down to the single samples.
-    needs_samples = penalty is not None and adapts(penalty)
+    needs_samples = moments is not None or (penalty is not None and adapts(penalty))
     others, coefficients = regression_on_support(population)
     if penalty is not None:  # The whole problem will be solved, so all of Σ is needed.
         others, coefficients = others[:0], np.empty((0, population.covariance.p))
@@ -169,7 +180,12 @@ def _sample_problems(
     while True:
         if needs_samples:
             X, y = population.sample(counts.astype(int), generator)
-            yield Problem.from_data(X, y, contrast=contrast)
+            problem = Problem.from_data(X, y, contrast=contrast)
+            if isinstance(moments, MomentEstimator):
+                problem = moments.from_pooled(problem)
+            elif moments is not None:
+                problem = estimate(moments, problem, X, y, None)
+            yield problem
         else:
             problem = _draw(population, counts, others, coefficients, generator)
             yield replace(problem, delta=problem.delta @ from_reference)

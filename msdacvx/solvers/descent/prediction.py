@@ -89,7 +89,8 @@ def _first_features(work: WorkingSet, lam: float, request: Request) -> Indices:
 
 def _is_tall(work: WorkingSet) -> bool:
     n, p = work.presolved.problem.factor.shape
-    return n > p
+    # A factor that is definite by its structure has p rows or more, however few the samples are.
+    return n > p and not work.presolved.original.problem.factor.is_definite
 
 
 def _usable(presolved: Presolved) -> Indices:

@@ -19,6 +19,7 @@ from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.constraint_generation import grow
 from msdacvx.solvers.floor.bracket import Bracket, Floor
+from msdacvx.solvers.floor.from_inverse import unpenalised_solution
 from msdacvx.solvers.presolve import Presolved
 from msdacvx.solvers.thin_products import times, times_transpose
 
@@ -47,6 +48,10 @@ def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> F
 
     if (flat := _constant_column_ray(presolved)) is not None:
         offer(flat)
+    if (whole := presolved.original.problem).factor.is_definite:
+        # Only the constant columns have rays.
+        constant = whole.delta * (whole.factor.variances == 0)[:, None]
+        bracket.offer_upper(float(penalty.dual_norms(constant).max()), unpenalised_solution(whole))
     start, precise, is_slow = None, rtol < _FINEST_SPLITTING, False
     while not (bracket.is_within(rtol) or bracket.is_zero(negligible)):
         rows = _Restriction(

@@ -8,6 +8,7 @@ from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.bound import BoundConcave, BoundExpression, BoundMatrixNorm, BoundProx
 from msdacvx.solvers.floor.bracket import Floor
+from msdacvx.solvers.floor.from_inverse import unpenalised_solution
 from msdacvx.solvers.floor.from_prox import estimated_floor, norm_floor, prox_lambda_max
 from msdacvx.solvers.floor.from_row_norm import row_norm_floor
 from msdacvx.solvers.presolve import Presolved
@@ -45,6 +46,8 @@ def bracket_floor(presolved: Presolved, rtol: float, guess: Floats | None = None
         return Floor(np.inf, np.inf, presolved.ray.dense(), None)
     if penalty.ridge:
         return Floor(0.0, 0.0, None, np.zeros(presolved.problem.delta.shape))
+    if (problem := presolved.original.problem).has_unpenalised_solution:
+        return Floor(0.0, 0.0, None, unpenalised_solution(problem))
     if isinstance(penalty, BoundMatrixNorm):
         floor = norm_floor(presolved, lambda_max(presolved), rtol)
         if floor.upper <= floor.lower * (1 + rtol):
