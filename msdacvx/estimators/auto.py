@@ -1,21 +1,34 @@
 """`AutoMSDA`: the classifier for wide data, with nothing to set."""
 
+import math
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.estimators.held_out import one_thread
+from msdacvx.estimators.folds import Splits
+from msdacvx.estimators.held_out import FoldFit, HeldOut, one_thread, run_folds
 from msdacvx.estimators.preparation import Preparation
-from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, RidgePaths, fold_paths
-from msdacvx.estimators.scoring import calibrate, class_weights, summarise
-from msdacvx.estimators.tuned import TunedClassifier
+from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, SMALL_RIDGE, RidgePaths, fold_paths
+from msdacvx.estimators.scoring import calibrate, choose, class_weights, measures_for, summarise
+from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.moments import Total
 
 _SCREEN = 2000
+_STAGES = 5  # The small ridge's folds are run in at most this many batches.
+
+
+class _Choice(NamedTuple):
+    """A ridge, a λ and a calibration, with the folds' results along that ridge's path."""
+
+    ridge: float
+    index_on_path: int
+    calibration: float
+    held_out: list[HeldOut]
+    losses: Floats  # (folds, λs)
 
 
 class AutoMSDA(TunedClassifier):
@@ -52,7 +65,8 @@ class AutoMSDA(TunedClassifier):
         For ``path_``. The folds are certified at 100 times this, up to 1e-4.
     normal_scores : bool or "within-class", default False
         Replace each feature by normal quantiles of its ranks among the training samples.
-        "within-class" uses the ranks within each class instead, as SeSDA does.
+        "within-class" uses the ranks within each class instead, as SeSDA does. Recommended,
+        though ``coef_`` is then not linear in X. If the ridge of 0.003 wins, X is used as it is.
     covariates : list of column names or positions, optional
         Columns of X, numeric or categorical, that the features are adjusted for and that help to
         predict. They are never penalised, scaled, screened or listed as selected.
@@ -64,7 +78,7 @@ class AutoMSDA(TunedClassifier):
     solution_ : Solution
         θ and its certificate, for ``training_problem(X, y)`` under ``solution_.penalty``.
     lam_, ridge_ : float
-        The chosen λ and ρ.
+        The chosen λ and ρ. The ridge is 0.3 or 3, or else 0.003 if that wins by a standard error.
     calibration_ : float
         The factor on the class scores. It changes no predicted class.
     path_ : Path
@@ -114,8 +128,14 @@ class AutoMSDA(TunedClassifier):
 
     @property
     def _preparation(self) -> Preparation:
-        steps = Total(), self.normal_scores, self._covariates
-        return Preparation(None, "reference", True, _SCREEN, *steps)
+        return self._preparation_at(getattr(self, "ridge_", RIDGES[0]))
+
+    def _preparation_at(self, ridge: float) -> Preparation:
+        """Ranks would destroy the nearly exact linear relations that the small ridge is for."""
+        normal_scores = False if ridge == SMALL_RIDGE else self.normal_scores
+        return Preparation(
+            None, "reference", True, _SCREEN, Total(), normal_scores, self._covariates
+        )
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
         """Cross-validate ρ, λ and the calibration, and solve on all the samples.
@@ -143,33 +163,73 @@ class AutoMSDA(TunedClassifier):
         """
         tol, limit = validate.fraction(self.tol, "tol"), self.max_features
         limit = None if limit is None else validate.count(limit, "max_features")
+        self.__dict__.pop("ridge_", None)  # An earlier fit's choice must not affect the problem.
         tuning = self._tuning(X, y, groups, sample_weight)
-        solve = partial(fold_paths, max_features=limit, tol=self._fold_tol)
-        held_out = self._run_folds(tuning, solve, len(RATIOS), threads=True)
-        weights = class_weights(tuning.scoring, tuning.samples, tuning.splits)
-        factors, held_out = calibrate(held_out, weights)
+        best = _best(tuning, RIDGES, self._held_out(tuning, tuning.splits, RIDGES, limit))
+        best = self._small_ridge_if_better(tuning, best, limit)
+        self.ridge_, self.calibration_ = best.ridge, best.calibration
 
-        losses = tuning.losses(held_out)
-        # The Brier score, with a tiny weight, breaks ties.
-        best = (_smoothed(losses) + 1e-9 * _smoothed(tuning.losses(held_out, "brier"))).argmin()
-        row, index = divmod(int(best), len(RATIOS))
-        self.ridge_, self.calibration_ = RIDGES[row], float(factors[best])
+        problem = tuning.problem
+        if self.normal_scores and self.ridge_ == SMALL_RIDGE:
+            problem = self._preparation.problem(tuning.samples)
         with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
-            self.path_ = RidgePaths(tuning.problem, limit).path(self.ridge_, tol, recheck=True)
-        self._adopt_solution(self.path_, index, tuning.priors)
+            self.path_ = RidgePaths(problem, limit).path(self.ridge_, tol, recheck=True)
+        self._adopt_solution(self.path_, best.index_on_path, tuning.priors)
         self._rule = self._rule.calibrated(self.calibration_)
 
-        chosen = slice(row * len(RATIOS), (row + 1) * len(RATIOS))
-        self._record(tuning, [fold.part(chosen) for fold in held_out], losses[:, chosen], index)
+        self._record(tuning, best.held_out, best.losses, best.index_on_path)
         if len(self.support_) == 0:
             self._caution("No feature was selected: none has class means that differ.")
         self._nest(X, groups, tuning)
         return self
 
+    def _held_out(
+        self, tuning: Tuning, splits: Splits, ridges: tuple[float, ...], limit: int | None
+    ) -> list[HeldOut]:
+        """The folds' results for ridges that share their preparation and their λs."""
+        solve = partial(fold_paths, ridges=ridges, max_features=limit, tol=self._fold_tol)
+        measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=self._calibrates)
+        preparation = self._preparation_at(ridges[0])
+        fit = FoldFit(solve, len(RATIOS[ridges[0]]), preparation, tuning.priors, measures)
+        return run_folds(fit, tuning.samples, splits, self.n_jobs, threads=True)
 
-def _smoothed(losses: Floats) -> Floats:
+    def _small_ridge_if_better(self, tuning: Tuning, usual: _Choice, limit: int | None) -> _Choice:
+        """The small ridge overfits easily, so it must win by a standard error.
+
+        Its path is also the slowest. It is not tried if there is no held-out error to cure, and is
+        given up once its best λ trails ``usual`` on the folds so far.
+        """
+        if not tuning.losses(usual.held_out, "error")[:, usual.index_on_path].any():
+            return usual
+        held_out: list[HeldOut] = []
+        stage = math.ceil(len(tuning.splits) / _STAGES)
+        for end in range(stage, len(tuning.splits) + stage, stage):
+            so_far = tuning._replace(splits=tuning.splits[:end])
+            held_out += self._held_out(tuning, so_far.splits[end - stage :], (SMALL_RIDGE,), limit)
+            small = _best(so_far, (SMALL_RIDGE,), held_out)
+            to_beat = so_far.losses(usual.held_out[:end])[:, usual.index_on_path]
+            if small.losses[:, small.index_on_path].mean() > to_beat.mean():
+                return usual
+        losses = np.column_stack([to_beat, small.losses[:, small.index_on_path]])
+        return (usual, small)[choose(losses, tuning.splits, len(tuning.codes), "1se", "largest")]
+
+
+def _best(tuning: Tuning, ridges: tuple[float, ...], held_out: list[HeldOut]) -> _Choice:
+    """The calibrated candidate with the least smoothed loss."""
+    weights = class_weights(tuning.scoring, tuning.samples, tuning.splits)
+    factors, held_out = calibrate(held_out, weights)
+    losses, ratios = tuning.losses(held_out), RATIOS[ridges[0]]
+    # The Brier score, with a tiny weight, breaks ties.
+    curve = _smoothed(losses, ratios) + 1e-9 * _smoothed(tuning.losses(held_out, "brier"), ratios)
+    row, index = divmod(int(curve.argmin()), len(ratios))
+    path = slice(row * len(ratios), (row + 1) * len(ratios))
+    parts = [fold.part(path) for fold in held_out]
+    return _Choice(ridges[row], index, float(factors[path][index]), parts, losses[:, path])
+
+
+def _smoothed(losses: Floats, ratios: Floats) -> Floats:
     """The mean loss, smoothed over λs within about a factor of two, since it is noisy."""
-    mean = summarise(losses)[0].reshape(len(RIDGES), len(RATIOS))
-    known, width = np.isfinite(mean), np.log(2) / np.log(RATIOS[0] / RATIOS[1])
+    mean = summarise(losses)[0].reshape(-1, len(ratios))
+    known, width = np.isfinite(mean), np.log(2) / np.log(ratios[0] / ratios[1])
     filled = np.where(known, mean, mean[known].max(initial=0))
     return np.where(known, gaussian_filter1d(filled, width, mode="nearest"), np.inf).ravel()

@@ -13,7 +13,12 @@ from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.driver import PathResult, solve_lambdas
 
 RIDGES = (0.3, 3.0)  # On either side of the features' unit variance.
-RATIOS = np.geomspace(0.95, 0.03, 20)  # λ over λ_max.
+# Where features are near-copies, as in spectra, the classes may differ only in directions of tiny
+# variance, which those ridges hide.
+SMALL_RIDGE = 0.003
+# Each ridge's values of λ over λ_max.
+RATIOS = dict.fromkeys(RIDGES, np.geomspace(0.95, 0.03, 20))
+RATIOS[SMALL_RIDGE] = np.geomspace(0.3, 0.003, 12)
 # A pilot path picks the features under ``max_features``. Its ridge is small, because a large one
 # selects correlated features together, and they would use up the limit with the same information.
 _PILOT_TOL = 1e-4
@@ -55,7 +60,7 @@ class RidgePaths:
 
     def path(self, ridge: float, tol: float, *, recheck: bool) -> Path:
         """The path at one ridge. ``recheck`` certifies it again, with all the features."""
-        result = self._solve(ridge, RATIOS, tol, len(self.features))
+        result = self._solve(ridge, RATIOS[ridge], tol, len(self.features))
         result = result._replace(features=self.features[result.features])
         penalty = bind(GroupElasticNet(ridge, weights=self.weights), self.problem)
         if recheck:
@@ -63,7 +68,9 @@ class RidgePaths:
         return as_path(penalty, result, tol, rule_ridge=ridge)
 
 
-def fold_paths(problem: Problem, max_features: int | None, tol: float) -> list[Path]:
+def fold_paths(
+    problem: Problem, ridges: tuple[float, ...], max_features: int | None, tol: float
+) -> list[Path]:
     """One path for each ridge."""
     paths = RidgePaths(problem, max_features)
-    return [paths.path(ridge, tol, recheck=False) for ridge in RIDGES]
+    return [paths.path(ridge, tol, recheck=False) for ridge in ridges]
