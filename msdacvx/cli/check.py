@@ -52,10 +52,11 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     dataset = _read(data, options, saved)
     X, names = dataset.X, names_of(saved.model)
     if names is not None:
-        positions = {name: j for j, name in enumerate(dataset.feature_names)}
+        positions = {name: j for j, name in enumerate(getattr(X, "columns", dataset.feature_names))}
         if absent := [name for name in names if name not in positions]:
             return (f"The data lack {len(absent)} of the model's features, such as {absent[0]!r}.",)
-        X = (X.to_numpy() if hasattr(X, "columns") else X)[:, [positions[name] for name in names]]
+        order = [positions[name] for name in names]
+        X = X.iloc[:, order] if hasattr(X, "columns") else X[:, order]
     result = recheck(saved, X, dataset.y, options["tol"])
     if result.ok:
         shared.say(f"The model matches these data.\n{shared.residuals_text(result.certificate)}")

@@ -14,6 +14,7 @@ from msdacvx.files.writing import refuse_overwrite, write_files
 
 _MOST_NAMES = 150  # More selected features are not all printed. --out and --json list them all.
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
+_PREPARATION = ("covariates", "adjust_for", "normal_scores")
 
 
 @click.command(context_settings={"show_default": True})
@@ -21,6 +22,20 @@ _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 @shared.label_options
 @click.option("--auto", is_flag=True, help="Use AutoMSDA, which predicts best on wide data.")
 @shared.problem_options
+@click.option(
+    "--covariate",
+    "covariates",
+    metavar="COLUMN",
+    multiple=True,
+    help="Adjust for this, such as age, and predict with it too; repeatable.",
+)
+@click.option(
+    "--adjust-for",
+    metavar="COLUMN",
+    multiple=True,
+    help="Only adjust for this, such as a batch; repeatable.",
+)
+@click.option("--normal-scores", is_flag=True, help="Replace each feature by its normal scores.")
 @click.option("--folds", type=click.IntRange(2), default=5, help="For cross-validation.")
 @click.option("--cv-repeats", type=click.IntRange(1), default=1, help="Shuffles of those folds.")
 @click.option("--groups", metavar="COLUMN", help="Keep these, such as patients, within one fold.")
@@ -79,6 +94,10 @@ def _refuse_idle_flags(options: dict[str, Any]) -> None:
         refuse((*shared.PROBLEM, "lam", "rule", "prove"), "--auto, which poses its own problem")
     if options["lam"] is not None:
         refuse(("scoring", "groups", "nested", "cv_repeats"), "--lam, which needs no folds")
+    if options["prove"] and any(options[name] for name in _PREPARATION):
+        raise click.UsageError(
+            "--prove does not cover a fit with --covariate, --adjust-for or --normal-scores."
+        )
     if options["prove"] and options["penalty"] not in (None, *_PROVABLE):
         raise click.UsageError(
             "--prove covers the penalties group-lasso, adaptive and elastic-net."
@@ -88,7 +107,9 @@ def _refuse_idle_flags(options: dict[str, Any]) -> None:
 def _with_note_on_counts(dataset: Any, options: dict[str, Any]) -> Any:
     from msdacvx.estimators.transforms import looks_like_counts
 
-    if options["transform"] is not None or not looks_like_counts(dataset.X):
+    X, n_features = dataset.X, len(dataset.feature_names)  # Any covariates come last.
+    features = X.iloc[:, :n_features] if hasattr(X, "iloc") else X
+    if options["transform"] is not None or not looks_like_counts(features):
         return dataset
     note = "These look like raw counts, and no transform is set. Consider --transform log-cpm."
     return replace(dataset, notes=(*dataset.notes, note))
@@ -119,19 +140,21 @@ def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
             "--label must name classes."
         )
     settings = shared.model_settings(options, classes, dataset.feature_names)
+    preparation = shared.given(options, _PREPARATION)
     model: Any
     if options["lam"] is not None:
-        model = mx.MSDA(options["lam"], **settings).fit(dataset.X, dataset.y)
+        model = mx.MSDA(options["lam"], **settings, **preparation).fit(dataset.X, dataset.y)
     else:
         tuning = shared.given(options, ("max_features", "scoring", "nested"))
         tuning |= {"cv": _folds(dataset, options), "n_jobs": options["jobs"]}
-        tuning |= {"random_state": options["seed"]}
+        tuning |= {"random_state": options["seed"]} | preparation
         if options["auto"]:
             model = mx.AutoMSDA(tol=options["tol"], log_transform=options["transform"], **tuning)
         else:
             model = mx.MSDACV(rule=options["rule"], **tuning, **settings)
         model.fit(dataset.X, dataset.y, groups=dataset.groups)
-    model.feature_names_in_ = np.array(dataset.feature_names, dtype=object)  # A sparse X has none.
+    if not hasattr(model, "feature_names_in_"):  # A sparse X has no names.
+        model.feature_names_in_ = np.array(dataset.feature_names, dtype=object)
     return model
 
 
@@ -166,6 +189,8 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
 
 
 def _describe(model: Any, proof: Any, out: Path | None) -> None:
+    from msdacvx.estimators.base import rule_of
+
     ridge = f", ridge: {model.ridge_:g}" if hasattr(model, "ridge_") else ""
     shared.say(f"λ: {model.lam_:.6g}{ridge}")
     if math.isfinite(getattr(model, "cv_error_", math.inf)):
@@ -174,7 +199,9 @@ def _describe(model: Any, proof: Any, out: Path | None) -> None:
         shared.say(f"Nested CV error: {model.nested_error_:.1%}")
     names, count = model.selected_features_, len(model.support_)
     if count > _MOST_NAMES:
-        strongest = (-(model.solution_.theta[model.support_] ** 2).sum(axis=1)).argsort()[:30]
+        strongest = (-(model.solution_.theta[rule_of(model).features] ** 2).sum(axis=1)).argsort()[
+            :30
+        ]
         shared.say(f"Selected {count} features. The strongest: {', '.join(names[strongest])}")
     else:
         shared.say(f"Selected {count} features: {', '.join(names)}")

@@ -57,17 +57,18 @@ table_options = _together(
     click.option("--layer", metavar="NAME", help="For h5ad: X, raw or a layer."),
     _choice("--unnamed", "refuse drop", "For features with no name."),
 )
+sheet_options = _together(
+    click.option("--samples", type=FILE, help="A sample sheet, series matrix or CLS file."),
+    click.option("--samples-sheet", metavar="NAME", help="Its worksheet."),
+    click.option("--join-on", metavar="COLUMN", help="Its column of sample names; 1 is the first."),
+)
 label_options = _together(
     click.option(
         "--label",
         metavar="COLUMN",
         help="The class labels; for GEO, a characteristic or subset type.",
     ),
-    click.option(
-        "--samples", type=FILE, help="A sample sheet, series matrix or CLS file with the labels."
-    ),
-    click.option("--samples-sheet", metavar="NAME", help="Its worksheet."),
-    click.option("--join-on", metavar="COLUMN", help="Its column of sample names; 1 is the first."),
+    sheet_options,
     _choice("--unlabelled", "refuse drop keep", "keep takes a word such as null for a class."),
     _choice("--similar-labels", "refuse merge keep", "For labels such as 01 and 1, or A and a."),
 )
@@ -107,9 +108,29 @@ def reading_options(options: dict[str, Any]) -> dict[str, Any]:
     return given(options, [field.name for field in fields(Options)])
 
 
-def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) -> Any:
-    """Read DATA. A saved model supplies its features, classes and reading options as hints."""
+def covariates_by_name(model: Any) -> dict[str, Any]:
+    from msdacvx.estimators.base import names_of, rule_of
+
+    if (adjustment := rule_of(model).feature_map.adjustment) is None:
+        return {}
+    if (names := names_of(model)) is None:
+        raise ValueError("This model was saved without column names. Fit it to a DataFrame.")
+    return {names[covariate.position]: covariate for covariate in adjustment.covariates}
+
+
+def feature_names_of(model: Any) -> list[str]:
+    """The names of θ's rows, which leave out the covariates. Empty if the model has no names."""
     from msdacvx.estimators.base import names_of
+
+    covariates = covariates_by_name(model)
+    return [name for name in names_of(model) or () if name not in covariates]
+
+
+def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) -> Any:
+    """Read DATA. A saved model supplies its features, classes and reading options as hints.
+
+    Its covariates are read too, each as the kind that it was in training.
+    """
     from msdacvx.files.reading import read_dataset
     from msdacvx.files.tables.options import Options
 
@@ -117,7 +138,11 @@ def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) ->
     if options.get("gene_sets") is not None:  # --encoding then has a use even if DATA is binary.
         settings["used"] = {"encoding"}
     if saved is not None:
-        settings["known_features"] = frozenset(names_of(saved.model) or ())
+        settings["known_features"] = frozenset(feature_names_of(saved.model))
+        covariates = covariates_by_name(saved.model)
+        settings["covariates"] = [name for name, each in covariates.items() if each.predicts]
+        settings["adjust_for"] = [name for name, each in covariates.items() if not each.predicts]
+        settings["known_levels"] = {name: each.levels for name, each in covariates.items()}
         settings["known_classes"] = frozenset(map(str, saved.model.classes_.tolist()))
         settings["remembered"] = saved.reading
     return read_dataset(data, Options(**settings))

@@ -13,24 +13,25 @@ from msdacvx.files.writing import csv_text
 @click.command()
 @click.argument("model_path", metavar="MODEL", type=shared.MODEL)
 @click.argument("data", type=shared.FILE)
+@shared.sheet_options
 @shared.table_options
 def predict(model_path: Path, data: Path, **options: Any) -> None:
     """Print CSV with each sample's predicted class and class probabilities.
 
     Features are matched by name, and DATA needs only the selected ones. A model with the transform
-    log-cpm needs them all.
+    log-cpm needs them all. The model's covariates are read from DATA, or from --samples.
     """
     import numpy as np
     from scipy.special import softmax
 
-    from msdacvx.estimators.base import names_of, rule_of
+    from msdacvx.estimators.base import rule_of
     from msdacvx.estimators.transforms import apply_transform
     from msdacvx.files.model_file import read_saved
     from msdacvx.problem.feature_map import dense_columns
 
     saved = read_saved(model_path)
-    model, names = saved.model, names_of(saved.model)
-    if names is None:
+    model, names = saved.model, shared.feature_names_of(saved.model)
+    if not names:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
     if (options["missing"] or saved.reading.get("missing")) == "impute":
         options["missing"] = "keep"  # The training mean is put in below.
@@ -46,15 +47,35 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
             f"only the selected ones. {error}"
         ) from None
     shared.say(repr(dataset), err=True)
-    rule = replace(rule_of(model), features=np.arange(len(model.support_)))
-    X = dataset.X.to_numpy() if hasattr(dataset.X, "columns") else dataset.X
+    X = dataset.X[needed].to_numpy(float) if hasattr(dataset.X, "columns") else dataset.X
     X = apply_transform(X, model.log_transform, tuple(needed)) if needed else X
-    values = dense_columns(X, model.support_ if needs_all else rule.features)
-    if (holes := np.isnan(values)).any():
-        shared.say(f"Imputed {holes.sum()} cells by the training mean.", err=True)
-    scores = rule.scores(np.where(holes, rule.centre, values))
+    values = dense_columns(X, rule_of(model).features if needs_all else np.arange(len(needed)))
+    scores = _scores(model, values, dataset.X)
     classes = model.classes_.tolist()
     rows = [["sample", "predicted", *(f"P({label})" for label in classes)]]
     for name, row in zip(dataset.sample_ids, scores, strict=True):
         rows.append([name, classes[row.argmax()], *softmax(row).tolist()])
     click.echo(csv_text(rows), nl=False)
+
+
+def _scores(model: Any, values: Any, table: Any) -> Any:
+    """Class scores, from the selected features' ``values`` and the covariates in ``table``."""
+    import numpy as np
+
+    from msdacvx.estimators.base import rule_of
+    from msdacvx.estimators.columns import split_columns
+    from msdacvx.problem.feature_map import FeatureMap
+
+    rule, holes, selected = rule_of(model), np.isnan(values), np.arange(values.shape[1])
+    if holes.any():
+        shared.say(f"Imputed {holes.sum()} cells by the training mean.", err=True)
+    values = np.where(holes, 0, values)
+    if covariates := shared.covariates_by_name(model):
+        in_order = tuple(each._replace(position=j) for j, each in enumerate(covariates.values()))
+        values = np.hstack([values, split_columns(table[list(covariates)], in_order)[1]])
+    # The rule's centre is the training mean after normal scores and adjustment, so holes are
+    # filled after those steps.
+    mapped, by_covariates = rule.feature_map.read(values, selected)
+    on_mapped = replace(rule, features=selected, feature_map=FeatureMap())
+    scores = on_mapped.scores(np.where(holes, rule.centre, mapped))
+    return scores if by_covariates is None else scores + by_covariates

@@ -11,6 +11,7 @@ import pandas as pd
 from msdacvx._utils import validation as validate
 from msdacvx.files.tables import cleaning
 from msdacvx.files.tables.assembly import assemble
+from msdacvx.files.tables.covariates import read_covariates
 from msdacvx.files.tables.formats import read_matrix
 from msdacvx.files.tables.names import some
 from msdacvx.files.tables.options import Options
@@ -24,11 +25,12 @@ class Dataset:
     Attributes
     ----------
     X : DataFrame of shape (n, p)
-        A sparse matrix instead, from a sparse .h5ad file.
+        Any covariates follow the features, as further columns. Without covariates, a sparse .h5ad
+        file gives a sparse matrix instead.
     y : ndarray of shape (n,) or None
         The labels, if any were read.
     feature_names, sample_ids : tuple of str
-        The names of X's columns, and of its rows.
+        The names of X's features, and of its rows.
     notes : tuple of str
         What was assumed, changed or set aside.
     groups : ndarray of shape (n,) or None
@@ -88,6 +90,8 @@ def read_table(
     join_on: str | None = None,
     unlabelled: str = "refuse",
     unnamed: str = "refuse",
+    covariates: Sequence[str] = (),
+    adjust_for: Sequence[str] = (),
 ) -> Dataset:
     """Read a table of samples and features, whichever way round it is.
 
@@ -129,6 +133,10 @@ def read_table(
         For samples with no label. "keep" takes a word such as null or NA for a class.
     unnamed : {"refuse", "drop"}, default "refuse"
         For features with no name.
+    covariates, adjust_for : list of str, optional
+        Columns of the table, of ``samples`` or of the samples' annotations. They become the last
+        columns of X, ready for a classifier's options of the same names. Text is categorical, and
+        so are a few whole numbers in ``adjust_for``.
 
     Returns
     -------
@@ -156,7 +164,9 @@ def read_table(
     ([1.5, 2.5, 3.5], ['a', 'a', 'b'])
     """
     given = {name: value for name, value in locals().items() if name != "path"}
-    given["ignore"] = [ignore] if isinstance(ignore, str) else list(ignore)
+    for name in ("ignore", "covariates", "adjust_for"):
+        columns = () if given[name] is None else given[name]
+        given[name] = [columns] if isinstance(columns, str) else list(columns)
     given["features"] = None if features is None else list(features)
     return read_dataset(path, Options(**given, known_features=frozenset(given["features"] or ())))
 
@@ -178,10 +188,14 @@ def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
     X, y = table.values, None
     if table.labels is not None:
         y = cleaning.settle_labels(table.labels, options.policy("similar_labels"), table.notes)
-    if validate.is_sparse(X):
+    covariates = read_covariates(table, options)
+    if validate.is_sparse(X) and not covariates:
         X = X.tocsr()
-    else:
-        X = pd.DataFrame(np.ascontiguousarray(X), table.ids, table.names)
+    else:  # Adjusting for covariates would fill in a sparse matrix anyway.
+        X = X.toarray() if validate.is_sparse(X) else np.ascontiguousarray(X)
+        X = pd.DataFrame(X, table.ids, table.names)
+        for name, values in covariates.items():
+            X[name] = values
     groups = None if table.groups is None else np.array(table.groups, dtype=object)
     total = None if features is None else table.n_features_in_file
     return Dataset(X, y, tuple(table.names), tuple(table.ids), tuple(table.notes), groups, total)

@@ -104,11 +104,18 @@ def _mostly_numbers(cells: Sequence[str]) -> bool:
     return 2 * sum(map(numbers.is_number, filled)) >= len(filled)
 
 
-def separate_sample_annotations(matrix: Matrix, was_transposed: bool, options: Options) -> Matrix:
+def separate_sample_annotations(
+    matrix: Matrix, sheet: Axis | Annotation | None, was_transposed: bool, options: Options
+) -> Matrix:
     """With samples in rows: take out the columns that are not features, the likeliest ids first."""
     header, known = matrix.columns.names, options.known_features
     titles = [options.label, options.groups, options.recall("label"), options.recall("groups")]
     named = {j for title in titles if title for j in matches(title, header)}
+    for title in options.all_covariates:
+        # The gene CAD stays a feature beside a sample sheet's covariate cad.
+        in_sheet = isinstance(sheet, Axis) and matches(title, sheet.titles)
+        alike = [j for j in matches(title, header) if header[j] not in known]
+        named.update(j for j in alike if header[j] == title or not in_sheet)
     if options.id_column is not None and not was_transposed:
         named.add(find(options.id_column, header, "column"))
     free = [j for j, name in enumerate(header) if j not in named and name not in known]

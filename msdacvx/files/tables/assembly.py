@@ -33,7 +33,7 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     matrix = matrix.transposed(when=in_rows)
     if is_plain:
         _refuse_absent_label(matrix, sheet, options)
-        matrix = separate_sample_annotations(matrix, in_rows, options)
+        matrix = separate_sample_annotations(matrix, sheet, in_rows, options)
     matrix, ids_are_given = _name(matrix, in_rows, options)
     # What --ignore did not find among the file's columns, it looks for among its rows.
     matrix, unmatched = _ignore(matrix.transposed(when=not in_rows), unmatched, options.notes)
@@ -44,7 +44,13 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
 
     if isinstance(sheet, Annotation) and is_plain:
         matrix = _labelled(matrix, sheet)
-    samples, labels, groups = _describe(matrix.rows, sheet, options, ids_are_given)
+    samples, source, labels = _describe(matrix.rows, sheet, options, ids_are_given)
+    groups = (
+        None
+        if options.groups is None
+        else _holder(options.groups, samples, source).get(options.groups)
+    )
+    covariates = _covariates(samples, source, options)
     if is_plain:
         _note_annotations(samples, in_rows, options)
     n_features = matrix.cells.shape[1]
@@ -56,6 +62,7 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
         values, text = numbers.parse_cells(matrix, options), matrix.cells
     table = Table(values, matrix.columns.names, samples.names, options.notes, n_features, text)
     table.places, table.groups = samples.places, groups and groups.stripped()
+    table.covariates = covariates
     if labels is not None:
         table.labels = labels.values
         if labels.optional and (lacking := [i for i, v in enumerate(labels.values) if not v]):
@@ -160,25 +167,42 @@ def _is_total(matrix: Matrix, position: int) -> bool:
 
 def _describe(
     samples: Axis, sheet: Axis | Annotation | None, options: Options, ids_are_given: bool
-) -> tuple[Axis, Annotation | None, Annotation | None]:
-    """The samples, their labels and their groups."""
-    source, labels, groups = samples, None, None
+) -> tuple[Axis, Axis, Annotation | None]:
+    """The samples, the sheet in their order (or else the samples again), and their labels."""
+    source, labels = samples, None
     if isinstance(sheet, Annotation):
         options.notes.append("Labels were taken from the CLS file, in the order of the samples.")
         labels = samples.get(sheet.name)
-    elif sheet is not None and options.label is not None:
-        sheet.get(options.label)
+    elif sheet is not None and (options.label is not None or options.all_covariates):
+        if options.label is not None:
+            sheet.get(options.label)
         samples, source = join(samples, sheet, options, ids_are_given=ids_are_given)
     elif sheet is not None:
         options.notes.append("The sample sheet was not joined, as no label was asked for.")
     if labels is None and options.label is not None:
         advice = "If the labels are in a separate file, pass it as --samples." * (sheet is None)
         labels = source.get(options.label, advice)
-    if options.groups is not None:
-        in_table = matches(options.groups, samples.titles)
-        in_sheet = matches(options.groups, source.titles)
-        groups = (samples if in_table and not in_sheet else source).get(options.groups)
-    return samples, labels, groups
+    return samples, source, labels
+
+
+def _holder(title: str, samples: Axis, sheet: Axis) -> Axis:
+    """Where to look for an annotation: in the sheet, unless only the table has it."""
+    return samples if matches(title, samples.titles) and not matches(title, sheet.titles) else sheet
+
+
+def _covariates(samples: Axis, sheet: Axis, options: Options) -> dict[str, list[str]]:
+    names, titles = options.all_covariates, list(dict.fromkeys([*sheet.titles, *samples.titles]))
+    if absent := [name for name in names if not matches(name, titles)]:
+        others = some([title for title in titles if title], 20) or "none"
+        advice = " If a sample sheet has them, pass it as --samples." * (options.samples is None)
+        raise ValueError(
+            f"The data lack {len(absent)} of the covariates needed: {some(absent, 20)}. Besides "
+            f"the features there are: {others}.{advice}"
+        )
+    for name in names if sheet is not samples else ():
+        if matches(name, sheet.titles) and matches(name, samples.titles):
+            options.notes.append(f"The sample sheet's {name!r} is used, and not the table's.")
+    return {name: _holder(name, samples, sheet).get(name).stripped() for name in names}
 
 
 def _note_annotations(samples: Axis, in_rows: bool, options: Options) -> None:
@@ -186,6 +210,7 @@ def _note_annotations(samples: Axis, in_rows: bool, options: Options) -> None:
     if not in_rows and not first.fault:
         options.notes.append(f"Sample ids are in column {first.name or 1!r}.")
     used = [options.label if options.samples is None else CLS_TITLE, options.groups]
+    used += options.all_covariates
     titles = [each.name for each in rest if not each.fault]
     if titles := [name for name in titles if not any(u and matches(u, [name]) for u in used)]:
         options.notes.append(f"Set aside, as not features: {some(titles, 10)}.")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
@@ -30,6 +30,7 @@ class Table:
     labels: list[str] | None = None
     groups: list[str] | None = None
     places: list[str] | None = None
+    covariates: dict[str, list[str]] = field(default_factory=dict)
 
     def drop_samples(self, dropped: Any, reason: str) -> None:
         self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
@@ -39,6 +40,9 @@ class Table:
         for name in ("ids", "labels", "groups", "places"):
             if (items := getattr(self, name)) is not None:
                 setattr(self, name, [items[i] for i in kept])
+        self.covariates = {
+            name: [cells[i] for i in kept] for name, cells in self.covariates.items()
+        }
 
     def keep_features(self, kept: Any) -> None:
         self.values, self.names = self.values[:, kept], [self.names[j] for j in kept]
@@ -56,6 +60,7 @@ def clean(table: Table, options: Options) -> None:
     _settle_unnamed(table, options.policy("unnamed"))
     _refuse_rounded_integers(table)
     _settle_missing_labels(table, unlabelled)
+    _settle_missing_covariates(table, missing)
     _settle_missing_values(table, missing, keep_empty=options.features is not None)
     _settle_repeats(table, options.policy("repeats"))
     _refuse_missing_groups(table)
@@ -76,6 +81,19 @@ def _settle_missing_labels(table: Table, unlabelled: str) -> None:
             f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
         )
     table.drop_samples(lacking, "Dropped samples with no label")
+
+
+def _settle_missing_covariates(table: Table, missing: str) -> None:
+    for name in list(table.covariates):
+        if not (lacking := [i for i, v in enumerate(table.covariates[name]) if is_missing(v)]):
+            continue
+        if missing != "drop-samples":
+            raise ValueError(
+                f"{len(lacking)} of the samples have no value of the covariate {name!r}, the first "
+                f"being {table.sample(lacking[0])}. A covariate is never imputed: give each one, "
+                "or leave those samples out with --missing drop-samples."
+            )
+        table.drop_samples(lacking, f"Dropped samples with no {name!r}")
 
 
 def _refuse_missing_groups(table: Table) -> None:

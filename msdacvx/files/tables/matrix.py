@@ -45,9 +45,9 @@ class Axis:
             raise ValueError(found.fault)
         return found
 
-    def besides(self, title: str | None) -> list[Annotation]:
-        """Every annotation but those with this title."""
-        excluded = matches(title, self.titles) if title else []
+    def besides(self, *titles: str | None) -> list[Annotation]:
+        """Every annotation but those with these titles."""
+        excluded = {j for title in titles if title for j in matches(title, self.titles)}
         return [each for j, each in enumerate(self.annotations) if j not in excluded]
 
     def named_by(self, first: Annotation) -> "Axis":

@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 from msdacvx._utils import validation as validate
+from msdacvx.files.tables.names import matches
 
 _CHOICES = {
     "genes_in": ("rows", "columns"),
@@ -47,9 +48,13 @@ class Options:
     join_on: str | None = None
     unlabelled: str | None = None
     unnamed: str | None = None
+    covariates: Sequence[str] = ()
+    adjust_for: Sequence[str] = ()
     # What a saved model knows of its training file. The options above take precedence.
     known_features: frozenset[str] = frozenset()
     known_classes: frozenset[str] = frozenset()
+    # For each covariate, its levels, or None if it is numeric.
+    known_levels: Mapping[str, Sequence[str] | None] = field(default_factory=dict)
     remembered: Mapping[str, Any] = field(default_factory=dict)
     # Filled in while reading.
     notes: list[str] = field(default_factory=list)
@@ -59,6 +64,20 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
                 validate.one_of(getattr(self, name), name, choices)
+        for name in self.all_covariates:
+            if not isinstance(name, str) or not name.strip():
+                raise ValueError(f"A covariate is given by its column's name, not as {name!r}.")
+            if self.all_covariates.count(name) > 1:
+                raise ValueError(f"The covariate {name!r} is given twice. Name it once.")
+            for title, role in [(self.label, "labels"), (self.id_column, "ids")]:
+                if title is not None and matches(name, [title]):
+                    raise ValueError(f"{name!r} cannot hold both the {role} and a covariate.")
+            if matches(name, self.ignore):
+                raise ValueError(f"{name!r} cannot be both ignored and a covariate.")
+
+    @property
+    def all_covariates(self) -> list[str]:
+        return [*self.covariates, *self.adjust_for]
 
     def use(self, name: str) -> Any:
         """The value of an option in `_SPECIAL`, recording that this file had a use for it."""

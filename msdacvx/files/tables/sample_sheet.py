@@ -24,6 +24,9 @@ def read_sheet(options: Options) -> Axis | Annotation | None:
     if options.samples is None:
         return None
     path = validate.file_path(options.samples, "samples")
+    if options.label is None and options.all_covariates:
+        # The sheet's header and orientation are found by a column that it is expected to have.
+        options = replace(options, label=options.all_covariates[0], covariates=(), adjust_for=())
     content = read_content(path, options, of_samples=True)
     if isinstance(content, Annotation):
         return content
@@ -87,7 +90,8 @@ def join(samples: Axis, sheet: Axis, options: Options, *, ids_are_given: bool) -
         if repeated := [name for name, n in Counter(names).items() if n > 1 and name in shared]:
             raise ValueError(f"The {where} names a sample more than once: {some(repeated)}.")
     notes, title = options.notes, repr(link.theirs.name) if link.theirs.name else "its first column"
-    notes.append(f"Labels were joined from the sample sheet by name, on {title}.")
+    what = "Covariates" if options.label is None else "Labels"
+    notes.append(f"{what} were joined from the sample sheet by name, on {title}.")
     if respelt := [f"{ids[i]} as {keys[k]}" for i, k in link.rows.items() if ids[i] != keys[k]]:
         notes.append(f"Matched despite their spelling: {some(respelt, 3)}.")
     joined = set(link.rows.values())
@@ -109,7 +113,9 @@ def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bo
     """Try each pair of annotations, and take the best. Refuse if one about as good disagrees."""
 
     def usable(axis: Axis) -> list[Annotation]:
-        return [each for each in axis.besides(options.label) if not each.fault]
+        return [
+            each for each in axis.besides(options.label, *options.all_covariates) if not each.fault
+        ]
 
     ours, theirs = samples.annotations[:1] if ids_are_given else usable(samples), usable(sheet)
     if not ours:
