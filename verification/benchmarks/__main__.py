@@ -17,6 +17,7 @@ SECTIONS = (
     "own_penalties",
     "reference",
     "scale",
+    "arrays",
     "proofs",
     "files",
     "sparse",

@@ -1,0 +1,68 @@
+"""The default path with the Kronecker covariance, on 225 arrays in three classes.
+
+Neighbours along each axis have the correlation 0.7. Each case runs in a fresh process, whose peak
+includes X and the interpreter. The release is given the same Σ, as a matrix, and the same λs.
+"""
+
+import time
+
+import numpy as np
+from tqdm import tqdm
+
+import msdacvx as mx
+from verification.benchmarks.measure import (
+    best_time,
+    certified,
+    in_fresh_process,
+    peak_bytes,
+    release_process,
+)
+
+# The shape, and the shift of a class's mean on a small patch, in standard deviations.
+CASES = [((64, 64), 2.0), ((64, 64), 0.0), ((30, 36, 30), 2.0), ((30, 36, 30), 0.0)]
+
+
+def run() -> list[dict]:
+    rows = []
+    for shape, shift in tqdm(CASES, disable=None, leave=False):
+        row, lambdas = in_fresh_process(_measure, shape, shift)
+        row["release, seconds"] = "-"
+        if len(shape) == 2:  # The other Σ would take 8 GB.
+            problem = mx.moments.Kronecker(shape)(*arrays(shape, shift))
+            with release_process() as release:
+                job = release.submit(_through_moments, problem.sigma, problem.delta, lambdas)
+                row["release, seconds"] = job.result()
+        rows.append(row)
+    return rows
+
+
+def arrays(shape, shift, n=225):
+    X, y = np.random.default_rng(0).standard_normal((n, *shape)), np.arange(n) % 3
+    for axis in range(1, X.ndim):
+        slices = np.moveaxis(X, axis, 0)
+        for i in range(1, len(slices)):
+            slices[i] = 0.7 * slices[i - 1] + np.sqrt(1 - 0.7**2) * slices[i]
+    for k in (1, 2):
+        X[(y == k, *[slice(4 * k, 4 * k + 2)] * len(shape))] += shift
+    return X.reshape(n, -1), y
+
+
+def _measure(shape, shift):
+    mx.solve_path(mx.moments.Kronecker((40, 40))(*arrays((40, 40), 0.0)))  # The warm-up.
+    X, y = arrays(shape, shift)
+    seconds, path = best_time(lambda: mx.solve_path(mx.moments.Kronecker(shape)(X, y)), 1)
+    return {
+        "shape": " × ".join(map(str, shape)),
+        "shift": shift,
+        "points": len(certified(path)),
+        "features": len(path[-1].support),
+        "seconds": seconds,
+        "peak, MB": peak_bytes() / 1e6,
+    }, path.lambdas
+
+
+def _through_moments(sigma, delta, lambdas):
+    mx.solve_path(mx.Problem.from_moments(sigma[:200, :200], delta[:200]))  # The warm-up.
+    start = time.perf_counter()
+    mx.solve_path(mx.Problem.from_moments(sigma, delta), lambdas)
+    return time.perf_counter() - start
