@@ -185,7 +185,7 @@ def model_text(
             "transform": model.log_transform,
         },
         "moments": describe_moments(model.moments),
-        "normal_scores": preparation.normal_scores,
+        "normal_scores": model.normal_scores,
         "covariates": describe_covariates(covariates),
         "weighted": weights is not None,
         "auto": auto,
@@ -375,7 +375,20 @@ def _model(document: Mapping[str, Any]) -> Any:
     ):
         raise ValueError("there must be one name for each feature")
     covariates = restore_covariates(document["covariates"], names, n_columns)
-    p, normal_scores = n_columns - len(covariates), document["normal_scores"]
+    p = n_columns - len(covariates)
+
+    stated = document["certificate"]
+    tol = validate.fraction(stated["tol"], "tol")
+    lam, penalty = validate.non_negative(document["lam"], "lam"), _penalty(document["penalty"], p)
+    reference = validate.count(steps["reference"], "reference", 0)
+    priors = saved_array(document["priors"], size)
+    model = _unfitted(document, classes.tolist()[reference], lam, penalty)
+    model.set_params(priors=priors, tol=tol, normal_scores=document["normal_scores"])
+    for option, predicts in (("covariates", True), ("adjust_for", False)):
+        columns = [each.position for each in covariates if each.predicts == predicts]
+        model.set_params(**{option: [names[j] if names else j for j in columns] or None})
+    model._covariates = covariates  # noqa: SLF001
+    normal_scores = preparation_of(model).normal_scores  # AutoMSDA's smallest ridge uses none.
     used = {
         "normal scores": normal_scores,
         "covariates": covariates,
@@ -389,19 +402,16 @@ def _model(document: Mapping[str, Any]) -> Any:
     encoding = ClassEncoding(
         classes,
         _counts(document["counts"], document["weighted"]).reshape(size),
-        validate.count(steps["reference"], "reference", 0),
+        reference,
         validate.one_of(steps["contrast"], "contrast", (*_CONTRASTS, "weighted", "custom")),
         None if steps["scale"] is None else saved_array(steps["scale"], p),
         steps["covariance"],
         tuple(step for step in used if used[step]),
     )
-    stated = document["certificate"]
     kkt, gap, relative_gap = (_float(stated[name]) for name in _RESIDUALS)
-    tol = validate.fraction(stated["tol"], "tol")
     claim = validate.one_of(stated["claim"], "claim", list(STATEMENTS))
     dual = None if document["dual"] is None else rows(document["dual"])
     certificate = Certificate(bool(stated["ok"]), kkt, gap, relative_gap, tol, claim, dual)
-    lam, penalty = validate.non_negative(document["lam"], "lam"), _penalty(document["penalty"], p)
     stored = document["rule"]
     features = saved_positions(stored["features"], p)
     rule = LinearRule(
@@ -413,13 +423,6 @@ def _model(document: Mapping[str, Any]) -> Any:
         restore_map(document["feature_map"], normal_scores, covariates, len(features), size),
     )
 
-    priors = saved_array(document["priors"], size)
-    model = _unfitted(document, classes.tolist()[encoding.reference], lam, penalty)
-    model.set_params(priors=priors, tol=tol, normal_scores=normal_scores)
-    for option, predicts in (("covariates", True), ("adjust_for", False)):
-        columns = [each.position for each in covariates if each.predicts == predicts]
-        model.set_params(**{option: [names[j] if names else j for j in columns] or None})
-    model._covariates = covariates  # noqa: SLF001
     objective, theta = float(document["objective"]), rows(document["theta"])
     model.solution_ = Solution(lam, objective, certificate, theta, penalty, encoding)
     model.lam_, model.priors_, model.n_features_in_ = lam, priors, n_columns

@@ -13,6 +13,7 @@ import msdacvx as mx
 from msdacvx.files import model_file
 from msdacvx.files.report import result_files
 from tests.estimators.test_preparation import table
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::msdacvx.FloorWarning")
 BOTH = {"covariates": ["age"], "adjust_for": ["batch"]}
@@ -47,10 +48,12 @@ def document():
         mx.MSDA(1e3, normal_scores=True, **BOTH),
         mx.MSDA(normal_scores="within-class", covariates=["batch", "age"], contrast="symmetric"),
         mx.MSDA(moments=mx.moments.Total(), **BOTH),
+        mx.MSDA(moments=mx.moments.Shrunk(), screen=8, **BOTH),
+        mx.MSDA(moments=mx.moments.Kronecker((3, 4)), standardize=True, screen=8, **BOTH),
         mx.MSDACV(cv=3, n_lambdas=5, normal_scores=True, **BOTH),
         mx.AutoMSDA(cv=3, normal_scores=True, **BOTH),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_loaded_model_predicts_identically_and_rechecks(tmp_path, model, weights):
     (X, y), new, path = table(), table(seed=1)[0], tmp_path / "m.json"
@@ -65,6 +68,26 @@ def test_a_loaded_model_predicts_identically_and_rechecks(tmp_path, model, weigh
     if type(model) is mx.MSDA:
         refit = clone(loaded).fit(X, y, sample_weight=weights)
         np.testing.assert_allclose(refit.predict_proba(new), model.predict_proba(new), atol=1e-4)
+
+
+def test_a_saved_file_with_every_optional_step_opens():
+    fixtures = ROOT / "tests" / "fixtures"
+    training, path = pd.read_csv(fixtures / "training.csv"), fixtures / "model_v3_adjusted.json"
+    X = training.filter(like="gene").assign(batch=list("uuvv") * 6)
+    expected = pd.read_csv(fixtures / "model_v3_adjusted_predictions.csv")
+    np.testing.assert_allclose(mx.load_model(path).predict_proba(X), expected, atol=1e-12)
+    assert mx.check_model(path, X, training["class"], sample_weight=[1, 1.5] * 12).faults == ()
+
+
+def test_auto_msda_keeps_a_request_for_normal_scores_that_its_ridge_did_not_use(tmp_path):
+    generator, y = np.random.default_rng(0), np.arange(60) % 2
+    X = generator.standard_normal((60, 1)) + 0.02 * generator.standard_normal((60, 6))
+    X[:, 0] += 0.15 * y
+    model = mx.AutoMSDA(normal_scores=True).fit(X, y)
+    mx.save_model(model, tmp_path / "m", X, y)
+    loaded = mx.load_model(tmp_path / "m")
+    assert loaded.normal_scores and loaded.ridge_ == 0.003 and mx.check_model(tmp_path / "m", X, y)
+    assert np.array_equal(loaded.predict_proba(X), model.predict_proba(X))
 
 
 def test_a_users_moments_are_saved_without_their_code(tmp_path):
