@@ -136,3 +136,8 @@ def test_covariates_from_a_series_matrix(study):
         file.write(f"!series_matrix_table_begin\n{values}!series_matrix_table_end\n")
     read = [mx.read_table(path, "kind", **ROLES).X for path in ("series.txt", "table.csv")]
     pd.testing.assert_frame_equal(*read)
+
+
+def test_a_sheet_is_not_joined_on_a_covariate(study):
+    with pytest.raises(ValueError, match="both the ids and a covariate"):
+        mx.read_table("genes.csv", "kind", samples="sheet.csv", adjust_for="sample")

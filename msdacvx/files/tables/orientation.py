@@ -71,7 +71,7 @@ def _sample_shares(
         mine = loose(names)
         return max((len(mine & theirs) for theirs in keys), default=0) / min(len(names), 2 * size)
 
-    others = sheet.besides(options.label, *options.all_covariates)
+    others = sheet.besides(options.label)
     ids = [each for each in others if may_name_samples(sheet, each) or each.name == options.join_on]
     keys = [loose(each.values) for each in ids]
     size = len(sheet.names)

@@ -130,6 +130,12 @@ def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bo
     links = [_link(mine, other) for mine in ours for other in theirs]
     most = max((len(set(link.rows.values())) for link in links), default=0)
     if most == 0:
+        for each in sheet.annotations:
+            if matches(each.name, options.all_covariates) and _link(ours[0], each).rows:
+                raise ValueError(
+                    f"Only the sheet's column {each.name!r} matches the table's samples, and it "
+                    "cannot hold both the ids and a covariate."
+                )
         likeliest = max(theirs or sheet.annotations, key=lambda a: len(set(a.values)))
         raise ValueError(
             f"The table has the samples {some(ours[0].stripped(), 3)}, and the sample sheet has "
