@@ -43,8 +43,10 @@ class NormalScores:
                 scores += size / total * ndtri(np.clip(shares, margin, 1 - margin))
                 lowest += size / total * ndtri(margin)
             learnt = cls(knots, scores, float(lowest))
-        else:
-            learnt = cls(knots, _quantiles(_weight_below(knots, order, weights, 0.5), weights))
+        elif (weights != 1).any():
+            learnt = cls(knots, ndtri(_weight_below(knots, order, weights, 0.5) / total))
+        else:  # The ranks are multiples of ½, so a table of quantiles is much quicker.
+            learnt = cls(knots, _at_mid_ranks(knots, ndtri(np.arange(2 * total) / (2 * total))))
         transformed = np.empty(columns.shape)
         np.put_along_axis(transformed, order, learnt.scores, axis=1)
         return learnt, np.ascontiguousarray(transformed.T)
@@ -57,12 +59,18 @@ class NormalScores:
         return np.asarray(_look_up(self.knots, self.scores, lowest, np.array(X.T, order="C")).T)
 
 
-def _quantiles(ranks: Floats, weights: Floats) -> Floats:
-    """Φ⁻¹(ranks/n). Without weights the ranks are multiples of ½, and a table is much quicker."""
-    if (weights != 1).any():
-        return np.asarray(ndtri(ranks / weights.sum()))
-    table = ndtri(np.arange(2 * len(weights)) / (2 * len(weights)))
-    return np.asarray(table.take((2 * ranks).astype(np.intp)))
+@kernel
+def _at_mid_ranks(knots: Floats, table: Floats) -> Floats:
+    """For each knot, the table's entry at twice its mid-rank, less one."""
+    result, n = np.empty(knots.shape), knots.shape[1]
+    for j in range(len(knots)):
+        first = 0
+        for end in range(1, n + 1):
+            if end == n or knots[j, end] > knots[j, end - 1]:
+                for equal in range(first, end):
+                    result[j, equal] = table[first + end]
+                first = end
+    return result
 
 
 @kernel

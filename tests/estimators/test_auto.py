@@ -61,6 +61,33 @@ def test_names_units_storage_and_jobs_change_nothing(wide, monkeypatch):
         assert len(model.support_) <= 30 and 7 not in model.support_
 
 
+def spectra(n, seed):
+    """A faint peak tells the classes apart, under smooth baselines that are far larger."""
+    generator, y, x = np.random.default_rng(seed), np.arange(n) % 2, np.linspace(0, 1, 40)
+    baselines = generator.standard_normal((n, 4)) @ np.cos(np.outer(np.arange(4), np.pi * x))
+    peaks = 0.15 * np.outer(y, np.exp(-(((x - 0.4) / 0.05) ** 2)))
+    return baselines + peaks + 0.01 * generator.standard_normal((n, 40)), y
+
+
+@pytest.mark.parametrize("normal_scores", [False, True])
+def test_the_small_ridge_finds_a_faint_peak_in_the_raw_values(normal_scores):
+    X, y = spectra(60, 0)
+    model = mx.AutoMSDA(normal_scores=normal_scores).fit(X, y)
+    assert model.ridge_ == 0.003 and model.score(*spectra(200, 1)) > 0.9
+    assert model.cv_errors_.shape == (5, len(model.path_))
+    problem, solution = model.training_problem(X, y), model.solution_
+    np.testing.assert_allclose(problem.sigma, np.corrcoef(X.T), atol=1e-12)
+    assert mx.certify(problem, solution.theta, model.lam_, solution.penalty)
+    assert not mx.certify(problem, 1.01 * solution.theta, model.lam_, solution.penalty)
+
+
+def test_a_refit_forgets_the_small_ridge(wide):
+    model = mx.AutoMSDA(normal_scores=True)
+    expected = model.fit(*wide).predict_proba(wide[0])
+    assert model.ridge_ > 0.003 and model.fit(*spectra(60, 0)).ridge_ == 0.003
+    np.testing.assert_array_equal(model.fit(*wide).predict_proba(wide[0]), expected)
+
+
 def test_probabilities_on_noise_are_modest():
     generator = np.random.default_rng(0)
     X, y = generator.standard_normal((240, 300)), np.arange(240) % 2
