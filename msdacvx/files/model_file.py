@@ -52,6 +52,16 @@ _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
 _CERTIFICATE_FIELDS = ("ok", "claim", "tol", *_RESIDUALS)
 
 
+class CustomPenalty(penalties.Penalty):
+    """Stands in for a user's penalty, so that a refit cannot silently use the group lasso."""
+
+    def expression(self, theta: Any) -> Any:
+        raise ValueError(
+            "This model's penalty is code, which a model file does not hold. "
+            "Supply it with model.set_params(penalty=...)."
+        )
+
+
 class Saved(NamedTuple):
     model: Any  # An MSDA or an AutoMSDA.
     fingerprint: str
@@ -340,6 +350,7 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
         reference = None if contrast == "custom" else reference
         contrast = contrast if contrast in _CONTRASTS else "reference"
         options = {"screen": screen, "log_transform": transform, "moments": moments}
+        penalty = CustomPenalty() if penalty is None else penalty
         return MSDA(lam, penalty, reference, contrast, standardize).set_params(**options)
     model = AutoMSDA(max_features=auto["max_features"], log_transform=transform)
     stated = *settings, screen, steps["covariance"], document["moments"]

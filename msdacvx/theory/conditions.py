@@ -15,8 +15,8 @@ from msdacvx._utils.thresholds import EPS
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.base import Norm
 from msdacvx.penalties.adaptation import without_adapting_again
+from msdacvx.penalties.base import Norm
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundRowNorm
 from msdacvx.penalties.ridge import adapts

@@ -1,6 +1,7 @@
 import json
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,3 +201,13 @@ def test_nothing_is_overwritten_unasked_or_half_written(saved, monkeypatch):
         with pytest.raises(OSError, match="No space"):
             mx.save_model(other, target, X, y, overwrite=True)
     assert path.read_text() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_loaded_custom_penalty_is_not_refitted_as_the_group_lasso(tall, tmp_path):
+    class Lasso(mx.Penalty):
+        def expression(self, theta):
+            return cp.sum(cp.abs(theta))
+
+    mx.save_model(mx.MSDA(0.5, Lasso()).fit(*tall), tmp_path / "model.json", *tall)
+    with pytest.raises(ValueError, match="set_params"):
+        mx.load_model(tmp_path).fit(*tall)
