@@ -42,11 +42,11 @@ def test_whole_weights_are_repeated_rows(estimator, storage):
     assert_allclose(estimator(storage(X), y, weights).sigma, repeated.sigma, atol=1e-12)
 
 
-@pytest.mark.parametrize("largest_support", [3, 600])
+@pytest.mark.parametrize(("largest_support", "first_weight"), [(3, 0), (3, 2), (600, 0)])
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
-def test_paths_agree_with_cvxpy(estimator, largest_support, monkeypatch):
+def test_paths_agree_with_cvxpy(estimator, largest_support, first_weight, monkeypatch):
     monkeypatch.setattr(settings, "largest_support", largest_support)
-    problem, weights = estimator(*samples()), np.append(0, np.ones(39))
+    problem, weights = estimator(*samples()), np.append(first_weight, np.ones(39))
     path = mx.solve_path(problem, n_lambdas=10, penalty=mx.GroupLasso(weights))
     assert all(solution.certificate.ok for solution in path)
     assert path.lambdas[-1] == pytest.approx(0.2 * path.lambdas[0])
@@ -65,6 +65,16 @@ def test_a_definite_sigma_has_the_floor_zero_with_a_witness(estimator):
     floor = mx.lambda_floor(problem)
     assert floor.upper == 0
     assert_allclose(problem.sigma @ floor.dual, problem.delta, atol=1e-9)
+
+
+def test_a_singular_kronecker_product_has_a_floor_only_if_delta_leaves_its_range():
+    X, y = samples()
+    arrays = X.reshape(24, 5, 8)
+    X, moments = (arrays - arrays.mean(axis=2, keepdims=True)).reshape(24, 40), ESTIMATORS[1]
+    problem = moments(X, y)
+    assert problem.has_unpenalised_solution
+    assert_allclose(problem.sigma @ mx.lambda_floor(problem).dual, problem.delta, atol=1e-8)
+    assert mx.lambda_floor(moments(X + 0.1 * y[:, None], y)).lower > 0.2
 
 
 def test_a_column_that_is_constant_within_the_classes_sets_the_floor():

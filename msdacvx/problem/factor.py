@@ -62,6 +62,10 @@ class Factor(ABC):
         products = self.correlate(scores, columns)
         return products.reshape(n_contrasts, count, products.shape[1])
 
+    def is_known_to_span(self, vectors: Floats) -> bool:
+        """Whether Σ's structure shows that the vectors are in its range."""
+        return self.is_definite and not vectors[:, self.variances == 0].any()
+
     def precondition(self, vectors: Floats) -> Floats:
         """A cheap approximation to vectors @ Σ⁻¹, on the features that vary."""
         return vectors / np.where(self.variances > 0, self.variances, np.inf)

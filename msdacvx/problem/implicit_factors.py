@@ -138,14 +138,24 @@ class KroneckerFactor(ImplicitFactor):
 
     @cached_property
     def _inverses(self) -> list[Floats]:
-        inverses = [np.zeros(sigma.shape) for sigma in self._sigmas]
-        for sigma, inverse in zip(self._sigmas, inverses, strict=True):
-            block = np.ix_(sigma.diagonal() > 0, sigma.diagonal() > 0)
-            inverse[block] = np.linalg.inv(sigma[block])
+        """A generalised inverse of each axis's covariance."""
+        inverses = []
+        for root in self.roots:
+            units = np.where(root.any(axis=0), np.linalg.norm(root, axis=0), np.inf)
+            inverse = np.linalg.pinv(root / units) / units[:, None]
+            inverses.append(inverse @ inverse.T)
         return inverses
 
+    def is_known_to_span(self, vectors: Floats) -> bool:
+        if self.is_definite or vectors[:, self.variances == 0].any():
+            return super().is_known_to_span(vectors)
+        # Centring each array along an axis makes Σ singular, but leaves δ in its range.
+        images = self.covariance_times(np.arange(self.shape[1]), self.precondition(vectors)[None])
+        units = np.sqrt(np.where(self.variances > 0, self.variances, np.inf))
+        return bool(np.abs((images[0] - vectors) / units).max() < 1e-9 * abs(vectors / units).max())
+
     def precondition(self, vectors: Floats) -> Floats:
-        """Exactly Σ⁻¹, unless some cells are left out."""
+        """A generalised inverse of Σ, unless some cells are left out."""
         units = np.divide(1, self.scale, out=np.zeros(len(self.scale)), where=self.scale != 0)
         arrays = np.zeros((len(vectors), prod(self._sizes)))
         arrays[:, self.cells] = vectors * units

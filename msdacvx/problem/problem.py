@@ -279,7 +279,7 @@ class Problem:
     @cached_property
     def has_unpenalised_solution(self) -> bool:
         """Whether Σθ = δ is known to have a solution, from the structure of Σ alone."""
-        return self.factor.is_definite and not self.delta[self.factor.variances == 0].any()
+        return self.factor.is_known_to_span(self.delta.T)
 
     @cached_property
     def squared_units(self) -> Floats:

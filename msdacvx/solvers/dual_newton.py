@@ -87,6 +87,9 @@ class DualNewton(Solver):
         """The start is taken to be near the solution, and so to have about as many rows."""
         if len(start.support) <= self._descent_limit and lam > 0:
             return self._descent.solve_at(lam, start, request)
+        return self.by_dual(lam, start, request)
+
+    def by_dual(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         return self._dual.solve(lam, self._scores(start), request, True)[1]
 
     def repair(

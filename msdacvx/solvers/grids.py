@@ -69,6 +69,8 @@ class FoldGrid(Grid):
     def first_attempt(self, presolved: Presolved, request: Request) -> Request:
         """Exit early if the support nears n−K, as it must before there can be a ray."""
         problem = presolved.original.problem
+        if problem.has_unpenalised_solution:
+            return request
         limit = problem.freedom * (1 + problem.freedom / problem.n_features)
         limit = int(limit * settings.early_exit_share) - presolved.n_eliminated
         if presolved.is_wide and not presolved.penalty.ridge and limit < request.max_features:

@@ -4,10 +4,16 @@ import numpy as np
 
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.penalties import GroupLasso
+from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.problem import Problem
+from msdacvx.problem.factor import DenseFactor
+from msdacvx.problem.implicit_factors import StackedFactor
 from msdacvx.solvers.base import Iterates, Request, Solver, Status
 from msdacvx.solvers.descent import CoordinateDescent
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.dual_newton import DualNewton
+from msdacvx.solvers.presolve import Presolved, unreduced
 from msdacvx.solvers.proximal_gradient import STEP_GROWTH, STEP_SHRINKAGE
 from msdacvx.solvers.settings import settings
 from msdacvx.solvers.warm_start import WarmStart
@@ -20,7 +26,8 @@ class LargeSupport(Solver):
     """Coordinate descent while the support is small, and then FISTA, which needs only products.
 
     FISTA is as in `proximal_gradient`. But the prox of one row lets each row have its own step, in
-    proportion to 1/Σ_jj, so the features' scales do not matter.
+    proportion to 1/Σ_jj, so the features' scales do not matter. The group lasso with a shrunk Σ of
+    wide data goes to `DualNewton` instead, which strong correlations slow much less.
     """
 
     def __init__(self, presolved: Presolved, descent: Solver | None = None) -> None:
@@ -28,6 +35,7 @@ class LargeSupport(Solver):
         self._descent = descent or CoordinateDescent(presolved)
         self.advice, self._warm_start, self._step = self._descent.advice, WarmStart(), 1.0
         self._is_by_descent = self._is_repaired = False
+        self._net: DualNewton | None = None
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
@@ -35,13 +43,13 @@ class LargeSupport(Solver):
         # Then every λ has a solution, so FISTA need not look for rays.
         if problem.has_unpenalised_solution and problem.n_features > 2 * settings.largest_support:
             return CoordinateDescent.accepts(penalty)
-        return "This needs a large Σ that is known to be definite."
+        return "This needs a large Σ with no floor."
 
     def for_problem(self, presolved: Presolved) -> Solver:
         return LargeSupport(presolved, self._descent.for_problem(presolved))
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
-        limit = min(settings.largest_support, request.max_features)
+        limit, self._net = min(settings.largest_support, request.max_features), None
         head = self._descent.solve(lambdas, request._replace(max_features=limit))
         self._is_by_descent = (
             head.status is not Status.SUPPORT_LIMIT or limit == request.max_features
@@ -73,7 +81,34 @@ class LargeSupport(Solver):
         near = np.flatnonzero(norms > _NEAR_ENTRY * lam)
         return np.union1d(theta.support, near), np.flatnonzero(norms > lam)
 
+    def _as_elastic_net(self, request: Request) -> tuple[DualNewton, Floats] | None:
+        """With Σ = Z'Z + D, the group lasso is an elastic net in D^½·θ, with Z'Z in Σ's place."""
+        problem, penalty = self.presolved.problem, self.presolved.penalty
+        factor = problem.factor
+        if not (penalty.is_group_lasso and isinstance(factor, StackedFactor)):
+            return None
+        if not isinstance(factor.top, DenseFactor) or factor.top.shape[0] > factor.shape[1]:
+            return None
+        diagonal = factor.bottom.variances + penalty.ridge
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
+        weights = self.presolved.targets(np.arange(len(scale)), request.accuracy)[0] * scale
+        if self._net is None:
+            scaled = Problem(
+                factor.top.scaled(scale), problem.delta * scale[:, None], factor.top.shape[0]
+            )
+            self._net = DualNewton(unreduced(bind(GroupLasso(weights).with_ridge(1.0), scaled)))
+        return self._net, scale
+
     def _by_products(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
+        if lam > 0 and (net := self._as_elastic_net(request)) is not None:
+            solver, scale = net
+            # A residual is multiplied by ``scale`` in these units.
+            allowed = self.presolved.targets(np.arange(len(scale)), request.accuracy)[1] * scale
+            closer = request._replace(accuracy=allowed[allowed > 0].min())
+            found = solver.by_dual(
+                lam, start._replace(rows=start.rows / scale[start.support, None]), closer
+            )
+            return found._replace(rows=found.rows * scale[found.support, None])
         theta, earlier = start.dense(), self._warm_start
         if earlier.values and lam < earlier.lambdas[0] and np.array_equal(earlier.values[0], theta):
             theta = earlier.at(lam) * (theta != 0)  # The path goes on.

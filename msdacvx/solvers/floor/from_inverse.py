@@ -1,4 +1,4 @@
-"""The floor of a Σ that is known to be definite on the features that vary."""
+"""The floor where Σθ = δ is known to have a solution on the features that vary."""
 
 import numpy as np
 
@@ -17,4 +17,6 @@ def unpenalised_solution(problem: Problem) -> Floats:
     )
     inverse = LinearOperator((p, p), lambda v: factor.precondition(v.reshape(1, p)), dtype=float)
     targets = problem.delta.T * (factor.variances > 0)
-    return np.column_stack([cg(sigma, target, rtol=1e-12, M=inverse)[0] for target in targets])
+    # For a singular Σ, the part of δ outside its range is small but not 0.
+    accuracy = 1e-12 if factor.is_definite else 1e-9
+    return np.column_stack([cg(sigma, target, rtol=accuracy, M=inverse)[0] for target in targets])
