@@ -113,7 +113,7 @@ def stratified(n_splits: int, codes: Indices, groups: Any, random_state: Any) ->
     If a fold would leave too little to train on, one sample or group is left out at a time instead.
     """
     positions = np.arange(len(codes))
-    units = positions if groups is None else _group_numbers(groups)
+    units = positions if groups is None else group_numbers(groups)
     # A class's only sample stays in every training set: held out, it could never be predicted.
     alone = np.bincount(codes)[codes] == 1
     testable = np.flatnonzero(~alone) if groups is None else positions
@@ -128,7 +128,7 @@ def stratified(n_splits: int, codes: Indices, groups: Any, random_state: Any) ->
     return [(np.delete(positions, test), test) for test in tests]
 
 
-def _group_numbers(groups: Any) -> Indices:
+def group_numbers(groups: Any) -> Indices:
     import pandas as pd
 
     units = pd.factorize(np.asarray(groups, dtype=object))[0]

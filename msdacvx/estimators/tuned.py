@@ -129,6 +129,12 @@ class TunedClassifier(MSDAClassifier):
                 f"{share:.0%} of the held-out samples are of a class that their fold did not train "
                 "on, so they count as errors whatever λ is. Are the groups the classes?"
             )
+        if alone := tuning.classes[np.bincount(codes) == 1].tolist():
+            self._caution(
+                f"Only one sample is of the class {' or '.join(map(repr, alone[:5]))}. "
+                "Cross-validation cannot test such a class, and features may be selected for that "
+                "sample's quirks. Consider leaving it out; msdacvx fit does so with --classes."
+            )
         if np.median(np.bincount(codes)) <= _FEW_SAMPLES:
             self._caution(
                 f"With {len(codes)} samples in {size} classes, cross-validation says little: the "
@@ -146,17 +152,13 @@ class TunedClassifier(MSDAClassifier):
             return
         X, y, weights = as_table(X), tuning.classes[tuning.codes], tuning.samples.each_weight
         by_row = X.iloc if hasattr(X, "iloc") else X
-        # Listed splits refer to all the samples, and a splitter may need more groups than a
-        # training part has. The inner fits then use five stratified folds.
-        splitter = hasattr(self.cv, "split") and not isinstance(self.cv, PredefinedSplit)
-        reusable = isinstance(self.cv, numbers.Integral) or (splitter and groups is None)
         wrong = []
         with (
             progress(len(tuning.splits), "outer folds") as report,
             warnings.catch_warnings(action="ignore", category=UserWarning),
         ):
             for train, test in tuning.splits:
-                model = self._inner_model(tuning, train, self.cv if reusable else 5)
+                model = self._inner_model(tuning, train, inner_cv(self.cv, groups))
                 part = None if groups is None else np.asarray(groups)[tuning.rows[train]]
                 try:
                     given = by_row[tuning.rows[train]], y[train]
@@ -175,6 +177,22 @@ class TunedClassifier(MSDAClassifier):
             priors = tuning.priors[np.unique(tuning.codes[train])]
             model.set_params(priors=priors / priors.sum())
         return model
+
+
+def inner_cv(cv: Any, groups: Any) -> Any:
+    """The ``cv`` for a fit to the training part of an outer fold.
+
+    Listed splits refer to all the samples, and a splitter may need more groups than a training part
+    has. Five stratified folds then take their place.
+    """
+    splitter = hasattr(cv, "split") and not isinstance(cv, PredefinedSplit)
+    return cv if isinstance(cv, numbers.Integral) or (splitter and groups is None) else 5
+
+
+def pooled_error(model: Any) -> float:
+    """The error of the confusion table. ``cv_error_`` weighs folds equally, whatever their size."""
+    confusion = model.cv_confusion_
+    return float(1 - confusion.trace() / confusion.sum())
 
 
 def loss_name(model: TunedClassifier) -> str:

@@ -1,0 +1,304 @@
+"""How well a classifier predicts, by nested cross-validation, and whether that beats chance."""
+
+import copy
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from joblib import delayed, effective_n_jobs
+from scipy.stats import beta
+from sklearn.base import clone
+from sklearn.dummy import DummyClassifier
+from sklearn.model_selection import permutation_test_score
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import UnboundedError, warn
+from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.estimators import folds
+from msdacvx.estimators.columns import as_table
+from msdacvx.estimators.tuned import TunedClassifier, inner_cv
+
+_FOLDS = 5
+_LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
+_LEVEL = 0.05
+_HEIGHT_ABOVE_FLOOR = 0.05  # Stands in for a fixed λ that is below a fold's floor.
+
+
+class Evaluation(NamedTuple):
+    """Predictions for m held-out samples, and their summary. Intervals are approximate, at 95%."""
+
+    classes: Any
+    samples: Indices  # Positions in X, each held out once.
+    truth: Indices  # Positions in ``classes``, as are ``predicted``.
+    predicted: Indices
+    probabilities: Floats  # Of shape (m, K).
+    folds: Indices  # Counted from 0.
+    never_held_out: Indices  # Positions in X of the samples that are alone in their class.
+    error: float
+    error_interval: tuple[float, float]
+    balanced_accuracy: float
+    balanced_interval: tuple[float, float]
+    chance: float
+    beats_chance: bool
+    sensitivity: Floats  # NaN for a class that was never held out, as is its interval.
+    sensitivity_intervals: Floats
+    p_value: float | None
+    statement: str
+
+
+class _Design(NamedTuple):
+    """All that nested cross-validation needs but the labels, which a permutation changes."""
+
+    model: Any  # Not fitted.
+    X: Any
+    classes: Any
+    groups: Indices | None
+    weights: Floats
+    n_folds: int
+    random_state: Any
+
+    def splits(self, codes: Indices) -> folds.Splits:
+        splits = folds.split(self.n_folds, codes, codes, self.groups, self.random_state)
+        testable = np.bincount(codes)[codes] > 1
+        return [(train, test[testable[test]]) for train, test in splits if testable[test].any()]
+
+    def predict(self, codes: Indices, train: Indices, test: Indices) -> Floats:
+        """Fit to ``train``, and give each sample of ``test`` its probability of each class."""
+        model, seen = clone(self.model), np.unique(codes[train])
+        if len(seen) < len(self.classes):
+            if model.priors is not None:
+                priors = np.asarray(model.priors, dtype=float)[seen]
+                model.set_params(priors=priors / priors.sum())
+            if model.get_params().get("reference") not in [None, *self.classes[seen].tolist()]:
+                model.set_params(reference=None)
+        options = {} if (self.weights == 1).all() else {"sample_weight": self.weights[train]}
+        has_groups = self.groups is not None and np.ptp(self.groups[train]) > 0
+        if self.groups is not None and has_groups and isinstance(model, TunedClassifier):
+            options["groups"] = self.groups[train]
+        given = _rows(self.X, train), self.classes[codes[train]]
+        probabilities = np.zeros((len(test), len(self.classes)))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            try:
+                model.fit(*given, **options)
+            except UnboundedError:
+                if isinstance(model, TunedClassifier):
+                    raise
+                model.set_params(lam=None, height=_HEIGHT_ABOVE_FLOOR).fit(*given, **options)
+            probabilities[:, seen] = model.predict_proba(_rows(self.X, test))
+        return probabilities
+
+    def balanced_accuracy(self, codes: Indices) -> float:
+        splits = self.splits(codes)
+        tested = np.concatenate([test for _, test in splits])
+        predicted = np.vstack([self.predict(codes, *split) for split in splits]).argmax(axis=1)
+        weights = _balanced(self.weights[tested], codes[tested])
+        return float(np.average(predicted == codes[tested], weights=weights))
+
+
+def evaluate(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    groups: Any = None,
+    sample_weight: Any = None,
+    permutations: int = 0,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+) -> Evaluation | None:
+    """Repeat the model's whole fit, tuning included, without each fold, and predict that fold.
+
+    The result is None if the samples are too few, or, with a warning, if a fold cannot be fitted.
+    """
+    permutations = validate.count(permutations, "permutations", 0)
+    X, y = as_table(X), np.ravel(y)
+    labels, codes = validate.encode_labels(y, X.shape[0])
+    groups = folds.checked_groups(groups, len(y))
+    weights = validate.sample_weights(sample_weight, len(y))
+    weights = np.ones(len(y)) if weights is None else weights
+    rows = np.flatnonzero(weights)
+    classes, codes = validate.encode_labels(labels[codes[rows]], len(rows))
+    if len(rows) < _LEAST_SAMPLES or np.count_nonzero(np.bincount(codes) > 1) < 2:
+        return None
+    groups = None if groups is None else folds.group_numbers(groups[rows])
+    # With the same number of folds and the same seed, the error is the model's ``nested_error_``.
+    is_nested = getattr(model, "nested", False) and isinstance(model.cv, numbers.Integral)
+    design = _Design(
+        _unfitted(model, groups),
+        X if len(rows) == len(y) else _rows(X, rows),
+        classes,
+        groups,
+        weights[rows],
+        model.cv if is_nested else _FOLDS,
+        random_state,
+    )
+    try:
+        splits, parts = design.splits(codes), []
+        tasks = (delayed(design.predict)(codes, *split) for split in splits)
+        with progress(len(splits), "outer folds") as report:
+            for part in results_as_ready(tasks, n_jobs, ordered=True):
+                parts.append(part)
+                report(len(parts))
+    except ValueError as error:
+        warn(f"Nested cross-validation failed, so there is no comparison with chance. {error}")
+        return None
+    result = _summarise(design, codes, rows, splits, np.vstack(parts))
+    if permutations:
+        try:
+            p_value = _p_value(design, codes, result.balanced_accuracy, permutations, n_jobs)
+        except ValueError as error:
+            warn(f"A fit to permuted labels failed, so there is no permutation test. {error}")
+        else:
+            can_reject = 1 / (permutations + 1) <= _LEVEL
+            beats_chance = p_value <= _LEVEL if can_reject else result.beats_chance
+            result = result._replace(p_value=p_value, beats_chance=beats_chance)
+    return result._replace(statement=_statement(result, design, codes, permutations))
+
+
+def _rows(X: Any, rows: Indices) -> Any:
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def _unfitted(model: Any, groups: Any) -> Any:
+    model = copy.copy(model)
+    if isinstance(model, TunedClassifier):
+        model.set_params(cv=inner_cv(model.cv, groups), nested=False, n_jobs=None)
+    elif 0 < getattr(model, "height_", 0) <= 1:  # A loaded MSDACV, whose folds shared this height.
+        model.set_params(lam=None, height=model.height_)
+    return clone(model)
+
+
+def _balanced(weights: Floats, codes: Indices) -> Floats:
+    """The weights, rescaled so that every class has the same total."""
+    return weights / np.bincount(codes, weights)[codes]
+
+
+def proportion(hits: Any, weights: Floats, units: Indices) -> tuple[float, tuple[float, float]]:
+    """A weighted proportion, and Clopper and Pearson's interval at Kish's effective sample size.
+
+    The samples of one unit may all be right or wrong together, so they count as one observation.
+    """
+    share, totals = float(np.average(hits, weights=weights)), np.bincount(units, weights)
+    n = totals.sum() ** 2 / (totals**2).sum()
+    lower = beta.ppf(_LEVEL / 2, n * share, n * (1 - share) + 1) if hits.any() else 0
+    upper = 1 if hits.all() else beta.ppf(1 - _LEVEL / 2, n * share + 1, n * (1 - share))
+    return share, (float(lower), float(upper))
+
+
+def _summarise(
+    design: _Design, codes: Indices, rows: Indices, splits: folds.Splits, probabilities: Floats
+) -> Evaluation:
+    tested = np.concatenate([test for _, test in splits])
+    fold_numbers = np.repeat(np.arange(len(splits)), [len(test) for _, test in splits])
+    order, size = tested.argsort(), len(design.classes)
+    tested, probabilities = tested[order], probabilities[order]
+    truth, predicted, weights = codes[tested], probabilities.argmax(axis=1), design.weights[tested]
+    right, units = truth == predicted, tested if design.groups is None else design.groups[tested]
+    sensitivity, intervals = np.full(size, np.nan), np.full((size, 2), np.nan)
+    for k in np.unique(truth):
+        own = truth == k
+        sensitivity[k], intervals[k] = proportion(right[own], weights[own], units[own])
+    # The balanced accuracy averages the sensitivities, so a group counts once in each class.
+    accuracy, interval = proportion(right, _balanced(weights, truth), units * size + truth)
+    chance = 1 / len(np.unique(truth))
+    return Evaluation(
+        design.classes,
+        rows[tested],
+        truth,
+        predicted,
+        probabilities,
+        fold_numbers[order],
+        np.delete(rows, tested),
+        *proportion(~right, weights, units),
+        accuracy,
+        interval,
+        chance,
+        interval[0] > chance,
+        sensitivity,
+        intervals,
+        None,
+        "",
+    )
+
+
+def exchangeable(codes: Indices, groups: Indices | None) -> tuple[Indices, Indices]:
+    """Each sample's unit, which has one label, and its block, within which units swap labels.
+
+    Permuting within a group of one class would change nothing. So each such group is one unit, and
+    together they form a block. Any other group is a block of its own samples.
+    """
+    positions = np.arange(len(codes))
+    if groups is None:
+        return positions, np.zeros_like(positions)
+    is_mixed = np.array([np.ptp(codes[groups == g]) > 0 for g in range(groups.max() + 1)])[groups]
+    return np.where(is_mixed, len(codes) + positions, groups), np.where(is_mixed, groups + 1, 0)
+
+
+def _p_value(
+    design: _Design, codes: Indices, observed: float, permutations: int, n_jobs: int | None
+) -> float:
+    """The share of labellings, the true one included, whose balanced accuracy is as high."""
+    units, blocks = exchangeable(codes, design.groups)
+    _, first, unit_of = np.unique(units, return_index=True, return_inverse=True)
+
+    # Each labelling needs stratified folds of its own, and a score pooled over them. So the scorer
+    # runs the whole cross-validation, and scikit-learn's own estimator and split are placeholders.
+    def score(_estimator: Any, _X: Any, labels: Indices) -> float:
+        permuted = labels[unit_of]
+        return observed if (permuted == codes).all() else design.balanced_accuracy(permuted)
+
+    every, scores = np.arange(len(first)), list[float]()
+    state = np.random.RandomState(validate.generator(design.random_state).integers(2**32))
+    with progress(permutations, "permutations") as report:
+        while (left := permutations - len(scores)) > 0:  # In batches, so that the bar moves.
+            batch = permutation_test_score(
+                DummyClassifier(),
+                every[:, None],
+                codes[first],
+                groups=blocks[first],
+                cv=[(every, every)],
+                n_permutations=min(left, 4 * effective_n_jobs(n_jobs)),
+                n_jobs=n_jobs,
+                random_state=state,
+                scoring=score,
+            )
+            scores.extend(batch[1])
+            report(len(scores))
+    # Rounding must not break a tie.
+    return (1 + int(np.count_nonzero(np.array(scores) >= observed - 1e-12))) / (1 + permutations)
+
+
+def _statement(result: Evaluation, design: _Design, codes: Indices, permutations: int) -> str:
+    def span(interval: tuple[float, float]) -> str:
+        return f"{interval[0]:.0%} to {interval[1]:.0%}"
+
+    sentences = [
+        "The classifier beats chance."
+        if result.beats_chance
+        else "The classifier is no better than chance, as far as these samples can show.",
+        f"On {len(result.samples)} held-out samples its balanced accuracy is "
+        f"{result.balanced_accuracy:.0%} (approximate 95% interval "
+        f"{span(result.balanced_interval)}), where guessing gives {result.chance:.0%}.",
+        f"Its error is {result.error:.1%} ({span(result.error_interval)}).",
+    ]
+    if result.p_value is not None:
+        sentences.append(f"A test with {permutations} permutations gives p = {result.p_value:.3g}.")
+        if 1 / (permutations + 1) > _LEVEL:
+            sentences.append(f"So few cannot reach {_LEVEL}, so the verdict rests on the interval.")
+    if design.groups is not None:
+        sentences.append(
+            f"The intervals count each of the {design.groups.max() + 1} groups as one observation "
+            "of each class, so they are wide if the groups are few."
+        )
+    for k, label in enumerate(design.classes.tolist()):
+        if np.count_nonzero(codes == k) == 1:
+            sentences.append(f"The class {label!r} has one sample, which was never held out.")
+        elif design.groups is not None and np.ptp(design.groups[codes == k]) == 0:
+            sentences.append(f"The class {label!r} lies in one group, so no fold could predict it.")
+    if any(getattr(design.model, name, None) is not None for name in ("lam", "height")):
+        sentences.append(
+            "λ was not tuned again: if these samples chose it, the figures are optimistic."
+        )
+    return " ".join(sentences)
