@@ -13,18 +13,21 @@ from msdacvx.files.writing import csv_text
 @click.command()
 @click.argument("model_path", metavar="MODEL", type=shared.MODEL)
 @click.argument("data", type=shared.FILE)
-@shared.sheet_options
+@shared.label_options
 @shared.table_options
 def predict(model_path: Path, data: Path, **options: Any) -> None:
     """Print CSV with each sample's predicted class and class probabilities.
 
     Features are matched by name, and DATA needs only the selected ones. A model with the transform
-    log-cpm needs them all. The model's covariates are read from DATA, or from --samples.
+    log-cpm needs them all. The model's covariates are read from DATA, or from --samples. A warning
+    says if the values lie far outside the training data.
+
+    With --label, the error, each class's sensitivity and the confusion table go to stderr.
     """
     import numpy as np
     from scipy.special import softmax
 
-    from msdacvx.estimators.base import rule_of
+    from msdacvx.estimators.base import rule_of, warn_if_far
     from msdacvx.estimators.transforms import apply_transform
     from msdacvx.files.model_file import read_saved
     from msdacvx.problem.feature_map import dense_columns
@@ -50,12 +53,19 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
     X = dataset.X[needed].to_numpy(float) if hasattr(dataset.X, "columns") else dataset.X
     X = apply_transform(X, model.log_transform, tuple(needed)) if needed else X
     values = dense_columns(X, rule_of(model).features if needs_all else np.arange(len(needed)))
+    warn_if_far(model, values)
     scores = _scores(model, values, dataset.X)
     classes = model.classes_.tolist()
     rows = [["sample", "predicted", *(f"P({label})" for label in classes)]]
     for name, row in zip(dataset.sample_ids, scores, strict=True):
         rows.append([name, classes[row.argmax()], *softmax(row).tolist()])
     click.echo(csv_text(rows), nl=False)
+    if dataset.y is not None:
+        from msdacvx.cli.validation_score import score_text
+
+        text, table = score_text(classes, dataset.y.tolist(), scores.argmax(axis=1).tolist())
+        shared.say(text, err=True)
+        click.echo(table, err=True)
 
 
 def _scores(model: Any, values: Any, table: Any) -> Any:

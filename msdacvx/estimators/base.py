@@ -14,12 +14,15 @@ from sklearn.base import (
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import warn
 from msdacvx._utils.rounding import is_large
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.columns import as_table, feature_columns, find_covariates, split_columns
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.problem.covariates import Covariate, owners
+from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.rule import LinearRule, Projections
+from msdacvx.problem.training_range import TrainingRange
 
 
 class ProjectionClassifier(
@@ -30,6 +33,7 @@ class ProjectionClassifier(
     covariates: Any = None
     adjust_for: Any = None
     _covariates: tuple[Covariate, ...] = ()
+    _training_range: TrainingRange | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -105,6 +109,8 @@ class ProjectionClassifier(
 
     def _scores(self, X: Any) -> Floats:
         features = self._features(X)
+        if self._training_range is not None:
+            warn_if_far(self, dense_columns(features, self._rule.features))
         return self._rule.scores(features)
 
     def decision_function(self, X: Any) -> Floats:
@@ -135,6 +141,11 @@ class ProjectionClassifier(
         -------
         ndarray of shape (n,)
             Labels from ``classes_``.
+
+        Warns
+        -----
+        UserWarning
+            If the samples lie far outside the training data of `MSDA`, `MSDACV` or `AutoMSDA`.
         """
         winners = self._scores(X).argmax(axis=1)
         return self.classes_[winners]
@@ -264,6 +275,16 @@ def _as_doubles(X: Any) -> Floats | None:
 
 def rule_of(model: ProjectionClassifier) -> LinearRule:
     return model._rule  # noqa: SLF001
+
+
+def range_of(model: ProjectionClassifier) -> TrainingRange | None:
+    return model._training_range  # noqa: SLF001
+
+
+def warn_if_far(model: ProjectionClassifier, values: Floats) -> None:
+    """``values`` are new samples' selected features, after any log transform."""
+    if (known := range_of(model)) and (message := known.warning(values, model.log_transform)):
+        warn(message)
 
 
 def names_of(model: ProjectionClassifier) -> tuple[str, ...] | None:

@@ -6,7 +6,7 @@ from typing import Any, Self
 from msdacvx._utils import validation as validate
 from msdacvx.api.solution import Path, Solution, projections_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
-from msdacvx.estimators.base import ProjectionClassifier, with_covariates_last
+from msdacvx.estimators.base import ProjectionClassifier, rule_of, with_covariates_last
 from msdacvx.estimators.columns import feature_columns, find_covariates
 from msdacvx.estimators.matching import floor_and_top
 from msdacvx.estimators.preparation import Preparation, Samples
@@ -15,6 +15,8 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import Covariate
+from msdacvx.problem.feature_map import dense_columns
+from msdacvx.problem.training_range import TrainingRange
 from msdacvx.solvers.base import MAX_ITER
 
 
@@ -43,15 +45,19 @@ class MSDAClassifier(ProjectionClassifier):
         return Preparation(*settings, self.moments, self.normal_scores, self._covariates)
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
-        """Check the training data, and record its columns."""
+        """Check the training data, and record its columns. `_adopt_solution` lets the data go."""
         X, y = self._training_data(X, y)
-        return Samples.of(X, y, sample_weight, _feature_names(self._names, self._covariates))
+        names = _feature_names(self._names, self._covariates)
+        self._being_fitted = Samples.of(X, y, sample_weight, names)
+        return self._being_fitted
 
     def _adopt_solution(self, path: Path, index: int, priors: Any) -> None:
         """Become the classifier of ``path[index]``."""
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
         self._adopt(projections_of(path), index, priors)
+        self._training_range = training_range(self, self._being_fitted)
+        del self._being_fitted
 
     def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:
         """Build the problem that ``fit(X, y)`` solves.
@@ -80,6 +86,15 @@ class MSDAClassifier(ProjectionClassifier):
             X = apply_transform(X, self.log_transform, names)
         samples = Samples.of(X, y, sample_weight, _feature_names(names, covariates))
         return self._preparation._replace(covariates=covariates).problem(samples)
+
+
+def training_range(model: MSDAClassifier, samples: Samples) -> TrainingRange | None:
+    rule = rule_of(model)
+    values, adjusted = (
+        dense_columns(samples.X, rule.features),
+        rule.feature_map.adjustment is not None,
+    )
+    return TrainingRange.of(values, samples.codes, samples.each_weight, has_covariates=adjusted)
 
 
 def _feature_names(

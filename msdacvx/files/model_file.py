@@ -15,7 +15,7 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx.api.solution import Solution, encoding_of, sparse_theta
 from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
 from msdacvx.estimators.auto import AutoMSDA
-from msdacvx.estimators.base import adopt_rule, names_of, rule_of
+from msdacvx.estimators.base import adopt_rule, names_of, range_of, rule_of
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, preparation_of
 from msdacvx.estimators.transforms import TRANSFORMS
 from msdacvx.files.fingerprint import fingerprint
@@ -28,6 +28,7 @@ from msdacvx.files.saved_preparation import (
     restore_map,
     restore_moments,
 )
+from msdacvx.files.saved_range import restore_range
 from msdacvx.files.source import read_bytes
 from msdacvx.files.writing import write_files
 from msdacvx.penalties.base import RowNorm, row_weights
@@ -46,6 +47,7 @@ _OPTIONAL: dict[str, Any] = {
     "covariates": [],
     "weighted": False,
     "feature_map": None,
+    "training_range": None,
 }
 _CONTRASTS = ("reference", "symmetric")  # Those that can be asked for; moments may set others.
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
@@ -209,6 +211,7 @@ def model_text(
         "certificate": {name: getattr(certificate, name) for name in _CERTIFICATE_FIELDS},
         "rule": {name: value for name, value in vars(rule).items() if name != "feature_map"},
         "feature_map": describe_map(rule.feature_map),
+        "training_range": (known := range_of(model)) and vars(known),
         "cv_error": getattr(model, "cv_error_", None),
         "fingerprint": fingerprint(X, y, covariates, weights),
         "reading": dict(reading or {}),
@@ -446,4 +449,5 @@ def _model(document: Mapping[str, Any]) -> Any:
     if document["cv_height"] is not None:
         model.height_ = float(document["cv_height"])
     adopt_rule(model, classes, rule)
+    model._training_range = restore_range(document["training_range"], len(features))  # noqa: SLF001
     return model

@@ -12,9 +12,9 @@ from msdacvx._utils.verdict import Verdict
 from msdacvx.api.solution import encoding_of, sparse_theta
 from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
-from msdacvx.estimators.base import names_of, rule_of, with_covariates_last
+from msdacvx.estimators.base import names_of, range_of, rule_of, with_covariates_last
 from msdacvx.estimators.columns import as_table, feature_columns
-from msdacvx.estimators.msda import preparation_of
+from msdacvx.estimators.msda import preparation_of, training_range
 from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.files.fingerprint import fingerprint, label_text
@@ -22,6 +22,7 @@ from msdacvx.files.map_check import map_faults
 from msdacvx.files.model_file import Saved, read_saved, same_penalty
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.files.saved_preparation import custom_moments, describe_moments
+from msdacvx.files.saved_range import range_faults
 from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
@@ -183,6 +184,7 @@ def recheck(
         plain = rule_of(model).calibrated(1 / getattr(model, "calibration_", 1))
         faults += rule.faults(plain, model.priors_)
         faults += map_faults(plain, problem, samples)
+        faults += range_faults(range_of(model), training_range(model, samples))
     return ModelCheck(not faults, tuple(faults), certificate)
 
 

@@ -1,0 +1,131 @@
+"""Whether new samples lie far outside the training data, and the likely cause.
+
+Each sample is reduced to three summaries of its selected features: their level, which a shift
+moves; their size, which a factor moves; and their distance from the training means. Averaging over
+features and compressing the tails keeps skewed or sparse features from raising false alarms. The
+limits are rules of thumb, and no test at a stated level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msdacvx._utils.types import Floats, Indices
+
+N_SUMMARIES = 3
+_LEAST_SPREAD = 0.12  # Of a summary. Without it, many features would make a trifling shift "far".
+_SAMPLE_MARGIN = 4.0  # How many spreads one sample may lie beyond the training extremes.
+_MEAN_MARGIN = 0.2  # How far a batch's mean summary may lie beyond the classes' means...
+_STANDARD_ERRORS = 3.0  # ...in addition to this many standard errors.
+_LARGEST_LOG = 25  # Logs of counts or intensities seldom exceed this.
+_SHARE = 0.2  # Fewer far samples than this share of a batch are taken for ordinary outliers.
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRange:
+    """The selected features in training: after any log transform, but before any `FeatureMap`."""
+
+    means: Floats  # (s,)
+    deviations: Floats  # (s,)
+    extremes: Floats  # Each summary's least and greatest value, (2, 3)
+    usual: Floats  # Likewise, over the classes' means, (2, 3)
+    spreads: Floats  # Each summary's standard deviation within the classes, widened, (3,)
+
+    @classmethod
+    def of(
+        cls, values: Floats, codes: Indices, weights: Floats, *, has_covariates: bool
+    ) -> "TrainingRange | None":
+        """None if no feature was selected."""
+        if values.shape[1] == 0:
+            return None
+        shares = weights / weights.sum()
+        means = shares @ values
+        units = np.where(values.any(axis=0), np.abs(values).max(axis=0), 1)  # Against overflow.
+        deviations = units * np.sqrt(shares @ ((values - means) / units) ** 2)
+        deviations = np.maximum(deviations, 1e-6 * units)  # Below that, rounding would matter.
+        summaries = _summaries(values, means, deviations)
+        members = (codes == np.unique(codes)[:, None]) * shares
+        centres = members @ summaries / members.sum(axis=1, keepdims=True)
+        spreads = np.sqrt(shares @ (summaries - centres[codes]) ** 2)
+        # Few samples understate the spreads, and the more so as they chose the features.
+        n_residual = max(len(weights) - len(centres), 1)
+        spreads = np.maximum(spreads, _LEAST_SPREAD) * (1 + 8 / n_residual + (8 / n_residual) ** 2)
+        extremes = np.array([summaries.min(axis=0), summaries.max(axis=0)])
+        # A batch may be all of one class, and all at one end of a covariate too.
+        usual = extremes if has_covariates else np.array([centres.min(axis=0), centres.max(axis=0)])
+        return cls(means, deviations, extremes, usual, spreads)
+
+    def warning(self, values: Floats, transform: str | None) -> str | None:
+        """What to tell the user, if anything. ``values`` may hold NaN for missing cells."""
+        values = values[~np.isnan(values).all(axis=1)]
+        if len(values) == 0:
+            return None
+        with np.errstate(all="ignore"):
+            summaries = _summaries(values, self.means, self.deviations)
+            far = _outside(summaries, self.extremes, _SAMPLE_MARGIN * self.spreads)
+            margin = _MEAN_MARGIN + _STANDARD_ERRORS * self.spreads / np.sqrt(len(values))
+            moved = len(values) >= 5 and _outside(summaries.mean(axis=0), self.usual, margin)
+            if not moved and far.mean() < _SHARE:
+                return None
+            in_part = far.any() and not far.all() and (not moved or far.mean() < 0.5)
+            cause = self._cause(values[far] if in_part else values, transform)
+        subject = f"{far.sum()} of the {len(far)} new samples" if in_part else "The new values"
+        return (
+            f"{subject} lie far outside the training data, so the predictions and their "
+            f"probabilities may be wrong. {cause}"
+        )
+
+    def _cause(self, values: Floats, transform: str | None) -> str:
+        """Name the mistake whose undoing brings the values nearest to the training means."""
+        seen = ~np.isnan(values).all(axis=0)
+        values, means, deviations = values[:, seen], self.means[seen], self.deviations[seen]
+        shift = np.median(np.nanmean(values, axis=0) - means)
+        sizes = np.hypot(means, deviations)
+        factor = np.median(np.sqrt(np.nanmean((values / sizes) ** 2, axis=0)))
+        shifted = f"They seem shifted by about {shift:+.2g}, as by another batch or normalisation."
+        scaled = f"They seem to be on another scale, about {factor:.2g} times as large."
+        if transform is not None:  # A factor on the raw values is a shift of their logs.
+            shifted = f"They seem to be on another scale, about {2**shift:.2g} times as large."
+            scaled = "Their logs seem to be on another scale."
+        undone = {shifted: [values - shift], scaled: [values / factor]}
+        twice = f"Were logs taken twice? The model applies {transform}, so give it raw values."
+        if transform == "log-cpm":  # Logs, taken for counts, make all genes about equal.
+            flat = np.nanstd(values) < 0.5 * np.hypot(means.std(), deviations.mean())
+            return twice if flat else "Are these raw counts of all the training data's genes?"
+        # Each mistake with logs is undone in the bases 2, e and 10.
+        bases = np.log([2, np.e, 10])
+        if transform is not None:
+            undone[twice] = [(2**values - 1) * base / np.log(2) for base in bases]
+        elif factor < 0.7 and np.nanmax(values) < _LARGEST_LOG:
+            cause = "Were logs taken twice, or of these values but not of the training data?"
+            undone[cause] = [np.expm1(values * base) for base in bases]
+        elif factor > 2 and sizes.max() < _LARGEST_LOG < np.nanmax(values):
+            cause = "Were logs not taken? The training data seem to have been logged."
+            undone[cause] = [np.log1p(np.maximum(values, 0)) / base for base in bases]
+
+        def misfit(restored: Floats) -> float:
+            """How far the values' distances from the means exceed, or fall short of, the usual."""
+            distances = np.abs(np.arcsinh((restored - means) / deviations))
+            found = np.mean(np.nan_to_num(distances[~np.isnan(values)], nan=np.inf))
+            centred = np.abs(np.arcsinh((np.nanmean(restored, axis=0) - means) / deviations))
+            total = abs(found - self.usual[:, 2].mean()) + centred.mean()
+            return float(np.nan_to_num(total, nan=np.inf))
+
+        misfits = {cause: min(map(misfit, restored)) for cause, restored in undone.items()}
+        best = min(misfits, key=misfits.__getitem__)
+        if misfits[best] > 0.8 * misfit(values):
+            return "Check that they were measured and prepared as the training data were."
+        return best
+
+
+def _summaries(values: Floats, means: Floats, deviations: Floats) -> Floats:
+    """Each sample's level, size and distance, of shape (n, 3)."""
+    scores = np.arcsinh((values - means) / deviations)
+    sizes = np.nanmean(np.abs(values) / np.hypot(means, deviations), axis=1)
+    level, distance = np.nanmean(scores, axis=1), np.nanmean(np.abs(scores), axis=1)
+    return np.column_stack([level, np.log(sizes + 0.02), distance])  # A sample may be all zeros.
+
+
+def _outside(summaries: Floats, limits: Floats, margins: Floats) -> np.ndarray:
+    below = summaries[..., :2] < (limits[0] - margins)[:2]  # A small distance is no fault.
+    return below.any(axis=-1) | (summaries > limits[1] + margins).any(axis=-1)
