@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _MAX_SELECTED = 30
 _MAX_NEIGHBOURS = 10
 _RETEST_LEVEL = 0.2  # Features with a q-value up to this are tested again, given their neighbours.
+_POOL = 1000  # A repeated selection looks only at so many features, those of the largest F.
 _MIN_DEGREES = 2  # Of freedom, left for the residuals.
 _NEGLIGIBLE = 1e-14  # A smaller share of a feature's sum of squares is only rounding.
 _BLOCK = 64  # How many features search for their neighbours at once.
@@ -46,7 +47,8 @@ def double_selection(
 
     Each feature gets Rao's partial F test, given the covariates and the features that MSDA selects
     (at most n/10, and at most 30). A feature whose q-value is then at most 0.2 is tested again,
-    given also up to ten features that predict it within the classes, and keeps the larger p-value.
+    given also up to ten features that predict it within the classes. If it was selected, it is also
+    tested given a selection made without it. Each feature keeps its largest p-value.
     The same samples select and test, so control of the false discovery rate is simulated, and not
     proved. The samples must be independent.
 
@@ -167,13 +169,22 @@ def _p_values(model: _LinearModel, X: Floats, generator: np.random.Generator | N
     within = _residuals(adjusted, model.contrasts)
     within *= _squares(within) > _NEGLIGIBLE
     limit = min(len(X) // 10, _MAX_SELECTED, model.degrees - _MIN_DEGREES)
-    selected = _select(adjusted, np.flatnonzero(within.any(axis=0)), model.codes, limit)
+    eligible = np.flatnonzero(within.any(axis=0))
+    selected = _select(adjusted, eligible, model.codes, limit)
     p_values = model.partial_f_test(adjusted, adjusted[:, selected])
     for j in selected:
         others = selected[selected != j]
         p_values[j] = model.partial_f_test(adjusted[:, [j]], adjusted[:, others])[0]
 
     passed = np.flatnonzero(stats.false_discovery_control(p_values) <= _RETEST_LEVEL)
+    # The other selected features were chosen for how well they complement j, which flatters j.
+    strongest = eligible[np.argsort(_squares(within)[eligible], kind="stable")[:_POOL]]
+    for j in np.intersect1d(passed, selected):
+        pool = np.setdiff1d(np.union1d(strongest, selected), [j])
+        others = _select(adjusted, pool, model.codes, limit)
+        again = model.partial_f_test(adjusted[:, [j]], adjusted[:, others])
+        p_values[j] = max(p_values[j], again[0])
+
     limit = min(_MAX_NEIGHBOURS, model.degrees - len(selected) - _MIN_DEGREES)
     within = _unit_columns(within)
     for start in range(0, len(passed), _BLOCK):
@@ -205,7 +216,7 @@ def _neighbours(within: Floats, targets: Indices, degrees: int, limit: int) -> I
     n, p = within.shape
     chosen, rows = np.full((len(targets), limit), -1), np.arange(len(targets))
     residuals, bases = within[:, targets].T, np.zeros((len(targets), limit, n))
-    # For each target and column: their residuals' product, and the column's residual sum of squares.
+    # For each target and column: their residuals' product, and the column's squared residual.
     products, squares = residuals @ within, np.ones((len(targets), p))
     squares[rows, targets] = 0
     for step in range(limit):
