@@ -1,6 +1,7 @@
 # The public names. Type checkers read this file, and lazy_loader reads it at import.
 
 from . import formulations as formulations
+from . import inference as inference
 from . import moments as moments
 from . import plots as plots
 from . import testing as testing

@@ -1,0 +1,161 @@
+"""Select on one half of the samples, and test on the other (Wasserman and Roeder, 2009)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import warn
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.estimators.base import ProjectionClassifier, rule_of
+from msdacvx.estimators.columns import as_table
+from msdacvx.inference.halves import Table, stratified_halves
+from msdacvx.inference.partial_f import Design, independent_columns, partial_f_tests
+from msdacvx.problem.covariates import refuse_confounded
+from msdacvx.problem.feature_map import dense_columns
+from msdacvx.problem.problem import position_of
+from msdacvx.problem.rule import LinearRule
+
+
+def split_test(
+    estimator: ProjectionClassifier,
+    X: Any,
+    y: Any,
+    random_state: Any = 0,
+    *,
+    level: float = 0.95,
+    max_features: int | None = None,
+) -> pd.DataFrame:
+    """Select features on half of the samples, and test them on the other half.
+
+    Each selected feature gets Rao's partial F test of whether it helps to tell the classes apart,
+    given the covariates and the other features tested. The test is exact for independent samples
+    from Gaussian classes with one covariance. The intervals are approximate, and allow for heavy
+    tails. Neither is adjusted for the number of features tested.
+
+    Parameters
+    ----------
+    estimator : classifier of this package
+        A copy is fitted. Its covariates, log transform and normal scores apply to the tests too.
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        Class labels.
+    random_state : int or Generator, default 0
+        Draws the stratified halves, and seeds an estimator that has no seed. Trying several and
+        reporting the best makes the p-values invalid.
+    level : float, default 0.95
+        The confidence level of each interval.
+    max_features : int, optional
+        Test at most this many. The limit is never above half of the testing samples' residual
+        degrees of freedom. If more are selected, the strongest are kept, with a warning.
+
+    Returns
+    -------
+    DataFrame
+        A row for each tested feature and contrast, in the order of X. ``feature`` is a name, or
+        else a position in X. ``contrast`` is the class that is compared with the estimator's
+        reference class, by default the first. ``estimate``, ``lower`` and ``upper`` are for
+        θ = Σ⁻¹δ on the tested features, in X's units after any transform. ``p_value`` tests a
+        feature's whole row of θ, so its contrasts share it. ``attrs["tested_samples"]`` lists the
+        positions of the testing half.
+
+    Raises
+    ------
+    ValueError
+        If there are too few samples for a test, or a covariate determines the class in a half.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import msdacvx as mx
+    >>> X, y = np.random.default_rng(0).normal(size=(100, 50)), np.arange(100) % 2
+    >>> X[:, 7] += 3 * y
+    >>> table = mx.inference.split_test(mx.MSDA(height=0.5), X, y)
+    >>> table.feature[table.p_value < 0.001].tolist()
+    [7]
+    """
+    if not isinstance(estimator, ProjectionClassifier):
+        raise ValueError(
+            f"estimator must be a classifier of msdacvx, such as MSDACV(), not {estimator!r}."
+        )
+    if not 0 < validate.non_negative(level, "level") < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    table = Table.of(X, y, estimator.covariates, estimator.adjust_for, estimator.log_transform)
+    samples, generator = table.samples, validate.generator(random_state)
+    selecting = stratified_halves(samples.codes, generator)[0]
+    testing = np.delete(np.arange(len(samples.codes)), selecting)
+    reference = position_of(getattr(estimator, "reference", None), samples.classes)
+    design = _design(table, testing, reference)
+    limit = design.degrees // 2
+    if max_features is not None:
+        limit = min(limit, validate.count(max_features, "max_features"))
+
+    model, X = clone(estimator), as_table(X)
+    if model.get_params().get("random_state", 0) is None:
+        model.set_params(random_state=int(generator.integers(2**31)))
+    half = X.iloc[selecting] if hasattr(X, "iloc") else X[selecting]
+    rule = rule_of(model.fit(half, samples.classes[samples.codes[selecting]]))
+
+    # The selecting half learnt the normal scores, so the testing samples stay independent.
+    values = dense_columns(samples.X, rule.features, testing)
+    if rule.feature_map.normal_scores is not None:
+        values = rule.feature_map.normal_scores(values)
+    order = _strongest_first(rule, samples.X, selecting)
+    kept = np.sort(order[independent_columns(design, values[:, order], limit)])
+    _warn_of_untested(len(order), len(kept), limit)
+    estimates, margins, p_values = partial_f_tests(design, values[:, kept], level)
+
+    contrasts = np.delete(samples.classes, reference)
+    result = pd.DataFrame(
+        {
+            "feature": table.features[rule.features[kept]].repeat(len(contrasts)),
+            "contrast": np.tile(contrasts, len(kept)),
+            "estimate": estimates.ravel(),
+            "lower": (estimates - margins).ravel(),
+            "upper": (estimates + margins).ravel(),
+            "p_value": p_values.repeat(len(contrasts)),
+        }
+    )
+    result.attrs["tested_samples"] = testing.tolist()
+    return result
+
+
+def _design(table: Table, testing: Indices, reference: int) -> Design:
+    X, codes = table.samples.X, table.samples.codes[testing]
+    C: Floats = dense_columns(X, np.arange(len(table.features), X.shape[1]), testing)
+    design = Design.of(codes, C, reference)
+    if design.degrees < 2:
+        raise ValueError(
+            f"There are too few samples for a test: the classes and covariates leave the testing "
+            f"half of {len(testing)} with {design.degrees} degree(s) of freedom, and 2 are needed."
+        )
+    if table.covariates:
+        try:
+            refuse_confounded(table.covariates, C, codes, np.ones(len(codes)))
+        except ValueError as error:
+            raise ValueError(f"The testing half has too few samples for a test. {error}") from None
+    return design
+
+
+def _strongest_first(rule: LinearRule, X: Any, selecting: Indices) -> Indices:
+    """Order the rule's features by how far one standard deviation moves the classes' scores."""
+    spreads = rule.feature_map.read(X, rule.features, selecting)[0].std(axis=0)
+    return np.argsort(-spreads * rule.slopes.std(axis=1), kind="stable")
+
+
+def _warn_of_untested(selected: int, tested: int, limit: int) -> None:
+    if selected == 0:
+        warn("The classifier selected no feature on its half, so there is nothing to test.")
+    elif tested == limit < selected:
+        warn(
+            f"The classifier selected {selected} features, but the other half tests at most "
+            f"{limit}. Only the strongest {limit} are tested."
+        )
+    elif tested < selected:
+        warn(
+            f"{selected - tested} of the {selected} selected features are not tested. Within the "
+            "classes of the testing half, each is constant or is determined by stronger features."
+        )

@@ -1,0 +1,168 @@
+"""Complementary pairs stability selection (Shah and Samworth, 2013).
+
+A feature is kept if the penalty selects it on enough random halves of the samples. Each half may
+select at most q of the p features. The threshold then comes from their Theorem 2, which bounds the
+expected number kept among the features whose chance of selection is at most q/p.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import delayed
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import FloorWarning, UnboundedError, warn
+from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.types import Indices
+from msdacvx.api.solve import solve_path
+from msdacvx.estimators.preparation import Preparation, Samples
+from msdacvx.inference.halves import Table, stratified_halves
+from msdacvx.penalties import Penalty
+
+_PAIRS = 50  # Shah and Samworth's B. With many more, their assumption is less plausible.
+_HALVES = 2 * _PAIRS
+_AIM = 0.75  # q is the largest that allows this threshold.
+
+
+def stability_selection(
+    X: Any,
+    y: Any,
+    penalty: Penalty | None = None,
+    expected_false: float = 1.0,
+    random_state: Any = 0,
+    *,
+    covariates: Any = None,
+    adjust_for: Any = None,
+    normal_scores: bool | str = False,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Find the features that are selected on most random halves of the samples.
+
+    On each half of 50 complementary pairs, the standardised path with symmetric contrasts is
+    followed until it would pass q features, or until it ends. The threshold on a feature's
+    frequency comes from Shah and Samworth's (2013) bound, in the form that assumes a unimodal
+    distribution for the share of pairs in which both halves select a noise feature.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample.
+    y : array of shape (n,)
+        Class labels.
+    penalty : Penalty, optional
+        The group lasso by default.
+    expected_false : float, default 1.0
+        The bound on the expected number of false selections. A feature counts as false if a half
+        selects it with probability at most q/p, which a close correlate of a true one may exceed.
+    random_state : int or Generator, default 0
+        Draws the stratified halves.
+    covariates, adjust_for : list of column names or positions, optional
+        Columns that the features are adjusted for on each half. The two options act alike here.
+    normal_scores : bool or "within-class", default False
+        As in `MSDA`. They are learnt again on each half.
+    n_jobs : int, optional
+        The number of joblib workers. It does not change the result.
+
+    Returns
+    -------
+    DataFrame
+        A row for each feature, in the order of X: ``feature`` (its name, or else its position in
+        X), ``frequency`` and ``selected``. Its ``attrs`` hold q as "max_features", the
+        "threshold", and the "bound" attained, which is at most ``expected_false``.
+
+    Raises
+    ------
+    ValueError
+        If a class has fewer than four samples, or no threshold attains ``expected_false``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import msdacvx as mx
+    >>> X, y = np.random.default_rng(0).normal(size=(60, 20)), np.arange(60) % 2
+    >>> X[:, 7] += 3 * y
+    >>> table = mx.inference.stability_selection(X, y, expected_false=0.1)
+    >>> table.feature[table.selected].tolist()
+    [7]
+    """
+    if validate.non_negative(expected_false, "expected_false") == 0:
+        raise ValueError("expected_false must be above 0.")
+    table, generator = Table.of(X, y, covariates, adjust_for), validate.generator(random_state)
+    samples = table.samples
+    preparation = Preparation(
+        contrast="symmetric",
+        standardize=True,
+        normal_scores=normal_scores,
+        covariates=table.covariates,
+    )
+    halves = [half for _ in range(_PAIRS) for half in stratified_halves(samples.codes, generator)]
+    # Constant features can never be selected, so counting them in p would flatter the bound.
+    p = int(np.count_nonzero(preparation.pooled_problem(samples).factor.variances))
+    q, needed, bound = _calibrate(p, len(halves[0]), expected_false)
+
+    tasks = (delayed(_select)(preparation, samples, half, penalty, q) for half in halves)
+    counts = np.zeros(len(table.features), dtype=int)
+    with progress(_HALVES, "Stability selection") as advance:
+        for done, support in enumerate(results_as_ready(tasks, n_jobs, ordered=False), 1):
+            counts[support] += 1
+            advance(done)
+    if not counts.any():
+        warn(
+            f"No half selected a feature within the limit of {q}. If the penalty selects larger "
+            "sets of features at once, raise expected_false."
+        )
+    result = pd.DataFrame(
+        {"feature": table.features, "frequency": counts / _HALVES, "selected": counts >= needed}
+    )
+    result.attrs.update(max_features=q, threshold=needed / _HALVES, bound=bound)
+    return result
+
+
+def _bound_factor(threshold: float) -> float:
+    """Shah and Samworth's C(τ, B). The bound is C·q²/p."""
+    if threshold <= 0.75:
+        return 1 / (2 * (2 * threshold - 1 - 1 / _HALVES))
+    return 4 * (1 - threshold + 1 / _HALVES) / (1 + 1 / _PAIRS)
+
+
+def _calibrate(p: int, half_size: int, expected_false: float) -> tuple[int, int, float]:
+    """Choose q and the number of halves that must select a feature, and give the bound attained."""
+    if p < 2:
+        raise ValueError("Stability selection needs two features that vary within the classes.")
+    # The theorem needs q/p ≤ 1/√3. A half cannot tell apart more features than it has samples.
+    q = max(1, int(min(np.sqrt(expected_false * p / _bound_factor(_AIM)), p / 3**0.5, half_size)))
+    lowest = 0.5 + min((q / p) ** 2, 1 / _HALVES + 0.75 * (q / p) ** 2)
+    for needed in range(_PAIRS + 2, _HALVES + 1):
+        bound = _bound_factor(needed / _HALVES) * q**2 / p
+        if needed / _HALVES > lowest and bound <= expected_false:
+            return q, needed, bound
+    raise ValueError(
+        f"With {p} features, no threshold attains expected_false={expected_false:g}. The smallest "
+        f"bound is {bound:.3g}."
+    )
+
+
+def _select(
+    preparation: Preparation, samples: Samples, half: Indices, penalty: Penalty | None, q: int
+) -> Indices:
+    """The last support of at most q features on one half's path."""
+    problem = preparation.problem(samples, half)
+    # A feature that separates the classes with no spread within them raises the floor to λ_max.
+    # Such features are selected outright, and the path runs on the others.
+    separates = (problem.factor.variances <= 1e-20) & (np.abs(problem.delta).max(axis=1) > 1e-10)
+    outright = np.flatnonzero(separates)
+    if len(outright) >= q:
+        return outright if len(outright) == q else outright[:0]
+    if len(outright):
+        problem = problem.scaled(~separates * 1.0)
+    if not problem.delta.any():
+        return outright
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FloorWarning)
+        try:
+            path = solve_path(problem, penalty=penalty, max_features=q - len(outright))
+        except UnboundedError:  # No λ has a solution, as unpenalised features can bring about.
+            return outright
+    return np.union1d(outright, path[-1].support) if len(path) else outright
