@@ -31,6 +31,8 @@ def check(model_path: Path, data: Path, **options: Any) -> None:
 
 def _read(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
     dataset = shared.read_labelled(data, options, saved)
+    if saved is not None and saved.reading.get("classes"):  # It was fitted with --classes.
+        dataset = shared.keep_classes(dataset, map(str, saved.model.classes_.tolist()))
     shared.say(f"{dataset!r}\n")
     return dataset
 

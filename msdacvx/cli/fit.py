@@ -9,10 +9,13 @@ from typing import Any
 import click
 
 import msdacvx as mx
+from msdacvx._utils.errors import warn
 from msdacvx.cli import options as shared
 from msdacvx.files.writing import refuse_overwrite, write_files
 
 _MOST_NAMES = 150  # More selected features are not all printed. --out and --json list them all.
+_FALSE_DISCOVERY_RATE = 0.1
+_FILES = ("model.json", "selected_features.csv", "held_out_predictions.csv", "report.html")
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 _PREPARATION = ("covariates", "adjust_for", "normal_scores")
 
@@ -20,6 +23,7 @@ _PREPARATION = ("covariates", "adjust_for", "normal_scores")
 @click.command(context_settings={"show_default": True})
 @click.argument("data", type=shared.FILE)
 @shared.label_options
+@click.option("--classes", metavar="A,B,...", multiple=True, help="Keep only these classes.")
 @click.option("--auto", is_flag=True, help="Use AutoMSDA, which predicts best on wide data.")
 @shared.problem_options
 @click.option(
@@ -43,6 +47,13 @@ _PREPARATION = ("covariates", "adjust_for", "normal_scores")
     "--scoring", metavar="NAME", help="error, balanced_error, brier or a scikit-learn scorer."
 )
 @click.option("--nested", is_flag=True, help="Also find an honest error, by nested folds.")
+@click.option(
+    "--permutations",
+    type=click.IntRange(0),
+    default=0,
+    help="Test against chance, by nested folds on this many shuffles of the labels.",
+)
+@click.option("--p-values", is_flag=True, help="Also test each feature, by double selection.")
 @click.option("--rule", type=click.Choice(["min", "1se"]), default="min", help="How λ is chosen.")
 @click.option("--max-features", type=click.IntRange(1), help="Select no more than this.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Shuffles the folds.")
@@ -54,11 +65,16 @@ _PREPARATION = ("covariates", "adjust_for", "normal_scores")
 @shared.table_options
 def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any) -> None:
     """Fit a certified classifier to the table DATA, with the classes in --label."""
-    _refuse_idle_flags(options)
+    evaluates = out is not None or options["permutations"] > 0
+    _refuse_idle_flags(options, evaluates)
     if out is not None and not force:
-        refuse_overwrite(out, ["model.json", "selected_features.csv", "report.html"])
+        refuse_overwrite(out, list(_FILES))
     reading = shared.reading_options(options)
-    dataset = _with_note_on_counts(shared.read_labelled(data, options), options)
+    dataset = shared.read_labelled(data, options)
+    if options["classes"]:
+        dataset = shared.keep_classes(dataset, options["classes"])
+        reading["classes"] = list(options["classes"])
+    dataset = _with_note_on_scale(dataset, options)
     shared.say(f"{dataset!r}\n", err=as_json)
     model = _fitted(dataset, options)
     proof = None
@@ -67,21 +83,40 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
 
         X = apply_transform(dataset.X, model.log_transform)
         proof = mx.prove(X, dataset.y, model.solution_)
+    q_values = _feature_tests(model, dataset, options) if options["p_values"] else None
+    evaluation, files = _evaluation(model, dataset, options) if evaluates else None, {}
     if out is not None:
         from msdacvx.files.report import result_files
 
         reading.pop("samples", None)  # A path on this machine means nothing to whoever checks.
-        files = result_files(model, dataset.X, dataset.y, proof, repr(dataset), reading)
+        files = result_files(
+            model,
+            dataset.X,
+            dataset.y,
+            proof,
+            repr(dataset),
+            reading,
+            evaluation=evaluation,
+            q_values=q_values,
+            groups=dataset.groups,
+            sample_names=dataset.sample_ids,
+        )
         write_files(out, files, overwrite=force)
     if as_json:
-        click.echo(json.dumps(_summary(model, proof), allow_nan=False))
+        summary = _summary(model, proof) | _evidence(evaluation, q_values)
+        click.echo(json.dumps(summary, allow_nan=False))
     else:
-        _describe(model, proof, out)
+        if evaluates:
+            verdict = "These samples allow no comparison with chance."
+            shared.say(f"{verdict if evaluation is None else evaluation.statement}\n")
+        _describe(model, proof, q_values)
+        if files:
+            shared.say(f"Wrote {', '.join(list(files)[:-1])} and {list(files)[-1]} to {out}")
     if not model.solution_.certificate.ok:
         raise click.ClickException("The solution is not certified.")
 
 
-def _refuse_idle_flags(options: dict[str, Any]) -> None:
+def _refuse_idle_flags(options: dict[str, Any], evaluates: bool) -> None:
     """Refuse flags that the other flags would leave without effect."""
 
     def refuse(names: tuple[str, ...], reason: str) -> None:
@@ -93,7 +128,8 @@ def _refuse_idle_flags(options: dict[str, Any]) -> None:
     if options["auto"]:
         refuse((*shared.PROBLEM, "lam", "rule", "prove"), "--auto, which poses its own problem")
     if options["lam"] is not None:
-        refuse(("scoring", "groups", "nested", "cv_repeats"), "--lam, which needs no folds")
+        idle = ("scoring", "nested", "cv_repeats", *(() if evaluates else ("groups",)))
+        refuse(idle, "--lam, which needs no folds")
     if options["prove"] and any(options[name] for name in _PREPARATION):
         raise click.UsageError(
             "--prove does not cover a fit with --covariate, --adjust-for or --normal-scores."
@@ -104,15 +140,72 @@ def _refuse_idle_flags(options: dict[str, Any]) -> None:
         )
 
 
-def _with_note_on_counts(dataset: Any, options: dict[str, Any]) -> Any:
-    from msdacvx.estimators.transforms import looks_like_counts
+def _with_note_on_scale(dataset: Any, options: dict[str, Any]) -> Any:
+    from msdacvx.estimators.transforms import LOGGED_ALREADY, looks_like_counts, looks_logged
 
     X, n_features = dataset.X, len(dataset.feature_names)  # Any covariates come last.
     features = X.iloc[:, :n_features] if hasattr(X, "iloc") else X
-    if options["transform"] is not None or not looks_like_counts(features):
+    if options["transform"] is None and looks_like_counts(features):
+        note = "These look like raw counts, and no transform is set. Consider --transform log-cpm."
+    elif options["transform"] and options["lam"] is not None and looks_logged(features):
+        note = LOGGED_ALREADY  # The tuned classifiers say so themselves.
+    else:
         return dataset
-    note = "These look like raw counts, and no transform is set. Consider --transform log-cpm."
     return replace(dataset, notes=(*dataset.notes, note))
+
+
+def _evaluation(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
+    from msdacvx.files.evaluation import evaluate
+
+    return evaluate(
+        model,
+        dataset.X,
+        dataset.y,
+        groups=dataset.groups,
+        permutations=options["permutations"],
+        n_jobs=options["jobs"],
+        random_state=options["seed"],
+    )
+
+
+def _feature_tests(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
+    """Each feature's p-value and q-value, or None, with a warning, if the data allow no test."""
+    from msdacvx.estimators.transforms import apply_transform
+    from msdacvx.inference.double import double_selection
+
+    X, names = dataset.X, list(dataset.feature_names)
+    if not hasattr(X, "iloc"):
+        X = apply_transform(X, model.log_transform)
+    elif model.log_transform is not None:
+        import pandas as pd
+
+        logged = pd.DataFrame(apply_transform(X[names], model.log_transform), X.index, names)
+        X = pd.concat([logged, X.iloc[:, len(names) :]], axis=1)
+    if dataset.groups is not None:
+        warn("The features' p-values take the samples to be independent, and ignore --groups.")
+    try:
+        covariates = shared.given(options, ("covariates", "adjust_for"))
+        table = double_selection(X, dataset.y, **covariates, random_state=options["seed"])
+    except ValueError as error:
+        warn(f"The features have no p-values. {error}")
+        return None
+    return table.set_axis(names)  # A sparse X has no names.
+
+
+def _discoveries(q_values: Any) -> list[str]:
+    passing = q_values[q_values["q_value"] <= _FALSE_DISCOVERY_RATE]
+    return list(passing.sort_values("p_value").index)
+
+
+def _evidence(evaluation: Any, q_values: Any) -> dict[str, Any]:
+    evidence: dict[str, Any] = {}
+    if evaluation is not None:
+        names = "beats_chance balanced_accuracy balanced_interval chance error error_interval"
+        names += " p_value statement"
+        evidence["evaluation"] = {name: getattr(evaluation, name) for name in names.split()}
+    if q_values is not None:
+        evidence["discoveries"] = q_values["q_value"][_discoveries(q_values)].to_dict()
+    return evidence
 
 
 def _folds(dataset: Any, options: dict[str, Any]) -> Any:
@@ -159,6 +252,8 @@ def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
 
 
 def _summary(model: Any, proof: Any) -> dict[str, Any]:
+    from msdacvx.estimators.tuned import pooled_error
+
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
@@ -173,6 +268,8 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
         "relative_gap": finite(solution.certificate.relative_gap),
         "cv_error": finite(getattr(model, "cv_error_", math.inf)),
     }
+    if summary["cv_error"] is not None:
+        summary["pooled_cv_error"] = pooled_error(model)
     for name in ("ridge", "nested_error"):
         if hasattr(model, f"{name}_"):
             summary[name] = getattr(model, f"{name}_")
@@ -188,13 +285,14 @@ def _summary(model: Any, proof: Any) -> dict[str, Any]:
     return summary
 
 
-def _describe(model: Any, proof: Any, out: Path | None) -> None:
+def _describe(model: Any, proof: Any, q_values: Any) -> None:
     from msdacvx.estimators.base import rule_of
+    from msdacvx.estimators.tuned import pooled_error
 
     ridge = f", ridge: {model.ridge_:g}" if hasattr(model, "ridge_") else ""
     shared.say(f"λ: {model.lam_:.6g}{ridge}")
     if math.isfinite(getattr(model, "cv_error_", math.inf)):
-        shared.say(f"CV error: {model.cv_error_:.1%} (optimistic: the same folds chose λ)")
+        shared.say(f"CV error: {pooled_error(model):.1%} (optimistic: the same folds chose λ)")
     if hasattr(model, "nested_error_"):
         shared.say(f"Nested CV error: {model.nested_error_:.1%}")
     names, count = model.selected_features_, len(model.support_)
@@ -208,8 +306,14 @@ def _describe(model: Any, proof: Any, out: Path | None) -> None:
     if hasattr(penalty := model.solution_.penalty, "selected_sets"):
         sets = penalty.selected_sets(model.solution_.theta)
         shared.say(f"From {len(sets)} sets: {', '.join(sets)}")
+    if q_values is not None:
+        found = _discoveries(q_values)
+        more = ", ..." if len(found) > _MOST_NAMES else ""
+        shared.say(
+            f"{len(found)} of {len(q_values)} features have a q-value of at most "
+            f"{_FALSE_DISCOVERY_RATE} (approximate){': ' if found else '.'}"
+            f"{', '.join(found[:_MOST_NAMES])}{more}"
+        )
     shared.say(shared.residuals_text(model.solution_.certificate))
     if proof is not None:
         shared.say(proof.statement)
-    if out is not None:
-        shared.say(f"Wrote model.json, selected_features.csv and report.html to {out}")

@@ -4,7 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -157,6 +157,34 @@ def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any
     if dataset.y is None:
         raise click.UsageError(f"{request} in the sample sheet, with --label.")
     return dataset
+
+
+def keep_classes(dataset: Any, wanted: Iterable[str]) -> Any:
+    """Keep the samples of the classes named. An entry may hold several, with commas between."""
+    import numpy as np
+
+    labels, kept = np.array([str(label) for label in dataset.y.tolist()]), set()
+    present = set(labels.tolist())
+    for entry in wanted:
+        kept |= {entry} if entry in present else {name.strip() for name in entry.split(",")}
+    if absent := sorted(kept - present):
+        known = ", ".join(map(repr, sorted(present)[:30]))
+        raise ValueError(f"No sample is of the class {absent[0]!r}. The classes are {known}.")
+    if len(kept) < 2:
+        raise ValueError("--classes needs at least two classes, with commas between them.")
+    rows = np.flatnonzero(np.isin(labels, list(kept)))
+    if len(rows) == len(labels):
+        return dataset
+    others = ", ".join(map(repr, sorted(present - kept)[:30]))
+    note = f"--classes left out {len(labels) - len(rows)} of {len(labels)} samples: {others}."
+    return replace(
+        dataset,
+        X=dataset.X.iloc[rows] if hasattr(dataset.X, "iloc") else dataset.X[rows],
+        y=dataset.y[rows],
+        sample_ids=tuple(dataset.sample_ids[i] for i in rows),
+        groups=None if dataset.groups is None else dataset.groups[rows],
+        notes=(*dataset.notes, note),
+    )
 
 
 def _penalty(options: dict[str, Any], feature_names: Any) -> Any:

@@ -7,6 +7,11 @@ import numpy as np
 from msdacvx._utils import validation as validate
 
 TRANSFORMS = ("log2", "log-cpm")
+LOGGED_ALREADY = (
+    "The values look logged already: they are small, and not whole numbers. The transform takes "
+    "logarithms again, so leave it out unless they are raw."
+)
+_LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
 
 
 def apply_transform(X: Any, name: str | None, names: tuple[str, ...] | None = None) -> Any:
@@ -44,3 +49,11 @@ def looks_like_counts(X: Any) -> bool:
     if (values[:1] % 1).any():
         return False
     return bool(values.max(initial=0) > 10 and values.min() >= 0 and not (values % 1).any())
+
+
+def looks_logged(X: Any) -> bool:
+    """Fractional values, with the range of logarithms and without the long tail of abundances."""
+    values = X.data if validate.is_sparse(X) else np.asarray(X)
+    if not 2 < (largest := values.max(initial=0)) < _LARGEST_LOGARITHM:
+        return False
+    return bool((values % 1).any() and values[values > 0].mean() > largest / 10)

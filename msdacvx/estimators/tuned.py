@@ -13,7 +13,7 @@ from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.progress import progress
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
-from msdacvx.estimators.columns import as_table
+from msdacvx.estimators.columns import as_table, split_columns
 from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.preparation import Samples
@@ -24,6 +24,7 @@ from msdacvx.estimators.scoring import (
     measures_for,
     summarise,
 )
+from msdacvx.estimators.transforms import LOGGED_ALREADY, looks_logged
 from msdacvx.problem import Problem
 
 _FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than this.
@@ -84,6 +85,10 @@ class TunedClassifier(MSDAClassifier):
             rows = np.flatnonzero(sample_weight)
             splits = folds.split_among(rows, self.cv, X, y, groups, self.random_state)
         self.cautions_ = ()
+        if self.log_transform is not None:
+            features = split_columns(as_table(X), self._covariates)[0] if self._covariates else X
+            if looks_logged(validate.as_matrix(features)):
+                self._caution(LOGGED_ALREADY)
         return Tuning(samples, rows, splits, scoring, priors, self._preparation.problem(samples))
 
     @property

@@ -23,6 +23,9 @@ from msdacvx.estimators.tuned import TunedClassifier, inner_cv
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
 _LEVEL = 0.05
+# Each sample trains the fits that predict the others, so held-out errors are correlated. On pure
+# noise their mean has roughly this many times the binomial variance.
+_DESIGN_EFFECT = 1.5
 _HEIGHT_ABOVE_FLOOR = 0.05  # Stands in for a fixed λ that is below a fold's floor.
 
 
@@ -181,7 +184,7 @@ def proportion(hits: Any, weights: Floats, units: Indices) -> tuple[float, tuple
     The samples of one unit may all be right or wrong together, so they count as one observation.
     """
     share, totals = float(np.average(hits, weights=weights)), np.bincount(units, weights)
-    n = totals.sum() ** 2 / (totals**2).sum()
+    n = totals.sum() ** 2 / (totals**2).sum() / _DESIGN_EFFECT
     lower = beta.ppf(_LEVEL / 2, n * share, n * (1 - share) + 1) if hits.any() else 0
     upper = 1 if hits.all() else beta.ppf(1 - _LEVEL / 2, n * share + 1, n * (1 - share))
     return share, (float(lower), float(upper))
