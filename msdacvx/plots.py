@@ -72,7 +72,7 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
         labels.append("no solution")
         ax.set_xlim(left=left)
     ax.set(ylabel="‖θ_j‖")
-    _legend(ax, lines, labels)
+    add_legend(ax, lines, labels)
     return ax
 
 
@@ -126,7 +126,7 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
         labels.append("too near a fold's floor")
     _lambda_axis(ax, lambdas)
     ax.set(ylabel=f"cross-validated {name}")
-    _legend(ax, handles, labels)
+    add_legend(ax, handles, labels)
     return ax
 
 
@@ -179,9 +179,9 @@ def fisher_scatter(model: Any, X: Any, y: Any, *, ax: Any = None) -> Any:
         handles.append(ax.scatter(points[own, 0], heights[own], 18, marker=marker, alpha=0.8))
     ax.set(xlabel="first Fisher direction", ylabel="" if flat else "second Fisher direction")
     if flat:
-        ax.set_yticks(range(len(classes)), list(map(_short, classes)), parse_math=False)
+        ax.set_yticks(range(len(classes)), list(map(short_name, classes)), parse_math=False)
     else:
-        _legend(ax, handles, list(map(_short, classes)))
+        add_legend(ax, handles, list(map(short_name, classes)))
     return ax
 
 
@@ -236,9 +236,7 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     ]
     ax.axhline(0, color="k", linewidth=0.8)
     ax.set(xlabel="feature number", ylabel="KKT margin", ylim=(min(margins.min(), 0) - 0.04, 1.04))
-    # Above the axes, since the points fill them.
-    labels = ["left out", "selected"]
-    ax.legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    add_legend(ax, handles, ["left out", "selected"])
     return ax
 
 
@@ -319,22 +317,23 @@ def _lambda_axis(ax: Any, lambdas: Any) -> None:
         ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _short(name: Any) -> str:
+def short_name(name: Any) -> str:
     text = " ".join(str(name).split())
     return text if len(text) <= 24 else f"{text[:23]}…"
 
 
 def _name(names: Any, feature: int) -> str:
-    return f"x{feature}" if names is None else _short(names[feature])
+    return f"x{feature}" if names is None else short_name(names[feature])
 
 
-def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
-    """Add a legend that shows the labels literally.
+def add_legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
+    """Add a legend beside the axes, where it covers no data, with the labels shown literally.
 
     matplotlib hides a label that starts with _ and reads $ as mathematics, so the texts are set
     after the legend is made.
     """
     if handles:
-        legend = ax.legend(handles, ["x"] * len(labels), fontsize="small", loc="best")
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        legend = ax.legend(handles, ["x"] * len(labels), fontsize="small", **beside)
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)

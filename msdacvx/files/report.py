@@ -1,39 +1,27 @@
 """The HTML report, and the folder of results that it goes in."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
-from msdacvx import plots
 from msdacvx._utils import validation as validate
-from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx.api.solution import encoding_of
-from msdacvx.api.solve import lambda_max, solve_path
-from msdacvx.estimators.base import names_of, rule_of
-from msdacvx.estimators.columns import feature_columns
+from msdacvx.estimators.base import names_of
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import loss_name
+from msdacvx.files import report_tables as tables
+from msdacvx.files.evaluation import Evaluation, evaluate
 from msdacvx.files.model_file import model_text
+from msdacvx.files.report_figures import result_figures, solver_figures
 from msdacvx.files.saved_preparation import describe_moments
 from msdacvx.files.writing import csv_text, write_files
 from msdacvx.penalties import GeneSetLasso
-from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.penalties.ridge import split_ridge
-from msdacvx.problem import Problem
-
-# No version stamp, so that reports are reproducible, and light compression, for speed.
-_PNG_OPTIONS: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
 
 
 def write_results(
@@ -45,8 +33,13 @@ def write_results(
     proof: Any = None,
     overwrite: bool = False,
     sample_weight: Any = None,
+    groups: Any = None,
+    permutations: int = 0,
+    p_values: bool = False,
 ) -> None:
-    """Write model.json, selected_features.csv and report.html.
+    """Write model.json, selected_features.csv, held_out_predictions.csv and report.html.
+
+    The model is refitted in outer folds, so that the report can say how well it predicts.
 
     Parameters
     ----------
@@ -61,16 +54,22 @@ def write_results(
     proof : Proof, optional
         From `prove`, to quote in the report.
     overwrite : bool, default False
-        Replace those three files if they exist.
+        Replace those four files if they exist.
     sample_weight : array of shape (n,), optional
         The weights that the model was fitted with, if any.
+    groups : array of shape (n,), optional
+        Such as patients or batches. Each is held out whole, and counted by class in the report.
+    permutations : int, default 0
+        Test the accuracy against this many shuffles of the labels. Each repeats all the fits.
+    p_values : bool, default False
+        Give the features p-values and q-values, from `inference.double_selection`.
 
     Raises
     ------
     FileExistsError
         If one exists, and ``overwrite`` is false.
     ValueError
-        As in `save_model`.
+        As in `save_model`, or if ``p_values`` is asked for with weights or too few samples.
 
     Examples
     --------
@@ -80,14 +79,23 @@ def write_results(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     mx.write_results(mx.MSDA(lam=3.0).fit(X, y), folder, X, y)
     ...     sorted(os.listdir(folder))
-    ['model.json', 'report.html', 'selected_features.csv']
+    ['held_out_predictions.csv', 'model.json', 'report.html', 'selected_features.csv']
     """
     if proof is not None:
         from msdacvx.api.prove import Proof
 
         validate.instance(proof, Proof, "proof", "what prove(X, y, model.solution_) returns")
     folder = validate.file_path(folder, "folder")
-    files = result_files(model, X, y, proof, sample_weight=sample_weight)
+    files = result_files(
+        model,
+        X,
+        y,
+        proof,
+        sample_weight=sample_weight,
+        groups=groups,
+        permutations=permutations,
+        p_values=p_values,
+    )
     write_files(folder, files, overwrite=overwrite)
 
 
@@ -100,9 +108,31 @@ def result_files(
     reading: Mapping[str, Any] | None = None,
     *,
     sample_weight: Any = None,
+    evaluation: Evaluation | None = None,
+    q_values: Any = None,
+    groups: Any = None,
+    sample_names: Any = None,
+    permutations: int = 0,
+    p_values: bool = False,
 ) -> dict[str, str]:
+    """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given."""
     saved = model_text(model, X, y, reading, sample_weight=sample_weight)
-    features, encoding = _feature_table(model), encoding_of(model.solution_)
+    if q_values is None and p_values:
+        q_values = _q_values(model, X, y, sample_weight)
+    if evaluation is None:
+        evaluation = evaluate(
+            model, X, y, groups=groups, sample_weight=sample_weight, permutations=permutations
+        )
+    if sample_names is None:
+        sample_names = X.index if hasattr(X, "iloc") else range(np.size(y))
+    names = np.fromiter(sample_names, dtype=object)
+    weights = np.ones(len(names)) if sample_weight is None else np.asarray(sample_weight, float)
+    weights = weights if evaluation is None else weights[evaluation.samples]
+    selected, encoding = (
+        tables.selected_values(model, X, y, sample_weight),
+        encoding_of(model.solution_),
+    )
+    features = tables.feature_table(model, selected, q_values)
     source = (Path(__file__).parent / "report.html").read_text("utf-8")
     page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
         model=model,
@@ -118,16 +148,49 @@ def result_files(
         moments=_moments_text(model),
         penalty=_penalty_text(model),
         preparation=preparation_of(model),
-        evidence=_evidence(model),
+        evaluation=evaluation,
+        sample_names=names,
+        labels=np.ravel(y),
+        grouped=groups is not None,
+        batches=tables.batches(model, X, y, groups),
+        cv_error=model.cv_error_ if np.isfinite(getattr(model, "cv_error_", np.inf)) else None,
+        criterion=loss_name(model) if hasattr(model, "cv_confusion_") else None,
+        tuned=hasattr(model, "cv_error_"),
         cautions=getattr(model, "cautions_", ()),
-        features=features,
+        features=[dict(zip(features[0], row, strict=True)) for row in features[1:]],
+        tested=q_values is not None,
         sets=_selected_sets(model.solution_),
-        confusion=model.cv_confusion_.tolist() if hasattr(model, "cv_confusion_") else None,
-        pictures=_pictures(model, X, y, sample_weight),
+        confusion=None if evaluation is None else _confusion(evaluation, weights),
+        figures=result_figures(evaluation, weights, selected),
+        solver_figures=solver_figures(model, X, y, sample_weight),
         proof=proof,
         understood=understood.splitlines()[2:],
     )
-    return {"model.json": saved, "selected_features.csv": csv_text(features), "report.html": page}
+    return {
+        "model.json": saved,
+        "selected_features.csv": csv_text(features),
+        "held_out_predictions.csv": csv_text(
+            tables.prediction_table(evaluation, model.classes_, names)
+        ),
+        "report.html": page,
+    }
+
+
+def _q_values(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """Test the features after the model's log transform, and given its covariates."""
+    from msdacvx.inference.double import double_selection
+
+    if sample_weight is not None:
+        raise ValueError("p_values cannot be given with sample_weight: the tests take no weights.")
+    X = tables.numeric_columns(model, X)
+    covariates = list(range(len(model.solution_.theta), X.shape[1]))
+    return double_selection(X, np.ravel(y), covariates=covariates or None)
+
+
+def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
+    counts = np.zeros((len(evaluation.classes),) * 2)
+    np.add.at(counts, (evaluation.truth, evaluation.predicted), weights)
+    return counts
 
 
 def _penalty_text(model: Any) -> str:
@@ -148,80 +211,6 @@ def _covariate_names(model: Any, *, predicts: bool) -> list[str]:
     return [names[j] if names else f"x{j}" for j in columns]
 
 
-def _evidence(model: Any) -> dict[str, Any]:
-    """What cross-validation showed. A loaded model keeps only its error."""
-    evidence = dict.fromkeys(("error", "spread", "balanced", "nested", "stable", "criterion"))
-    if np.isfinite(getattr(model, "cv_error_", np.inf)):
-        evidence |= {"error": model.cv_error_, "nested": getattr(model, "nested_error_", None)}
-    if evidence["error"] is not None and hasattr(model, "cv_confusion_"):
-        tested, right = model.cv_confusion_.sum(axis=1), model.cv_confusion_.diagonal()
-        evidence["balanced"] = 1 - np.mean(right[tested > 0] / tested[tested > 0])
-        evidence["spread"] = model.cv_se_[np.abs(model.path_.lambdas - model.lam_).argmin()]
-        evidence["criterion"] = loss_name(model)
-    if hasattr(model, "selection_frequency_"):
-        evidence["stable"] = np.count_nonzero(model.selection_frequency_[model.support_] > 0.5)
-    return evidence
-
-
 def _selected_sets(solution: Any) -> list[Any]:
     penalty = split_ridge(solution.penalty)[0]
     return penalty.selected_sets(solution.theta) if isinstance(penalty, GeneSetLasso) else []
-
-
-def _feature_table(model: Any) -> list[list[Any]]:
-    """A header, then the selected features, largest ‖θ_j‖ first."""
-    encoding, rows = encoding_of(model.solution_), model.solution_.theta[rule_of(model).features]
-    columns = [f"theta {label}" for label in np.delete(encoding.classes, encoding.reference)]
-    if encoding.contrast != "reference":
-        columns = [f"theta contrast {k + 1}" for k in range(len(columns))]
-    named = zip(model.selected_features_, lengths(rows).tolist(), rows.tolist(), strict=True)
-    body = [[name, size, *row] for name, size, row in named]
-    if hasattr(model, "selection_frequency_"):
-        columns.append("selection frequency")
-        for row, feature in zip(body, model.support_, strict=True):
-            row.append(float(model.selection_frequency_[feature]))
-    return [["feature", "norm", *columns], *sorted(body, key=lambda row: -row[1])]
-
-
-def _pictures(model: Any, X: Any, y: Any, sample_weight: Any) -> dict[str, str]:
-    """Each of the report's plots, as a PNG in base64."""
-    problem, solution = model.training_problem(X, y, sample_weight=sample_weight), model.solution_
-    if problem.feature_names is None and (covariates := preparation_of(model).covariates):
-        # The table names features by their columns in X, and so must the plots.
-        columns = feature_columns(covariates, model.n_features_in_)
-        problem = replace(problem, feature_names=tuple(f"x{j}" for j in columns))
-    drawings: dict[str, Callable[..., Any]] = {}
-    drawings["scatter"] = partial(plots.fisher_scatter, model, X, y)
-    if hasattr(model, "path_"):
-        drawings["cv"] = partial(plots.cv_curve, model)
-
-    def paths(ax: Any) -> None:
-        path = model.path_ if hasattr(model, "path_") else _path_to(problem, model)
-        plots.coefficient_paths(path, problem, ax=ax)
-        ax.axvline(model.lam_, color="k", linestyle="--", linewidth=1)
-
-    drawings["paths"] = paths
-    if solution.penalty is not None and isinstance(bind(solution.penalty, problem), BoundRowNorm):
-        drawings["kkt"] = partial(plots.kkt_margins, solution, problem)
-    pictures = {}
-    for name, draw in drawings.items():
-        figure, stream = Figure(figsize=(5.2, 3.7)), io.BytesIO()
-        # Fitting the margins to the labels doubles the time, and only class names need it.
-        figure.subplots_adjust(0.14, 0.14, 0.97, 0.91)
-        if name == "scatter" and (len(model.classes_) == 2 or len(model.support_) < 2):
-            figure.set_layout_engine("constrained")
-        with warnings.catch_warnings():
-            # Names in scripts that the font lacks, and arrays without the model's feature names.
-            warnings.filterwarnings("ignore", "Glyph|X does not have valid feature names")
-            draw(ax=figure.subplots())
-            figure.savefig(stream, format="png", dpi=130, **_PNG_OPTIONS)
-        pictures[name] = base64.b64encode(stream.getvalue()).decode()
-    return pictures
-
-
-def _path_to(problem: Problem, model: Any) -> Any:
-    """Solve the path down to a model's λ, since a model fitted at one λ has none to plot."""
-    top, lam = lambda_max(problem, model.solution_.penalty), model.lam_
-    top = max(top if top < np.inf else 10 * lam, lam)
-    lambdas = np.geomspace(top, lam, 40) if lam > 0 else np.linspace(top, 0, 40)
-    return solve_path(problem, lambdas, penalty=model.solution_.penalty)
