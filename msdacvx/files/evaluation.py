@@ -23,8 +23,8 @@ from msdacvx.estimators.tuned import TunedClassifier, inner_cv
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
 _LEVEL = 0.05
-# Each sample trains the fits that predict the others, so held-out errors are correlated. On pure
-# noise their mean has roughly this many times the binomial variance.
+# Each sample trains the fits that predict the others, so held-out errors are correlated, and
+# their mean varies more than a binomial one, most of all on pure noise. This is a rough allowance.
 _DESIGN_EFFECT = 1.5
 _HEIGHT_ABOVE_FLOOR = 0.05  # Stands in for a fixed λ that is below a fold's floor.
 
@@ -154,10 +154,13 @@ def evaluate(
         except ValueError as error:
             warn(f"A fit to permuted labels failed, so there is no permutation test. {error}")
         else:
-            can_reject = 1 / (permutations + 1) <= _LEVEL
-            beats_chance = p_value <= _LEVEL if can_reject else result.beats_chance
+            beats_chance = p_value <= _LEVEL if _can_reject(permutations) else result.beats_chance
             result = result._replace(p_value=p_value, beats_chance=beats_chance)
     return result._replace(statement=_statement(result, design, codes, permutations))
+
+
+def _can_reject(permutations: int) -> bool:
+    return 1 / (permutations + 1) <= _LEVEL
 
 
 def _rows(X: Any, rows: Indices) -> Any:
@@ -273,14 +276,26 @@ def _p_value(
     return (1 + int(np.count_nonzero(np.array(scores) >= observed - 1e-12))) / (1 + permutations)
 
 
+def _verdict(result: Evaluation, design: _Design, is_tested: bool) -> str:
+    if result.beats_chance:
+        return "The classifier beats chance."
+    if design.groups is not None and not is_tested:
+        weights = _balanced(np.ones(len(result.truth)), result.truth)
+        _, (lower, _) = proportion(result.truth == result.predicted, weights, result.samples)
+        if lower > result.chance:  # It would beat chance if the samples were independent.
+            return (
+                "The groups are too few for the interval to show that the classifier beats chance. "
+                "A permutation test may show it."
+            )
+    return "The classifier is no better than chance, as far as these samples can show."
+
+
 def _statement(result: Evaluation, design: _Design, codes: Indices, permutations: int) -> str:
     def span(interval: tuple[float, float]) -> str:
         return f"{interval[0]:.0%} to {interval[1]:.0%}"
 
     sentences = [
-        "The classifier beats chance."
-        if result.beats_chance
-        else "The classifier is no better than chance, as far as these samples can show.",
+        _verdict(result, design, result.p_value is not None and _can_reject(permutations)),
         f"On {len(result.samples)} held-out samples its balanced accuracy is "
         f"{result.balanced_accuracy:.0%} (approximate 95% interval "
         f"{span(result.balanced_interval)}), where guessing gives {result.chance:.0%}.",
@@ -288,7 +303,7 @@ def _statement(result: Evaluation, design: _Design, codes: Indices, permutations
     ]
     if result.p_value is not None:
         sentences.append(f"A test with {permutations} permutations gives p = {result.p_value:.3g}.")
-        if 1 / (permutations + 1) > _LEVEL:
+        if not _can_reject(permutations):
             sentences.append(f"So few cannot reach {_LEVEL}, so the verdict rests on the interval.")
     if design.groups is not None:
         sentences.append(

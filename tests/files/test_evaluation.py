@@ -49,3 +49,9 @@ def test_the_error_is_the_nested_error():
     X, y = sample([8, 8], 1)
     model = mx.MSDACV(cv=2, n_lambdas=5, nested=True, random_state=0).fit(X, y)
     assert evaluate(model, X, y).error == pytest.approx(model.nested_error_)
+
+
+def test_too_few_groups_are_not_called_no_better_than_chance():
+    X, y = sample([12, 12], 10, p=2)
+    result = evaluate(mx.MSDA(0.5).fit(X, y), X, y, groups=np.arange(24) % 2)
+    assert not result.beats_chance and result.statement.startswith("The groups are too few")
