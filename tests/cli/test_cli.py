@@ -56,7 +56,7 @@ def test_fit_predict_check(table):
     assert summary["certified"] and summary["proof"]["support_proved"]
     Path("out/notes.txt").write_text("mine")
     assert "--force" in run(*fit).stderr and run(*fit, "--force").exit_code == 0
-    assert len(list(Path("out").iterdir())) == 4
+    assert len(list(Path("out").iterdir())) == 5
     assert run("check", "out/model.json", "data.csv").exit_code == 0
 
     expected = mx.load_model("out").predict_proba(table.drop(columns="kind"))
@@ -99,7 +99,8 @@ def test_fit_predict_check(table):
         ("--penalty scad", {"penalty": mx.GroupSCAD()}),
     ],
 )
-def test_flags_reach_the_estimator(table, flags, settings):
+def test_flags_reach_the_estimator(table, flags, settings, monkeypatch):
+    monkeypatch.setattr("msdacvx.files.evaluation._LEAST_SAMPLES", np.inf)  # Skips nested folds.
     result = run("fit", "data.csv", "--label", "kind", "--json", "--out", "out", *flags.split())
     model = mx.MSDACV(**{"random_state": 0} | settings).fit(
         table.drop(columns="kind"), table["kind"]
