@@ -1,9 +1,11 @@
 """Whether new samples lie far outside the training data, and the likely cause.
 
-Each sample is reduced to three summaries of its selected features: their level, which a shift
-moves; their size, which a factor moves; and their distance from the training means. Averaging over
-features and compressing the tails keeps skewed or sparse features from raising false alarms. The
-limits are rules of thumb, and no test at a stated level.
+Each sample is reduced to four summaries of its selected features: their level, which a shift
+moves; their size, which a factor moves; their norm, which follows the abundant features, where a
+mistake with logs shows most; and their distance from the training means. Averaging over features
+and compressing the tails keeps skewed or sparse features from raising false alarms.
+
+The limits are rules of thumb, and no test at a stated level.
 """
 
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
 
-N_SUMMARIES = 3
+N_SUMMARIES = 4
 _LEAST_SPREAD = 0.12  # Of a summary. Without it, many features would make a trifling shift "far".
 _SAMPLE_MARGIN = 4.0  # How many spreads one sample may lie beyond the training extremes.
 _MEAN_MARGIN = 0.2  # How far a batch's mean summary may lie beyond the classes' means...
@@ -27,9 +29,9 @@ class TrainingRange:
 
     means: Floats  # (s,)
     deviations: Floats  # (s,)
-    extremes: Floats  # Each summary's least and greatest value, (2, 3)
-    usual: Floats  # Likewise, over the classes' means, (2, 3)
-    spreads: Floats  # Each summary's standard deviation within the classes, widened, (3,)
+    extremes: Floats  # Each summary's least and greatest value, (2, 4)
+    usual: Floats  # Likewise, over the classes' means, (2, 4)
+    spreads: Floats  # Each summary's standard deviation within the classes, widened, (4,)
 
     @classmethod
     def of(
@@ -108,7 +110,7 @@ class TrainingRange:
             distances = np.abs(np.arcsinh((restored - means) / deviations))
             found = np.mean(np.nan_to_num(distances[~np.isnan(values)], nan=np.inf))
             centred = np.abs(np.arcsinh((np.nanmean(restored, axis=0) - means) / deviations))
-            total = abs(found - self.usual[:, 2].mean()) + centred.mean()
+            total = abs(found - self.usual[:, -1].mean()) + centred.mean()
             return float(np.nan_to_num(total, nan=np.inf))
 
         misfits = {cause: min(map(misfit, restored)) for cause, restored in undone.items()}
@@ -119,13 +121,17 @@ class TrainingRange:
 
 
 def _summaries(values: Floats, means: Floats, deviations: Floats) -> Floats:
-    """Each sample's level, size and distance, of shape (n, 3)."""
+    """Each sample's level, size, norm and distance, of shape (n, 4)."""
     scores = np.arcsinh((values - means) / deviations)
-    sizes = np.nanmean(np.abs(values) / np.hypot(means, deviations), axis=1)
+    typical = np.hypot(means, deviations)
+    ratios, shares = np.abs(values) / typical, (typical / typical.max()) ** 2 * ~np.isnan(values)
+    sizes = np.nanmean(ratios, axis=1)
+    norms = np.sqrt(np.nansum(shares * ratios**2, axis=1) / shares.sum(axis=1))
     level, distance = np.nanmean(scores, axis=1), np.nanmean(np.abs(scores), axis=1)
-    return np.column_stack([level, np.log(sizes + 0.02), distance])  # A sample may be all zeros.
+    # The 0.02 is for a sample that is all zeros.
+    return np.column_stack([level, np.log(sizes + 0.02), np.log(norms + 0.02), distance])
 
 
 def _outside(summaries: Floats, limits: Floats, margins: Floats) -> np.ndarray:
-    below = summaries[..., :2] < (limits[0] - margins)[:2]  # A small distance is no fault.
+    below = summaries[..., :-1] < (limits[0] - margins)[:-1]  # A small distance is no fault.
     return below.any(axis=-1) | (summaries > limits[1] + margins).any(axis=-1)
