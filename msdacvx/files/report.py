@@ -178,7 +178,7 @@ def result_files(
 
 def _q_values(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     """Test the features after the model's log transform, and given its covariates."""
-    from msdacvx.inference.double import double_selection
+    from msdacvx.inference import double_selection
 
     if sample_weight is not None:
         raise ValueError("p_values cannot be given with sample_weight: the tests take no weights.")
