@@ -5,7 +5,6 @@ select at most q of the p features. The threshold then comes from their Theorem 
 expected number kept among the features whose chance of selection is at most q/p.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 from joblib import delayed
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, UnboundedError, warn
+from msdacvx._utils.errors import UnboundedError, warn
 from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Indices
 from msdacvx.api.solve import solve_path
@@ -159,10 +158,8 @@ def _select(
         problem = problem.scaled(~separates * 1.0)
     if not problem.delta.any():
         return outright
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FloorWarning)
-        try:
-            path = solve_path(problem, penalty=penalty, max_features=q - len(outright))
-        except UnboundedError:  # No λ has a solution, as unpenalised features can bring about.
-            return outright
+    try:
+        path = solve_path(problem, penalty=penalty, max_features=q - len(outright))
+    except UnboundedError:  # No λ has a solution, as unpenalised features can bring about.
+        return outright
     return np.union1d(outright, path[-1].support) if len(path) else outright
