@@ -49,7 +49,7 @@ def test_a_batch_effect_is_selected_only_without_adjustment():
 
 
 def test_the_floor_stops_nothing_and_workers_change_nothing():
-    X, y = noise(n=12, p=40)
+    X, y = noise(n=8, p=20)
     X[:, 0], X[:, 1] = y, 5.0
     table = stability_selection(X, y, mx.SparseGroupLasso(0.5))
     assert table.frequency[:2].tolist() == [1, 0]
