@@ -174,7 +174,7 @@ class AutoMSDA(TunedClassifier):
             problem = self._preparation.problem(tuning.samples)
         with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
             self.path_ = RidgePaths(problem, limit).path(self.ridge_, tol, recheck=True)
-        self._adopt_solution(self.path_, best.index_on_path, tuning.priors)
+        self._adopt_solution(self.path_, best.index_on_path, tuning.priors, tuning.samples)
         self._rule = self._rule.calibrated(self.calibration_)
 
         self._record(tuning, best.held_out, best.losses, best.index_on_path)

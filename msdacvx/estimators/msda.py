@@ -45,19 +45,17 @@ class MSDAClassifier(ProjectionClassifier):
         return Preparation(*settings, self.moments, self.normal_scores, self._covariates)
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
-        """Check the training data, and record its columns. `_adopt_solution` lets the data go."""
+        """Check the training data, and record its columns."""
         X, y = self._training_data(X, y)
         names = _feature_names(self._names, self._covariates)
-        self._being_fitted = Samples.of(X, y, sample_weight, names)
-        return self._being_fitted
+        return Samples.of(X, y, sample_weight, names)
 
-    def _adopt_solution(self, path: Path, index: int, priors: Any) -> None:
+    def _adopt_solution(self, path: Path, index: int, priors: Any, samples: Samples) -> None:
         """Become the classifier of ``path[index]``."""
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
         self._adopt(projections_of(path), index, priors)
-        self._training_range = training_range(self, self._being_fitted)
-        del self._being_fitted
+        self._training_range = training_range(self, samples)
 
     def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:
         """Build the problem that ``fit(X, y)`` solves.
@@ -252,7 +250,7 @@ class MSDA(MSDAClassifier):
             path = bound_path(penalty, None, 3, None, request)
         else:
             path = solve_as_path(penalty, self.lam, request)
-        self._adopt_solution(path, len(path) // 2, self.priors)
+        self._adopt_solution(path, len(path) // 2, self.priors, samples)
         return self
 
 

@@ -229,7 +229,7 @@ class MSDACV(TunedClassifier):
         if trusting is not penalty:  # The chosen θ is certified from the penalty's expression.
             unlimited = request._replace(max_features=problem.n_features)
             chosen, position = _from_expression(penalty, path, index, unlimited), 0
-        self._adopt_solution(chosen, position, tuning.priors)
+        self._adopt_solution(chosen, position, tuning.priors, tuning.samples)
         self.path_, self.n_iter_ = path, len(path)
         self._height: BoundPenalty | float = penalty
         self._record(tuning, held_out, losses, index)
