@@ -63,8 +63,9 @@ def double_selection(
         not tested themselves. The two options act alike here, since nothing is predicted.
     normal_scores : bool, default True
         Replace each feature by the normal scores of its ranks. Without them, an outlier in a small
-        class can give a tiny p-value. The classifiers' "within-class" is taken as True, because
-        scores made from the labels would invalidate a test of the labels.
+        class can give a tiny p-value. They cost some power if the classes really are Gaussian.
+        The classifiers' "within-class" is taken as True, because scores made from the labels
+        would invalidate a test of the labels.
     random_state : int or Generator, default 0
         Tied values, such as the zeros of counts, have scores that are far from normal. So a
         feature's second test breaks its ties at random. This has no effect without normal scores.

@@ -23,6 +23,8 @@ DESIGNS = {
     "tox 5+10+50": ("tox", (5, 10, 50)),
     "cervical 5+25": ("cervical", (5, 25)),
 }
+# These take every sample of a set, which leaves none to spare for planting classes of given sizes.
+PERMUTED_ONLY = {"cervical 5+53": ("cervical", (5, 53))}
 
 
 class Draw(NamedTuple):
@@ -52,7 +54,7 @@ def _genes(name: str, centred: bool) -> np.ndarray:
 
 def draw(generator: np.random.Generator, design: str, labels: str, *, repeats: bool) -> Draw:
     """With ``repeats``, planted classes are drawn from a real set with replacement."""
-    source, sizes = DESIGNS[design]
+    source, sizes = (DESIGNS | PERMUTED_ONLY)[design]
     K, y = len(sizes), np.repeat(np.arange(len(sizes)), sizes)
     if isinstance(source, str):
         genes = _genes(source, labels == "planted")

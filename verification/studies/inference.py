@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import msdacvx as mx
-from verification.studies.designs import DESIGNS, draw
+from verification.studies.designs import DESIGNS, PERMUTED_ONLY, draw
 from verification.studies.runner import Study, command
 from verification.studies.summary import with_errors
 
@@ -70,8 +70,13 @@ def main(study: Study) -> None:
 
     results = pd.concat([run(double, planted, 0.4), run(double, permuted, 1)])
     _show(study, results, "FDR", f"double_selection: false discovery rate at {LEVEL}")
-    raw = run(double, [case | {"normal_scores": False} for case in permuted[-3:]], 1)
-    study.show(with_errors(raw, "design", "labels", "FDR", ".3f"), "Without normal scores")
+    counts = [{"design": design, "labels": "permuted"} for design in PERMUTED_ONLY]
+    study.show(with_errors(run(double, counts, 1), "design", "labels", "FDR", ".3f"))
+    unscored = {"normal_scores": False}
+    raw = run(double, [case | unscored for case in permuted[-3:] + counts], 1)
+    study.show(with_errors(raw, "design", "labels", "FDR", ".3f"), "FDR without normal scores")
+    raw = run(double, [{"design": "Model 6", "labels": "planted"} | unscored], 0.4)
+    study.show(with_errors(raw, "design", "labels", "power"), "Power without normal scores")
     _show(study, run(split, planted + permuted, 0.25), "coverage", "split_test: coverage of 95%")
     results = run(stability, planted + permuted, 0.02)
     _show(study, results, "false", "stability_selection: false selections, with a bound of 1")
