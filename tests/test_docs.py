@@ -43,7 +43,7 @@ def test_the_reference_lists_every_public_name_and_flag():
 
 def test_the_api_page_lists_every_public_name():
     listed = (ROOT / "docs" / "api.md").read_text("utf-8").split()
-    modules = ["formulations", "moments", "plots", "testing", "theory"]
+    modules = ["formulations", "inference", "moments", "plots", "testing", "theory"]
     names = [name for name in mx.__all__ if name not in modules]
     names += [f"{module}.{name}" for module in modules for name in getattr(mx, module).__all__]
     assert [name for name in names if name not in listed] == []

@@ -113,7 +113,8 @@ class MSDACV(TunedClassifier):
     nested_error_ : float
         With ``nested``: the error on samples that had no part in choosing λ.
     selection_frequency_ : ndarray of shape (p,)
-        The share of the folds that selected each feature at ``lam_``.
+        The share of the folds that selected each feature at ``lam_``. Folds share most of their
+        samples, so this is no evidence that a feature is real; see `msdacvx.inference`.
     cautions_ : tuple of str
         The warnings about how far to trust the fit.
     cv_confusion_ : ndarray of shape (K, K)
