@@ -13,7 +13,7 @@ from msdacvx.api.solution import Solution, encoding_of, has_classes
 from msdacvx.api.solve import as_rows
 from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.certificates.proofs import balls, optimum, unboundedness
-from msdacvx.certificates.proofs.moments import ExactProblem
+from msdacvx.certificates.proofs.exact_problem import ExactProblem
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import split_ridge

@@ -75,7 +75,8 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
             break
         failed = failed[np.argsort(-residuals.kkt_residual[failed])]
         if not (repaired := solver.repair(lambdas, iterates, failed, request)):
-            thetas, residuals = refine(presolved.original, candidates, residuals, request.tol)
+            if request.max_iter > settings.patience:  # Else the user's limit is the likely cause.
+                thetas, residuals = refine(presolved.original, candidates, residuals, request.tol)
             break
         iterates = repaired
 

@@ -8,7 +8,7 @@ from scipy.linalg import eigh, lu_factor, lu_solve, qr
 
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.proofs import balls
-from msdacvx.certificates.proofs.moments import ExactProblem
+from msdacvx.certificates.proofs.exact_problem import ExactProblem
 from msdacvx.certificates.proofs.optimum import Hints, hessian, slope
 
 _RADIUS = 1e-28  # Relative to θ. Small enough to tell apart any margin that doubles can express.

@@ -10,7 +10,6 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.moments import MomentEstimator, estimate
 from msdacvx.penalties import GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import adapts
@@ -115,6 +114,8 @@ def recovery_probability(
 
     require_population(population)
     counts = _class_sizes(population.priors, validate.count(n, "n", len(population.priors) + 1))
+    from msdacvx.moments import MomentEstimator  # This loads scikit-learn.
+
     lam = None if lam is None else validate.non_negative(lam, "lam")
     n_trials = validate.count(n_trials, "n_trials")
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
@@ -179,6 +180,8 @@ def _sample_problems(
     from_reference = contrast_matrix(len(counts), contrast)[1:]
     while True:
         if needs_samples:
+            from msdacvx.moments import MomentEstimator, estimate  # This loads scikit-learn.
+
             X, y = population.sample(counts.astype(int), generator)
             problem = Problem.from_data(X, y, contrast=contrast)
             if isinstance(moments, MomentEstimator):

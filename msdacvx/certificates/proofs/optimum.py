@@ -8,7 +8,7 @@ from flint import arb
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.proofs import balls
 from msdacvx.certificates.proofs.balls import Balls
-from msdacvx.certificates.proofs.moments import ExactProblem
+from msdacvx.certificates.proofs.exact_problem import ExactProblem
 
 
 class Hints(NamedTuple):

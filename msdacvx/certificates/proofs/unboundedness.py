@@ -6,7 +6,7 @@ from flint import arb, fmpq, fmpq_mat
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.proofs import balls
 from msdacvx.certificates.proofs.balls import Balls
-from msdacvx.certificates.proofs.moments import ExactProblem
+from msdacvx.certificates.proofs.exact_problem import ExactProblem
 
 _rational = np.frompyfunc(lambda value: fmpq(*value.as_integer_ratio()), 1, 1)
 
