@@ -51,6 +51,12 @@ table_options = _together(
         "--missing", "refuse impute drop-features drop-samples", "For cells that are not numbers."
     ),
     _choice("--repeats", "refuse first mean", "For repeated feature names."),
+    click.option(
+        "--sample-pattern",
+        metavar="REGEX",
+        help="Matches the samples' headings; its group gives each one's name.",
+    ),
+    click.option("--delimiter", metavar="CHAR", help="What separates the cells, such as ; or tab."),
     _choice("--decimal", ". ,", "The decimal mark."),
     click.option("--encoding", metavar="NAME", help="The text encoding."),
     click.option("--sheet", metavar="NAME", help="The worksheet of a workbook."),

@@ -92,6 +92,8 @@ def read_table(
     unnamed: str = "refuse",
     covariates: Sequence[str] = (),
     adjust_for: Sequence[str] = (),
+    sample_pattern: str | None = None,
+    delimiter: str | None = None,
 ) -> Dataset:
     """Read a table of samples and features, whichever way round it is.
 
@@ -137,6 +139,11 @@ def read_table(
         Columns of the table, of ``samples`` or of the samples' annotations. They become the last
         columns of X, ready for a classifier's options of the same names. Text is categorical, and
         so are a few whole numbers in ``adjust_for``.
+    sample_pattern : str, optional
+        A regular expression that matches the whole of each sample's heading, such as
+        ``"LFQ intensity (.*)"``. Its group gives the sample's name. The rest are set aside.
+    delimiter : str, optional
+        The character between the cells of a text table, or "tab". By default it is inferred.
 
     Returns
     -------

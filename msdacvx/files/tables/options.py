@@ -50,6 +50,8 @@ class Options:
     unnamed: str | None = None
     covariates: Sequence[str] = ()
     adjust_for: Sequence[str] = ()
+    sample_pattern: str | None = None
+    delimiter: str | None = None
     # What a saved model knows of its training file. The options above take precedence.
     known_features: frozenset[str] = frozenset()
     known_classes: frozenset[str] = frozenset()
