@@ -1,11 +1,17 @@
 """GMT files of gene sets: a line for each, with its name, a description and its genes, by tabs."""
 
-import csv
+import re
 from pathlib import Path
 
 from msdacvx._utils.errors import warn
 from msdacvx.files.source import decode, read_bytes
 from msdacvx.files.tables.delimited import lines_of
+
+
+def _unquoted(cell: str) -> str:
+    """GMT has no quoting, but a spreadsheet may put quotes around a whole cell."""
+    quoted = re.fullmatch(r'"((?:[^"]|"")*)"', cell)
+    return quoted[1].replace('""', '"').strip() if quoted else cell
 
 
 def read_gmt(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
@@ -14,9 +20,8 @@ def read_gmt(path: Path, encoding: str | None = None) -> dict[str, list[str]]:
     for number, line in enumerate(lines_of(decode(read_bytes(path), encoding, notes)), 1):
         if not line.strip() or line.startswith("#"):
             continue
-        # A spreadsheet quotes some cells, and pads short lines with tabs.
-        cells = [cell.strip() for cell in next(csv.reader([line], delimiter="\t"))]
-        if len(cells) < 2 or not cells[0] or "\t" in "".join(cells):
+        cells = [_unquoted(cell.strip()) for cell in line.split("\t")]
+        if len(cells) < 2 or not cells[0]:
             raise ValueError(
                 f"Line {number} of {path.name} is not a gene set. A GMT file has a name, a "
                 "description and the genes on each line, separated by tabs."

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from statistics import mode
 
 from msdacvx.files.source import refuse_oversize
 from msdacvx.files.tables.numbers import is_number
@@ -73,18 +74,50 @@ def _quoted(lines: list[str], position: int, delimiter: str) -> tuple[list[str],
         raise ValueError(f"Line {position + 1} cannot be read: {error}.") from None
 
 
-def find_delimiter(lines: list[str]) -> str:
-    """The first usual delimiter that finds at least half as many numbers as the best one does.
+def stated_delimiter(name: str) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(name).lower(), name)
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        raise ValueError(f"--delimiter is tab, space or one character such as ;, not {name!r}.")
+    return delimiter
 
-    Only the last few lines are tried, since the first may be comments or a header.
+
+def find_delimiter(lines: list[str]) -> str:
+    """The usual delimiter that splits the header and the rows alike.
+
+    If several do, it is the first that finds at least half as many numbers as the best one does.
     """
-    last = [line for line in lines[-1000:] if line.strip(" \t,;") and line[0] != "#"][-8:]
-    counts, best = {}, 0
+    first, last = (
+        [line for line in part if line.strip(" \t,;") and line[0] != "#"]
+        for part in (lines[:1000], lines[-1000:])
+    )
+    first, last = first[:30], last[-8:]
+    numbers, scores, alike = {}, {}, {}
     for delimiter in "\t;|, ":
         rows = [_quoted([line[:20_000]], 0, delimiter)[0] for line in last]
         rows = [row for row in rows if len(row) > 1]
         if 2 * len(rows) > len(last):
-            counts[delimiter] = sum(is_number(cell) for row in rows for cell in row)
+            numbers[delimiter] = sum(is_number(cell) for row in rows for cell in row)
             # Names such as "patient 7" give spaces a number a row, so spaces must win by more.
-            best = max(best, counts[delimiter] - (len(rows) if delimiter == " " else 0))
-    return next((delimiter for delimiter, count in counts.items() if 2 * count >= best), ",")
+            scores[delimiter] = numbers[delimiter] - (len(rows) if delimiter == " " else 0)
+            alike[delimiter] = _split_alike(first, last, delimiter)
+    rivals = [alike[each] for each in alike if alike[each] and (each != " " or scores[each] > 0)]
+    # A mark within cells, such as the ; between exons, misses the header or splits rows unevenly.
+    kept = [
+        delimiter
+        for delimiter, own in alike.items()
+        if not any(len(rival) > len(own) and rival[0] <= min(own or rival) for rival in rivals)
+    ]
+    best = max((scores[delimiter] for delimiter in kept), default=0)
+    return next((delimiter for delimiter in kept if 2 * numbers[delimiter] >= best), ",")
+
+
+def _split_alike(first: list[str], last: list[str], delimiter: str) -> list[int]:
+    """Which of the first lines have as many delimiters as the last ones do, give or take one."""
+    # Spaces beside another delimiter are only padding.
+    pattern = r"(?<=[^\s,;|]) +(?=[^\s,;|])" if delimiter == " " else re.escape(delimiter)
+
+    def count(line: str) -> int:
+        return len(re.findall(pattern, re.sub(r'"[^"\t]*"', "text", line)))
+
+    usual = mode(map(count, last))
+    return [i for i, n in enumerate(map(count, first)) if n and abs(n - usual) <= 1]

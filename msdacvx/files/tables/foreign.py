@@ -5,6 +5,7 @@ from pathlib import Path
 
 _FROM_R = "In R, load it and save the matrix with write.csv."
 _UNPACK = "Unpack it first."
+FROM_BIOM = "Convert it with: biom convert -i table.biom -o table.tsv --to-tsv"
 _FORMATS = [
     (rb"\xd0\xcf\x11\xe0", "an old or encrypted Excel file", "Save it as xlsx or CSV."),
     (rb"MATLAB \d", "a MATLAB .mat file", "Read it with scipy.io.loadmat, and save it as CSV."),
@@ -35,12 +36,13 @@ _FORMATS = [
     ),
     (rb"Description\tAccession\t[^\t]+\t\t", "a GenePattern RES file", "Convert it to GCT."),
     (rb"(?i)\s*<(!doctype|html|\?xml)", "an HTML or XML page", "Download the table itself."),
+    (rb'(?s)\s*\{\s*".*"matrix_element_type"', "a BIOM file", FROM_BIOM),
     (rb'\s*(\[\s*)?\{\s*"', "JSON", "Read it with pandas.read_json, and save it as CSV."),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with git lfs pull."),
 ]
 
 
-def refuse_foreign(path: Path, start: bytes) -> None:
+def refuse_foreign(path: Path, data: bytes) -> None:
     for pattern, kind, advice in _FORMATS:
-        if re.match(pattern, start):
+        if re.match(pattern, data):
             raise ValueError(f"{path.name} is {kind}, which is not read. {advice}")

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from msdacvx.files.source import decode, read_bytes
 from msdacvx.files.tables import arff, gct, geo
-from msdacvx.files.tables.delimited import find_delimiter, lines_of, split
+from msdacvx.files.tables.delimited import find_delimiter, lines_of, split, stated_delimiter
 from msdacvx.files.tables.foreign import refuse_foreign
-from msdacvx.files.tables.grid import rectangle, with_count_header
+from msdacvx.files.tables.grid import rectangle
 from msdacvx.files.tables.h5ad import read_h5ad
 from msdacvx.files.tables.matrix import Annotation, Matrix
 from msdacvx.files.tables.options import Options
@@ -33,7 +33,7 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
             if file.read(8) == _HDF5:
                 return read_h5ad(path, path, options)
     data = read_bytes(path)
-    refuse_foreign(path, data[:1024])
+    refuse_foreign(path, data)
     # Names that should be in the header help to find it.
     has_labels = of_samples or not options.samples
     label = (options.label or options.recall("label")) if has_labels else None
@@ -45,7 +45,8 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     if data.startswith(b"PAR1") and b"\0" in data:  # PAR1 is also a gene.
         return read_parquet(path, data, notes)
     if data.startswith(b"PK\x03\x04"):
-        return rectangle(worksheet_rows(path, data, options, of_samples=of_samples), *clues, notes)
+        rows = worksheet_rows(path, data, options, of_samples=of_samples)
+        return rectangle(path, rows, *clues, notes)
     text = decode(data, options.use("encoding"), notes, options.recall("encoding"))
     del data
     if geo.START.match(text):
@@ -58,6 +59,7 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     if arff.START.match(text):
         return arff.read_arff(path, lines, notes)
     del text
-    delimiter = find_delimiter(lines)
-    rows = with_count_header(path, split(path, lines, delimiter), notes)
-    return replace(rectangle(rows, *clues, notes), delimiter=delimiter)
+    stated = None if of_samples else options.use("delimiter")
+    delimiter = find_delimiter(lines) if stated is None else stated_delimiter(stated)
+    rows = split(path, lines, delimiter)
+    return replace(rectangle(path, rows, *clues, notes), delimiter=delimiter)

@@ -1,5 +1,6 @@
 """Find the header and the rectangle of cells in a plain table's rows."""
 
+import re
 from collections import Counter
 from collections.abc import Set
 from pathlib import Path
@@ -10,8 +11,10 @@ import numpy as np
 from msdacvx.files.tables.delimited import Row
 from msdacvx.files.tables.headings import ANY_ID, GENE_ID, STRANDS, UNASSIGNED, is_named
 from msdacvx.files.tables.matrix import Matrix, plain_table
-from msdacvx.files.tables.names import folded
-from msdacvx.files.tables.numbers import NUMBER, is_number
+from msdacvx.files.tables.names import counts_up, folded, matches, some
+from msdacvx.files.tables.numbers import NUMBER, is_missing, is_number
+
+_ID_HEADINGS = GENE_ID, ANY_ID
 
 
 def cells_of(rows: list[Row], width: int) -> tuple[Any, list[str]]:
@@ -32,24 +35,48 @@ def trim_header(header: list[str], width: int) -> None:
         header.pop()
 
 
-def with_count_header(path: Path, rows: list[Row], notes: list[str]) -> list[Row]:
-    """Add a header to HTSeq's or STAR's counts, lest their first gene be taken for one."""
-    if not rows or not any(is_named(UNASSIGNED, row[0]) for _, row in (rows[0], rows[-1])):
-        return rows
-    name, *counts = rows[0][1]
-    if is_named(GENE_ID, name) or is_named(ANY_ID, name) or not all(map(str.isdecimal, counts)):
-        return rows
-    if len(counts) != len(rows[-1][1]) - 1:
-        return rows
+def _made_up_header(path: Path, rows: list[Row], notes: list[str]) -> list[str] | None:
+    """Names for the columns, if the first of ``rows`` is data rather than a header.
+
+    Numbers may name samples, so they are not enough. The table must also have HTSeq's or STAR's
+    summary rows, or its first name must differ from the next ones only in its digits.
+    """
+    line, top = rows[0]
+    below = [row for _, row in rows[1:21]]
+    if not below or len(top) != len(below[0]) or any(is_named(p, top[0]) for p in _ID_HEADINGS):
+        return None
+    below = [row for row in below if len(row) == len(top)]
+    summaries = [row for _, row in (rows[0], *rows[-10:]) if is_named(UNASSIGNED, row[0])]
+    # A summary row is blank under HTSeq's further names for a gene, even if those are numbers.
+    values = summaries[0] if summaries and len(summaries[0]) == len(top) else None
+    numeric = [
+        j
+        for j in range(1, len(top))
+        if any(is_number(r[j]) for r in ([values] if values else below))
+    ]
+    cells = [top[j] for j in numeric if not is_missing(top[j])]
+    if not cells or not all(map(is_number, cells)):
+        return None
+    shape, *shapes = (re.sub(r"\d+", "0", row[0]) for row in (top, *below))
+    if not summaries and (is_number(top[0]) or 2 * shapes.count(shape) <= len(shapes)):
+        if not counts_up(cells):
+            notes.append(
+                f"Line {line} of {path.name} was taken for the header, but looks like data: "
+                f"{some(top, 4)}. If it is data, add a header above it."
+            )
+        return None
     stem = path.name.split(".")[0]
-    samples = [stem] if len(counts) == 1 else [f"{stem} {j + 1}" for j in range(len(counts))]
-    if len(counts) == 3 and name.startswith("N_"):
-        samples = list(STRANDS)
-    notes.append("These counts have no header, so their columns were given names.")
-    return [(0, ["gene", *samples]), *rows]
+    names = [stem] if len(numeric) == 1 else [f"{stem} {k + 1}" for k in range(len(numeric))]
+    if len(numeric) == 3 and summaries and top[0].startswith("N_"):
+        names = list(STRANDS)
+    notes.append(f"{path.name} has no header, so its columns were given names.")
+    named = dict(zip(numeric, names, strict=True))
+    return ["gene" if summaries else "", *(named.get(j, "description") for j in range(1, len(top)))]
 
 
-def rectangle(rows: list[Row], label: str | None, features: Set[str], notes: list[str]) -> Matrix:
+def rectangle(
+    path: Path, rows: list[Row], label: str | None, features: Set[str], notes: list[str]
+) -> Matrix:
     """A plain table, without the comments above it or the empty columns at its sides."""
     if len(rows) < 2:
         raise ValueError("The file has no table: it needs a header and at least one row.")
@@ -62,6 +89,9 @@ def rectangle(rows: list[Row], label: str | None, features: Set[str], notes: lis
     header[0] = header[0].removeprefix("#").strip()
     below = rows[start + 1 :]
     data = [(n, row) for n, row in below if len(row) == width or not row[0].startswith("#")]
+    is_known = (label is not None and matches(label, header)) or features & set(header[2:])
+    if not is_known and (names := _made_up_header(path, [(rows[start][0], header), *data], notes)):
+        header, data = names, [rows[start], *data]
     if not data:
         raise ValueError("The file has a header but no rows.")
     cells, places = cells_of(data, width)
@@ -100,7 +130,10 @@ def _header_position(rows: list[Row], width: int, label: str | None, features: S
     for position, row in full if label is not None or features else ():
         names = [name.removeprefix("#").strip() for name in row]
         # Below the first full row, repeats or numbers mark a row of a transposed table. Its first
-        # cell may be the label's name, which does not make it the header.
+        # cell may be the label's name, or any cell if most are repeats, and yet it is no header.
+        repeats = sum(n for name, n in Counter(names).items() if name and n > 1)
+        if position > full[0][0] and 2 * repeats > len(names) and not features & set(names):
+            continue
         has_values = len(set(names)) < len(names) or all(map(NUMBER.fullmatch, names[1:]))
         first = int(position > full[0][0] and has_values)
         if label is not None and folded(label) in map(folded, names[first:]):

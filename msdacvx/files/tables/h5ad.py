@@ -9,6 +9,7 @@ from scipy import sparse
 
 from msdacvx._utils import validation as validate
 from msdacvx.files.source import Refusal, damage, refuse_oversize
+from msdacvx.files.tables.foreign import FROM_BIOM
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import some
 from msdacvx.files.tables.options import Options
@@ -29,6 +30,8 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
         warnings.catch_warnings(action="ignore"),  # About old versions, and repeated names.
         h5py.File(stored, "r") as file,
     ):
+        if "observation" in file and "sample" in file:
+            raise Refusal(f"{path.name} is a BIOM file, which is not read. {FROM_BIOM}")
         if "obs" not in file or "var" not in file:
             raise Refusal(
                 f"{path.name} is an HDF5 file but not AnnData: perhaps 10x, loom, GCTX or MATLAB. "
