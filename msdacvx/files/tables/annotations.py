@@ -7,6 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from msdacvx.files.tables import headings, numbers
 from msdacvx.files.tables.headings import are_row_numbers, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
@@ -33,6 +35,7 @@ def separate_gene_annotations(
         or header[j] in matrix.index_columns
         or not _mostly_numbers(matrix.cells[:200, j])
     ]
+    aside += [j for j in _declared_text(matrix, aside) if j in others]
     # Numbers to the left of an annotation are not a sample either, if samples lie to its right.
     leading = [j for j in aside if j < min(4, len(header) / 2)]
     aside += [j for j in others if j < max(leading, default=0) and _names_genes(matrix, j)]
@@ -42,6 +45,17 @@ def separate_gene_annotations(
     if aside:
         options.notes.append(f"Set aside, as not samples: {some([header[j] for j in aside], 10)}.")
     return matrix.annotating_rows([first, *aside])
+
+
+def _declared_text(matrix: Matrix, aside: Sequence[int]) -> list[int]:
+    """The columns, besides those set aside, that the file declares not to be numbers.
+
+    If that is all of them, the file stores its numbers as text, and its types tell nothing.
+    """
+    header = matrix.columns.names
+    rest = sorted(set(range(len(header))) - set(aside))
+    declared = [j for j in rest if header[j] in matrix.text_columns]
+    return declared if len(declared) < len(rest) else []
 
 
 def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], options: Options) -> int:
@@ -126,14 +140,30 @@ def separate_sample_annotations(
             if is_named(headings.SAMPLE_ID, header[j]) and _are_ids(matrix.column(j))
         ]
     else:
-        ids = [j for j in free if _is_id(matrix, header[j], j)]
+        ids = [j for j in free if _is_id(matrix, header[j], j) or _is_listed(matrix, j, sheet)]
         recalled = options.recall("id_column")
         ids = [j for j in free if header[j] == recalled] + [j for j in ids if header[j] != recalled]
     top = matrix.cells[0]
     words = [j for j in free if not numbers.is_float(top[j]) and _is_text(matrix.cells[:, j])]
-    aside = list(dict.fromkeys([*ids, *words]))
+    booleans = []
+    if not was_transposed:
+        booleans = [j for j, name in enumerate(header) if name in matrix.boolean_columns]
+        words = sorted(set(words) - set(booleans))
+        words += [j for j in _declared_text(matrix, [*ids, *words, *named]) if j in free]
+        words += [j for j in free[:3] if _describes_table(matrix, j)]
+    aside = list(dict.fromkeys([*ids, *sorted(words)]))
+    if booleans := sorted(set(booleans) - {*aside, *named}):
+        cells = matrix.cells.copy()
+        for word, digit in [("true", "1"), ("false", "0")]:
+            cells[:, booleans] = np.where(cells[:, booleans] == word, digit, cells[:, booleans])
+        matrix = replace(matrix, cells=cells)
     if not was_transposed:
         first = _best_ids(matrix, aside, ids, options)
+        if first is None and (isinstance(sheet, Axis) or options.label is None):
+            # The labels come from elsewhere, so a column of their name may hold the ids.
+            namesakes = matches(options.label or options.recall("label") or "", header)
+            first = _best_ids(matrix, [j for j in namesakes if j in named], [], options)
+            named -= {first}
         if first is not None:
             aside = [first, *(j for j in aside if j != first)]
         else:
@@ -155,7 +185,10 @@ def _best_ids(matrix: Matrix, aside: list[int], ids: list[int], options: Options
         if j in ids or distinct:
             are_labels = options.known_classes.issuperset(cells) and not numbering
             if not are_labels or (distinct and j in ids):
-                ranks[j] = (header[j] != options.recall("id_column"), not distinct, numbering)
+                counts = counts_up(cells) and not is_named(headings.SAMPLE_ID, header[j])
+                numbering |= counts and not is_named(headings.ANY_ID, header[j])
+                is_recalled = header[j] == options.recall("id_column")
+                ranks[j] = (not is_recalled, not distinct, numbering, j not in ids, counts)
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -172,6 +205,19 @@ def _is_id(matrix: Matrix, name: str, position: int) -> bool:
         sure = position == 0 or is_named(headings.SAMPLE_ID, name)
         return sure or _are_ids(matrix.column(position))
     return position <= 2 and counts_up(matrix.column(position))
+
+
+def _is_listed(matrix: Matrix, position: int, sheet: Axis | Annotation | None) -> bool:
+    """Whether one of the first columns holds the sheet's sample names, which may be numbers."""
+    if position > 2 or not isinstance(sheet, Axis):
+        return False
+    cells = matrix.column(position)
+    return 4 < len(cells) == len(set(cells).intersection(sheet.names))
+
+
+def _describes_table(matrix: Matrix, position: int) -> bool:
+    name = matrix.columns.names[position]
+    return is_named(headings.TABLE_CONSTANT, name) and len(set(matrix.column(position))) == 1
 
 
 def _are_ids(cells: list[str]) -> bool:

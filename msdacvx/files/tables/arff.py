@@ -19,7 +19,7 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
     numbered = ((n, text) for n, line in enumerate(lines, 1) if (text := line.strip()))
     numbered = ((n, line) for n, line in numbered if line[0] != "%")
     header: list[str] = []
-    defaults, levels = [], {}
+    defaults, levels, text_columns = [], {}, set()
     for number, line in numbered:
         if line.lower().startswith("@data"):
             break
@@ -31,6 +31,9 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
         if values:
             levels[len(header)] = {*values, ""}
         header.append(_unquoted(match[1]))
+        # Levels of 0 and 1 are ARFF's way to declare a Boolean, which is a feature.
+        if match[2].lower().startswith(("string", "date")) or set(values) - {"0", "1"}:
+            text_columns.add(header[-1].strip())
         defaults.append(values[0] if values else "0")  # What a sparse row leaves out.
     rows: list[Row] = []
     for number, line in numbered:
@@ -47,7 +50,7 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
             if cell not in allowed:
                 raise ValueError(f"In {place}, {cell[:40]!r} is not a level of {header[j]!r}.")
     notes.append("An ARFF file.")
-    return plain_table(header, cells, places, decimal=".")
+    return plain_table(header, cells, places, decimal=".", text_columns=frozenset(text_columns))
 
 
 def _tokens(line: str) -> list[str]:

@@ -7,12 +7,14 @@ import numpy as np
 from msdacvx.files.tables import numbers
 from msdacvx.files.tables.annotations import separate_gene_annotations, separate_sample_annotations
 from msdacvx.files.tables.cleaning import Table
+from msdacvx.files.tables.doubts import note_doubts, refuse_long_table
 from msdacvx.files.tables.gct import CLS_TITLE
 from msdacvx.files.tables.headings import STRANDS, SUMMARY, TOTAL, UNASSIGNED, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import matches, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.orientation import genes_are_in_rows
+from msdacvx.files.tables.sample_pattern import choose_samples
 from msdacvx.files.tables.sample_sheet import join
 
 
@@ -34,12 +36,15 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     if is_plain:
         _refuse_absent_label(matrix, sheet, options)
         matrix = separate_sample_annotations(matrix, sheet, in_rows, options)
+        if not in_rows:
+            refuse_long_table(matrix, options)
     matrix, ids_are_given = _name(matrix, in_rows, options)
     # What --ignore did not find among the file's columns, it looks for among its rows.
     matrix, unmatched = _ignore(matrix.transposed(when=not in_rows), unmatched, options.notes)
     matrix = matrix.transposed(when=not in_rows)
     if unmatched := [name for name in unmatched if name in options.ignore]:
         options.notes.append(f"Not ignored, as there is no such column or row: {some(unmatched)}.")
+    matrix = choose_samples(matrix, sheet, options)
     matrix = _without_summaries(matrix, in_rows, options)
 
     if isinstance(sheet, Annotation) and is_plain:
@@ -67,6 +72,7 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
         table.labels = labels.values
         if labels.optional and (lacking := [i for i, v in enumerate(labels.values) if not v]):
             table.drop_samples(lacking, f"Left out, as they have no {options.label!r}")
+    note_doubts(table, options)
     return table
 
 
@@ -126,7 +132,7 @@ def _name(matrix: Matrix, in_rows: bool, options: Options) -> tuple[Matrix, bool
         titles = [name for name in (*features.titles, *samples.titles) if name]
         shown = some(titles, 20)
         raise ValueError(f"There is no column {title!r} to take names from, only {shown}.")
-    if options.label is not None and matches(title, [options.label]):
+    if options.label is not None and options.samples is None and matches(title, [options.label]):
         raise ValueError(f"{title!r} cannot hold both the labels and the ids.")
     return replace(matrix, rows=samples.named_by(samples.get(title)), columns=features), True
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from msdacvx._utils.rounding import LIMIT
-from msdacvx.files.tables.headings import DATE, is_named
+from msdacvx.files.tables.headings import DATE, PLACEHOLDER, VAGUE_LABEL, is_named
 from msdacvx.files.tables.names import folded, matches, some
 from msdacvx.files.tables.numbers import is_missing, is_number, python_spelling
 from msdacvx.files.tables.options import Options
@@ -59,16 +59,26 @@ def clean(table: Table, options: Options) -> None:
         unlabelled = "drop"
     _settle_unnamed(table, options.policy("unnamed"))
     _refuse_rounded_integers(table)
-    _settle_missing_labels(table, unlabelled)
+    _settle_missing_labels(table, unlabelled, options)
     _settle_missing_covariates(table, missing)
     _settle_missing_values(table, missing, keep_empty=options.features is not None)
     _settle_repeats(table, options.policy("repeats"))
     _refuse_missing_groups(table)
 
 
-def _settle_missing_labels(table: Table, unlabelled: str) -> None:
+def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> None:
     labels = table.labels or []
-    lacking = [i for i, label in enumerate(labels) if is_missing(label)]
+    new = sorted(set(labels) - options.known_classes)
+    placeholders = [label for label in new if is_named(PLACEHOLDER, label)]
+    vague = [label for label in new if is_named(VAGUE_LABEL, label)]
+    if options.policy("unlabelled") == "drop":
+        placeholders += vague
+    elif vague and unlabelled != "keep":
+        table.notes.append(
+            f"Read as a class, though it looks like a placeholder: {some(vague)}. To leave those "
+            "samples out, pass --unlabelled drop."
+        )
+    lacking = [i for i, label in enumerate(labels) if is_missing(label) or label in placeholders]
     if unlabelled == "keep":
         lacking = [i for i in lacking if not labels[i].strip()]
     if not lacking:
@@ -80,6 +90,8 @@ def _settle_missing_labels(table: Table, unlabelled: str) -> None:
             f"{len(lacking)} of the samples have no label, the first being "
             f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
         )
+    if placeholders:
+        table.notes.append(f"Taken for placeholders, and not classes: {some(placeholders, 10)}.")
     table.drop_samples(lacking, "Dropped samples with no label")
 
 

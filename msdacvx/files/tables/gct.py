@@ -6,10 +6,11 @@ from pathlib import Path
 
 from msdacvx.files.tables.delimited import find_delimiter, split
 from msdacvx.files.tables.grid import cells_of, trim_header
-from msdacvx.files.tables.matrix import Annotation, Matrix, plain_table
+from msdacvx.files.tables.matrix import Annotation, Axis, Matrix, plain_table
 from msdacvx.files.tables.names import some
 
 CLS_TITLE = "class in the CLS file"
+_NULLS = ("-666", "-666.0")  # The Connectivity Map's tools write this for an absent annotation.
 GCT_START = re.compile(r'\s*"?#(1\.[23])"?[ \t,;]*[\r\n]')
 CLS_START = re.compile(r"\s*(#numeric|([0-9]{1,9})[ \t]+([0-9]{1,9})[ \t]+1\s*[\r\n]\s*#)")
 
@@ -39,7 +40,19 @@ def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
     notes.append(f"A GCT {version} file.")
     if aside := [*matrix.rows.titles[1:], *matrix.columns.titles[1:]]:
         notes.append(f"Its annotations are neither genes nor samples: {some(aside, 10)}.")
-    return replace(matrix, columns=replace(matrix.columns, kind="annotation of the samples"))
+    if version == "1.3" and any((matrix.cells == null).any() for null in _NULLS):
+        notes.append("Some values are -666, GCT's null for annotations. They were read as numbers.")
+    samples = replace(_without_nulls(matrix.columns), kind="annotation of the samples")
+    return replace(matrix, rows=_without_nulls(matrix.rows), columns=samples)
+
+
+def _without_nulls(axis: Axis) -> Axis:
+    ids, *others = axis.annotations
+    blanked = [
+        each._replace(values=["" if value.strip() in _NULLS else value for value in each.values])
+        for each in others
+    ]
+    return replace(axis, annotations=[ids, *blanked])
 
 
 def read_cls(path: Path, lines: list[str], notes: list[str]) -> Annotation:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from msdacvx.files.tables.names import folded
 
 _SAMPLE_ID = r"(sample|patient|subject|cell|case|donor|specimen)s?[ _.-]?(id|no|nr|number|name)?"
-_UNNAMED = r"|unnamed: \d+|\.\.\.1|index|row\.?names?"
+_UNNAMED = r"|unnamed: \d+|\.\.\.1|index|idx|row\.?names?"
 # A pattern must match the whole name, in lower case, so that genes such as ID1 and BID do not.
 SAMPLE_ID = re.compile(_SAMPLE_ID)
 ANY_ID = re.compile(rf"{_UNNAMED}|name|barcode|accession|(.*[ _.-])?id|{_SAMPLE_ID}")
@@ -24,9 +24,10 @@ GENE_ANNOTATION = re.compile(
 )
 # Beside a p-value these are tests of differential expression, and otherwise perhaps samples.
 TEST_STATISTIC = re.compile(r"stat|lr|t|b|f|z")
-# HTSeq's and STAR's counts of reads that belong to no gene. R puts an X before an underscore.
+# HTSeq's and STAR's counts of reads that belong to no gene. HTSeq and its imitators start each such
+# name with two underscores, and R puts an X before them.
 UNASSIGNED = re.compile(
-    r"(x?__)?(no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique)"
+    r"__.+|x__\D.*|no_feature|ambiguous|too_low_aqual|not_aligned|alignment_not_unique"
     r"|n_(unmapped|multimapping|nofeature|ambiguous)"
 )
 TOTAL = re.compile(r"(grand |column |col ?)?(total|sum)s?( (counts|reads))?:?|library[ _.]size")
@@ -36,6 +37,25 @@ STRANDS = ("unstranded", "stranded_first", "stranded_second")
 # A spreadsheet turns gene names such as MARCH1 and SEPT2 into dates.
 _MONTH = "(feb|mar|apr|sep|oct|nov|dec)"
 DATE = re.compile(rf"\d\d?-{_MONTH}(-\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d 00:00:00")
+# mothur repeats its clustering threshold, and the number of OTUs, on every row.
+TABLE_CONSTANT = re.compile(r"label|num[a-z]+s")
+BATCH = re.compile(
+    r"(.*[ _.-]|seq|sequencing)?(batch|plate|run|lane|flow[ _.-]?cell|chip|slide)"
+    r"[ _.-]?(id|no|nr|num|number|order)?|(.*[ _.-])?batch[ _.-]?\d+|site|cent(er|re)"
+)
+# The column of a long table that names the features, and one that tells repeated measures apart.
+FEATURE_LIST = re.compile(
+    rf"{GENE_ID.pattern}|(assay|analyte|protein|peptide|metabolite|compound|marker|target|otu"
+    r"|taxon|variable)[ _.-]?(id|name)?"
+)
+OCCASION = re.compile(r"(time([ _.-]?point)?|visit|day|week|rep(licate)?)([ _.-].*)?")
+# What TCGA, in brackets, and GDC write where a clinical value is absent.
+PLACEHOLDER = re.compile(
+    r"\[(not [a-z ]+|unknown|discrepancy|pending|completed)\]|'?--"
+    r"|not[ _](available|evaluated|applicable|reported|allowed to collect)"
+)
+# These may stand for an absent label too, but may also be a class.
+VAGUE_LABEL = re.compile(r"unknown|missing|unspecified|\?")
 _ROW_NUMBERS = re.compile(rf"{_UNNAMED}|x|no\.?|#")
 
 

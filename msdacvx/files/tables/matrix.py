@@ -73,6 +73,8 @@ class Matrix:
     delimiter: str | None = None
     decimal: str | None = None  # The decimal mark, if the format fixes one.
     index_columns: tuple[str, ...] = ()  # The columns that a Parquet file marks as its index.
+    text_columns: frozenset[str] = frozenset()  # Those declared as text, dates or categories.
+    boolean_columns: frozenset[str] = frozenset()  # Those declared as Boolean: "true" or "false".
 
     def transposed(self, when: bool = True) -> "Matrix":
         flipped = replace(self, cells=self.cells.T, rows=self.columns, columns=self.rows)

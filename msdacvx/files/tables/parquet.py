@@ -1,4 +1,4 @@
-"""Parquet, read by pyarrow. Its values become text, and are then treated like a CSV file's."""
+"""Parquet, read by pyarrow. Its values become text, and its types say which are not numbers."""
 
 from pathlib import Path
 
@@ -26,7 +26,8 @@ def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
         if table.num_rows != about.num_rows or not table.num_rows or not table.num_columns:
             raise EOFError(f"it declares {about.num_rows} rows, and has {table.num_rows}")
         # pandas stores its index as the last columns or, if it is a range, only in the metadata.
-        indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        metadata = table.schema.pandas_metadata or {}
+        indexes = metadata.get("index_columns", [])
         for index in indexes:
             if isinstance(index, dict) and index["name"] is not None:
                 numbers = range(index["start"], index["stop"], index["step"])[: table.num_rows]
@@ -39,8 +40,22 @@ def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
             column = table.column(j)
             column = column.cast(pa.float64()) if pa.types.is_floating(column.type) else column
             target[:] = column.cast(pa.large_string()).fill_null("").to_numpy()
+        booleans = {field.name for field in table.schema if pa.types.is_boolean(field.type)}
+        numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
+        text = {f.name for f in table.schema if not any(is_kind(f.type) for is_kind in numeric)}
+        # Categories that are numbers are stored as numbers, and only pandas's metadata tells.
+        described = metadata.get("columns", [])
+        text |= {str(c["name"]) for c in described if c["pandas_type"] == "categorical"}
     notes.append("A Parquet file.")
     header = ["" if names[j].startswith("__index_level_") else names[j] for j in order]
     places = [f"row {i + 1}" for i in range(len(cells))]
     named = tuple(name for name in header if name in indexes)
-    return plain_table(header, cells, places, decimal=".", index_columns=named)
+    return plain_table(
+        header,
+        cells,
+        places,
+        decimal=".",
+        index_columns=named,
+        text_columns=frozenset(map(str.strip, text - booleans)),
+        boolean_columns=frozenset(map(str.strip, booleans)),
+    )
