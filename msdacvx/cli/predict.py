@@ -20,7 +20,8 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
 
     Features are matched by name, and DATA needs only the selected ones. A model with the transform
     log-cpm needs them all. The model's covariates are read from DATA, or from --samples. A warning
-    says if the values lie far outside the training data.
+    says if the values lie far outside the training data. --missing impute puts in the training mean
+    for a missing cell, and for a feature that DATA lacks.
 
     With --label, the error, each class's sensitivity and the confusion table go to stderr.
     """
@@ -36,12 +37,13 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
     model, names = saved.model, shared.feature_names_of(saved.model)
     if not names:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
+    may_lack = options["missing"] == "impute"
     if (options["missing"] or saved.reading.get("missing")) == "impute":
         options["missing"] = "keep"  # The training mean is put in below.
     needs_all = model.log_transform == "log-cpm"
     needed = list(names if needs_all else model.selected_features_)
     try:
-        dataset = shared.read(data, options, saved, features=needed)
+        dataset = shared.read(data, options, saved, features=needed, may_lack_features=may_lack)
     except ValueError as error:
         if not (needs_all and "features needed" in str(error)):
             raise

@@ -1,7 +1,7 @@
 """`read_table`: from a researcher's file to X and y."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -13,8 +13,10 @@ from msdacvx.files.tables import cleaning
 from msdacvx.files.tables.assembly import assemble
 from msdacvx.files.tables.covariates import read_covariates
 from msdacvx.files.tables.formats import read_matrix
+from msdacvx.files.tables.known_features import spellings_in_file
 from msdacvx.files.tables.names import some
 from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.sample_pattern import oriented_by_pattern, suggestion
 from msdacvx.files.tables.sample_sheet import read_sheet
 
 
@@ -178,18 +180,47 @@ def read_table(
     return read_dataset(path, Options(**given, known_features=frozenset(given["features"] or ())))
 
 
-def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
-    matrix = read_matrix(validate.file_path(path, "path"), options)
-    table = assemble(matrix, read_sheet(options), options)
-    options.refuse_unused()
-    cleaning.clean(table, options)
-    features = options.features
+def _read_clean_table(path: str | PathLike[str], options: Options) -> cleaning.Table:
+    """The table, with its features spelt as the model or the caller knows them."""
+    matrix, sheet = read_matrix(validate.file_path(path, "path"), options), read_sheet(options)
+    spelt, features = spellings_in_file(matrix, options), options.features
+    as_in_file = replace(
+        oriented_by_pattern(matrix, sheet, options),
+        known_features=frozenset(spelt.get(name, name) for name in options.known_features),
+        features=features and [spelt.get(name, name) for name in features],
+    )
+    try:
+        table = assemble(matrix, sheet, as_in_file)
+        options.refuse_unused()
+        cleaning.clean(table, options)
+    except ValueError as error:
+        if advice := suggestion(matrix, sheet, options):
+            raise ValueError(f"{error} {advice}") from None
+        raise
+    as_known = {theirs: ours for ours, theirs in spelt.items()}
+    table.names = [as_known.get(name, name) for name in table.names]
     if features is not None:
-        positions = {name: j for j, name in enumerate(table.names)}
-        if absent := [name for name in features if name not in positions]:
-            shown = some(absent, 100)
-            raise ValueError(f"The file lacks {len(absent)} of the features needed: {shown}.")
-        table.keep_features([positions[name] for name in features])
+        # A file with none of the model's features is the wrong file, and nothing is imputed.
+        _keep_only(table, features, may_lack=options.may_lack_features and bool(spelt))
+    return table
+
+
+def _keep_only(table: cleaning.Table, features: Sequence[str], *, may_lack: bool) -> None:
+    present = set(table.names)
+    if absent := [name for name in features if name not in present]:
+        lack = f"The file lacks {len(absent)} of the features needed: {some(absent, 100)}."
+        if not may_lack:
+            raise ValueError(lack)
+        table.notes.append(f"Warning: {lack} The predictions are less reliable without them.")
+        values = table.values.toarray() if validate.is_sparse(table.values) else table.values
+        table.values = np.hstack([values, np.full((len(table.ids), len(absent)), np.nan)])
+        table.names, table.text = [*table.names, *absent], None
+    positions = {name: j for j, name in enumerate(table.names)}
+    table.keep_features([positions[name] for name in features])
+
+
+def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
+    table, features = _read_clean_table(path, options), options.features
     if not table.ids or not (table.names or features == []):
         raise ValueError(" ".join(["No samples with numeric features are left.", *table.notes]))
     X, y = table.values, None

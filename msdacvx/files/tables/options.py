@@ -58,6 +58,7 @@ class Options:
     # For each covariate, its levels, or None if it is numeric.
     known_levels: Mapping[str, Sequence[str] | None] = field(default_factory=dict)
     remembered: Mapping[str, Any] = field(default_factory=dict)
+    may_lack_features: bool = False  # Those of ``features`` that the file lacks are then NaN.
     # Filled in while reading.
     notes: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)

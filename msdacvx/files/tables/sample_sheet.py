@@ -1,8 +1,6 @@
 """A separate file that describes the samples, and joining it to the table by name."""
 
-import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,13 +8,10 @@ from msdacvx._utils import validation as validate
 from msdacvx.files.tables.formats import read_content
 from msdacvx.files.tables.headings import ANY_ID, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis
-from msdacvx.files.tables.names import folded, matches, some
+from msdacvx.files.tables.names import matches, some
 from msdacvx.files.tables.options import Options
-
-# featureCounts names each sample by the path of its alignments.
-_ALIGNMENTS = re.compile(
-    r"(?:.*[/\\])?(.+?)([._]?aligned|[._]?sorted(bycoord)?|\.out|\.markdup|\.dedup)*\.(bam|sam|cram)"
-)
+from msdacvx.files.tables.spelling import note_respelt, pair_names, refuse_ambiguous
+from msdacvx.files.tables.spelling import sample_key as sample_key
 
 
 def read_sheet(options: Options) -> Axis | Annotation | None:
@@ -39,16 +34,6 @@ def read_sheet(options: Options) -> Axis | Annotation | None:
     return replace(rows, kind="column in the sample sheet")
 
 
-def sample_key(name: str) -> str:
-    """A sample's name without its letter case, extra spaces, or a BAM file's path and suffixes."""
-    name = folded(name)
-    match = name.endswith("am") and _ALIGNMENTS.fullmatch(name)
-    if not match:
-        return name
-    folders = re.split(r"[/\\]", name)[:-1]
-    return folders[-1] if folders and match[1] in ("aligned", "accepted_hits") else match[1]
-
-
 def may_name_samples(sheet: Axis, annotation: Annotation) -> bool:
     """Whether a column of the sheet could hold the samples' names.
 
@@ -62,17 +47,19 @@ class _Link(NamedTuple):
     """A way to join the table to the sheet, on one annotation of each.
 
     ``ours`` is the table's annotation and ``theirs`` the sheet's. ``rows`` gives each matched
-    sample's row of the sheet.
+    sample's row of the sheet. ``ambiguous`` has names that match in more than one way, if any do.
     """
 
     ours: Annotation
     theirs: Annotation
     rows: dict[int, int]
     is_one_to_one: bool
+    ambiguous: list[str]
 
     @property
     def is_by_number(self) -> bool:
-        return all(self.ours.values[i].strip().isdecimal() for i in self.rows)
+        pairs = ((self.ours.values[i], self.theirs.values[k]) for i, k in self.rows.items())
+        return all(any(name.strip().isdecimal() for name in pair) for pair in pairs)
 
     @property
     def rank(self) -> tuple[bool, bool, int]:
@@ -85,15 +72,17 @@ def join(samples: Axis, sheet: Axis, options: Options, *, ids_are_given: bool) -
     """The samples, named as the sheet knows them, and the sheet with a row for each in turn."""
     link = _choose_link(samples, sheet, options, ids_are_given)
     ids, keys = link.ours.stripped(), link.theirs.stripped()
-    for names, others, where in [(ids, keys, "table"), (keys, ids, "sample sheet")]:
-        shared = set(others) - {""}
+    if link.ambiguous:
+        refuse_ambiguous(link.ambiguous, "sample")
+    partners = {ids[i]: keys[k] for i, k in link.rows.items()}
+    shared = {*partners, *partners.values()}
+    for names, where in [(ids, "table"), (keys, "sample sheet")]:
         if repeated := [name for name, n in Counter(names).items() if n > 1 and name in shared]:
             raise ValueError(f"The {where} names a sample more than once: {some(repeated)}.")
     notes, title = options.notes, repr(link.theirs.name) if link.theirs.name else "its first column"
     what = "Covariates" if options.label is None else "Labels"
     notes.append(f"{what} were joined from the sample sheet by name, on {title}.")
-    if respelt := [f"{ids[i]} as {keys[k]}" for i, k in link.rows.items() if ids[i] != keys[k]]:
-        notes.append(f"Matched despite their spelling: {some(respelt, 3)}.")
+    note_respelt(partners, notes)
     joined = set(link.rows.values())
     if absent := [name for k, name in enumerate(keys) if k not in joined]:
         notes.append(f"In the sheet but not in the table: {some(absent)}.")
@@ -173,13 +162,10 @@ def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bo
 
 
 def _link(ours: Annotation, theirs: Annotation) -> _Link:
-    spell: Callable[[str], str] = sample_key
-    for values in (ours.values, theirs.values):
-        if len(set(map(sample_key, values))) < len(set(map(str.strip, values))):
-            spell = str.strip  # Some names differ only in their spelling.
-    keys = list(map(spell, theirs.values))
-    positions, counts = {key: k for k, key in enumerate(keys) if key}, Counter(keys)
-    rows = {i: positions[key] for i, key in enumerate(map(spell, ours.values)) if key in positions}
+    ids, keys = ours.stripped(), theirs.stripped()
+    partners, ambiguous = pair_names(ids, keys)
+    positions, counts = {key: k for k, key in enumerate(keys)}, Counter(keys)
+    rows = {i: positions[partners[name]] for i, name in enumerate(ids) if name in partners}
     matched = [keys[k] for k in rows.values()]
     is_one_to_one = len(set(matched)) == len(matched) and all(counts[key] == 1 for key in matched)
-    return _Link(ours, theirs, rows, is_one_to_one)
+    return _Link(ours, theirs, rows, is_one_to_one, next(iter(ambiguous.values()), []))
