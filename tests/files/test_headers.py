@@ -77,6 +77,13 @@ def test_the_first_gene_is_not_taken_for_a_header(names, has_summary, seed, writ
     assert "has no header" in repr(data)
 
 
+def test_stray_text_does_not_make_the_first_gene_a_header(write, cls):
+    table = counts(0).astype(object)
+    table.iloc[0, 1] = "#DIV/0!"
+    with pytest.raises(ValueError, match=r"'ENSG0'.*not a number"):
+        mx.read_table(write(table.to_csv(header=False)), samples=cls)
+
+
 @pytest.mark.parametrize(("corner", "is_doubted"), [("gene", False), ("", False), ("TP53", True)])
 def test_a_header_of_numbers_is_kept_and_any_doubt_noted(corner, is_doubted, write, cls):
     table = counts(0).set_axis(["17", "4", "250", "9"], axis=1)

@@ -55,10 +55,11 @@ def _made_up_header(path: Path, rows: list[Row], notes: list[str]) -> list[str] 
         if any(is_number(r[j]) for r in ([values] if values else below))
     ]
     cells = [top[j] for j in numeric if not is_missing(top[j])]
-    if not cells or not all(map(is_number, cells)):
+    if 2 * sum(map(is_number, cells)) <= len(cells):
         return None
     shape, *shapes = (re.sub(r"\d+", "0", row[0]) for row in (top, *below))
-    if not summaries and (is_number(top[0]) or 2 * shapes.count(shape) <= len(shapes)):
+    is_like_the_rest = not is_number(top[0]) and 2 * shapes.count(shape) > len(shapes)
+    if not (is_like_the_rest or (summaries and all(map(is_number, cells)))):
         if not counts_up(cells):
             notes.append(
                 f"Line {line} of {path.name} was taken for the header, but looks like data: "
