@@ -23,6 +23,7 @@ _SPECIAL = {
     "samples_sheet": "a sample sheet that is an xlsx workbook",
     "layer": "an h5ad file",
     "encoding": "text",
+    "delimiter": "a plain text table",
     "decimal": "numbers that are written as text",
     "join_on": "a sample sheet with named columns",
 }
