@@ -107,6 +107,8 @@ def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bo
         ]
 
     ours, theirs = samples.annotations[:1] if ids_are_given else usable(samples), usable(sheet)
+    if matches(options.label or "", samples.titles[:1]) and samples.annotations[0] not in ours:
+        ours = [samples.annotations[0], *ours]  # The sheet has the labels, so these are ids.
     if not ours:
         raise ValueError(
             "No column names the samples, so no sheet can be joined. Pass --id-column."
