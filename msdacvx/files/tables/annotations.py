@@ -15,7 +15,7 @@ from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import counts_up, find, matches, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.orientation import margins
-from msdacvx.files.tables.sample_sheet import sample_key
+from msdacvx.files.tables.spelling import sample_key
 
 
 def separate_gene_annotations(

@@ -11,7 +11,8 @@ from msdacvx.files.tables.headings import GENE_ANNOTATION, GENE_ID, is_named
 from msdacvx.files.tables.matrix import Annotation, Axis, Matrix
 from msdacvx.files.tables.names import matches, some
 from msdacvx.files.tables.options import Options
-from msdacvx.files.tables.sample_sheet import may_name_samples, sample_key
+from msdacvx.files.tables.sample_sheet import may_name_samples
+from msdacvx.files.tables.spelling import sample_key
 
 _MARGIN = 12  # Names are looked for in this many columns at either side.
 
@@ -61,7 +62,7 @@ def _sample_shares(
 ) -> tuple[float, float]:
     """The shares of the header, and of the likeliest column, that are samples in the sheet.
 
-    Names that R has respelt count too, so that the join's refusal can show both spellings.
+    Names that differ in punctuation count too, so that the join's refusal can show both spellings.
     """
 
     def loose(names: Iterable[str]) -> set[str]:

@@ -11,7 +11,7 @@ from msdacvx.files.tables.names import folded, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.orientation import margins
 from msdacvx.files.tables.sample_sheet import may_name_samples
-from msdacvx.files.tables.spelling import sample_key, without_path
+from msdacvx.files.tables.spelling import pair_names, sample_key, without_path
 
 Sheet = Axis | Annotation | None
 # Salmon, kallisto, RSEM and StringTie write a file for each sample, with a column for each unit.
@@ -116,6 +116,8 @@ def suggestion(matrix: Matrix, sheet: Sheet, options: Options) -> str:
 
 def _patterns(headings: list[str], listed: set[str]) -> list[str]:
     """The patterns that give the most of the listed names, each from only one heading."""
+    partners = pair_names(headings, listed)[0]  # Headings that match already need no pattern.
+    headings = [partners.get(heading, heading) for heading in headings]
     families: dict[tuple[str, str], set[str]] = defaultdict(set)  # By the text around the name.
     for heading in headings:
         words = list(re.finditer(r"[^\W_]+", heading))[:30]

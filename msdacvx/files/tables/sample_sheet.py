@@ -11,7 +11,6 @@ from msdacvx.files.tables.matrix import Annotation, Axis
 from msdacvx.files.tables.names import matches, some
 from msdacvx.files.tables.options import Options
 from msdacvx.files.tables.spelling import note_respelt, pair_names, refuse_ambiguous
-from msdacvx.files.tables.spelling import sample_key as sample_key
 
 
 def read_sheet(options: Options) -> Axis | Annotation | None:
