@@ -85,8 +85,8 @@ def test_spelling_of_names_and_labels():
     dataset = read(TABLE, SHEET.replace(b"GSM2,a", b"gsm2,a "))
     assert_whole(dataset)
     assert "GSM2 as gsm2" in repr(dataset) and "Trimmed" in repr(dataset)
-    with pytest.raises(ValueError, match=r"'GSM\.0'.*'GSM-5'"):
-        read(TABLE.replace(b"GSM", b"GSM."), SHEET.replace(b"GSM", b"GSM-"))
+    with pytest.raises(ValueError, match=r"'GSM_0'.*'GSM-5'"):
+        read(TABLE.replace(b"GSM", b"GSM_"), SHEET.replace(b"GSM", b"GSM-"))
 
 
 def test_unlabelled_samples_and_missing_cells_are_settled_apart():
