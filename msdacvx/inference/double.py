@@ -83,7 +83,6 @@ def double_selection(
         Examples
         --------
         >>> import numpy as np
-    import pandas as pd
         >>> import msdacvx as mx
         >>> X, y = np.random.default_rng(0).normal(size=(60, 100)), np.arange(60) % 2
         >>> X[:, 7] += 3 * y
