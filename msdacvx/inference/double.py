@@ -43,52 +43,52 @@ def double_selection(
 ) -> pd.DataFrame:
     """Test whether each feature tells the classes apart, given the other features.
 
-        Each feature gets Rao's partial F test, given the covariates and the features that MSDA selects
-        (at most n/10, and at most 30). A feature whose q-value is then at most 0.2 is tested again,
-        given also up to ten features that predict it within the classes. If it was selected, it is also
-        tested given a selection made without it. Each feature keeps its largest p-value.
-        The same samples select and test, so control of the false discovery rate is simulated, and not
-        proved. The samples must be independent.
+    Each feature gets Rao's partial F test, given the covariates and the features that MSDA selects
+    (at most n/10, and at most 30). A feature whose q-value is then at most 0.2 is tested again,
+    given also up to ten features that predict it within the classes. If it was selected, it is also
+    tested given a selection made without it. Each feature keeps its largest p-value.
+    The same samples select and test, so control of the false discovery rate is simulated, and not
+    proved. The samples must be independent.
 
-        Parameters
-        ----------
-        X : array, DataFrame or sparse matrix of shape (n, p)
-            One row for each sample. A sparse X becomes dense.
-        y : array of shape (n,)
-            The classes.
-        covariates, adjust_for : list of column names or positions, optional
-            Columns that every test is adjusted for, at the cost of their degrees of freedom. They are
-            not tested themselves. The two options act alike here, since nothing is predicted.
-        normal_scores : bool, default True
-            Replace each feature by the normal scores of its ranks. Without them, an outlier in a small
-            class can give a tiny p-value. They cost some power if the classes really are Gaussian.
-            The classifiers' "within-class" is taken as True, because scores made from the labels
-            would invalidate a test of the labels.
-        random_state : int or Generator, default 0
-            Tied values, such as the zeros of counts, have scores that are far from normal. So a
-            feature's second test breaks its ties at random. This has no effect without normal scores.
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        One row for each sample. A sparse X becomes dense.
+    y : array of shape (n,)
+        The classes.
+    covariates, adjust_for : list of column names or positions, optional
+        Columns that every test is adjusted for, at the cost of their degrees of freedom. They are
+        not tested themselves. The two options act alike here, since nothing is predicted.
+    normal_scores : bool, default True
+        Replace each feature by the normal scores of its ranks. Without them, an outlier in a small
+        class can give a tiny p-value. They cost some power if the classes really are Gaussian.
+        The classifiers' "within-class" is taken as True, because scores made from the labels
+        would invalidate a test of the labels.
+    random_state : int or Generator, default 0
+        Tied values, such as the zeros of counts, have scores that are far from normal. So a
+        feature's second test breaks its ties at random. This has no effect without normal scores.
 
-        Returns
-        -------
-        DataFrame
-            A row for each feature, in the order of X: ``feature`` (its name, or else its position in
-            X), ``p_value``, and Benjamini and Hochberg's ``q_value``. A constant feature has the
-            p-value 1. Copies of a feature, even in other units, count as one test and share its result.
+    Returns
+    -------
+    DataFrame
+        A row for each feature, in the order of X: ``feature`` (its name, or else its position in
+        X), ``p_value``, and Benjamini and Hochberg's ``q_value``. A constant feature has the
+        p-value 1. Copies of a feature, even in other units, count as one test and share its result.
 
-        Raises
-        ------
-        ValueError
-            If there are too few samples for a test, or a covariate determines the class.
+    Raises
+    ------
+    ValueError
+        If there are too few samples for a test, or a covariate determines the class.
 
-        Examples
-        --------
-        >>> import numpy as np
-        >>> import msdacvx as mx
-        >>> X, y = np.random.default_rng(0).normal(size=(60, 100)), np.arange(60) % 2
-        >>> X[:, 7] += 3 * y
-        >>> table = mx.inference.double_selection(X, y)
-        >>> table.feature[table.q_value <= 0.01].tolist()
-        [7]
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import msdacvx as mx
+    >>> X, y = np.random.default_rng(0).normal(size=(60, 100)), np.arange(60) % 2
+    >>> X[:, 7] += 3 * y
+    >>> table = mx.inference.double_selection(X, y)
+    >>> table.feature[table.q_value <= 0.01].tolist()
+    [7]
     """
     if normal_scores not in (True, False, "within-class"):
         raise ValueError(f"normal_scores must be True or False, not {normal_scores!r}.")

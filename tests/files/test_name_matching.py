@@ -142,5 +142,5 @@ def test_a_model_recalls_its_pattern_and_imputes_a_lacking_gene(read, tmp_path):
 
 def test_no_pattern_is_suggested_for_another_fault(read):
     with pytest.raises(ValueError, match="is missing") as refusal:
-        read(X.where(X != X.iloc[0, 0]).T.add_suffix(".bam"))
+        read(X.where(X.iloc[0, 0] != X).T.add_suffix(".bam"))
     assert "--sample-pattern" not in str(refusal.value)
