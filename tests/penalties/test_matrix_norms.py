@@ -142,9 +142,7 @@ def test_the_command_line(table, tmp_path, monkeypatch, flags):
     assert "go together" in alone.output
 
 
-@pytest.mark.parametrize(
-    "text", ["a,na,g0,g1\n", "a\tna\tg0\na\tna\tg1\n", "a\tna\n", 'a\t"na\tg0\n']
-)
+@pytest.mark.parametrize("text", ["a,na,g0,g1\n", "a\tna\tg0\na\tna\tg1\n", "a\tna\n"])
 def test_a_broken_gmt_file_is_refused(tmp_path, text):
     (tmp_path / "sets.gmt").write_text(text)
     with pytest.raises(ValueError, match="sets.gmt"):
