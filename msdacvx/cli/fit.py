@@ -170,26 +170,16 @@ def _evaluation(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
 
 def _feature_tests(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
     """Each feature's p-value and q-value, or None, with a warning, if the data allow no test."""
-    from msdacvx.estimators.transforms import apply_transform
-    from msdacvx.inference.double import double_selection
+    from msdacvx.files.report import feature_tests
 
-    X, names = dataset.X, list(dataset.feature_names)
-    if not hasattr(X, "iloc"):
-        X = apply_transform(X, model.log_transform)
-    elif model.log_transform is not None:
-        import pandas as pd
-
-        logged = pd.DataFrame(apply_transform(X[names], model.log_transform), X.index, names)
-        X = pd.concat([logged, X.iloc[:, len(names) :]], axis=1)
     if dataset.groups is not None:
         warn("The features' p-values take the samples to be independent, and ignore --groups.")
     try:
-        covariates = shared.given(options, ("covariates", "adjust_for"))
-        table = double_selection(X, dataset.y, **covariates, random_state=options["seed"])
+        table = feature_tests(model, dataset.X, dataset.y, random_state=options["seed"])
     except ValueError as error:
         warn(f"The features have no p-values. {error}")
         return None
-    return table.set_axis(names)  # A sparse X has no names.
+    return table.set_axis(list(dataset.feature_names))  # A sparse X has no names.
 
 
 def _discoveries(q_values: Any) -> list[str]:

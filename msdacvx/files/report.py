@@ -118,7 +118,7 @@ def result_files(
     """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given."""
     saved = model_text(model, X, y, reading, sample_weight=sample_weight)
     if q_values is None and p_values:
-        q_values = _q_values(model, X, y, sample_weight)
+        q_values = feature_tests(model, X, y, sample_weight=sample_weight)
     if evaluation is None:
         evaluation = evaluate(
             model, X, y, groups=groups, sample_weight=sample_weight, permutations=permutations
@@ -176,7 +176,9 @@ def result_files(
     }
 
 
-def _q_values(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+def feature_tests(
+    model: Any, X: Any, y: Any, *, sample_weight: Any = None, random_state: int = 0
+) -> Any:
     """Test the features after the model's log transform, and given its covariates."""
     from msdacvx.inference import double_selection
 
@@ -184,7 +186,9 @@ def _q_values(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
         raise ValueError("p_values cannot be given with sample_weight: the tests take no weights.")
     X = tables.numeric_columns(model, X)
     covariates = list(range(len(model.solution_.theta), X.shape[1]))
-    return double_selection(X, np.ravel(y), covariates=covariates or None)
+    return double_selection(
+        X, np.ravel(y), covariates=covariates or None, random_state=random_state
+    )
 
 
 def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
