@@ -140,3 +140,31 @@ WRITERS = [
     *(series_as_sheet, old_gds, arff, sparse_arff, parquet, parquet_genes_in_rows, xlsx, h5ad),
 ]
 PACKERS = [bytes, gzip.compress, bz2.compress, lzma.compress, zipped]
+
+
+def gds_text(table, labels, *, full: bool = False) -> str:
+    """A DataFrame with samples in rows, in GEO's GDS SOFT format. A label may be None."""
+    samples = [f"GSM{100 + i}" for i in range(len(table))]
+    subsets = [("gender", "female", samples[::2])] + [
+        (
+            "disease state",
+            label,
+            [s for s, own in zip(samples, labels, strict=True) if own == label],
+        )
+        for label in sorted(set(labels) - {None})
+    ]
+    lines = ["^DATABASE = Geo", "^DATASET = GDS0", '!dataset_title = Simulated 3" arrays']
+    for number, (kind, description, members) in enumerate(subsets, 1):
+        lines += [
+            f"^SUBSET = GDS0_{number}",
+            f"!subset_description = {description}",
+            f"!subset_sample_id = {','.join(members)}",
+            f"!subset_type = {kind}",
+        ]
+    extra_names, extra = (["Gene title", "Gene ID"], ['"a 5 prime', "780"]) if full else ([], [])
+    lines += ["^DATASET = GDS0", "#ID_REF = Platform reference identifier", "!dataset_table_begin"]
+    lines.append("\t".join(["ID_REF", "IDENTIFIER", *samples, *extra_names]))
+    for name, values in zip(table.columns, table.to_numpy().T.tolist(), strict=True):
+        lines.append("\t".join([name, "GENE", *map(str, values), *extra]))
+    lines.append("\t".join(["control", "--Control", *["null"] * len(samples)]))
+    return "\n".join([*lines, "!dataset_table_end", ""])

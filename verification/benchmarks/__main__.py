@@ -7,20 +7,15 @@ import click
 
 SECTIONS = (
     "peers",
-    "glmnet",
-    "waits",
-    "tall_peers",
     "conditioning",
-    "overheads",
-    "release",
-    "penalties",
-    "own_penalties",
-    "reference",
     "scale",
     "arrays",
+    "glmnet",
+    "overheads",
+    "penalties",
+    "own_penalties",
     "proofs",
-    "files",
-    "sparse",
+    "start_up",
 )
 
 

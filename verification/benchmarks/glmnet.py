@@ -1,4 +1,4 @@
-"""AutoMSDA against R's cv.glmnet, both with five folds, on the public sets."""
+"""AutoMSDA against the elastic net of R's cv.glmnet, both with five folds, on the public sets."""
 
 import shutil
 import subprocess
@@ -22,7 +22,8 @@ X <- matrix(readBin(file.path(folder, "X"), "double", 1e9 / 8), length(y), byrow
 family <- if (nlevels(y) == 2) "binomial" else "multinomial"
 folds <- integer(length(y))
 folds[order(y)] <- rep_len(1:5, length(y))
-fit <- function() cv.glmnet(X, y, family = family, type.multinomial = "grouped", foldid = folds)
+fit <- function() cv.glmnet(X, y, family = family, type.multinomial = "grouped", foldid = folds,
+  alpha = 0.2)
 cat(min(replicate(2, system.time(suppressWarnings(fit()))[["elapsed"]])))
 """
 
@@ -50,7 +51,10 @@ def run() -> list[dict]:
         X, y = X[counts[codes] >= 3], y[counts[codes] >= 3]  # glmnet refuses smaller classes.
         row = {"set": name, "AutoMSDA, s": best_time(partial(mx.AutoMSDA().fit, X, y), 2)[0]}
         if with_peer:
-            row["cv.glmnet over ours"] = _glmnet_seconds(X, y) / row["AutoMSDA, s"]
+            seconds = _glmnet_seconds(X, y)
+            scored = best_time(partial(mx.AutoMSDA(normal_scores=True).fit, X, y), 2)[0]
+            row["cv.glmnet over ours"] = seconds / row["AutoMSDA, s"]
+            row["with normal scores"] = seconds / scored
         rows.append(row)
     means = {key: gmean([row[key] for row in rows]) for key in list(rows[0])[1:]}
     return [*rows, {"set": "geometric mean"} | means]

@@ -1,21 +1,15 @@
 """Timing, and peak memory in a fresh process."""
 
-import io
 import multiprocessing
 import re
 import statistics
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-RELEASE = "b829b0a"
+import numpy as np
 
 
 def best_time(job: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
@@ -53,63 +47,10 @@ def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(job, *arguments).result()
 
 
-@contextmanager
-def release_checkout(commit: str = RELEASE) -> Iterator[str]:
-    """A folder that holds a release's package, from this clone's history."""
-    command = ["git", "-C", Path(__file__).parents[2], "archive", commit, "msdacvx"]
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
-            archive.extractall(folder, filter="data")
-        yield folder
-
-
-@contextmanager
-def release_process() -> Iterator[ProcessPoolExecutor]:
-    """A process in which ``import msdacvx`` gives the release."""
-    context = multiprocessing.get_context("spawn")
-    with (
-        release_checkout() as folder,
-        ProcessPoolExecutor(1, context, _import_from, (folder,)) as process,
-    ):
-        yield process
-
-
-@contextmanager
-def against_release() -> Iterator[Callable[[Callable[[], Any], int], float]]:
-    """Yield a function that gives a job's time here over its time under the release.
-
-    Each side has a process of its own. They take turns, and the ratio is the median of the rounds.
-    """
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context) as ours, release_process() as theirs:
-
-        def ratio(job: Callable[[], Any], rounds: int) -> float:
-            sides = ours, theirs
-            for side in sides:
-                side.submit(_load, job).result()
-            times = [[side.submit(_time_loaded).result() for side in sides] for _ in range(rounds)]
-            return statistics.median(new / old for new, old in times)
-
-        yield ratio
-
-
-_loaded: list[Callable[[], Any]] = []
-
-
-def _import_from(folder: str) -> None:
-    sys.path.insert(0, folder)
-    import msdacvx
-
-    assert msdacvx.__file__.startswith(folder)
-
-
-def _load(job: Callable[[], Any]) -> None:
-    _loaded[:] = [job]
-    job()
-
-
-def _time_loaded() -> float:
-    return _mean_time(_loaded[0])
+def time_products(X: Any, path: Any, repeats: int) -> float:
+    """Seconds for one pass over X, and for the columns of X'X of the features that ever enter."""
+    entered = X[:, np.unique(np.concatenate([solution.support for solution in path]))].T.copy()
+    return best_time(lambda: (np.ones(X.shape[0]) @ X, entered @ X), repeats)[0]
 
 
 def peak_bytes() -> int:

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import msdacvx as mx
-from verification.benchmarks.measure import best_time, certified
+from verification.benchmarks.measure import best_time, certified, time_products
 from verification.benchmarks.problems import benchmark_problems, fit_path, peer_grid
 from verification.data import ROOT
 
@@ -39,7 +39,7 @@ def run() -> list[dict]:
         if name in for_all_peers:
             row["celer"] = time_celer(X, y, problem, path) / ours if len(set(y)) == 2 else None
             row["Clarabel, one λ"] = time_clarabel(problem, grid[50]) / ours
-        rows.append(row | {"ours over the bound": ours / lower_bound(X, path)})
+        rows.append(row | {"ours over the products": ours / time_products(X, path, 15)})
     mean = np.exp(np.mean(np.log([row["adelie"] for row in rows])))
     plot(rows)
     return [*rows, {"problem": "geometric mean", "adelie": mean}]
@@ -122,17 +122,11 @@ def time_clarabel(problem, lam) -> float:
     return best_time(lambda: mx.formulations.msda(problem, lam).solve(), 1)[0]
 
 
-def lower_bound(X, path) -> float:
-    """One pass over X, and one product for the columns of Σ of the features that ever enter."""
-    entered = X[:, np.unique(np.concatenate([solution.support for solution in path]))].T.copy()
-    return best_time(lambda: (np.ones(len(X)) @ X, entered @ X), 15)[0]
-
-
 def plot(rows: list[dict]) -> None:
     figure = Figure(figsize=(6.5, 5.5), layout="constrained")
     ax = figure.subplots()
     bars = ax.barh([row["problem"] for row in rows][::-1], [row["adelie"] for row in rows][::-1])
     ax.bar_label(bars, fmt="%.0f×", padding=2)
-    ax.set(xlabel="adelie's time over ours, for a 100-point path", xscale="log", xmargin=0.1)
+    ax.set(xlabel="time for a 100-point path: adelie over msdacvx", xscale="log", xmargin=0.1)
     Path("results").mkdir(exist_ok=True)
     figure.savefig("results/speed.png", dpi=110)

@@ -1,4 +1,4 @@
-"""Tall and sparse paths against glmnet, and against the product X'X.
+"""Time glmnet on the path of a tall problem, dense or sparse.
 
 With Σ invertible, MSDA is the group-lasso regression of Y = ZΣ⁻¹δ on Z, where Σ = Z'Z. glmnet is
 handed Y and our grid for free. It gets X itself, sparse or not, with unpenalised columns for the
@@ -12,12 +12,9 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from tqdm import tqdm
 
 import msdacvx as mx
-from verification.benchmarks.glmnet import has_glmnet
-from verification.benchmarks.measure import best_time, certified
-from verification.benchmarks.problems import expression_like, fit_path, single_cell_like
+from verification.benchmarks.measure import best_time
 
 _SCRIPT = """
 suppressMessages(library(glmnet))
@@ -38,7 +35,8 @@ fit <- glmnet(X, Y, family = "mgaussian", lambda = read("lambdas") / n * p / (p 
 _PATIENCE = 3
 
 
-def _glmnet(X, y, lambdas, seconds: float) -> str:
+def glmnet_over_ours(X, y, lambdas, seconds: float) -> str:
+    """glmnet's time divided by our ``seconds``, as a cell of a table."""
     problem, indicators = mx.Problem.from_data(X, y), np.eye(y.max() + 1)[y]
     Y = problem.factor.project(
         np.arange(X.shape[1]), np.linalg.solve(problem.sigma, problem.delta).T
@@ -56,22 +54,5 @@ def _glmnet(X, y, lambdas, seconds: float) -> str:
                 taken, status = best_time(partial(process.wait, _PATIENCE * seconds), 1)
             except subprocess.TimeoutExpired:
                 process.kill()
-                return f"over {_PATIENCE}"
+                return f"> {_PATIENCE}"
     return "it failed" if status else f"{taken / seconds:.2g}"
-
-
-def _row(make, n: int, p: int, classes: int) -> dict:
-    fit_path(*make(2000, 600, classes))
-    X, y = make(n, p, classes)
-    seconds, path = best_time(partial(fit_path, X, y), 1)
-    row = {"problem": f"{n:,} × {p:,}{' sparse' * sparse.issparse(X)}, K = {classes}"}
-    row["ours over X'X"] = seconds / best_time(lambda: X.T @ X, 1)[0]
-    if has_glmnet():
-        row["glmnet over ours"] = _glmnet(X, y, certified(path).lambdas, seconds)
-    return row
-
-
-def run() -> list[dict]:
-    cases = [(expression_like, 10_000, 2000, classes) for classes in (4, 20)]
-    cases.append((single_cell_like, 15_000, 6000, 10))
-    return [_row(*case) for case in tqdm(cases, disable=None, leave=False)]
