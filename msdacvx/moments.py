@@ -77,7 +77,7 @@ class Total(MomentEstimator):
     def from_pooled(self, pooled: Problem) -> Problem:
         assert pooled.design is not None and pooled.means is not None
         weight, counts = validate.non_negative(self.weight, "weight"), pooled.design.counts
-        design = replace(pooled.design, contrast="weighted", covariance="total")
+        design = replace(pooled.design, contrast="weighted")
         delta = (design.matrix.T @ pooled.means).T
         within = pooled.factor.scaled(np.full(len(delta), np.sqrt(1 - len(counts) / counts.sum())))
         between = np.sqrt(weight) * delta.T
@@ -87,7 +87,7 @@ class Total(MomentEstimator):
             else StackedFactor(within, DenseFactor(between))
         )
         freedom = pooled.freedom + (len(counts) - 1 if weight else 0)
-        return replace(_with_sigma(pooled, factor, freedom), delta=delta, design=design)
+        return with_sigma(replace(pooled, delta=delta, design=design), factor, freedom, "total")
 
 
 class Shrunk(MomentEstimator):
@@ -113,7 +113,6 @@ class Shrunk(MomentEstimator):
         self.intensity = intensity
 
     def from_pooled(self, pooled: Problem) -> Problem:
-        assert pooled.design is not None
         share = _intensity(pooled) if self.intensity is None else validate.real(self.intensity)
         if not 0 <= share <= 1:
             raise ValueError(f"intensity must be from 0 to 1, or None, not {self.intensity!r}.")
@@ -122,8 +121,7 @@ class Shrunk(MomentEstimator):
             diagonal = DiagonalFactor(np.sqrt(share * factor.variances), np.arange(p), p)
             factor = StackedFactor(factor.scaled(np.full(p, np.sqrt(1 - share))), diagonal)
             freedom = p + 1
-        design = replace(pooled.design, covariance="shrunk")
-        return replace(_with_sigma(pooled, factor, freedom), design=design)
+        return with_sigma(pooled, factor, freedom, "shrunk")
 
 
 def _intensity(pooled: Problem) -> float:
@@ -184,7 +182,6 @@ class Kronecker(MomentEstimator):
         self.shape = shape
 
     def from_pooled(self, pooled: Problem) -> Problem:
-        assert pooled.design is not None
         if np.ndim(self.shape) != 1 or len(self.shape) == 0:
             raise ValueError(f"shape must list the length of each axis, not {self.shape!r}.")
         shape = [validate.count(size, "Each length in shape") for size in self.shape]
@@ -197,8 +194,7 @@ class Kronecker(MomentEstimator):
         roots = [square_root(sigma / trace) for sigma in _axis_covariances(pooled.factor, shape)]
         factor = KroneckerFactor(roots, np.arange(p), np.full(p, np.sqrt(trace)))
         freedom = p + 1 if factor.is_definite else factor.shape[0]
-        design = replace(pooled.design, covariance="kronecker")
-        return replace(_with_sigma(pooled, factor, freedom), design=design)
+        return with_sigma(pooled, factor, freedom, "kronecker")
 
 
 def _axis_covariances(factor: Factor, shape: list[int]) -> list[Floats]:
@@ -221,8 +217,22 @@ def _blocks(count: int, length: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def _with_sigma(pooled: Problem, factor: Factor, freedom: int) -> Problem:
-    return replace(pooled, factor=factor, freedom=freedom, codes=None, pooled_factor=pooled.factor)
+def with_sigma(pooled: Problem, factor: Factor, freedom: int, name: str) -> Problem:
+    """The same samples' problem with Σ = Z'Z for another factor Z.
+
+    ``freedom`` bounds the rank of Σ, and exceeds p if Σ is definite. ``name`` is the estimator's,
+    in lower case.
+    """
+    assert pooled.design is not None
+    design = replace(pooled.design, covariance=name)
+    return replace(
+        pooled,
+        factor=factor,
+        freedom=freedom,
+        design=design,
+        codes=None,
+        pooled_factor=pooled.factor,
+    )
 
 
 def estimate(
@@ -244,10 +254,8 @@ def estimate(
             f"{pooled.delta.shape}: it needs a row for each feature, and K-1 columns for K classes."
         )
     assert pooled.design is not None
-    design = replace(pooled.design, contrast="custom", covariance="custom")
-    return replace(
-        _with_sigma(pooled, found.factor, found.freedom), delta=found.delta, design=design
-    )
+    custom = replace(pooled, delta=found.delta, design=replace(pooled.design, contrast="custom"))
+    return with_sigma(custom, found.factor, found.freedom, "custom")
 
 
 def _takes_weights(estimator: Callable[..., Problem]) -> bool:
