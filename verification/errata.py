@@ -33,10 +33,12 @@ another's fault is named in brackets after it, and is not counted again.
 |---|---|---|
 {grades}
 
-`python -m verification` runs every check; see [Verifying theory](theory.md#the-ledger). Each check
-also runs on a wrong form of its claim, the printed one where that is false, and must refuse it.
-Evidence is *symbolic* (an identity in sympy), *exact* (in rationals or ball arithmetic), a *written
-proof*, or a *search* over seeded trials. A search alone proves nothing.
+`python -m verification` [runs every check](verifying-theory.md#checking-the-papers-claims). Each
+check also runs on a wrong form of its claim, the printed one where that is false, and must refuse
+it.
+Evidence is *symbolic* (an identity in sympy), *exact* (in rationals or
+[ball arithmetic](proofs.md)), a *written proof*, or a *search* over seeded trials. A search alone
+proves nothing.
 """
 
 REMARKS = """\
@@ -47,7 +49,7 @@ REMARKS = """\
 - The proof of Theorem 2 bounds the probability of C(ε) where that of its complement is meant, and
   twice has μ̂ − μ for θ̂ − θ.
 - Remark 2, on a diverging K, gives no statement to examine. The repaired bounds show how K enters.
-- That MSDA predicts best on all six models is [only partly reproduced](tables.md#table-1).
+- That MSDA predicts best on all six models is [only partly reproduced](paper-tables.md#table-1).
 """
 
 

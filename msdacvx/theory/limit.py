@@ -1,8 +1,8 @@
 """The population's problem as λ → 0, for a penalty that is given as a cone program.
 
 There θ = θ* + λu + o(λ), where u minimises ½ tr(u'Σu) + Ω'(θ*; u). Write v for the rows of u
-outside the true support D. If v is not zero, no small λ gives the true support. docs/theory.md says
-when a v of zero shows that every small λ does.
+outside the true support D. If v is not zero, no small λ gives the true support.
+docs/verifying-theory.md says when a v of zero shows that every small λ does.
 """
 
 from dataclasses import replace

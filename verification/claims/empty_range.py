@@ -1,6 +1,7 @@
 """At the paper's sample sizes, no λ that Theorem 1 allows has a solution.
 
-docs/theory.md has the figures. The theorem needs λ < θmin/(8φ), and a solution needs λ ≥ λ_floor.
+The theorem needs λ < θmin/(8φ), and a solution needs λ ≥ λ_floor. docs/verifying-theory.md has the
+figures.
 """
 
 import msdacvx as mx
@@ -32,6 +33,8 @@ def check(per_class):
         require(floor.lower > mx.theory.constants(model).ceiling, f"Model {number} has such a λ")
         floors.append(f"{floor.lower:.2f}")
     row = f"| λ_floor, in one sample of n = 75K | {' | '.join(floors)} |"
-    require(row in (ROOT / "docs" / "theory.md").read_text("utf-8"), f"the manual lacks {row}")
+    require(
+        row in (ROOT / "docs" / "verifying-theory.md").read_text("utf-8"), f"the manual lacks {row}"
+    )
     searched(6)
     return f"λ_floor {' '.join(floors)}"

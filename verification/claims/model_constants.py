@@ -1,7 +1,7 @@
 """The manual's table of Models 1-6, at p = 800: κ, φ, the Bayes error, and Theorem 1's limits.
 
 Models 3 and 4 draw their coefficients at random, and the table is of `paper_model`'s default draw.
-Each figure in docs/theory.md must be the one computed here, to its last digit.
+Each figure in docs/verifying-theory.md must be the one computed here, to its last digit.
 """
 
 from functools import cache
@@ -19,7 +19,7 @@ from verification.sample_size import theorem_1_sample_size
 
 CLAIM = Claim("4.1", "Constants of Models 1-6", SUPPORTED, (SEARCH,), "computed in floating point")
 
-right = (ROOT / "docs" / "theory.md").read_text("utf-8")
+right = (ROOT / "docs" / "verifying-theory.md").read_text("utf-8")
 wrong = right.replace("8.46", "8.30")  # Table 1's, from test sets.
 
 
