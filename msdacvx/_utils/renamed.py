@@ -41,8 +41,10 @@ _MOVED_MODULES = {
     "two_class.methods": "api.related_methods",
 }
 _RENAMED_CLASSES = {
+    "Constants": ("theory.theorem_constants", "Constants"),
     "Design": ("problem.problem", "ClassEncoding"),
     "Figures": ("certificates.certificate", "Residuals"),
+    "Regularity": ("theory.theorem_constants", "Regularity"),
     "Trace": ("solvers.driver", "PathResult"),
 }
 

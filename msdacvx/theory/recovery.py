@@ -7,8 +7,8 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.verdict import Verdict
 from msdacvx.problem import Problem
-from msdacvx.theory.conditions import constants
 from msdacvx.theory.population import Population, require_population
+from msdacvx.theory.theorem_constants import constants
 
 
 @dataclass(frozen=True, repr=False)

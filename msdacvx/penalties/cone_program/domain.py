@@ -74,7 +74,7 @@ class DomainAndValue:
             self.domain += [constraint for constraint in node.domain if constraint.is_dcp()]
             return node
         arguments = [self._split(argument) for argument in node.args]
-        # cvxpy's public `domain` mixes in the arguments' constraints.
+        # cvxpy's public `domain` mixes in the arguments' constraints, and fails on an indicator.
         for constraint in node._domain():  # noqa: SLF001
             # cvxpy drops a bound that is not convex, and extends the atom as a constant past it.
             if constraint.is_dcp():
