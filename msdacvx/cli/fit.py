@@ -14,7 +14,6 @@ from msdacvx.cli import options as shared
 from msdacvx.files.writing import refuse_overwrite, write_files
 
 _MOST_NAMES = 150  # More selected features are not all printed. --out and --json list them all.
-_FALSE_DISCOVERY_RATE = 0.1
 _FILES = ("model.json", "selected_features.csv", "held_out_predictions.csv", "report.html")
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 _PREPARATION = ("covariates", "adjust_for", "normal_scores")
@@ -97,6 +96,7 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
             repr(dataset),
             reading,
             evaluation=evaluation,
+            is_evaluated=True,
             q_values=q_values,
             groups=dataset.groups,
             sample_names=dataset.sample_ids,
@@ -126,7 +126,9 @@ def _refuse_idle_flags(options: dict[str, Any], evaluates: bool) -> None:
                 raise click.UsageError(f"--{name.replace('_', '-')} does not go with {reason}.")
 
     if options["auto"]:
-        refuse((*shared.PROBLEM, "lam", "rule", "prove"), "--auto, which poses its own problem")
+        refuse(shared.PROBLEM, "--auto, which poses its own problem")
+        refuse(("lam", "rule"), "--auto, which chooses λ in its own way")
+        refuse(("prove",), "--auto, whose problem the proofs do not cover")
     if options["lam"] is not None:
         idle = ("scoring", "nested", "cv_repeats", *(() if evaluates else ("groups",)))
         refuse(idle, "--lam, which needs no folds")
@@ -183,7 +185,9 @@ def _feature_tests(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
 
 
 def _discoveries(q_values: Any) -> list[str]:
-    passing = q_values[q_values["q_value"] <= _FALSE_DISCOVERY_RATE]
+    from msdacvx.files.report import FALSE_DISCOVERY_RATE
+
+    passing = q_values[q_values["q_value"] <= FALSE_DISCOVERY_RATE]
     return list(passing.sort_values("p_value").index)
 
 
@@ -226,7 +230,10 @@ def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
     preparation = shared.given(options, _PREPARATION)
     model: Any
     if options["lam"] is not None:
-        model = mx.MSDA(options["lam"], **settings, **preparation).fit(dataset.X, dataset.y)
+        try:
+            model = mx.MSDA(options["lam"], **settings, **preparation).fit(dataset.X, dataset.y)
+        except mx.UnboundedError as error:
+            raise ValueError(f"{error} Without --lam, fit chooses a λ above the floor.") from error
     else:
         tuning = shared.given(options, ("max_features", "scoring", "nested"))
         tuning |= {"cv": _folds(dataset, options), "n_jobs": options["jobs"]}
@@ -295,13 +302,15 @@ def _describe(model: Any, proof: Any, q_values: Any) -> None:
         shared.say(f"Selected {count} features: {', '.join(names)}")
     if hasattr(penalty := model.solution_.penalty, "selected_sets"):
         sets = penalty.selected_sets(model.solution_.theta)
-        shared.say(f"From {len(sets)} sets: {', '.join(sets)}")
+        shared.say(f"From {len(sets)} set{'s' * (len(sets) != 1)}: {', '.join(sets)}")
     if q_values is not None:
+        from msdacvx.files.report import FALSE_DISCOVERY_RATE
+
         found = _discoveries(q_values)
-        more = ", ..." if len(found) > _MOST_NAMES else ""
+        more = ", ... The report and --json list them all." if len(found) > _MOST_NAMES else ""
         shared.say(
             f"{len(found)} of {len(q_values)} features have a q-value of at most "
-            f"{_FALSE_DISCOVERY_RATE} (approximate){': ' if found else '.'}"
+            f"{FALSE_DISCOVERY_RATE} (approximate){': ' if found else '.'}"
             f"{', '.join(found[:_MOST_NAMES])}{more}"
         )
     shared.say(shared.residuals_text(model.solution_.certificate))

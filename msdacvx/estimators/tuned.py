@@ -26,6 +26,7 @@ from msdacvx.estimators.scoring import (
 )
 from msdacvx.estimators.transforms import LOGGED_ALREADY, looks_logged
 from msdacvx.problem import Problem
+from msdacvx.problem.covariates import confounding_allowed
 
 _FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than this.
 
@@ -161,6 +162,7 @@ class TunedClassifier(MSDAClassifier):
         with (
             progress(len(tuning.splits), "outer folds") as report,
             warnings.catch_warnings(action="ignore", category=UserWarning),
+            confounding_allowed(),
         ):
             for train, test in tuning.splits:
                 model = self._inner_model(tuning, train, inner_cv(self.cv, groups))

@@ -18,7 +18,10 @@ from msdacvx._utils.progress import progress, results_as_ready
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.columns import as_table
+from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import TunedClassifier, inner_cv
+from msdacvx.files.chance import Batches, balanced, exchangeable
+from msdacvx.problem.covariates import confounding_allowed
 
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
@@ -43,7 +46,7 @@ class Evaluation(NamedTuple):
     error_interval: tuple[float, float]
     balanced_accuracy: float
     balanced_interval: tuple[float, float]
-    chance: float
+    chance: float  # 1/K, or what the batches alone score if that is more.
     beats_chance: bool
     sensitivity: Floats  # NaN for a class that was never held out, as is its interval.
     sensitivity_intervals: Floats
@@ -61,6 +64,7 @@ class _Design(NamedTuple):
     weights: Floats
     n_folds: int
     random_state: Any
+    batches: Batches | None
 
     def splits(self, codes: Indices) -> folds.Splits:
         splits = folds.split(self.n_folds, codes, codes, self.groups, self.random_state)
@@ -82,7 +86,7 @@ class _Design(NamedTuple):
             options["groups"] = self.groups[train]
         given = _rows(self.X, train), self.classes[codes[train]]
         probabilities = np.zeros((len(test), len(self.classes)))
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with warnings.catch_warnings(action="ignore", category=UserWarning), confounding_allowed():
             try:
                 model.fit(*given, **options)
             except UnboundedError:
@@ -96,7 +100,7 @@ class _Design(NamedTuple):
         splits = self.splits(codes)
         tested = np.concatenate([test for _, test in splits])
         predicted = np.vstack([self.predict(codes, *split) for split in splits]).argmax(axis=1)
-        weights = _balanced(self.weights[tested], codes[tested])
+        weights = balanced(self.weights[tested], codes[tested])
         return float(np.average(predicted == codes[tested], weights=weights))
 
 
@@ -128,14 +132,16 @@ def evaluate(
     groups = None if groups is None else folds.group_numbers(groups[rows])
     # With the same number of folds and the same seed, the error is the model's ``nested_error_``.
     is_nested = getattr(model, "nested", False) and isinstance(model.cv, numbers.Integral)
+    X = X if len(rows) == len(y) else _rows(X, rows)
     design = _Design(
         _unfitted(model, groups),
-        X if len(rows) == len(y) else _rows(X, rows),
+        X,
         classes,
         groups,
         weights[rows],
         model.cv if is_nested else _FOLDS,
         random_state,
+        Batches.of(X, preparation_of(model).covariates),
     )
     try:
         splits, parts = design.splits(codes), []
@@ -154,7 +160,9 @@ def evaluate(
         except ValueError as error:
             warn(f"A fit to permuted labels failed, so there is no permutation test. {error}")
         else:
-            beats_chance = p_value <= _LEVEL if _can_reject(permutations) else result.beats_chance
+            beats_chance = result.beats_chance
+            if _can_reject(permutations):
+                beats_chance = p_value <= _LEVEL and result.balanced_accuracy > result.chance
             result = result._replace(p_value=p_value, beats_chance=beats_chance)
     return result._replace(statement=_statement(result, design, codes, permutations))
 
@@ -174,11 +182,6 @@ def _unfitted(model: Any, groups: Any) -> Any:
     elif 0 < getattr(model, "height_", 0) <= 1:  # A loaded MSDACV, whose folds shared this height.
         model.set_params(lam=None, height=model.height_)
     return clone(model)
-
-
-def _balanced(weights: Floats, codes: Indices) -> Floats:
-    """The weights, rescaled so that every class has the same total."""
-    return weights / np.bincount(codes, weights)[codes]
 
 
 def proportion(hits: Any, weights: Floats, units: Indices) -> tuple[float, tuple[float, float]]:
@@ -207,8 +210,10 @@ def _summarise(
         own = truth == k
         sensitivity[k], intervals[k] = proportion(right[own], weights[own], units[own])
     # The balanced accuracy averages the sensitivities, so a group counts once in each class.
-    accuracy, interval = proportion(right, _balanced(weights, truth), units * size + truth)
+    accuracy, interval = proportion(right, balanced(weights, truth), units * size + truth)
     chance = 1 / len(np.unique(truth))
+    if design.batches is not None:
+        chance = max(chance, design.batches.accuracy(codes, design.weights, splits))
     return Evaluation(
         design.classes,
         rows[tested],
@@ -229,24 +234,11 @@ def _summarise(
     )
 
 
-def exchangeable(codes: Indices, groups: Indices | None) -> tuple[Indices, Indices]:
-    """Each sample's unit, which has one label, and its block, within which units swap labels.
-
-    Permuting within a group of one class would change nothing. So each such group is one unit, and
-    together they form a block. Any other group is a block of its own samples.
-    """
-    positions = np.arange(len(codes))
-    if groups is None:
-        return positions, np.zeros_like(positions)
-    is_mixed = np.array([np.ptp(codes[groups == g]) > 0 for g in range(groups.max() + 1)])[groups]
-    return np.where(is_mixed, len(codes) + positions, groups), np.where(is_mixed, groups + 1, 0)
-
-
 def _p_value(
     design: _Design, codes: Indices, observed: float, permutations: int, n_jobs: int | None
 ) -> float:
     """The share of labellings, the true one included, whose balanced accuracy is as high."""
-    units, blocks = exchangeable(codes, design.groups)
+    units, blocks = exchangeable(codes, design.groups, design.batches and design.batches.strata)
     _, first, unit_of = np.unique(units, return_index=True, return_inverse=True)
 
     # Each labelling needs stratified folds of its own, and a score pooled over them. So the scorer
@@ -280,25 +272,41 @@ def _verdict(result: Evaluation, design: _Design, is_tested: bool) -> str:
     if result.beats_chance:
         return "The classifier beats chance."
     if design.groups is not None and not is_tested:
-        weights = _balanced(np.ones(len(result.truth)), result.truth)
+        weights = balanced(np.ones(len(result.truth)), result.truth)
         _, (lower, _) = proportion(result.truth == result.predicted, weights, result.samples)
         if lower > result.chance:  # It would beat chance if the samples were independent.
             return (
                 "The groups are too few for the interval to show that the classifier beats chance. "
                 "A permutation test may show it."
             )
+    if (
+        _batches_beat_guessing(result)
+        and result.balanced_accuracy > result.chance
+        and not is_tested
+    ):
+        return (
+            "The batches line up too well with the classes for the interval to show that the "
+            "classifier beats chance. A permutation test may show it."
+        )
     return "The classifier is no better than chance, as far as these samples can show."
+
+
+def _batches_beat_guessing(result: Evaluation) -> bool:
+    return result.chance > 1 / len(np.unique(result.truth)) + 1e-9
 
 
 def _statement(result: Evaluation, design: _Design, codes: Indices, permutations: int) -> str:
     def span(interval: tuple[float, float]) -> str:
         return f"{interval[0]:.0%} to {interval[1]:.0%}"
 
+    guessing = "guessing"
+    if design.batches is not None and _batches_beat_guessing(result):
+        guessing = f"guessing from {design.batches.names} alone"
     sentences = [
         _verdict(result, design, result.p_value is not None and _can_reject(permutations)),
         f"On {len(result.samples)} held-out samples its balanced accuracy is "
         f"{result.balanced_accuracy:.0%} (approximate 95% interval "
-        f"{span(result.balanced_interval)}), where guessing gives {result.chance:.0%}.",
+        f"{span(result.balanced_interval)}), where {guessing} gives {result.chance:.0%}.",
         f"Its error is {result.error:.1%} ({span(result.error_interval)}).",
     ]
     if result.p_value is not None:

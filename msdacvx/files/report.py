@@ -12,6 +12,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.api.solution import encoding_of
 from msdacvx.estimators.base import names_of
+from msdacvx.estimators.columns import feature_columns
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import loss_name
 from msdacvx.files import report_tables as tables
@@ -22,6 +23,8 @@ from msdacvx.files.saved_preparation import describe_moments
 from msdacvx.files.writing import csv_text, write_files
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.ridge import split_ridge
+
+FALSE_DISCOVERY_RATE = 0.1
 
 
 def write_results(
@@ -109,17 +112,21 @@ def result_files(
     *,
     sample_weight: Any = None,
     evaluation: Evaluation | None = None,
+    is_evaluated: bool = False,
     q_values: Any = None,
     groups: Any = None,
     sample_names: Any = None,
     permutations: int = 0,
     p_values: bool = False,
 ) -> dict[str, str]:
-    """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given."""
+    """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given.
+
+    ``is_evaluated`` says that an ``evaluation`` of None was the result, and needs no second try.
+    """
     saved = model_text(model, X, y, reading, sample_weight=sample_weight)
     if q_values is None and p_values:
         q_values = feature_tests(model, X, y, sample_weight=sample_weight)
-    if evaluation is None:
+    if evaluation is None and not is_evaluated:
         evaluation = evaluate(
             model, X, y, groups=groups, sample_weight=sample_weight, permutations=permutations
         )
@@ -159,6 +166,7 @@ def result_files(
         cautions=getattr(model, "cautions_", ()),
         features=[dict(zip(features[0], row, strict=True)) for row in features[1:]],
         tested=q_values is not None,
+        others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
         sets=_selected_sets(model.solution_),
         confusion=None if evaluation is None else _confusion(evaluation, weights),
         figures=result_figures(evaluation, weights, selected),
@@ -191,6 +199,15 @@ def feature_tests(
     )
 
 
+def _unselected_discoveries(model: Any, q_values: Any) -> list[str]:
+    """The features that pass their test but that the classifier does not use, strongest first."""
+    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
+    found = np.flatnonzero(passes & ~np.isin(columns, model.support_))
+    found = found[np.argsort(np.asarray(q_values["p_value"])[found], kind="stable")]
+    return _column_names(model, columns[found])
+
+
 def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
     counts = np.zeros((len(evaluation.classes),) * 2)
     np.add.at(counts, (evaluation.truth, evaluation.predicted), weights)
@@ -210,8 +227,12 @@ def _moments_text(model: Any) -> str | None:
 
 
 def _covariate_names(model: Any, *, predicts: bool) -> list[str]:
-    names, covariates = names_of(model), preparation_of(model).covariates
-    columns = [each.position for each in covariates if each.predicts == predicts]
+    covariates = preparation_of(model).covariates
+    return _column_names(model, [each.position for each in covariates if each.predicts == predicts])
+
+
+def _column_names(model: Any, columns: Any) -> list[str]:
+    names = names_of(model)
     return [names[j] if names else f"x{j}" for j in columns]
 
 

@@ -96,11 +96,17 @@ def batches(model: Any, X: Any, y: Any, groups: Any) -> list[Batch]:
             table = as_table(X)
             column = table.iloc[:, position] if hasattr(table, "iloc") else table[:, position]
             columns.append((name, np.asarray(column)))
+    if groups is not None and any(_same_levels(groups, column) for _, column in columns[1:]):
+        del columns[0]  # The groups are one of the covariates, whose table serves for both.
     found = []
     for title, column in columns:
         counts = pd.crosstab(column, labels).reindex(columns=model.classes_, fill_value=0)
         found.append(Batch(title, list(map(str, counts.index)), counts.to_numpy()))
     return found
+
+
+def _same_levels(first: Any, second: Any) -> bool:
+    return np.array_equal(pd.factorize(np.ravel(first))[0], pd.factorize(second)[0])
 
 
 def _largest_first(model: Any) -> Indices:

@@ -20,6 +20,7 @@ from msdacvx.api.solve import solve_path
 from msdacvx.estimators.base import with_covariates_last
 from msdacvx.estimators.columns import as_table, feature_columns, find_covariates
 from msdacvx.estimators.preparation import Preparation, Samples
+from msdacvx.estimators.transforms import apply_transform
 from msdacvx.problem.covariates import owners, refuse_confounded
 from msdacvx.problem.normal_scores import NormalScores
 
@@ -39,6 +40,7 @@ def double_selection(
     covariates: Any = None,
     adjust_for: Any = None,
     normal_scores: bool | str = True,
+    log_transform: str | None = None,
     random_state: Any = 0,
 ) -> pd.DataFrame:
     """Test whether each feature tells the classes apart, given the other features.
@@ -64,6 +66,8 @@ def double_selection(
         class can give a tiny p-value. They cost some power if the classes really are Gaussian.
         The classifiers' "within-class" is taken as True, because scores made from the labels
         would invalidate a test of the labels.
+    log_transform : {"log2", "log-cpm"}, optional
+        As in `MSDA`, for counts.
     random_state : int or Generator, default 0
         Tied values, such as the zeros of counts, have scores that are far from normal. So a
         feature's second test breaks its ties at random. This has no effect without normal scores.
@@ -96,10 +100,11 @@ def double_selection(
     found = find_covariates(X, names, covariates, adjust_for)
     if found:
         columns = feature_columns(found, as_table(X).shape[1])
-        X = with_covariates_last(X, found, None)
+        X = with_covariates_last(X, found, log_transform)
     else:
         X = validate.as_matrix(X)
         validate.refuse_non_finite(X, names)
+        X = apply_transform(X, log_transform, names)
         X, columns = X.toarray() if validate.is_sparse(X) else X, np.arange(X.shape[1])
     X, C = np.split(X.astype(float), [X.shape[1] - len(owners(found))], axis=1)
     codes = validate.encode_labels(y, len(X))[1]

@@ -13,7 +13,7 @@ from msdacvx.estimators.base import ProjectionClassifier, rule_of
 from msdacvx.estimators.columns import as_table
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.inference.partial_f import Design, independent_columns, partial_f_tests
-from msdacvx.problem.covariates import refuse_confounded
+from msdacvx.problem.covariates import confounding_allowed, refuse_confounded
 from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.problem import position_of
 from msdacvx.problem.rule import LinearRule
@@ -97,7 +97,8 @@ def split_test(
     if model.get_params().get("random_state", 0) is None:
         model.set_params(random_state=int(generator.integers(2**31)))
     half = X.iloc[selecting] if hasattr(X, "iloc") else X[selecting]
-    rule = rule_of(model.fit(half, samples.classes[samples.codes[selecting]]))
+    with confounding_allowed():  # Any selection leaves the test valid.
+        rule = rule_of(model.fit(half, samples.classes[samples.codes[selecting]]))
 
     # The selecting half learnt the normal scores, so the testing samples stay independent.
     values = dense_columns(samples.X, rule.features, testing)
@@ -136,7 +137,10 @@ def _design(table: Table, testing: Indices, reference: int) -> Design:
         try:
             refuse_confounded(table.covariates, C, codes, np.ones(len(codes)))
         except ValueError as error:
-            raise ValueError(f"The testing half has too few samples for a test. {error}") from None
+            raise ValueError(
+                "The testing half has too few samples for a test; double_selection uses them all. "
+                f"This holds within that half only: {error}"
+            ) from None
     return design
 
 

@@ -35,6 +35,7 @@ def stability_selection(
     covariates: Any = None,
     adjust_for: Any = None,
     normal_scores: bool | str = False,
+    log_transform: str | None = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Find the features that are selected on most random halves of the samples.
@@ -61,6 +62,8 @@ def stability_selection(
         Columns that the features are adjusted for on each half. The two options act alike here.
     normal_scores : bool or "within-class", default False
         As in `MSDA`. They are learnt again on each half.
+    log_transform : {"log2", "log-cpm"}, optional
+        As in `MSDA`, for counts.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
 
@@ -88,8 +91,8 @@ def stability_selection(
     """
     if validate.non_negative(expected_false, "expected_false") == 0:
         raise ValueError("expected_false must be above 0.")
-    table, generator = Table.of(X, y, covariates, adjust_for), validate.generator(random_state)
-    samples = table.samples
+    table = Table.of(X, y, covariates, adjust_for, log_transform)
+    samples, generator = table.samples, validate.generator(random_state)
     preparation = Preparation(
         contrast="symmetric",
         standardize=True,

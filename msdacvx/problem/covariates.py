@@ -7,6 +7,9 @@ is the sum of two scores: that of the projections, and that of C.
 C is numeric here: a categorical covariate has one indicator column for each of its levels.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +18,7 @@ import numpy as np
 from msdacvx._utils.types import Floats, Indices
 
 _RANK_CUT = 1e-9  # A combination of standardised columns with less spread than this is constant.
+_allows_confounding = ContextVar("allows_confounding", default=False)
 
 
 class Covariate(NamedTuple):
@@ -87,10 +91,25 @@ class Adjustment:
         return deviations
 
 
+@contextmanager
+def confounding_allowed() -> Iterator[None]:
+    """For refitting on part of the samples, which may confound a covariate with a class by chance.
+
+    The confounded part of the covariate's effect is then not adjusted for.
+    """
+    token = _allows_confounding.set(True)
+    try:
+        yield
+    finally:
+        _allows_confounding.reset(token)
+
+
 def refuse_confounded(
     covariates: tuple[Covariate, ...], C: Floats, codes: Indices, weights: Floats
 ) -> None:
     """Refuse covariates from which the class, or membership of some classes, can be read off."""
+    if _allows_confounding.get():
+        return
     _, means, within, _ = _standardised(C, codes, weights)
     owner, everyone = owners(covariates), range(len(covariates))
     for group in [*([index] for index in everyone), list(everyone)]:

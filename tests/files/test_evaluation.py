@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import binomtest
 
 import msdacvx as mx
-from msdacvx.files.evaluation import evaluate, exchangeable, proportion
+from msdacvx.files.chance import exchangeable
+from msdacvx.files.evaluation import evaluate, proportion
 
 
 def sample(sizes, shift, p=6):
@@ -55,3 +57,47 @@ def test_too_few_groups_are_not_called_no_better_than_chance():
     X, y = sample([12, 12], 10, p=2)
     result = evaluate(mx.MSDA(0.5).fit(X, y), X, y, groups=np.arange(24) % 2)
     assert not result.beats_chance and result.statement.startswith("The groups are too few")
+
+
+def in_uneven_batches(shift):
+    """Noise in three batches that mostly hold one class each, and a signal in one feature."""
+    batch = np.repeat([0, 1, 2], 20)
+    y = np.where(np.arange(60) % 20 < 18, batch, (batch + 1) % 3)
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 300))).add_prefix("g")
+    X["g0"] += shift * y
+    return X.assign(batch=batch.astype(str)), y
+
+
+@pytest.mark.parametrize("permutations", [0, 19])
+def test_noise_that_predicts_through_the_batch_does_not_beat_chance(permutations):
+    X, y = in_uneven_batches(0)
+    model = mx.MSDA(height=0.3, adjust_for=["batch"]).fit(X, y)
+    result = evaluate(model, X, y, permutations=permutations)
+    assert result.balanced_interval[0] > 1 / 3  # So against plain guessing it would pass.
+    assert not result.beats_chance and result.chance == pytest.approx(0.9)
+    assert "guessing from 'batch' alone gives 90%" in result.statement
+    assert not permutations or result.p_value > 0.05
+
+
+def test_a_signal_beats_the_batches_by_permuting_within_them():
+    X, y = (part[1::2] for part in in_uneven_batches(30))  # Too few for a narrow interval.
+    model = mx.MSDA(height=0.3, adjust_for=["batch"]).fit(X, y)
+    assert "A permutation test may show it" in evaluate(model, X, y).statement
+    assert evaluate(model, X, y, permutations=19).beats_chance
+
+
+def test_a_group_swaps_labels_only_with_groups_in_the_same_batches():
+    codes, groups = np.array([0, 0, 1, 1, 0, 0, 1, 1]), np.arange(8) // 2
+    _, blocks = exchangeable(codes, groups, np.array([0, 0, 0, 0, 0, 1, 1, 0]))
+    assert len(set(blocks[:4])) == len(set(blocks[4:])) == 1 and blocks[0] != blocks[4]
+
+
+def test_an_outer_fold_may_confound_the_batch_with_the_class():
+    X, y = sample([10, 10], 10)
+    batch = y.copy()
+    batch[0] = 1  # Without this sample, the batch is the class.
+    X = pd.DataFrame(X).add_prefix("g").assign(batch=batch.astype(str))
+    model = mx.MSDACV(n_lambdas=5, nested=True, random_state=0, adjust_for=["batch"]).fit(X, y)
+    assert evaluate(model, X, y).error == model.nested_error_ < 0.2
+    with pytest.raises(ValueError, match="determines the class"):
+        model.fit(X[1:], y[1:])

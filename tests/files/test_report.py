@@ -122,3 +122,15 @@ def test_the_roc_curve_has_the_area_that_its_legend_states_and_does_not_cover():
     area = np.mean(scores[y == 1, None] > scores[y == 0])
     assert legend.get_texts()[0].get_text() == f"1 ({area:.2f})"
     assert not legend.get_window_extent().overlaps(ax.bbox)
+
+
+def test_the_report_lists_discoveries_that_were_not_selected_and_each_batch_once():
+    y, site = np.arange(80) % 2, np.arange(80) // 40
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 6))).add_prefix("g")
+    X[["g1", "g4"]] += np.outer(y, [3, 2])
+    X.insert(0, "site", site.astype(str))
+    model = mx.MSDA(height=0.95, adjust_for=["site"]).fit(X, y)
+    page = report.result_files(model, X, y, None, p_values=True, groups=site)["report.html"]
+    assert model.selected_features_.tolist() == ["g1"]
+    assert "<p>g4" in page.partition("Not selected, but")[2]
+    assert page.count("up with the classes</h2>") == 1

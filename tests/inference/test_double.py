@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import sparse, stats
 
-from msdacvx.inference import double
+from msdacvx.inference import double, stability_selection
 from msdacvx.inference.double import double_selection
 
 
@@ -88,3 +88,13 @@ def test_input_that_allows_no_test_is_refused():
         double_selection(X[:6], y[:6], covariates=[1, 2])
     with pytest.raises(ValueError, match="determines the class"):
         double_selection(np.column_stack([X, y / 3]), y, adjust_for=[-1])
+
+
+@pytest.mark.parametrize("function", [double_selection, stability_selection])
+def test_counts_can_be_transformed_first(function):
+    generator, y = np.random.default_rng(0), np.arange(24) % 2
+    counts = generator.poisson(generator.uniform(20, 200, (24, 1)), (24, 8))
+    logged = np.log2(1 + 1e6 * counts / counts.sum(axis=1, keepdims=True))
+    found = function(counts, y, log_transform="log-cpm").iloc[:, 1]
+    np.testing.assert_allclose(found, function(logged, y).iloc[:, 1], atol=1e-9)
+    assert not np.allclose(found, function(counts, y).iloc[:, 1])
