@@ -17,6 +17,7 @@ from msdacvx.penalties.cone_program.program import Answer, ConeProgram
 
 # A relative slack below the first is zero, and above the second positive. Between them is doubt.
 _ZERO, _POSITIVE = 1e-7, 1e-5
+_BARELY_ACTIVE = 1e-3  # An inequality is, if its relative slack and multiplier are both below this.
 _RESIDUAL = 1e-8  # The largest relative error accepted in the optimality conditions.
 
 
@@ -108,9 +109,36 @@ def _optimal_point(
         shares = 1 / np.where(costs > 0, costs, 1)[terms]
         fixed = replace(fixed, c=shares * fixed.c, P=sparse.diags_array(shares).tocsr() @ fixed.P)
         kept = np.isin(blocks, terms[own])
-        answer = solve_checked(fixed.select(own, kept), sizes[own])
-        x[len(theta) + own], z[kept[fixed.cones.block_of_row]] = answer.x, answer.z
+        found = _solve_to_vertex(fixed.select(own, kept), sizes[own])
+        x[len(theta) + own], z[kept[fixed.cones.block_of_row]] = found
     return x, z * program.row_magnitudes(magnitudes)
+
+
+def _solve_to_vertex(program: ConeProgram, magnitudes: Floats) -> tuple[Floats, Floats]:
+    """An optimal x and its multipliers, with exact slacks where an inequality is only just active.
+
+    In ‖max(θ, 0)‖, for example, the bound of 0 is met with a multiplier of 0. An interior-point
+    method then gives both only half of their digits. So such inequalities are imposed as equations,
+    and that answer is kept if its multipliers show it to be optimal for the inequalities too.
+    """
+    answer, cones = solve_checked(program, magnitudes), program.cones
+    sizes, rows = program.row_magnitudes(magnitudes), cones.first_rows(Kind.NONNEGATIVE)
+    slack = (program.b - program.A @ answer.x) / sizes
+    rows = rows[np.maximum(slack, answer.z * sizes)[rows] < _BARELY_ACTIVE]
+    if len(rows) == 0:
+        return answer.x, answer.z
+    others = ~np.isin(np.arange(len(cones)), cones.block_of_row[rows])
+    exact = program.select(np.arange(len(program.c)), others)
+    try:
+        again = solve_checked(
+            exact.subject_to(Kind.ZERO, program.A[rows], program.b[rows]), magnitudes
+        )
+    except UndecidedError:
+        return answer.x, answer.z
+    z = np.empty(len(program.b))
+    z[others[cones.block_of_row]], z[rows] = np.split(again.z, [len(exact.b)])
+    is_optimal = (z * sizes)[rows].min() >= -_RESIDUAL
+    return (again.x, z) if is_optimal else (answer.x, answer.z)
 
 
 def _is_zero(slacks: Floats) -> Indices:

@@ -1,3 +1,4 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -85,3 +86,22 @@ def test_rounded_means_warn_and_offer_a_tolerance():
     mended = theory.Population(exact.means.round(6), exact.sigma, tol=tol)
     assert mended.support.tolist() == [0, 1, 2]
     np.testing.assert_allclose(mended.sigma @ mended.theta, mended.delta, atol=1e-14)
+
+
+class Cooperative(mx.Penalty):
+    """Its cone program has bounds that are met with a multiplier of zero."""
+
+    def expression(self, theta):
+        return cp.sum(cp.norm(cp.pos(theta), 2, axis=1) + cp.norm(cp.neg(theta), 2, axis=1))
+
+
+@pytest.mark.parametrize("correlation, holds", [(0.3, True), (0.65, False)])
+def test_c0_for_a_penalty_with_barely_active_bounds(correlation, holds):
+    sigma = np.eye(3)
+    sigma[2, :2] = sigma[:2, 2] = correlation
+    population = theory.Population.from_coefficients([[0, 0, 0], [1, 1, 0], [1, -1, 0]], sigma)
+    # The true rows' subgradients are (1, 1)/√2 and (1, −1). Only the positive part of their sum
+    # matters, since it is the longer.
+    found = theory.check_c0(population, Cooperative())
+    assert found.decided and found.holds == holds
+    assert found.kappa == pytest.approx(correlation * (1 + 0.5**0.5), rel=1e-5)
