@@ -88,6 +88,16 @@ def can_approach_floor(penalty: BoundPenalty, request: Request) -> bool:
     return quick and is_wide and CoordinateDescent.accepts(penalty) is None
 
 
+def acts_as_ridge(penalty: BoundPenalty) -> bool:
+    """Whether a user's penalty leaves no floor although the data have one, as a ridge would.
+
+    A grid that went on towards λ = 0 would then select nearly every feature, and take minutes.
+    """
+    if penalty.is_built_in or penalty.problem.has_unpenalised_solution:
+        return False
+    return bracket_floor(presolve(penalty), settings.rough_floor).lower == 0
+
+
 def path_to_floor(penalty: BoundPenalty, n_lambdas: int, request: Request) -> Path:
     heights = np.geomspace(1, LOWEST_HEIGHT, n_lambdas)
     result = solve_at_heights(presolve(penalty), heights, _FINE_BRACKET, request)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx.api.solution import Path, Solution, projections_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.base import ProjectionClassifier, rule_of, with_covariates_last
@@ -244,10 +245,15 @@ class MSDA(MSDAClassifier):
         if self.height is not None:
             floor, top = floor_and_top(penalty, self.solver)
             path = solve_as_path(penalty, top - (1 - self.height) * (top - floor), request)
-        elif (
-            self.lam is None
-        ):  # The middle of three λs is the geometric middle of the default path.
+        elif self.lam is None:
+            # The middle of three λs is the geometric middle of the default path.
             path = bound_path(penalty, None, 3, None, request)
+            if len(path) == 1 and path.stop_reason == "floor":
+                warn(
+                    "No feature was selected: the default path meets the floor straight after "
+                    "λ_max. Give the penalty a ridge, or let MSDACV try λs nearer to λ_max.",
+                    FloorWarning,
+                )
         else:
             path = solve_as_path(penalty, self.lam, request)
         self._adopt_solution(path, len(path) // 2, self.priors, samples)

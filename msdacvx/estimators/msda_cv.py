@@ -10,7 +10,13 @@ from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
 from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.held_out import HeldOut
-from msdacvx.estimators.matching import FoldPath, can_approach_floor, floor_and_top, path_to_floor
+from msdacvx.estimators.matching import (
+    FoldPath,
+    acts_as_ridge,
+    can_approach_floor,
+    floor_and_top,
+    path_to_floor,
+)
 from msdacvx.estimators.scoring import choose, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
@@ -52,6 +58,7 @@ class MSDACV(TunedClassifier):
     min_ratio : float, optional
         Where the default grid ends, as in `solve_path`. Without it, where p ≥ 4(n−K) the grid goes
         on to 1% of the way from the floor to λ_max if a floor binds or the best λ is near its end.
+        It does not if the penalty itself removes the floor, as a ridge does.
     max_features : int, optional
         End the path before the first solution with more features than this.
     penalty : Penalty, optional
@@ -296,6 +303,8 @@ class MSDACV(TunedClassifier):
         if not at_floor:
             held_out = run(fold_path)
             if not self._should_refit(tuning, held_out, can_extend):
+                return path, held_out
+            if not any(fold.met_floor for fold in held_out) and acts_as_ridge(penalty):
                 return path, held_out
         if can_extend:
             path = path_to_floor(penalty, self.n_lambdas, request._replace(likely=likely))

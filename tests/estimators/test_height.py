@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from tests.user_penalties import PlainGroupLasso, WithProx
+from tests.helpers import real_data
+from tests.user_penalties import ElasticNet, PlainGroupLasso, WithProx
 
 pytestmark = pytest.mark.filterwarnings("ignore::msdacvx.FloorWarning")
 
@@ -36,3 +37,18 @@ def test_a_pickle_has_the_height_and_not_the_problem(wide):
 def test_a_bad_height_is_refused(wide, given):
     with pytest.raises(ValueError, match="height"):
         mx.MSDA(**given).fit(*wide)
+
+
+def test_a_users_penalty_that_removes_the_floor_keeps_the_default_grid():
+    generator, y = np.random.default_rng(0), np.arange(30) % 3
+    X = generator.normal(size=(30, 150)) + 0.5 * generator.normal(size=(3, 150))[y]
+    model = mx.MSDACV(penalty=ElasticNet(0.5), n_lambdas=8, tie_break="smallest").fit(X, y)
+    lambdas = model.path_.lambdas
+    assert model.lam_ <= lambdas[-2]  # A choice so near the end would otherwise extend the grid.
+    assert lambdas[-1] == pytest.approx(0.2 * lambdas[0])
+
+
+def test_a_default_lambda_that_selects_nothing_is_explained():
+    X, y = real_data("srbct")
+    with pytest.warns(mx.FloorWarning, match="No feature was selected"):
+        assert len(mx.MSDA(penalty=mx.GroupMCP()).fit(X, y).support_) == 0
