@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import InfeasibleError, UnboundedError
 from msdacvx._utils.progress import progress
 from msdacvx.penalties import Penalty
 from msdacvx.testing.case import Case
@@ -183,6 +184,8 @@ def check_case(
     case = replace(case, support=True) if support else case
     try:
         answer = solver(copy_of(case))
+    except (UnboundedError, InfeasibleError):  # A solver built on ours says "no solution" so.
+        answer = None
     except (Exception, SystemExit) as error:  # Whatever the user's code raises is a finding.
         return Result(False, case, f"it raised {type(error).__name__}: {error}")
     return judge(case, answer, accuracy)

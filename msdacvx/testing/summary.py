@@ -122,8 +122,10 @@ class SolverReport(Verdict):
     def _pattern(self) -> list[str]:
         """Name the tags that all failures share, and those that fail unusually often."""
         lines = []
-        if self.shared_tags:
-            lines.append(f"Every failure has the tags: {', '.join(sorted(self.shared_tags))}.")
+        # A tag says nothing of the cause if the cases that passed all have it too.
+        passed = [result.tags for result in self.results if result.ok]
+        if telling := self.shared_tags - (frozenset.intersection(*passed) if passed else set()):
+            lines.append(f"Every failure has the tags: {', '.join(sorted(telling))}.")
         counts = []
         for tag in sorted(frozenset().union(*(failure.tags for failure in self.failures))):
             verdicts = [result.ok for result in self.results if tag in result.tags]

@@ -95,3 +95,11 @@ def test_exact_zeros_are_required_on_request():
     for solver, words in ((without_faint_rows, "Small rows"), (lambda c: c.theta + 1e-30, "only")):
         report = mx.testing.check_solver(solver, skip=["no_solution"], support=True)
         assert not report and words in report.causes[0]
+
+
+def test_our_own_error_counts_as_no_solution_and_only_there():
+    def never_bounded(case):
+        raise mx.UnboundedError("There is a ray.", None)
+
+    results = mx.testing.check_solver(never_bounded).results
+    assert [result.ok for result in results] == ["no_solution" in result.tags for result in results]
