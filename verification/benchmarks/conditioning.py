@@ -4,11 +4,8 @@ A peer gets our grid, and must reach a KKT residual of 1e-6. It is stopped at th
 plus a second.
 """
 
-import warnings
-from collections.abc import Callable
 from functools import partial
 from itertools import product
-from typing import Any
 
 import click
 import numpy as np
@@ -32,19 +29,6 @@ SIZES = [
 ]
 
 
-def _timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    """The best of three runs, or a single one if it takes over a second."""
-    seconds, result = best_time(job, 1)
-    return (seconds if seconds > 1 else min(seconds, best_time(job, 2)[0])), result
-
-
-def _warm_up() -> None:
-    """Load or compile the kernels for tall, ill-conditioned and wide problems."""
-    warnings.simplefilter("ignore", mx.FloorWarning)
-    for case in [("factors", 1500, 520, 3), ("copies", 90, 60, 3), ("smooth", 40, 200, 3)]:
-        fit_path(*correlated(*case))
-
-
 def _time_cholesky(X, y) -> float:
     problem = mx.Problem.from_data(X, y)
     sigma = problem.sigma
@@ -55,7 +39,7 @@ def _time_cholesky(X, y) -> float:
 
 def _row(commands, n: int, p: int, classes: int, kind: str) -> dict:
     X, y = correlated(kind, n, p, classes)
-    ours, path = _timed(partial(fit_path, X, y))
+    ours, path = best_time(partial(fit_path, X, y), 4)  # The first run may compile a kernel.
     peer, seconds = fastest_peer(commands, X, y, certified(path).lambdas, 3 * ours + 1)
     return {
         "n × p, K": f"{n:,} × {p:,}, {classes}",
@@ -71,6 +55,5 @@ def run() -> list[dict]:
     if not (with_glmnet := has_glmnet()):
         click.echo("Skipped: glmnet is not installed.", err=True)
     commands = peer_commands(adelie_python(), with_glmnet)
-    _warm_up()
     cases = tqdm(list(product(SIZES, CORRELATIONS)), disable=None, leave=False)
     return [_row(commands, *size, kind) for size, kind in cases]

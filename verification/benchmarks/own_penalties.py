@@ -13,7 +13,7 @@ from verification.benchmarks.problems import expression_like
 from verification.literature import PENALTIES, a_working_lambda
 
 # The plain model takes a minute or more on the wide problem, so only these are tried there.
-_WIDE = ("group lasso", "with a prox", "gene sets")
+_WIDE = ("group lasso", "with a prox")
 _NO_PLAIN_MODEL = ("nuclear + group", "log-sum")  # One needs over 100 GB; the other is not convex.
 
 
