@@ -133,6 +133,7 @@ def test_the_manual_lists_every_flag_and_benchmark():
     flags = [option.opts[0] for command in commands for option in command.params]
     flags = [flag for flag in flags if flag.startswith("--")]
     assert [flag for flag in flags if f"`{flag}" not in read("command-line.md")] == []
+    assert [name for name in SECTIONS if f"benchmarks {name}`" not in read("benchmarks.md")] == []
 
 
 def test_the_api_page_lists_every_public_name():

@@ -22,8 +22,12 @@ INTRODUCTION = """\
 
 This page examines Mai, Yang and Zou, *Multiclass Sparse Discriminant Analysis*, in the manuscript
 of 17 April 2015. The article published in 2019 was not examined, and may have none of these
-faults. Numbers are those that LaTeX gives the manuscript, and the symbols are defined in
-[The theorems, repaired](theorems.md#notation); also q = φε/(1−φε).
+faults.
+
+Keep the manuscript beside you: a number such as (16) is that of its equation, as LaTeX numbers it.
+[The theorems, repaired](theorems.md#notation) defines most of the symbols. Besides those, c0 and c1
+are δ'θ for the solutions of MSDA and DSDA, q = φε/(1−φε), and CS(ρ) is the correlation matrix with
+every correlation equal to ρ.
 
 {headline}
 The method stands, and so do both theorems once they are repaired. A statement that inherits
