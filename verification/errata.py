@@ -27,7 +27,7 @@ faults.
 Keep the manuscript beside you: a number such as (16) is that of its equation, as LaTeX numbers it.
 [The theorems, repaired](theorems.md#notation) defines most of the symbols. Besides those, c0 and c1
 are δ'θ for the solutions of MSDA and DSDA, q = φε/(1−φε), and CS(ρ) is the correlation matrix with
-every correlation equal to ρ.
+every correlation equal to ρ. LPD, ROAD and DSDA are [three related methods](lpd-road-dsda.md).
 
 {headline}
 The method stands, and so do both theorems once they are repaired. A statement that inherits

@@ -13,7 +13,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import msdacvx as mx
@@ -41,7 +40,6 @@ def run() -> list[dict]:
             row["Clarabel, one λ"] = time_clarabel(problem, grid[50]) / ours
         rows.append(row | {"ours over the products": ours / time_products(X, path, 15)})
     mean = np.exp(np.mean(np.log([row["adelie"] for row in rows])))
-    plot(rows)
     return [*rows, {"problem": "geometric mean", "adelie": mean}]
 
 
@@ -120,13 +118,3 @@ def time_clarabel(problem, lam) -> float:
     if problem.delta.size > 8000:
         return np.nan  # Minutes.
     return best_time(lambda: mx.formulations.msda(problem, lam).solve(), 1)[0]
-
-
-def plot(rows: list[dict]) -> None:
-    figure = Figure(figsize=(6.5, 5.5), layout="constrained")
-    ax = figure.subplots()
-    bars = ax.barh([row["problem"] for row in rows][::-1], [row["adelie"] for row in rows][::-1])
-    ax.bar_label(bars, fmt="%.0f×", padding=2)
-    ax.set(xlabel="time for a 100-point path: adelie over msdacvx", xscale="log", xmargin=0.1)
-    Path("results").mkdir(exist_ok=True)
-    figure.savefig("results/speed.png", dpi=110)
