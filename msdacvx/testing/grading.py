@@ -184,7 +184,7 @@ def check_case(
     case = replace(case, support=True) if support else case
     try:
         answer = solver(copy_of(case))
-    except (UnboundedError, InfeasibleError):  # A solver built on ours says "no solution" so.
+    except (UnboundedError, InfeasibleError):  # These errors mean "no solution".
         answer = None
     except (Exception, SystemExit) as error:  # Whatever the user's code raises is a finding.
         return Result(False, case, f"it raised {type(error).__name__}: {error}")

@@ -17,7 +17,8 @@ from msdacvx.penalties.cone_program.program import Answer, ConeProgram
 
 # A relative slack below the first is zero, and above the second positive. Between them is doubt.
 _ZERO, _POSITIVE = 1e-7, 1e-5
-_BARELY_ACTIVE = 1e-3  # An inequality is, if its relative slack and multiplier are both below this.
+# An inequality is only just active if its relative slack and multiplier are both below this.
+_BARELY_ACTIVE = 1e-3
 _RESIDUAL = 1e-8  # The largest relative error accepted in the optimality conditions.
 
 
@@ -109,12 +110,12 @@ def _optimal_point(
         shares = 1 / np.where(costs > 0, costs, 1)[terms]
         fixed = replace(fixed, c=shares * fixed.c, P=sparse.diags_array(shares).tocsr() @ fixed.P)
         kept = np.isin(blocks, terms[own])
-        found = _solve_to_vertex(fixed.select(own, kept), sizes[own])
+        found = _solve_with_exact_slacks(fixed.select(own, kept), sizes[own])
         x[len(theta) + own], z[kept[fixed.cones.block_of_row]] = found
     return x, z * program.row_magnitudes(magnitudes)
 
 
-def _solve_to_vertex(program: ConeProgram, magnitudes: Floats) -> tuple[Floats, Floats]:
+def _solve_with_exact_slacks(program: ConeProgram, magnitudes: Floats) -> tuple[Floats, Floats]:
     """An optimal x and its multipliers, with exact slacks where an inequality is only just active.
 
     In ‖max(θ, 0)‖, for example, the bound of 0 is met with a multiplier of 0. An interior-point
