@@ -5,12 +5,10 @@ the error of that estimate marks every sample of the batch, held out or not. If 
 spread unevenly over the batches, a fit to pure noise can then predict the class from the batch.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.columns import split_columns
@@ -36,19 +34,29 @@ class Batches(NamedTuple):
 
     def accuracy(self, codes: Indices, weights: Floats, splits: Splits) -> float:
         """The held-out balanced accuracy of a logistic regression on these columns alone."""
-        right = []
-        for train, test in splits:
-            guesses = codes[train[:1]]
-            if np.ptp(codes[train]):
-                model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
-                equal = balanced(weights[train], codes[train]) * len(train) / len(set(codes[train]))
-                model.fit(self.values[train], codes[train], logisticregression__sample_weight=equal)
-                guesses = model.predict(self.values[test])
-            right.append(guesses == codes[test])
-        tested = np.concatenate([test for _, test in splits])
-        return float(
-            np.average(np.concatenate(right), weights=balanced(weights[tested], codes[tested]))
-        )
+        # Most reports have no batches, and need not wait for these imports.
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.pipeline import make_pipeline
+        from sklearn.preprocessing import StandardScaler
+
+        def predict(train: Indices, test: Indices) -> Indices:
+            if len(seen := np.unique(codes[train])) == 1:
+                return seen.repeat(len(test))
+            model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+            equal = balanced(weights[train], codes[train]) * len(train) / len(seen)
+            model.fit(self.values[train], codes[train], logisticregression__sample_weight=equal)
+            return model.predict(self.values[test])
+
+        return held_out_accuracy(predict, codes, weights, splits)
+
+
+def held_out_accuracy(
+    predict: Callable[[Indices, Indices], Indices], codes: Indices, weights: Floats, splits: Splits
+) -> float:
+    """The balanced accuracy of ``predict(train, test)``, pooled over the splits."""
+    tested = np.concatenate([test for _, test in splits])
+    right = np.concatenate([predict(*split) for split in splits]) == codes[tested]
+    return float(np.average(right, weights=balanced(weights[tested], codes[tested])))
 
 
 def balanced(weights: Floats, codes: Indices) -> Floats:

@@ -20,7 +20,7 @@ from msdacvx.estimators import folds
 from msdacvx.estimators.columns import as_table
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import TunedClassifier, inner_cv
-from msdacvx.files.chance import Batches, balanced, exchangeable
+from msdacvx.files.chance import Batches, balanced, exchangeable, held_out_accuracy
 from msdacvx.problem.covariates import confounding_allowed
 
 _FOLDS = 5
@@ -97,11 +97,10 @@ class _Design(NamedTuple):
         return probabilities
 
     def balanced_accuracy(self, codes: Indices) -> float:
-        splits = self.splits(codes)
-        tested = np.concatenate([test for _, test in splits])
-        predicted = np.vstack([self.predict(codes, *split) for split in splits]).argmax(axis=1)
-        weights = balanced(self.weights[tested], codes[tested])
-        return float(np.average(predicted == codes[tested], weights=weights))
+        def predict(train: Indices, test: Indices) -> Indices:
+            return self.predict(codes, train, test).argmax(axis=1)
+
+        return held_out_accuracy(predict, codes, self.weights, self.splits(codes))
 
 
 def evaluate(

@@ -166,6 +166,7 @@ def result_files(
         cautions=getattr(model, "cautions_", ()),
         features=[dict(zip(features[0], row, strict=True)) for row in features[1:]],
         tested=q_values is not None,
+        level=FALSE_DISCOVERY_RATE,
         others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
         sets=_selected_sets(model.solution_),
         confusion=None if evaluation is None else _confusion(evaluation, weights),
