@@ -18,7 +18,8 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.cone_program.backends import SHORT_STEPS, call_clarabel
-from msdacvx.penalties.cone_program.layout import read_cones
+from msdacvx.penalties.cone_program.compiler import for_clarabel
+from msdacvx.penalties.cone_program.conventions import verify_cvxpy
 from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]
@@ -266,9 +267,10 @@ def run_clarabel(
     """The optimum, to the first of ``accuracies`` that Clarabel reaches with these settings."""
     # Clarabel is called directly: ``Problem.solve`` ignores Ctrl-C, and would warn about attempts
     # that are discarded.
-    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-    cones, P = read_cones(data), data.get("P", sparse.csc_array((len(data["c"]),) * 2))
-    program = sparse.triu(P, format="csc"), data["c"], data["A"], data["b"], cones.for_clarabel()
+    verify_cvxpy()
+    compiled, chain, inverse = for_clarabel(problem)
+    P, A, cones = sparse.triu(compiled.P, format="csc"), compiled.A.tocsc(), compiled.cones
+    program = P, compiled.c, A, compiled.b, cones.for_clarabel()
     for accuracy, steps in product(accuracies, [{}] if cones.is_symmetric else [{}, SHORT_STEPS]):
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
         answer = call_clarabel(program, steps | settings | options | {"max_threads": 1})

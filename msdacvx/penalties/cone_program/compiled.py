@@ -15,11 +15,10 @@ from scipy import sparse
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import DOMAIN_ROUNDING
 from msdacvx._utils.types import Floats
+from msdacvx.penalties.cone_program.compiler import compile_program
+from msdacvx.penalties.cone_program.conventions import verify_cvxpy
 from msdacvx.penalties.cone_program.domain import DomainAndValue, addends
-from msdacvx.penalties.cone_program.layout import read_cones
 from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
-from msdacvx.penalties.cone_program.size import require_room_for_program, require_room_for_tree
-from msdacvx.penalties.cone_program.spectral import with_small_cones
 from msdacvx.penalties.cone_program.zero_parts import Screen
 
 
@@ -27,6 +26,7 @@ class ConicPenalty:
     """λΩ(θ) + ridge/2·‖θ‖² on Ω's domain, which binds at λ = 0 too."""
 
     def __init__(self, theta: Any, expression: Any, constraints: list[Any], ridge: float) -> None:
+        verify_cvxpy()
         self.shape, self.size, self.ridge = theta.shape, theta.size, ridge
         self._theta, self._expression, self._constraints = theta, expression, constraints
         self._parts = DomainAndValue(self._theta, self._expression, self._constraints)
@@ -43,11 +43,11 @@ class ConicPenalty:
 
     @cached_property
     def omega(self) -> ConeProgram:
-        return _compile(self._theta, self._expression, self._constraints)
+        return compile_program(self._theta, self._expression, self._constraints)
 
     @cached_property
     def _domain(self) -> ConeProgram:
-        return _compile(self._theta, 0, self._parts.domain)
+        return compile_program(self._theta, 0, self._parts.domain)
 
     @cached_property
     def screen(self) -> Screen | None:
@@ -95,7 +95,7 @@ class ConicPenalty:
         explicit = DomainAndValue(theta, sum(terms[True], zero), constraints[True])
         if not terms[True] and not constraints[True]:
             return explicit, self.omega
-        return explicit, _compile(theta, sum(terms[False]), constraints[False])
+        return explicit, compile_program(theta, sum(terms[False]), constraints[False])
 
     def ray_cost(self, ray: Floats, lam: float, units: Floats) -> float:
         """The limit of value(tV)/t, or a bound on it from above."""
@@ -161,31 +161,3 @@ def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float
             x[size + own] = answer.x
             return program.objective(x) + float(np.abs(answer.z) @ missed)
     return np.inf
-
-
-def _compile(theta: Any, objective: Any, constraints: list[Any]) -> ConeProgram:
-    objective, constraints = with_small_cones(objective, constraints)
-    require_room_for_tree([objective, *constraints])
-    # The zero term keeps θ among the variables even if nothing else mentions it.
-    problem = cp.Problem(cp.Minimize(objective + 0 * cp.sum(theta)), constraints)
-    # cvxpy's default cannot compile a stack of cones, and warns as it falls back.
-    stacked = any(side.ndim > 2 for constraint in constraints for side in constraint.args)
-    backend = cp.SCIPY_CANON_BACKEND if stacked else None
-    data, _, inverse = problem.get_problem_data(
-        cp.CLARABEL, ignore_dpp=True, canon_backend=backend, solver_opts={}
-    )
-    count, start = len(data["c"]), data["param_prob"].var_id_to_col[theta.id]
-    leading = start + np.arange(theta.size).reshape(theta.shape, order="F").ravel()
-    order = np.concatenate([leading, np.delete(np.arange(count), leading)])
-    P = sparse.csr_array(data["P"]) if "P" in data else sparse.csr_array((count, count))
-    cones, constant = read_cones(data), float(inverse[-1]["offset"])
-    A = sparse.csr_array(data["A"]) if len(cones) else sparse.csr_array((0, count))
-    b = np.asarray(data["b"], dtype=float) if len(cones) else np.empty(0)
-    if not all(np.isfinite(part).all() for part in (P.data, data["c"], A.data, b, constant)):
-        raise ValueError(
-            "The penalty's expression holds NaN or infinity. To exclude a feature, constrain its "
-            "row to zero; to leave an entry unbounded, leave it out of the constraint."
-        )
-    program = ConeProgram(P, data["c"], A, b, cones, constant)
-    require_room_for_program(program)
-    return program.select(order)

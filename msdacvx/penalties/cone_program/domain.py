@@ -1,18 +1,20 @@
 """A cvxpy expression's value and domain. cvxpy's own ``value`` ignores the domain."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.sum import Sum
-from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, Zero
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms import indicator
+from scipy import sparse
 
 from msdacvx._utils.types import Floats
 
-_ELEMENTWISE = (Equality, Inequality, NonNeg, NonPos, Zero)
+_ELEMENTWISE = (Equality, Inequality, NonNeg, Zero)
 
 
 class DomainAndValue:
@@ -42,15 +44,15 @@ class DomainAndValue:
         """Whether each constraint holds, or misses by less than moving θ by ``rounding`` does."""
         with np.errstate(all="ignore"):
             self.theta.value = theta
-            residuals = [(test, test.residual) for test in self._tests]
-            missed = [(test, miss, _sides(test)) for test, miss in residuals if np.any(miss != 0)]
+            misses = [(test, _violation(test)) for test in self._tests]
+            missed = [(test, miss, _difference(test)) for test, miss in misses if np.any(miss != 0)]
             allowed: list[Any] = [0.0] * len(missed)
             # Any such move would do; several keep one from cancelling within a constraint.
             moves = np.random.default_rng(0).choice([-1, 1], (4 * bool(missed), *theta.shape))
             for move in moves:
                 self.theta.value = theta + move * rounding
                 for i, (test, _, before) in enumerate(missed):
-                    change = np.abs(_sides(test) - before)
+                    change = np.abs(_difference(test) - before)
                     change = change if isinstance(test, _ELEMENTWISE) else change.max()
                     allowed[i] = np.fmax(allowed[i], np.where(np.isfinite(change), change, 0))
         pairs = zip(missed, allowed, strict=True)
@@ -74,20 +76,18 @@ class DomainAndValue:
             self.domain += [constraint for constraint in node.domain if constraint.is_dcp()]
             return node
         arguments = [self._split(argument) for argument in node.args]
-        # cvxpy's public `domain` mixes in the arguments' constraints, and fails on an indicator.
-        for constraint in node._domain():  # noqa: SLF001
+        for constraint, i in _own_domain(node):
             # cvxpy drops a bound that is not convex, and extends the atom as a constant past it.
             if constraint.is_dcp():
                 self._require(constraint)
-            if isinstance(constraint, Inequality) and constraint.args[0].is_constant():
-                i = next((i for i, arg in enumerate(node.args) if arg is constraint.args[1]), 0)
+            if i is not None:
                 arguments[i] = cp.maximum(arguments[i], constraint.args[0])
         unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
         return node if unchanged else node.copy(arguments)
 
     def _require(self, constraint: Any) -> None:
         self.domain.append(constraint)
-        self.is_explicit &= isinstance(constraint, (*_ELEMENTWISE, PSD, SOC))
+        self.is_explicit &= isinstance(constraint, (*_ELEMENTWISE, PSD))
         self._tests.append(constraint.copy([self._split(side) for side in constraint.args]))
 
 
@@ -99,7 +99,40 @@ def addends(expression: Any) -> list[Any]:
     return [expression]
 
 
-def _sides(constraint: Any) -> Floats:
-    if isinstance(constraint, _ELEMENTWISE):
-        return np.array(constraint.expr.value)
-    return np.concatenate([np.ravel(side.value) for side in constraint.args])
+def _own_domain(atom: Any) -> Iterator[tuple[Any, int | None]]:
+    """The constraints of an atom's domain, each with the argument that it bounds below, if any.
+
+    cvxpy's ``domain`` mixes in the constraints of the arguments, and fails on an indicator. So it
+    is asked of a copy of the atom whose arguments are plain variables.
+    """
+    if atom.is_atom_affine():
+        return
+    stand_ins = [arg if arg.is_constant() else cp.Variable(arg.shape) for arg in atom.args]
+    positions = {id(stand_in): i for i, stand_in in enumerate(stand_ins)}
+
+    def restored(node: Any) -> Any:
+        if id(node) in positions:
+            return atom.args[positions[id(node)]]
+        return node.copy([restored(arg) for arg in node.args]) if node.args else node
+
+    for constraint in atom.copy(stand_ins).domain:
+        is_bound = isinstance(constraint, Inequality) and constraint.args[0].is_constant()
+        yield restored(constraint), positions.get(id(constraint.args[1])) if is_bound else None
+
+
+def _violation(constraint: Any) -> Floats:
+    """How far a constraint is from holding. cvxpy's ``residual`` changes sign between releases."""
+    difference = _difference(constraint)
+    if isinstance(constraint, PSD):
+        least = np.linalg.eigvalsh((difference + difference.swapaxes(-1, -2)) / 2).min()
+        return np.maximum(-least, 0)
+    if isinstance(constraint, Equality | Zero):
+        return np.abs(difference)
+    return np.maximum(-difference if isinstance(constraint, NonNeg) else difference, 0)
+
+
+def _difference(constraint: Any) -> Floats:
+    """A constraint's left side less its right side, or the one expression that it is about."""
+    sides = constraint.args
+    value = (sides[0] - sides[1] if len(sides) == 2 else sides[0]).value
+    return np.array(value.toarray() if sparse.issparse(value) else value)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.penalties.cone_program.layout import verify_layout
+from msdacvx.penalties.cone_program.conventions import verify_cvxpy
 
 
 class Nuclear(mx.Penalty):
@@ -64,7 +64,7 @@ def test_a_wrong_layout_is_refused(change, monkeypatch):
         return data | {"A": type(data["A"])(rows[:, :-1]), "b": rows[:, -1]}, *rest
 
     monkeypatch.setattr(cp.Problem, "get_problem_data", changed)
-    verify_layout.cache_clear()
+    verify_cvxpy.cache_clear()
     for call in (
         lambda: mx.solve(problem, 1.0, Nuclear()),
         lambda: mx.certify(problem, theta, 1.0, Nuclear()),
