@@ -6,6 +6,14 @@ import numpy as np
 import msdacvx as mx
 
 
+class Written(mx.Penalty):
+    def __init__(self, function):
+        self.function = function
+
+    def expression(self, theta):
+        return self.function(theta)
+
+
 class PlainGroupLasso(mx.Penalty):
     def expression(self, theta):
         return cp.sum(cp.norm(theta, 2, axis=1))

@@ -45,6 +45,8 @@ SCREENING_ROUNDING = 1e-6
 INTERPOLATION_ROUNDING = 1e-6
 # A row on which a concave penalty's slope is below this share of λ is judged as unpenalised.
 FLAT_SLOPE = 1e-5
+# SLOPE's rows count as tied if their lengths differ by less than this share.
+TIED_LENGTHS = 1e-6
 
 # --- Rays
 # A ray V must have ZV = 0. It is refused if ‖ZV‖ exceeds this share of the terms of that product,
@@ -60,11 +62,11 @@ GAIN_DRIFT = 1e-8
 DOMAIN_ROUNDING = 1e-9
 # A dual point may miss an equality constraint by this share of that equation's own terms.
 EQUATION_ROUNDING = 1e-9
-# Near θ = 0 the objective vanishes, and cannot scale the gap. So the gap's divisor is at least this
-# share of the gap's own terms, or of what a typical row can gain.
+# The gap's divisor is at least this share of the terms of the penalty's constants, or of a typical
+# row's gain if that is less. At θ = 0 with no such terms, it is this share of that gain.
 LEAST_SIZE = 1e-3
-# If Ω includes an additive constant, this share of the constant counts among the gap's terms.
-CONSTANT_SHARE = 1e-5
+# Among coupled rows, a proximal step is taken as if no row were below this share of its likely size.
+SHORTEST_STEP = 1e-4
 # A row's KKT residual is divided by λ, or by this share of the terms of its gradient if that is
 # larger. Clarabel has too few digits to be measured against a smaller λ.
 LEAST_KKT_DIVISOR = 1e-2

@@ -3,13 +3,13 @@
 θ must lie in the penalty's domain, and the gap comes from a dual point that `dual_point` checks.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import (
-    CONSTANT_SHARE,
     LEAST_KKT_DIVISOR,
     LEAST_SIZE,
     NEGLIGIBLE_PENALTY,
@@ -19,8 +19,9 @@ from msdacvx._utils.thresholds import (
 from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
+from msdacvx.certificates.proximal_step import step_residuals
 from msdacvx.certificates.witness import witness_scores
-from msdacvx.penalties.cone_program.compiled import ConicPenalty
+from msdacvx.penalties.cone_program.compiled import ConicPenalty, within_size_of
 from msdacvx.penalties.cone_program.objective import ConicProblem, Scale, natural_units
 from msdacvx.problem import Problem
 
@@ -139,13 +140,49 @@ class _Candidate:
                 break
         return best
 
-    def _kkt_residual(self, point: DualPoint) -> float:
-        """Each row's distance from δ − Σθ to the point's subgradient, over λ."""
-        equations, point = self.equations, point._replace(scores=self.scores)
+    def _kkt_residual(self, point: DualPoint, slack: float = 0.0) -> float:
+        """The largest distance from a row of δ − Σθ to the subdifferential at θ, over λ.
+
+        The dual point gives a subgradient near θ, which settles the zero rows. The other rows must
+        also stay where they are under a proximal step.
+        """
+        equations, theta, point = self.equations, self.theta, point._replace(scores=self.scores)
         distances = equations.row_lengths(equations.residual(point))
-        terms = equations.row_lengths(equations.terms(point))
-        divisors = np.maximum(self.lam, LEAST_KKT_DIVISOR * terms) if self.lam else terms
-        return float(relative(distances, divisors).max())
+        # A ridge can absorb any gradient, by way of a row of x that is not zero where θ's is.
+        absorbed = self.posed.curvatures * equations.row_lengths(point.x) * ~theta.any(axis=1)
+        if self._step_residuals is not None:
+            distances = np.maximum(distances, self._step_residuals)
+        kkt = float(relative(np.maximum(distances, absorbed), self._divisors(point)).max())
+        if self._step_residuals is None and theta.any():
+            # Without a step, the slack shows by how much ⟨δ − Σθ, θ⟩ misses what Ω demands.
+            kkt = max(kkt, slack / max(self._divisors(point) @ lengths(theta), self._least(point)))
+        return kkt
+
+    def _divisors(self, point: DualPoint) -> Floats:
+        terms = self.equations.row_lengths(self.equations.terms(point))
+        return np.maximum(self.lam, LEAST_KKT_DIVISOR * terms) if self.lam else terms
+
+    @cached_property
+    def _step_residuals(self) -> Floats | None:
+        if not self.theta.any():
+            return None
+        program, gradient = self.program, self.posed.gradient(self.scores)
+        no_penalty = DualPoint(self.scores, 0 * program.c, 0 * program.b)
+        terms = self.equations.row_lengths(self.equations.terms(no_penalty))
+        thresholds = self.lam * np.minimum(self.posed.penalty.growth.slopes, 1)
+        slopes = np.max([lengths(gradient), thresholds, LEAST_KKT_DIVISOR * terms], axis=0)
+        units = within_size_of(self.theta, self.scale.units)
+        return step_residuals(program, self.theta, gradient, np.where(slopes, slopes, 1), units)
+
+    def _least(self, point: DualPoint) -> float:
+        """The least size that a gap is measured against.
+
+        Clarabel's error vanishes with θ, unless the program's constants b take part. And θ = 0 has
+        no size of its own, so there the KKT residual is what decides.
+        """
+        constants = float(np.abs(self.program.b) @ np.abs(point.z))
+        limit = constants if constants or self.theta.any() else np.inf
+        return LEAST_SIZE * min(limit, self.posed.typical_gain)
 
     def judge(self, proposal: DualPoint, tol: float) -> Residuals:
         """Refine a proposal until it is dual feasible, and measure θ's gap against it."""
@@ -159,9 +196,8 @@ class _Candidate:
         gap += np.abs(self.equations.residual(point)[: theta.size]) @ np.abs(theta).ravel()
         # A constant in Ω must not make the gap look small.
         size = min(abs(self.objective) + abs(self.value), self.quadratic + abs(self.gain))
-        constants = np.abs(program.b) @ np.abs(point.z) + CONSTANT_SHARE * abs(program.constant)
-        size = max(size, LEAST_SIZE * max(constants, self.posed.typical_gain))
-        kkt = self._kkt_residual(point)
+        size = max(size, self._least(point))
+        kkt = self._kkt_residual(point, abs(slack))
         if gap <= tol * size and self._improves_along_collinear_columns(point, 2 * tol * size):
             return self.residuals(kkt, np.inf, size, _SINGULAR)
         return self.residuals(kkt, gap, size, "")

@@ -1,8 +1,9 @@
 """The certificate for a norm Ω on the whole of θ, from its value and its dual norm Ω*.
 
-θ is optimal exactly when Ω*(g) ≤ λ and ⟨g, θ⟩ = λΩ(θ), for g = δ − Σθ. The KKT residual is the
-larger of the two relative misses. The gap is that of the group lasso, with Ω* deciding Φ's
-feasibility.
+θ is optimal exactly when Ω*(g) ≤ λ and ⟨g, θ⟩ = λΩ(θ), for g = δ − Σθ. Those conditions hardly
+notice a short row, or a row that is turned a little. So the KKT residual is the largest of their
+two relative misses and of each non-zero row's own. The gap is that of the group lasso, with Ω*
+deciding Φ's feasibility.
 
 A ridge ρ is √ρ·I stacked under Z, so g = δ − Σθ − ρθ, and the gap gains ρ/2·‖θ − Φ‖². The Φ in
 those added rows is free to differ from the one in ZΦ. So an infeasible g is scaled into the dual
@@ -30,6 +31,7 @@ def check_matrix_norm(
     gradient = witness_gradient = loss_gradient - ridge * dense
     value, excess = lam * norm.value(dense, hint), norm.dual(gradient) / lam - 1
     kkt = max(excess, 1 - np.vdot(gradient, dense) / value if value else 0, 0)
+    kkt = max(kkt, norm.row_residuals(gradient / lam, dense, hint).max(initial=0))
     witness = dense
     if dual is not None:
         witness, dual_scores = dual.dense(), witness_scores(problem, dual.support, dual.rows)

@@ -27,6 +27,10 @@ class WholeNorm(ABC):
     def dual(self, gradient: Floats) -> float:
         """The dual norm."""
 
+    @abstractmethod
+    def row_residuals(self, gradient: Floats, theta: Floats, hint: Any = None) -> Floats:
+        """For each non-zero row of θ, how far the gradient is from Ω's slope, as a share of it."""
+
     def ray_cost(self, ray: Floats) -> float:
         """A bound on Ω from above. It may be looser than `value`: that only weakens the ray."""
         return self.value(ray)

@@ -63,6 +63,13 @@ class SetNorm(WholeNorm):
         """``hint`` is a guess at the multipliers. A wrong one can only make the bound loose."""
         return float(self.weights @ self.copy_norms(theta, hint))
 
+    def row_residuals(self, gradient: Floats, theta: Floats, hint: Any = None) -> Floats:
+        """Ω's slope in a non-zero row is θ_j/d_j."""
+        used = theta.any(axis=1)
+        totals = (self.copy_norms(theta, hint) / self.weights) @ self.members
+        slopes = theta[used] / totals[used, None]
+        return lengths(gradient[used] - slopes) / np.maximum(lengths(slopes), self.weights.min())
+
     def ray_cost(self, ray: Floats) -> float:
         """A ray can touch most of the sets. Majorisation then replaces Newton's dense systems."""
         squares = lengths(ray) ** 2

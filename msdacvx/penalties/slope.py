@@ -6,6 +6,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import TIED_LENGTHS
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.group_lasso import EuclideanNorm
 from msdacvx.penalties.matrix_norm import MatrixNorm, WholeNorm
@@ -68,6 +69,18 @@ class SortedNorm(WholeNorm):
 
     def dual(self, gradient: Floats) -> float:
         return float((np.sort(lengths(gradient))[::-1].cumsum() / self._totals).max())
+
+    def row_residuals(self, gradient: Floats, theta: Floats, hint: Any = None) -> Floats:
+        norms = lengths(theta)
+        rows = np.argsort(-norms)[: np.count_nonzero(norms)]
+        directions = theta[rows] / norms[rows, None]
+        along = np.einsum("jk,jk->j", gradient[rows], directions)
+        # Rows of one length may share out their weights in any way, so only their total is fixed.
+        tie = np.cumsum(np.diff(np.log(norms[rows]), prepend=np.inf) < -TIED_LENGTHS) - 1
+        slopes = (
+            along + (np.bincount(tie, self.weights[: len(rows)] - along) / np.bincount(tie))[tie]
+        )
+        return lengths(gradient[rows] - slopes[:, None] * directions) / self.weights[0]
 
     def prox(self, theta: Floats, step: float) -> Floats:
         from scipy.optimize import isotonic_regression

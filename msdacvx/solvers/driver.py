@@ -68,6 +68,7 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult
     # Postsolve and certify. A working set can miss a feature, which only the checker sees.
     while True:
         solved = lambdas[: len(iterates.thetas)]
+        _clear_above_lambda_max(presolved, solved, iterates)
         candidates = Candidates(solved, *presolved.postsolve(*iterates[:2]), hints=iterates.hints)
         residuals = check(presolved.original, candidates, request.tol)
         thetas, failed = candidates.thetas, residuals.fails(request.tol).nonzero()[0]
@@ -100,6 +101,19 @@ def _attempt(solver: Solver, lambdas: Floats, request: Request) -> Iterates:
     if len(lambdas) == 0:
         return Iterates.of([], n_contrasts, Status.COMPLETED)
     return solver.solve(lambdas, request)
+
+
+def _clear_above_lambda_max(presolved: Presolved, lambdas: Floats, iterates: Iterates) -> None:
+    """Set the penalised rows to zero, in place, at λ_max and above.
+
+    A solver aims at a slightly smaller λ, so it can leave tiny rows there. The refitted classifier
+    ignores the size of θ, and would use them in full.
+    """
+    penalty = presolved.penalty
+    if len(lambdas) and penalty.is_built_in and penalty.is_convex:
+        penalised = penalty.weights[iterates.features] > 0
+        if iterates.thetas[0, penalised].any():
+            iterates.thetas[np.ix_(lambdas >= lambda_max(presolved), penalised)] = 0
 
 
 def _gradient(presolved: Presolved, iterates: Iterates) -> Floats | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.thresholds import BALL_ROUNDING
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty, BoundProx
@@ -106,7 +107,8 @@ class AcceleratedProximalGradient(Solver):
         self, lam: float, theta: Floats, request: Request, *, may_give_up: bool = False
     ) -> Floats:
         penalty = self.presolved.penalty
-        if not theta.any() and not penalty.matrix_prox(penalty.problem.delta, lam).any():
+        just_above = lam * (1 + BALL_ROUNDING / 2)  # At λ_max itself the prox leaves rounding.
+        if not theta.any() and not penalty.matrix_prox(penalty.problem.delta, just_above).any():
             return theta
         # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
         margin = settings.weight_margin * request.accuracy * lam

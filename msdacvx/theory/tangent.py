@@ -105,10 +105,7 @@ def _optimal_point(
     needed = np.union1d(constants, terms[(curvature != 0) & (fixed.c != 0)])
     own = np.flatnonzero(np.isin(terms, needed))
     if len(own):
-        costs = np.zeros(terms.max() + 1)
-        np.maximum.at(costs, terms, abs(fixed.c) * sizes + curvature * sizes**2)
-        shares = 1 / np.where(costs > 0, costs, 1)[terms]
-        fixed = replace(fixed, c=shares * fixed.c, P=sparse.diags_array(shares).tocsr() @ fixed.P)
+        fixed = fixed.balanced(sizes)
         kept = np.isin(blocks, terms[own])
         found = _solve_with_exact_slacks(fixed.select(own, kept), sizes[own])
         x[len(theta) + own], z[kept[fixed.cones.block_of_row]] = found

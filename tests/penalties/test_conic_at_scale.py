@@ -11,14 +11,7 @@ import msdacvx as mx
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.cone_program import size
 from msdacvx.penalties.cone_program.zero_parts import Screen
-
-
-class Written(mx.Penalty):
-    def __init__(self, omega):
-        self.omega = omega
-
-    def expression(self, theta):
-        return self.omega(theta)
+from tests.user_penalties import Written
 
 
 class WithProx(mx.Penalty):

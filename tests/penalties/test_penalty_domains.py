@@ -10,15 +10,7 @@ from msdacvx.certificates.dual_point import Equations, propose
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.cone_program.cones import Cone, Cones, Kind
 from tests.helpers import moments
-from tests.user_penalties import PlainGroupLasso
-
-
-class Written(mx.Penalty):
-    def __init__(self, function):
-        self.function = function
-
-    def expression(self, theta):
-        return self.function(theta)
+from tests.user_penalties import PlainGroupLasso, Written
 
 
 def group(theta):

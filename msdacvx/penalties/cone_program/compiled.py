@@ -6,20 +6,27 @@ The program's leading variables are θ, row by row. Ω(θ) is its least objectiv
 from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from msdacvx._utils.rows import lengths
-from msdacvx._utils.thresholds import DOMAIN_ROUNDING
+from msdacvx._utils.thresholds import DOMAIN_ROUNDING, SMALLEST
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.cone_program.compiler import compile_program
 from msdacvx.penalties.cone_program.conventions import verify_cvxpy
 from msdacvx.penalties.cone_program.domain import DomainAndValue, addends
 from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
 from msdacvx.penalties.cone_program.zero_parts import Screen
+
+
+class Growth(NamedTuple):
+    """Estimates for each row: Ω grows by about slope·t + curvature·t² if θ_j's entries are t."""
+
+    slopes: Floats
+    curvatures: Floats
 
 
 class ConicPenalty:
@@ -61,8 +68,7 @@ class ConicPenalty:
 
     def value(self, theta: Floats, lam: float, units: Floats) -> float:
         """The whole term; infinite outside the domain. ``units`` are the rows' likely sizes."""
-        units = np.minimum(units, max(np.abs(theta).max(), np.median(units)))
-        units = np.maximum(units[:, None], np.abs(theta))
+        units = np.maximum(within_size_of(theta, units)[:, None], np.abs(theta))
         if lam == 0 and not self.is_explicit:
             return least_objective(self.program(0), theta, units)
         explicit, rest = self._explicit_and_rest
@@ -112,20 +118,27 @@ class ConicPenalty:
             cost = max(cost, (far - near) / (999 * step)) if far < np.inf else cost
         return cost
 
-    def units(self, lam: float, deviations: Floats, size: float) -> Floats:
-        """How far each row of θ can go before the loss or the penalty reaches ``size``²."""
-        program, free = self.program(lam), size / deviations
-        magnitudes = program.magnitudes(free.repeat(self.shape[1]))
-        labels = (self.omega if lam else self._domain).components[0]
-        entries = np.bincount(labels[: self.size])[labels[: self.size]]
+    @cached_property
+    def growth(self) -> Growth:
+        omega = replace(self.omega, b=0 * self.omega.b)
+        sizes = omega.magnitudes(np.ones(self.size))
+        costs = np.abs(omega.c) * sizes, omega.P.diagonal() * sizes**2
+        by_entry = (omega.charged_to_leading(cost, sizes, self.size) for cost in costs)
+        return Growth(*(cost.reshape(self.shape).sum(axis=1) for cost in by_entry))
 
-        def by_row(costs: Floats) -> Floats:
-            shares = np.bincount(labels, costs)[labels[: self.size]] / entries
-            return shares.reshape(self.shape).sum(axis=1) / size**2
+    @cached_property
+    def constant_cost(self) -> float:
+        """The largest term of Ω's program at θ = 0, where only its constants have a size."""
+        sizes = self.omega.magnitudes(np.full(self.size, SMALLEST))
+        return float((np.abs(self.omega.c) * sizes + self.omega.P.diagonal() * sizes**2).max())
 
-        linear = by_row(np.abs(program.c) * magnitudes)
-        quadratic = by_row(program.P.diagonal() * magnitudes**2)
-        return free / np.maximum(1, np.maximum(linear, np.sqrt(quadratic)))
+
+def within_size_of(theta: Floats, units: Floats) -> Floats:
+    """The rows' likely sizes, lowered if all of θ is smaller, as a tight constraint can make it."""
+    if not theta.any():
+        return units
+    sizes = lengths(theta)
+    return np.minimum(units * min(1, (sizes / units).max()), sizes.max())
 
 
 def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float:

@@ -37,7 +37,12 @@ def compile_program(theta: Any, objective: Any, constraints: list[Any]) -> ConeP
     # the objective is 0. That shows where θ's entries are, and what constant cvxpy has set aside.
     positions = np.arange(len(program.c))
     answer = SimpleNamespace(
-        status="Solved", x=1.0 * positions, z=None, obj_val=0.0, solve_time=0.0, iterations=0
+        status="Solved",
+        x=1.0 * positions,
+        z=0 * program.b,
+        obj_val=0.0,
+        solve_time=0.0,
+        iterations=0,
     )
     mapped = chain.invert(answer, inverse)
     leading = np.ravel(mapped.primal_vars[theta.id]).astype(np.intp)

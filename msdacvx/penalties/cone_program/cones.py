@@ -112,6 +112,11 @@ class Cones:
         """Whether there is no power or exponential cone."""
         return not any(len(self.first_rows(kind)) for kind in (Kind.POWER, Kind.EXPONENTIAL))
 
+    @property
+    def is_polishable(self) -> bool:
+        """Whether every curved cone is of second order, so that `polish` can treat them all."""
+        return self.is_symmetric and len(self.first_rows(Kind.SEMIDEFINITE)) == 0
+
     def violation(self, s: Floats) -> Floats:
         """By how much each row would have to move for s to lie in the cone."""
         violation = np.abs(s)

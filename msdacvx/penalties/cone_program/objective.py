@@ -27,10 +27,21 @@ class ConicProblem:
         self.varies, self.deviations = _varies(problem), _deviations(problem)
 
     @cached_property
+    def curvatures(self) -> Floats:
+        """About the second derivative of the penalty in each row, with the ridge."""
+        own = self.lam * self.penalty.growth.curvatures if self.lam else np.zeros(len(self.delta))
+        return own + self.penalty.ridge
+
+    @cached_property
     def scale(self) -> Scale:
-        """The likely sizes before any θ is known, from the data alone."""
-        size = _typical(lengths(self.delta) / self.deviations) or 1.0
-        return Scale(size, self.penalty.units(self.lam, self.deviations, size))
+        """The likely sizes before any θ is known."""
+        size = _typical(lengths(self.delta) / np.sqrt(self.deviations**2 + self.curvatures)) or 1.0
+        return Scale(size, self._units(size))
+
+    def _units(self, size: float) -> Floats:
+        """How far each row of θ can go before the loss or the penalty reaches ``size``²."""
+        slopes = self.lam * self.penalty.growth.slopes if self.lam else 0
+        return size / np.maximum(np.sqrt(self.deviations**2 + self.curvatures), slopes / size)
 
     @cached_property
     def typical_gain(self) -> float:
@@ -43,9 +54,9 @@ class ConicProblem:
         if square == 0:
             return Scale(self.scale.size, np.maximum(self.scale.units, lengths(theta)))
         # The size has a lower limit: in smaller units the penalty's constants would swamp θ.
-        size = float(np.sqrt(max(square, 0.1 * self.typical_gain)))
-        units = self.penalty.units(self.lam, self.deviations, size)
-        return Scale(size, np.maximum(units, lengths(theta)))
+        constants = self.lam * self.penalty.constant_cost if self.lam else 0.0
+        size = float(np.sqrt(max(square, 0.1 * min(constants, self.typical_gain))))
+        return Scale(size, np.maximum(self._units(size), lengths(theta)))
 
     def scores(self, theta: Floats) -> Floats:
         """(Zθ)'"""

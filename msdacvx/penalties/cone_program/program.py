@@ -139,8 +139,8 @@ class ConeProgram:
             cones=self.cones + Cones.of([run]),
         )
 
-    def plus_squares(self, matrix: Any) -> "ConeProgram":
-        """Add ½‖matrix·x‖² on the leading variables, through one new variable for each row."""
+    def plus_squares(self, matrix: Any, offset: Floats | float = 0.0) -> "ConeProgram":
+        """Add ½‖matrix·x − offset‖² on the leading variables, with a new variable for each row."""
         count, size = matrix.shape[0], len(self.c)
         identity = sparse.eye_array(count)
         wider = replace(
@@ -151,7 +151,15 @@ class ConeProgram:
         )
         between = sparse.csr_array((count, size - matrix.shape[1]))
         equations = sparse.hstack([matrix, between, -identity])
-        return wider.subject_to(Kind.ZERO, equations, np.zeros(count))
+        return wider.subject_to(Kind.ZERO, equations, np.zeros(count) + offset)
+
+    def balanced(self, magnitudes: Floats) -> "ConeProgram":
+        """Scale each independent part to a cost of about 1, which leaves the minimiser as it is."""
+        parts = self.components[0]
+        costs = np.zeros(parts.max() + 1)
+        np.maximum.at(costs, parts, np.abs(self.c) * magnitudes + self.P.diagonal() * magnitudes**2)
+        shares = 1 / np.where(costs > 0, costs, 1)[parts]
+        return replace(self, c=shares * self.c, P=sparse.diags_array(shares).tocsr() @ self.P)
 
     def select(self, variables: Indices, blocks: Indices | None = None) -> "ConeProgram":
         """Hold the other variables at zero, and drop the blocks that are not in the mask."""
@@ -187,6 +195,25 @@ class ConeProgram:
                 break
             np.maximum.at(sizes, A.col[entries], reached[A.row[entries]] / A.data[entries])
         return np.where(sizes > 0, sizes, 1.0)
+
+    def charged_to_leading(self, costs: Floats, magnitudes: Floats, count: int) -> Floats:
+        """Pass each variable's cost back through the constraints to the first ``count`` variables.
+
+        A cost is shared among the variables that bound its own, in proportion to their terms.
+        """
+        A = abs(self.A).tocoo()
+        terms = A.data * magnitudes[A.col], (self.cones.block_of_row[A.row], A.col)
+        links = sparse.csr_array(terms, shape=(len(self.cones), len(self.c)))
+        levels, reached = [np.arange(len(self.c)) < count], np.zeros(len(self.c), bool)
+        while levels[-1].any():
+            reached |= levels[-1]
+            levels.append((links.T @ (links @ levels[-1] > 0) > 0) & ~reached)
+        costs, touches = costs.copy(), (links > 0).astype(float)
+        for nearer, farther in zip(levels[-3::-1], levels[-2::-1], strict=False):
+            totals = touches.T @ (links @ nearer)
+            shares = np.divide(costs, totals, out=np.zeros(len(costs)), where=farther)
+            costs += nearer * (links.T @ (touches @ shares))
+        return costs[:count]
 
     @cached_property
     def _constants(self) -> Floats:

@@ -8,7 +8,7 @@ certified, the cause is Clarabel's accuracy, and the problem is solved again in 
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,9 @@ from msdacvx.certificates.dual_point import DualPoint
 from msdacvx.certificates.rays import nearest_ray, ray_gain, row_space
 from msdacvx.penalties.cone_program.cones import Kind
 from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
+from msdacvx.penalties.cone_program.polish import polished_minimiser
 from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
+from msdacvx.penalties.cone_program.restriction import Restriction
 from msdacvx.penalties.cone_program.size import require_room
 from msdacvx.problem import Problem
 from msdacvx.solvers.constraint_generation import MIN_INCREMENT, grow
@@ -31,38 +33,6 @@ _ENTRY_PULL = 1e-4  # A smaller pull may be Clarabel's noise.
 _DENSE_SHARE = 0.9  # If this share of the rows outside the working set pull, θ is taken for dense.
 _ZERO_ROW = 1e-5  # Rows below this share of the largest are tried as zeros.
 _SMALL_BLOCK = 120  # Up to this n−K, QDLDL factorises faster than Clarabel's own choice.
-
-
-class Restriction(NamedTuple):
-    """A cone program on some rows of θ, less the variables and cones that do not affect them."""
-
-    program: ConeProgram
-    magnitudes: Floats
-    features: Indices
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(
-        cls, whole: ConeProgram, features: Indices, units: Floats, n_contrasts: int
-    ) -> "Restriction":
-        size = len(units) * n_contrasts
-        entries = (features[:, None] * n_contrasts + np.arange(n_contrasts)).ravel()
-        variables = np.concatenate([entries, np.arange(size, len(whole.c))])
-        program = whole.select(variables)
-        labels, blocks = program.components
-        touched = np.unique(labels[: len(entries)])
-        kept = np.flatnonzero(np.isin(labels, touched))
-        program = program.select(kept, np.isin(blocks, touched))
-        magnitudes = whole.magnitudes(units.repeat(n_contrasts))[variables[kept]]
-        return cls(program, magnitudes, features, (len(units), n_contrasts))
-
-    def theta(self, x: Floats) -> Floats:
-        theta, count = np.zeros(self.shape), len(self.features)
-        theta[self.features] = x[: count * self.shape[1]].reshape(count, -1)
-        return theta
-
-    def on_each_column(self, matrix: Any) -> Any:
-        return sparse.kron(matrix, sparse.eye_array(self.shape[1]), format="csr")
 
 
 def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats, DualPoint | None]:
@@ -148,7 +118,7 @@ def _solve_on(
     """
     # A slightly smaller λ makes δ − Σθ strictly dual feasible, but adds the same share of λΩ(θ) to
     # the duality gap. That can be too much if Ω holds constants, so those get no margin.
-    margin = 0 if posed.program.b.any() else 0.1 * tol
+    margin = 0 if posed.program.b.any() else 0.01 * tol
     whole = posed.penalty.program(posed.lam * (1 - margin))
     rows = Restriction.of(whole, features, scale.units, posed.delta.shape[1])
     Z = rows.on_each_column(_columns(posed, features))
@@ -161,8 +131,8 @@ def _solve_on(
     added = len(program.c) - len(rows.magnitudes)
     magnitudes = np.pad(rows.magnitudes, (0, added), constant_values=scale.size)
     options = factorisation(posed.problem, program)
-    answer = program.solve(magnitudes, scale.size**2, rough=rough, **options)
-    return rows.theta(answer.x) if answer.outcome is Outcome.POINT else None
+    found = polished_minimiser(program, magnitudes, scale.size**2, rough=rough, **options)
+    return None if found is None else rows.theta(found)
 
 
 def _columns(posed: ConicProblem, features: Indices) -> Floats:

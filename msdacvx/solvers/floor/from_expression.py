@@ -20,9 +20,9 @@ from msdacvx.penalties.cone_program.compiled import ConicPenalty
 from msdacvx.penalties.cone_program.cones import Kind
 from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
 from msdacvx.penalties.cone_program.program import Answer, ConeProgram, Outcome
+from msdacvx.penalties.cone_program.restriction import Restriction
 from msdacvx.problem import Problem
 from msdacvx.solvers.clarabel.expression import (
-    Restriction,
     as_ray,
     factorisation,
     grown,
@@ -36,20 +36,29 @@ _ENTRY_PULL = 1e-3  # In the search for λ_max, rows that would move by this muc
 _TOL = 1e-6  # The default tolerance, at which θ = 0 must be certified at λ_max.
 
 
-def at_typical_lambda(problem: Problem, penalty: ConicPenalty) -> ConicProblem:
-    """The problem at a λ for which the penalty and the loss are of one size."""
-    posed, everything = ConicProblem(problem, penalty, 1.0), np.arange(problem.n_features)
-    units = posed.scale.size / posed.deviations
-    rows = Restriction.of(penalty.omega, everything, units, problem.delta.shape[1])
-    return ConicProblem(problem, penalty, _typical_lambda(problem, rows))
+def _entry_lambdas(problem: Problem, penalty: ConicPenalty) -> Floats:
+    """About the λ at which each row would enter alone. A row that costs nothing comes first."""
+    slopes, sizes = penalty.growth.slopes, lengths(problem.delta)
+    least = slopes[slopes > 0].min() if slopes.any() else 1.0
+    return sizes / np.maximum(slopes, least)
+
+
+def _posed_at_entry(problem: Problem, penalty: ConicPenalty, rank: int) -> ConicProblem:
+    """The problem at about the λ at which ``rank`` rows have entered, which sets its units.
+
+    Weights can differ by many powers of ten, so no one λ is typical of all the rows.
+    """
+    entries = np.sort(_entry_lambdas(problem, penalty))[::-1]
+    entries = entries[entries > 0]
+    return ConicProblem(problem, penalty, entries[:rank][-1] if len(entries) else 1.0)
 
 
 def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
     """The least λ found at which θ = 0 is certified; infinity if there is none."""
-    zero, scale = np.zeros(problem.delta.shape), at_typical_lambda(problem, penalty).scale
+    zero, scale = np.zeros(problem.delta.shape), _posed_at_entry(problem, penalty, 1).scale
     if penalty.value(zero, 1.0, scale.units) == np.inf:
         return np.inf
-    features = grown(np.empty(0, np.intp), lengths(problem.delta), -1.0)
+    features = grown(np.empty(0, np.intp), _entry_lambdas(problem, penalty), -1.0)
 
     def check(lam: float) -> tuple[bool, Floats]:
         found = check_conic(ConicProblem(problem, penalty, lam), zero, _TOL)
@@ -129,9 +138,9 @@ def conic_floor(problem: Problem, penalty: ConicPenalty, rtol: float) -> Floor:
     zero = np.zeros_like(problem.delta)
     if penalty.ridge or problem.delta_size == 0:
         return Floor(0.0, 0.0, None, zero)
-    posed = at_typical_lambda(problem, penalty)
+    posed = _posed_at_entry(problem, penalty, int(problem.freedom) + 1)
     scale, far = posed.scale, penalty.omega.recession()
-    sizes = lengths(problem.delta)
+    sizes = _entry_lambdas(problem, penalty)
     # More columns than Σ has rank have a null space, so start with several times that.
     features = np.sort(np.argsort(-sizes)[: max(3 * problem.freedom, MIN_INCREMENT)])
     bracket = Bracket(np.inf, None)
