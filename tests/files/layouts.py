@@ -8,8 +8,8 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-import anndata
 import pandas as pd
+import pytest
 from scipy import sparse
 
 
@@ -122,6 +122,7 @@ def h5ad_bytes(cells):
 
 
 def h5ad(X, y):
+    anndata = pytest.importorskip("anndata")
     obs, var = pd.DataFrame({"kind": y}, X.index), pd.DataFrame(index=X.columns)
     layers = {"counts": sparse.csc_matrix(X.to_numpy())}
     return h5ad_bytes(anndata.AnnData(None, obs, var, layers=layers)), None

@@ -2,7 +2,6 @@
 
 import json
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,6 +106,7 @@ def test_a_quote_in_a_gmt_description_is_text(write):
 
 
 def test_biom_is_named_with_a_way_to_convert_it(write, tmp_path):
+    _, h5py = pytest.importorskip("anndata"), pytest.importorskip("h5py")
     text = json.dumps({"data": [[0, 0, 1]] * 500, "matrix_element_type": "int"})
     with h5py.File(tmp_path / "new.biom", "w") as file:
         file["observation/ids"], file["sample/ids"] = ["otu"], ["s1"]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import msdacvx as mx
-from tests.files.layouts import PACKERS, WRITERS, h5ad
+from tests.files.layouts import PACKERS, WRITERS, csv
 
 each_layout = pytest.mark.parametrize("write", WRITERS, ids=lambda write: write.__name__)
 seeds, packers = st.integers(0, 2**32), st.sampled_from(PACKERS)
@@ -84,7 +84,7 @@ def test_a_damaged_file_is_read_or_refused(write, seed, pack, edits):
 
 @pytest.mark.parametrize("pack", PACKERS[1:], ids=range(4))
 def test_a_truncated_archive_or_a_bomb_is_refused(pack, monkeypatch):
-    content = h5ad(*random_table(0))[0]
+    content = csv(*random_table(0))[0]
     with pytest.raises(ValueError, match="not a readable"):
         read(pack(content)[:-30], None)
     monkeypatch.setattr("msdacvx.files.source._ALWAYS_SAFE", 10**5)

@@ -2,8 +2,6 @@
 
 import io
 
-import anndata
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,6 +183,7 @@ def test_other_names_for_the_genes():
 
 
 def test_anndata_layers_raw_and_orientation():
+    anndata, h5py = pytest.importorskip("anndata"), pytest.importorskip("h5py")
     cells = anndata.AnnData(2 * X, pd.DataFrame({"kind": Y}, X.index), layers={"log": X.to_numpy()})
     assert_whole(read(layouts.h5ad_bytes(cells), None, layer="log"))
     assert_whole(read(layouts.h5ad_bytes(cells.T), None, layer="log", genes_in="rows"))
@@ -199,6 +198,7 @@ def test_anndata_layers_raw_and_orientation():
 
 
 def test_anndata_of_the_oldest_layout():
+    _, h5py = pytest.importorskip("anndata"), pytest.importorskip("h5py")
     stream = io.BytesIO()
     with h5py.File(stream, "w") as file:
         file["X"], file["uns/kind_categories"] = X.to_numpy(), np.array([b"a", b"b"])
