@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from msdacvx import penalties
+from msdacvx import __version__, penalties
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows
 from msdacvx.api.solution import Solution, encoding_of, sparse_theta
@@ -182,6 +182,7 @@ def model_text(
     document = {
         "format": FORMAT,
         "version": VERSION,
+        "package_version": __version__,
         "classes": model.classes_,
         "counts": encoding.counts,
         "priors": model.priors_,

@@ -211,3 +211,9 @@ def test_a_loaded_custom_penalty_is_not_refitted_as_the_group_lasso(tall, tmp_pa
     mx.save_model(mx.MSDA(0.5, Lasso()).fit(*tall), tmp_path / "model.json", *tall)
     with pytest.raises(ValueError, match="set_params"):
         mx.load_model(tmp_path).fit(*tall)
+
+
+def test_the_file_names_the_release_that_wrote_it(tall, tmp_path):
+    mx.save_model(mx.MSDA(0.5).fit(*tall), tmp_path / "model.json", *tall)
+    document = json.loads((tmp_path / "model.json").read_text(encoding="utf-8"))
+    assert (document["package_version"], document["version"]) == (mx.__version__, 3)
