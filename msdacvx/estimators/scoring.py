@@ -4,12 +4,14 @@ A candidate is one setting of the tuning parameters: a λ, or for `AutoMSDA` a r
 """
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
+from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.metrics import get_scorer, get_scorer_names
+from sklearn.metrics import average_precision_score, get_scorer, get_scorer_names, roc_auc_score
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
@@ -23,6 +25,17 @@ _SYNONYMS = {"accuracy": "error", "balanced_accuracy": "balanced_error", "neg_br
 # Calibration multiplies the class scores by one of these factors. Most are below 1, because LDA on
 # selected features is overconfident, often by orders of magnitude.
 _FACTORS = 2.0 ** np.arange(-8, 1.1, 0.5)
+# Scorers that take the label 1 for the positive class.
+_NEED_POSITIVE = ("average_precision", "f1", "jaccard", "precision", "recall")
+# Scorers that must be told of any class that a fold does not test on.
+_NEED_LABELS = (
+    "d2_brier_score",
+    "d2_log_loss_score",
+    "neg_log_loss",
+    "roc_auc_ovo",
+    "roc_auc_ovo_weighted",
+    "top_k_accuracy",
+)
 
 
 def checked_scoring(scoring: Any, default: str) -> Any:
@@ -34,7 +47,7 @@ def checked_scoring(scoring: Any, default: str) -> Any:
         if (name := _SYNONYMS.get(scoring, scoring)) in LOSS_NAMES:
             return name
         if scoring in get_scorer_names():
-            return get_scorer(scoring)
+            return _NamedScorer(scoring)
     raise ValueError(
         f"scoring must be one of {list(LOSS_NAMES)}, a scikit-learn scorer or its name, "
         f"not {scoring!r}."
@@ -61,7 +74,10 @@ def class_weights(scoring: Any, samples: Samples, splits: Splits) -> list[Floats
 
 
 def fold_losses(scoring: Any, folds: list[HeldOut], samples: Samples, splits: Splits) -> Floats:
-    """Of shape (folds, candidates); infinite where a fold has no certified solution."""
+    """Of shape (folds, candidates); infinite where a fold has no certified solution.
+
+    They are NaN on a fold that tests on too few classes for a scorer, as an AUC needs two.
+    """
     weights = class_weights(scoring, samples, splits)
     losses = np.full((len(folds), len(folds[0].predicted)), np.inf)
     for row, fold, (_, test), shares in zip(losses, folds, splits, weights, strict=True):
@@ -84,7 +100,7 @@ def fold_losses(scoring: Any, folds: list[HeldOut], samples: Samples, splits: Sp
 def summarise(losses: Floats, n_independent: float = np.inf) -> tuple[Floats, Floats]:
     """The mean over folds and its standard error; infinite where a fold has no solution.
 
-    A fold with no solution for any candidate is ignored. At most ``n_independent`` folds count
+    A fold with no finite loss for any candidate is ignored. At most ``n_independent`` folds count
     towards the standard error, since repeated cross-validation reuses the same samples.
     """
     usable = np.isfinite(losses).any(axis=1)
@@ -97,6 +113,11 @@ def summarise(losses: Floats, n_independent: float = np.inf) -> tuple[Floats, Fl
 
 def choose(losses: Floats, splits: Splits, n_samples: int, rule: str, tie_break: str) -> int:
     """The position of the chosen λ, given each fold's losses with the largest λ first."""
+    if np.isnan(losses).any(axis=1).all():
+        raise ValueError(
+            "The scorer is not finite on any fold, as each tests on too few of the classes. Use "
+            "fewer folds, or another scoring."
+        )
     mean, spread = summarise(losses, n_disjoint(splits, n_samples))
     if not np.isfinite(mean).any():
         return 0
@@ -135,6 +156,9 @@ def calibrate(folds: list[HeldOut], weights: list[Floats]) -> tuple[Floats, list
 def _scorer_losses(scorer: Any, fold: HeldOut, samples: Samples, test: Indices) -> Floats:
     """A scorer's negated values for the certified candidates."""
     X, classes, truth = samples.X[test], samples.classes, samples.codes[test]
+    if isinstance(scorer, _NamedScorer) and scorer.name in _NEED_POSITIVE:
+        # Unless a class is labelled 1, the second is the positive one, as it is for an AUC.
+        classes = classes if 1 in classes.tolist() else np.arange(len(classes))
     options = {} if samples.weights is None else {"sample_weight": samples.weights[test]}
     values, given = [], X.copy()  # If the scorer overwrites its copy, X shows that it did.
     with warnings.catch_warnings(action="ignore"):  # An empty model predicts one class only.
@@ -142,12 +166,43 @@ def _scorer_losses(scorer: Any, fold: HeldOut, samples: Samples, test: Indices) 
             if rule is not None and predicted[0] >= 0:
                 classifier = _FoldClassifier(classes, fold.trained, rule, X)
                 values.append(scorer(classifier, given, classes[truth], **options))
-    if not np.isfinite(values).all():
+    is_undefined = len(set(truth)) < len(classes) and np.isnan(values).all()
+    if not (is_undefined or np.isfinite(values).all()):
         raise ValueError(
             f"{scorer!r} is not finite on a fold that tests on {len(set(truth))} of the "
             f"{len(classes)} classes. Use fewer folds, or another scoring."
         )
     return -np.array(values)
+
+
+@dataclass(frozen=True, repr=False)
+class _NamedScorer:
+    """One of scikit-learn's scorers, which also scores a fold that tests on only some classes."""
+
+    name: str
+
+    def __call__(self, classifier: "_FoldClassifier", X: Any, y: Any, **options: Any) -> float:
+        classes, scorer = classifier.classes_, get_scorer(self.name)
+        if (tested := np.isin(classes, y)).all():
+            return scorer(classifier, X, y, **options)
+        if self.name.startswith(("roc_auc", "average_precision")) and tested.sum() < 2:
+            return np.nan
+        # Each class against the rest, averaged over the classes that are there.
+        indicators = y[:, None] == classes[tested]
+        if self.name.startswith("roc_auc_ovr"):
+            average = "weighted" if self.name.endswith("weighted") else "macro"
+            scores = classifier.predict_proba(X)[:, tested]
+            return roc_auc_score(indicators, scores, average=average, **options)
+        if self.name == "average_precision":
+            scores = classifier.decision_function(X)[:, tested]
+            return average_precision_score(indicators, scores, **options)
+        if self.name in _NEED_LABELS:
+            options["labels"] = classes
+        with config_context(enable_metadata_routing=True):  # Only then is ``labels`` passed on.
+            return scorer(classifier, X, y, **options)
+
+    def __repr__(self) -> str:
+        return repr(self.name)
 
 
 class _FoldClassifier(ClassifierMixin, BaseEstimator):
@@ -169,7 +224,8 @@ class _FoldClassifier(ClassifierMixin, BaseEstimator):
                 "scoring may ask only about the held-out samples that it is given, unchanged. To "
                 "score on other data, tune MSDA with scikit-learn's GridSearchCV."
             )
-        scores = np.full((self.held_out.shape[0], len(self.classes_)), -np.inf)
+        # A class that the fold did not train on comes last. Scorers refuse an infinite score.
+        scores = np.full((self.held_out.shape[0], len(self.classes_)), -1e300)
         scores[:, self.trained] = self.rule.scores(self.held_out)
         return scores
 
