@@ -61,3 +61,22 @@ def test_the_version_has_one_source():
     assert "version" in settings["project"]["dynamic"]
     assert f'__version__ = "{mx.__version__}"' in source
     assert CliRunner().invoke(main, ["--version"]).output.split()[-1] == mx.__version__
+
+
+def test_every_imported_package_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = [project["optional-dependencies"][name] for name in ("h5ad", "parquet")]
+    declared = {
+        each.split(">=")[0] for group in (project["dependencies"], *extras) for each in group
+    }
+    nodes = [
+        node
+        for path in (ROOT / "msdacvx").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    ]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
+    packages = {module.split(".")[0] for module in modules} - {*sys.stdlib_module_names, "msdacvx"}
+    names = {"flint": "python-flint", "lazy_loader": "lazy-loader", "sklearn": "scikit-learn"}
+    assert {names.get(package, package) for package in packages} <= declared
+    assert not [module for module in modules if module.startswith(("numba.core", "joblib"))]

@@ -4,8 +4,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
-from typing import Any
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -21,24 +22,22 @@ def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
         yield lambda done: bar.update(done - bar.n)
 
 
-def results_as_ready(
-    tasks: Iterable[Any], n_jobs: int | None, *, ordered: bool, prefer: str | None = None
-) -> Iterator[Any]:
-    """Run joblib's delayed calls on any backend, yielding results early so that a bar can move."""
-    from joblib import Parallel, effective_n_jobs
+def map_in_parallel(
+    function: Callable[..., Result],
+    arguments: Iterable[tuple],
+    *,
+    total: int,
+    label: str,
+    n_jobs: int | None,
+    prefer: str | None = None,
+) -> list[Result]:
+    """Call ``function`` on each tuple, in workers that share scikit-learn's configuration."""
+    from sklearn.utils.parallel import Parallel, delayed  # scikit-learn is slow to import.
 
-    try:
-        run = Parallel(
-            n_jobs, prefer=prefer, return_as="generator" if ordered else "generator_unordered"
-        )
-    except ValueError:
-        # Backends such as multiprocessing return only whole lists, and joblib has no public way to
-        # ask in advance. They get a few tasks at a time. A bad argument raises again here.
-        run = Parallel(n_jobs, prefer=prefer)
-    else:
-        yield from run(tasks)
-        return
-    remaining, batch_size = iter(tasks), 4 * effective_n_jobs(run.n_jobs)
-    with run:  # Keeps the workers from one batch to the next.
-        while batch := list(islice(remaining, batch_size)):
-            yield from run(batch)
+    tasks = (delayed(function)(*each) for each in arguments)
+    results = []
+    with progress(total, label) as report:
+        for result in Parallel(n_jobs, prefer=prefer, return_as="generator")(tasks):
+            results.append(result)
+            report(len(results))
+    return results

@@ -11,11 +11,10 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import delayed
 from scipy.special import softmax
 from threadpoolctl import ThreadpoolController
 
-from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.api.solution import Path, is_certified, projections_of
 from msdacvx.estimators.folds import Splits
@@ -120,13 +119,11 @@ def run_folds(
     and the results are the same to the last bit.
     """
     prefer = "threads" if threads else "processes"
-    jobs = (delayed(_run)(fit, os.getpid(), samples, *part) for part in splits)
-    results = []
-    with one_thread(), progress(len(splits), "folds") as report:
-        for result in results_as_ready(jobs, n_jobs, ordered=True, prefer=prefer):
-            results.append(result)
-            report(len(results))
-    return results
+    folds = ((fit, os.getpid(), samples, *part) for part in splits)
+    with one_thread():
+        return map_in_parallel(
+            _run, folds, total=len(splits), label="folds", n_jobs=n_jobs, prefer=prefer
+        )
 
 
 def _run(fit: FoldFit, caller: int, *fold: Any) -> HeldOut:

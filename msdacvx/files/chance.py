@@ -36,16 +36,16 @@ class Batches(NamedTuple):
         """The held-out balanced accuracy of a logistic regression on these columns alone."""
         # Most reports have no batches, and need not wait for these imports.
         from sklearn.linear_model import LogisticRegression
-        from sklearn.pipeline import make_pipeline
         from sklearn.preprocessing import StandardScaler
 
         def predict(train: Indices, test: Indices) -> Indices:
             if len(seen := np.unique(codes[train])) == 1:
                 return seen.repeat(len(test))
-            model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+            values = StandardScaler().fit(self.values[train]).transform(self.values)
+            values = np.asarray(values)  # scikit-learn may be set to return a DataFrame.
             equal = balanced(weights[train], codes[train]) * len(train) / len(seen)
-            model.fit(self.values[train], codes[train], logisticregression__sample_weight=equal)
-            return model.predict(self.values[test])
+            model = LogisticRegression(max_iter=1000).fit(values[train], codes[train], equal)
+            return model.predict(values[test])
 
         return held_out_accuracy(predict, codes, weights, splits)
 

@@ -6,15 +6,12 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import delayed, effective_n_jobs
 from scipy.stats import beta
 from sklearn.base import clone
-from sklearn.dummy import DummyClassifier
-from sklearn.model_selection import permutation_test_score
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import UnboundedError, warn
-from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.columns import as_table
@@ -143,12 +140,11 @@ def evaluate(
         Batches.of(X, preparation_of(model).covariates),
     )
     try:
-        splits, parts = design.splits(codes), []
-        tasks = (delayed(design.predict)(codes, *split) for split in splits)
-        with progress(len(splits), "outer folds") as report:
-            for part in results_as_ready(tasks, n_jobs, ordered=True):
-                parts.append(part)
-                report(len(parts))
+        splits = design.splits(codes)
+        tasks = ((codes, *split) for split in splits)
+        parts = map_in_parallel(
+            design.predict, tasks, total=len(splits), label="outer folds", n_jobs=n_jobs
+        )
     except ValueError as error:
         warn(f"Nested cross-validation failed, so there is no comparison with chance. {error}")
         return None
@@ -239,30 +235,18 @@ def _p_value(
     """The share of labellings, the true one included, whose balanced accuracy is as high."""
     units, blocks = exchangeable(codes, design.groups, design.batches and design.batches.strata)
     _, first, unit_of = np.unique(units, return_index=True, return_inverse=True)
-
-    # Each labelling needs stratified folds of its own, and a score pooled over them. So the scorer
-    # runs the whole cross-validation, and scikit-learn's own estimator and split are placeholders.
-    def score(_estimator: Any, _X: Any, labels: Indices) -> float:
-        permuted = labels[unit_of]
-        return observed if (permuted == codes).all() else design.balanced_accuracy(permuted)
-
-    every, scores = np.arange(len(first)), list[float]()
-    state = np.random.RandomState(validate.generator(design.random_state).integers(2**32))
-    with progress(permutations, "permutations") as report:
-        while (left := permutations - len(scores)) > 0:  # In batches, so that the bar moves.
-            batch = permutation_test_score(
-                DummyClassifier(),
-                every[:, None],
-                codes[first],
-                groups=blocks[first],
-                cv=[(every, every)],
-                n_permutations=min(left, 4 * effective_n_jobs(n_jobs)),
-                n_jobs=n_jobs,
-                random_state=state,
-                scoring=score,
-            )
-            scores.extend(batch[1])
-            report(len(scores))
+    labels, blocks = codes[first], blocks[first]
+    generator, labellings = validate.generator(design.random_state), []
+    members = [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
+    for _ in range(permutations):
+        permuted = labels.copy()
+        for block in members:
+            permuted[block] = generator.permutation(labels[block])
+        labellings.append(permuted[unit_of])
+    others = [(labelling,) for labelling in labellings if (labelling != codes).any()]
+    scores = [observed] * (permutations - len(others)) + map_in_parallel(
+        design.balanced_accuracy, others, total=len(others), label="permutations", n_jobs=n_jobs
+    )
     # Rounding must not break a tie.
     return (1 + int(np.count_nonzero(np.array(scores) >= observed - 1e-12))) / (1 + permutations)
 

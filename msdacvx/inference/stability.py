@@ -5,24 +5,38 @@ select at most q of the p features. The threshold then comes from their Theorem 
 expected number kept among the features whose chance of selection is at most q/p.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import delayed
 
+from msdacvx import penalties
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import UnboundedError, warn
-from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Indices
-from msdacvx.api.solve import solve_path
+from msdacvx.api.solve import lambda_max, solve, solve_path
 from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.ridge import split_ridge
+from msdacvx.problem import Problem
 
 _PAIRS = 50  # Shah and Samworth's B. With many more, their assumption is less plausible.
 _HALVES = 2 * _PAIRS
 _AIM = 0.75  # q is the largest that allows this threshold.
+_STEP = 0.9  # A path that passes q features in one jump is read at this share of its last λ.
+# These see a row of θ only through its length, so they give no meaning to a column.
+_OF_ROW_LENGTHS = (
+    penalties.AdaptiveGroupLasso,
+    penalties.GeneSetLasso,
+    penalties.GroupElasticNet,
+    penalties.GroupLasso,
+    penalties.GroupMCP,
+    penalties.GroupSCAD,
+    penalties.GroupSLOPE,
+)
 
 
 def stability_selection(
@@ -32,6 +46,7 @@ def stability_selection(
     expected_false: float = 1.0,
     random_state: Any = 0,
     *,
+    contrast: str | None = None,
     covariates: Any = None,
     adjust_for: Any = None,
     normal_scores: bool | str = False,
@@ -40,10 +55,11 @@ def stability_selection(
 ) -> pd.DataFrame:
     """Find the features that are selected on most random halves of the samples.
 
-    On each half of 50 complementary pairs, the standardised path with symmetric contrasts is
-    followed until it would pass q features, or until it ends. The threshold on a feature's
-    frequency comes from Shah and Samworth's (2013) bound, in the form that assumes a unimodal
-    distribution for the share of pairs in which both halves select a noise feature.
+    On each half of 50 complementary pairs, the standardised path is followed until it would pass q
+    features, or until it ends. If many features enter at once, the q largest rows of θ are taken.
+    The threshold on a feature's frequency comes from Shah and Samworth's (2013) bound, in the form
+    that assumes a unimodal distribution for the share of pairs in which both halves select a noise
+    feature.
 
     Parameters
     ----------
@@ -58,6 +74,10 @@ def stability_selection(
         selects it with probability at most q/p, which a close correlate of a true one may exceed.
     random_state : int or Generator, default 0
         Draws the stratified halves.
+    contrast : {"reference", "symmetric"}, optional
+        As in `MSDA`. By default "symmetric" for the built-in penalties that see only the length of
+        each row of θ, so that the order of the classes plays no part. For any other it is
+        "reference", so that the columns of θ mean what they do in `MSDA`.
     covariates, adjust_for : list of column names or positions, optional
         Columns that the features are adjusted for on each half. The two options act alike here.
     normal_scores : bool or "within-class", default False
@@ -93,8 +113,11 @@ def stability_selection(
         raise ValueError("expected_false must be above 0.")
     table = Table.of(X, y, covariates, adjust_for, log_transform)
     samples, generator = table.samples, validate.generator(random_state)
+    if contrast is None:
+        of_lengths = penalty is None or type(split_ridge(penalty)[0]) in _OF_ROW_LENGTHS
+        contrast = "symmetric" if of_lengths else "reference"
     preparation = Preparation(
-        contrast="symmetric",
+        contrast=contrast,
         standardize=True,
         normal_scores=normal_scores,
         covariates=table.covariates,
@@ -104,16 +127,16 @@ def stability_selection(
     p = int(np.count_nonzero(preparation.pooled_problem(samples).factor.variances))
     q, needed, bound = _calibrate(p, len(halves[0]), expected_false)
 
-    tasks = (delayed(_select)(preparation, samples, half, penalty, q) for half in halves)
-    counts = np.zeros(len(table.features), dtype=int)
-    with progress(_HALVES, "Stability selection") as advance:
-        for done, support in enumerate(results_as_ready(tasks, n_jobs, ordered=False), 1):
-            counts[support] += 1
-            advance(done)
+    tasks = ((preparation, samples, half, penalty, q) for half in halves)
+    supports = map_in_parallel(
+        _select, tasks, total=_HALVES, label="Stability selection", n_jobs=n_jobs
+    )
+    counts = np.bincount(np.concatenate(supports), minlength=len(table.features))
     if not counts.any():
         warn(
-            f"No half selected a feature within the limit of {q}. If the penalty selects larger "
-            "sets of features at once, raise expected_false."
+            f"No half selected a feature within the limit of {q}. Either more features than that "
+            "separate the classes perfectly, so raise expected_false, or the penalty has no "
+            "solution that selects any, so add a ridge with penalty.with_ridge."
         )
     result = pd.DataFrame(
         {"feature": table.features, "frequency": counts / _HALVES, "selected": counts >= needed}
@@ -149,7 +172,7 @@ def _calibrate(p: int, half_size: int, expected_false: float) -> tuple[int, int,
 def _select(
     preparation: Preparation, samples: Samples, half: Indices, penalty: Penalty | None, q: int
 ) -> Indices:
-    """The last support of at most q features on one half's path."""
+    """At most q features, from one half's path."""
     problem = preparation.problem(samples, half)
     # A feature that separates the classes with no spread within them raises the floor to λ_max.
     # Such features are selected outright, and the path runs on the others.
@@ -161,8 +184,20 @@ def _select(
         problem = problem.scaled(~separates * 1.0)
     if not problem.delta.any():
         return outright
-    try:
-        path = solve_path(problem, penalty=penalty, max_features=q - len(outright))
-    except UnboundedError:  # No λ has a solution, as unpenalised features can bring about.
-        return outright
-    return np.union1d(outright, path[-1].support) if len(path) else outright
+    support, room = outright[:0], q - len(outright)
+    with suppress(UnboundedError):  # Unpenalised features can leave every λ below the floor.
+        path = solve_path(problem, penalty=penalty, max_features=room)
+        support = path[-1].support if len(path) else support
+        if path.stop_reason == "max_features" and len(support) <= room / 2:
+            lam = path.lambdas[-1] if len(path) else lambda_max(problem, penalty)
+            support = _largest_rows(problem, _STEP * lam, penalty)[:room]
+    return np.union1d(outright, support)
+
+
+def _largest_rows(problem: Problem, lam: float, penalty: Penalty | None) -> Indices:
+    """The support at λ, largest row first. Rows that the penalty ties are ranked by δ."""
+    solution = solve(problem, lam, penalty)
+    support = solution.support
+    lengths = np.linalg.norm(solution.theta[support], axis=1)
+    lengths = np.round(lengths / lengths.max(initial=0), 4)
+    return support[np.lexsort((-np.linalg.norm(problem.delta[support], axis=1), -lengths))]

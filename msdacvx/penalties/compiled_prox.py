@@ -16,7 +16,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic, overload, register_jitable
 
 from msdacvx._utils.errors import ProxError
@@ -70,7 +69,7 @@ class CompiledProx:
         self._record = np.array([tuple(fields.values())], dtype=np.dtype(layout, align=True))
         try:
             self._function = _compile(method, self._record.dtype, indexed)
-        except (NumbaError, UnsupportedBytecodeError, TypeError) as error:
+        except Exception as error:  # numba's refusals have no base class in common.
             raise ProxError(
                 f"{name}.prox could not be compiled. It may use numpy, plain functions and the "
                 f"penalty's numeric attributes, and must return a row of floats. {error}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
-from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties import GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
@@ -109,7 +109,6 @@ def recovery_probability(
     >>> mx.theory.recovery_probability(population, 4000, n_trials=5, penalty=mx.GroupMCP()).estimate
     1.0
     """
-    from joblib import delayed
     from scipy.stats import binomtest
 
     require_population(population)
@@ -133,14 +132,8 @@ def recovery_probability(
     problems = _sample_problems(
         population, counts, penalty, contrast, validate.generator(seed), moments
     )
-    trials = (
-        delayed(_trial)(next(problems), population.support, lam, penalty) for _ in range(n_trials)
-    )
-    outcomes = []
-    with progress(n_trials, "samples") as report:
-        for outcome in results_as_ready(trials, n_jobs, ordered=False):
-            outcomes.append(outcome)
-            report(len(outcomes))
+    trials = ((next(problems), population.support, lam, penalty) for _ in range(n_trials))
+    outcomes = map_in_parallel(_trial, trials, total=n_trials, label="samples", n_jobs=n_jobs)
     if in_doubt := outcomes.count(None):
         warn_unconverged(
             f"In {in_doubt} of {n_trials} samples a solution was not certified. They count as "

@@ -21,7 +21,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import msdacvx as mx
-from msdacvx.estimators.comparison import compare as calls
 from msdacvx.estimators.comparison import fit_and_score as scoring
 
 POPULATION = mx.theory.Population(np.eye(3, 8) * 2 + 1, np.eye(8))
@@ -112,7 +111,9 @@ def test_a_first_import_or_compilation_is_not_timed(cost, monkeypatch):
 
 def test_progress_counts_every_fit(monkeypatch):
     seen = []
-    monkeypatch.setattr(calls, "progress", contextmanager(lambda *_: (yield seen.append)))
+    monkeypatch.setattr(
+        "msdacvx._utils.progress.progress", contextmanager(lambda *_: (yield seen.append))
+    )
     mx.compare(PAIR, X, y, cv=2)
     assert seen == [1, 2, 3, 4]
 
@@ -152,7 +153,7 @@ def test_the_plot_draws_the_table_with_names_as_plain_text():
         ({"estimators": {"m": LinearRegression()}}, "not a classifier"),
         ({"y": None}, "both X and y"),
         ({"y": y[1:]}, "differ in length"),
-        ({"X": X[:, 0]}, "one row per sample"),
+        ({"X": X[:, 0]}, "one row for each sample"),
         ({"population": POPULATION}, "X, y cannot be used"),
         ({"X": None, "y": None, "population": POPULATION, "n_per_class": 0}, "n_per_class"),
         ({"X": None, "y": None, "population": POPULATION, "n_per_class": [5, 5]}, "3 classes"),

@@ -73,10 +73,9 @@ def test_a_single_split_validates_the_chosen_lambda_itself(cv, p):
     assert np.array_equal(model.selection_frequency_, validated.get_support())
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
     "backend, n_jobs",
-    [("multiprocessing", 1), ("multiprocessing", 2), ("threading", 2), ("sequential", 1)],
+    [("loky", 2), ("threading", 2), ("sequential", 1)],
 )
 def test_the_joblib_backend_changes_nothing(tall, backend, n_jobs):
     def results():

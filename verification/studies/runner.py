@@ -11,11 +11,11 @@ from typing import Any
 
 import click
 import pandas as pd
-from joblib import delayed, parallel_config
+from joblib import parallel_config
+from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from msdacvx._utils.progress import results_as_ready
 from verification.data import MissingData
 from verification.output import markdown
 
@@ -51,7 +51,7 @@ class Study:
             calls = [
                 delayed(_call)(replicate, key, *tasks[key]) for key in tasks if key not in done
             ]
-            arrivals = results_as_ready(calls, self.jobs, ordered=False)
+            arrivals = Parallel(self.jobs, return_as="generator_unordered")(calls)
             resumed = len(tasks) - len(calls)
             for key, rows in tqdm(arrivals, self.name, len(tasks), initial=resumed, disable=None):
                 db.execute("INSERT OR REPLACE INTO results VALUES (?, ?)", (key, rows))

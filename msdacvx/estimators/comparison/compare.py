@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import delayed
 from sklearn.base import clone, is_regressor
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.progress import progress, results_as_ready
+from msdacvx._utils.progress import map_in_parallel
+from msdacvx.estimators.columns import as_table
 from msdacvx.estimators.comparison.fit_and_score import LABELS, attempt, on_draw, on_split
 from msdacvx.estimators.comparison.result import MEASURES, Comparison
 from msdacvx.estimators.folds import checked_groups, split_repeatedly
@@ -116,16 +116,11 @@ def compare(
         correction, columns = 0.0, [*MEASURES, "exact"]
 
     tasks = (
-        delayed(attempt)(score, (name, number, n_trained, n_tested), estimator, *arguments)
+        (score, (name, number, n_trained, n_tested), estimator, *arguments)
         for number, (n_trained, n_tested, arguments) in enumerate(cases)
         for name, estimator in estimators.items()
     )
-    rows = []
-    with progress(count * len(names), "compare") as advance:
-        for row in results_as_ready(tasks, n_jobs, ordered=False):
-            rows.append(row)
-            advance(len(rows))
-    rows.sort(key=lambda row: (row["split"], names.index(row["estimator"])))
+    rows = map_in_parallel(attempt, tasks, total=count * len(names), label="compare", n_jobs=n_jobs)
     records = pd.DataFrame(rows, columns=[*LABELS, *columns, "message"])
     if "exact" in records:
         records["exact"] = records["exact"].eq(True)
@@ -134,12 +129,9 @@ def compare(
 
 def _checked_data(X: Any, y: Any, groups: Any) -> tuple[Any, Any, Any]:
     """X's values are for the estimators to judge, as a pipeline may impute or encode them."""
-    validate.refuse_masked(X, "X")
-    if validate.is_sparse(X):
-        X = X if X.format in ("csr", "csc") else X.tocsr()
-    elif not hasattr(X, "iloc"):
-        X = np.asarray(X)
-    if X.ndim != 2 or 0 in X.shape:
+    table = as_table(X)
+    X = np.asarray(X) if isinstance(table, np.ndarray) else table  # Listed numbers stay numeric.
+    if 0 in X.shape:
         raise ValueError(
             f"X has shape {X.shape}; it needs one row per sample and one column per feature."
         )

@@ -7,16 +7,15 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from numba.core.event import install_recorder
 from sklearn.base import clone
-from sklearn.utils import _safe_indexing
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.estimators.comparison.inspection import groups_argument, linear_rule, selected_features
+from msdacvx.estimators.comparison.inspection import linear_rule, selected_features, taking_groups
 from msdacvx.theory.population import Population
 
 LABELS = ("estimator", "split", "n_train", "n_test")  # The columns that identify a record.
 _BATCH = 500  # Test samples held at once.
+_last_seconds: dict[str, float] = {}  # Each estimator's last fit in this process, by its repr.
 
 
 def attempt(score: Callable[..., dict], labels: tuple, *arguments: Any) -> dict:
@@ -29,10 +28,11 @@ def attempt(score: Callable[..., dict], labels: tuple, *arguments: Any) -> dict:
 
 
 def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: Indices) -> dict:
-    argument = None if groups is None else groups_argument(estimator)
+    estimator, argument = (estimator, None) if groups is None else taking_groups(estimator)
     options = {argument: groups[train]} if argument else {}
-    model, seconds = _timed_fit(estimator, _safe_indexing(X, train), y[train], options)
-    held_out, features = _safe_indexing(X, test), selected_features(model, X.shape[1])
+    by_row = X.iloc if hasattr(X, "iloc") else X
+    model, seconds = _timed_fit(estimator, by_row[train], y[train], options)
+    held_out, features = by_row[test], selected_features(model, X.shape[1])
     return {
         "error": np.mean(_predict(model, held_out.copy(), y) != y[test]),
         "brier": _brier(model, held_out, y[test]),
@@ -72,7 +72,10 @@ def on_draw(
 
 
 def _timed_fit(estimator: Any, X: Any, y: Any, options: dict) -> tuple[Any, float]:
-    """A fit during which Python imported or numba compiled is timed again."""
+    """A fit that may have paid a one-off cost, such as an import or a compilation, is timed again.
+
+    The sign of a compilation is that the fit took far longer than this estimator's last one.
+    """
 
     def fit() -> tuple[Any, float]:
         model, data = clone(estimator), deepcopy((X, y))  # A fit may overwrite its data.
@@ -80,10 +83,12 @@ def _timed_fit(estimator: Any, X: Any, y: Any, options: dict) -> tuple[Any, floa
         model.fit(*data, **options)
         return model, time.perf_counter() - start
 
-    modules = len(sys.modules)
-    with install_recorder("numba:compiler_lock") as compilations:  # Loading from cache too.
-        result = fit()
-    return fit() if compilations.buffer or len(sys.modules) > modules else result
+    name, n_modules = repr(estimator), len(sys.modules)
+    model, seconds = fit()
+    if len(sys.modules) > n_modules or seconds > 2 * _last_seconds.get(name, 0) + 0.02:
+        model, seconds = fit()
+    _last_seconds[name] = seconds
+    return model, seconds
 
 
 def _predict(model: Any, X: Any, labels: Any) -> Any:

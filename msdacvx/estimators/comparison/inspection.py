@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import OneToOneFeatureMixin
+from sklearn import get_config
+from sklearn.base import OneToOneFeatureMixin, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import Normalizer, StandardScaler
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
@@ -56,11 +58,28 @@ def linear_rule(model: Any, p: int, n_classes: int) -> tuple[Floats, Floats] | N
     return (slopes, intercepts) if slopes.shape == (n_classes, p) else None
 
 
-def groups_argument(estimator: Any) -> str | None:
-    """The argument of ``fit`` that takes groups, if the estimator's own splitter asks for them."""
+def taking_groups(estimator: Any) -> tuple[Any, str | None]:
+    """The estimator to fit, and the argument of its ``fit`` that takes groups, if it uses them."""
+    if not get_config()["enable_metadata_routing"]:
+        return estimator, _groups_argument(estimator)
+    # Our tuned classifiers keep groups whole without being asked, as they do without routing.
+    estimator = clone(estimator)
+    for part in (estimator, *estimator.get_params().values()):
+        splits_by_group = isinstance(part, TunedClassifier) and _groups_argument(part)
+        if splits_by_group and part.get_metadata_routing().fit.requests["groups"] is None:
+            part.set_fit_request(groups=True)
+    try:
+        uses_groups = get_routing_for_object(estimator).consumes("fit", ["groups"])
+    except NotImplementedError:  # scikit-learn's word for an estimator that routes nothing.
+        uses_groups = False
+    return estimator, "groups" if uses_groups else None
+
+
+def _groups_argument(estimator: Any) -> str | None:
+    """Without metadata routing: the argument that reaches a splitter which asks for groups."""
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
-        inner = groups_argument(last)
+        inner = _groups_argument(last)
         return inner and f"{name}__{inner}"
     if isinstance(estimator, TunedClassifier) and isinstance(estimator.cv, int):
         return "groups"
