@@ -7,6 +7,7 @@ units.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class RuleCheck:
         projections = projections if ridge is None else projections.with_ridge(ridge)
         self.problem, self.projections, self.scale = problem, projections, scale[features]
         pooled = problem.pooled_factor or problem.factor  # The rule uses it, whatever Σ is.
+        self.pooled, self.ridge = pooled, ridge
         deviations = np.sqrt(np.maximum(problem.factor.variances, pooled.variances))
         self.spreads = deviations + np.ptp(problem.means, axis=0)
         # The relative error of a sum, and the absolute error of the centre.
@@ -140,9 +142,12 @@ class RuleCheck:
             allowed += RULE_ROUNDING * np.abs(direction)
             if not (length > 0 and _within(direction - axes @ mixture, allowed)):
                 return False
-            variance = vector @ self.projections.within[0] @ vector
-            blur = 2 * self.error * (self.inner @ np.abs(vector)) * (self.outer @ np.abs(vector))
-            unscaled = variance <= blur and abs(length - 1) <= RULE_ROUNDING  # It has no variance.
+            # A feature that is constant within the classes can leave a direction almost no variance
+            # to be scaled by. Only the saved direction's own scores then show its scale reliably.
+            variance, error = self._variance(direction), self.error * self.outer @ np.abs(vector)
+            blur = 2 * error * (self.inner @ np.abs(vector) + error)
+            # A direction with no variance keeps its eigenvector's length, as far as that is known.
+            unscaled = variance <= blur and abs(length - 1) <= RULE_ROUNDING + leaks.sum()
             if not (unscaled or abs(variance - 1) <= RULE_ROUNDING + blur):
                 return False
             if direction.max() + direction.min() < -2 * allowed.max():
@@ -150,6 +155,12 @@ class RuleCheck:
             mixtures.append(mixture / length)
         chosen = np.reshape(mixtures, (len(mixtures), len(values)))
         return _within(chosen @ chosen.T - np.eye(len(chosen)), ORTHOGONALITY_ROUNDING)
+
+    def _variance(self, direction: Floats) -> float:
+        """Of the samples' scores along one direction, within the classes, as the rule has it."""
+        scores = self.pooled.project(self.projections.features, direction[None])
+        along = replace(self.projections, thetas=direction[None, :, None], within=scores @ scores.T)
+        return (along if self.ridge is None else along.with_ridge(self.ridge)).within.item()
 
 
 def _within(differences: Floats, allowed: Floats | float) -> bool:

@@ -87,6 +87,22 @@ def test_a_model_at_lambda_max_passes_in_any_order(tall):
     assert not recheck(edited(document, ["lam"], lambda lam: lam * (1 - 1e-5)), X, y)
 
 
+def test_a_feature_that_is_constant_within_the_classes_and_has_just_entered():
+    """Its direction has almost no variance to be scaled by, so rounding is much magnified."""
+    y, penalty = np.arange(15) % 3, mx.GroupLinf().with_ridge(0.1)
+    for seed in range(30):
+        generator = np.random.default_rng(seed)
+        X = np.column_stack([2.0 * (y == 2) + generator.normal(size=15), 0.3 * (y > 0)])
+        X[:, 0] -= (y == 1) * (X[y == 1, 0].mean() - X[y == 0, 0].mean())
+        document = saved(mx.MSDA(0.6 * (1 - 10 ** generator.uniform(-10, -8)), penalty), X, y)
+        order = generator.permutation(len(y))
+        assert recheck(document, X[order], y[order]).faults == ()
+        for factors in ([1.001, 1], [1, 1.001]):
+            longer = (np.array(document["rule"]["directions"]) * factors).tolist()
+            forged = document | {"rule": document["rule"] | {"directions": longer}}
+            assert "directions" in recheck(forged, X, y).faults[0]
+
+
 def test_tied_eigenvalues_allow_any_orthogonal_directions():
     angles = 2 * np.pi * np.arange(3) / 3
     corners, y = np.column_stack([np.cos(angles), np.sin(angles)]), np.arange(12) // 4
