@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import rounding
+from msdacvx._utils.labels import in_order
 from msdacvx._utils.types import Floats, Indices
 
 A_SOLUTION = "a Solution: what solve returns, path[i], or a fitted classifier's solution_"
@@ -22,6 +23,26 @@ def is_sparse(X: Any) -> bool:
 
 def column_names(X: Any) -> tuple[str, ...] | None:
     return tuple(map(str, X.columns)) if hasattr(X, "columns") else None
+
+
+def from_polars(X: Any) -> Any:
+    """A polars frame as a pandas one, and anything else as it is. This needs no pyarrow."""
+    if not hasattr(X, "get_columns"):
+        return X
+    import pandas as pd
+
+    return pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()})
+
+
+def refuse_moved_columns(X: Any, names: Sequence[str] | None) -> None:
+    """Refuse a DataFrame that has a column of the training data, called ``names``, elsewhere."""
+    known = set(names or ())
+    for given, trained in zip(column_names(X) or (), names or (), strict=False):
+        if given != trained and given in known:
+            raise ValueError(
+                f"X has the column {given!r} where the training data had {trained!r}. Put its "
+                "columns in the same order."
+            )
 
 
 def describe_columns(columns: Sequence[int] | Indices, names: Sequence[str] | None) -> str:
@@ -46,7 +67,7 @@ def as_matrix(X: Any, *, exact: bool = False) -> Any:
     rounding them would change the data, or, with ``exact``, in any case.
     """
     refuse_masked(X, "X")
-    names = column_names(X)
+    names, X = column_names(X), from_polars(X)
     matrix = X if is_sparse(X) else rounding.as_given(X, np.asarray(X))
     if matrix.ndim != 2 or 0 in matrix.shape:
         found = f"X has shape {matrix.shape}" if matrix.ndim else f"X is a {type(X).__name__}"
@@ -254,7 +275,10 @@ def one_of(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
-def class_priors(priors: Any, n_classes: int) -> Floats:
+def class_priors(priors: Any, classes: Any) -> Floats:
+    """The priors in the order of ``classes``. A dict or a Series is matched by its labels."""
+    n_classes = len(classes)
+    priors = in_order(priors, np.asarray(classes).tolist(), "priors", "class")
     values = finite_array(priors, "priors")
     if values.shape != (n_classes,) or (values <= 0).any() or abs(values.sum() - 1) > 1e-6:
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.labels import by_feature, columns_by_feature, row_names
 from msdacvx._utils.progress import progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
@@ -43,7 +44,8 @@ def certify(
     problem : Problem
         Σ and δ.
     theta : array of shape (p, K-1)
-        For two classes it may have the shape (p,).
+        For two classes it may have the shape (p,). A pandas object's rows are matched to the
+        problem's features by name, and its columns to the classes, if it is labelled by them.
     lam : float
         The λ at which θ is said to be optimal.
     penalty : Penalty, optional
@@ -83,11 +85,11 @@ def certify(
     if validate.one_of(method, "method", ["msda", "lpd", "road", "dsda"]) != "msda":
         if penalty is not None:
             raise ValueError(f"method={method!r} takes no penalty. Only 'msda' does.")
-        rows, lam = as_rows(problem, theta, "theta"), validate.non_negative(lam, "lam")
+        rows, lam = _matched_rows(problem, theta, "theta"), validate.non_negative(lam, "lam")
         return certify_related(method, problem, rows, lam, request.tol, dual, round_negligible)
     bound, lam = bind(penalty, problem), validate.non_negative(lam, "lam")
-    witness = None if dual is None else as_rows(problem, dual, "dual")
-    rows = as_rows(problem, theta, "theta")
+    witness = None if dual is None else _matched_rows(problem, dual, "dual")
+    rows = _matched_rows(problem, theta, "theta")
     return _certify(bound, rows, lam, request, witness, round_negligible)
 
 
@@ -182,6 +184,7 @@ def certify_path(
     request = checked_request(problem, "auto", tol, MAX_ITER)
     grid = checked_lambdas(lambdas)
     validate.refuse_masked(thetas, "thetas")
+    thetas = columns_by_feature(thetas, problem.feature_names, "thetas")
     thetas = thetas.toarray() if validate.is_sparse(thetas) else thetas
     thetas = thetas if isinstance(thetas, Sequence) else np.atleast_1d(thetas)
     if len(thetas) != len(grid):
@@ -189,13 +192,22 @@ def certify_path(
             f"There are {len(grid)} λs and {len(thetas)} θs. thetas needs the shape "
             f"(n_lambdas, p, K-1) = {(len(grid), *problem.delta.shape)}."
         )
-    points = [as_rows(problem, theta, f"thetas[{i}]") for i, theta in enumerate(thetas)]
+    points = [_matched_rows(problem, theta, f"thetas[{i}]") for i, theta in enumerate(thetas)]
     bound, certificates = bind(penalty, problem), []
     with progress(len(grid), "certificates") as report:
         for lam, theta in zip(grid.tolist(), points, strict=True):
             certificates.append(_certify(bound, theta, lam, request, None, round_negligible))
             report(len(certificates))
     return PathCertificate(grid, tuple(certificates))
+
+
+def _matched_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
+    matrix, design = by_feature(matrix, problem.feature_names, name), problem.design
+    if design is not None and design.contrast == "reference" and hasattr(matrix, "iloc"):
+        compared = list(map(str, np.delete(design.classes, design.reference).tolist()))
+        if sorted(row_names(matrix.T) or ()) == sorted(compared):
+            matrix = columns_by_feature(matrix, compared, name)
+    return as_rows(problem, matrix, name)
 
 
 def _certify(

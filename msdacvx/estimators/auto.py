@@ -55,8 +55,8 @@ class AutoMSDA(TunedClassifier):
     scoring : {"brier", "error", "balanced_error"}, scikit-learn scorer or its name, optional
         What chooses ρ and λ, as in `MSDACV`. The Brier score is the default, and breaks ties. The
         curve is smoothed over λ first.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     nested : bool, default False
         Also repeat the whole fit without each fold, for ``nested_error_``.
     log_transform : {"log2", "log-cpm"}, optional
@@ -72,6 +72,7 @@ class AutoMSDA(TunedClassifier):
         predict. They are never penalised, scaled, screened or listed as selected.
     adjust_for : list of column names or positions, optional
         Columns that the features are adjusted for, but that do not predict, such as a batch.
+        Whole numbers are batch codes, and so categories, unless they look like a measurement.
 
     Attributes
     ----------

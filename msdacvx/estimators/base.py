@@ -10,6 +10,7 @@ from sklearn.base import (
     ClassifierMixin,
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
+    clone,
 )
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
@@ -33,6 +34,7 @@ class ProjectionClassifier(
     covariates: Any = None
     adjust_for: Any = None
     _covariates: tuple[Covariate, ...] = ()
+    _covariates_of_whole: tuple[Covariate, ...] = ()  # See `clone_for_part`.
     _training_range: TrainingRange | None = None
 
     def __sklearn_tags__(self) -> Any:
@@ -48,9 +50,11 @@ class ProjectionClassifier(
         """
         if not reset:
             check_is_fitted(self, "support_")
+        X = validate.from_polars(X)
         if reset:
-            names = validate.column_names(X)
-            self._covariates = find_covariates(X, names, self.covariates, self.adjust_for)
+            self._covariates = self._covariates_of_whole or find_covariates(
+                X, validate.column_names(X), self.covariates, self.adjust_for
+            )
         if self._covariates:
             validate_data(self, X := as_table(X), reset=reset, skip_check_array=True)
             return with_covariates_last(X, self._covariates, self.log_transform)
@@ -106,6 +110,10 @@ class ProjectionClassifier(
         self.classes_, self._rule = classes, rule
         self.support_ = self._feature_columns[rule.features]
         self._n_features_out = rule.directions.shape[1]
+
+    def _adopt_saved(self, classes: Any, rule: LinearRule) -> None:
+        """Become the classifier that a model file describes."""
+        self._adopt_rule(classes, rule)
 
     def _scores(self, X: Any) -> Floats:
         features = self._features(X)
@@ -292,4 +300,14 @@ def names_of(model: ProjectionClassifier) -> tuple[str, ...] | None:
 
 
 def adopt_rule(model: ProjectionClassifier, classes: Any, rule: LinearRule) -> None:
-    model._adopt_rule(classes, rule)  # noqa: SLF001
+    model._adopt_saved(classes, rule)  # noqa: SLF001
+
+
+def clone_for_part(model: ProjectionClassifier, covariates: tuple[Covariate, ...]) -> Any:
+    """A clone to fit to some of the samples, which takes the covariates as all of them did.
+
+    Batch codes repeat less often in a part, and could otherwise pass for a measurement there.
+    """
+    part = clone(model)
+    part._covariates_of_whole = covariates  # noqa: SLF001
+    return part

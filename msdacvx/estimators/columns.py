@@ -9,9 +9,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.problem.covariates import Covariate
-
-_FEW_CODES = 12  # A batch column with so few whole numbers is probably meant as categories.
+from msdacvx.problem.covariates import Covariate, are_batch_codes
 
 
 def find_covariates(
@@ -29,12 +27,11 @@ def find_covariates(
         if position in found:
             raise ValueError(f"The covariate {name} is given twice. Name it once, in one option.")
         values = _column(X, position, name)
-        levels = None if _is_numeric(values) else tuple(sorted(set(map(_level, values))))
-        if levels is None and not predicts and _looks_like_codes(values.to_numpy(float)):
-            warn(
-                f"The covariate {name} is adjusted for as a number. If its values stand for "
-                "batches, give them as text or as a categorical column."
-            )
+        is_number = _is_numeric(values)
+        if is_number and not predicts and values.dtype.kind != "b":
+            given = values.to_numpy(float)
+            is_number = not (np.isfinite(given).all() and are_batch_codes(given, name))
+        levels = None if is_number else tuple(sorted(set(map(_level, values))))
         found[position] = Covariate(name, position, levels, predicts)
     if len(found) == X.shape[1]:
         raise ValueError("Every column of X is a covariate, so there are no features to select.")
@@ -73,6 +70,7 @@ def as_table(X: Any) -> Any:
     if validate.is_sparse(X):
         return X.tocsr()
     validate.refuse_masked(X, "X")
+    X = validate.from_polars(X)
     X = X if hasattr(X, "iloc") or isinstance(X, np.ndarray) else np.array(X, dtype=object)
     if X.ndim != 2:
         raise ValueError(f"X has shape {X.shape}; it needs one row for each sample.")
@@ -123,8 +121,5 @@ def _is_numeric(values: Any) -> bool:
 
 def _level(value: Any) -> str:
     """Levels are compared as text, in which the numbers 1 and 1.0 are the same."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def _looks_like_codes(values: Floats) -> bool:
-    return bool(2 < len(np.unique(values)) <= _FEW_CODES and not (values % 1).any())
+    is_whole = isinstance(value, float | np.floating) and value.is_integer()
+    return str(int(value)) if is_whole else str(value)

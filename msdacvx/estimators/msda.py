@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
+
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, warn
+from msdacvx._utils.types import Floats
 from msdacvx.api.solution import Path, Solution, projections_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.base import ProjectionClassifier, rule_of, with_covariates_last
@@ -14,9 +17,11 @@ from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
+from msdacvx.penalties.positions import feature_weights, on_columns, on_rows
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import Covariate
 from msdacvx.problem.feature_map import dense_columns
+from msdacvx.problem.rule import LinearRule
 from msdacvx.problem.training_range import TrainingRange
 from msdacvx.solvers.base import MAX_ITER
 
@@ -32,6 +37,8 @@ class MSDAClassifier(ProjectionClassifier):
     max_iter: int = MAX_ITER
     moments: Callable[..., Problem] | None = None
     normal_scores: bool | str = False
+    _penalty: Penalty | None = None  # In terms of θ's rows.
+    _penalty_weights: Floats | None = None
     solution_: Solution
     cv_error_: float
 
@@ -43,13 +50,28 @@ class MSDAClassifier(ProjectionClassifier):
     @property
     def _preparation(self) -> Preparation:
         settings = self.reference, self.contrast, self.standardize, self.screen
-        return Preparation(*settings, self.moments, self.normal_scores, self._covariates)
+        steps = self.moments, self.normal_scores, self._covariates, self._penalty_weights
+        return Preparation(*settings, *steps)
 
     def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
         """Check the training data, and record its columns."""
+        columns = validate.column_names(X)  # Unlike scikit-learn's names, these may be numbers.
         X, y = self._training_data(X, y)
+        self._penalty, self._penalty_weights = self._penalty_on_rows(
+            columns, self._covariates, self.n_features_in_
+        )
         names = _feature_names(self._names, self._covariates)
         return Samples.of(X, y, sample_weight, names)
+
+    def _penalty_on_rows(
+        self, names: tuple[str, ...] | None, covariates: tuple[Covariate, ...], n_columns: int
+    ) -> tuple[Penalty | None, Floats | None]:
+        """Any penalty in terms of θ's rows, and its weights if screening needs them."""
+        if (penalty := getattr(self, "penalty", None)) is None:
+            return None, None
+        columns = feature_columns(covariates, n_columns)
+        penalty = on_rows(penalty, names, columns, n_columns)
+        return penalty, None if self.screen is None else feature_weights(penalty, len(columns))
 
     def _adopt_solution(self, path: Path, index: int, priors: Any, samples: Samples) -> None:
         """Become the classifier of ``path[index]``."""
@@ -76,7 +98,8 @@ class MSDAClassifier(ProjectionClassifier):
             After any transform, adjustment, standardising and screening. It has a row for each
             feature, and none for covariates.
         """
-        names = self._names or validate.column_names(X)
+        validate.refuse_moved_columns(X, self._names)
+        names, given = self._names or validate.column_names(X), X
         if covariates := self._covariates or find_covariates(
             X, names, self.covariates, self.adjust_for
         ):
@@ -84,7 +107,9 @@ class MSDAClassifier(ProjectionClassifier):
         else:
             X = apply_transform(X, self.log_transform, names)
         samples = Samples.of(X, y, sample_weight, _feature_names(names, covariates))
-        return self._preparation._replace(covariates=covariates).problem(samples)
+        weights = self._penalty_on_rows(names, covariates, np.shape(given)[1])[1]
+        preparation = self._preparation._replace(covariates=covariates, penalty_weights=weights)
+        return preparation.problem(samples)
 
 
 def training_range(model: MSDAClassifier, samples: Samples) -> TrainingRange | None:
@@ -112,7 +137,7 @@ class MSDA(MSDAClassifier):
     lam : float, optional
         By default the geometric middle of the default path. `MSDACV` chooses it from the data.
     penalty : Penalty, optional
-        The group lasso by default.
+        The group lasso by default. Its positions count the columns of X, covariates included.
     reference : label, optional
         The class that the others are compared with; by default the first sorted label.
     contrast : {"reference", "symmetric"}, default "reference"
@@ -120,10 +145,11 @@ class MSDA(MSDAClassifier):
     standardize : bool, default False
         Divide each feature by its standard deviation first. ``lam`` and ``solution_`` are then in
         those units.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
+        Features of weight 0 are kept besides, and those of infinite weight take no place.
     solver : {"auto", "cd", "cvxpy"}, default "auto"
         As in `solve`.
     tol : float, default 1e-6
@@ -147,6 +173,7 @@ class MSDA(MSDAClassifier):
         predict. They are never penalised, scaled, screened or listed as selected.
     adjust_for : list of column names or positions, optional
         Columns that the features are adjusted for, but that do not predict, such as a batch.
+        Whole numbers are batch codes, and so categories, unless they look like a measurement.
 
     Attributes
     ----------
@@ -241,7 +268,7 @@ class MSDA(MSDAClassifier):
         samples = self._samples(X, y, sample_weight)
         problem = self._preparation.problem(samples)
         request = checked_request(problem, self.solver, self.tol, self.max_iter)
-        penalty = bind(self.penalty, problem)
+        penalty = bind(self._penalty, problem)
         if self.height is not None:
             floor, top = floor_and_top(penalty, self.solver)
             path = solve_as_path(penalty, top - (1 - self.height) * (top - floor), request)
@@ -258,6 +285,11 @@ class MSDA(MSDAClassifier):
             path = solve_as_path(penalty, self.lam, request)
         self._adopt_solution(path, len(path) // 2, self.priors, samples)
         return self
+
+    def _adopt_saved(self, classes: Any, rule: LinearRule) -> None:
+        # A file holds the solution's penalty, whose positions count the rows of θ.
+        self.penalty = on_columns(self.penalty, self._feature_columns)
+        super()._adopt_saved(classes, rule)
 
 
 def preparation_of(model: MSDAClassifier) -> Preparation:

@@ -62,15 +62,15 @@ class MSDACV(TunedClassifier):
     max_features : int, optional
         End the path before the first solution with more features than this.
     penalty : Penalty, optional
-        The group lasso by default.
+        The group lasso by default. Its positions count the columns of X, covariates included.
     reference : label, optional
         The class that the others are compared with; by default the first sorted label.
     contrast : {"reference", "symmetric"}, default "reference"
         "symmetric" compares the classes through orthonormal contrasts instead.
     standardize : bool, default False
         Divide each feature by its standard deviation first, as in `MSDA`.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     screen : int, optional
         As in `MSDA`. Each fold screens and standardises its own training samples.
     solver : {"auto", "cd", "cvxpy"}, default "auto"
@@ -97,6 +97,7 @@ class MSDACV(TunedClassifier):
         predict. They are never penalised, scaled, screened or listed as selected.
     adjust_for : list of column names or positions, optional
         Columns that the features are adjusted for, but that do not predict, such as a batch.
+        Whole numbers are batch codes, and so categories, unless they look like a measurement.
 
     Attributes
     ----------
@@ -227,7 +228,7 @@ class MSDACV(TunedClassifier):
         tuning = self._tuning(X, y, groups, sample_weight)
         problem = tuning.problem
         request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
-        penalty = bind(self.penalty, problem)
+        penalty = bind(self._penalty, problem)
         # For speed, the paths take a user's own prox on trust instead of checking it with cvxpy.
         trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
         path, held_out = self._cross_validate(tuning, trusting, request, penalty)
@@ -286,7 +287,7 @@ class MSDACV(TunedClassifier):
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
         tol, p, likely = self._fold_tol, penalty.problem.n_features, result_of(path).features
         fold_request = Request(tol, tol, self.max_iter, p, self.solver, likely=likely)
-        fold_penalty = for_subsamples(self.penalty, checked)
+        fold_penalty = for_subsamples(self._penalty, checked)
         fold_path = FoldPath(fold_penalty, fold_request, path.lambdas, self.lambdas is None)
         # The compiled solvers release the GIL. cvxpy does not, and is not safe in threads.
         threads = self.solver != "cvxpy" and checked.is_built_in

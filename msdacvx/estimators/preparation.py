@@ -50,7 +50,7 @@ class Samples(NamedTuple):
 
 
 class Preparation(NamedTuple):
-    """The settings of a classifier that define its problem, apart from the penalty."""
+    """The settings of a classifier that define its problem, apart from λ and the penalty."""
 
     reference: Any = None
     contrast: str = "reference"
@@ -59,6 +59,7 @@ class Preparation(NamedTuple):
     moments: Callable[..., Problem] | None = None
     normal_scores: bool | str = False
     covariates: tuple[Covariate, ...] = ()
+    penalty_weights: Floats | None = None  # For screening, which heeds those of 0 and infinity.
 
     def problem(
         self, samples: Samples, train: Indices | None = None, scale: Floats | None = None
@@ -74,14 +75,18 @@ class Preparation(NamedTuple):
         if scale is None:
             scale = factors.copy()
             if self.screen is not None:  # A screened-out column keeps its place, with the factor 0.
-                scale[
-                    np.argsort(-merits, kind="stable")[validate.count(self.screen, "screen") :]
-                ] = 0
+                scale[self._screened_out(merits)] = 0
         screens_first = isinstance(self.moments, MomentEstimator) and self.moments.takes_any_columns
         if self.moments is None or scale.all() or screens_first:
             return self._with_moments(pooled.scaled(scale), samples, train, X, rows)
         whole = pooled.scaled(np.where(scale > 0, scale, factors))
         return self._with_moments(whole, samples, train, X, rows).scaled((scale > 0) * 1.0)
+
+    def _screened_out(self, merits: Floats) -> Indices:
+        """Unpenalised features stay without taking a place, and excluded ones rank last."""
+        weights = np.ones(len(merits)) if self.penalty_weights is None else self.penalty_weights
+        ranking = np.lexsort((-merits, np.isinf(weights)))
+        return ranking[weights[ranking] > 0][validate.count(self.screen, "screen") :]
 
     def pooled_problem(self, samples: Samples) -> Problem:
         """The problem before standardising, the moment estimator and screening."""

@@ -5,7 +5,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 
 from msdacvx._utils import validation as validate
@@ -13,6 +12,7 @@ from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.progress import progress
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
+from msdacvx.estimators.base import clone_for_part
 from msdacvx.estimators.columns import as_table, split_columns
 from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
 from msdacvx.estimators.msda import MSDAClassifier
@@ -76,7 +76,7 @@ class TunedClassifier(MSDAClassifier):
         samples = samples._replace(X=taken)  # Folds take rows.
         scoring, priors = checked_scoring(self.scoring, self._default_scoring), None
         if self.priors is not None:
-            priors = validate.class_priors(self.priors, len(classes))
+            priors = validate.class_priors(self.priors, classes)
         elif scoring == "balanced_error":  # Equal priors minimise the balanced error.
             priors = np.full(len(classes), 1 / len(classes))
         rows = np.arange(len(samples.codes))
@@ -179,7 +179,8 @@ class TunedClassifier(MSDAClassifier):
 
     def _inner_model(self, tuning: Tuning, train: Indices, cv: Any) -> Any:
         given = {name: value for name, value in self.get_params(deep=False).items() if name != "cv"}
-        model = clone(type(self)(cv=cv, **given | {"nested": False}))  # type: ignore[call-arg]
+        model = type(self)(cv=cv, **given | {"nested": False})  # type: ignore[call-arg]
+        model = clone_for_part(model, self._covariates)
         if self.priors is not None and tuning.priors is not None:
             priors = tuning.priors[np.unique(tuning.codes[train])]
             model.set_params(priors=priors / priors.sum())

@@ -140,7 +140,7 @@ def read_table(
     covariates, adjust_for : list of str, optional
         Columns of the table, of ``samples`` or of the samples' annotations. They become the last
         columns of X, ready for a classifier's options of the same names. Text is categorical, and
-        so are a few whole numbers in ``adjust_for``.
+        so are whole-number batch codes in ``adjust_for``.
     sample_pattern : str, optional
         A regular expression that matches the whole of each sample's heading, such as
         ``"LFQ intensity (.*)"``. Its group gives the sample's name. The rest are set aside.

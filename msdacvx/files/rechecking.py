@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.labels import labels_of
+from msdacvx._utils.types import Floats
 from msdacvx._utils.verdict import Verdict
 from msdacvx.api.solution import encoding_of, sparse_theta
 from msdacvx.certificates.certificate import Certificate, sparse_dual
@@ -27,6 +29,7 @@ from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.matrix_norm import MatrixNorm
+from msdacvx.penalties.positions import feature_weights, on_rows
 from msdacvx.penalties.ridge import adapts, add_ridge, split_ridge
 from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.covariates import owners
@@ -138,6 +141,10 @@ def recheck(
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
     adaptive = adapts(penalty)  # The file stores what its `adapt` returned.
+    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    if penalty is not None and not _has_saved_sets(penalty, solution.penalty):
+        names = names_of(model) or validate.column_names(X)
+        penalty = on_rows(penalty, names, columns, model.n_features_in_)
     inner, added = split_ridge(penalty)
     if isinstance(inner, MatrixNorm) and not adaptive:
         penalty = add_ridge(inner.by_position(_feature_names(model)), added)
@@ -150,7 +157,8 @@ def recheck(
             "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
         )
 
-    preparation = preparation_of(model)
+    weights = feature_weights(penalty, len(columns))
+    preparation = preparation_of(model)._replace(penalty_weights=weights)
     if preparation.moments is custom_moments:
         if moments is None:
             raise ValueError(
@@ -186,6 +194,13 @@ def recheck(
         faults += map_faults(plain, problem, samples)
         faults += range_faults(range_of(model), training_range(model, samples))
     return ModelCheck(not faults, tuple(faults), certificate)
+
+
+def _has_saved_sets(penalty: Penalty, saved: Penalty | None) -> bool:
+    """Whether these are a solution's own gene sets, whose positions count θ's rows already."""
+    inner = split_ridge(penalty)[0]
+    is_plain = isinstance(inner, MatrixNorm) and labels_of(getattr(inner, "weights", None)) is None
+    return is_plain and saved is not None and same_penalty(penalty, saved)
 
 
 def _feature_names(model: Any) -> tuple[str, ...] | None:
@@ -288,10 +303,21 @@ def _scale_is_right(problem: Problem, preparation: Preparation, scale: Any) -> b
     if scale is None:
         return not preparation.standardize and preparation.screen is None
     (factors, merits), kept = preparation.factors_and_merits(problem), scale != 0
+    matters = kept & ((problem.factor.variances > 0) | (merits > 0))  # A constant has no scale.
+    # Screening ignores weights that were learnt after it, and ignored all in earlier releases.
+    return np.allclose(scale[matters], factors[matters], rtol=1e-9, atol=0) and any(
+        _is_screened(kept, merits, weights, preparation.screen or len(kept))
+        for weights in (np.ones(len(kept)), preparation.penalty_weights)
+        if weights is not None
+    )
+
+
+def _is_screened(kept: np.ndarray, merits: Floats, weights: Floats, n_places: int) -> bool:
+    placed, passed_over = kept & (weights > 0), ~kept & np.isfinite(weights)
     return bool(
-        kept.sum() == min(preparation.screen or len(kept), len(kept))
-        and np.allclose(scale[kept], factors[kept], rtol=1e-9, atol=0)
-        and merits[kept].min() >= merits[~kept].max(initial=0) - 1e-12
+        kept[weights == 0].all()
+        and placed.sum() == min(n_places, np.count_nonzero(weights))
+        and merits[placed].min(initial=1) >= merits[passed_over].max(initial=0) - 1e-12
     )
 
 

@@ -21,6 +21,7 @@ from msdacvx.estimators.base import with_covariates_last
 from msdacvx.estimators.columns import as_table, feature_columns, find_covariates
 from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
+from msdacvx.inference.partial_f import unit_columns
 from msdacvx.problem.covariates import owners, refuse_confounded
 from msdacvx.problem.normal_scores import NormalScores
 
@@ -60,7 +61,8 @@ def double_selection(
         The classes.
     covariates, adjust_for : list of column names or positions, optional
         Columns that every test is adjusted for, at the cost of their degrees of freedom. They are
-        not tested themselves. The two options act alike here, since nothing is predicted.
+        not tested themselves. Nothing is predicted here, so the two options differ only in that
+        ``adjust_for`` takes whole-number batch codes for categories.
     normal_scores : bool, default True
         Replace each feature by the normal scores of its ranks. Without them, an outlier in a small
         class can give a tiny p-value. They cost some power if the classes really are Gaussian.
@@ -137,20 +139,20 @@ class _LinearModel:
     @classmethod
     def of(cls, codes: Indices, C: Floats) -> "_LinearModel":
         n, K = len(codes), codes.max() + 1
-        covariates = _basis(_unit_columns(C))
+        covariates = _basis(unit_columns(C))
         degrees = n - K - covariates.shape[1]
         if degrees < _MIN_DEGREES:
             raise ValueError(
                 f"There are too few samples for a test: {n} are given, and these classes and "
                 f"covariates need at least {n - degrees + _MIN_DEGREES}."
             )
-        contrasts = _basis(_residuals(_unit_columns(np.eye(K)[codes]), covariates))
+        contrasts = _basis(_residuals(unit_columns(np.eye(K)[codes]), covariates))
         return cls(codes, covariates, contrasts, degrees)
 
     def adjusted(self, X: Floats) -> Floats:
         """X less its regression on the covariates, in columns of length 1 or 0."""
-        residuals = _residuals(_unit_columns(X), self.covariates)
-        return _unit_columns(residuals * (_squares(residuals) > _NEGLIGIBLE))
+        residuals = _residuals(unit_columns(X), self.covariates)
+        return unit_columns(residuals * (_squares(residuals) > _NEGLIGIBLE))
 
     def partial_f_test(self, targets: Floats, given: Floats) -> Floats:
         """The p-value of each column of ``targets``. Both arguments are adjusted."""
@@ -188,7 +190,7 @@ def _p_values(model: _LinearModel, X: Floats, generator: np.random.Generator | N
         p_values[j] = max(p_values[j], again[0])
 
     limit = min(_MAX_NEIGHBOURS, model.degrees - len(selected) - _MIN_DEGREES)
-    within = _unit_columns(within)
+    within = unit_columns(within)
     for start in range(0, len(passed), _BLOCK):
         block = passed[start : start + _BLOCK]
         for j, near in zip(block, _neighbours(within, block, model.degrees, limit), strict=True):
@@ -254,14 +256,6 @@ def _distinct(X: Floats) -> tuple[Indices, Indices]:
     seen: dict[bytes, int] = {}
     originals = [seen.setdefault(column.tobytes(), j) for j, column in enumerate(rounded)]
     return np.unique(originals, return_inverse=True)
-
-
-def _unit_columns(X: Floats) -> Floats:
-    """Centred columns of length 1. A constant column becomes exactly zero."""
-    spans = np.ptp(X, axis=0)
-    X = (X - X[0]) / np.where(spans > 0, spans, 1)
-    X -= X.mean(axis=0)
-    return np.asarray(X / np.where(spans > 0, np.sqrt(_squares(X)), 1))
 
 
 def _basis(X: Floats) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.problem.constant import is_constant
 
 _NEGLIGIBLE = 1e-7  # A smaller share of a column's length is taken for rounding.
 
@@ -25,7 +26,7 @@ class Design(NamedTuple):
     def of(cls, codes: Indices, C: Floats, reference: int) -> "Design":
         """Every class has a sample, and the covariates C do not determine any class."""
         members = np.eye(codes.max() + 1)[codes]
-        columns = np.hstack([members, _standardised(C)[0]])
+        columns = np.hstack([members, unit_columns(C)])
         coefficients = linalg.pinv(columns, rtol=1e-10)[: members.shape[1]]
         contrasts = np.delete(coefficients - coefficients[reference], reference, axis=0)
         return cls(linalg.orth(columns, rcond=1e-10), contrasts.T)
@@ -41,7 +42,7 @@ class Design(NamedTuple):
 def independent_columns(design: Design, X: Floats, limit: int) -> Indices:
     """The first ``limit`` columns of X that the design and the earlier columns do not determine."""
     basis, kept = design.basis, list[int]()
-    for j, column in enumerate(_standardised(X)[0].T):
+    for j, column in enumerate(unit_columns(X).T):
         if len(kept) == limit:
             break
         for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality on near copies.
@@ -76,10 +77,16 @@ def partial_f_tests(design: Design, X: Floats, level: float) -> tuple[Floats, Fl
     return theta / units[:, None], margins / units[:, None], p_values
 
 
+def unit_columns(X: Floats) -> Floats:
+    """Centred columns of length 1. A constant column becomes exactly zero."""
+    return _standardised(X)[0]
+
+
 def _standardised(X: Floats) -> tuple[Floats, Floats]:
     """Centred columns of length 1, or exactly 0 if constant, and what each was divided by."""
-    spans = np.where(np.ptp(X, axis=0) > 0, np.ptp(X, axis=0), 1)
-    X = (X - X[0]) / spans
+    varies = ~is_constant(X)
+    spans = np.where(varies, np.ptp(X, axis=0), 1)
+    X = (X - X[0]) / spans * varies
     X = X - X.mean(axis=0)
     lengths = np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1)
     return X / lengths, spans * lengths

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.estimators.base import ProjectionClassifier, rule_of
+from msdacvx.estimators.base import ProjectionClassifier, clone_for_part, rule_of
 from msdacvx.estimators.columns import as_table
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.inference.partial_f import Design, independent_columns, partial_f_tests
@@ -93,7 +92,7 @@ def split_test(
     if max_features is not None:
         limit = min(limit, validate.count(max_features, "max_features"))
 
-    model, X = clone(estimator), as_table(X)
+    model, X = clone_for_part(estimator, table.covariates), as_table(X)
     if model.get_params().get("random_state", 0) is None:
         model.set_params(random_state=int(generator.integers(2**31)))
     half = X.iloc[selecting] if hasattr(X, "iloc") else X[selecting]

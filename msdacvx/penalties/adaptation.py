@@ -8,6 +8,7 @@ import numpy as np
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import ADAPTED_TO, Penalty
 from msdacvx.penalties.matrix_norm import MatrixNorm
+from msdacvx.penalties.positions import on_rows
 from msdacvx.penalties.ridge import adapts, split_ridge
 from msdacvx.problem import Problem
 
@@ -17,7 +18,7 @@ def adapted_copy(penalty: Penalty, problem: Problem) -> tuple[Any, float]:
 
     If `adapt` returns a penalty of another class, that one is adapted in its turn.
     """
-    inner, added = _checked_copy(penalty)
+    inner, added = _checked_copy(penalty, problem)
     adapted_classes = set()
     while adapts(inner) and type(inner) not in adapted_classes and not _is_for(inner, problem):
         adapted_classes.add(type(inner))
@@ -25,7 +26,7 @@ def adapted_copy(penalty: Penalty, problem: Problem) -> tuple[Any, float]:
             raise ValueError(
                 f"{type(inner).__name__}.adapt must return the Penalty to use, not {result!r}."
             )
-        inner, more = _checked_copy(result)
+        inner, more = _checked_copy(result, problem)
         added += more
     if isinstance(inner, MatrixNorm):
         inner = inner.by_position(problem.feature_names)
@@ -44,7 +45,7 @@ def without_adapting_again(penalty: Penalty, problem: Problem) -> Penalty | None
     return penalty
 
 
-def _checked_copy(penalty: Penalty) -> tuple[Any, float]:
+def _checked_copy(penalty: Penalty, problem: Problem) -> tuple[Any, float]:
     """Solutions keep the penalty, so later changes to the user's must not reach them."""
     inner, added = split_ridge(penalty)
     try:
@@ -55,7 +56,8 @@ def _checked_copy(penalty: Penalty) -> tuple[Any, float]:
             "data, such as a list of numbers."
         ) from error
     inner.check_parameters()
-    return inner, added
+    p = problem.n_features
+    return on_rows(inner, problem.feature_names, np.arange(p), p), added
 
 
 def _summary(problem: Problem) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx.penalties.adaptation import adapted_copy
-from msdacvx.penalties.base import Penalty, RowNorm, keeps_expression, row_weights
+from msdacvx.penalties.base import Penalty, RowNorm, keeps_expression
 from msdacvx.penalties.bound import (
     BoundConcave,
     BoundExpression,
@@ -15,6 +15,7 @@ from msdacvx.penalties.bound import (
 from msdacvx.penalties.concave import ConcavePenalty
 from msdacvx.penalties.group_lasso import GroupElasticNet, GroupLasso
 from msdacvx.penalties.matrix_norm import MatrixNorm
+from msdacvx.penalties.positions import feature_weights
 from msdacvx.penalties.ridge import adapts, add_ridge
 from msdacvx.problem import Problem
 
@@ -34,15 +35,13 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
     has_ridge = isinstance(inner, GroupElasticNet | ConcavePenalty)
     ridge = added + (validate.non_negative(inner.ridge, "ridge") if has_ridge else 0.0)
     if keeps_expression(inner, RowNorm):
-        weights = row_weights(inner.weights, p)
+        weights = feature_weights(inner, p)
         return BoundRowNorm(source, problem, weights, ridge, True, inner.norm_of_rows())
     if keeps_expression(inner, ConcavePenalty):
         return BoundConcave.of(source, problem, ridge)
     if keeps_expression(inner, MatrixNorm):
         return BoundMatrixNorm.of(source, problem, ridge, inner.whole_norm(p))
-    weights = np.ones(p)
-    if isinstance(inner, RowNorm) and np.shape(inner.weights) == (p,):
-        weights[np.isinf(row_weights(inner.weights, p))] = np.inf
+    weights = np.where(np.isinf(feature_weights(inner, p)), np.inf, 1.0)
     return BoundExpression(
         source, problem, weights, ridge, _defines(inner, "prox"), _defines(inner, "prox_matrix")
     )

@@ -1,5 +1,6 @@
 """The group lasso on sets of features that may overlap."""
 
+import copy
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
+from msdacvx._utils.labels import in_order, labels_of
 from msdacvx.penalties.matrix_norm import MatrixNorm
 
 
@@ -22,8 +24,9 @@ class GeneSetLasso(MatrixNorm):
     sets : list of lists, or dict of lists
         Each set's members, as positions or as the names of a DataFrame's columns. Names that the
         data lack are skipped, with a warning. An iterator of members is stored as a list.
-    weights : "sqrt_size" or array of shape (len(sets),), optional
+    weights : "sqrt_size", array of shape (len(sets),), dict or Series, optional
         All 1 by default, which favours large sets. "sqrt_size" is the root of each set's size.
+        A dict or a Series is matched by the sets' keys.
 
     Examples
     --------
@@ -54,7 +57,7 @@ class GeneSetLasso(MatrixNorm):
         if isinstance(self.weights, str):
             validate.one_of(self.weights, "weights", ("sqrt_size",))
         elif self.weights is not None:
-            weights = validate.finite_array(self.weights, "weights")
+            weights = validate.finite_array(self._ordered_weights(), "weights")
             if weights.shape != (len(self.sets),) or (weights <= 0).any():
                 raise ValueError(f"weights must be {len(self.sets)} positive numbers, one a set.")
 
@@ -72,12 +75,12 @@ class GeneSetLasso(MatrixNorm):
             The same penalty, with lists of positions.
         """
         wanted = {m for _, members in self._items() for m in members if isinstance(m, str)}
-        if not wanted:
+        if not wanted and labels_of(self.weights) is None:
             return self
         positions: dict[str, list[int]] = {}
         for j, name in enumerate(names or ()):
             positions.setdefault(name, []).append(j)
-        if (absent := wanted - positions.keys()) == wanted:
+        if (absent := wanted - positions.keys()) and absent == wanted:
             theirs = f"have names like {names[0]!r}" if names else "have no names: pass a DataFrame"
             raise ValueError(
                 f"The sets name features such as {min(wanted)!r}, but the data {theirs}."
@@ -91,8 +94,7 @@ class GeneSetLasso(MatrixNorm):
             key: [j for m in members for j in (positions.get(m, ()) if isinstance(m, str) else [m])]
             for key, members in self._items()
         }
-        found = sets if isinstance(self.sets, Mapping) else list(sets.values())
-        return type(self)(found, weights=self.weights)
+        return _with_sets(self, sets)
 
     def selected_sets(self, theta: Any) -> list[Any]:
         """Find the sets whose copies make up a θ.
@@ -122,7 +124,7 @@ class GeneSetLasso(MatrixNorm):
         sets = [self._positions(key, members, n_features) for key, members in self._items()]
         sizes = np.array([len(members) for members in sets], dtype=np.intp)
         validate.refuse_masked(self.weights, "weights")
-        weights = np.ones(len(sets)) if self.weights is None else self.weights
+        weights = np.ones(len(sets)) if self.weights is None else self._ordered_weights()
         weights = np.sqrt(sizes) if isinstance(weights, str) else np.array(weights, dtype=float)
         listed = np.concatenate([np.empty(0, np.intp), *sets])
         alone = np.setdiff1d(np.arange(n_features), listed)
@@ -135,6 +137,12 @@ class GeneSetLasso(MatrixNorm):
         weights = f", weights={self.weights!r}" if isinstance(self.weights, str) else ""
         count = len(self.sets) if hasattr(self.sets, "__len__") else "?"
         return f"{type(self).__name__}(<{count} sets>{weights})"
+
+    def _ordered_weights(self) -> Any:
+        if labels_of(self.weights) is None:
+            return self.weights
+        keys = [key for key, _ in self._items()]
+        return list(in_order(self.weights, keys, "weights", "set", allow_others=True))
 
     def _items(self) -> Iterable[tuple[Any, Any]]:
         return self.sets.items() if isinstance(self.sets, Mapping) else enumerate(self.sets)
@@ -156,6 +164,30 @@ class GeneSetLasso(MatrixNorm):
                 f"The set {key!r} holds {bad!r}, not a position from 0 to {n_features - 1}."
             )
         return np.unique(given).astype(np.intp)
+
+
+def renumbered(penalty: GeneSetLasso, places: Mapping[int, int], n_columns: int) -> GeneSetLasso:
+    """The penalty with each position j moved to ``places[j]``. Only a covariate has no place."""
+    penalty, sets = copy.copy(penalty), {}
+    penalty.check_parameters()
+    for key, members in penalty._items():  # noqa: SLF001
+        numbered = [m for m in members if not isinstance(m, str)]
+        positions = penalty._positions(key, numbered, n_columns).tolist()  # noqa: SLF001
+        if covariates := [j for j in positions if j not in places]:
+            raise ValueError(
+                f"The set {key!r} holds {covariates[0]}, which is the position of a covariate. "
+                "Positions count all the columns of X. Leave it out, or give the members by name."
+            )
+        sets[key] = [m if isinstance(m, str) else places[m] for m in members]
+    return _with_sets(penalty, sets)
+
+
+def _with_sets(penalty: GeneSetLasso, sets: dict[Any, list[Any]]) -> GeneSetLasso:
+    """A copy with other members in the same sets, and with its weights in the sets' order."""
+    result = copy.copy(penalty)
+    result.sets = sets if isinstance(penalty.sets, Mapping) else list(sets.values())
+    result.weights = penalty._ordered_weights()  # noqa: SLF001
+    return result
 
 
 def _with_iterators_listed(sets: Any) -> Any:

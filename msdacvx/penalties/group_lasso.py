@@ -45,8 +45,9 @@ class GroupLasso(RowNorm):
 
     Parameters
     ----------
-    weights : array of shape (p,), optional
-        All 1 by default. 0 leaves a feature unpenalised, and infinity excludes it.
+    weights : array of shape (p,), dict or Series, optional
+        All 1 by default. 0 leaves a feature unpenalised, and infinity excludes it. A dict or a
+        Series is matched by feature name, and needs an entry for every feature.
 
     Examples
     --------
@@ -89,7 +90,7 @@ class GroupElasticNet(GroupLasso):
     ----------
     ridge : float
         At least 0. With a positive ridge there is no floor.
-    weights : array of shape (p,), optional
+    weights : array of shape (p,), dict or Series, optional
         The w_j, as in `GroupLasso`.
 
     Examples

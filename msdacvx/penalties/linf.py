@@ -14,7 +14,7 @@ class GroupLinf(RowNorm):
 
     Parameters
     ----------
-    weights : array of shape (p,), optional
+    weights : array of shape (p,), dict or Series, optional
         The w_j, as in `GroupLasso`.
 
     Examples

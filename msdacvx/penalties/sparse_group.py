@@ -17,7 +17,7 @@ class SparseGroupLasso(RowNorm):
     ----------
     l1_ratio : float
         From 0, the group lasso, to 1, the lasso.
-    weights : array of shape (p,), optional
+    weights : array of shape (p,), dict or Series, optional
         The w_j, as in `GroupLasso`.
 
     Examples

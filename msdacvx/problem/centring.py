@@ -12,7 +12,9 @@ import numpy as np
 from msdacvx._utils.jit import kernel
 from msdacvx._utils.thresholds import SMALLEST
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.problem.constant import LARGEST_REMAINDER, ROUNDING, is_constant
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
+from msdacvx.problem.feature_map import dense_columns
 
 
 def centre_dense(
@@ -63,6 +65,26 @@ def underflowing(X: Any, samples: Indices, codes: Indices, factor: Factor) -> In
         return small[np.unique(factor.matrix[:, small].nonzero()[1])]
     values, first = X[np.ix_(samples, small)], np.unique(codes, return_index=True)[1]
     return small[(values != values[first[codes]]).any(axis=0)]
+
+
+def without_rounding(
+    X: Any, samples: Indices, factor: Factor, origin: Floats, means: Floats
+) -> tuple[Factor, Floats]:
+    """The factor and the means, with no spread left where it is only rounding."""
+    deviations, gaps = np.sqrt(factor.variances), np.ptp(means, axis=0)
+    sizes = np.abs(origin + means[0]) + gaps + deviations
+    is_flat = deviations <= ROUNDING * sizes
+    # The moments rule out nearly every column, which saves another pass through X.
+    is_tiny = sizes <= min(4 * LARGEST_REMAINDER, 40 * ROUNDING * sizes.max())
+    suspects = np.flatnonzero((is_flat | is_tiny) & (deviations + gaps > 0))
+    if len(suspects) == 0:
+        return factor, means
+    constant = suspects[is_constant(dense_columns(X, suspects, samples), sizes.max())]
+    # A column can also be constant within the classes alone, if they differ by far more.
+    varies = ~(is_flat & (gaps > 1000 * ROUNDING * sizes))
+    varies[constant], means = False, means.copy()
+    means[:, constant] = 0
+    return factor.scaled(varies * 1.0) if deviations[~varies].any() else factor, means
 
 
 def centre_sparse(

@@ -7,6 +7,7 @@ is the sum of two scores: that of the projections, and that of C.
 C is numeric here: a categorical covariate has one indicator column for each of its levels.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,9 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.problem.constant import is_constant
 
 _RANK_CUT = 1e-9  # A combination of standardised columns with less spread than this is constant.
 _allows_confounding = ContextVar("allows_confounding", default=False)
+_BATCH_WORDS = {"batch", "plate", "run", "lane", "chip", "slide", "site", "patient", "donor"}
+_MEASUREMENT_WORDS = {"age", "rin", "bmi", "pmi", "weight", "height", "dose"}
 
 
 class Covariate(NamedTuple):
@@ -30,6 +34,21 @@ class Covariate(NamedTuple):
     @property
     def width(self) -> int:
         return 1 if self.levels is None else len(self.levels)
+
+
+def are_batch_codes(values: Floats, name: str) -> bool:
+    """Whether numbers in ``adjust_for`` stand for categories. docs/covariates.md gives the rule.
+
+    A doubt goes to categories: they remove a trend too, whereas a line leaves batches in place.
+    """
+    if (values % 1).any():
+        return False
+    words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+    if words & (_BATCH_WORDS | _MEASUREMENT_WORDS):
+        return bool(words & _BATCH_WORDS)
+    distinct = np.unique(values)
+    look_like_ages = len(distinct) > 12 and 10 <= distinct[0] < 100 and distinct[-1] <= 120
+    return 3 * len(distinct) <= 2 * len(values) and not look_like_ages
 
 
 def owners(covariates: tuple[Covariate, ...]) -> Indices:
@@ -64,6 +83,7 @@ class Adjustment:
         anchored = X - X[np.unique(codes, return_index=True)[1]][codes]
         slopes = _pseudoinverse(within) @ (roots * anchored) / units[:, None]
         varies = np.ptp(X - (C - centre) @ slopes, axis=0) > 1e-12 * np.abs(X).max(axis=0)
+        varies &= ~is_constant(X)
 
         predicts = np.array([covariate.predicts for covariate in covariates])[owners(covariates)]
         inverse = _pseudoinverse(within * predicts)
@@ -132,7 +152,7 @@ def _standardised(
     centre = C[0] + weights @ (C - C[0]) / weights.sum()
     centre[~C.any(axis=0)] = 0
     units = np.sqrt(weights @ (C - centre) ** 2)
-    units[units == 0] = 1
+    units[(units == 0) | is_constant(C)] = np.inf
     scaled, members = (C - centre) / units, np.eye(codes.max() + 1)[codes].T * weights
     means = members @ scaled / members.sum(axis=1, keepdims=True)
     return centre, means, np.sqrt(weights)[:, None] * (scaled - means[codes]), units

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from msdacvx._utils.jit import kernel
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.problem.constant import is_constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class NormalScores:
     ) -> tuple["NormalScores", Floats]:
         """The map, and X under it.
 
-        The plain map is van der Waerden's Φ⁻¹((mid-rank − ½)/n). ``within_classes`` gives the map
+        The plain map is the rankit, Φ⁻¹((mid-rank − ½)/n). ``within_classes`` gives the map
         Σ_k π_k Φ⁻¹(F_k) of SeSDA (Mai and Zou, 2015), where F_k is class k's empirical distribution
         function, kept within 1/n_k² of 0 and 1.
         """
@@ -47,6 +48,7 @@ class NormalScores:
             learnt = cls(knots, ndtri(_weight_below(knots, order, weights, 0.5) / total))
         else:  # The ranks are multiples of ½, so a table of quantiles is much quicker.
             learnt = cls(knots, _at_mid_ranks(knots, ndtri(np.arange(2 * total) / (2 * total))))
+        learnt.scores[is_constant(X)] = 0  # The ranks of rounding errors mean nothing.
         transformed = np.empty(columns.shape)
         np.put_along_axis(transformed, order, learnt.scores, axis=1)
         return learnt, np.ascontiguousarray(transformed.T)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.labels import by_feature, row_names
 from msdacvx._utils.renamed import old_names
 from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
@@ -167,7 +168,8 @@ class Problem:
         Parameters
         ----------
         sigma : array of shape (p, p)
-            Symmetric and positive semidefinite.
+            Symmetric and positive semidefinite. A DataFrame's columns name the features, and
+            labelled rows, of Σ or δ, are matched to them.
         delta : array of shape (p, K-1)
             For two classes it may have the shape (p,).
 
@@ -187,8 +189,9 @@ class Problem:
         >>> mx.Problem.from_moments(sigma=[[2.0]], delta=[[3.0, 4.0]])
         Problem(p=1, K=3)
         """
-        sigma = np.atleast_2d(validate.finite_array(sigma, "sigma"))
-        delta = _checked_delta(delta)
+        names = (row_names(sigma.T) if hasattr(sigma, "iloc") else None) or row_names(delta)
+        sigma = np.atleast_2d(validate.finite_array(by_feature(sigma, names, "sigma"), "sigma"))
+        delta = _checked_delta(by_feature(delta, names, "delta"))
         p = len(delta)
         if delta.ndim != 2 or delta.size == 0 or sigma.shape != (p, p):
             raise ValueError(
@@ -197,10 +200,10 @@ class Problem:
             )
         variances = np.diag(sigma)
         small = np.flatnonzero((variances > 0) & (variances < SMALLEST**2))
-        _refuse_underflow("sigma or delta", small, variances, delta, None)
+        _refuse_underflow("sigma or delta", small, variances, delta, names)
         root = square_root(sigma)
         rank = len(root) if root.any() else 0
-        return cls(DenseFactor(root), delta, rank if rank < p else p + 1)
+        return cls(DenseFactor(root), delta, rank if rank < p else p + 1, feature_names=names)
 
     @classmethod
     def from_factor(cls, Z: Any, delta: Any) -> "Problem":
@@ -231,7 +234,8 @@ class Problem:
         """
         from scipy import sparse
 
-        delta, names = _checked_delta(delta), validate.column_names(Z)
+        names = validate.column_names(Z)
+        delta = _checked_delta(by_feature(delta, names, "delta"))
         if is_sparse := validate.is_sparse(Z):
             Z = sparse.csc_array(Z, copy=True)
             Z.data = validate.finite_array(Z.data, "Z")
@@ -347,7 +351,7 @@ def problem_of_samples(
     weights: Floats | None = None,
 ) -> Problem:
     """The problem of X[samples], whose classes are at ``codes`` in the encoding's."""
-    from msdacvx.problem.centring import centre_dense, centre_sparse, underflowing
+    from msdacvx.problem.centring import centre_dense, centre_sparse, underflowing, without_rounding
 
     n, total, n_classes = len(codes), encoding.counts.sum(), len(encoding.counts)
     if weights is not None and total < n_classes + 1:
@@ -360,8 +364,10 @@ def problem_of_samples(
     if not (np.isfinite(factor.variances).all() and np.abs(means).max() < LARGEST):
         validate.refuse_non_finite(X, names)
         raise ValueError("X is too large to square in double precision; rescale it.")
+    small = underflowing(X, samples, codes, factor)
+    factor, means = without_rounding(X, samples, factor, origin, means)
     delta = (encoding.matrix.T @ means).T
-    _refuse_underflow("X", underflowing(X, samples, codes, factor), factor.variances, delta, names)
+    _refuse_underflow("X", small, factor.variances, delta, names)
     # Repeating the rows would give this freedom too, and with it the same default grid of λ.
     freedom = max(n, round(total)) - n_classes
     if weights is None:

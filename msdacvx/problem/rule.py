@@ -62,6 +62,7 @@ class Projections:
     thetas: Floats  # (L, m, K-1)
     within: Floats  # The projections' covariance within classes, (L, K-1, K-1)
     feature_map: FeatureMap = FeatureMap()  # On ``features``.
+    names: tuple[str, ...] | None = None  # Of all the problem's features.
 
     @classmethod
     def of(
@@ -83,7 +84,10 @@ class Projections:
             within = scores @ scores.swapaxes(1, 2)
         feature_map = problem.feature_map.subset(features)
         n_columns = problem.n_features + feature_map.n_covariate_columns
-        return cls(problem.design, n_columns, features, origin, means, thetas, within, feature_map)
+        moments = origin, means, thetas, within
+        return cls(
+            problem.design, n_columns, features, *moments, feature_map, problem.feature_names
+        )
 
     def with_ridge(self, ridge: float) -> "Projections":
         """`AutoMSDA`'s rule, whose covariance has the divisor n, and ridge·θ'θ added."""
@@ -96,7 +100,7 @@ class Projections:
         counts = self.design.counts
         if priors is None:
             return counts / counts.sum()
-        return validate.class_priors(priors, len(counts))
+        return validate.class_priors(priors, self.design.classes)
 
     def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
@@ -107,6 +111,7 @@ class Projections:
 
     def predict(self, X: Any, priors: Any = None) -> Any:
         """Labels of shape (n, L)."""
+        validate.refuse_moved_columns(X, self.names)
         X = validate.as_matrix(X)
         if X.shape[1] != self.n_features:
             raise ValueError(f"X has {X.shape[1]} features, but the fit had {self.n_features}.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
+from msdacvx._utils.labels import by_feature, columns_by_feature, labels_of
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.theory.covariance import Covariance, DenseCovariance
 
@@ -19,8 +20,8 @@ class Population:
         One row for each class.
     sigma : array of shape (p, p), `Autoregressive` or `CompoundSymmetric`
         The common covariance, positive definite.
-    priors : array of shape (K,), optional
-        Equal by default.
+    priors : dict, Series or array of shape (K,), optional
+        Equal by default. The classes' labels are 1 to K, or the index of a DataFrame of rows.
     tol : float, optional
         For means that were rounded: set to zero each entry of θ below this share of the largest,
         and move the means to match. Without it, entries that look like rounding give a warning.
@@ -48,12 +49,7 @@ class Population:
     def __init__(
         self, means: Any, sigma: Any, priors: Any = None, *, tol: float | None = None
     ) -> None:
-        self.covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
-        self.means = _by_class(means, "means", self.covariance.p)
-        size = len(self.means)
-        self.priors = (
-            np.full(size, 1 / size) if priors is None else validate.class_priors(priors, size)
-        )
+        self.covariance, self.means, self.priors = _matched(means, "means", sigma, priors)
         self.delta = (self.means[1:] - self.means[0]).T
         theta = self.covariance.solve(self.delta)
         sizes = np.abs(theta)
@@ -78,8 +74,8 @@ class Population:
             One row for each class.
         sigma : array of shape (p, p), `Autoregressive` or `CompoundSymmetric`
             The common covariance, positive definite.
-        priors : array of shape (K,), optional
-            Equal by default.
+        priors : dict, Series or array of shape (K,), optional
+            Equal by default. The classes' labels are 1 to K, or the index of a DataFrame of rows.
 
         Returns
         -------
@@ -97,8 +93,7 @@ class Population:
         >>> mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]]).means[1]
         array([2., 1.])
         """
-        covariance = sigma if isinstance(sigma, Covariance) else DenseCovariance(sigma)
-        beta = _by_class(beta, "beta", covariance.p)
+        covariance, beta, priors = _matched(beta, "beta", sigma, priors)
         population = cls(covariance.multiply(beta.T).T, covariance, priors, tol=0)
         population.theta = (beta[1:] - beta[0]).T
         return population
@@ -246,6 +241,18 @@ def _warn_of_rounding(shares: Floats) -> None:
             f"{np.count_nonzero(rows > tol)}. Pass tol={tol:g} to take them for zeros, or tol=0 to "
             "keep them; or use Population.from_coefficients."
         )
+
+
+def _matched(rows: Any, name: str, sigma: Any, priors: Any) -> tuple[Covariance, Floats, Floats]:
+    """Σ, a row for each class and the priors, checked, and lined up by any labels they have."""
+    names, classes = validate.column_names(sigma), labels_of(rows)
+    if not isinstance(sigma, Covariance):
+        sigma = DenseCovariance(by_feature(sigma, names, "sigma"))
+    rows = _by_class(columns_by_feature(rows, names, name), name, sigma.p)
+    size = len(rows)
+    if priors is None:
+        return sigma, rows, np.full(size, 1 / size)
+    return sigma, rows, validate.class_priors(priors, classes or range(1, size + 1))
 
 
 def _by_class(values: Any, name: str, p: int) -> Floats:

@@ -40,7 +40,7 @@ def test_p_values_are_those_of_the_analysis_of_covariance():
 def test_neighbours_are_those_of_plain_forward_regression():
     generator = np.random.default_rng(1)
     X = generator.normal(size=(50, 4)) @ generator.normal(size=(4, 15))
-    X = double._unit_columns(X + 0.5 * generator.normal(size=X.shape))
+    X = double.unit_columns(X + 0.5 * generator.normal(size=X.shape))
     for j, row in enumerate(double._neighbours(X, np.arange(15), 49, 10)):
         chosen = []
         while True:

@@ -41,8 +41,8 @@ class LPD(Competitor):
         Divide each feature by its standard deviation first, as in `MSDA`.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     tol : float, default 1e-6
         The bound on the certificate's KKT residual and relative gap.
 
@@ -88,8 +88,8 @@ class ROAD(_TwoClass):
         Divide each feature by its standard deviation first, as in `MSDA`.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     tol : float, default 1e-6
         The bound on the certificate's KKT residual and relative gap.
 
@@ -131,8 +131,8 @@ class DSDA(_TwoClass):
         Divide each feature by its standard deviation first, as in `MSDA`.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     tol : float, default 1e-6
         The bound on the certificate's KKT residual and relative gap.
 

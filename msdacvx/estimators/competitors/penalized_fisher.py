@@ -27,8 +27,8 @@ class PenalizedFisher(SequentialCompetitor):
         It changes nothing, since the method has its own units.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
-    priors : array of shape (K,), optional
-        In the order of the sorted labels. By default the class proportions.
+    priors : dict, Series or array of shape (K,), optional
+        By label, or in the order of the sorted labels. By default the class proportions.
     tol : float, default 1e-6
         The stationarity to reach.
     max_iter : int, default 10000

@@ -11,8 +11,9 @@ from msdacvx.files.tables.cleaning import Table, settle_labels
 from msdacvx.files.tables.matrix import Axis, Matrix
 from msdacvx.files.tables.names import folded, matches, some
 from msdacvx.files.tables.options import Options
+from msdacvx.problem.covariates import are_batch_codes
 
-_FEW = 12  # So few different values may be categories, even if they are written as numbers.
+_FEW = 12  # So few different values may be categories, even if most of them hold a number.
 _WITH_UNIT = re.compile(rf"(?P<number>{numbers.NUMBER.pattern}) ?(?P<unit>[^\W\d]+|%)")
 _BOOLEANS = {"true": "1", "false": "0"}
 
@@ -24,8 +25,10 @@ def read_covariates(table: Table, options: Options) -> dict[str, Any]:
         if name in table.names:
             raise ValueError(f"{name!r} names both a covariate and a feature. Rename one of them.")
         role = "is only adjusted for" if name in options.adjust_for else "also helps to predict"
-        if _is_numeric(name, cells, options):
-            columns[name] = values = _numbers(name, table, options)
+        values = _numbers(name, table, options) if _is_numeric(name, cells, options) else None
+        may_be_codes = name in options.adjust_for and name not in options.known_levels
+        if values is not None and not (may_be_codes and are_batch_codes(values, name)):
+            columns[name] = values
             kind = f"a number, from {values.min():g} to {values.max():g}"
         else:
             columns[name] = np.array(_levels(name, cells, options), dtype=object)
@@ -44,10 +47,9 @@ def _is_numeric(name: str, cells: list[str], options: Options) -> bool:
     if options.groups is not None and matches(options.groups, [name]):
         return False  # Groups, such as patients, are categories however they are written.
     distinct = set(map(_whole_number_spelling, cells))
-    are_few = len(distinct) <= min(_FEW, len(cells) / 2)
     if all(map(numbers.is_number, distinct)):
-        are_whole = all(cell.lstrip("-").isdecimal() for cell in distinct)
-        return not (name in options.adjust_for and are_few and are_whole)
+        return True
+    are_few = len(distinct) <= min(_FEW, len(cells) / 2)
     numeric = sum(map(numbers.is_number, set(_without_unit(cells))))
     return not are_few and 2 * numeric > len(distinct)
 
