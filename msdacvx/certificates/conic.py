@@ -73,12 +73,18 @@ def survey(posed: ConicProblem, theta: Floats) -> tuple[Floats, DualPoint | None
     size, units = scale = posed.scale_near(theta)
     program = posed.program
     proposal = propose(posed, program, theta, posed.scores(theta), scale)
-    pull = lengths(proposal.x[: theta.size].reshape(theta.shape) - theta) / units
+    pull = _pull(posed, proposal, theta, units)
     equations = Equations(posed, program)
     if (equations.row_lengths(equations.residual(proposal)) * units).max() > 1e-6 * size**2:
         return pull, None
     entries = units.repeat(theta.shape[1])
     return pull, without_noise(program, proposal, entries, size, *_NOISE_THRESHOLDS[0])
+
+
+def _pull(posed: ConicProblem, proposal: DualPoint, theta: Floats, units: Floats) -> Floats:
+    """How far each row would move, in its units or, under a ridge, in those of its KKT residual."""
+    moves = lengths(proposal.x[: theta.size].reshape(theta.shape) - theta)
+    return moves * np.maximum(1 / units, 100 * posed.curvatures / (posed.lam or np.inf))
 
 
 def unchecked(
@@ -123,7 +129,7 @@ class _Candidate:
         support = np.flatnonzero(witness.any(axis=1))
         scores = witness_scores(posed.problem, support, witness[support])
         proposal = propose(posed, program, witness, scores, scale)
-        pull = lengths(proposal.x[: witness.size].reshape(witness.shape) - witness) / units
+        pull = _pull(posed, proposal, witness, units)
         kkt = self._kkt_residual(proposal)
         best = Check(self.residuals(kkt, np.inf, 0.0, _NO_DUAL), pull)
         if (equations.row_lengths(equations.residual(proposal)) * units).max() > 1e-3 * size**2:

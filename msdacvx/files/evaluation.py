@@ -14,11 +14,12 @@ from msdacvx._utils.errors import UnboundedError, warn
 from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
+from msdacvx.estimators.base import clone_for_part
 from msdacvx.estimators.columns import as_table
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import TunedClassifier, inner_cv
 from msdacvx.files.chance import Batches, balanced, exchangeable, held_out_accuracy
-from msdacvx.problem.covariates import confounding_allowed
+from msdacvx.problem.covariates import Covariate, confounding_allowed
 
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
@@ -55,6 +56,7 @@ class _Design(NamedTuple):
     """All that nested cross-validation needs but the labels, which a permutation changes."""
 
     model: Any  # Not fitted.
+    covariates: tuple[Covariate, ...]
     X: Any
     classes: Any
     groups: Indices | None
@@ -70,10 +72,10 @@ class _Design(NamedTuple):
 
     def predict(self, codes: Indices, train: Indices, test: Indices) -> Floats:
         """Fit to ``train``, and give each sample of ``test`` its probability of each class."""
-        model, seen = clone(self.model), np.unique(codes[train])
+        model, seen = clone_for_part(self.model, self.covariates), np.unique(codes[train])
         if len(seen) < len(self.classes):
             if model.priors is not None:
-                priors = np.asarray(model.priors, dtype=float)[seen]
+                priors = validate.class_priors(model.priors, self.classes)[seen]
                 model.set_params(priors=priors / priors.sum())
             if model.get_params().get("reference") not in [None, *self.classes[seen].tolist()]:
                 model.set_params(reference=None)
@@ -131,6 +133,7 @@ def evaluate(
     X = X if len(rows) == len(y) else _rows(X, rows)
     design = _Design(
         _unfitted(model, groups),
+        preparation_of(model).covariates,
         X,
         classes,
         groups,

@@ -17,9 +17,11 @@ from msdacvx._utils.errors import UnboundedError, warn
 from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Indices
 from msdacvx.api.solve import lambda_max, solve, solve_path
+from msdacvx.estimators.columns import feature_columns
 from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.positions import on_rows
 from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 
@@ -113,6 +115,9 @@ def stability_selection(
         raise ValueError("expected_false must be above 0.")
     table = Table.of(X, y, covariates, adjust_for, log_transform)
     samples, generator = table.samples, validate.generator(random_state)
+    n_columns = len(table.features) + len(table.covariates)
+    columns = feature_columns(table.covariates, n_columns)
+    penalty = on_rows(penalty, validate.column_names(X), columns, n_columns)
     if contrast is None:
         of_lengths = penalty is None or type(split_ridge(penalty)[0]) in _OF_ROW_LENGTHS
         contrast = "symmetric" if of_lengths else "reference"

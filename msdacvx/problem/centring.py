@@ -5,8 +5,10 @@ constant in a class then centres to exactly zero, and a large offset costs no di
 back in two parts, an origin and the class means relative to it, for the same reason.
 """
 
+from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 
 from msdacvx._utils.jit import kernel
@@ -15,6 +17,30 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.constant import LARGEST_REMAINDER, ROUNDING, is_constant
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 from msdacvx.problem.feature_map import dense_columns
+
+
+@cache
+def verify_numba(is_sparse: bool) -> None:
+    """Test the compiled centring against numpy, since every certificate starts from its Z and δ.
+
+    The offset shows whether the compiler has reordered the subtractions that protect the digits.
+    """
+    from scipy import sparse
+
+    X, codes = np.sqrt(np.arange(24).reshape(6, 4) % 7) + [0, 0, 0, 2**30], np.arange(6) % 2
+    centre = centre_sparse if is_sparse else centre_dense
+    given = sparse.csr_array(X) if is_sparse else X
+    factor, _, means = centre(given, np.arange(6), codes, np.ones(6))
+    X = X - X[0]
+    expected = np.array([X[codes == k].mean(axis=0) for k in (0, 1)])
+    Z = (X - expected[codes]) / 2
+    found = factor.columns(np.arange(4)), factor.variances, np.diff(means, axis=0)
+    pairs = zip(found, (Z, (Z**2).sum(axis=0), np.diff(expected, axis=0)), strict=True)
+    if not all(np.allclose(*pair, rtol=0, atol=1e-12) for pair in pairs):
+        raise RuntimeError(
+            f"numba {numba.__version__} compiles the class means wrongly, so no certificate could "
+            "be trusted. Upgrade msdacvx, or install an earlier numba."
+        )
 
 
 def centre_dense(

@@ -195,10 +195,6 @@ class SparseFactor(Factor):
     def overlaps(self) -> Floats:
         return np.ascontiguousarray(self.matrix.T @ self.basis)
 
-    @property
-    def _columns(self) -> tuple[Floats, Indices, Indices]:
-        return self.matrix.data, self.matrix.indices, self.matrix.indptr
-
     def _centre(self, scores: Floats) -> Floats:
         return scores - (scores @ self.basis) @ self.basis.T
 
@@ -206,16 +202,19 @@ class SparseFactor(Factor):
         return self._centre(self.matrix[:, features].toarray().T).T * self.scale[features]
 
     def project(self, features: Indices, directions: Floats) -> Floats:
-        from msdacvx.problem.sparse_products import combine  # This loads numba.
-
         scaled = directions * self.scale[features]
-        return self._centre(combine(self._columns, features, scaled, self.shape[0]))
+        if self._is_most(features):
+            padded = np.zeros((len(directions), self.shape[1]))
+            padded[:, features] = scaled
+            return self._centre(padded @ self.matrix.T)
+        return self._centre(scaled @ self.matrix[:, features].T)
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
-        from msdacvx.problem.sparse_products import overlaps
-
-        features = np.arange(self.shape[1]) if features is None else features
-        return overlaps(self._columns, features, self._centre(scores)) * self.scale[features]
+        if features is None:
+            return self._centre(scores) @ self.matrix * self.scale
+        if self._is_most(features):
+            return self.correlate(scores).take(features, axis=1)
+        return self._centre(scores) @ self.matrix[:, features] * self.scale[features]
 
     def gram(self, rows: Indices, columns: Indices) -> Floats:
         left, right = self.matrix[:, rows].T, self.matrix[:, columns].T

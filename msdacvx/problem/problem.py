@@ -351,7 +351,13 @@ def problem_of_samples(
     weights: Floats | None = None,
 ) -> Problem:
     """The problem of X[samples], whose classes are at ``codes`` in the encoding's."""
-    from msdacvx.problem.centring import centre_dense, centre_sparse, underflowing, without_rounding
+    from msdacvx.problem.centring import (
+        centre_dense,
+        centre_sparse,
+        underflowing,
+        verify_numba,
+        without_rounding,
+    )
 
     n, total, n_classes = len(codes), encoding.counts.sum(), len(encoding.counts)
     if weights is not None and total < n_classes + 1:
@@ -359,6 +365,7 @@ def problem_of_samples(
             f"A weight is a number of repeats, and these sum to only {total:.3g} for {n_classes} "
             "classes. Scale sample_weight so that its mean is about 1."
         )
+    verify_numba(validate.is_sparse(X))
     centre = centre_sparse if validate.is_sparse(X) else centre_dense
     factor, origin, means = centre(X, samples, codes, np.ones(n) if weights is None else weights)
     if not (np.isfinite(factor.variances).all() and np.abs(means).max() < LARGEST):

@@ -1,6 +1,7 @@
 """What lets a penalty known only by its expression be solved on many features."""
 
 import pickle
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -143,3 +144,13 @@ def test_the_floor_is_bracketed_to_the_width_asked_for(rtol):
 def test_a_laplacian_has_a_floor_of_zero():
     penalty = Written(lambda t: group(t) + 0.1 * cp.sum_squares(t[1:] - t[:-1]))
     assert mx.lambda_floor(drawn(16, 300), penalty).upper == 0
+
+
+def test_a_product_with_a_dense_matrix_compiles_in_memory_linear_in_p():
+    differences = np.array([[1.0, 0, 0, -1, -1, 0], [0, 1, 0, 1, 0, -1], [0, 0, 1, 0, 1, 1]])
+    penalty = bind(Written(lambda t: cp.sum(cp.abs(t @ differences))), drawn(12, 20_000))
+    tracemalloc.start()
+    assert penalty.conic.omega.A.nnz < 40 * 20_000
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200e6

@@ -32,6 +32,7 @@ _RESCALINGS = 3  # One for each choice of units in `_next_scale`.
 _ENTRY_PULL = 1e-4  # A smaller pull may be Clarabel's noise.
 _DENSE_SHARE = 0.9  # If this share of the rows outside the working set pull, θ is taken for dense.
 _ZERO_ROW = 1e-5  # Rows below this share of the largest are tried as zeros.
+_NOISE = 1e-7  # Failing that, rows below this share are.
 _SMALL_BLOCK = 120  # Up to this n−K, QDLDL factorises faster than Clarabel's own choice.
 
 
@@ -175,8 +176,8 @@ def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:
             found = _solve_on(posed, np.flatnonzero(found.any(axis=1)), scale, tol, 10 * inset)
 
     candidates, sizes = [(zero, posed.objective(zero, scale))], lengths(theta) / scale.units
-    clear = sizes > _ZERO_ROW * (sizes * posed.varies).max()
-    for kept in (clear & posed.varies, clear)[: 1 + (clear > posed.varies).any()]:
+    clear, faint = (sizes > share * (sizes * posed.varies).max() for share in (_ZERO_ROW, _NOISE))
+    for kept in np.unique([clear & posed.varies, clear, faint], axis=0):
         if 0 < kept.sum() < np.count_nonzero(sizes):
             candidates += inside(_solve_on(posed, np.flatnonzero(kept), scale, tol))
     candidates += inside(theta) if theta.any() else []

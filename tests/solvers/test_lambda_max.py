@@ -1,0 +1,51 @@
+"""No solver leaves a tiny row at λ_max, which the refitted classifier would use in full."""
+
+import numpy as np
+import pytest
+
+import msdacvx as mx
+from tests.user_penalties import PlainGroupLasso
+
+SLOPE = mx.GroupSLOPE([2, 1.5, 1])
+
+
+class UsersSlope(mx.Penalty):
+    def expression(self, theta):
+        return SLOPE.expression(theta)
+
+    def prox_matrix(self, theta, step):
+        return SLOPE.whole_norm(len(theta)).prox(theta, step)
+
+
+def sample(seed):
+    return mx.theory.paper_model(1, p=20).sample(10, seed=seed)
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvxpy"])
+@pytest.mark.parametrize(
+    ("penalty", "unpenalised"),
+    [
+        (SLOPE, []),
+        (SLOPE.with_ridge(0.3), []),
+        (mx.GroupLinf(), []),
+        (mx.GroupElasticNet(0.3, weights=np.linspace(0, 3, 20)), [0]),
+        (PlainGroupLasso().with_ridge(0.3), []),
+    ],
+)
+def test_no_penalised_row_is_selected(penalty, unpenalised, solver):
+    for seed in range(4):
+        problem = mx.Problem.from_data(*sample(seed))
+        solution = mx.solve(problem, mx.lambda_max(problem, penalty), penalty, solver)
+        assert solution.certificate and solution.support.tolist() == unpenalised
+
+
+def test_nor_is_one_under_a_users_prox():
+    for seed in range(4):
+        problem = mx.Problem.from_data(*sample(seed))
+        assert len(mx.solve(problem, mx.lambda_max(problem, SLOPE), UsersSlope()).support) == 0
+
+
+def test_a_limit_on_the_features_leaves_slope_a_path():
+    for seed in range(4):
+        model = mx.MSDACV(penalty=SLOPE, max_features=3, n_lambdas=5).fit(*sample(seed))
+        assert len(model.path_[0].support) == 0
