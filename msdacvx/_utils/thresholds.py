@@ -65,7 +65,7 @@ EQUATION_ROUNDING = 1e-9
 # The gap's divisor is at least this share of the terms of the penalty's constants, or of a typical
 # row's gain if that is less. At θ = 0 with no such terms, it is this share of that gain.
 LEAST_SIZE = 1e-3
-# Among coupled rows, a proximal step is taken as if no row were below this share of its likely size.
+# Coupled rows take a proximal step as if none were below this share of its likely size.
 SHORTEST_STEP = 1e-4
 # A row's KKT residual is divided by λ, or by this share of the terms of its gradient if that is
 # larger. Clarabel has too few digits to be measured against a smaller λ.

@@ -161,7 +161,8 @@ class _Candidate:
         kkt = float(relative(np.maximum(distances, absorbed), self._divisors(point)).max())
         if self._step_residuals is None and theta.any():
             # Without a step, the slack shows by how much ⟨δ − Σθ, θ⟩ misses what Ω demands.
-            kkt = max(kkt, slack / max(self._divisors(point) @ lengths(theta), self._least(point)))
+            size = max(float(self._divisors(point) @ lengths(theta)), self._least(point))
+            kkt = max(kkt, slack / size if size else 0)
         return kkt
 
     def _divisors(self, point: DualPoint) -> Floats:

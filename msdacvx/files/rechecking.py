@@ -28,6 +28,7 @@ from msdacvx.files.saved_range import range_faults
 from msdacvx.files.tables.numbers import NUMBER
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
+from msdacvx.penalties.bound import BoundExpression
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.penalties.positions import feature_weights, on_rows
 from msdacvx.penalties.ridge import adapts, add_ridge, split_ridge
@@ -186,8 +187,10 @@ def recheck(
         rule = RuleCheck(problem, theta, residuals.within, getattr(model, "ridge_", None))
         if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
-        # Clarabel's residuals, for a user's own penalty, repeat only to the tolerance.
-        noise = tol if solution.penalty is None else rule.gradient_noise(solution.lam)
+        # The residuals of a user's own penalty, or of one that couples rows, come from an iteration
+        # and repeat only to the tolerance.
+        is_iterated = isinstance(bound, BoundExpression) or solution.penalty is None
+        noise = tol if is_iterated else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))
         plain = rule_of(model).calibrated(1 / getattr(model, "calibration_", 1))
         faults += rule.faults(plain, model.priors_)

@@ -9,7 +9,7 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import BALL_ROUNDING
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
-from msdacvx.penalties.bound import BoundPenalty, BoundProx
+from msdacvx.penalties.bound import BoundMatrixNorm, BoundPenalty, BoundProx
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Stalled, Unbounded
 from msdacvx.solvers.clarabel import InteriorPoint
 from msdacvx.solvers.presolve import Presolved
@@ -97,9 +97,9 @@ class AcceleratedProximalGradient(Solver):
                 theta = InteriorPoint(self.presolved).solve_at(lam, SparseRows.of(start), request)
         except TooLargeError:
             return self._iterate(lam, start, request)
-        if not isinstance(self.presolved.penalty, BoundProx):
+        if not isinstance(self.presolved.penalty, BoundProx | BoundMatrixNorm):
             return theta.dense()
-        # Here the certificate asks for a fixed point of the prox, which takes more digits.
+        # These certificates ask for more digits in the stiffest rows, which a few steps give.
         steps = min(request.max_iter, settings.gradient_patience - 1)
         return self._iterate(lam, theta.dense(), request._replace(max_iter=steps))
 

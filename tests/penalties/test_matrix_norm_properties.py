@@ -154,7 +154,9 @@ def test_a_large_collection_is_certified_and_a_dense_theta_is_priced():
     union = np.unique(np.concatenate([sets[g] for g in penalty.selected_sets(theta)]))
     assert union.tolist() == path[4].support.tolist()
     noise = generator.standard_normal(theta.shape) * np.abs(theta).max()
-    assert mx.certify(problem, theta + 1e-13 * noise, lam, penalty)
+    dense = mx.certify(problem, theta + 1e-13 * noise, lam, penalty)
+    assert not dense and dense.relative_gap < 1e-6
+    assert mx.certify(problem, theta + 1e-13 * noise, lam, penalty, round_negligible=True)
     assert not mx.certify(problem, theta + 1e-3 * noise, lam, penalty)
 
 

@@ -41,7 +41,7 @@ def _curved_blocks(program: ConeProgram, answer: Answer, sizes: Floats, scale: f
             s, z = answer.s[rows] / sizes[rows], answer.z[rows] * sizes[rows] / scale
             s_depth, z_depth = (v[:, 0] - np.linalg.norm(v[:, 1:], axis=1) for v in (s, z))
             # Of each of these pairs, complementarity sends one to zero: the smaller.
-            is_off_apex, is_active = s[:, 0] * z[:, 0] > z_depth, z[:, 0] > s_depth
+            is_off_apex, is_active = s[:, 0] * z[:, 0] > z_depth, z[:, 0] > np.abs(s_depth)
             curved[cones.block_of_row[rows[:, 0]]] = is_off_apex & is_active & s[:, 1:].any(axis=1)
     return curved
 
