@@ -4,17 +4,13 @@ Users get a `Certificate`. The checkers return `Residuals`, the same figures for
 """
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.renamed import old_names
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
 from msdacvx._utils.verdict import Verdict
-
-if not TYPE_CHECKING:
-    __getattr__ = old_names(__name__)
 
 STATEMENTS = {
     "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "

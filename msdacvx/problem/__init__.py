@@ -2,10 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from msdacvx._utils.renamed import old_names
 from msdacvx.problem.problem import ClassEncoding, Problem
 
 __all__ = ["ClassEncoding", "Problem"]
-
-if not TYPE_CHECKING:
-    __getattr__ = old_names(__name__)

@@ -6,21 +6,17 @@ degrees of freedom, so no p × p matrix is formed.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.labels import by_feature, row_names
-from msdacvx._utils.renamed import old_names
 from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 from msdacvx.problem.feature_map import FeatureMap
 from msdacvx.problem.square_root import square_root
-
-if not TYPE_CHECKING:
-    __getattr__ = old_names(__name__)
 
 _MOST_SIGMA_ROWS = 16_384
 

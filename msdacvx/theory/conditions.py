@@ -5,13 +5,11 @@ Throughout, D is the true support, d its size, and t a subgradient of the penalt
 """
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import helmert
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.renamed import old_names
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import EPS
 from msdacvx._utils.types import Floats, Indices
@@ -26,9 +24,6 @@ from msdacvx.penalties.slope import SortedNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
-
-if not TYPE_CHECKING:  # Old pickles look for `Constants` and `Regularity` here.
-    __getattr__ = old_names(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

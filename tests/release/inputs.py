@@ -1,4 +1,4 @@
-"""The data and the user's penalties behind the saved objects. The pickles name this module."""
+"""The data and the user's penalties behind the saved model files."""
 
 from pathlib import Path
 
@@ -14,8 +14,8 @@ RELEASES = ("cb4b581", "b829b0a")  # Oldest first. Each has a folder in SAVED.
 
 def table(name):
     """X as a DataFrame and y as text, from "tall", "wide" or "two"."""
-    frame = pd.read_csv(SAVED / f"{name}.csv", float_precision="round_trip")
-    return frame.drop(columns="label"), frame["label"].to_numpy(dtype=str)
+    frame = pd.read_csv(SAVED / f"{name}.csv", dtype=object)  # Python's float reads exactly.
+    return frame.drop(columns="label").astype(float), frame["label"].to_numpy(dtype=str)
 
 
 def arrays(name):
@@ -36,8 +36,7 @@ class LassoWithProx(Lasso):
         return np.sign(row) * np.maximum(np.abs(row) - step * self.scale, 0)
 
 
-# The first release has no ConcavePenalty, and generate.py imports this module with that code too.
-class LogSum(getattr(mx, "ConcavePenalty", object)):
+class LogSum(mx.ConcavePenalty):
     def value(self, norms, lam):
         return 10 * lam * np.log1p(norms / 10)
 
