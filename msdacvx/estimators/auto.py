@@ -10,25 +10,32 @@ from scipy.ndimage import gaussian_filter1d
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.folds import Splits
-from msdacvx.estimators.held_out import FoldFit, HeldOut, one_thread, run_folds
+from msdacvx.estimators.held_out import Fold, FoldFit, HeldOut, one_thread, run_folds
 from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, SMALL_RIDGE, RidgePaths, fold_paths
-from msdacvx.estimators.scoring import calibrate, choose, class_weights, measures_for, summarise
+from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.moments import Total
 
 _SCREEN = 2000
+# The held-out loss is flat over a wide range of λ. Within this much of its least value, the
+# candidate with the fewest features is taken.
+_TOLERANCE = 0.002
 _STAGES = 5  # The small ridge's folds are run in at most this many batches.
 
 
 class _Choice(NamedTuple):
-    """A ridge, a λ and a calibration, with the folds' results along that ridge's path."""
+    """A ridge and a λ, with the folds' results along that ridge's path."""
 
     ridge: float
+    held_out: HeldOut
+    errors: Floats  # (folds, λs)
+    losses: Floats
     index_on_path: int
-    calibration: float
-    held_out: list[HeldOut]
-    losses: Floats  # (folds, λs)
+
+    @property
+    def chosen_losses(self) -> Floats:
+        return self.losses[:, self.index_on_path]
 
 
 class AutoMSDA(TunedClassifier):
@@ -46,7 +53,7 @@ class AutoMSDA(TunedClassifier):
     ----------
     cv : int, scikit-learn splitter, or iterable of (train, test), default 5
         As in `MSDACV`.
-    random_state : int, optional
+    random_state : int or None, default 0
         Shuffles the samples before an integer ``cv`` splits them. None does not shuffle.
     n_jobs : int, optional
         Folds fitted at once. It does not change the result.
@@ -96,12 +103,11 @@ class AutoMSDA(TunedClassifier):
     """
 
     _default_scoring = "brier"
-    _calibrates = True
 
     def __init__(
         self,
         cv: Any = 5,
-        random_state: Any = None,
+        random_state: Any = 0,
         n_jobs: int | None = None,
         max_features: int | None = None,
         *,
@@ -166,32 +172,28 @@ class AutoMSDA(TunedClassifier):
         limit = None if limit is None else validate.count(limit, "max_features")
         self.__dict__.pop("ridge_", None)  # An earlier fit's choice must not affect the problem.
         tuning = self._tuning(X, y, groups, sample_weight)
-        best = _best(tuning, RIDGES, self._held_out(tuning, tuning.splits, RIDGES, limit))
+        best = _best(tuning, RIDGES, self._folds(tuning, tuning.splits, RIDGES, limit))
         best = self._small_ridge_if_better(tuning, best, limit)
-        self.ridge_, self.calibration_ = best.ridge, best.calibration
+        self.ridge_, index = best.ridge, best.index_on_path
 
         problem = tuning.problem
         if self.normal_scores and self.ridge_ == SMALL_RIDGE:
             problem = self._preparation.problem(tuning.samples)
         with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
             self.path_ = RidgePaths(problem, limit).path(self.ridge_, tol, recheck=True)
-        self._adopt_solution(self.path_, best.index_on_path, tuning.priors, tuning.samples)
-        self._rule = self._rule.calibrated(self.calibration_)
-
-        self._record(tuning, best.held_out, best.losses, best.index_on_path)
+        self._adopt_choice(tuning, best.held_out, index, self.path_, index)
+        self._record_losses(tuning, best.errors, best.losses, index)
         if len(self.support_) == 0:
             self._caution("No feature was selected: none has class means that differ.")
         self._nest(X, groups, tuning)
         return self
 
-    def _held_out(
+    def _folds(
         self, tuning: Tuning, splits: Splits, ridges: tuple[float, ...], limit: int | None
-    ) -> list[HeldOut]:
-        """The folds' results for ridges that share their preparation and their λs."""
+    ) -> list[list[Fold]]:
+        """The folds of each of some ridges, which share their preparation and their λs."""
         solve = partial(fold_paths, ridges=ridges, max_features=limit, tol=self._fold_tol)
-        measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=self._calibrates)
-        preparation = self._preparation_at(ridges[0])
-        fit = FoldFit(solve, len(RATIOS[ridges[0]]), preparation, tuning.priors, measures)
+        fit = FoldFit(solve, len(RATIOS[ridges[0]]), self._preparation_at(ridges[0]))
         return run_folds(fit, tuning.samples, splits, self.n_jobs, threads=True)
 
     def _small_ridge_if_better(self, tuning: Tuning, usual: _Choice, limit: int | None) -> _Choice:
@@ -200,37 +202,35 @@ class AutoMSDA(TunedClassifier):
         Its path is also the slowest. It is not tried if there is no held-out error to cure, and is
         given up once its best λ trails ``usual`` on the folds so far.
         """
-        if not tuning.losses(usual.held_out, "error")[:, usual.index_on_path].any():
+        if not usual.errors[:, usual.index_on_path].any():
             return usual
-        held_out: list[HeldOut] = []
+        folds: list[Fold] = []
         stage = math.ceil(len(tuning.splits) / _STAGES)
-        for end in range(stage, len(tuning.splits) + stage, stage):
-            so_far = tuning._replace(splits=tuning.splits[:end])
-            held_out += self._held_out(tuning, so_far.splits[end - stage :], (SMALL_RIDGE,), limit)
-            small = _best(so_far, (SMALL_RIDGE,), held_out)
-            to_beat = so_far.losses(usual.held_out[:end])[:, usual.index_on_path]
-            if small.losses[:, small.index_on_path].mean() > to_beat.mean():
+        for start in range(0, len(tuning.splits), stage):
+            splits = tuning.splits[start : start + stage]
+            folds += self._folds(tuning, splits, (SMALL_RIDGE,), limit)[0]
+            small = _best(tuning, (SMALL_RIDGE,), [folds])
+            if small.chosen_losses.mean() > usual.chosen_losses[: len(folds)].mean():
                 return usual
-        losses = np.column_stack([to_beat, small.losses[:, small.index_on_path]])
+        losses = np.column_stack([usual.chosen_losses, small.chosen_losses])
         return (usual, small)[choose(losses, tuning.splits, len(tuning.codes), "1se", "largest")]
 
 
-def _best(tuning: Tuning, ridges: tuple[float, ...], held_out: list[HeldOut]) -> _Choice:
-    """The calibrated candidate with the least smoothed loss."""
-    weights = class_weights(tuning.scoring, tuning.samples, tuning.splits)
-    factors, held_out = calibrate(held_out, weights)
-    losses, ratios = tuning.losses(held_out), RATIOS[ridges[0]]
-    # The Brier score, with a tiny weight, breaks ties.
-    curve = _smoothed(losses, ratios) + 1e-9 * _smoothed(tuning.losses(held_out, "brier"), ratios)
-    row, index = divmod(int(curve.argmin()), len(ratios))
-    path = slice(row * len(ratios), (row + 1) * len(ratios))
-    parts = [fold.part(path) for fold in held_out]
-    return _Choice(ridges[row], index, float(factors[path][index]), parts, losses[:, path])
+def _best(tuning: Tuning, ridges: tuple[float, ...], by_ridge: list[list[Fold]]) -> _Choice:
+    """The candidate with the fewest features, among those whose smoothed loss is near the least."""
+    ratios, paths = RATIOS[ridges[0]], [tuning.held_out(folds) for folds in by_ridge]
+    tables = [fold_losses(held_out, "error", tuning.scoring) for held_out in paths]
+    curve = np.concatenate([_smoothed(losses, ratios) for _, losses in tables])
+    sizes = np.concatenate([held_out.mean_sizes() for held_out in paths])
+    best = np.lexsort((curve, sizes, curve > curve.min() + _TOLERANCE))[0]
+    row, index = divmod(int(best), len(ratios))
+    errors, losses = tables[row]
+    return _Choice(ridges[row], paths[row], errors, losses, index)
 
 
 def _smoothed(losses: Floats, ratios: Floats) -> Floats:
     """The mean loss, smoothed over λs within about a factor of two, since it is noisy."""
-    mean = summarise(losses)[0].reshape(-1, len(ratios))
+    mean = summarise(losses)[0]
     known, width = np.isfinite(mean), np.log(2) / np.log(ratios[0] / ratios[1])
     filled = np.where(known, mean, mean[known].max(initial=0))
-    return np.where(known, gaussian_filter1d(filled, width, mode="nearest"), np.inf).ravel()
+    return np.where(known, gaussian_filter1d(filled, width, mode="nearest"), np.inf)

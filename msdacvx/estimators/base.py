@@ -101,10 +101,18 @@ class ProjectionClassifier(
         """The position in X of each row of θ."""
         return feature_columns(self._covariates, self.n_features_in_)
 
-    def _adopt(self, projections: Projections | None, index: int, priors: Any) -> None:
+    def _adopt(
+        self,
+        projections: Projections | None,
+        index: int,
+        priors: Any,
+        batch_correction: Floats | None = None,
+    ) -> None:
         assert projections is not None
         self.priors_ = projections.priors(priors)
-        self._adopt_rule(projections.design.classes, projections.rule(index, priors))
+        self._adopt_rule(
+            projections.design.classes, projections.rule(index, priors, batch_correction)
+        )
 
     def _adopt_rule(self, classes: Any, rule: LinearRule) -> None:
         self.classes_, self._rule = classes, rule

@@ -15,6 +15,7 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Indices
+from msdacvx.estimators.copies import copy_numbers, joined
 
 Splits = list[tuple[Indices, Indices]]
 
@@ -26,13 +27,19 @@ def checked_groups(groups: Any, n_samples: int) -> Any:
     return None if groups is None else np.asarray(groups)
 
 
-def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Splits:
-    """(train, test) positions. An integer asks for stratified folds, shuffled if seeded."""
-    checked_groups(groups, len(codes))
+def split(
+    cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any, copies: Indices | None = None
+) -> Splits:
+    """(train, test) positions that share no group and no copy.
+
+    An integer asks for stratified folds, shuffled if seeded. ``copies`` is from `copy_numbers`.
+    """
+    groups = checked_groups(groups, len(codes))
     if isinstance(cv, numbers.Integral):
-        splits = stratified(validate.count(cv, "cv", 2), codes, groups, random_state)
+        units = with_copies(groups, copies)
+        splits = stratified(validate.count(cv, "cv", 2), codes, units, random_state)
     else:
-        splits = _positions(cv, X, codes, groups)
+        splits = _kept_apart(_positions(cv, X, codes, groups), groups, copies)
     for train, test in splits:
         if not _can_fit(codes[train]) or len(test) == 0:
             raise ValueError(
@@ -42,7 +49,9 @@ def split(cv: Any, X: Any, codes: Indices, groups: Any, random_state: Any) -> Sp
     return splits
 
 
-def split_among(rows: Indices, cv: Any, X: Any, y: Any, groups: Any, random_state: Any) -> Splits:
+def split_among(
+    rows: Indices, cv: Any, X: Any, y: Any, groups: Any, random_state: Any, copies: Indices | None
+) -> Splits:
     """`split` for the samples ``rows`` alone, as positions among them.
 
     A splitter, or a list of splits, refers to all of X. The other rows are then taken out of it.
@@ -52,20 +61,22 @@ def split_among(rows: Indices, cv: Any, X: Any, y: Any, groups: Any, random_stat
         given = _positions(cv, X, codes, groups)
         parts = [[rows.searchsorted(part[np.isin(part, rows)]) for part in pair] for pair in given]
         cv = [(train, test) for train, test in parts if len(test)]
-    return split(cv, rows, codes[rows], None if groups is None else groups[rows], random_state)
+    groups = None if groups is None else groups[rows]
+    return split(cv, rows, codes[rows], groups, random_state, copies)
 
 
 def split_repeatedly(
     cv: Any, n_repeats: int, X: Any, y: Any, groups: Any, random_state: Any
 ) -> Splits:
     """(train, test) positions that share no sample or group. Each repeat takes the next seed."""
+    copies = copy_numbers(X, np.unique(y, return_inverse=True)[1])
     if isinstance(cv, numbers.Integral):
         seed, n_splits = random_state, validate.count(cv, "cv", 2)
         if not isinstance(seed, numbers.Integral):
             seed = validate.generator(seed).integers(2**31)
-        splits = []
+        splits, units = [], with_copies(groups, copies)
         for repeat in range(n_repeats):
-            splits += _positions(_splitter(n_splits, groups, int(seed) + repeat), X, y, groups)
+            splits += _positions(_splitter(n_splits, units, int(seed) + repeat), X, y, units)
     else:
         splits = _positions(cv, X, y, groups)
         if n_repeats > 1:
@@ -73,16 +84,32 @@ def split_repeatedly(
                 "n_repeats needs a whole number for cv. Or pass a splitter that repeats, such as "
                 "RepeatedStratifiedKFold."
             )
-    units, unit = (np.arange(len(y)), "sample") if groups is None else (groups, "group")
     for number, (train, test) in enumerate(splits):
         if not (train.size and test.size):
             raise ValueError(f"Split {number} has an empty part. Ask for fewer folds.")
-        if set(units[train].tolist()) & set(units[test].tolist()):
+    return _kept_apart(splits, groups, copies)
+
+
+def with_copies(groups: Any, copies: Indices | None) -> Any:
+    """The groups, merged so that each also holds its samples' copies."""
+    if groups is None or copies is None:
+        return copies if groups is None else groups
+    return joined(group_numbers(groups), copies)
+
+
+def _kept_apart(splits: Splits, groups: Any, copies: Indices | None) -> Splits:
+    """Refuse splits that train on a tested sample or group, and drop copies from their training."""
+    for number, (train, test) in enumerate(splits):
+        trained, tested = (part if groups is None else groups[part] for part in (train, test))
+        if set(trained.tolist()) & set(tested.tolist()):
             raise ValueError(
-                f"Split {number} has a {unit} in both its training and its test part. Pass a "
-                "whole number for cv, or a splitter that keeps them apart."
+                f"Split {number} has a {'sample' if groups is None else 'group'} in both its "
+                "training and its test part. Pass a whole number for cv, or a splitter that keeps "
+                "them apart."
             )
-    return splits
+    if copies is None:
+        return splits
+    return [(train[~np.isin(copies[train], copies[test])], test) for train, test in splits]
 
 
 def _splitter(n_splits: int, groups: Any, random_state: Any) -> Any:

@@ -1,56 +1,151 @@
 """The cross-validation loop that `MSDACV` and `AutoMSDA` share.
 
-Each fold builds a problem from its training samples, solves one or more paths, and classifies its
-held-out samples at every λ. The classifiers differ only in which paths they solve.
+Each fold builds a problem from its training samples and solves one or more paths. The classifiers
+differ only in which paths they solve. The held-out samples are then scored at every λ.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 from threadpoolctl import ThreadpoolController
 
 from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.api.solution import Path, is_certified, projections_of
+from msdacvx.estimators import corrections
 from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.problem import Problem
-from msdacvx.problem.rule import LinearRule, first_best
+from msdacvx.problem.rule import Projections
+
+_SCORES_AT_ONCE = 2**21
+# The score of a class that a fold did not train on. Scorers refuse an infinite one.
+_NEVER = -1e300
 
 
-class Measures(NamedTuple):
-    """What a fold must report besides its predicted classes."""
+class Fold(NamedTuple):
+    """One fold's classifiers along one path."""
 
-    n_classes: int  # Among all the samples.
-    factors: tuple[float, ...] = ()  # The Brier score is found with the scores times each of these.
-    keep_rules: bool = False  # A scikit-learn scorer needs each candidate's classifier.
+    projections: Projections
+    certified: Indices  # A mask over the λs. It is false past the end of a path that stops early.
+    trained: Indices  # The classes that the fold trained on, as positions among all the classes.
+    met_floor: bool  # Whether the path stopped at the floor, the λ below which there is no minimum.
+
+    def support(self, index: int) -> Indices:
+        return self.projections.features[self.projections.thetas[index].any(axis=1)]
 
 
-class HeldOut(NamedTuple):
-    """One fold's results for L candidates. Classes are positions among those of all the samples.
+class Scores(NamedTuple):
+    """The corrected class scores of the held-out samples at some λs, and the corrections."""
 
-    The class scores are not kept, since they would take L·K numbers for each sample.
-    """
+    values: Floats  # (λs, K, held-out samples)
+    calibration: Floats  # (λs,)
+    batch_correction: Floats | None  # (λs, K, K), if there are covariates.
 
-    predicted: Indices  # (L, test samples); -1 where there is no certified solution.
-    brier_sums: Floats  # (L, factors, K), summed over the test samples of each class.
-    rules: list[LinearRule | None]  # None if not asked for, or if there is no solution.
-    supports: list[Indices]
-    trained: Indices  # The classes that the fold trained on, which are those that its rules score.
-    met_floor: bool  # Whether a path stopped at the floor, the λ below which there is no minimum.
 
-    def part(self, which: slice) -> "HeldOut":
-        return self._replace(
-            predicted=self.predicted[which],
-            brier_sums=self.brier_sums[which],
-            rules=self.rules[which],
-            supports=self.supports[which],
-        )
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Every fold's classifiers along one path. Held-out samples are listed fold after fold."""
+
+    samples: Samples
+    splits: Splits
+    folds: list[Fold]
+    priors: Floats | None
+
+    @cached_property
+    def tested(self) -> Indices:
+        return np.concatenate([test for _, test in self.splits])
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each fold's samples are in `tested`."""
+        ends = np.cumsum([0] + [len(test) for _, test in self.splits])
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def certified(self) -> Indices:
+        """A mask of shape (folds, λs)."""
+        return np.array([fold.certified for fold in self.folds])
+
+    @property
+    def met_floor(self) -> bool:
+        return any(fold.met_floor for fold in self.folds)
+
+    def mean_sizes(self) -> Floats:
+        """The mean number of features that the folds select at each λ."""
+        sizes = np.zeros(self.certified.shape)
+        for row, fold in zip(sizes, self.folds, strict=True):
+            thetas = fold.projections.thetas
+            row[: len(thetas)] = thetas.any(axis=2).sum(axis=1)
+        return sizes.mean(axis=0)
+
+    def batches(self) -> Iterator[slice]:
+        """Runs of λs whose scores fit in memory."""
+        count = self.certified.shape[1]
+        length = max(1, _SCORES_AT_ONCE // (len(self.samples.classes) * len(self.tested)))
+        return (slice(start, min(start + length, count)) for start in range(0, count, length))
+
+    def scores(self, which: slice, *, calibrated: bool) -> Scores:
+        """The scores are 0 where a fold has no solution. Calibration changes no predicted class."""
+        shape = which.stop - which.start, len(self.samples.classes), len(self.tested)
+        values, trained = np.zeros(shape), np.zeros(shape[1:], bool)
+        weights = np.zeros((shape[0], shape[2]))
+        # Repeated folds test each sample several times, and it must still count only once.
+        own = self.samples.each_weight[self.tested] / np.bincount(self.tested)[self.tested]
+        for fold, place in zip(self.folds, self.places, strict=True):
+            trained[fold.trained, place] = True
+            weights[:, place] = fold.certified[which, None] * own[place]
+            priors = None if self.priors is None else self.priors[fold.trained]
+            priors = None if priors is None else priors / priors.sum()
+            blocks = fold.projections.scores(self.samples.X, self.tested[place], priors, which)
+            for block, scores in blocks:
+                values[:, :, place][: len(scores), fold.trained, block] = scores
+        values = np.where(weights[:, None] > 0, values, 0)
+        correction = None
+        if self.folds[0].projections.feature_map.adjustment is not None:
+            correction = self._correct_for_batches(values, which, weights)
+        factors = np.ones(shape[0])
+        if calibrated:
+            truth = self.samples.codes[self.tested]
+            factors = corrections.calibration(values, trained, truth, weights)
+            values *= factors[:, None, None]
+        values[:, ~trained] = _NEVER
+        return Scores(values, factors, correction)
+
+    def _correct_for_batches(self, values: Floats, which: slice, weights: Floats) -> Floats:
+        """Learn `corrections.batch_correction`, and apply it to the scores in place."""
+        X, (count, size, _) = self.samples.X, values.shape
+        centred, expected = np.zeros(values.shape), np.zeros(values.shape)
+        means, shares = np.zeros((len(self.folds), count, size, size)), np.zeros(values.shape[1:])
+        centring, average = np.eye(size) - 1 / size, np.zeros((count, size, size))
+        for fold, place, own in zip(self.folds, self.places, means, strict=True):
+            projections, test, trained = fold.projections, self.tested[place], fold.trained
+            C, adjustment = (steps := projections.feature_map).covariates(X, test), steps.adjustment
+            assert adjustment is not None
+            found = projections.mean_scores(which)
+            own[: len(found), trained[:, None], trained] = found
+            own[~fold.certified[which]] = 0
+            shares[trained, place] = adjustment.class_shares(C).T
+            if len(trained) < size:  # Such a fold is corrected, but teaches nothing.
+                continue
+            # Near the floor the folds' scores differ greatly in size, so each is scaled to 1.
+            scale = centring / np.maximum(np.einsum("lkk->l", own), 1e-100)[:, None, None]
+            plain = values[:, :, place] - adjustment.class_scores(C).T
+            plain[: len(found)] -= projections.rules(self.priors, which)[1][:, :, None]
+            classes = np.eye(size)[:, self.samples.codes[test]] - projections.priors(None)[:, None]
+            centred[:, :, place] = scale @ (plain - own @ shares[:, place])
+            expected[:, :, place] = scale @ own @ (classes - shares[:, place])
+            average += scale @ own @ centring
+        centred = np.where(weights[:, None] > 0, centred, 0)
+        correction = corrections.batch_correction(average, centred, expected, weights)
+        for place, own in zip(self.places, means, strict=True):
+            values[:, :, place] -= own @ correction @ shares[:, place]
+        return correction
 
 
 class FoldFit(NamedTuple):
@@ -59,77 +154,39 @@ class FoldFit(NamedTuple):
     solve: Callable[[Problem], list[Path]]
     n_lambdas: int  # Of each path, unless the path stops early.
     preparation: Preparation
-    priors: Floats | None
-    measures: Measures
 
-    def held_out(self, samples: Samples, train: Indices, test: Indices) -> HeldOut:
-        """The candidates are the λs of each path in turn."""
-        X, codes, weights = samples.X, samples.codes, samples.each_weight
-        paths = self.solve(self.preparation.problem(samples, train))
-        size, trained, measures = (
-            len(paths) * self.n_lambdas,
-            np.unique(codes[train]),
-            self.measures,
-        )
-        priors = None if self.priors is None else self.priors[trained] / self.priors[trained].sum()
-        predicted: Any = np.full((size, len(test)), -1, dtype=np.int32)
-        brier_sums = np.zeros((size, len(measures.factors), measures.n_classes))
-        rules: list[LinearRule | None] = [None] * size
-        supports = [np.empty(0, int)] * size
-        for first, path in zip(range(0, size, self.n_lambdas), paths, strict=True):
-            if len(path) == 0:
-                continue
-            projections, solved = projections_of(path), slice(first, first + len(path))
+    def folds(self, samples: Samples, train: Indices) -> list[Fold]:
+        """One for each path."""
+        folds, trained = [], np.unique(samples.codes[train])
+        for path in self.solve(self.preparation.problem(samples, train)):
+            projections = projections_of(path)
             assert projections is not None
-            for block, scores in projections.scores(X, test, priors):
-                predicted[solved, block] = trained[first_best(scores)]
-                if measures.factors:
-                    truth = codes[test[block]], weights[test[block]]
-                    brier_sums[solved] += _brier_sums(scores, trained, *truth, measures)
-            uncertified = first + np.flatnonzero(~is_certified(path))
-            predicted[uncertified], brier_sums[uncertified] = -1, 0
-            if measures.keep_rules:
-                rules[solved] = [projections.rule(index, priors) for index in range(len(path))]
-            used: Any = projections.thetas.any(axis=2)
-            supports[solved] = [projections.features[rows] for rows in used]
-        met_floor = any(path.stop_reason == "floor" for path in paths)
-        return HeldOut(predicted, brier_sums, rules, supports, trained, met_floor)
-
-
-def _brier_sums(
-    scores: Floats, trained: Indices, truth: Indices, weights: Floats, measures: Measures
-) -> Floats:
-    """Brier scores summed by class, (L, factors, K), from scores (L, trained classes, samples)."""
-    membership = np.eye(measures.n_classes)[truth]
-    indicators = np.ascontiguousarray(membership[:, trained].T)
-    unseen = 1 - indicators.sum(axis=0)  # A class that the fold lacks is given probability 0.
-    sums = []
-    for factor in measures.factors:
-        errors = softmax(factor * scores, axis=1) - indicators
-        sums.append((np.einsum("lkn,lkn->ln", errors, errors) + unseen) * weights @ membership)
-    return np.stack(sums, axis=1)
+            certified = np.pad(is_certified(path), (0, self.n_lambdas - len(path)))
+            folds.append(Fold(projections, certified, trained, path.stop_reason == "floor"))
+        return folds
 
 
 def run_folds(
     fit: FoldFit, samples: Samples, splits: Splits, n_jobs: int | None, *, threads: bool
-) -> list[HeldOut]:
-    """Fit every fold, on threads or on processes.
+) -> list[list[Fold]]:
+    """For each path, its folds, which are fitted on threads or on processes.
 
     Each fold gets one BLAS thread whatever ``n_jobs`` is. The cores are then not oversubscribed,
     and the results are the same to the last bit.
     """
     prefer = "threads" if threads else "processes"
-    folds = ((fit, os.getpid(), samples, *part) for part in splits)
+    tasks = ((fit, os.getpid(), samples, train) for train, _ in splits)
     with one_thread():
-        return map_in_parallel(
-            _run, folds, total=len(splits), label="folds", n_jobs=n_jobs, prefer=prefer
+        by_fold = map_in_parallel(
+            _run, tasks, total=len(splits), label="folds", n_jobs=n_jobs, prefer=prefer
         )
+    return [list(folds) for folds in zip(*by_fold, strict=True)]
 
 
-def _run(fit: FoldFit, caller: int, *fold: Any) -> HeldOut:
+def _run(fit: FoldFit, caller: int, samples: Samples, train: Indices) -> list[Fold]:
     """The limit on BLAS threads is per process, so only a worker process sets its own."""
     with nullcontext() if os.getpid() == caller else one_thread():
-        return fit.held_out(*fold)
+        return fit.folds(samples, train)
 
 
 def one_thread() -> Any:

@@ -58,6 +58,8 @@ class FoldPath(NamedTuple):
         """Match the folds' λs by height to those of ``path``, which is on all the samples."""
         result = result_of(path)
         floor, top = result.floor, result.lambdas[0]
+        if not self.automatic_grid:
+            top = lambda_max(presolve(penalty))
         if floor is None:
             floor = bracket_floor(presolve(penalty), settings.rough_floor).upper
         heights = np.ones(len(path))

@@ -39,6 +39,7 @@ class MSDAClassifier(ProjectionClassifier):
     normal_scores: bool | str = False
     _penalty: Penalty | None = None  # In terms of θ's rows.
     _penalty_weights: Floats | None = None
+    _batch_correction: Floats | None = None  # Only cross-validation can learn one.
     solution_: Solution
     cv_error_: float
 
@@ -77,7 +78,7 @@ class MSDAClassifier(ProjectionClassifier):
         """Become the classifier of ``path[index]``."""
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(path), index, priors)
+        self._adopt(projections_of(path), index, priors, self._batch_correction)
         self._training_range = training_range(self, samples)
 
     def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:

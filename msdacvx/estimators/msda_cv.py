@@ -9,7 +9,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
 from msdacvx.api.solution import Path, as_path, result_of
 from msdacvx.api.solve import bound_path, checked_request, solve_as_path
-from msdacvx.estimators.held_out import HeldOut
+from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
 from msdacvx.estimators.matching import (
     FoldPath,
     acts_as_ridge,
@@ -17,7 +17,7 @@ from msdacvx.estimators.matching import (
     floor_and_top,
     path_to_floor,
 )
-from msdacvx.estimators.scoring import choose, summarise
+from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, for_subsamples
@@ -45,14 +45,14 @@ class MSDACV(TunedClassifier):
         "1se" takes the largest λ whose error is within one standard error of the least.
     n_jobs : int, optional
         Folds fitted at once. It does not change the result.
-    random_state : int, optional
+    random_state : int or None, default 0
         Shuffles the samples before an integer ``cv`` splits them. None does not shuffle.
     tie_break : {"largest", "smallest"}, default "largest"
         Which λ to take among equal errors. The largest gives the sparsest model.
     lambdas : array of shape (n_lambdas,), optional
         As in `solve_path`. Every fold uses these, and a λ at which one has no certified solution is
-        not chosen. Without them, where a floor binds, each of several folds uses the λs that stand
-        at the same heights between its own floor and λ_max as those of ``path_`` do.
+        not chosen. Without them, or if they are all below a fold's floor, each fold uses the λs
+        that stand at the same heights between its own floor and λ_max as those of ``path_`` do.
     n_lambdas : int, default 100
         The length of the default grid.
     min_ratio : float, optional
@@ -105,6 +105,11 @@ class MSDACV(TunedClassifier):
         The chosen λ. `height_` gives it in a form that suits any resample.
     solution_ : Solution
         θ and its certificate, at ``lam_``.
+    calibration_ : float
+        The factor on the class scores with the least held-out log-loss. It changes no predicted
+        class.
+    n_groups_ : int or None
+        The number of ``groups`` that ``fit`` was given.
     path_ : Path
         The solutions on all the samples. With a prox of your own they rest on that prox, and only
         ``solution_`` is certified from the expression.
@@ -146,7 +151,7 @@ class MSDACV(TunedClassifier):
         cv: Any = 5,
         rule: str = "min",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Any = 0,
         *,
         tie_break: str = "largest",
         lambdas: Any = None,
@@ -232,17 +237,17 @@ class MSDACV(TunedClassifier):
         # For speed, the paths take a user's own prox on trust instead of checking it with cvxpy.
         trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
         path, held_out = self._cross_validate(tuning, trusting, request, penalty)
-        losses = tuning.losses(held_out)
+        errors, losses = fold_losses(held_out, "error", tuning.scoring)
         index = self._choose(tuning, losses)
         chosen, position = path, index
         if trusting is not penalty:  # The chosen θ is certified from the penalty's expression.
             unlimited = request._replace(max_features=problem.n_features)
             chosen, position = _from_expression(penalty, path, index, unlimited), 0
-        self._adopt_solution(chosen, position, tuning.priors, tuning.samples)
+        self._adopt_choice(tuning, held_out, index, chosen, position)
         self.path_, self.n_iter_ = path, len(path)
         self._height: BoundPenalty | float = penalty
-        self._record(tuning, held_out, losses, index)
-        self._caution_on_choice(index, any(fold.met_floor for fold in held_out))
+        self._record_losses(tuning, errors, losses, index)
+        self._caution_on_choice(index, held_out.met_floor)
         self._nest(X, groups, tuning)
         return self
 
@@ -273,7 +278,7 @@ class MSDACV(TunedClassifier):
 
     def _cross_validate(
         self, tuning: Tuning, penalty: BoundPenalty, request: Request, checked: BoundPenalty
-    ) -> tuple[Path, list[HeldOut]]:
+    ) -> tuple[Path, HeldOut]:
         """The path on all the samples, and each fold's results along it.
 
         The default grid is tried first. If the floor or the end of that grid limits the choice of
@@ -292,12 +297,20 @@ class MSDACV(TunedClassifier):
         # The compiled solvers release the GIL. cvxpy does not, and is not safe in threads.
         threads = self.solver != "cvxpy" and checked.is_built_in
 
-        def run(fold_path: FoldPath) -> list[HeldOut]:
-            return self._run_folds(tuning, fold_path.solve, len(fold_path.lambdas), threads=threads)
+        def run(fold_path: FoldPath) -> HeldOut:
+            fit = FoldFit(fold_path.solve, len(fold_path.lambdas), self._preparation)
+            (folds,) = run_folds(fit, tuning.samples, tuning.splits, self.n_jobs, threads=threads)
+            return tuning.held_out(folds)
 
         single_split = len(tuning.splits) == 1  # A validation set uses the path's own λs.
         at_floor = path.stop_reason == "floor"
-        if self.lambdas is not None or not path.lambdas.all() or (at_floor and single_split):
+        if self.lambdas is not None:
+            held_out = run(fold_path)
+            if held_out.met_floor and not held_out.certified.any(axis=1).all():
+                # The corrections need held-out scores, even if every λ is below a fold's floor.
+                held_out = run(fold_path.at_heights_of(path, penalty))
+            return path, held_out
+        if not path.lambdas.all() or (at_floor and single_split):
             return path, run(fold_path)
         can_extend = self.min_ratio is None and len(path) > 1 and path.stop_reason != "max_features"
         can_extend = can_extend and can_approach_floor(penalty, request)
@@ -305,7 +318,7 @@ class MSDACV(TunedClassifier):
             held_out = run(fold_path)
             if not self._should_refit(tuning, held_out, can_extend):
                 return path, held_out
-            if not any(fold.met_floor for fold in held_out) and acts_as_ridge(penalty):
+            if not held_out.met_floor and acts_as_ridge(penalty):
                 return path, held_out
         if can_extend:
             path = path_to_floor(penalty, self.n_lambdas, request._replace(likely=likely))
@@ -313,13 +326,13 @@ class MSDACV(TunedClassifier):
             return path, run(fold_path._replace(lambdas=path.lambdas))
         return path, run(fold_path.at_heights_of(path, penalty))
 
-    def _should_refit(self, tuning: Tuning, held_out: list[HeldOut], can_extend: bool) -> bool:
+    def _should_refit(self, tuning: Tuning, held_out: HeldOut, can_extend: bool) -> bool:
         """Whether λs nearer to the floor than the folds have tried might predict better."""
-        losses = tuning.losses(held_out)
+        (losses,) = fold_losses(held_out, tuning.scoring)
         n_usable = int(np.isfinite(summarise(losses)[0]).sum())
         near_end = self._choose(tuning, losses) + 1 >= 0.75 * n_usable
-        met_floor = any(fold.met_floor for fold in held_out)
-        if len(held_out) == 1:  # Smaller λs are of use only if the training part can reach them.
+        met_floor = held_out.met_floor
+        if len(held_out.folds) == 1:  # Smaller λs help only if the training part can reach them.
             return can_extend and near_end and not met_floor
         return (near_end or met_floor) if can_extend else (near_end and met_floor)
 

@@ -12,7 +12,7 @@ from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.driver import PathResult, solve_lambdas
 
-RIDGES = (0.3, 3.0)  # On either side of the features' unit variance.
+RIDGES = (0.03, 0.3, 3.0)  # Against the features' unit variance. A larger one keeps more of them.
 # Where features are near-copies, as in spectra, the classes may differ only in directions of tiny
 # variance, which those ridges hide.
 SMALL_RIDGE = 0.003

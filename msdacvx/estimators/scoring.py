@@ -1,7 +1,4 @@
-"""The losses that cross-validation minimises, the choice of λ, and the calibration of scores.
-
-A candidate is one setting of the tuning parameters: a λ, or for `AutoMSDA` a ridge and a λ.
-"""
+"""The losses that cross-validation minimises, and the choice of λ."""
 
 import warnings
 from dataclasses import dataclass
@@ -16,15 +13,12 @@ from sklearn.metrics import average_precision_score, get_scorer, get_scorer_name
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.folds import Splits, n_disjoint
-from msdacvx.estimators.held_out import HeldOut, Measures
+from msdacvx.estimators.held_out import HeldOut
 from msdacvx.estimators.preparation import Samples
-from msdacvx.problem.rule import LinearRule
+from msdacvx.problem.rule import first_best
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}
 _SYNONYMS = {"accuracy": "error", "balanced_accuracy": "balanced_error", "neg_brier_score": "brier"}
-# Calibration multiplies the class scores by one of these factors. Most are below 1, because LDA on
-# selected features is overconfident, often by orders of magnitude.
-_FACTORS = 2.0 ** np.arange(-8, 1.1, 0.5)
 # Scorers that take the label 1 for the positive class.
 _NEED_POSITIVE = ("average_precision", "f1", "jaccard", "precision", "recall")
 # Scorers that must be told of any class that a fold does not test on.
@@ -54,47 +48,42 @@ def checked_scoring(scoring: Any, default: str) -> Any:
     )
 
 
-def measures_for(scoring: Any, n_classes: int, *, calibrated: bool) -> Measures:
-    """What the folds must report for this scoring, and for `calibrate` if that is to follow."""
-    factors = tuple(_FACTORS) if calibrated else (1.0,) if scoring == "brier" else ()
-    return Measures(n_classes, factors, keep_rules=callable(scoring))
-
-
-def class_weights(scoring: Any, samples: Samples, splits: Splits) -> list[Floats]:
-    """A fold's loss is the sum of its samples' losses, each times its own weight and its class's.
-
-    Classes are balanced over all the folds together, as one fold may lack a small class.
-    """
-    n_classes, weights = len(samples.classes), samples.each_weight
-    if scoring != "balanced_error":
-        return [np.full(n_classes, 1 / weights[test].sum()) for _, test in splits]
-    tested = np.concatenate([test for _, test in splits])
-    counts = np.bincount(samples.codes[tested], weights[tested], minlength=n_classes)
-    return [len(splits) / np.count_nonzero(counts) / np.where(counts > 0, counts, 1)] * len(splits)
-
-
-def fold_losses(scoring: Any, folds: list[HeldOut], samples: Samples, splits: Splits) -> Floats:
-    """Of shape (folds, candidates); infinite where a fold has no certified solution.
+def fold_losses(held_out: HeldOut, *scorings: Any) -> list[Floats]:
+    """For each scoring, losses of shape (folds, λs); infinite where a fold has no solution.
 
     They are NaN on a fold that tests on too few classes for a scorer, as an AUC needs two.
     """
-    weights = class_weights(scoring, samples, splits)
-    losses = np.full((len(folds), len(folds[0].predicted)), np.inf)
-    for row, fold, (_, test), shares in zip(losses, folds, splits, weights, strict=True):
-        solved, truth, own = (
-            fold.predicted[:, 0] >= 0,
-            samples.codes[test],
-            samples.each_weight[test],
-        )
-        if scoring == "error":
-            row[solved] = (fold.predicted[solved] != truth) @ own / own.sum()
-        elif scoring == "balanced_error":
-            row[solved] = (fold.predicted[solved] != truth) @ (own * shares[truth])
-        elif scoring == "brier":
-            row[solved] = fold.brier_sums[solved, 0] @ shares
-        else:
-            row[solved] = _scorer_losses(scoring, fold, samples, test)
-    return losses
+    samples, certified = held_out.samples, held_out.certified
+    losses = [np.full(certified.shape, np.inf) for _ in scorings]
+    needs_probabilities = any(each not in ("error", "balanced_error") for each in scorings)
+    for which in held_out.batches():
+        scores = held_out.scores(which, calibrated=needs_probabilities).values
+        for scoring, table in zip(scorings, losses, strict=True):
+            if not callable(scoring):
+                table[:, which] = _own_losses(scoring, held_out, scores)
+                continue
+            for row, solved, place in zip(table, certified, held_out.places, strict=True):
+                own, test = scores[solved[which]][:, :, place], held_out.tested[place]
+                row[which][solved[which]] = _scorer_losses(scoring, own, samples, test)
+    return [np.where(certified, table, np.inf) for table in losses]
+
+
+def _own_losses(scoring: str, held_out: HeldOut, scores: Floats) -> Floats:
+    samples, starts = held_out.samples, [place.start for place in held_out.places]
+    truth, weights = samples.codes[held_out.tested], samples.each_weight[held_out.tested]
+    if scoring == "brier":
+        errors = softmax(scores, axis=1) - (np.arange(scores.shape[1])[:, None] == truth)
+        by_sample = np.einsum("lkn,lkn->ln", errors, errors)
+    else:
+        by_sample = first_best(scores) != truth
+    if scoring != "balanced_error":
+        return (
+            np.add.reduceat(by_sample * weights, starts, 1) / np.add.reduceat(weights, starts)
+        ).T
+    # Classes are balanced over all the folds together, as one fold may lack a small class.
+    counts = np.bincount(truth, weights)
+    shares = weights / counts[truth] * len(starts) / np.count_nonzero(counts)
+    return np.add.reduceat(by_sample * shares, starts, 1).T
 
 
 def summarise(losses: Floats, n_independent: float = np.inf) -> tuple[Floats, Floats]:
@@ -132,29 +121,8 @@ def choose(losses: Floats, splits: Splits, n_samples: int, rule: str, tie_break:
     return int(np.flatnonzero(mean <= mean[index] + slack + 1e-12)[0])
 
 
-def calibrate(folds: list[HeldOut], weights: list[Floats]) -> tuple[Floats, list[HeldOut]]:
-    """For each candidate, the factor on its scores with the least held-out Brier score.
-
-    This is temperature scaling. The folds' results are returned too, with each candidate's factor
-    applied. ``weights`` is from `class_weights`.
-    """
-    losses = [fold.brier_sums @ shares for fold, shares in zip(folds, weights, strict=True)]
-    best = np.sum(losses, axis=0).argmin(axis=1)
-    factors = _FACTORS[best]
-    return factors, [
-        fold._replace(
-            brier_sums=np.take_along_axis(fold.brier_sums, best[:, None, None], axis=1),
-            rules=[
-                None if rule is None else rule.calibrated(factor)
-                for rule, factor in zip(fold.rules, factors, strict=True)
-            ],
-        )
-        for fold in folds
-    ]
-
-
-def _scorer_losses(scorer: Any, fold: HeldOut, samples: Samples, test: Indices) -> Floats:
-    """A scorer's negated values for the certified candidates."""
+def _scorer_losses(scorer: Any, scores: Floats, samples: Samples, test: Indices) -> Floats:
+    """A scorer's negated values, for one fold's class scores at several λs."""
     X, classes, truth = samples.X[test], samples.classes, samples.codes[test]
     if isinstance(scorer, _NamedScorer) and scorer.name in _NEED_POSITIVE:
         # Unless a class is labelled 1, the second is the positive one, as it is for an AUC.
@@ -162,10 +130,9 @@ def _scorer_losses(scorer: Any, fold: HeldOut, samples: Samples, test: Indices) 
     options = {} if samples.weights is None else {"sample_weight": samples.weights[test]}
     values, given = [], X.copy()  # If the scorer overwrites its copy, X shows that it did.
     with warnings.catch_warnings(action="ignore"):  # An empty model predicts one class only.
-        for rule, predicted in zip(fold.rules, fold.predicted, strict=True):
-            if rule is not None and predicted[0] >= 0:
-                classifier = _FoldClassifier(classes, fold.trained, rule, X)
-                values.append(scorer(classifier, given, classes[truth], **options))
+        for each in scores:
+            classifier = _FoldClassifier(classes, each.T, X)
+            values.append(scorer(classifier, given, classes[truth], **options))
     is_undefined = len(set(truth)) < len(classes) and np.isnan(values).all()
     if not (is_undefined or np.isfinite(values).all()):
         raise ValueError(
@@ -212,10 +179,9 @@ class _FoldClassifier(ClassifierMixin, BaseEstimator):
     there is no telling whether other data that it passes have been prepared in the same way.
     """
 
-    def __init__(self, classes: Any, trained: Indices, rule: LinearRule, held_out: Any) -> None:
+    def __init__(self, classes: Any, scores: Floats, held_out: Any) -> None:
         self.classes = self.classes_ = classes
-        self.trained = trained
-        self.rule = rule
+        self.scores = scores
         self.held_out = held_out
 
     def _scores(self, X: Any) -> Floats:
@@ -224,10 +190,7 @@ class _FoldClassifier(ClassifierMixin, BaseEstimator):
                 "scoring may ask only about the held-out samples that it is given, unchanged. To "
                 "score on other data, tune MSDA with scikit-learn's GridSearchCV."
             )
-        # A class that the fold did not train on comes last. Scorers refuse an infinite score.
-        scores = np.full((self.held_out.shape[0], len(self.classes_)), -1e300)
-        scores[:, self.trained] = self.rule.scores(self.held_out)
-        return scores
+        return self.scores.copy()
 
     def predict(self, X: Any) -> Any:
         return self.classes_[self._scores(X).argmax(axis=1)]

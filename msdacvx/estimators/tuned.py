@@ -1,5 +1,6 @@
 """What the cross-validated classifiers share: their folds, their CV attributes and cautions."""
 
+import itertools
 import numbers
 import warnings
 from typing import Any, NamedTuple
@@ -11,22 +12,23 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.progress import progress
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.api.solution import Path
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import clone_for_part
 from msdacvx.estimators.columns import as_table, split_columns
-from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
+from msdacvx.estimators.copies import copy_numbers
+from msdacvx.estimators.held_out import Fold, HeldOut
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.preparation import Samples
 from msdacvx.estimators.scoring import (
     LOSS_NAMES,
     checked_scoring,
-    fold_losses,
-    measures_for,
     summarise,
 )
 from msdacvx.estimators.transforms import LOGGED_ALREADY, looks_logged
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import confounding_allowed
+from msdacvx.problem.rule import first_best
 
 _FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than this.
 
@@ -49,9 +51,9 @@ class Tuning(NamedTuple):
     def codes(self) -> Indices:
         return self.samples.codes
 
-    def losses(self, held_out: list[HeldOut], scoring: Any = None) -> Floats:
-        scoring = scoring or self.scoring
-        return fold_losses(scoring, held_out, self.samples, self.splits)
+    def held_out(self, folds: list[Fold]) -> HeldOut:
+        """For the leading splits, as many as there are folds."""
+        return HeldOut(self.samples, self.splits[: len(folds)], folds, self.priors)
 
 
 class TunedClassifier(MSDAClassifier):
@@ -67,7 +69,6 @@ class TunedClassifier(MSDAClassifier):
     nested: bool = False
     cautions_: tuple[str, ...]
     _default_scoring = "error"
-    _calibrates = False
 
     def _tuning(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Tuning:
         samples = self._samples(X, y, sample_weight)
@@ -79,13 +80,19 @@ class TunedClassifier(MSDAClassifier):
             priors = validate.class_priors(self.priors, classes)
         elif scoring == "balanced_error":  # Equal priors minimise the balanced error.
             priors = np.full(len(classes), 1 / len(classes))
-        rows = np.arange(len(samples.codes))
+        rows, copies = np.arange(len(samples.codes)), copy_numbers(taken, samples.codes)
         if samples.weights is None or len(rows) == np.size(sample_weight):
-            splits = folds.split(self.cv, taken, samples.codes, groups, self.random_state)
+            splits = folds.split(self.cv, taken, samples.codes, groups, self.random_state, copies)
         else:
             rows = np.flatnonzero(sample_weight)
-            splits = folds.split_among(rows, self.cv, X, y, groups, self.random_state)
+            splits = folds.split_among(rows, self.cv, X, y, groups, self.random_state, copies)
+        self.n_groups_ = None if groups is None else len(set(np.asarray(groups).tolist()))
         self.cautions_ = ()
+        if copies is not None and groups is None:
+            self._caution(
+                f"{len(copies) - copies.max() - 1} of the {len(copies)} samples are copies, or "
+                "nearly, of others. No fold was tested on a copy of a sample that it trained on."
+            )
         if self.log_transform is not None:
             features = split_columns(as_table(X), self._covariates)[0] if self._covariates else X
             if looks_logged(validate.as_matrix(features)):
@@ -97,35 +104,41 @@ class TunedClassifier(MSDAClassifier):
         """Folds only classify held-out samples, which needs less accuracy than the final model."""
         return max(self.tol, min(100 * self.tol, 1e-4))
 
-    def _run_folds(
-        self, tuning: Tuning, solve: Any, n_lambdas: int, *, threads: bool
-    ) -> list[HeldOut]:
-        """Cross-validate ``solve``, which takes a fold's problem and returns a list of paths."""
-        measures = measures_for(tuning.scoring, len(tuning.classes), calibrated=self._calibrates)
-        fit = FoldFit(solve, n_lambdas, self._preparation, tuning.priors, measures)
-        return run_folds(fit, tuning.samples, tuning.splits, self.n_jobs, threads=threads)
+    def _adopt_choice(
+        self, tuning: Tuning, held_out: HeldOut, index: int, path: Path, position: int
+    ) -> None:
+        """Become the classifier of ``path[position]``, corrected as the folds were at ``index``."""
+        scores = held_out.scores(slice(index, index + 1), calibrated=True)
+        correction = scores.batch_correction
+        self._batch_correction = None if correction is None else correction[0]
+        self._adopt_solution(path, position, tuning.priors, tuning.samples)
+        self.calibration_ = float(scores.calibration[0])
+        self._rule = self._rule.calibrated(self.calibration_)
 
-    def _record(self, tuning: Tuning, held_out: list[HeldOut], losses: Floats, index: int) -> None:
-        """Set the CV attributes, for the candidate at ``index``."""
-        codes, size = tuning.codes, len(tuning.classes)
-        self.cv_errors_, self.cv_losses_ = tuning.losses(held_out, "error"), losses
-        count = folds.n_disjoint(tuning.splits, len(codes))
-        self.cv_mean_, self.cv_se_ = summarise(self.cv_errors_, count)
+        solved, size = held_out.certified[:, index], len(tuning.classes)
+        kept = np.repeat(solved, [len(test) for _, test in tuning.splits])
+        tested, weights = held_out.tested[kept], tuning.samples.weights
+        self.cv_confusion_ = np.zeros((size, size), dtype=int if weights is None else float)
+        cells = tuning.codes[tested], first_best(scores.values)[0, kept]
+        np.add.at(self.cv_confusion_, cells, 1 if weights is None else weights[tested])
+        selections = np.zeros(self.n_features_in_)
+        for fold in itertools.compress(held_out.folds, solved):
+            selections[self._feature_columns[fold.support(index)]] += 1
+        self.selection_frequency_ = selections / max(solved.sum(), 1)
+        self._caution_on_folds(tuning, solved)
+
+    def _record_losses(self, tuning: Tuning, errors: Floats, losses: Floats, index: int) -> None:
+        self.cv_errors_, self.cv_losses_ = errors, losses
+        count = folds.n_disjoint(tuning.splits, len(tuning.codes))
+        self.cv_mean_, self.cv_se_ = summarise(errors, count)
         self.cv_loss_mean_, self.cv_loss_se_ = summarise(losses, count)
         self.cv_error_ = float(self.cv_mean_[index])
-        weights = tuning.samples.weights
-        self.cv_confusion_ = np.zeros((size, size), dtype=int if weights is None else float)
-        selections, n_solved = np.zeros(self.n_features_in_), 0
-        for fold, (_, test) in zip(held_out, tuning.splits, strict=True):
-            if fold.predicted[index, 0] >= 0:
-                cells = codes[test], fold.predicted[index]
-                np.add.at(self.cv_confusion_, cells, 1 if weights is None else weights[test])
-                selections[self._feature_columns[fold.supports[index]]] += 1
-                n_solved += 1
-        self.selection_frequency_ = selections / max(n_solved, 1)
-        if n_solved < len(held_out):
+
+    def _caution_on_folds(self, tuning: Tuning, solved: Indices) -> None:
+        codes, size = tuning.codes, len(tuning.classes)
+        if not solved.all():
             self._caution(
-                f"{len(held_out) - n_solved} of {len(held_out)} folds have no solution at any λ of "
+                f"{np.count_nonzero(~solved)} of {len(solved)} folds have no solution at any λ of "
                 "the path, and play no part in choosing it.",
                 FloorWarning,
             )

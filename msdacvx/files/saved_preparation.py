@@ -75,7 +75,10 @@ def describe_map(feature_map: FeatureMap) -> dict[str, Any] | None:
     fields = {} if adjustment is None else vars(adjustment)
     return {
         "normal_scores": scores and vars(scores),
-        "adjustment": {name: fields[name] for name in fields if name != "covariates"} or None,
+        "adjustment": {
+            name: fields[name] for name in fields if name not in ("covariates", "share_slopes")
+        }
+        or None,
     }
 
 

@@ -1,7 +1,5 @@
 """The data of an MSDA problem: δ, and a factor Z with Σ = Z'Z."""
 
-from typing import TYPE_CHECKING
-
 from msdacvx.problem.problem import ClassEncoding, Problem
 
 __all__ = ["ClassEncoding", "Problem"]

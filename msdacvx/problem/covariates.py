@@ -66,6 +66,8 @@ class Adjustment:
     varies: Floats  # 0 for a feature that C explains entirely, and otherwise 1.
     class_slopes: Floats  # Of the LDA on C, (c, K). Zero for what does not predict.
     class_intercepts: Floats  # (K,)
+    # The slopes of the class indicators on C, (c, K). Only fitting needs them, so no file has them.
+    share_slopes: Floats | None = None
 
     @classmethod
     def learn(
@@ -90,7 +92,9 @@ class Adjustment:
         class_slopes = (weights.sum() - len(means)) * inverse @ inverse.T @ means.T
         intercepts = -np.einsum("kc,ck->k", means, class_slopes) / 2
         class_slopes /= units[:, None]
-        return cls(covariates, centre, slopes, varies * 1.0, class_slopes, intercepts)
+        indicators = roots * np.eye(len(means))[codes]
+        share_slopes = _pseudoinverse(within + roots * means[codes]) @ indicators / units[:, None]
+        return cls(covariates, centre, slopes, varies * 1.0, class_slopes, intercepts, share_slopes)
 
     def subset(self, features: Indices) -> "Adjustment":
         return replace(self, slopes=self.slopes[:, features], varies=self.varies[features])
@@ -100,6 +104,19 @@ class Adjustment:
 
     def class_scores(self, C: Floats) -> Floats:
         return self._deviations(C) @ self.class_slopes + self.class_intercepts
+
+    def class_shares(self, C: Floats) -> Floats:
+        """How much commoner each class is at these covariates than in all the training samples."""
+        return self._deviations(C) @ self.share_slopes
+
+    def less_class_means(self, excess: Floats) -> "Adjustment":
+        """The adjustment that would be learnt if the class means were smaller by ``excess``.
+
+        With all of the means taken away, each feature is regressed on C alone, as when each batch
+        is simply centred.
+        """
+        slopes = np.asfortranarray(self.slopes + self.share_slopes @ excess)
+        return replace(self, slopes=slopes)
 
     def _deviations(self, C: Floats) -> Floats:
         """C less its training mean. A level that was not trained on counts as the average level."""

@@ -43,8 +43,12 @@ class FeatureMap:
             values = self.normal_scores(values)
         if self.adjustment is None:
             return values, None
-        C = dense_columns(X, np.arange(X.shape[1] - self.n_covariate_columns, X.shape[1]), samples)
+        C = self.covariates(X, samples)
         return self.adjustment.residuals(values, C), self.adjustment.class_scores(C)
+
+    def covariates(self, X: Any, samples: Indices | None = None) -> Floats:
+        columns = np.arange(X.shape[1] - self.n_covariate_columns, X.shape[1])
+        return dense_columns(X, columns, samples)
 
 
 def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:

@@ -120,15 +120,17 @@ class Projections:
         blocks = self.scores(X, np.arange(X.shape[0]), priors)
         return self.design.classes[np.hstack([first_best(scores) for _, scores in blocks]).T]
 
-    def scores(self, X: Any, samples: Indices, priors: Any) -> Iterator[tuple[slice, Floats]]:
+    def scores(
+        self, X: Any, samples: Indices, priors: Any, which: slice = slice(None)
+    ) -> Iterator[tuple[slice, Floats]]:
         """Score the rows ``samples`` of a checked X, a block at a time to bound the memory.
 
         Yields a slice of ``samples``, and its class scores of shape (L, K, samples in the block).
         """
-        count, size, n_contrasts = self.thetas.shape
+        count, size, n_contrasts = self.thetas[which].shape
         scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
-        directions = self.thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
-        slopes, intercepts = self.rules(priors)
+        directions = self.thetas[which].swapaxes(1, 2).reshape(count * n_contrasts, size)
+        slopes, intercepts = self.rules(priors, which)
         height = max(1, 2**21 // max(size, count * n_contrasts, 1))
         for start in range(0, len(samples), height):
             block = slice(start, start + height)
@@ -138,7 +140,14 @@ class Projections:
             scores = slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
             yield block, scores if by_covariates is None else scores + by_covariates.T
 
-    def rule(self, index: int, priors: Any = None) -> LinearRule:
+    def mean_scores(self, which: slice) -> Floats:
+        """Each class's mean of each class score in training, less the intercept: (L, K, K)."""
+        return self.means @ self.thetas[which] @ self.rules(None, which)[0]
+
+    def rule(
+        self, index: int, priors: Any = None, batch_correction: Floats | None = None
+    ) -> LinearRule:
+        """``batch_correction`` is the K × K share of the class means that is overfitting."""
         theta = self.thetas[index]
         used = np.flatnonzero(theta.any(axis=1))
         if self.design.scale is not None:  # A screened-out column is zero, whatever θ gives it.
@@ -150,6 +159,10 @@ class Projections:
         slopes = theta[used] @ slopes * scale[:, None]
         directions = self.fisher_directions(index)[used] * scale[:, None]
         centre, feature_map = self.origin[used] / scale, self.feature_map.subset(used)
+        if batch_correction is not None and feature_map.adjustment is not None:
+            excess = batch_correction @ self.means[:, used] / scale
+            adjustment = feature_map.adjustment.less_class_means(excess)
+            feature_map = replace(feature_map, adjustment=adjustment)
         return LinearRule(features, centre, slopes, intercepts, directions, feature_map)
 
     def fisher_directions(self, index: int) -> Floats:
