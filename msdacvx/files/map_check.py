@@ -17,12 +17,17 @@ from msdacvx.problem.normal_scores import NormalScores
 from msdacvx.problem.rule import LinearRule
 
 
-def map_faults(rule: LinearRule, problem: Problem, samples: Samples) -> Iterator[str]:
+def map_faults(rule: LinearRule, problem: Problem, samples: Samples, version: int) -> Iterator[str]:
     """``problem`` is that of the ``samples``, under the settings that the saved ``rule`` has."""
     saved, found = rule.feature_map, problem.feature_map.subset(rule.features)
     if found.normal_scores is not None and len(rule.features):
         assert saved.normal_scores is not None
-        if wrong := _wrong(_compare_scores(saved.normal_scores, found.normal_scores)):
+        scores = found.normal_scores
+        if version < 4:  # These files have a knot at every training value.
+            training = dense_columns(samples.X, rule.features), samples.codes, samples.each_weight
+            within = saved.normal_scores.lowest is not None
+            scores = NormalScores.exact(*training, within_classes=within)[0]
+        if wrong := _wrong(_compare_scores(saved.normal_scores, scores)):
             yield f"The saved normal scores are not what these data give: see their {wrong}."
     if found.adjustment is not None:
         assert saved.adjustment is not None
@@ -34,7 +39,7 @@ def map_faults(rule: LinearRule, problem: Problem, samples: Samples) -> Iterator
 
 
 def _compare_scores(saved: NormalScores, found: NormalScores) -> Iterator[tuple[str, bool]]:
-    # A knot is a training value, so only reading it from text can have moved it.
+    # A knot is a mean of training values, which reading them from text can have moved.
     allowed = 1e-12 * np.abs(found.knots).max(axis=1, keepdims=True)
     yield "knots", _agree(saved.knots, found.knots, allowed)
     yield "scores", _agree(saved.scores, found.scores, RULE_ROUNDING)

@@ -36,7 +36,7 @@ from msdacvx.penalties.ridge import add_ridge, split_ridge
 from msdacvx.problem import ClassEncoding
 from msdacvx.problem.rule import LinearRule
 
-FORMAT, VERSION = "msdacvx-model", 3
+FORMAT, VERSION = "msdacvx-model", 4
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 # Keys that a file may lack, as those before version 3 do, and what their absence means.
 _OPTIONAL: dict[str, Any] = {
@@ -69,6 +69,7 @@ class Saved(NamedTuple):
     fingerprint: str
     reading: dict[str, Any]  # The options that the command line read the data with.
     unedited: bool
+    version: int
 
 
 def save_model(
@@ -261,7 +262,8 @@ def read_saved(path: str | PathLike[str]) -> Saved:
             document["auto"] = None
         document = _OPTIONAL | document
         model = _model(document)
-        return Saved(model, str(document["fingerprint"]), dict(document["reading"]), unedited)
+        reading = dict(document["reading"])
+        return Saved(model, str(document["fingerprint"]), reading, unedited, document["version"])
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise ValueError(f"{path.name} is damaged ({type(error).__name__}: {error}).") from None
 

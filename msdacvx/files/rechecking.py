@@ -194,7 +194,7 @@ def recheck(
         faults += _false_claims(stated, certificate, noise, abs(objective))
         plain = rule_of(model).calibrated(1 / getattr(model, "calibration_", 1))
         faults += rule.faults(plain, model.priors_)
-        faults += map_faults(plain, problem, samples)
+        faults += map_faults(plain, problem, samples, saved.version)
         faults += range_faults(range_of(model), training_range(model, samples))
     return ModelCheck(not faults, tuple(faults), certificate)
 

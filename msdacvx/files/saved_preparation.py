@@ -103,7 +103,7 @@ def _normal_scores(stored: Mapping[str, Any], kind: bool | str, n_selected: int)
     knots, scores = (saved_array(stored[key], n_selected, n_knots) for key in ("knots", "scores"))
     if (np.diff(knots) < 0).any():
         raise ValueError("the knots must be in order")
-    if kind not in (True, "within-class") or (stored["lowest"] is None) == (kind == "within-class"):
+    if kind not in (True, "within-class") or (stored["lowest"] is not None and kind is True):
         raise ValueError(f"feature_map does not go with normal_scores={kind!r}")
     lowest = None if stored["lowest"] is None else float(saved_array([stored["lowest"]], 1)[0])
     return NormalScores(knots, scores, lowest)

@@ -1,34 +1,52 @@
 """Normal scores: a monotone map for each feature, learnt from the training samples.
 
 MSDA assumes normal classes. Replacing each value by a normal quantile of its rank removes skewness
-and tames outliers, and makes the fit indifferent to any increasing transform of a feature.
+and tames outliers, and makes θ indifferent to any increasing transform of a feature.
+
+The training samples get their exact scores. New samples go through a summary of that map, which
+holds no sample's value: a few knots, each the mean of a block of neighbouring values.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from msdacvx._utils.jit import kernel
+from msdacvx._utils.jit import jitable, kernel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.constant import is_constant
+
+MOST_KNOTS = 9
+SMALLEST_BLOCK = 5
 
 
 @dataclass(frozen=True, eq=False)
 class NormalScores:
-    """Each array has a row for each feature."""
+    """A map that interpolates between its knots, and is constant beyond them.
 
-    knots: Floats  # The training values, in increasing order.
-    scores: Floats  # What each of them becomes.
-    # SeSDA's map is a step function, with this value below the first knot. Without it, the map
-    # interpolates between the knots and is constant beyond them.
+    Each array has a row for each feature. A feature with fewer knots than others repeats its last.
+    """
+
+    knots: Floats  # In increasing order. In model files before version 4, every training value.
+    scores: Floats  # What each knot becomes.
+    # Those files hold the map within classes as a step function, with this value below the knots.
     lowest: float | None = None
 
     @classmethod
     def learn(
         cls, X: Floats, codes: Indices, weights: Floats, *, within_classes: bool
     ) -> tuple["NormalScores", Floats]:
-        """The map, and X under it.
+        """The map for new samples, and the exact scores of X."""
+        exact, order = cls.exact(X, codes, weights, within_classes=within_classes)
+        transformed = np.empty(order.shape)
+        np.put_along_axis(transformed, order, exact.scores, axis=1)
+        return exact.in_blocks(distinct_rows(X)[order]), np.ascontiguousarray(transformed.T)
+
+    @classmethod
+    def exact(
+        cls, X: Floats, codes: Indices, weights: Floats, *, within_classes: bool
+    ) -> tuple["NormalScores", Indices]:
+        """The map with a knot at every training value, and the sample that each knot came from.
 
         The plain map is the rankit, Φ⁻¹((mid-rank − ½)/n). ``within_classes`` gives the map
         Σ_k π_k Φ⁻¹(F_k) of SeSDA (Mai and Zou, 2015), where F_k is class k's empirical distribution
@@ -49,9 +67,19 @@ class NormalScores:
         else:  # The ranks are multiples of ½, so a table of quantiles is much quicker.
             learnt = cls(knots, _at_mid_ranks(knots, ndtri(np.arange(2 * total) / (2 * total))))
         learnt.scores[is_constant(X)] = 0  # The ranks of rounding errors mean nothing.
-        transformed = np.empty(columns.shape)
-        np.put_along_axis(transformed, order, learnt.scores, axis=1)
-        return learnt, np.ascontiguousarray(transformed.T)
+        return learnt, order
+
+    def in_blocks(self, counted: np.ndarray) -> "NormalScores":
+        """Summarise an exact map by the means of blocks of those knots that are ``counted``."""
+        n = int(counted[:1].sum())
+        n_blocks = int(np.clip(n // SMALLEST_BLOCK, 2, MOST_KNOTS))
+        # The samples that are to spare go mostly to the middle blocks, to space the scores evenly.
+        shares = ndtr(np.linspace(-2.25, 2.25, n_blocks + 1)[1:-1])
+        cuts = SMALLEST_BLOCK * np.arange(1, n_blocks) + (n - SMALLEST_BLOCK * n_blocks) * shares
+        values, scores = self.knots, self.scores
+        if n < values.shape[1]:
+            values, scores = (each[counted].reshape(len(each), n) for each in (values, scores))
+        return NormalScores(*_block_means(values, scores, np.append(cuts, np.inf)))
 
     def subset(self, features: Indices) -> "NormalScores":
         return replace(self, knots=self.knots[features], scores=self.scores[features])
@@ -59,6 +87,53 @@ class NormalScores:
     def __call__(self, X: Floats) -> Floats:
         lowest = np.nan if self.lowest is None else self.lowest
         return np.asarray(_look_up(self.knots, self.scores, lowest, np.array(X.T, order="C")).T)
+
+
+def distinct_rows(X: Floats) -> np.ndarray:
+    """Marks one of each set of equal rows: a sample is one person, however often it is copied."""
+    last_copies = {(row + 0.0).tobytes(): i for i, row in enumerate(X)}  # Adding 0 makes −0 into 0.
+    return np.isin(np.arange(len(X)), list(last_copies.values()))
+
+
+@kernel
+def _block_means(values: Floats, scores: Floats, cuts: Floats) -> tuple[Floats, Floats]:
+    """Each block's mean value and mean score. A block ends near a rank in ``cuts``.
+
+    Tied values stay together, so that the zeros of a count keep their own score. A feature that
+    cannot fill two blocks gets a straight line.
+    """
+    n = values.shape[1]
+    knots, levels = np.empty((len(values), len(cuts))), np.empty((len(values), len(cuts)))
+    for j in range(len(values)):
+        row, block, start, first, cut = values[j], 0, 0, 0, 0
+        for end in range(1, n + 1):
+            if end < n and row[end] == row[first]:
+                continue
+            if (first + end) / 2 > cuts[cut] and min(first - start, n - first) >= SMALLEST_BLOCK:
+                knots[j, block] = _mean(row, start, first)
+                levels[j, block] = _mean(scores[j], start, first)
+                block, start = block + 1, first
+            while start == first and (first + end) / 2 > cuts[cut]:
+                cut += 1
+            first = end
+        knots[j, block:], levels[j, block:] = _mean(row, start, n), _mean(scores[j], start, n)
+        if block == 0 and row[-1] > row[0]:  # Least squares, out to two standard deviations.
+            centred = (row - knots[j, 0]) / (row[-1] - row[0])
+            deviation = np.sqrt(np.mean(centred**2))
+            run, rise = deviation * (row[-1] - row[0]), np.mean(centred * scores[j]) / deviation
+            for position in range(len(cuts)):
+                knots[j, position] += 2 * run if position else -2 * run
+                levels[j, position] += 2 * rise if position else -2 * rise
+    return knots, levels
+
+
+@jitable
+def _mean(values: Floats, start: int, end: int) -> float:
+    """The mean of a slice, without rounding if its values are all equal."""
+    excess = 0.0
+    for i in range(start, end):
+        excess += values[i] - values[start]
+    return values[start] + excess / (end - start)
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import msdacvx as mx
+from msdacvx.problem.normal_scores import NormalScores
 from tests.helpers import shared_file
 
 
@@ -29,11 +30,15 @@ def test_covariate_adjusted_theta():
 
 def test_sesda_is_dsda_on_the_scores_within_classes():
     X, y, new, expected = reference("sesda")
-    problem = mx.MSDA(normal_scores="within-class").training_problem(X, y)
-    scores = problem.feature_map.normal_scores
+    codes = np.unique(y, return_inverse=True)[1]
+    scores = NormalScores.exact(X.to_numpy(), codes, np.ones(len(y)), within_classes=True)[0]
     shift = (y == 2).mean() * np.array(expected["shift"])  # R adds it, to no effect.
     found = scores(new.to_numpy()[:10]) + shift
     np.testing.assert_allclose(found, expected["pooled_test_head"], rtol=0, atol=1e-9)
     for lam, beta in zip(expected["lambdas"], expected["beta"], strict=True):
         found = mx.dsda(scores(X.to_numpy()), y, 2 * len(y) * lam).theta[:, 0]
         np.testing.assert_allclose(found, beta, rtol=0, atol=1e-6)
+    theta = mx.MSDA(0.1, normal_scores="within-class").fit(X, y).solution_.theta
+    expected = mx.MSDA(0.1).fit(scores(X.to_numpy()), y).solution_.theta
+    assert theta.any()
+    np.testing.assert_allclose(theta, expected, rtol=0, atol=1e-6)

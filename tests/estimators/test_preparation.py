@@ -109,28 +109,21 @@ def test_bad_options_are_named(options, message):
         mx.MSDA(**options).fit(*table())
 
 
-def test_normal_scores_are_quantiles_of_mid_ranks_interpolated_for_new_samples():
-    (X, y), new = table(), table(seed=1)[0].filter(regex="^g").to_numpy()
+def test_theta_is_fitted_to_the_quantiles_of_mid_ranks():
+    X, y = table()
     X = X.filter(regex="^g").to_numpy().round()
     scores = stats.norm.ppf((stats.rankdata(X, axis=0) - 0.5) / len(X))
-    order = X.argsort(axis=0)
-    mapped = [np.interp(new[:, j], X[order[:, j], j], scores[order[:, j], j]) for j in range(12)]
-    found = mx.MSDA(0.1, normal_scores=True).fit(X, y).decision_function(new)
-    expected = mx.MSDA(0.1).fit(scores, y).decision_function(np.transpose(mapped))
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    found = mx.MSDA(0.1, normal_scores=True).fit(X, y)
+    np.testing.assert_allclose(found.coef_, mx.MSDA(0.1).fit(scores, y).coef_, atol=1e-6)
 
 
 def test_scores_within_classes_follow_their_formula():
-    (X, y), new = table(), table(seed=1)[0].filter(regex="^g").to_numpy() * 1.5 - 5
+    X, y = table()
     X = X.filter(regex="^g").to_numpy().round(1)
-
-    def mapped(A):
-        shares = [(X[y == k] <= A[:, None]).mean(axis=1) for k in range(3)]
-        return stats.norm.ppf(np.clip(shares, 1 / 900, 1 - 1 / 900)).mean(axis=0)
-
-    found = mx.MSDA(0.1, normal_scores="within-class").fit(X, y).decision_function(new)
-    expected = mx.MSDA(0.1).fit(mapped(X), y).decision_function(mapped(new))
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    shares = [(X[y == k] <= X[:, None]).mean(axis=1) for k in range(3)]
+    scores = stats.norm.ppf(np.clip(shares, 1 / 900, 1 - 1 / 900)).mean(axis=0)
+    found = mx.MSDA(0.1, normal_scores="within-class").fit(X, y)
+    np.testing.assert_allclose(found.coef_, mx.MSDA(0.1).fit(scores, y).coef_, atol=1e-6)
 
 
 @pytest.mark.parametrize("classifier", CLASSIFIERS)
