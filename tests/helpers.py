@@ -4,6 +4,9 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax
+from sklearn.model_selection import StratifiedKFold
 
 from verification import data
 
@@ -80,3 +83,23 @@ def assert_agree(ours, reference):
     allowed = ours.certificate.gap + reference.certificate.gap + 1e-13 * abs(ours.objective)
     assert abs(ours.objective - reference.objective) <= allowed
     assert ours.support.tolist() == reference.support.tolist()
+
+
+def shuffled_folds(count=5):
+    """The folds that a tuned classifier draws by default."""
+    return StratifiedKFold(count, shuffle=True, random_state=0)
+
+
+def calibrated(fits, X, y, splits):
+    """The folds' classifiers, under the one factor that suits all their held-out samples best."""
+    tests = [test for _, test in splits]
+    scores = np.vstack([fit.predict_log_proba(X[t]) for fit, t in zip(fits, tests, strict=True)])
+    (n, size), is_true = scores.shape, y[np.concatenate(tests), None] == fits[0].classes_
+    targets = np.where(is_true, n + 1, 1 / (size - 1)) / (n + 2)
+    best = minimize_scalar(
+        lambda t: -np.sum(targets * log_softmax(np.exp(t) * scores, axis=1)),
+        bounds=(-20, np.log(8)),
+    )
+    for fit in fits:
+        fit._rule = fit._rule.calibrated(np.exp(best.x))
+    return fits

@@ -158,10 +158,11 @@ class _Candidate:
         absorbed = self.posed.curvatures * equations.row_lengths(point.x) * ~theta.any(axis=1)
         if self._step_residuals is not None:
             distances = np.maximum(distances, self._step_residuals)
-        kkt = float(relative(np.maximum(distances, absorbed), self._divisors(point)).max())
+        divisors = self._divisors(point)
+        kkt = float(relative(np.maximum(distances, absorbed), divisors).max())
         if self._step_residuals is None and theta.any():
             # Without a step, the slack shows by how much ⟨δ − Σθ, θ⟩ misses what Ω demands.
-            size = max(float(self._divisors(point) @ lengths(theta)), self._least(point))
+            size = max(float(divisors @ lengths(theta)), self._least(point))
             kkt = max(kkt, slack / size if size else 0)
         return kkt
 
@@ -174,8 +175,7 @@ class _Candidate:
         if not self.theta.any():
             return None
         program, gradient = self.program, self.posed.gradient(self.scores)
-        no_penalty = DualPoint(self.scores, 0 * program.c, 0 * program.b)
-        terms = self.equations.row_lengths(self.equations.terms(no_penalty))
+        terms = lengths(self.posed.delta) + self.posed.deviations * np.linalg.norm(self.scores)
         thresholds = self.lam * np.minimum(self.posed.penalty.growth.slopes, 1)
         slopes = np.max([lengths(gradient), thresholds, LEAST_KKT_DIVISOR * terms], axis=0)
         units = within_size_of(self.theta, self.scale.units)

@@ -17,12 +17,15 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import EQUATION_ROUNDING, LONGEST_MOVE
-from msdacvx._utils.types import Floats
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.cone_program.cones import Kind
 from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
 from msdacvx.penalties.cone_program.program import ConeProgram
 
 _ROUNDS, _LSQR_STEPS = 12, 200
+# In `Equations.terms`: how many multipliers a residual may pass through, and by what factor an
+# equation's terms may exceed the largest that can take it up, since there may be many such.
+_PASSES, _SPARE = 12, 30
 
 
 class DualPoint(NamedTuple):
@@ -73,12 +76,22 @@ def without_noise(
     return point._replace(x=x, z=np.where(shares > z_threshold * size**2, point.z, 0))
 
 
+def _least_of_the_others(values: Floats, rows: Indices, n_rows: int) -> Floats:
+    """For each entry, the least value among the other entries of its row."""
+    least, second = np.full((2, n_rows), np.inf)
+    np.minimum.at(least, rows, values)
+    is_only = (is_least := values == least[rows]) & (np.bincount(rows, is_least)[rows] == 1)
+    np.minimum.at(second, rows[~is_only], values[~is_only])
+    return np.where(is_only, second[rows], least[rows])
+
+
 class Equations:
     """The equations Px + c + A'z = (δ − Z'R, 0), which a dual point must meet."""
 
     def __init__(self, posed: ConicProblem, program: ConeProgram) -> None:
         self.posed, self.problem, self.program = posed, posed.problem, program
         self.sizes = replace(program, P=abs(program.P), c=np.abs(program.c), A=abs(program.A))
+        self.sizes.A.eliminate_zeros()
         self.deviations = np.sqrt(self.problem.factor.variances)[:, None]
 
     def _padded(self, rows: Floats) -> Floats:
@@ -98,9 +111,24 @@ class Equations:
         return self.sizes.P @ np.abs(point.x) + self.sizes.c + self.sizes.A.T @ heights
 
     def terms(self, point: DualPoint) -> Floats:
-        """What each residual would be with no cancellation."""
+        """The size against which each residual counts as rounding.
+
+        That is its size with no cancellation, unless the large terms cannot take a residual up. In
+        1e10·|θ_1 − θ_2| they can for θ_1 − θ_2 alone, and must not excuse an error in θ_1 + θ_2.
+        """
+        sizes, A = self.sizes, self.sizes.A
         loss = np.abs(self.problem.delta) + self.deviations * np.linalg.norm(point.scores)
-        return self.penalty_terms(point) + self._padded(loss)
+        terms = self.penalty_terms(point) + self._padded(loss)
+        # A residual can be put down to a small relative change in the equation's own cost. Or it
+        # can be passed through a multiplier to the other equations that the multiplier appears in.
+        capacity = sizes.P @ np.abs(point.x) + sizes.c + self._padded(loss)
+        heights, rows = sizes.cones.block_maximum(np.abs(point.z)), A.tocoo().row
+        for _ in range(_PASSES):
+            if (terms <= _SPARE * capacity).all():
+                break
+            room = _least_of_the_others(capacity[A.indices] / A.data, rows, len(heights))
+            np.maximum.at(capacity, A.indices, A.data * np.minimum(room, heights[rows]))
+        return np.minimum(terms, _SPARE * capacity)
 
     def refine(self, point: DualPoint) -> DualPoint | None:
         """A point near this one that is in the cone and meets the equations, if one is found."""

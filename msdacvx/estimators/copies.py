@@ -13,7 +13,7 @@ from msdacvx._utils.types import Floats, Indices
 _FEWEST_FEATURES = 20  # With fewer, different samples can agree by chance.
 _DIMENSIONS = 32  # Of the random projection in which samples are compared.
 _MOST_COMPARED = 2000  # Among more samples than this, only exact copies are sought.
-# Two samples are copies if their distance is below this share of the usual one in their class, and
+# Two samples of a class are copies if their distance is below this share of the usual one there, and
 # of that to their tenth neighbours. The second test spares data that lie along a curve.
 _NEAR, _NEIGHBOUR = 0.2, 10
 
@@ -32,6 +32,7 @@ def copy_numbers(X: Any, codes: Indices) -> Indices | None:
                 within = np.sqrt(2 * points[members].var(axis=0, ddof=1).sum())
                 usual[members] = np.minimum(usual[members], within)
         are_copies = distances < _NEAR * np.minimum.outer(usual, usual)
+        are_copies &= codes[:, None] == codes
         numbers = connected_components(coo_array(are_copies), directed=False)[1][numbers]
     return numbers if 0 < numbers.max() < len(numbers) - 1 else None
 

@@ -109,7 +109,9 @@ def _kept_apart(splits: Splits, groups: Any, copies: Indices | None) -> Splits:
             )
     if copies is None:
         return splits
-    return [(train[~np.isin(copies[train], copies[test])], test) for train, test in splits]
+    apart = [(train[~np.isin(copies[train], copies[test])], test) for train, test in splits]
+    # A split that tests on copies of all its training data is taken to do so on purpose.
+    return apart if all(len(train) for train, _ in apart) else splits
 
 
 def _splitter(n_splits: int, groups: Any, random_state: Any) -> Any:

@@ -23,7 +23,6 @@ from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
 
-_SCORES_AT_ONCE = 2**21
 # The score of a class that a fold did not train on. Scorers refuse an infinite one.
 _NEVER = -1e300
 
@@ -85,9 +84,9 @@ class HeldOut:
         return sizes.mean(axis=0)
 
     def batches(self) -> Iterator[slice]:
-        """Runs of λs whose scores fit in memory."""
-        count = self.certified.shape[1]
-        length = max(1, _SCORES_AT_ONCE // (len(self.samples.classes) * len(self.tested)))
+        """Runs of λs whose scores take less memory than X does, unless X is small."""
+        count, entries = self.certified.shape[1], max(2**17, self.samples.X.size // 8)
+        length = max(1, entries // (len(self.samples.classes) * len(self.tested)))
         return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
     def scores(self, which: slice, *, calibrated: bool) -> Scores:

@@ -91,7 +91,7 @@ class TunedClassifier(MSDAClassifier):
         if copies is not None and groups is None:
             self._caution(
                 f"{len(copies) - copies.max() - 1} of the {len(copies)} samples are copies, or "
-                "nearly, of others. No fold was tested on a copy of a sample that it trained on."
+                "nearly, of others. Folds keep them from testing one another."
             )
         if self.log_transform is not None:
             features = split_columns(as_table(X), self._covariates)[0] if self._covariates else X

@@ -1,8 +1,8 @@
 """What "chance" means for a classifier: how it could score if the features held no signal.
 
-Usually that is guessing. But adjusting for a batch subtracts an estimate of each batch's shift, and
-the error of that estimate marks every sample of the batch, held out or not. If the classes are
-spread unevenly over the batches, a fit to pure noise can then predict the class from the batch.
+Usually that is guessing. But if the classes are spread unevenly over the batches, the batch alone
+predicts the class, and any trace of it that is left in the features does too. `MSDA` at a fixed λ
+leaves such a trace even in pure noise. So an adjusted classifier must beat the batch.
 """
 
 from collections.abc import Callable

@@ -16,6 +16,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import clone_for_part
 from msdacvx.estimators.columns import as_table
+from msdacvx.estimators.copies import copy_numbers
 from msdacvx.estimators.msda import preparation_of
 from msdacvx.estimators.tuned import TunedClassifier, inner_cv
 from msdacvx.files.chance import Batches, balanced, exchangeable, held_out_accuracy
@@ -59,7 +60,7 @@ class _Design(NamedTuple):
     covariates: tuple[Covariate, ...]
     X: Any
     classes: Any
-    groups: Indices | None
+    groups: Indices | None  # Copies of a sample count as a group too.
     weights: Floats
     n_folds: int
     random_state: Any
@@ -127,10 +128,11 @@ def evaluate(
     classes, codes = validate.encode_labels(labels[codes[rows]], len(rows))
     if len(rows) < _LEAST_SAMPLES or np.count_nonzero(np.bincount(codes) > 1) < 2:
         return None
+    X = X if len(rows) == len(y) else _rows(X, rows)
     groups = None if groups is None else folds.group_numbers(groups[rows])
+    groups = folds.with_copies(groups, copy_numbers(X, codes))
     # With the same number of folds and the same seed, the error is the model's ``nested_error_``.
     is_nested = getattr(model, "nested", False) and isinstance(model.cv, numbers.Integral)
-    X = X if len(rows) == len(y) else _rows(X, rows)
     design = _Design(
         _unfitted(model, groups),
         preparation_of(model).covariates,

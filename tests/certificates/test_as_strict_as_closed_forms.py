@@ -1,5 +1,6 @@
 """A built-in penalty gets the same verdicts when it is written as a plain cvxpy expression."""
 
+import contextlib
 import warnings
 from typing import Any, NamedTuple
 
@@ -172,6 +173,7 @@ def test_a_tight_constraint_is_judged_on_its_own_scale(sample, scale):
         lambda w, t: w @ rows(t),
         lambda w, t: cp.mixed_norm(cp.multiply(w[:, None], t), 2, 1),
         lambda w, t: w @ rows(t) + 1e-20 * cp.norm(t, "fro"),
+        lambda w, t: w @ rows(t) + np.maximum(w - 1, 0) @ cp.norm(t, 1, axis=1),
     ],
 )
 def test_extreme_weights_give_the_closed_forms_lambda_max_and_path(sample, formula, weight):
@@ -182,3 +184,38 @@ def test_extreme_weights_give_the_closed_forms_lambda_max_and_path(sample, formu
     np.testing.assert_allclose(path.lambdas, expected.lambdas, rtol=1e-6)
     assert all(solution.certificate for solution in path)
     assert path[-1].support.tolist() == expected[-1].support.tolist()
+
+
+def through_a_copy(weight, theta):
+    copy = cp.Variable(theta.shape)
+    return cp.sum(rows(copy)) + weight * cp.sum(cp.abs(theta - copy))
+
+
+# Each heavy term leaves some directions free. It is paired with the constraint that it enforces.
+HEAVY = [
+    (through_a_copy, lambda t: []),
+    (
+        lambda w, t: cp.sum(rows(t)) + w * cp.sum(cp.abs(t[:, 0] - t[:, 1])),
+        lambda t: [t[:, 0] == t[:, 1]],
+    ),
+    (lambda w, t: cp.sum(rows(t)) + w * cp.sum(cp.neg(t)), lambda t: [t >= 0]),
+    (lambda w, t: cp.sum(rows(t)) + w * cp.norm(t[2] - t[3]), lambda t: [t[2] == t[3]]),
+    (lambda w, t: cp.sum(rows(t)) + w * cp.sum_squares(t[0] - t[1]), None),
+]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("weight", [1e8, 1e10, 1e14])
+@pytest.mark.parametrize(("formula", "constraints"), HEAVY)
+def test_a_heavy_term_excuses_no_error_in_the_directions_that_it_leaves_free(
+    formula, constraints, weight
+):
+    problem = mx.Problem.from_data(*mx.theory.paper_model(1, p=12).sample(15, seed=1))
+    heavy = Written(lambda t: formula(weight, t))
+    exact = constraints and Written(lambda t: (cp.sum(rows(t)), constraints(t)))
+    top, zero = mx.lambda_max(problem, exact), np.zeros((12, 3))
+    with contextlib.suppress(mx.SolverError):
+        assert mx.lambda_max(problem, heavy) == pytest.approx(top, rel=1e-3)
+    assert not any(mx.certify(problem, zero, s * top, heavy, dual=zero) for s in (0.5, 0.9, 0.97))
+    if exact and (solution := mx.solve(problem, top / 2, heavy)).certificate:
+        assert solution.support.tolist() == mx.solve(problem, top / 2, exact).support.tolist()

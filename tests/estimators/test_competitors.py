@@ -6,13 +6,12 @@ import pytest
 from scipy.linalg import eigh
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectKBest
-from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import msdacvx as mx
 from msdacvx.estimators.competitors.penalized_fisher import best_response
-from tests.helpers import make_data, moments, real_data, shared_file
+from tests.helpers import make_data, moments, real_data, shared_file, shuffled_folds
 
 NON_CONVEX = [mx.SparseOptimalScoring, mx.PenalizedFisher]
 COMPETITORS = [*NON_CONVEX, mx.LPD, mx.ROAD, mx.DSDA]
@@ -116,7 +115,7 @@ def test_screening_is_select_k_best(method, lam, standardize):
 def test_screening_is_refitted_in_each_fold():
     X, y = np.random.default_rng(0).standard_normal((60, 2000)), np.arange(60) % 2
     model = mx.MSDACV(screen=10, n_lambdas=4).fit(X, y)
-    train, test = next(StratifiedKFold(5).split(X, y))
+    train, test = next(shuffled_folds(5).split(X, y))
     alone = mx.MSDA(model.path_.lambdas[-1], screen=10).fit(X[train], y[train])
     assert model.cv_errors_[0, -1] == pytest.approx(1 - alone.score(X[test], y[test]))
     assert (

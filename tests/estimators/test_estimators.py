@@ -6,7 +6,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import SelectFromModel
-from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import msdacvx as mx
 from msdacvx.estimators.scoring import choose
-from tests.helpers import make_data, moments
+from tests.helpers import make_data, moments, shuffled_folds
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -75,7 +75,7 @@ def test_transform_gives_the_eigenvectors_of_the_appendix():
 def test_cv_errors_are_those_of_separate_fits(tall):
     X, y = tall
     model = mx.MSDACV(cv=3, n_lambdas=6).fit(X, y)
-    for errors, (train, test) in zip(model.cv_errors_, StratifiedKFold(3).split(X, y), strict=True):
+    for errors, (train, test) in zip(model.cv_errors_, shuffled_folds(3).split(X, y), strict=True):
         fits = [mx.MSDA(lam).fit(X[train], y[train]) for lam in model.path_.lambdas]
         np.testing.assert_allclose(errors, [1 - fit.score(X[test], y[test]) for fit in fits])
     assert model.cv_error_ == model.cv_mean_.min()

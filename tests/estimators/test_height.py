@@ -42,7 +42,8 @@ def test_a_bad_height_is_refused(wide, given):
 def test_a_users_penalty_that_removes_the_floor_keeps_the_default_grid():
     generator, y = np.random.default_rng(0), np.arange(30) % 3
     X = generator.normal(size=(30, 150)) + 0.5 * generator.normal(size=(3, 150))[y]
-    model = mx.MSDACV(penalty=ElasticNet(0.5), n_lambdas=8, tie_break="smallest").fit(X, y)
+    options = {"n_lambdas": 8, "tie_break": "smallest", "random_state": None}
+    model = mx.MSDACV(penalty=ElasticNet(0.5), **options).fit(X, y)
     lambdas = model.path_.lambdas
     assert model.lam_ <= lambdas[-2]  # A choice so near the end would otherwise extend the grid.
     assert lambdas[-1] == pytest.approx(0.2 * lambdas[0])

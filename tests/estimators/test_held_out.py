@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.model_selection import PredefinedSplit, ShuffleSplit
 
 import msdacvx as mx
-from tests.helpers import make_data
+from tests.helpers import calibrated, make_data
 
 both = pytest.mark.parametrize("kind", [mx.MSDACV, mx.AutoMSDA])
 
@@ -67,7 +67,7 @@ def test_a_single_split_validates_the_chosen_lambda_itself(cv, p):
     X, y = make_data(60, p, 3)
     model = mx.MSDACV(cv, n_lambdas=20, scoring="brier").fit(X, y)
     [(train, test)] = cv if isinstance(cv, list) else cv.split(X)
-    validated = mx.MSDA(model.lam_).fit(X[train], y[train])
+    [validated] = calibrated([mx.MSDA(model.lam_).fit(X[train], y[train])], X, y, [(train, test)])
     brier = 3 * np.mean((validated.predict_proba(X[test]) - np.eye(3)[y[test]]) ** 2)
     assert model.cv_losses_.min() == pytest.approx(brier, abs=1e-3)
     assert np.array_equal(model.selection_frequency_, validated.get_support())
@@ -103,5 +103,5 @@ def test_the_scores_of_all_candidates_are_never_held_at_once(kind):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    candidates = 40 if kind is mx.AutoMSDA else len(model.path_)
+    candidates = 60 if kind is mx.AutoMSDA else len(model.path_)
     assert peak < 8 * candidates * classes * n

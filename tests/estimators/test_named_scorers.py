@@ -6,7 +6,7 @@ from sklearn.metrics import average_precision_score, get_scorer, log_loss, roc_a
 from sklearn.model_selection import StratifiedKFold
 
 import msdacvx as mx
-from tests.helpers import make_data
+from tests.helpers import calibrated, make_data
 
 both = pytest.mark.parametrize("kind", [mx.MSDACV, mx.AutoMSDA])
 pytestmark = pytest.mark.filterwarnings("ignore:The least populated class")
@@ -63,7 +63,8 @@ def test_a_fold_is_scored_on_the_classes_that_it_has(name):
     X, y = with_a_rare_class(3)
     splits = list(StratifiedKFold(5).split(X, y))
     found = mx.MSDACV(splits, lambdas=[0.3], scoring=name).fit(X, y).cv_losses_[:, 0]
-    expected = [-BY_HAND[name](mx.MSDA(0.3).fit(X[a], y[a]), X[b], y[b]) for a, b in splits]
+    fits = calibrated([mx.MSDA(0.3).fit(X[train], y[train]) for train, _ in splits], X, y, splits)
+    expected = [-BY_HAND[name](fit, X[b], y[b]) for fit, (_, b) in zip(fits, splits, strict=True)]
     assert found == pytest.approx(expected, abs=1e-3)
 
 

@@ -4,13 +4,12 @@ from sklearn.metrics import balanced_accuracy_score, get_scorer
 from sklearn.model_selection import (
     GroupKFold,
     RepeatedStratifiedKFold,
-    StratifiedKFold,
     cross_val_predict,
 )
 
 import msdacvx as mx
 from msdacvx.estimators.folds import split
-from tests.helpers import make_data
+from tests.helpers import calibrated, make_data, shuffled_folds
 
 both = pytest.mark.parametrize("kind", [mx.MSDACV, mx.AutoMSDA])
 
@@ -25,7 +24,7 @@ def test_folds_are_matched_by_height_above_their_own_floor():
         return floor + np.geomspace(1, 0.01, 8) * (top - floor)
 
     np.testing.assert_allclose(model.path_.lambdas, at_heights(mx.Problem.from_data(X, y)))
-    for errors, (train, test) in zip(model.cv_errors_, StratifiedKFold(3).split(X, y), strict=True):
+    for errors, (train, test) in zip(model.cv_errors_, shuffled_folds(3).split(X, y), strict=True):
         problem = mx.Problem.from_data(X[train], y[train])
         predicted = mx.solve_path(problem, at_heights(problem)).predict(X[test])
         np.testing.assert_allclose(errors, (predicted != y[test, None]).mean(axis=0))
@@ -49,14 +48,16 @@ def test_selecting_nothing_warns(tall):
 def test_losses_are_those_of_separate_fits(tall, scoring):
     X, y = tall
     model = mx.MSDACV(cv=3, n_lambdas=4, scoring=scoring).fit(X, y)
-    for losses, (train, test) in zip(model.cv_losses_, StratifiedKFold(3).split(X, y), strict=True):
-        fit = mx.MSDA(model.path_.lambdas[2]).fit(X[train], y[train])
+    splits = list(shuffled_folds(3).split(X, y))
+    fits = [mx.MSDA(model.path_.lambdas[2]).fit(X[train], y[train]) for train, _ in splits]
+    fits = calibrated(fits, X, y, splits)
+    for losses, fit, (_, test) in zip(model.cv_losses_, fits, splits, strict=True):
         if scoring == "brier":
             expected = 3 * np.mean((fit.predict_proba(X[test]) - np.eye(3)[y[test]]) ** 2)
         else:
             expected = (scoring == "balanced_accuracy") - get_scorer(scoring)(fit, X[test], y[test])
         assert losses[2] == pytest.approx(expected, abs=1e-3)
-    assert model.lam_ == model.path_.lambdas[model.cv_loss_mean_.argmin()]
+    assert model.lam_ == model.path_.lambdas[model.cv_loss_mean_.round(12).argmin()]
 
 
 @both
@@ -92,7 +93,7 @@ def test_repeats_do_not_shrink_the_standard_error(tall, kind):
 def test_selection_frequency_counts_the_folds(tall):
     X, y = tall
     model = mx.MSDACV(lambdas=[0.3]).fit(X, y)
-    fits = [mx.MSDA(0.3).fit(X[train], y[train]) for train, _ in StratifiedKFold(5).split(X, y)]
+    fits = [mx.MSDA(0.3).fit(X[train], y[train]) for train, _ in shuffled_folds(5).split(X, y)]
     expected = np.mean([fit.get_support() for fit in fits], axis=0)
     assert np.array_equal(model.selection_frequency_, expected) and expected.min() < 1
 
@@ -100,7 +101,7 @@ def test_selection_frequency_counts_the_folds(tall):
 @both
 def test_the_nested_error_is_that_of_whole_refits(wide, kind):
     X, y = wide
-    predicted = cross_val_predict(kind(3), X, y, cv=StratifiedKFold(3))
+    predicted = cross_val_predict(kind(3), X, y, cv=shuffled_folds(3))
     assert kind(3, nested=True).fit(X, y).nested_error_ == np.mean(predicted != y)
 
 

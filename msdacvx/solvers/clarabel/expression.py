@@ -228,7 +228,7 @@ def _raise_if_no_solution(posed: ConicProblem, features: Indices, scale: Scale) 
         shift = (cost + 1e-9 * abs(cost)) * direction / np.vdot(direction, direction)
         if ray_gain(replace(problem, delta=problem.delta - shift), ray) > 0:
             raise UnboundedError("", direction)
-    if len(features) == problem.n_features:
+    if len(features) == problem.n_features and posed.objective(0 * direction, scale) == np.inf:
         magnitudes = program.magnitudes(scale.units.repeat(problem.delta.shape[1]))
         nothing = ConeProgram(0 * program.P, 0 * program.c, program.A, program.b, program.cones)
         if nothing.solve(magnitudes, 1.0).outcome is Outcome.INFEASIBLE:

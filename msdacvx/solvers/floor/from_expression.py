@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import orth
 
+from msdacvx._utils.errors import SolverError
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.conic import check_conic
@@ -70,9 +71,24 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
         if certified:
             return lam
         if len(wider := grown(features, pull, _ENTRY_PULL)) == len(features):
-            return _least_certified(lam, lambda lam: check(lam)[0])
+            break
         features = wider
-    return np.inf
+    found = np.inf if lam == np.inf else _least_certified(lam, lambda lam: check(lam)[0])
+    if not found < lam * (1 + 1e-4) and _is_badly_scaled(penalty):
+        raise SolverError(
+            "λ_max could not be found, because terms of the penalty that share entries of θ differ "
+            "in weight by more than 1e6. Write the heaviest as a constraint, or give the λs."
+        )
+    return found
+
+
+def _is_badly_scaled(penalty: ConicPenalty) -> bool:
+    omega = penalty.omega
+    sizes = replace(omega, b=0 * omega.b).magnitudes(np.ones(penalty.size))
+    costs, parts = np.abs(omega.c) * sizes + omega.P.diagonal() * sizes**2, omega.components[0]
+    largest = np.zeros(parts.max() + 1)
+    np.maximum.at(largest, parts, costs)
+    return bool(((costs > 0) & (1e6 * costs < largest[parts])).any())
 
 
 def _least_certified(low: float, is_certified: Callable[[float], bool]) -> float:
