@@ -18,9 +18,9 @@ from msdacvx.estimators.tuned import TunedClassifier, Tuning
 from msdacvx.moments import Total
 
 _SCREEN = 2000
-# The held-out loss is flat over a wide range of λ. Within this much of its least value, the
-# candidate with the fewest features is taken.
-_TOLERANCE = 0.002
+# The held-out loss is flat over a wide range of λ. Within this much over n of its least value, the
+# candidate with the fewest features is taken. In a Brier score, it is one sample left at even odds.
+_TOLERANCE = 0.5
 _STAGES = 5  # The small ridge's folds are run in at most this many batches.
 
 
@@ -222,7 +222,8 @@ def _best(tuning: Tuning, ridges: tuple[float, ...], by_ridge: list[list[Fold]])
     tables = [fold_losses(held_out, "error", tuning.scoring) for held_out in paths]
     curve = np.concatenate([_smoothed(losses, ratios) for _, losses in tables])
     sizes = np.concatenate([held_out.mean_sizes() for held_out in paths])
-    best = np.lexsort((curve, sizes, curve > curve.min() + _TOLERANCE))[0]
+    limit = curve.min() + _TOLERANCE / tuning.samples.each_weight.sum()
+    best = np.lexsort((curve, sizes, curve > limit))[0]
     row, index = divmod(int(best), len(ratios))
     errors, losses = tables[row]
     return _Choice(ridges[row], paths[row], errors, losses, index)
