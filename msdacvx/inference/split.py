@@ -7,7 +7,7 @@ import pandas as pd
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
-from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.types import Indices
 from msdacvx.estimators.base import ProjectionClassifier, clone_for_part, rule_of
 from msdacvx.estimators.columns import as_table
 from msdacvx.inference.halves import Table, stratified_halves
@@ -24,6 +24,7 @@ def split_test(
     y: Any,
     random_state: Any = 0,
     *,
+    groups: Any = None,
     level: float = 0.95,
     max_features: int | None = None,
 ) -> pd.DataFrame:
@@ -45,6 +46,9 @@ def split_test(
     random_state : int or Generator, default 0
         Draws the stratified halves, and seeds an estimator that has no seed. Trying several and
         reporting the best makes the p-values invalid.
+    groups : array of shape (n,), optional
+        Each sample's patient. One random sample of each patient is used, so that all are
+        independent.
     level : float, default 0.95
         The confidence level of each interval.
     max_features : int, optional
@@ -82,10 +86,13 @@ def split_test(
         )
     if not 0 < validate.non_negative(level, "level") < 1:
         raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-    table = Table.of(X, y, estimator.covariates, estimator.adjust_for, estimator.log_transform)
+    table = Table.of(
+        X, y, groups, estimator.covariates, estimator.adjust_for, estimator.log_transform
+    )
     samples, generator = table.samples, validate.generator(random_state)
-    selecting = stratified_halves(samples.codes, generator)[0]
-    testing = np.delete(np.arange(len(samples.codes)), selecting)
+    rows = table.independent_rows(generator)
+    selecting = rows[stratified_halves(samples.codes[rows], generator)[0]]
+    testing = np.setdiff1d(rows, selecting)
     reference = position_of(getattr(estimator, "reference", None), samples.classes)
     design = _design(table, testing, reference)
     limit = design.degrees // 2
@@ -124,8 +131,7 @@ def split_test(
 
 
 def _design(table: Table, testing: Indices, reference: int) -> Design:
-    X, codes = table.samples.X, table.samples.codes[testing]
-    C: Floats = dense_columns(X, np.arange(len(table.features), X.shape[1]), testing)
+    C, codes = table.covariate_values()[testing], table.samples.codes[testing]
     design = Design.of(codes, C, reference)
     if design.degrees < 2:
         raise ValueError(
@@ -137,7 +143,7 @@ def _design(table: Table, testing: Indices, reference: int) -> Design:
             refuse_confounded(table.covariates, C, codes, np.ones(len(codes)))
         except ValueError as error:
             raise ValueError(
-                "The testing half has too few samples for a test; double_selection uses them all. "
+                "The testing half has too few samples for a test; marginal_test uses them all. "
                 f"This holds within that half only: {error}"
             ) from None
     return design

@@ -48,6 +48,7 @@ def stability_selection(
     expected_false: float = 1.0,
     random_state: Any = 0,
     *,
+    groups: Any = None,
     contrast: str | None = None,
     covariates: Any = None,
     adjust_for: Any = None,
@@ -76,6 +77,8 @@ def stability_selection(
         selects it with probability at most q/p, which a close correlate of a true one may exceed.
     random_state : int or Generator, default 0
         Draws the stratified halves.
+    groups : array of shape (n,), optional
+        Each sample's patient. Each pair of halves shares out one random sample of each patient.
     contrast : {"reference", "symmetric"}, optional
         As in `MSDA`. By default "symmetric" for the built-in penalties that see only the length of
         each row of θ, so that the order of the classes plays no part. For any other it is
@@ -99,7 +102,7 @@ def stability_selection(
     Raises
     ------
     ValueError
-        If a class has fewer than four samples, or no threshold attains ``expected_false``.
+        If a class has fewer than four patients, or no threshold attains ``expected_false``.
 
     Examples
     --------
@@ -113,7 +116,7 @@ def stability_selection(
     """
     if validate.non_negative(expected_false, "expected_false") == 0:
         raise ValueError("expected_false must be above 0.")
-    table = Table.of(X, y, covariates, adjust_for, log_transform)
+    table = Table.of(X, y, groups, covariates, adjust_for, log_transform)
     samples, generator = table.samples, validate.generator(random_state)
     n_columns = len(table.features) + len(table.covariates)
     columns = feature_columns(table.covariates, n_columns)
@@ -127,7 +130,10 @@ def stability_selection(
         normal_scores=normal_scores,
         covariates=table.covariates,
     )
-    halves = [half for _ in range(_PAIRS) for half in stratified_halves(samples.codes, generator)]
+    halves = []
+    for _ in range(_PAIRS):
+        rows = table.independent_rows(generator)
+        halves += [rows[half] for half in stratified_halves(samples.codes[rows], generator)]
     # Constant features can never be selected, so counting them in p would flatter the bound.
     p = int(np.count_nonzero(preparation.pooled_problem(samples).factor.variances))
     q, needed, bound = _calibrate(p, len(halves[0]), expected_false)

@@ -122,3 +122,12 @@ def test_refusals():
         split_test("MSDA", *planted())
     with pytest.raises(ValueError, match="level"):
         split_test(mx.MSDA(), *planted(), level=95)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_each_patient_gives_one_sample(paired):
+    groups = np.arange(120) // 3
+    X, y = planted(n=120)[0], np.arange(120) % 2 if paired else groups % 2
+    table = split_test(mx.MSDA(height=0.5), X, y, groups=groups)
+    rows = table.attrs["tested_samples"]
+    assert len(set(groups[rows])) == 20 and np.bincount(y[rows]).tolist() == [10, 10]

@@ -66,3 +66,10 @@ def test_refusals():
         stability_selection(*noise(), expected_false=0)
     with pytest.raises(ValueError, match="no threshold attains"):
         stability_selection(*noise(), expected_false=1e-6)
+
+
+def test_repeated_patients_make_noise_stable_unless_they_are_grouped():
+    X, y = noise(n=20, p=200)
+    rows = np.repeat(np.arange(20), 6)
+    assert stability_selection(X[rows], y[rows]).selected.sum() > 1
+    assert stability_selection(X[rows], y[rows], groups=rows).selected.sum() <= 1

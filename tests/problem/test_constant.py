@@ -48,8 +48,7 @@ def test_the_fit_is_as_with_exact_constants(name, centred, form):
 @pytest.mark.parametrize("centred", [False, True])
 def test_inference_finds_nothing_in_rounding(centred):
     _, X, y = data(centred)
-    for ranks in True, False:
-        assert (mx.inference.double_selection(X, y, normal_scores=ranks).p_value[6:] == 1).all()
+    assert (mx.inference.marginal_test(X, y).p_value[6:] == 1).all()
     assert not mx.inference.stability_selection(X, y).frequency[6:].any()
     assert mx.inference.split_test(MODELS["standardised"], X, y).feature.max() < 6
 
