@@ -1,19 +1,20 @@
 """Coverage, false discoveries and power of mx.inference, with planted and with permuted labels.
 
-Permuted labels get all the replicates of double selection. The slower trials get a share of them.
+The marginal test on noise gets all the replicates. The slower trials get a share of them.
 """
 
 import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import msdacvx as mx
-from verification.studies.designs import DESIGNS, PERMUTED_ONLY, draw
+from verification.studies.designs import DESIGNS, LAYOUTS, PERMUTED_ONLY, STRONG, draw, draw_layout
 from verification.studies.runner import Study, command
 from verification.studies.summary import with_errors
 
-LEVEL = 0.10
+LEVEL, SHIFTED = 0.10, 10
 
 
 def _discoveries(found: pd.Series, support: np.ndarray) -> dict:
@@ -25,10 +26,20 @@ def _discoveries(found: pd.Series, support: np.ndarray) -> dict:
     }
 
 
-def double(seed: int, design: str, labels: str, normal_scores: bool = True) -> dict:
-    X, y, support, *_ = draw(np.random.default_rng(seed), design, labels, repeats=False)
-    table = mx.inference.double_selection(X, y, normal_scores=normal_scores)
+def marginal(seed: int, design: str) -> dict:
+    X, y, support, *_ = draw(np.random.default_rng(seed), design, "permuted", repeats=False)
+    table = mx.inference.marginal_test(X, y, random_state=seed)
     return _discoveries(table.feature[table.q_value <= LEVEL], support)
+
+
+def marginal_in_layout(seed: int, layout: str, values: str, n_true: int) -> dict:
+    X, arguments = draw_layout(np.random.default_rng(seed), LAYOUTS[layout], values, n_true)
+    table = mx.inference.marginal_test(X, **arguments, random_state=seed)
+    result = _discoveries(table.index[table.q_value <= LEVEL], np.arange(n_true))
+    if layout.removesuffix(" pairs").isdigit() and values == "normal" and n_true:
+        p_values = stats.ttest_rel(X.to_numpy()[::2], X.to_numpy()[1::2]).pvalue
+        result["paired t"] = np.mean(stats.false_discovery_control(p_values)[:n_true] <= LEVEL)
+    return result
 
 
 def stability(seed: int, design: str, labels: str) -> dict:
@@ -58,7 +69,7 @@ def _show(study: Study, results: pd.DataFrame, value: str, title: str) -> None:
     study.show(table.assign(power=power["planted"]), f"{title}; replicates: {counts}")
 
 
-@command(replicates=200)
+@command(replicates=100)
 def main(study: Study) -> None:
     planted, permuted = (
         [{"design": design, "labels": labels} for design in DESIGNS]
@@ -68,17 +79,19 @@ def main(study: Study) -> None:
     def run(replicate, cases: list[dict], share: float) -> pd.DataFrame:
         return study.run(replicate, cases, at_most=max(2, round(share * study.replicates)))
 
-    results = pd.concat([run(double, planted, 0.4), run(double, permuted, 1)])
-    _show(study, results, "FDR", f"double_selection: false discovery rate at {LEVEL}")
-    counts = [{"design": design, "labels": "permuted"} for design in PERMUTED_ONLY]
-    study.show(with_errors(run(double, counts, 1), "design", "labels", "FDR", ".3f"))
-    unscored = {"normal_scores": False}
-    raw = run(double, [case | unscored for case in permuted[-3:] + counts], 1)
-    study.show(with_errors(raw, "design", "labels", "FDR", ".3f"), "FDR without normal scores")
-    raw = run(double, [{"design": "Model 6", "labels": "planted"} | unscored], 0.4)
-    study.show(with_errors(raw, "design", "labels", "power"), "Power without normal scores")
-    _show(study, run(split, planted + permuted, 0.25), "coverage", "split_test: coverage of 95%")
-    results = run(stability, planted + permuted, 0.02)
+    planted += [{"design": design, "labels": "planted"} for design in STRONG]
+    layouts = [{"layout": each, "values": v} for each in LAYOUTS for v in ("normal", "counts")]
+    results = run(marginal_in_layout, [case | {"n_true": 0} for case in layouts], 1)
+    study.show(with_errors(results, "layout", "values", "FDR"), "marginal_test: FDR on noise")
+    results = run(marginal_in_layout, [case | {"n_true": SHIFTED} for case in layouts], 0.2)
+    for value in "FDR", "power":
+        study.show(with_errors(results, "layout", "values", value), f"With true features: {value}")
+    pairs = results.dropna(subset="paired t")
+    study.show(with_errors(pairs, "layout", "values", "paired t"), "Power of the paired t-test")
+    results = run(marginal, [{"design": design} for design in DESIGNS | PERMUTED_ONLY], 1)
+    study.show(with_errors(results.assign(labels="permuted"), "design", "labels", "FDR"), "FDR")
+    _show(study, run(split, planted + permuted, 0.5), "coverage", "split_test: coverage of 95%")
+    results = run(stability, planted + permuted, 0.04)
     _show(study, results, "false", "stability_selection: false selections, with a bound of 1")
 
 
