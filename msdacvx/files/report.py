@@ -1,5 +1,6 @@
 """The HTML report, and the folder of results that it goes in."""
 
+import re
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -8,27 +9,34 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from msdacvx import __version__
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.api.solution import encoding_of
 from msdacvx.estimators.base import names_of
 from msdacvx.estimators.columns import feature_columns
-from msdacvx.estimators.msda import preparation_of
-from msdacvx.estimators.tuned import loss_name
+from msdacvx.estimators.msda import MSDAClassifier, preparation_of
+from msdacvx.estimators.tuned import TunedClassifier, loss_name
 from msdacvx.files import report_tables as tables
 from msdacvx.files.evaluation import Evaluation, evaluate
 from msdacvx.files.model_file import model_text
-from msdacvx.files.report_figures import result_figures, solver_figures
+from msdacvx.files.report_figures import result_figures
 from msdacvx.files.saved_preparation import describe_moments
-from msdacvx.files.writing import csv_text, write_files
+from msdacvx.files.writing import refuse_overwrite, write_files
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.ridge import split_ridge
 
 FALSE_DISCOVERY_RATE = 0.1
+FILES = ("model.json", "selected_features.csv", "held_out_predictions.csv", "report.html")
+# Notes on a file's format and layout. Any other note may bear on the result, and is shown.
+_ROUTINE_NOTE = re.compile(
+    r"^(An? (GEO|GCT|ARFF|Parquet) |\w+ are in rows|Skipped \d+ line|Trimmed the|Matched despite"
+    r"|Its annotations|The pattern )|were joined from the sample sheet|has no header, so"
+)
 
 
 def write_results(
-    model: Any,
+    model: MSDAClassifier,
     folder: str | PathLike[str],
     X: Any,
     y: Any,
@@ -61,18 +69,18 @@ def write_results(
     sample_weight : array of shape (n,), optional
         The weights that the model was fitted with, if any.
     groups : array of shape (n,), optional
-        Such as patients or batches. Each is held out whole, and counted by class in the report.
+        Such as patients. Each is held out whole. They are required if ``fit`` was given groups.
     permutations : int, default 0
         Test the accuracy against this many shuffles of the labels. Each repeats all the fits.
     p_values : bool, default False
-        Give the features p-values and q-values, from `inference.double_selection`.
+        Give the features p-values and q-values, from `inference.marginal_test`.
 
     Raises
     ------
     FileExistsError
         If one exists, and ``overwrite`` is false.
     ValueError
-        As in `save_model`, or if ``p_values`` is asked for with weights or too few samples.
+        As in `save_model`, if the groups of the fit are missing, or if ``p_values`` has weights.
 
     Examples
     --------
@@ -88,22 +96,21 @@ def write_results(
         from msdacvx.api.prove import Proof
 
         validate.instance(proof, Proof, "proof", "what prove(X, y, model.solution_) returns")
+    if groups is None and (n_groups := getattr(model, "n_groups_", None)) is not None:
+        raise ValueError(
+            f"The model was fitted with {n_groups} groups. Pass the same groups= to write_results: "
+            "without them, related samples would be tested on each other and the error be too low."
+        )
     folder = validate.file_path(folder, "folder")
-    files = result_files(
-        model,
-        X,
-        y,
-        proof,
-        sample_weight=sample_weight,
-        groups=groups,
-        permutations=permutations,
-        p_values=p_values,
-    )
+    if not overwrite:  # The folder is checked before the outer folds, which take long.
+        refuse_overwrite(folder, FILES)
+    options = {"sample_weight": sample_weight, "groups": groups, "permutations": permutations}
+    files = result_files(model, X, y, proof, p_values=p_values, **options)
     write_files(folder, files, overwrite=overwrite)
 
 
 def result_files(
-    model: Any,
+    model: MSDAClassifier,
     X: Any,
     y: Any,
     proof: Any,
@@ -118,14 +125,16 @@ def result_files(
     sample_names: Any = None,
     permutations: int = 0,
     p_values: bool = False,
+    provenance: Mapping[str, Any] | None = None,
 ) -> dict[str, str]:
     """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given.
 
     ``is_evaluated`` says that an ``evaluation`` of None was the result, and needs no second try.
+    ``provenance`` holds the command line's "command", "input" and "seed".
     """
     saved = model_text(model, X, y, reading, sample_weight=sample_weight)
     if q_values is None and p_values:
-        q_values = feature_tests(model, X, y, sample_weight=sample_weight)
+        q_values = feature_tests(model, X, y, groups=groups, sample_weight=sample_weight)
     if evaluation is None and not is_evaluated:
         evaluation = evaluate(
             model, X, y, groups=groups, sample_weight=sample_weight, permutations=permutations
@@ -135,16 +144,12 @@ def result_files(
     names = np.fromiter(sample_names, dtype=object)
     weights = np.ones(len(names)) if sample_weight is None else np.asarray(sample_weight, float)
     weights = weights if evaluation is None else weights[evaluation.samples]
-    selected, encoding = (
-        tables.selected_values(model, X, y, sample_weight),
-        encoding_of(model.solution_),
-    )
-    features = tables.feature_table(model, selected, q_values)
+    selected, scale = tables.selected_values(model, X, y, sample_weight)
+    features = tables.feature_table(model, selected, scale, q_values)
+    encoding = encoding_of(model.solution_)
     source = (Path(__file__).parent / "report.html").read_text("utf-8")
     page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
         model=model,
-        solution=model.solution_,
-        classes=model.classes_.tolist(),
         reference=encoding.reference if encoding.contrast == "reference" else None,
         counts=encoding.counts.tolist(),
         n_samples=np.size(y),
@@ -153,54 +158,53 @@ def result_files(
         predictors=_covariate_names(model, predicts=True),
         adjusted_only=_covariate_names(model, predicts=False),
         moments=_moments_text(model),
-        penalty=_penalty_text(model),
         preparation=preparation_of(model),
         evaluation=evaluation,
-        sample_names=names,
-        labels=np.ravel(y),
         grouped=groups is not None,
         batches=tables.batches(model, X, y, groups),
-        cv_error=model.cv_error_ if np.isfinite(getattr(model, "cv_error_", np.inf)) else None,
-        criterion=loss_name(model) if hasattr(model, "cv_confusion_") else None,
-        tuned=hasattr(model, "cv_error_"),
+        criterion=loss_name(model) if isinstance(model, TunedClassifier) else None,
         cautions=getattr(model, "cautions_", ()),
-        features=[dict(zip(features[0], row, strict=True)) for row in features[1:]],
+        features=features.astype(object).where(features.notna(), None).to_dict("records"),
+        scale=scale,
+        has_lone_class=1 in np.bincount(selected.codes),
         tested=q_values is not None,
         level=FALSE_DISCOVERY_RATE,
         others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
         sets=_selected_sets(model.solution_),
         confusion=None if evaluation is None else _confusion(evaluation, weights),
-        figures=result_figures(evaluation, weights, selected),
-        solver_figures=solver_figures(model, X, y, sample_weight),
+        by_class=evaluation and tables.class_table(evaluation, weights, groups),
+        figures=result_figures(model, evaluation, weights, selected, features["higher_in"]),
         proof=proof,
-        understood=understood.splitlines()[2:],
+        notes=[note for note in understood.splitlines()[2:] if not _ROUTINE_NOTE.search(note)],
+        provenance=provenance,
+        version=__version__,
     )
-    return {
-        "model.json": saved,
-        "selected_features.csv": csv_text(features),
-        "held_out_predictions.csv": csv_text(
-            tables.prediction_table(evaluation, model.classes_, names)
-        ),
-        "report.html": page,
-    }
+    predictions = tables.prediction_table(evaluation, model.classes_, names)
+    texts = saved, tables.as_csv(features), tables.as_csv(predictions), page
+    return dict(zip(FILES, texts, strict=True))
 
 
 def feature_tests(
-    model: Any, X: Any, y: Any, *, sample_weight: Any = None, random_state: int = 0
+    model: MSDAClassifier,
+    X: Any,
+    y: Any,
+    *,
+    groups: Any = None,
+    sample_weight: Any = None,
+    random_state: int = 0,
 ) -> Any:
-    """Test the features after the model's log transform, and given its covariates."""
-    from msdacvx.inference import double_selection
+    """Test whether each feature differs between the classes, given the model's covariates."""
+    from msdacvx.inference import marginal_test
 
     if sample_weight is not None:
         raise ValueError("p_values cannot be given with sample_weight: the tests take no weights.")
-    X = tables.numeric_columns(model, X)
-    covariates = list(range(len(model.solution_.theta), X.shape[1]))
-    return double_selection(
-        X, np.ravel(y), covariates=covariates or None, random_state=random_state
-    )
+    settings = {
+        name: getattr(model, name) for name in ("covariates", "adjust_for", "log_transform")
+    }
+    return marginal_test(X, np.ravel(y), groups=groups, random_state=random_state, **settings)
 
 
-def _unselected_discoveries(model: Any, q_values: Any) -> list[str]:
+def _unselected_discoveries(model: MSDAClassifier, q_values: Any) -> list[str]:
     """The features that pass their test but that the classifier does not use, strongest first."""
     columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
     passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
@@ -215,24 +219,18 @@ def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
     return counts
 
 
-def _penalty_text(model: Any) -> str:
-    if hasattr(model, "ridge_"):
-        return f"the group elastic net with a ridge of {model.ridge_:g}, as AutoMSDA chose"
-    return "GroupLasso()" if model.penalty is None else repr(model.penalty)
-
-
-def _moments_text(model: Any) -> str | None:
+def _moments_text(model: MSDAClassifier) -> str | None:
     if (described := describe_moments(model.moments)) is None:
         return None
     return "a custom estimator" if described["name"] == "custom" else repr(model.moments)
 
 
-def _covariate_names(model: Any, *, predicts: bool) -> list[str]:
+def _covariate_names(model: MSDAClassifier, *, predicts: bool) -> list[str]:
     covariates = preparation_of(model).covariates
     return _column_names(model, [each.position for each in covariates if each.predicts == predicts])
 
 
-def _column_names(model: Any, columns: Any) -> list[str]:
+def _column_names(model: MSDAClassifier, columns: Any) -> list[str]:
     names = names_of(model)
     return [names[j] if names else f"x{j}" for j in columns]
 

@@ -4,34 +4,30 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import auc, roc_curve
 
-from msdacvx import plots
-from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
-from msdacvx.api.solve import lambda_max, solve_path
-from msdacvx.estimators.columns import feature_columns
-from msdacvx.estimators.msda import preparation_of
+from msdacvx.api.solution import result_of
+from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.preparation import Samples
 from msdacvx.files.evaluation import Evaluation
-from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.plots import add_legend, short_name
-from msdacvx.problem import Problem
 
 _LEADING = 20  # Features in the heat map.
-# No version stamp, so that reports are reproducible, and light compression, for speed.
-_PNG_OPTIONS: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
 
 
 def result_figures(
-    evaluation: Evaluation | None, weights: Floats, selected: Samples
+    model: MSDAClassifier,
+    evaluation: Evaluation | None,
+    weights: Floats,
+    selected: Samples,
+    higher_in: pd.Series,
 ) -> dict[str, str]:
     """The figures for a paper. ``weights`` are those of the held-out samples."""
     figures = {}
@@ -40,33 +36,31 @@ def result_figures(
         if len(np.unique(evaluation.truth)) > 1:
             figures["roc"] = _png(partial(roc_curves, evaluation, weights), 2.8, height)
         figures["scores"] = _png(partial(held_out_scores, evaluation), 3.6, height)
+    if np.isfinite(getattr(model, "cv_mean_", np.inf)).any():
+        figures["sizes"] = _png(partial(error_by_size, model, evaluation), 4.2, 2.4)
     if n_rows := min(selected.X.shape[1], _LEADING):
-        figures["heat"] = _png(partial(heat_map, selected), 5.5, max(1.0, 0.18 * n_rows))
+        figures["heat"] = _png(partial(heat_map, selected, higher_in), 5.5, max(1.0, 0.18 * n_rows))
     return figures
 
 
-def solver_figures(model: Any, X: Any, y: Any, sample_weight: Any) -> dict[str, str]:
-    problem, solution = model.training_problem(X, y, sample_weight=sample_weight), model.solution_
-    if problem.feature_names is None and (covariates := preparation_of(model).covariates):
-        # The table names features by their columns in X, and so must the plots.
-        columns = feature_columns(covariates, model.n_features_in_)
-        problem = replace(problem, feature_names=tuple(f"x{j}" for j in columns))
-
-    def paths(ax: Any) -> None:
-        path = model.path_ if hasattr(model, "path_") else _path_to(problem, model)
-        plots.coefficient_paths(path, problem, ax=ax)
-        ax.axvline(model.lam_, color="k", linestyle="--", linewidth=1)
-        # Coefficients grow without bound near the floor, which would flatten all the rest.
-        if 0 < (top := 10 * lengths(solution.theta).max()) < ax.get_ylim()[1]:
-            ax.set_ylim(-0.03 * top, top)
-
-    drawings: dict[str, Callable[..., Any]] = {}
-    if hasattr(model, "path_"):
-        drawings["cv"] = partial(plots.cv_curve, model)
-    drawings["paths"] = paths
-    if solution.penalty is not None and isinstance(bind(solution.penalty, problem), BoundRowNorm):
-        drawings["kkt"] = partial(plots.kkt_margins, solution, problem)
-    return {name: _png(draw, 3.4, 2.6, dpi=90) for name, draw in drawings.items()}
+def error_by_size(model: MSDAClassifier, evaluation: Evaluation | None, ax: Any) -> None:
+    """The tuning folds' error along the path, beside the held-out error of the chosen size."""
+    known, chosen = np.isfinite(model.cv_mean_), len(model.support_)
+    sizes = result_of(model.path_).thetas.any(axis=2).sum(axis=1)[known]
+    handles = ax.plot(sizes, 100 * model.cv_mean_[known], ".-", color="0.55", linewidth=1)
+    handles.append(ax.axvline(chosen, color="k", linestyle="--", linewidth=0.8))
+    labels = ["tuning folds (optimistic)", f"chosen: {chosen:,}"]
+    if evaluation is not None:
+        error, (low, high) = 100 * evaluation.error, 100 * np.array(evaluation.error_interval)
+        bar = [[error - low], [high - error]]
+        handles.append(ax.errorbar(chosen, error, bar, fmt="o", capsize=4, clip_on=False, zorder=3))
+        labels.append("held out, with 95% interval")
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    left, right = 0.8 * min(sizes.min(), chosen), 1.25 * max(sizes.max(), chosen, 1)
+    ticks = np.append(0, np.outer(10 ** np.arange(7), [1, 2, 5] if right < 700 else [1, 3]))
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set(xlabel="number of features", ylabel="error, %", xlim=(left, right), ylim=(0, None))
+    add_legend(ax, handles, labels)
 
 
 def roc_curves(evaluation: Evaluation, weights: Floats, ax: Any) -> None:
@@ -100,15 +94,14 @@ def held_out_scores(evaluation: Evaluation, ax: Any) -> None:
     add_legend(ax, handles, ["right", "wrong"])
 
 
-def heat_map(selected: Samples, ax: Any) -> None:
-    """The leading features' z-scores, with the samples in order of class."""
+def heat_map(selected: Samples, higher_in: pd.Series, ax: Any) -> None:
+    """The leading features' z-scores. Samples go by class, and features by where they are high."""
     values = selected.X[np.argsort(selected.codes, kind="stable"), :_LEADING].T
     spread = values.std(axis=1, keepdims=True)
     z = (values - values.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
     counts = np.bincount(selected.codes)
     ends = counts.cumsum()
-    highest_class = (np.add.reduceat(z, ends - counts, axis=1) / counts).argmax(axis=1)
-    rows = np.argsort(highest_class, kind="stable")
+    rows = np.argsort(pd.factorize(higher_in[:_LEADING], sort=True)[0], kind="stable")
     image = ax.imshow(z[rows], "RdBu_r", vmin=-3, vmax=3, aspect="auto", interpolation="nearest")
     ax.vlines(ends[:-1] - 0.5, -0.5, len(rows) - 0.5, color="k", linewidth=1)
     assert selected.names is not None
@@ -122,29 +115,11 @@ def heat_map(selected: Samples, ax: Any) -> None:
     ax.figure.colorbar(image, cax=bar, ticks=[-3, 0, 3], label="z-score")
 
 
-def _png(draw: Callable[..., Any], width: float, height: float, dpi: int = 120) -> str:
-    """Draw on axes of the given size in inches, and grow the figure to hold their labels.
-
-    Measuring the labels once takes less time than matplotlib's layout engines do.
-    """
-    figure, stream = Figure(figsize=(width, height), dpi=dpi), io.BytesIO()
-    ax = figure.add_axes((0, 0, 1, 1))
+def _png(draw: Callable[..., Any], width: float, height: float) -> str:
+    """Draw on axes of the given size in inches. The picture grows to hold their labels."""
+    figure, stream = Figure(figsize=(width, height)), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # Names in scripts that the font lacks.
-        draw(ax=ax)
-        extent = ax.get_tightbbox()
-        assert extent is not None
-        box = extent.transformed(figure.dpi_scale_trans.inverted()).padded(0.08)
-        figure.set_size_inches(box.width, box.height)
-        left, bottom = -box.x0 / box.width, -box.y0 / box.height
-        ax.set_position((left, bottom, width / box.width, height / box.height))
-        figure.savefig(stream, format="png", dpi=dpi, **_PNG_OPTIONS)
+        draw(ax=figure.add_axes((0, 0, 1, 1)))
+        figure.savefig(stream, format="png", dpi=120, bbox_inches="tight")
     return base64.b64encode(stream.getvalue()).decode()
-
-
-def _path_to(problem: Problem, model: Any) -> Any:
-    """Solve the path down to a model's λ, since a model fitted at one λ has none to plot."""
-    top, lam = lambda_max(problem, model.solution_.penalty), model.lam_
-    top = max(top if top < np.inf else 10 * lam, lam)
-    lambdas = np.geomspace(top, lam, 40) if lam > 0 else np.linspace(top, 0, 40)
-    return solve_path(problem, lambdas, penalty=model.solution_.penalty)

@@ -8,7 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import msdacvx as mx
-from msdacvx.files import report, report_figures
+from msdacvx.files import report, report_figures, report_tables
+from msdacvx.files.auc import auc
 from msdacvx.files.evaluation import evaluate
 from tests.helpers import make_data
 from tests.user_penalties import GeneSets
@@ -52,15 +53,11 @@ def test_users_text_stays_text(tmp_path):
 @pytest.mark.parametrize(
     "model, pictures, words",
     [
-        (mx.AutoMSDA(cv=2, max_features=9), 6, "estimated by nested cross-validation"),
-        (mx.MSDACV(cv=2), 6, "λ was chosen on the same folds"),
-        (
-            mx.MSDACV(penalty=mx.GroupMCP(), standardize=True, screen=20, cv=2),
-            6,
-            "stationary point",
-        ),
-        (mx.MSDA(100), 4, "largest prior"),
-        (mx.MSDA(2, GeneSets()), 4, "λ was given"),
+        (mx.AutoMSDA(cv=2, max_features=9), 4, "estimated by nested cross-validation"),
+        (mx.MSDACV(cv=2), 4, "its low points are optimistic"),
+        (mx.MSDACV(penalty=mx.GroupMCP(), standardize=True, screen=20, cv=2), 4, "stationary"),
+        (mx.MSDA(100), 2, "largest prior"),
+        (mx.MSDA(2, GeneSets()), 3, "λ was not tuned again"),
     ],
 )
 def test_the_report_is_self_contained(wide, tmp_path, model, pictures, words):
@@ -88,18 +85,18 @@ def test_noise_is_not_presented_as_a_finding(files):
     X, y = np.random.default_rng(0).normal(size=(30, 60)), np.repeat(["a", "b"], 15)
     page, features, _ = files(mx.MSDA(height=0.3), X, y)
     assert len(features) and "no better than chance" in page.split('class="verdict')[1]
-    assert "is no finding" in page and "largest coefficients" not in page
+    assert "is no finding" in page and "strongest are" not in page
 
 
 def test_the_tables_agree_with_the_data_and_the_stated_error(files):
     y = np.array(["a"] * 14 + ["b"] * 14 + ["rare"])
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(29, 4))).add_prefix("g")
-    X = X.assign(g2=X.g2 + 2 * (y == "b")).rename(index="s{}".format)
+    X = X.assign(g2=X.g2 + 2 * (y == "b") + 9 * (y == "rare")).rename(index="s{}".format)
     page, features, held_out = files(mx.MSDA(0.01), X, y)
     means = X.groupby(y).mean().T.loc[features.index]
-    np.testing.assert_allclose(features.filter(like="mean "), means)
-    assert features["higher_in"].tolist() == means.idxmax(axis=1).tolist()
-    assert held_out.index.tolist() == X.index[:28].tolist() and "s28 (class rare)" in page
+    np.testing.assert_allclose(features.filter(like="mean "), means, rtol=1e-5)
+    assert features["higher_in"].tolist() == means[["a", "b"]].idxmax(axis=1).tolist()
+    assert held_out.index.tolist() == X.index[:28].tolist() and "never held out</td>" in page
     wrong = (held_out["class"] != held_out["predicted"]).sum()
     assert f"{wrong} were misclassified: <strong>an error of {wrong / 28:.1%}" in page
 
@@ -130,7 +127,92 @@ def test_the_report_lists_discoveries_that_were_not_selected_and_each_batch_once
     X[["g1", "g4"]] += np.outer(y, [3, 2])
     X.insert(0, "site", site.astype(str))
     model = mx.MSDA(height=0.95, adjust_for=["site"]).fit(X, y)
-    page = report.result_files(model, X, y, None, p_values=True, groups=site)["report.html"]
+    page = report.result_files(model, X, y, None, p_values=True)["report.html"]
     assert model.selected_features_.tolist() == ["g1"]
     assert "<p>g4" in page.partition("Not selected, but")[2]
+    page = report.result_files(model, X, y, None, groups=site)["report.html"]
     assert page.count("up with the classes</h2>") == 1
+
+
+@pytest.mark.parametrize("kind", ["raw", "transformed", "logged", "centred", "batch", "shares"])
+def test_a_fold_change_is_the_true_ratio_or_is_absent(files, kind):
+    y, late = np.repeat(["a", "b", "c"], 20), np.tile(np.arange(20), 3) < np.repeat([16, 10, 4], 20)
+    logs = pd.DataFrame(np.random.default_rng(0).normal(10, 0.05, (60, 4)), columns=list("uvwx"))
+    logs["v"] += np.repeat([0, 1, 3], 20)
+    logs["w"] += 10 * (kind == "shares")  # So that v is a small part of the total.
+    raw = 2**logs
+    X, settings = {
+        "raw": (raw, {}),
+        "transformed": (raw, {"log_transform": "log2"}),
+        "logged": (logs.assign(age=np.arange(60) % 20 + 60.5), {}),
+        "centred": (logs - 10, {}),
+        "batch": (raw.mul(10.0**late, axis=0).assign(run=late * 1), {"adjust_for": ["run"]}),
+        "shares": (raw.div(raw.sum(axis=1), axis=0), {}),
+    }[kind]
+    row = files(mx.MSDA(0.01, standardize=True, **settings), X, y)[1].loc["v"]
+    assert (row["higher_in"], row["lower_in"]) == ("c", "a")
+    if kind in ("logged", "centred"):
+        assert np.isnan(row["fold_change"]) and row["difference"] == pytest.approx(3, rel=0.05)
+    else:
+        assert row["fold_change"] == pytest.approx(8, rel=0.05)
+
+
+def test_a_class_without_counts_gives_no_ratio(files):
+    X, y = np.random.default_rng(0).poisson(20, (20, 3)), np.arange(20) % 2
+    X[y == 0, 1] = 0
+    row = files(mx.MSDA(0.01), X, y)[1].loc["x1"]
+    assert row["higher_in"] == 1 and np.isnan(row["fold_change"])
+
+
+@pytest.mark.parametrize("settings", [{}, {"standardize": True}, {"normal_scores": True}])
+def test_strength_does_not_depend_on_units(settings):
+    y = np.arange(300) % 2
+    X = np.random.default_rng(0).normal(size=(300, 3)) + np.outer(y, [0.4, 2, 1])
+    for units in ([1, 1, 1], [0.01, 100, 1]):
+        model = mx.MSDA(1e-5, **settings).fit(X * units, y)
+        assert report_tables.by_strength(model).tolist() == [1, 2, 0]
+
+
+def test_specificity_and_six_digits_with_names_left_whole(files):
+    X, y = make_data(45, 4, 3)
+    names = 1234567.5 + np.arange(45)
+    page, features, held_out = files(mx.MSDA(0.5), X / 3, y, sample_names=names)
+    for k in range(3):
+        specificity = (held_out["predicted"][held_out["class"] != k] != k).mean()
+        assert f"</small></td><td>{specificity:.1%} <small>" in page
+    assert held_out.index.tolist() == names.tolist()
+    numbers = np.append(features["norm"], held_out["probability 0"])
+    np.testing.assert_allclose(numbers, [float(f"{x:.6g}") for x in numbers], rtol=1e-12)
+
+
+def test_the_interval_of_the_auc_has_width_at_one_and_counts_a_group_once():
+    is_case, scores = np.arange(20) >= 10, np.arange(20.0)
+    area, (low, high) = auc(is_case, scores, np.ones(20), np.arange(20))
+    assert area == high == 1 and 0.6 < low < 0.9
+    copies = np.arange(20).repeat(3)
+    assert auc(is_case[copies], scores[copies], np.ones(60), copies)[1] == pytest.approx((low, 1))
+    assert auc(is_case, -scores, np.ones(20), np.arange(20))[1] == pytest.approx((0, 1 - low))
+
+
+def test_the_page_says_how_to_repeat_it_and_keeps_only_the_notes_that_matter(files):
+    X, y = make_data(30, 4, 2)
+    provenance = {"command": "msdacvx fit '<b>.csv'", "input": "<b>.csv", "seed": 731}
+    notes = "30 samples.\n2 classes.\nGenes are in rows.\nDropped samples with no label: <b>."
+    page = files(mx.MSDA(0.1), X, y, provenance=provenance, understood=notes)[0]
+    for words in (mx.__version__, "msdacvx fit &#39;&lt;b&gt;", "<dd>731<", "doi:", "<li>Dropped"):
+        assert words in page
+    assert "<b>" not in page and "in rows" not in page
+    page = files(mx.AutoMSDA(cv=2, random_state=5), X, y)[0]
+    assert "AutoMSDA(cv=2, random_state=5)" in page and "Gaynanova" in page
+
+
+def test_forgotten_groups_and_a_used_folder_are_refused_before_any_refit(tmp_path, monkeypatch):
+    X, y = make_data(30, 4, 2)
+    model = mx.MSDA(0.1).fit(X, y)
+    model.n_groups_ = 10
+    monkeypatch.setattr(report, "evaluate", None)
+    with pytest.raises(ValueError, match="fitted with 10 groups"):
+        mx.write_results(model, tmp_path, X, y)
+    (tmp_path / "report.html").touch()
+    with pytest.raises(FileExistsError):
+        mx.write_results(model, tmp_path, X, y, groups=np.arange(30) // 3)
