@@ -208,8 +208,7 @@ def test_the_page_says_how_to_repeat_it_and_keeps_only_the_notes_that_matter(fil
 
 def test_forgotten_groups_and_a_used_folder_are_refused_before_any_refit(tmp_path, monkeypatch):
     X, y = make_data(30, 4, 2)
-    model = mx.MSDA(0.1).fit(X, y)
-    model.n_groups_ = 10
+    model = mx.MSDACV(cv=2, n_lambdas=3).fit(X, y, groups=np.arange(30) // 3)
     monkeypatch.setattr(report, "evaluate", None)
     with pytest.raises(ValueError, match="fitted with 10 groups"):
         mx.write_results(model, tmp_path, X, y)
