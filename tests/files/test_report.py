@@ -55,7 +55,7 @@ def test_users_text_stays_text(tmp_path):
     [
         (mx.AutoMSDA(cv=2, max_features=9), 4, "estimated by nested cross-validation"),
         (mx.MSDACV(cv=2), 4, "its low points are optimistic"),
-        (mx.MSDACV(penalty=mx.GroupMCP(), standardize=True, screen=20, cv=2), 4, "stationary"),
+        (mx.MSDA(penalty=mx.GroupMCP(), standardize=True, screen=20), 3, "stationary point"),
         (mx.MSDA(100), 2, "largest prior"),
         (mx.MSDA(2, GeneSets()), 3, "λ was not tuned again"),
     ],
