@@ -1,7 +1,7 @@
 """`read_table`: from a researcher's file to X and y."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
@@ -16,6 +16,7 @@ from msdacvx.files.tables.formats import read_matrix
 from msdacvx.files.tables.known_features import spellings_in_file
 from msdacvx.files.tables.names import some
 from msdacvx.files.tables.options import Options
+from msdacvx.files.tables.patients import find_groups
 from msdacvx.files.tables.sample_pattern import oriented_by_pattern, suggestion
 from msdacvx.files.tables.sample_sheet import read_sheet
 
@@ -36,7 +37,10 @@ class Dataset:
     notes : tuple of str
         What was assumed, changed or set aside.
     groups : ndarray of shape (n,) or None
-        Each sample's group, if they were asked for.
+        Each sample's group: the column asked for, or else a patient or an id that repeats. Pass it
+        to a classifier's ``fit``.
+    annotations : DataFrame
+        The text of the other columns that describe the samples, in the table or the sample sheet.
 
     Examples
     --------
@@ -58,6 +62,7 @@ class Dataset:
     notes: tuple[str, ...]
     groups: Any = None
     _n_features_in_file: int | None = None  # Set when only some features were asked for.
+    annotations: Any = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         count, total = len(self.feature_names), self._n_features_in_file
@@ -114,7 +119,7 @@ def read_table(
     id_column : str, optional
         The column that names the rows.
     ignore : list of str, optional
-        Columns, or rows, to set aside.
+        Columns, or rows, to set aside. A name that the files lack is refused.
     missing : {"refuse", "impute", "drop-features", "drop-samples", "keep"}, default "refuse"
         For cells that are not numbers. "impute" uses the feature's mean, and "keep" leaves NaN.
     repeats : {"refuse", "first", "mean"}, default "refuse"
@@ -128,13 +133,13 @@ def read_table(
     features : list of str, optional
         Return only these, in this order. Faults in other features are then ignored.
     groups : str, optional
-        A column, such as the patient, to return as ``groups``.
+        A column to return as ``groups``. By default a patient or an id that repeats is found.
     layer : str, optional
         For h5ad: "X", "raw" or the name of a layer.
     samples_sheet, join_on : str, optional
         The worksheet of ``samples``, and its column of sample names. By default they are inferred.
     unlabelled : {"refuse", "drop", "keep"}, default "refuse"
-        For samples with no label. "keep" takes a word such as null or NA for a class.
+        For samples with no label. "keep" takes a word such as unknown, None or NA for a class.
     unnamed : {"refuse", "drop"}, default "refuse"
         For features with no name.
     covariates, adjust_for : list of str, optional
@@ -235,5 +240,10 @@ def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
         for name, values in covariates.items():
             X[name] = values
     groups = None if table.groups is None else np.array(table.groups, dtype=object)
+    if groups is None and y is not None and not options.known_classes:
+        groups = find_groups(table.ids, table.annotations, y, table.notes)
     total = None if features is None else table.n_features_in_file
-    return Dataset(X, y, tuple(table.names), tuple(table.ids), tuple(table.notes), groups, total)
+    names, ids, notes = tuple(table.names), tuple(table.ids), tuple(table.notes)
+    return Dataset(
+        X, y, names, ids, notes, groups, total, pd.DataFrame(table.annotations, table.ids)
+    )

@@ -85,14 +85,17 @@ def test_a_long_table_is_refused(key):
         read(text(long, index=False), None)
 
 
-def test_repeated_measures_are_read_with_a_note():
+def test_repeated_measures_are_grouped():
     X, y = draw()
     visits = [led_by(X[["G0", "G1"]], visit=visit, kind=y) for visit in "uvw"]
     data = read(text(pd.concat(visits).rename_axis("patient")), None)
-    assert data.X.shape == (3 * len(X), 2) and "ids are repeated" in repr(data)
+    assert data.X.shape == (3 * len(X), 2) and "Grouped by the column 'patient'" in repr(data)
+    assert data.groups.tolist() == 3 * X.index.tolist()
 
 
-@pytest.mark.parametrize("word", ["[Not Available]", "[Discrepancy]", "'--", "not reported"])
+@pytest.mark.parametrize(
+    "word", ["[Not Available]", "[Discrepancy]", "'--", "not reported", "Unknown", "None"]
+)
 def test_a_placeholder_is_not_a_class(word):
     X, y = draw()
     table = text(X.assign(kind=[word, *y[1:]]))
@@ -102,21 +105,14 @@ def test_a_placeholder_is_not_a_class(word):
     assert word in read(table, None, unlabelled="keep").y
 
 
-def test_unknown_is_a_class_with_a_note_unless_dropped():
-    X, y = draw()
-    table = text(X.assign(kind=["Unknown", *y[1:]]))
-    assert "looks like a placeholder: 'Unknown'" in repr(read(table, None))
-    assert set(read(table, None, unlabelled="drop").y) == {"a", "b"}
-
-
 def test_the_null_of_gct_is_no_label_but_may_be_a_value():
     gct = b"#1.3\n1\t3\t0\t1\nid\tr\ts\tt\nkind\ta\t-666\tb\ng\t-666\t2\t3\n"
     data = read(gct, None, unlabelled="drop")
     assert data.X["g"].to_dict() == {"r": -666, "t": 3} and "-666" in repr(data)
 
 
-def test_batches_and_decoys_are_pointed_at():
+def test_decoys_are_pointed_at():
     X, y = draw()
     assert "though" not in repr(read(text(X.assign(RUNX1=1, kind=y)), None))
-    notes = repr(read(text(X.assign(Plate=1, REV__Q1=2, CON__P2=3, kind=y)), None))
-    assert "batch: 'Plate'" in notes and "'REV__Q1', 'CON__P2'" in notes
+    notes = repr(read(text(X.assign(REV__Q1=2, CON__P2=3, kind=y)), None))
+    assert "'REV__Q1', 'CON__P2'" in notes

@@ -83,12 +83,18 @@ def test_stray_text_does_not_make_the_first_gene_a_header(write, cls):
         mx.read_table(write(table.to_csv(header=False)), samples=cls)
 
 
-@pytest.mark.parametrize(("corner", "is_doubted"), [("gene", False), ("", False), ("TP53", True)])
-def test_a_header_of_numbers_is_kept_and_any_doubt_noted(corner, is_doubted, write, cls):
+@pytest.mark.parametrize("corner", ["gene", ""])
+def test_a_header_of_numbers_is_kept(corner, write, cls):
     table = counts(0).set_axis(["17", "4", "250", "9"], axis=1)
-    data = mx.read_table(write(table.to_csv(index_label=corner)), samples=cls)
-    assert_read(data, table)
-    assert ("looks like data" in repr(data)) == is_doubted
+    assert_read(mx.read_table(write(table.to_csv(index_label=corner)), samples=cls), table)
+
+
+def test_a_first_line_that_may_be_a_gene_is_refused_until_settled(write, cls):
+    table = counts(0).set_axis(["17", "4", "250", "9"], axis=1)
+    path = write(table.to_csv(index_label="TP53"))
+    with pytest.raises(ValueError, match=r"header or a gene's values.*--id-column"):
+        mx.read_table(path, samples=cls)
+    assert_read(mx.read_table(path, samples=cls, id_column="TP53"), table)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -42,8 +42,7 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     # What --ignore did not find among the file's columns, it looks for among its rows.
     matrix, unmatched = _ignore(matrix.transposed(when=not in_rows), unmatched, options.notes)
     matrix = matrix.transposed(when=not in_rows)
-    if unmatched := [name for name in unmatched if name in options.ignore]:
-        options.notes.append(f"Not ignored, as there is no such column or row: {some(unmatched)}.")
+    _refuse_misspelt(unmatched, matrix.rows, sheet, options)
     matrix = choose_samples(matrix, sheet, options)
     matrix = _without_summaries(matrix, in_rows, options)
 
@@ -68,6 +67,13 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     table = Table(values, matrix.columns.names, samples.names, options.notes, n_features, text)
     table.places, table.groups = samples.places, groups and groups.stripped()
     table.covariates = covariates
+    settled = [options.label, options.groups, CLS_TITLE, *options.ignore, *options.adjust_for]
+    table.annotations = {
+        each.name: each.stripped()
+        for axis in (samples, source)
+        for each in axis.besides(*settled)
+        if each.name and not each.fault
+    }
     if labels is not None:
         table.labels = labels.values
         if labels.optional and (lacking := [i for i, v in enumerate(labels.values) if not v]):
@@ -102,6 +108,17 @@ def _ignore(matrix: Matrix, names: list[str], notes: list[str]) -> tuple[Matrix,
     if len(positions) == len(header):
         raise ValueError("No samples with numeric features are left.")
     return matrix.without_columns(positions), [name for name in names if not found[name]]
+
+
+def _refuse_misspelt(
+    unmatched: list[str], samples: Axis, sheet: Axis | Annotation | None, options: Options
+) -> None:
+    """Refuse a name given to --ignore that is no feature, sample or annotation of the samples."""
+    titles = [*samples.titles, *(sheet.titles if isinstance(sheet, Axis) else ())]
+    if absent := [n for n in unmatched if n in options.ignore and not matches(n, titles)]:
+        raise ValueError(
+            f"There is no column or row {some(absent)} to --ignore. Check its spelling."
+        )
 
 
 def _refuse_absent_label(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) -> None:

@@ -31,6 +31,7 @@ class Table:
     groups: list[str] | None = None
     places: list[str] | None = None
     covariates: dict[str, list[str]] = field(default_factory=dict)
+    annotations: dict[str, list[str]] = field(default_factory=dict)
 
     def drop_samples(self, dropped: Any, reason: str) -> None:
         self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
@@ -40,9 +41,8 @@ class Table:
         for name in ("ids", "labels", "groups", "places"):
             if (items := getattr(self, name)) is not None:
                 setattr(self, name, [items[i] for i in kept])
-        self.covariates = {
-            name: [cells[i] for i in kept] for name, cells in self.covariates.items()
-        }
+        for columns in (self.covariates, self.annotations):
+            columns.update({name: [cells[i] for i in kept] for name, cells in columns.items()})
 
     def keep_features(self, kept: Any) -> None:
         self.values, self.names = self.values[:, kept], [self.names[j] for j in kept]
@@ -69,15 +69,10 @@ def clean(table: Table, options: Options) -> None:
 def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> None:
     labels = table.labels or []
     new = sorted(set(labels) - options.known_classes)
-    placeholders = [label for label in new if is_named(PLACEHOLDER, label)]
     vague = [label for label in new if is_named(VAGUE_LABEL, label)]
-    if options.policy("unlabelled") == "drop":
-        placeholders += vague
-    elif vague and unlabelled != "keep":
-        table.notes.append(
-            f"Read as a class, though it looks like a placeholder: {some(vague)}. To leave those "
-            "samples out, pass --unlabelled drop."
-        )
+    placeholders = [label for label in new if is_named(PLACEHOLDER, label)] + vague
+    if vague:  # Such a word may be a class, so --missing drop-samples does not settle it.
+        unlabelled = options.policy("unlabelled")
     lacking = [i for i, label in enumerate(labels) if is_missing(label) or label in placeholders]
     if unlabelled == "keep":
         lacking = [i for i in lacking if not labels[i].strip()]

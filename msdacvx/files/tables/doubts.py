@@ -1,6 +1,5 @@
 """Signs that a table does not mean what it seems to. Each gets a note, or a refusal."""
 
-from collections import Counter
 from itertools import permutations
 
 from msdacvx.files.tables import headings
@@ -47,18 +46,8 @@ def refuse_long_table(matrix: Matrix, options: Options) -> None:
 
 
 def note_doubts(table: Table, options: Options) -> None:
-    """Point at repeated ids, and at features that are unlikely to be real measurements."""
-    if repeated := [name for name, count in Counter(table.ids).items() if name and count > 1]:
-        table.notes.append(
-            f"Sample ids are repeated: {some(repeated)}. Each was read as a separate sample. If "
-            "they are repeated measures, --groups keeps them in one fold."
-        )
+    """Point at features that are unlikely to be real measurements."""
     names = [name for name in table.names if name not in options.known_features]
-    if batches := [name for name in names if is_named(headings.BATCH, name)]:
-        table.notes.append(
-            f"Read as features, though named like a batch: {some(batches)}. Pass a batch to "
-            "--adjust-for, or to --ignore."
-        )
     if decoys := [name for name in names if name.upper().startswith(("REV__", "CON__"))]:
         table.notes.append(
             f"Read as features, though REV__ marks a decoy and CON__ a contaminant: "

@@ -38,6 +38,8 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     has_labels = of_samples or not options.samples
     label = (options.label or options.recall("label")) if has_labels else None
     clues = label, frozenset() if of_samples else options.known_features
+    # A CLS file needs no label, and no name in it confirms the table's header.
+    is_positional = not has_labels and not (options.label or options.id_column or clues[1])
     if data.startswith(_HDF5):
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "unpacked.h5ad").write_bytes(data)
@@ -46,7 +48,7 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
         return read_parquet(path, data, notes)
     if data.startswith(b"PK\x03\x04"):
         rows = worksheet_rows(path, data, options, of_samples=of_samples)
-        return rectangle(path, rows, *clues, notes)
+        return rectangle(path, rows, *clues, notes, is_positional=is_positional)
     text = decode(data, options.use("encoding"), notes, options.recall("encoding"))
     del data
     if geo.START.match(text):
@@ -62,4 +64,6 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     stated = None if of_samples else options.use("delimiter")
     delimiter = find_delimiter(lines) if stated is None else stated_delimiter(stated)
     rows = split(path, lines, delimiter)
-    return replace(rectangle(path, rows, *clues, notes), delimiter=delimiter)
+    return replace(
+        rectangle(path, rows, *clues, notes, is_positional=is_positional), delimiter=delimiter
+    )

@@ -35,11 +35,14 @@ def trim_header(header: list[str], width: int) -> None:
         header.pop()
 
 
-def _made_up_header(path: Path, rows: list[Row], notes: list[str]) -> list[str] | None:
+def _made_up_header(
+    path: Path, rows: list[Row], notes: list[str], *, is_positional: bool
+) -> list[str] | None:
     """Names for the columns, if the first of ``rows`` is data rather than a header.
 
     Numbers may name samples, so they are not enough. The table must also have HTSeq's or STAR's
-    summary rows, or its first name must differ from the next ones only in its digits.
+    summary rows, or its first name must differ from the next ones only in its digits. Otherwise
+    the samples' names settle it, by matching a sheet's. If labels go by position, nothing does.
     """
     line, top = rows[0]
     below = [row for _, row in rows[1:21]]
@@ -60,11 +63,15 @@ def _made_up_header(path: Path, rows: list[Row], notes: list[str]) -> list[str] 
     shape, *shapes = (re.sub(r"\d+", "0", row[0]) for row in (top, *below))
     is_like_the_rest = not is_number(top[0]) and 2 * shapes.count(shape) > len(shapes)
     if not (is_like_the_rest or (summaries and all(map(is_number, cells)))):
-        if not counts_up(cells):
-            notes.append(
-                f"Line {line} of {path.name} was taken for the header, but looks like data: "
-                f"{some(top, 4)}. If it is data, add a header above it."
+        if counts_up(cells):
+            return None
+        if is_positional:
+            raise ValueError(
+                f"Line {line} of {path.name} could be a header or a gene's values: {some(top, 4)}. "
+                "If it is a gene, add a header above it. If it is the header, pass "
+                f"{top[0]!r} as --id-column."
             )
+        notes.append(f"Line {line} of {path.name} was taken for the header: {some(top, 4)}.")
         return None
     stem = path.name.split(".")[0]
     names = [stem] if len(numeric) == 1 else [f"{stem} {k + 1}" for k in range(len(numeric))]
@@ -76,9 +83,18 @@ def _made_up_header(path: Path, rows: list[Row], notes: list[str]) -> list[str] 
 
 
 def rectangle(
-    path: Path, rows: list[Row], label: str | None, features: Set[str], notes: list[str]
+    path: Path,
+    rows: list[Row],
+    label: str | None,
+    features: Set[str],
+    notes: list[str],
+    *,
+    is_positional: bool = False,
 ) -> Matrix:
-    """A plain table, without the comments above it or the empty columns at its sides."""
+    """A plain table, without the comments above it or the empty columns at its sides.
+
+    ``is_positional`` says that the labels go by position, so that no sheet confirms the header.
+    """
     if len(rows) < 2:
         raise ValueError("The file has no table: it needs a header and at least one row.")
     body = [row for _, row in rows if not row[0].startswith("#")] or [rows[-1][1]]
@@ -91,7 +107,10 @@ def rectangle(
     below = rows[start + 1 :]
     data = [(n, row) for n, row in below if len(row) == width or not row[0].startswith("#")]
     is_known = (label is not None and matches(label, header)) or features & set(header[2:])
-    if not is_known and (names := _made_up_header(path, [(rows[start][0], header), *data], notes)):
+    top = (rows[start][0], header)
+    if not is_known and (
+        names := _made_up_header(path, [top, *data], notes, is_positional=is_positional)
+    ):
         header, data = names, [rows[start], *data]
     if not data:
         raise ValueError("The file has a header but no rows.")

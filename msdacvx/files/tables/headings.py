@@ -39,9 +39,19 @@ _MONTH = "(feb|mar|apr|sep|oct|nov|dec)"
 DATE = re.compile(rf"\d\d?-{_MONTH}(-\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d 00:00:00")
 # mothur repeats its clustering threshold, and the number of OTUs, on every row.
 TABLE_CONSTANT = re.compile(r"label|num[a-z]+s")
+_CODE = r"[ _.-]?(id|no|nr|num|number|name|code|barcode)?"
+_BATCH = r"batch|plate|run|lane|flow[ _.-]?cell|chip|slide"
 BATCH = re.compile(
-    r"(.*[ _.-]|seq|sequencing)?(batch|plate|run|lane|flow[ _.-]?cell|chip|slide)"
-    r"[ _.-]?(id|no|nr|num|number|order)?|(.*[ _.-])?batch[ _.-]?\d+|site|cent(er|re)"
+    rf"(.*[ _.-]|seq|sequencing)?({_BATCH}|cent(er|re)|lab(oratory)?|platform|instrument|scanner"
+    rf"|operator|kit)({_CODE}|[ _.-]?(order|date|day))|.*batch.*|(site|study|hospital){_CODE}"
+)
+# Values such as run_3, or a few dates, tell a batch under any heading.
+BATCH_VALUE = re.compile(
+    rf"({_BATCH})[ _.-]?(\d+|[a-z])|\d{{4}}-\d\d-\d\d( 00:00:00)?|\d\d?[/.]\d\d?[/.]\d{{4}}"
+)
+PATIENT = re.compile(
+    r"(.*[ _.-])?(patient|subject|donor|individual|participant|person|volunteer|animal|mouse|pair)"
+    rf"s?{_CODE}|(pat|pt|subj|usubj|p)[ _.-]?id|mrn"
 )
 # The column of a long table that names the features, and one that tells repeated measures apart.
 FEATURE_LIST = re.compile(
@@ -55,7 +65,7 @@ PLACEHOLDER = re.compile(
     r"|not[ _](available|evaluated|applicable|reported|allowed to collect)"
 )
 # These may stand for an absent label too, but may also be a class.
-VAGUE_LABEL = re.compile(r"unknown|missing|unspecified|\?")
+VAGUE_LABEL = re.compile(r"unknown|none|missing|unspecified|\?")
 _ROW_NUMBERS = re.compile(rf"{_UNNAMED}|x|no\.?|#")
 
 
