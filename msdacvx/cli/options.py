@@ -75,7 +75,7 @@ label_options = _together(
         help="The class labels; for GEO, a characteristic or subset type.",
     ),
     sheet_options,
-    _choice("--unlabelled", "refuse drop keep", "keep takes a word such as null for a class."),
+    _choice("--unlabelled", "refuse drop keep", "keep takes a word such as None for a class."),
     _choice("--similar-labels", "refuse merge keep", "For labels such as 01 and 1, or A and a."),
 )
 problem_options = _together(
@@ -94,7 +94,12 @@ problem_options = _together(
         "How classes are compared; by default with a reference.",
     ),
     click.option("--reference", metavar="CLASS", help="By default the first sorted label."),
-    _choice("--transform", "log2 log-cpm", "log2(1 + x), of counts per million for log-cpm."),
+    _choice(
+        "--transform",
+        "log2 log-cpm none",
+        "log2(1 + x), of counts per million for log-cpm. Raw counts need one of these.",
+        callback=lambda _context, _option, value: None if value == "none" else value,
+    ),
     click.option("--standardize", is_flag=True, help="Scale features to unit variance."),
     click.option("--screen", type=click.IntRange(1), help="Keep this many features, by F-test."),
     click.option(
@@ -189,6 +194,7 @@ def keep_classes(dataset: Any, wanted: Iterable[str]) -> Any:
         y=dataset.y[rows],
         sample_ids=tuple(dataset.sample_ids[i] for i in rows),
         groups=None if dataset.groups is None else dataset.groups[rows],
+        annotations=dataset.annotations.iloc[rows],
         notes=(*dataset.notes, note),
     )
 

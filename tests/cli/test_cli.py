@@ -34,10 +34,10 @@ def test_demo_fails_when_a_check_does(monkeypatch):
 
 def test_fit_srbct():
     data = shared_file("data/srbct.csv")
-    text = run("fit", data, "--label", "class").stdout
-    summary = json.loads(run("fit", data, "--label", "class", "--json").stdout)
+    text = run("fit", data, "--label", "class", "--no-auto").stdout
+    summary = json.loads(run("fit", data, "--label", "class", "--no-auto", "--json").stdout)
     assert summary["certified"] and summary["lam"] > 2.408486 and summary["objective"] < 0
-    assert all(word in text for word in ["CV error", f"{summary['lam']:.6g}", *summary["selected"]])
+    assert all(word in text for word in ["held-out", f"{summary['lam']:.3g}", *summary["selected"]])
     below = run("fit", data, "--label", "class", "--lam", 1)
     assert below.exit_code == 1 and "below the floor" in below.stderr
 
@@ -51,7 +51,7 @@ def table(wide, tmp_path, monkeypatch):
 
 
 def test_fit_predict_check(table):
-    fit = ["fit", "data.csv", "--label", "kind", "--out", "out"]
+    fit = ["fit", "data.csv", "--label", "kind", "--no-auto", "--out", "out"]
     summary = json.loads(run(*fit, "--json", "--prove").stdout)
     assert summary["certified"] and summary["proof"]["support_proved"]
     Path("out/notes.txt").write_text("mine")
@@ -164,7 +164,7 @@ def test_predict_and_check_read_a_training_file_as_fit_did(table, transform):
     genes.assign(odd=1).to_csv("counts.tsv", sep="\t")
     table[["kind"]].set_axis(counts.index).to_csv("sheet.csv")
     fit = ["fit", "counts.tsv", "--samples", "sheet.csv", "--label", "kind", "--ignore", "odd"]
-    assert "look like raw counts" in run(*fit, "--lam", 1e9).stdout
+    assert "look like raw counts" in run(*fit, "--lam", 1e9).stderr
     assert (
         "raw counts"
         not in run(

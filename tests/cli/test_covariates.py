@@ -31,6 +31,10 @@ def study(tmp_path, monkeypatch):
     return table
 
 
+def at_fixed_lam(**settings):
+    return mx.MSDACV(lambdas=[0.5], random_state=0, **settings, **ROLES)
+
+
 def said(result):
     return " ".join(result.output.split())
 
@@ -44,9 +48,12 @@ def probabilities(result):
 @pytest.mark.parametrize(
     ("flags", "model"),
     [
-        (["--lam", 0.5, "--transform", "log-cpm"], mx.MSDA(0.5, log_transform="log-cpm", **ROLES)),
-        (["--lam", 0.5, "--normal-scores"], mx.MSDA(0.5, normal_scores=True, **ROLES)),
-        (["--auto", "--folds", 2], mx.AutoMSDA(cv=2, random_state=0, **ROLES)),
+        (["--lam", 0.5, "--transform", "log-cpm"], at_fixed_lam(log_transform="log-cpm")),
+        (["--lam", 0.5, "--normal-scores"], at_fixed_lam(normal_scores=True)),
+        (
+            ["--auto", "--folds", 2, "--no-normal-scores"],
+            mx.AutoMSDA(cv=2, random_state=0, **ROLES),
+        ),
     ],
 )
 def test_fit_predict_and_check_agree_with_python(study, data, flags, model):

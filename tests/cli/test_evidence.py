@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import msdacvx as mx
+from msdacvx.files.evaluation import evaluate
 from tests.cli.test_cli import run
 
 FIT = "fit", "data.csv", "--label", "kind"
@@ -29,16 +30,38 @@ def test_kept_classes_are_evaluated_tested_and_checked(table):
     assert "No sample is of the class 'c'" in run(*FIT, "--classes", "a,c").stderr
 
 
-def test_a_class_of_one_and_logged_values_get_cautions(table):
+def test_a_class_of_one_gets_a_caution(table):
     with pytest.warns(UserWarning):
-        model = mx.MSDACV(cv=2, log_transform="log2").fit(table.iloc[:, :5], table["kind"])
-    assert all(word in " ".join(model.cautions_) for word in ["--classes", "logged already"])
-    assert "logged already" in run(*FIT, "--lam", 1, "--transform", "log2").stdout
+        model = mx.MSDACV(cv=2).fit(table.iloc[:, :5], table["kind"])
+    assert "--classes" in " ".join(model.cautions_)
 
 
-def test_the_printed_error_is_that_of_the_confusion_table(table):
-    table = table[:24].assign(g0=table["g1"] ** 2, site=list("xyzzzzzzzzzz") * 2)
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        ([], mx.AutoMSDA(normal_scores=True, random_state=0)),
+        (["--no-normal-scores"], mx.AutoMSDA(random_state=0)),
+        (["--no-auto"], mx.MSDACV(random_state=0)),
+        (["--standardize"], mx.MSDACV(standardize=True, random_state=0)),
+        (["--lam", 0.1, "--folds", 3], mx.MSDACV(3, lambdas=[0.1], random_state=0)),
+    ],
+)
+def test_the_flags_choose_the_estimator_and_the_error_is_held_out(table, flags, model):
+    table = table[:24].assign(g0=table["g0"] - 5 * (table["kind"] == "a"))
     table.to_csv("data.csv", index=False)
-    model = mx.MSDACV(random_state=0).fit(table.iloc[:, :5], table["kind"], groups=table["site"])
-    wrong = 24 - model.cv_confusion_.trace()
-    assert f"CV error: {wrong / 24:.1%}" in run(*FIT, "--groups", "site").stdout
+    data = mx.read_table("data.csv", "kind")
+    error = evaluate(model.fit(data.X, data.y), data.X, data.y).error
+    summary = json.loads(run(*FIT, *flags, "--json", "--nested").stdout)
+    assert summary["objective"] == pytest.approx(model.solution_.objective)
+    assert summary["cv_error"] == summary["nested_error"] == error
+    text = " ".join(run(*FIT, *flags).stdout.split())
+    assert f"error is {error:.1%}" in text and text.count("error") == 1
+    assert ", ".join(summary["selected"]) in text
+
+
+def test_dropped_normal_scores_are_mentioned(table):
+    rng, y = np.random.default_rng(0), np.arange(60) % 2
+    shared = rng.lognormal(size=(60, 1)) + 0.01 * rng.normal(size=(60, 4))
+    shared[:, 0] += 0.1 * y  # Only a nearly exact difference between features shows the class.
+    pd.DataFrame(shared).add_prefix("g").assign(kind=y).to_csv("data.csv", index=False)
+    assert "Normal scores were dropped" in run(*FIT).stdout

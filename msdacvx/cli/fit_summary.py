@@ -1,0 +1,101 @@
+"""What ``msdacvx fit`` prints about its result, as text or as JSON."""
+
+import math
+from typing import Any
+
+from msdacvx.cli import options as shared
+
+_MOST_NAMES = 150  # More features are not all printed. --out and --json list them all.
+
+
+def _discoveries(q_values: Any) -> list[str]:
+    from msdacvx.files.report import FALSE_DISCOVERY_RATE
+
+    passing = q_values[q_values["q_value"] <= FALSE_DISCOVERY_RATE]
+    return list(passing.sort_values("p_value").index)
+
+
+def _by_strength(model: Any) -> list[str]:
+    from msdacvx.estimators.base import rule_of
+
+    strengths = (model.solution_.theta[rule_of(model).features] ** 2).sum(axis=1)
+    return list(model.selected_features_[(-strengths).argsort(kind="stable")])
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMES:
+        return f". The strongest: {', '.join(names[:30])}. --out and --json list them all."
+    return f": {', '.join(names)}" if names else "."
+
+
+def summary_of(
+    model: Any, evaluation: Any, q_values: Any, proof: Any, *, nested: bool
+) -> dict[str, Any]:
+    def finite(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    solution, error = model.solution_, None if evaluation is None else evaluation.error
+    summary = {
+        "lam": solution.lam,
+        "selected": _by_strength(model),
+        "objective": solution.objective,
+        "certified": solution.certificate.ok,
+        "claim": solution.certificate.claim,
+        "kkt_residual": finite(solution.certificate.kkt_residual),
+        "relative_gap": finite(solution.certificate.relative_gap),
+        "cv_error": error,
+        "normal_scores": _has_normal_scores(model),
+    }
+    if hasattr(model, "ridge_"):
+        summary["ridge"] = model.ridge_
+    if nested:
+        summary["nested_error"] = error
+    if evaluation is not None:
+        names = "beats_chance balanced_accuracy balanced_interval chance error error_interval"
+        names += " p_value statement"
+        summary["pooled_cv_error"] = error
+        summary["evaluation"] = {name: getattr(evaluation, name) for name in names.split()}
+    if q_values is not None:
+        summary["discoveries"] = q_values["q_value"][_discoveries(q_values)].to_dict()
+    if hasattr(solution.penalty, "selected_sets"):
+        summary["selected_sets"] = solution.penalty.selected_sets(solution.theta)
+    if proof is not None:
+        summary["proof"] = {
+            "support_proved": proof.support_proved,
+            "objective": list(map(finite, proof.objective)),
+            "radius": finite(proof.radius),
+            "in_doubt": model.feature_names_in_[proof.in_doubt].tolist(),
+        }
+    return summary
+
+
+def _has_normal_scores(model: Any) -> bool:
+    from msdacvx.estimators.msda import preparation_of
+
+    return bool(preparation_of(model).normal_scores)
+
+
+def describe(model: Any, evaluation: Any, q_values: Any, proof: Any) -> None:
+    no_verdict = "These samples allow no held-out error, and no comparison with chance."
+    shared.say(f"{no_verdict if evaluation is None else evaluation.statement}\n")
+    name = "AutoMSDA" if hasattr(model, "ridge_") else "MSDA"
+    scores = " on normal scores" if _has_normal_scores(model) else ""
+    ridge = f", ridge: {model.ridge_:g}" if hasattr(model, "ridge_") else ""
+    shared.say(f"{name}{scores}. λ: {model.lam_:.3g}{ridge}")
+    if model.normal_scores and not _has_normal_scores(model):
+        shared.say("Normal scores were dropped: the small ridge predicts better, without them.")
+    shared.say(f"Selected {len(model.support_)} features{_listed(_by_strength(model))}")
+    if hasattr(penalty := model.solution_.penalty, "selected_sets"):
+        sets = penalty.selected_sets(model.solution_.theta)
+        shared.say(f"From {len(sets)} set{'s' * (len(sets) != 1)}: {', '.join(sets)}")
+    if q_values is not None:
+        from msdacvx.files.report import FALSE_DISCOVERY_RATE
+
+        found = _discoveries(q_values)
+        shared.say(
+            f"{len(found)} of {len(q_values)} features differ between the classes, with a q-value "
+            f"of at most {FALSE_DISCOVERY_RATE}{_listed(found)}"
+        )
+    shared.say(shared.residuals_text(model.solution_.certificate))
+    if proof is not None:
+        shared.say(proof.statement)
