@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shlex
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
@@ -110,6 +111,25 @@ problem_options = _together(
 
 def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
+
+
+def command_line() -> str:
+    """The running command, quoted for a shell. Folders are left out, since reports are shared."""
+    context = click.get_current_context()
+    words = ["msdacvx", str(context.command.name)]
+    for parameter in context.command.params:
+        name = str(parameter.name)
+        if context.get_parameter_source(name) is click.core.ParameterSource.DEFAULT:
+            continue
+        value, flag = context.params[name], parameter.opts[:1]
+        if isinstance(value, bool):
+            words += flag if value else parameter.secondary_opts
+            continue
+        for each in value if isinstance(value, tuple) else [value]:
+            words += flag if isinstance(parameter, click.Option) else []
+            text = (each.name or ".") if isinstance(each, Path) else str(each)
+            words.append("none" if each is None else text)  # As --transform none is held.
+    return shlex.join(words)
 
 
 def reading_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 import json
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import msdacvx as mx
+from msdacvx.cli.options import command_line
 from msdacvx.files.evaluation import evaluate
 from tests.cli.test_cli import run
 
@@ -57,6 +59,17 @@ def test_the_flags_choose_the_estimator_and_the_error_is_held_out(table, flags, 
     text = " ".join(run(*FIT, *flags).stdout.split())
     assert f"error is {error:.1%}" in text and text.count("error") == 1
     assert ", ".join(summary["selected"]) in text
+
+
+def test_the_command_is_recorded_without_folders(table, tmp_path, monkeypatch):
+    def refuse_with_command(*_):
+        raise ValueError(command_line())
+
+    monkeypatch.setattr(sys.modules["msdacvx.cli.fit"], "_fitted", refuse_with_command)
+    flags = ["--no-auto", "--transform", "none", "--classes", "a, b", "--out", tmp_path / "out"]
+    recorded = run("fit", tmp_path / "data.csv", "--label", "kind", *flags).stderr
+    expected = "data.csv --label kind --classes 'a, b' --no-auto --transform none --out out"
+    assert recorded == f"Error: msdacvx fit {expected}\n"
 
 
 def test_dropped_normal_scores_are_mentioned(table):
