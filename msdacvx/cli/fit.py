@@ -130,6 +130,11 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
             q_values=q_values,
             groups=dataset.groups,
             sample_names=dataset.sample_ids,
+            provenance={
+                "command": shared.command_line(),
+                "input": data.name,
+                "seed": options["seed"],
+            },
         )
         write_files(out, files, overwrite=force)
     if as_json:
