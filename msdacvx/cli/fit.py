@@ -14,7 +14,6 @@ from msdacvx.cli import options as shared
 from msdacvx.cli.fit_summary import describe, summary_of
 from msdacvx.files.writing import refuse_overwrite, write_files
 
-_FILES = ("model.json", "selected_features.csv", "held_out_predictions.csv", "report.html")
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 _PREPARATION = ("covariates", "adjust_for", "normal_scores")
 # For each flag that only the paper's estimator takes, why AutoMSDA does not.

@@ -16,10 +16,9 @@ def _discoveries(q_values: Any) -> list[str]:
 
 
 def _by_strength(model: Any) -> list[str]:
-    from msdacvx.estimators.base import rule_of
+    from msdacvx.files.report_tables import by_strength
 
-    strengths = (model.solution_.theta[rule_of(model).features] ** 2).sum(axis=1)
-    return list(model.selected_features_[(-strengths).argsort(kind="stable")])
+    return list(model.selected_features_[by_strength(model)])
 
 
 def _listed(names: list[str]) -> str:

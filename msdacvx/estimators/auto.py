@@ -31,7 +31,15 @@ class _Choice(NamedTuple):
     held_out: HeldOut
     errors: Floats  # (folds, λs)
     losses: Floats
+    curve: Floats  # The mean loss, smoothed over λ.
     index_on_path: int
+
+    @classmethod
+    def least_loss(cls, tuning: Tuning, ridge: float, folds: list[Fold]) -> "_Choice":
+        held_out = tuning.held_out(folds)
+        errors, losses = fold_losses(held_out, "error", tuning.scoring)
+        curve = _smoothed(losses, RATIOS[ridge])
+        return cls(ridge, held_out, errors, losses, curve, int(curve.argmin()))
 
     @property
     def chosen_losses(self) -> Floats:
@@ -60,8 +68,8 @@ class AutoMSDA(TunedClassifier):
     max_features : int, optional
         Select no more than this. A pilot path picks so many, and the rest get infinite weights.
     scoring : {"brier", "error", "balanced_error"}, scikit-learn scorer or its name, optional
-        What chooses ρ and λ, as in `MSDACV`. The Brier score is the default, and breaks ties. The
-        curve is smoothed over λ first.
+        What chooses ρ and λ, as in `MSDACV`. By default the Brier score. The loss is smoothed over
+        λ, and the fewest features are taken that keep it within 0.5/n of its least value.
     priors : dict, Series or array of shape (K,), optional
         By label, or in the order of the sorted labels. By default the class proportions.
     nested : bool, default False
@@ -86,7 +94,7 @@ class AutoMSDA(TunedClassifier):
     solution_ : Solution
         θ and its certificate, for ``training_problem(X, y)`` under ``solution_.penalty``.
     lam_, ridge_ : float
-        The chosen λ and ρ. The ridge is 0.3 or 3, or else 0.003 if that wins by a standard error.
+        The chosen λ and ρ. The ridge is 0.03, 0.3 or 3, or 0.003 if that wins by a standard error.
     calibration_ : float
         The factor on the class scores. It changes no predicted class.
     path_ : Path
@@ -172,8 +180,9 @@ class AutoMSDA(TunedClassifier):
         limit = None if limit is None else validate.count(limit, "max_features")
         self.__dict__.pop("ridge_", None)  # An earlier fit's choice must not affect the problem.
         tuning = self._tuning(X, y, groups, sample_weight)
-        best = _best(tuning, RIDGES, self._folds(tuning, tuning.splits, RIDGES, limit))
-        best = self._small_ridge_if_better(tuning, best, limit)
+        by_ridge = zip(RIDGES, self._folds(tuning, tuning.splits, RIDGES, limit), strict=True)
+        choices = [_Choice.least_loss(tuning, ridge, folds) for ridge, folds in by_ridge]
+        best = self._small_ridge_if_better(tuning, choices, limit) or _shortest(tuning, choices)
         self.ridge_, index = best.ridge, best.index_on_path
 
         problem = tuning.problem
@@ -196,37 +205,37 @@ class AutoMSDA(TunedClassifier):
         fit = FoldFit(solve, len(RATIOS[ridges[0]]), self._preparation_at(ridges[0]))
         return run_folds(fit, tuning.samples, splits, self.n_jobs, threads=True)
 
-    def _small_ridge_if_better(self, tuning: Tuning, usual: _Choice, limit: int | None) -> _Choice:
-        """The small ridge overfits easily, so it must win by a standard error.
+    def _small_ridge_if_better(
+        self, tuning: Tuning, choices: list[_Choice], limit: int | None
+    ) -> _Choice | None:
+        """The small ridge overfits easily, so it must beat the two largest by a standard error.
 
         Its path is also the slowest. It is not tried if there is no held-out error to cure, and is
-        given up once its best λ trails ``usual`` on the folds so far.
+        given up once its best λ trails theirs on the folds so far.
         """
+        usual = min(choices[1:], key=lambda choice: choice.curve.min())
         if not usual.errors[:, usual.index_on_path].any():
-            return usual
+            return None
         folds: list[Fold] = []
         stage = math.ceil(len(tuning.splits) / _STAGES)
         for start in range(0, len(tuning.splits), stage):
             splits = tuning.splits[start : start + stage]
             folds += self._folds(tuning, splits, (SMALL_RIDGE,), limit)[0]
-            small = _best(tuning, (SMALL_RIDGE,), [folds])
+            small = _Choice.least_loss(tuning, SMALL_RIDGE, folds)
             if small.chosen_losses.mean() > usual.chosen_losses[: len(folds)].mean():
-                return usual
+                return None
         losses = np.column_stack([usual.chosen_losses, small.chosen_losses])
-        return (usual, small)[choose(losses, tuning.splits, len(tuning.codes), "1se", "largest")]
+        wins = choose(losses, tuning.splits, len(tuning.codes), "1se", "largest") == 1
+        return small if wins and small.curve.min() < choices[0].curve.min() else None
 
 
-def _best(tuning: Tuning, ridges: tuple[float, ...], by_ridge: list[list[Fold]]) -> _Choice:
+def _shortest(tuning: Tuning, choices: list[_Choice]) -> _Choice:
     """The candidate with the fewest features, among those whose smoothed loss is near the least."""
-    ratios, paths = RATIOS[ridges[0]], [tuning.held_out(folds) for folds in by_ridge]
-    tables = [fold_losses(held_out, "error", tuning.scoring) for held_out in paths]
-    curve = np.concatenate([_smoothed(losses, ratios) for _, losses in tables])
-    sizes = np.concatenate([held_out.mean_sizes() for held_out in paths])
+    curve = np.concatenate([choice.curve for choice in choices])
+    sizes = np.concatenate([choice.held_out.mean_sizes() for choice in choices])
     limit = curve.min() + _TOLERANCE / tuning.samples.each_weight.sum()
-    best = np.lexsort((curve, sizes, curve > limit))[0]
-    row, index = divmod(int(best), len(ratios))
-    errors, losses = tables[row]
-    return _Choice(ridges[row], paths[row], errors, losses, index)
+    row, index = divmod(int(np.lexsort((curve, sizes, curve > limit))[0]), len(choices[0].curve))
+    return choices[row]._replace(index_on_path=index)
 
 
 def _smoothed(losses: Floats, ratios: Floats) -> Floats:

@@ -19,11 +19,13 @@ from msdacvx._utils.errors import warn
 from msdacvx._utils.rounding import is_large
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.columns import as_table, feature_columns, find_covariates, split_columns
-from msdacvx.estimators.transforms import apply_transform
+from msdacvx.estimators.transforms import apply_transform, refuse_needless_transform
 from msdacvx.problem.covariates import Covariate, owners
 from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.rule import LinearRule, Projections
 from msdacvx.problem.training_range import TrainingRange
+
+_WIDE = 50  # With fewer features, a scale may just happen to look like that of logarithms.
 
 
 class ProjectionClassifier(
@@ -85,7 +87,10 @@ class ProjectionClassifier(
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        X = self._features(X, reset=True)
+        given, X = X, self._features(X, reset=True)
+        if self.log_transform is not None and X.shape[1] >= _WIDE:
+            raw = split_columns(given, self._covariates)[0] if self._covariates else given
+            refuse_needless_transform(validate.from_polars(raw), self.log_transform)
         validate.refuse_masked(y, "y")
         if np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)

@@ -7,10 +7,6 @@ import numpy as np
 from msdacvx._utils import validation as validate
 
 TRANSFORMS = ("log2", "log-cpm")
-LOGGED_ALREADY = (
-    "The values look logged already: they are small, and not whole numbers. The transform takes "
-    "logarithms again, so leave it out unless they are raw."
-)
 _LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
 
 

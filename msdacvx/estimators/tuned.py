@@ -25,7 +25,6 @@ from msdacvx.estimators.scoring import (
     checked_scoring,
     summarise,
 )
-from msdacvx.estimators.transforms import LOGGED_ALREADY, looks_logged
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import confounding_allowed
 from msdacvx.problem.rule import first_best
@@ -93,10 +92,6 @@ class TunedClassifier(MSDAClassifier):
                 f"{len(copies) - copies.max() - 1} of the {len(copies)} samples are copies, or "
                 "nearly, of others. Folds keep them from testing one another."
             )
-        if self.log_transform is not None:
-            features = split_columns(as_table(X), self._covariates)[0] if self._covariates else X
-            if looks_logged(validate.as_matrix(features)):
-                self._caution(LOGGED_ALREADY)
         return Tuning(samples, rows, splits, scoring, priors, self._preparation.problem(samples))
 
     @property

@@ -49,6 +49,7 @@ class Evaluation(NamedTuple):
     beats_chance: bool
     sensitivity: Floats  # NaN for a class that was never held out, as is its interval.
     sensitivity_intervals: Floats
+    units: Indices  # For each held-out sample, its group; copies count as one.
     p_value: float | None
     statement: str
 
@@ -229,6 +230,7 @@ def _summarise(
         interval[0] > chance,
         sensitivity,
         intervals,
+        units,
         None,
         "",
     )
@@ -311,7 +313,8 @@ def _statement(result: Evaluation, design: _Design, codes: Indices, permutations
             sentences.append(f"The class {label!r} has one sample, which was never held out.")
         elif design.groups is not None and np.ptp(design.groups[codes == k]) == 0:
             sentences.append(f"The class {label!r} lies in one group, so no fold could predict it.")
-    if any(getattr(design.model, name, None) is not None for name in ("lam", "height")):
+    fixed = (getattr(design.model, name, None) for name in ("lam", "height", "lambdas"))
+    if any(value is not None and np.size(value) == 1 for value in fixed):
         sentences.append(
             "λ was not tuned again: if these samples chose it, the figures are optimistic."
         )

@@ -172,7 +172,7 @@ def result_files(
         others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
         sets=_selected_sets(model.solution_),
         confusion=None if evaluation is None else _confusion(evaluation, weights),
-        by_class=evaluation and tables.class_table(evaluation, weights, groups),
+        by_class=evaluation and tables.class_table(evaluation, weights),
         figures=result_figures(model, evaluation, weights, selected, features["higher_in"]),
         proof=proof,
         notes=[note for note in understood.splitlines()[2:] if not _ROUTINE_NOTE.search(note)],

@@ -106,11 +106,9 @@ def feature_table(
     return pd.concat([table, means.assign(norm=lengths(theta.to_numpy())), theta], axis=1)
 
 
-def class_table(evaluation: Evaluation, weights: Floats, groups: Any) -> dict[int, list[Any]]:
+def class_table(evaluation: Evaluation, weights: Floats) -> dict[int, list[Any]]:
     """Each held-out class's sensitivity, specificity and AUC against the rest, with intervals."""
-    units = evaluation.samples
-    if groups is not None:
-        units = pd.factorize(np.ravel(groups))[0][units]
+    units = evaluation.units
     table = {}
     for k in np.unique(evaluation.truth).tolist():
         own = evaluation.truth == k

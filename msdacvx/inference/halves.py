@@ -8,7 +8,8 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.base import with_covariates_last
 from msdacvx.estimators.columns import as_table, feature_columns, find_covariates
-from msdacvx.estimators.folds import checked_groups, group_numbers
+from msdacvx.estimators.copies import copy_numbers
+from msdacvx.estimators.folds import checked_groups, group_numbers, with_copies
 from msdacvx.estimators.preparation import Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.problem.covariates import Covariate, refuse_confounded
@@ -21,7 +22,7 @@ class Table(NamedTuple):
     samples: Samples  # Their X holds the features first, and then the covariates' columns.
     covariates: tuple[Covariate, ...]
     features: Any  # Each feature's name, or else its position in the user's X.
-    patients: Indices  # Numbered from 0. Without groups, each sample is its own patient.
+    patients: Indices  # Numbered from 0. Without groups, a patient is a sample and its copies.
 
     @classmethod
     def of(
@@ -44,7 +45,9 @@ class Table(NamedTuple):
         names = None if names is None else tuple(names[j] for j in columns)
         samples = Samples.of(X.tocsr() if validate.is_sparse(X) else X, y, names=names)
         n = len(samples.codes)
-        patients = np.arange(n) if groups is None else group_numbers(checked_groups(groups, n))
+        patients = None if groups is None else group_numbers(checked_groups(groups, n))
+        patients = with_copies(patients, copy_numbers(samples.X, samples.codes))
+        patients = np.arange(n) if patients is None else patients
         if found:
             refuse_confounded(found, X[:, len(columns) :], samples.codes, samples.each_weight)
         features = columns if names is None else np.array(names, dtype=object)

@@ -31,13 +31,19 @@ def replicate(seed: int, classifier: str, name: str) -> list[dict]:
             seconds = time.process_time() - start
             truth = y[test, None] == model.classes_
             unseen = ~truth.any(axis=1)  # A class that was not trained on has probability 0.
+            wrong, chances = model.predict(X[test]) != y[test], model.predict_proba(X[test])
+            is_sure = chances.max(axis=1) > 0.99
             rows.append(
                 {
                     "n": len(test),
                     "p": X.shape[1],
                     "K": len(set(y)),
-                    "errors": np.sum(model.predict(X[test]) != y[test]),
-                    "brier": np.sum((model.predict_proba(X[test]) - truth) ** 2) + unseen.sum(),
+                    "errors": wrong.sum(),
+                    "brier": np.sum((chances - truth) ** 2) + unseen.sum(),
+                    "log-loss": -model.predict_log_proba(X[test])[truth].sum(),
+                    "guessing": -np.sum(truth * np.log(model.priors_)),
+                    "above 0.99": is_sure.sum(),
+                    "of which wrong": np.sum(is_sure & wrong),
                     "features": len(model.support_),
                     "seconds": seconds,
                     "certified": model.solution_.certificate.ok,
@@ -72,6 +78,9 @@ def main(study: Study) -> None:
         "mean CPU seconds": fits.groupby("classifier")["seconds"].mean(),
     }
     study.show(pd.DataFrame(summary).rename_axis("classifier").reset_index())
+    ratios = (by_set["log-loss"].sum() / by_set["guessing"].sum()).groupby("classifier").max()
+    sure = fits.groupby("classifier")[["above 0.99", "of which wrong"]].sum()
+    study.show(sure.assign(worst=ratios).reset_index(), "Probabilities; log-loss over guessing's")
     study.show(pd.crosstab(fits["classifier"], fits["ridge"]).reset_index(), "Fits at each ridge")
     print(f"{fits['certified'].sum()} of {len(fits)} fits are certified.")
 
