@@ -18,8 +18,21 @@ def thinned(name):
     return sparse.csr_array(np.where(np.abs(X) > 0.7, X, 0)), y
 
 
+def with_covariates():
+    X, y = table("tall")
+    rows = np.arange(len(y))
+    return X.assign(age=30.0 + rows * 7 % 41, batch=np.array(list("uvw"))[rows // 4 % 3]), y
+
+
+def weights_of(name, y):
+    return 0.5 + np.arange(len(y)) % 4 if name == "sample_weights" else None
+
+
 DATA = {
+    "covariates": with_covariates,
+    "counts": lambda: (np.round(20 * np.exp(table("tall")[0])), table("tall")[1]),
     "frame": lambda: table("tall"),
+    "wide frame": lambda: table("wide"),
     "tall": lambda: arrays("tall"),
     "wide": lambda: arrays("wide"),
     "two": lambda: arrays("two"),
@@ -57,7 +70,27 @@ CLASSIFIERS = {
         "positive",
         lambda: mx.MSDACV(3, n_lambdas=8, scoring="brier", nested=True, log_transform="log2"),
     ),
+    "scores": ("frame", lambda: mx.MSDA(0.5, normal_scores=True)),
+    "scores_within": ("frame", lambda: mx.MSDA(0.5, normal_scores="within-class")),
+    "adjusted": (
+        "covariates",
+        lambda: mx.MSDA(0.5, normal_scores=True, covariates=["age"], adjust_for=["batch"]),
+    ),
+    "auto_small_ridge": ("frame", lambda: mx.AutoMSDA(3, normal_scores=True)),
+    "auto_scores": ("wide frame", lambda: mx.AutoMSDA(3, normal_scores=True, max_features=5)),
+    "sample_weights": ("frame", lambda: mx.MSDA(0.5, normal_scores=True)),
+    "log_cpm": ("counts", lambda: mx.MSDA(0.8, log_transform="log-cpm")),
+    # As `msdacvx fit tall.csv --label label --lam 0.6 --missing impute --out` wrote it.
+    "command": ("frame", lambda: mx.MSDA(0.6)),
 }
+
+
+def attributes(value, names):
+    return {name: np.asarray(getattr(value, name)) for name in names.split()}
+
+
+def plain(value):
+    return json.loads(json.dumps(value, default=lambda array: array.tolist()))
 
 
 def classifier_outputs(model, X):
@@ -68,6 +101,12 @@ def classifier_outputs(model, X):
         **attributes(model, "classes_ priors_ support_ selected_features_ intercept_ lam_"),
         "coef_": model.coef_[:, model.support_],
     }
+
+
+def between_samples(X):
+    """New samples, whose values lie between the training values and beyond them."""
+    numeric = X.select_dtypes("number")
+    return X.assign(**(0.8 * numeric + 0.3 * np.roll(numeric, 3, axis=0)))
 
 
 def solution_results(solution):

@@ -9,7 +9,7 @@ import pandas as pd
 import msdacvx as mx
 
 SAVED = Path(__file__).with_name("saved")
-RELEASES = ("cb4b581", "b829b0a")  # Oldest first. Each has a folder in SAVED.
+RELEASES = ("cb4b581", "b829b0a", "ed0d006")  # Oldest first. Each has a folder in SAVED.
 
 
 def table(name):
