@@ -115,11 +115,10 @@ class MSDAClassifier(ProjectionClassifier):
 
 def training_range(model: MSDAClassifier, samples: Samples) -> TrainingRange | None:
     rule = rule_of(model)
-    values, adjusted = (
-        dense_columns(samples.X, rule.features),
-        rule.feature_map.adjustment is not None,
-    )
-    return TrainingRange.of(values, samples.codes, samples.each_weight, has_covariates=adjusted)
+    n_columns = samples.X.shape[1]
+    of_covariates = np.arange(n_columns - rule.feature_map.n_covariate_columns, n_columns)
+    values, C = (dense_columns(samples.X, columns) for columns in (rule.features, of_covariates))
+    return TrainingRange.of(values, samples.codes, samples.each_weight, C)
 
 
 def _feature_names(
@@ -285,6 +284,8 @@ class MSDA(MSDAClassifier):
         else:
             path = solve_as_path(penalty, self.lam, request)
         self._adopt_solution(path, len(path) // 2, self.priors, samples)
+        for name in ("calibration_", "n_groups_", "cv_error_", "height_"):  # From a model file.
+            self.__dict__.pop(name, None)
         return self
 
     def _adopt_saved(self, classes: Any, rule: LinearRule) -> None:
