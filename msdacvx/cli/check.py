@@ -48,7 +48,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
         raise click.UsageError(
             "To check a table of θ, pass its --lam. A saved model needs no problem options."
         )
-    saved = read_saved(path)
+    saved = read_saved(path, allow_edits=True)
     if options["transform"] not in (None, saved.model.log_transform):
         raise click.UsageError("A saved model applies its own transform, and this is not it.")
     dataset = _read(data, options, saved)
@@ -66,7 +66,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
         if abs(model.priors_ - encoding_of(model.solution_).counts / len(dataset.y)).max() > 1e-9:
             priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
             shared.say(f"Its priors were chosen, and are not the class proportions: {priors}.")
-        if hasattr(model, "calibration_"):
+        if model.calibration_ != 1:
             shared.say(f"Its scores are calibrated by the factor {model.calibration_:.3g}.")
     return result.faults
 

@@ -17,13 +17,13 @@ from msdacvx.problem.normal_scores import NormalScores
 from msdacvx.problem.rule import LinearRule
 
 
-def map_faults(rule: LinearRule, problem: Problem, samples: Samples, version: int) -> Iterator[str]:
+def map_faults(rule: LinearRule, problem: Problem, samples: Samples) -> Iterator[str]:
     """``problem`` is that of the ``samples``, under the settings that the saved ``rule`` has."""
     saved, found = rule.feature_map, problem.feature_map.subset(rule.features)
     if found.normal_scores is not None and len(rule.features):
         assert saved.normal_scores is not None
         scores = found.normal_scores
-        if version < 4:  # These files have a knot at every training value.
+        if saved.normal_scores.is_exact:
             training = dense_columns(samples.X, rule.features), samples.codes, samples.each_weight
             within = saved.normal_scores.lowest is not None
             scores = NormalScores.exact(*training, within_classes=within)[0]

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +25,13 @@ from msdacvx.files.saved_preparation import (
     describe_covariates,
     describe_map,
     describe_moments,
+    refuse_samples_values,
     restore_covariates,
     restore_map,
     restore_moments,
 )
 from msdacvx.files.saved_range import restore_range
-from msdacvx.files.source import read_bytes
+from msdacvx.files.source import Refusal, read_bytes
 from msdacvx.files.writing import write_files
 from msdacvx.penalties.base import RowNorm, row_weights
 from msdacvx.penalties.ridge import add_ridge, split_ridge
@@ -37,6 +39,10 @@ from msdacvx.problem import ClassEncoding
 from msdacvx.problem.rule import LinearRule
 
 FORMAT, VERSION = "msdacvx-model", 4
+MAX_MODEL_BYTES = 200 * 10**6
+# Models shrink at most about 20-fold when packed, and decompression bombs about 1,000-fold.
+_MAX_EXPANSION, _ALWAYS_SAFE = 50, 4 * 10**6
+EDITED = "was edited or damaged after it was saved: its checksum does not match."
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
 # Keys that a file may lack, as those before version 3 do, and what their absence means.
 _OPTIONAL: dict[str, Any] = {
@@ -48,6 +54,8 @@ _OPTIONAL: dict[str, Any] = {
     "weighted": False,
     "feature_map": None,
     "training_range": None,
+    "calibration": 1.0,
+    "n_groups": None,
 }
 _CONTRASTS = ("reference", "symmetric")  # Those that can be asked for; moments may set others.
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
@@ -69,7 +77,10 @@ class Saved(NamedTuple):
     fingerprint: str
     reading: dict[str, Any]  # The options that the command line read the data with.
     unedited: bool
-    version: int
+
+
+class EditedFileError(ValueError):
+    """A model file does not match its checksum."""
 
 
 def save_model(
@@ -104,7 +115,8 @@ def save_model(
         If it exists, and ``overwrite`` is false.
     ValueError
         If the model is of another kind or not fitted, X and y are not of the training data's shape,
-        the weights are not the fit's, or the labels are not text, numbers or Booleans.
+        the weights are not the fit's, the labels are not text, numbers or Booleans, or the file
+        would give a sample's values away.
 
     Examples
     --------
@@ -139,7 +151,7 @@ def load_model(path: str | PathLike[str]) -> MSDA | AutoMSDA:
     Raises
     ------
     ValueError
-        If the file is not a model, is damaged, or has a newer format version.
+        If the file is not a model, was edited or damaged, is too large, or has a newer version.
     OSError
         If it cannot be opened.
 
@@ -177,9 +189,8 @@ def model_text(
     covariates = preparation.covariates
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
-    auto, cv_height = None, getattr(model, "height_", np.nan)
-    if isinstance(model, AutoMSDA):
-        auto = {"calibration": model.calibration_, "max_features": model.max_features}
+    refuse_samples_values(rule.feature_map, X, weights)
+    cv_height = getattr(model, "height_", np.nan)
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -202,8 +213,10 @@ def model_text(
         "normal_scores": model.normal_scores,
         "covariates": describe_covariates(covariates),
         "weighted": weights is not None,
-        "auto": auto,
-        "penalty": _describe(solution.penalty),
+        "n_groups": getattr(model, "n_groups_", None),
+        "auto": {"max_features": model.max_features} if isinstance(model, AutoMSDA) else None,
+        "calibration": float(getattr(model, "calibration_", 1.0)),
+        "penalty": _with_set_order(_describe(solution.penalty)),
         "lam": solution.lam,
         "height": getattr(model, "height", None),
         "cv_height": None if np.isnan(cv_height) else cv_height,
@@ -216,11 +229,24 @@ def model_text(
         "training_range": (known := range_of(model)) and vars(known),
         "cv_error": getattr(model, "cv_error_", None),
         "fingerprint": fingerprint(X, y, covariates, weights),
-        "reading": dict(reading or {}),
+        # The sample sheet's path would say where the data are kept, and means nothing elsewhere.
+        "reading": {name: value for name, value in (reading or {}).items() if name != "samples"},
     }
     document = _plain(document)
     document["checksum"] = _checksum(document)
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+    text = json.dumps(document, indent=1, allow_nan=False) + "\n"
+    _refuse_oversize(Path("The model"), size=len(text), packed=len(text))
+    return text
+
+
+def _refuse_oversize(path: Path, *, size: int, packed: int) -> None:
+    if size > MAX_MODEL_BYTES:
+        raise Refusal(f"{path.name} is past a model file's size limit, {MAX_MODEL_BYTES:,} bytes.")
+    if size > max(_ALWAYS_SAFE, _MAX_EXPANSION * packed):
+        raise Refusal(
+            f"{path.name} unpacks to over {_MAX_EXPANSION} times its size, which is past a model "
+            "file's limit. If it really is a model, unpack it first."
+        )
 
 
 def _training_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
@@ -238,10 +264,11 @@ def _training_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     return weights
 
 
-def read_saved(path: str | PathLike[str]) -> Saved:
+def read_saved(path: str | PathLike[str], *, allow_edits: bool = False) -> Saved:
+    """``allow_edits`` is for rechecking, which goes on to say what is wrong with such a file."""
     path = validate.file_path(path, "path")
     path = path / "model.json" if path.is_dir() else path
-    data = read_bytes(path)
+    data = read_bytes(path, _refuse_oversize)
     try:
         document = json.loads(data)
     except (ValueError, RecursionError):
@@ -255,16 +282,22 @@ def read_saved(path: str | PathLike[str]) -> Saved:
             f"{path.name} has the format version {document.get('version')!r}, and this release "
             f"reads versions 1 to {VERSION}. Upgrade msdacvx."
         )
+    unedited = document.pop("checksum", None) == _checksum(document)
+    edited = EditedFileError(f"{path.name} {EDITED} Use the original, or fit again.")
+    if not (unedited or allow_edits):
+        raise edited
     try:
-        unedited = document.pop("checksum") == _checksum(document)
         if document["version"] == 1:
             document["preprocessing"] |= {"covariance": "pooled", "transform": None}
             document["auto"] = None
+        if document["version"] < 4 and document["auto"] is not None:
+            document["calibration"] = document["auto"]["calibration"]
         document = _OPTIONAL | document
         model = _model(document)
-        reading = dict(document["reading"])
-        return Saved(model, str(document["fingerprint"]), reading, unedited, document["version"])
+        return Saved(model, str(document["fingerprint"]), dict(document["reading"]), unedited)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        if not unedited:
+            raise edited from None
         raise ValueError(f"{path.name} is damaged ({type(error).__name__}: {error}).") from None
 
 
@@ -307,6 +340,12 @@ def _describe(penalty: Any) -> dict[str, Any]:
     return {"name": type(penalty).__name__, "parameters": parameters, "added_ridge": added}
 
 
+def _with_set_order(described: dict[str, Any]) -> dict[str, Any]:
+    """Gene sets go with their weights by order, which a program that sorts JSON's keys loses."""
+    sets = described["parameters"].get("sets")
+    return described | {"set_order": list(sets)} if isinstance(sets, dict) else described
+
+
 def _set_names(sets: Mapping[Any, Any]) -> list[str]:
     """JSON's keys are text, so keys such as 1 and "1" need their ``repr`` to stay apart."""
     for as_text in (str, repr):
@@ -331,6 +370,8 @@ def _penalty(described: Mapping[str, Any], n_features: int) -> Any:
     if described["name"] == "custom":
         return None
     parameters = dict(described["parameters"])
+    if "set_order" in described:
+        parameters["sets"] = {name: parameters["sets"][name] for name in described["set_order"]}
     if not isinstance(parameters.get("weights"), str | None):
         weights = [np.inf if weight is None else weight for weight in parameters["weights"]]
         parameters["weights"] = np.array(weights, dtype=float)
@@ -364,9 +405,6 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
     if stated != expected or type(penalty) is not penalties.GroupElasticNet:
         raise ValueError("its problem is not AutoMSDA's")
     model.ridge_ = penalty.ridge
-    model.calibration_ = validate.non_negative(auto["calibration"], "calibration")
-    if model.calibration_ == 0:
-        raise ValueError("calibration must be positive")
     return model
 
 
@@ -429,7 +467,7 @@ def _model(document: Mapping[str, Any]) -> Any:
     claim = validate.one_of(stated["claim"], "claim", list(STATEMENTS))
     dual = None if document["dual"] is None else rows(document["dual"])
     certificate = Certificate(bool(stated["ok"]), kkt, gap, relative_gap, tol, claim, dual)
-    stored = document["rule"]
+    stored, version = document["rule"], document["version"]
     features = saved_positions(stored["features"], p)
     rule = LinearRule(
         features,
@@ -437,12 +475,19 @@ def _model(document: Mapping[str, Any]) -> Any:
         saved_array(stored["slopes"], len(features), size),
         saved_array(stored["intercepts"], size),
         saved_array(stored["directions"], len(features), size - 1),
-        restore_map(document["feature_map"], normal_scores, covariates, len(features), size),
+        restore_map(
+            document["feature_map"], normal_scores, covariates, len(features), size, version
+        ),
     )
 
     objective, theta = float(document["objective"]), rows(document["theta"])
     model.solution_ = Solution(lam, objective, certificate, theta, penalty, encoding)
     model.lam_, model.priors_, model.n_features_in_ = lam, priors, n_columns
+    model.calibration_ = validate.non_negative(document["calibration"], "calibration")
+    if model.calibration_ == 0:
+        raise ValueError("calibration must be positive")
+    n_groups = document["n_groups"]
+    model.n_groups_ = None if n_groups is None else validate.count(n_groups, "n_groups")
     if names is not None:
         model.feature_names_in_ = np.array(names, dtype=object)
     if document["cv_error"] is not None:
@@ -452,5 +497,6 @@ def _model(document: Mapping[str, Any]) -> Any:
     if document["cv_height"] is not None:
         model.height_ = float(document["cv_height"])
     adopt_rule(model, classes, rule)
-    model._training_range = restore_range(document["training_range"], len(features))  # noqa: SLF001
+    known = restore_range(document["training_range"], rule, version)
+    model._training_range = known  # noqa: SLF001
     return model

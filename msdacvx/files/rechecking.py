@@ -21,7 +21,7 @@ from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.estimators.transforms import apply_transform
 from msdacvx.files.fingerprint import fingerprint, label_text
 from msdacvx.files.map_check import map_faults
-from msdacvx.files.model_file import Saved, read_saved, same_penalty
+from msdacvx.files.model_file import EDITED, EditedFileError, Saved, read_saved, same_penalty
 from msdacvx.files.rule_check import RuleCheck
 from msdacvx.files.saved_preparation import custom_moments, describe_moments
 from msdacvx.files.saved_range import range_faults
@@ -106,8 +106,8 @@ def check_model(
     Raises
     ------
     ValueError
-        If `load_model` refuses the file, or the model needs a ``penalty`` or ``moments`` and
-        none is given.
+        If the file is not a model that this release reads, or the model needs a ``penalty`` or
+        ``moments`` and none is given.
 
     Examples
     --------
@@ -120,9 +120,11 @@ def check_model(
     ...     mx.check_model(path, X, y).ok
     True
     """
-    return recheck(
-        read_saved(path), X, y, tol, penalty, moments=moments, sample_weight=sample_weight
-    )
+    try:
+        saved = read_saved(path, allow_edits=True)
+    except EditedFileError as error:  # The edit left no model to check.
+        return ModelCheck(False, (str(error),), None)
+    return recheck(saved, X, y, tol, penalty, moments=moments, sample_weight=sample_weight)
 
 
 def recheck(
@@ -138,7 +140,7 @@ def recheck(
     model, solution = saved.model, saved.model.solution_
     encoding, stated = encoding_of(solution), solution.certificate
     tol = min(validate.fraction(tol, "tol"), stated.tol)
-    faults = [] if saved.unedited else ["The file was edited after it was saved."]
+    faults = [] if saved.unedited else [f"The file {EDITED}"]
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
     adaptive = adapts(penalty)  # The file stores what its `adapt` returned.
@@ -192,9 +194,9 @@ def recheck(
         is_iterated = isinstance(bound, BoundExpression) or solution.penalty is None
         noise = tol if is_iterated else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))
-        plain = rule_of(model).calibrated(1 / getattr(model, "calibration_", 1))
+        plain = rule_of(model).calibrated(1 / model.calibration_)
         faults += rule.faults(plain, model.priors_)
-        faults += map_faults(plain, problem, samples, saved.version)
+        faults += map_faults(plain, problem, samples)
         faults += range_faults(range_of(model), training_range(model, samples))
     return ModelCheck(not faults, tuple(faults), certificate)
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from msdacvx import moments
 from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats
+from msdacvx.estimators.columns import split_columns
 from msdacvx.files.saved_arrays import saved_array, saved_positions
 from msdacvx.problem.covariates import Adjustment, Covariate, owners
 from msdacvx.problem.feature_map import FeatureMap
@@ -68,13 +70,34 @@ def restore_covariates(
     return tuple(covariates)
 
 
+def refuse_samples_values(feature_map: FeatureMap, X: Any, weights: Floats | None) -> None:
+    """Refuse to save a map from which the values of a training sample in X could be read."""
+    scores, adjustment = feature_map.normal_scores, feature_map.adjustment
+    if scores is not None and scores.is_exact and scores.knots.size:
+        raise ValueError(
+            "This model came from a file of version 3, whose normal scores hold the training "
+            "samples' values. Fit it again, and save that."
+        )
+    if adjustment is None or adjustment.slopes.size == 0:
+        return
+    C = split_columns(X, adjustment.covariates)[1][slice(None) if weights is None else weights > 0]
+    is_lone, owner = (C.sum(axis=0) == 1) & (adjustment.centre > 0), owners(adjustment.covariates)
+    for index, covariate in enumerate(adjustment.covariates):
+        if covariate.levels is not None and is_lone[owner == index].any():
+            raise ValueError(
+                f"Only one sample has the level {covariate.levels[is_lone[owner == index].argmax()]!r} "
+                f"of the covariate {covariate.name}, so a model file would give its values away. "
+                "Merge that level with another, or leave the sample out, and fit again."
+            )
+
+
 def describe_map(feature_map: FeatureMap) -> dict[str, Any] | None:
     scores, adjustment = feature_map.normal_scores, feature_map.adjustment
     if scores is None and adjustment is None:
         return None
     fields = {} if adjustment is None else vars(adjustment)
     return {
-        "normal_scores": scores and vars(scores),
+        "normal_scores": scores and {"knots": scores.knots, "scores": scores.scores},
         "adjustment": {
             name: fields[name] for name in fields if name not in ("covariates", "share_slopes")
         }
@@ -88,25 +111,29 @@ def restore_map(
     covariates: tuple[Covariate, ...],
     n_selected: int,
     n_classes: int,
+    version: int,
 ) -> FeatureMap:
     scores, adjustment = (described and described[key] for key in ("normal_scores", "adjustment"))
     if bool(scores) != bool(normal_scores) or bool(adjustment) != bool(covariates):
         raise ValueError("feature_map does not go with normal_scores and covariates")
     return FeatureMap(
-        _normal_scores(scores, normal_scores, n_selected) if scores else None,
+        _normal_scores(scores, normal_scores, n_selected, version < 4) if scores else None,
         _adjustment(adjustment, covariates, n_selected, n_classes) if adjustment else None,
     )
 
 
-def _normal_scores(stored: Mapping[str, Any], kind: bool | str, n_selected: int) -> NormalScores:
+def _normal_scores(
+    stored: Mapping[str, Any], kind: bool | str, n_selected: int, is_exact: bool
+) -> NormalScores:
     n_knots = validate.count(len(stored["knots"][0]), "the number of knots") if n_selected else 0
     knots, scores = (saved_array(stored[key], n_selected, n_knots) for key in ("knots", "scores"))
     if (np.diff(knots) < 0).any():
         raise ValueError("the knots must be in order")
-    if kind not in (True, "within-class") or (stored["lowest"] is not None and kind is True):
+    lowest, is_step = stored.get("lowest"), is_exact and kind == "within-class"
+    if kind not in (True, "within-class") or (lowest is None) == is_step:
         raise ValueError(f"feature_map does not go with normal_scores={kind!r}")
-    lowest = None if stored["lowest"] is None else float(saved_array([stored["lowest"]], 1)[0])
-    return NormalScores(knots, scores, lowest)
+    lowest = None if lowest is None else float(saved_array([lowest], 1)[0])
+    return NormalScores(knots, scores, is_exact, lowest)
 
 
 def _adjustment(

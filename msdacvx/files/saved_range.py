@@ -6,18 +6,26 @@ from typing import Any
 import numpy as np
 
 from msdacvx.files.saved_arrays import saved_array
-from msdacvx.problem.training_range import N_SUMMARIES, TrainingRange
+from msdacvx.problem.rule import LinearRule
+from msdacvx.problem.training_range import N_SUMMARIES, TrainingRange, rounded_outwards
 
 
-def restore_range(stored: Mapping[str, Any] | None, n_selected: int) -> TrainingRange | None:
+def restore_range(
+    stored: Mapping[str, Any] | None, rule: LinearRule, version: int
+) -> TrainingRange | None:
     if stored is None:
         return None
+    n_selected = len(rule.features)
     means, deviations = (saved_array(stored[key], n_selected) for key in ("means", "deviations"))
     if n_selected == 0 or (deviations <= 0).any():
         raise ValueError("training_range needs a positive deviation for each selected feature")
     extremes, usual = (saved_array(stored[key], 2, N_SUMMARIES) for key in ("extremes", "usual"))
+    if version < 4:  # These files hold single samples' summaries, which must not be saved again.
+        extremes, usual = rounded_outwards(extremes), rounded_outwards(usual)
     spreads = saved_array(stored["spreads"], N_SUMMARIES)
-    return TrainingRange(means, deviations, extremes, usual, spreads)
+    if (of_covariates := stored.get("covariate_deviations")) is not None:
+        of_covariates = saved_array(of_covariates, rule.feature_map.n_covariate_columns)
+    return TrainingRange(means, deviations, extremes, usual, spreads, of_covariates)
 
 
 def range_faults(saved: TrainingRange | None, found: TrainingRange | None) -> Iterator[str]:
@@ -25,8 +33,11 @@ def range_faults(saved: TrainingRange | None, found: TrainingRange | None) -> It
         return
     wrong = []
     for name, values in vars(found).items():
-        unit = found.deviations if name in ("means", "deviations") else 1  # Summaries have none.
-        if (np.abs(getattr(saved, name) - values) > 1e-7 * unit).any():
+        if (stored := getattr(saved, name)) is None:
+            continue
+        # The least deviation is a millionth of the mean, and before version 4 was of the maximum.
+        allowed = 1e-7 * found.deviations if name == "means" else 1e-4 * np.abs(values)
+        if (np.abs(stored - values) > allowed).any():
             wrong.append(name)
     if wrong:
         yield f"The saved training range is not that of these data: see its {' and '.join(wrong)}."

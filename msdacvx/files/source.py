@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 MAX_BYTES = 2 * 10**9
 MAX_CELLS = 10**8
@@ -62,37 +62,44 @@ def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = 
         )
 
 
-def read_bytes(path: Path) -> bytes:
-    """A file's bytes, decompressed. An xlsx workbook is a zip archive, but is left packed."""
-    refuse_oversize(path, size=path.stat().st_size)
+class SizeLimit(Protocol):
+    def __call__(self, path: Path, *, size: int, packed: int) -> None: ...
+
+
+def read_bytes(path: Path, limit: SizeLimit = refuse_oversize) -> bytes:
+    """A file's bytes, decompressed. An xlsx workbook is a zip archive, but is left packed.
+
+    ``limit`` refuses a size as soon as it is reached. By default it is that of a table.
+    """
+    limit(path, size=path.stat().st_size, packed=MAX_BYTES)
     with path.open("rb") as file:
-        data = _read(path, file, lambda: MAX_BYTES)
+        data = _read(path, file, lambda: MAX_BYTES, limit)
     packed = len(data)
     for _ in range(_MOST_LAYERS):
-        data = _unpack(path, data, packed)
+        data = _unpack(path, data, packed, limit)
     return data
 
 
-def _read(path: Path, stream: Any, packed: Callable[[], int]) -> bytes:
+def _read(path: Path, stream: Any, packed: Callable[[], int], limit: SizeLimit) -> bytes:
     """Read in chunks, to stop at the limit. ``packed`` gives the compressed bytes read so far."""
     chunks, size = [], 0
-    while chunk := stream.read(2**24):
+    while chunk := stream.read(2**20):
         chunks.append(chunk)
-        refuse_oversize(path, size=(size := size + len(chunk)), packed=packed())
+        limit(path, size=(size := size + len(chunk)), packed=packed())
     return b"".join(chunks)
 
 
-def _unpack(path: Path, data: bytes, packed: int) -> bytes:
+def _unpack(path: Path, data: bytes, packed: int, limit: SizeLimit) -> bytes:
     file = io.BytesIO(data)
     for name, (magic, opener) in _COMPRESSIONS.items():
         if re.match(magic, data):
             with damage(path, f"archive: it is a damaged or truncated {name} file"):
-                return _read(path, opener(file), lambda: min(file.tell(), packed))
+                return _read(path, opener(file), lambda: min(file.tell(), packed), limit)
     if not data.startswith(b"PK\x03\x04"):
         return data
     with damage(path, "xlsx workbook or zip archive"):
         archive = zipfile.ZipFile(file)
-        refuse_oversize(path, size=sum(part.file_size for part in archive.filelist), packed=packed)
+        limit(path, size=sum(part.file_size for part in archive.filelist), packed=packed)
         names = archive.namelist()
         if "[Content_Types].xml" in names:
             return data
@@ -104,7 +111,7 @@ def _unpack(path: Path, data: bytes, packed: int) -> bytes:
                 f"{path.name} is a zip archive of {len(members)} files, {members[:5]}. "
                 "Unpack the one to read."
             )
-        return _read(path, archive.open(members[0]), lambda: packed)
+        return _read(path, archive.open(members[0]), lambda: packed, limit)
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | None = None) -> str:

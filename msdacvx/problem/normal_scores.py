@@ -27,9 +27,10 @@ class NormalScores:
     Each array has a row for each feature. A feature with fewer knots than others repeats its last.
     """
 
-    knots: Floats  # In increasing order. In model files before version 4, every training value.
+    knots: Floats  # In increasing order.
     scores: Floats  # What each knot becomes.
-    # Those files hold the map within classes as a step function, with this value below the knots.
+    is_exact: bool = False  # The knots are the training values, as in files before version 4.
+    # The exact map within classes is a step function, with this value below the first knot.
     lowest: float | None = None
 
     @classmethod
@@ -61,13 +62,13 @@ class NormalScores:
                 margin = min(size**-2, 0.5)
                 scores += size / total * ndtri(np.clip(shares, margin, 1 - margin))
                 lowest += size / total * ndtri(margin)
-            learnt = cls(knots, scores, float(lowest))
+            learnt = cls(knots, scores, lowest=float(lowest))
         elif (weights != 1).any():
             learnt = cls(knots, ndtri(_weight_below(knots, order, weights, 0.5) / total))
         else:  # The ranks are multiples of ½, so a table of quantiles is much quicker.
             learnt = cls(knots, _at_mid_ranks(knots, ndtri(np.arange(2 * total) / (2 * total))))
         learnt.scores[is_constant(X)] = 0  # The ranks of rounding errors mean nothing.
-        return learnt, order
+        return replace(learnt, is_exact=True), order
 
     def in_blocks(self, counted: np.ndarray) -> "NormalScores":
         """Summarise an exact map by the means of blocks of those knots that are ``counted``."""

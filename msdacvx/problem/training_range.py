@@ -15,6 +15,7 @@ import numpy as np
 from msdacvx._utils.types import Floats, Indices
 
 N_SUMMARIES = 4
+_STEP = 0.25  # The limits of the summaries are rounded to this, so that they are no sample's own.
 _LEAST_SPREAD = 0.12  # Of a summary. Without it, many features would make a trifling shift "far".
 _SAMPLE_MARGIN = 4.0  # How many spreads one sample may lie beyond the training extremes.
 _MEAN_MARGIN = 0.2  # How far a batch's mean summary may lie beyond the classes' means...
@@ -29,22 +30,21 @@ class TrainingRange:
 
     means: Floats  # (s,)
     deviations: Floats  # (s,)
-    extremes: Floats  # Each summary's least and greatest value, (2, 4)
+    extremes: Floats  # Each summary's least and greatest value, rounded outwards, (2, 4)
     usual: Floats  # Likewise, over the classes' means, (2, 4)
     spreads: Floats  # Each summary's standard deviation within the classes, widened, (4,)
+    covariate_deviations: Floats | None = None  # Of the covariates' columns, (c,)
 
     @classmethod
     def of(
-        cls, values: Floats, codes: Indices, weights: Floats, *, has_covariates: bool
+        cls, values: Floats, codes: Indices, weights: Floats, C: Floats
     ) -> "TrainingRange | None":
-        """None if no feature was selected."""
+        """None if no feature was selected. C holds the covariates' columns, if there are any."""
         if values.shape[1] == 0:
             return None
         shares = weights / weights.sum()
         means = shares @ values
-        units = np.where(values.any(axis=0), np.abs(values).max(axis=0), 1)  # Against overflow.
-        deviations = units * np.sqrt(shares @ ((values - means) / units) ** 2)
-        deviations = np.maximum(deviations, 1e-6 * units)  # Below that, rounding would matter.
+        deviations = _deviations(values, shares)
         summaries = _summaries(values, means, deviations)
         members = (codes == np.unique(codes)[:, None]) * shares
         centres = members @ summaries / members.sum(axis=1, keepdims=True)
@@ -54,8 +54,9 @@ class TrainingRange:
         spreads = np.maximum(spreads, _LEAST_SPREAD) * (1 + 8 / n_residual + (8 / n_residual) ** 2)
         extremes = np.array([summaries.min(axis=0), summaries.max(axis=0)])
         # A batch may be all of one class, and all at one end of a covariate too.
-        usual = extremes if has_covariates else np.array([centres.min(axis=0), centres.max(axis=0)])
-        return cls(means, deviations, extremes, usual, spreads)
+        usual = extremes if C.size else np.array([centres.min(axis=0), centres.max(axis=0)])
+        limits = rounded_outwards(extremes), rounded_outwards(usual)
+        return cls(means, deviations, *limits, spreads, _deviations(C, shares) if C.size else None)
 
     def warning(self, values: Floats, transform: str | None) -> str | None:
         """What to tell the user, if anything. ``values`` may hold NaN for missing cells."""
@@ -118,6 +119,18 @@ class TrainingRange:
         if misfits[best] > 0.8 * misfit(values):
             return "Check that they were measured and prepared as the training data were."
         return best
+
+
+def rounded_outwards(limits: Floats) -> Floats:
+    """Lower and upper limits on a coarse grid. The 0.01 keeps a limit of 0 off the grid's edge."""
+    return _STEP * np.array([np.floor(limits[0] / _STEP - 0.01), np.ceil(limits[1] / _STEP + 0.01)])
+
+
+def _deviations(values: Floats, shares: Floats) -> Floats:
+    units = np.where(values.any(axis=0), np.abs(values).max(axis=0), 1)  # Against overflow.
+    deviations = units * np.sqrt(shares @ ((values - shares @ values) / units) ** 2)
+    # Below a millionth of the mean, rounding would matter.
+    return np.maximum(deviations, 1e-6 * np.where(values.any(axis=0), np.abs(shares @ values), 1))
 
 
 def _summaries(values: Floats, means: Floats, deviations: Floats) -> Floats:
