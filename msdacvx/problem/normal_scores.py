@@ -18,6 +18,7 @@ from msdacvx.problem.constant import is_constant
 
 MOST_KNOTS = 9
 SMALLEST_BLOCK = 5
+_LARGEST_GRADE = 20  # Different people often agree in whole numbers up to this size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,7 @@ class NormalScores:
     ) -> tuple["NormalScores", Floats]:
         """The map for new samples, and the exact scores of X."""
         exact, order = cls.exact(X, codes, weights, within_classes=within_classes)
-        transformed = np.empty(order.shape)
-        np.put_along_axis(transformed, order, exact.scores, axis=1)
-        return exact.in_blocks(distinct_rows(X)[order]), np.ascontiguousarray(transformed.T)
+        return exact.in_blocks(_people(X, weights), order), _by_sample(exact.scores, order)
 
     @classmethod
     def exact(
@@ -70,16 +69,17 @@ class NormalScores:
         learnt.scores[is_constant(X)] = 0  # The ranks of rounding errors mean nothing.
         return replace(learnt, is_exact=True), order
 
-    def in_blocks(self, counted: np.ndarray) -> "NormalScores":
-        """Summarise an exact map by the means of blocks of those knots that are ``counted``."""
-        n = int(counted[:1].sum())
+    def in_blocks(self, counts: Indices, order: Indices) -> "NormalScores":
+        """Summarise an exact map by the means of blocks, taking each sample ``counts`` times."""
+        n = int(counts.sum())
         n_blocks = int(np.clip(n // SMALLEST_BLOCK, 2, MOST_KNOTS))
         # The samples that are to spare go mostly to the middle blocks, to space the scores evenly.
         shares = ndtr(np.linspace(-2.25, 2.25, n_blocks + 1)[1:-1])
         cuts = SMALLEST_BLOCK * np.arange(1, n_blocks) + (n - SMALLEST_BLOCK * n_blocks) * shares
         values, scores = self.knots, self.scores
-        if n < values.shape[1]:
-            values, scores = (each[counted].reshape(len(each), n) for each in (values, scores))
+        if (counts != 1).any():
+            repeats = counts[order].ravel()
+            values, scores = (each.repeat(repeats).reshape(-1, n) for each in (values, scores))
         return NormalScores(*_block_means(values, scores, np.append(cuts, np.inf)))
 
     def subset(self, features: Indices) -> "NormalScores":
@@ -90,10 +90,30 @@ class NormalScores:
         return np.asarray(_look_up(self.knots, self.scores, lowest, np.array(X.T, order="C")).T)
 
 
-def distinct_rows(X: Floats) -> np.ndarray:
-    """Marks one of each set of equal rows: a sample is one person, however often it is copied."""
-    last_copies = {(row + 0.0).tobytes(): i for i, row in enumerate(X)}  # Adding 0 makes −0 into 0.
-    return np.isin(np.arange(len(X)), list(last_copies.values()))
+def _people(X: Floats, weights: Floats) -> Indices:
+    """How many people each row stands for: one, whatever its weight, and none if it is a copy.
+
+    Equal rows of small whole numbers, such as all zeros, are taken for different people.
+    """
+    firsts: dict[bytes, int] = {}
+    # Adding 0 turns -0.0 into 0.0.
+    originals = [firsts.setdefault((row + 0.0).tobytes(), i) for i, row in enumerate(X)]
+    totals = np.bincount(originals, weights, len(X))
+    counts = (totals > 0).astype(np.intp)
+    for i in np.flatnonzero(totals >= 2):
+        if np.abs(X[i]).max() <= _LARGEST_GRADE and not (X[i] % 1).any():
+            counts[i] = min(totals[i], SMALLEST_BLOCK)
+    return counts
+
+
+@kernel
+def _by_sample(scores: Floats, order: Indices) -> Floats:
+    """Undo the sorting, with a row for each sample."""
+    result = np.empty(order.shape[::-1])
+    for j in range(len(order)):
+        for i in range(order.shape[1]):
+            result[order[j, i], j] = scores[j, i]
+    return result
 
 
 @kernel
