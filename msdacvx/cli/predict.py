@@ -1,6 +1,5 @@
 """``msdacvx predict``: classify new samples with a saved model."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +12,30 @@ from msdacvx.files.writing import csv_text
 @click.command()
 @click.argument("model_path", metavar="MODEL", type=shared.MODEL)
 @click.argument("data", type=shared.FILE)
+@click.option(
+    "--new-batch",
+    type=click.Choice(["centre", "average"]),
+    help="For a batch that training did not see. centre moves its mean to the training mean, and "
+    "needs a similar mix of classes. average leaves its own shift in.",
+)
 @shared.label_options
 @shared.table_options
-def predict(model_path: Path, data: Path, **options: Any) -> None:
+def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any) -> None:
     """Print CSV with each sample's predicted class and class probabilities.
 
     Features are matched by name, and DATA needs only the selected ones. A model with the transform
-    log-cpm needs them all. The model's covariates are read from DATA, or from --samples. A warning
-    says if the values lie far outside the training data. --missing impute puts in the training mean
-    for a missing cell, and for a feature that DATA lacks.
+    log-cpm needs them all. The model's covariates are read from DATA, or from --samples. --missing
+    impute puts in the training mean for a missing cell, and for a feature that DATA lacks.
+
+    A sample that is mostly blank, or far outside the training data, gets a reason in place of a
+    class. A whole file that is unlike the training data is refused.
 
     With --label, the error, each class's sensitivity and the confusion table go to stderr.
     """
-    import numpy as np
     from scipy.special import softmax
 
-    from msdacvx.estimators.base import rule_of, warn_if_far
-    from msdacvx.estimators.transforms import apply_transform
+    from msdacvx.cli.new_samples import classify
     from msdacvx.files.model_file import read_saved
-    from msdacvx.problem.feature_map import dense_columns
 
     saved = read_saved(model_path)
     model, names = saved.model, shared.feature_names_of(saved.model)
@@ -52,42 +56,26 @@ def predict(model_path: Path, data: Path, **options: Any) -> None:
             f"only the selected ones. {error}"
         ) from None
     shared.say(repr(dataset), err=True)
-    X = dataset.X[needed].to_numpy(float) if hasattr(dataset.X, "columns") else dataset.X
-    X = apply_transform(X, model.log_transform, tuple(needed)) if needed else X
-    values = dense_columns(X, rule_of(model).features if needs_all else np.arange(len(needed)))
-    warn_if_far(model, values)
-    scores = _scores(model, values, dataset.X)
-    classes = model.classes_.tolist()
-    rows = [["sample", "predicted", *(f"P({label})" for label in classes)]]
-    for name, row in zip(dataset.sample_ids, scores, strict=True):
-        rows.append([name, classes[row.argmax()], *softmax(row).tolist()])
-    click.echo(csv_text(rows), nl=False)
+    scores, reasons = classify(saved, dataset.X, needed, new_batch)
+    classes, n_unclassified = model.classes_.tolist(), sum(map(bool, reasons))
+    rows = [["sample", "predicted", *(f"P({label})" for label in classes), "reason"]]
+    for name, row, reason in zip(dataset.sample_ids, scores, reasons, strict=True):
+        cells = [""] * (1 + len(row)) if reason else [classes[row.argmax()], *softmax(row).tolist()]
+        rows.append([name, *cells, reason])
+    click.echo(csv_text(rows if n_unclassified else [row[:-1] for row in rows]), nl=False)
+    if n_unclassified:
+        shared.say(
+            f"Warning: {n_unclassified} of the {len(reasons)} samples got no class. The last "
+            "column gives the reason.",
+            err=True,
+        )
     if dataset.y is not None:
         from msdacvx.cli.validation_score import score_text
 
-        text, table = score_text(classes, dataset.y.tolist(), scores.argmax(axis=1).tolist())
+        kept = reasons == ""
+        if n_unclassified:
+            shared.say("The figures below leave those samples out.", err=True)
+        predicted = scores[kept].argmax(axis=1).tolist()
+        text, table = score_text(classes, dataset.y[kept].tolist(), predicted)
         shared.say(text, err=True)
         click.echo(table, err=True)
-
-
-def _scores(model: Any, values: Any, table: Any) -> Any:
-    """Class scores, from the selected features' ``values`` and the covariates in ``table``."""
-    import numpy as np
-
-    from msdacvx.estimators.base import rule_of
-    from msdacvx.estimators.columns import split_columns
-    from msdacvx.problem.feature_map import FeatureMap
-
-    rule, holes, selected = rule_of(model), np.isnan(values), np.arange(values.shape[1])
-    if holes.any():
-        shared.say(f"Imputed {holes.sum()} cells by the training mean.", err=True)
-    values = np.where(holes, 0, values)
-    if covariates := shared.covariates_by_name(model):
-        in_order = tuple(each._replace(position=j) for j, each in enumerate(covariates.values()))
-        values = np.hstack([values, split_columns(table[list(covariates)], in_order)[1]])
-    # The rule's centre is the training mean after normal scores and adjustment, so holes are
-    # filled after those steps.
-    mapped, by_covariates = rule.feature_map.read(values, selected)
-    on_mapped = replace(rule, features=selected, feature_map=FeatureMap())
-    scores = on_mapped.scores(np.where(holes, rule.centre, mapped))
-    return scores if by_covariates is None else scores + by_covariates

@@ -17,8 +17,9 @@ from msdacvx.api.solution import Solution, encoding_of, sparse_theta
 from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
 from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import adopt_rule, names_of, range_of, rule_of
+from msdacvx.estimators.columns import split_columns
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, preparation_of
-from msdacvx.estimators.transforms import TRANSFORMS
+from msdacvx.estimators.transforms import TRANSFORMS, looks_logged
 from msdacvx.files.fingerprint import fingerprint
 from msdacvx.files.saved_arrays import saved_array, saved_positions
 from msdacvx.files.saved_preparation import (
@@ -56,6 +57,7 @@ _OPTIONAL: dict[str, Any] = {
     "training_range": None,
     "calibration": 1.0,
     "n_groups": None,
+    "unlogged": False,
 }
 _CONTRASTS = ("reference", "symmetric")  # Those that can be asked for; moments may set others.
 _RESIDUALS = ("kkt_residual", "gap", "relative_gap")
@@ -77,6 +79,7 @@ class Saved(NamedTuple):
     fingerprint: str
     reading: dict[str, Any]  # The options that the command line read the data with.
     unedited: bool
+    unlogged: bool  # The model applies log-cpm, and no training sample looked logged already.
 
 
 class EditedFileError(ValueError):
@@ -227,6 +230,8 @@ def model_text(
         "rule": {name: value for name, value in vars(rule).items() if name != "feature_map"},
         "feature_map": describe_map(rule.feature_map),
         "training_range": (known := range_of(model)) and vars(known),
+        "unlogged": model.log_transform == "log-cpm"
+        and not rows_look_logged(split_columns(X, covariates)[0] if covariates else X).any(),
         "cv_error": getattr(model, "cv_error_", None),
         "fingerprint": fingerprint(X, y, covariates, weights),
         # The sample sheet's path would say where the data are kept, and means nothing elsewhere.
@@ -237,6 +242,13 @@ def model_text(
     text = json.dumps(document, indent=1, allow_nan=False) + "\n"
     _refuse_oversize(Path("The model"), size=len(text), packed=len(text))
     return text
+
+
+def rows_look_logged(X: Any) -> np.ndarray:
+    """For each sample, whether its values look like logarithms. NaN stands for a missing cell."""
+    X = X if isinstance(X, np.ndarray) and X.dtype == float else validate.as_matrix(X)
+    rows = X.tocsr() if validate.is_sparse(X) else np.nan_to_num(X)
+    return np.array([looks_logged(rows[[i]]) for i in range(X.shape[0])])
 
 
 def _refuse_oversize(path: Path, *, size: int, packed: int) -> None:
@@ -294,7 +306,8 @@ def read_saved(path: str | PathLike[str], *, allow_edits: bool = False) -> Saved
             document["calibration"] = document["auto"]["calibration"]
         document = _OPTIONAL | document
         model = _model(document)
-        return Saved(model, str(document["fingerprint"]), dict(document["reading"]), unedited)
+        digest, reading = str(document["fingerprint"]), dict(document["reading"])
+        return Saved(model, digest, reading, unedited, bool(document["unlogged"]))
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         if not unedited:
             raise edited from None

@@ -84,8 +84,9 @@ def refuse_samples_values(feature_map: FeatureMap, X: Any, weights: Floats | Non
     is_lone, owner = (C.sum(axis=0) == 1) & (adjustment.centre > 0), owners(adjustment.covariates)
     for index, covariate in enumerate(adjustment.covariates):
         if covariate.levels is not None and is_lone[owner == index].any():
+            level = covariate.levels[is_lone[owner == index].argmax()]
             raise ValueError(
-                f"Only one sample has the level {covariate.levels[is_lone[owner == index].argmax()]!r} "
+                f"Only one sample has the level {level!r} "
                 f"of the covariate {covariate.name}, so a model file would give its values away. "
                 "Merge that level with another, or leave the sample out, and fit again."
             )

@@ -17,9 +17,10 @@ from msdacvx._utils.types import Floats, Indices
 N_SUMMARIES = 4
 _STEP = 0.25  # The limits of the summaries are rounded to this, so that they are no sample's own.
 _LEAST_SPREAD = 0.12  # Of a summary. Without it, many features would make a trifling shift "far".
-_SAMPLE_MARGIN = 4.0  # How many spreads one sample may lie beyond the training extremes.
+_SAMPLE_MARGIN = 2.0  # How many spreads one sample may lie beyond the training extremes.
 _MEAN_MARGIN = 0.2  # How far a batch's mean summary may lie beyond the classes' means...
 _STANDARD_ERRORS = 3.0  # ...in addition to this many standard errors.
+_COVARIATE_MARGIN = 10.0  # How many deviations a numeric covariate may lie from its mean.
 _LARGEST_LOG = 25  # Logs of counts or intensities seldom exceed this.
 _SHARE = 0.2  # Fewer far samples than this share of a batch are taken for ordinary outliers.
 
@@ -58,27 +59,48 @@ class TrainingRange:
         limits = rounded_outwards(extremes), rounded_outwards(usual)
         return cls(means, deviations, *limits, spreads, _deviations(C, shares) if C.size else None)
 
+    def far(self, values: Floats) -> np.ndarray:
+        """Which samples lie far outside. Each may have NaN for missing cells, but not only NaN."""
+        summaries = _summaries(values, self.means, self.deviations)
+        return _outside(summaries, self.extremes, _SAMPLE_MARGIN * self.spreads)
+
+    def have_moved(self, values: Floats) -> bool:
+        """Whether these samples lie outside on average, which shows a smaller change than `far`."""
+        if len(values) < 5:
+            return False
+        margin = _MEAN_MARGIN + _STANDARD_ERRORS * self.spreads / np.sqrt(len(values))
+        summaries = _summaries(values, self.means, self.deviations)
+        return bool(_outside(summaries.mean(axis=0), self.usual, margin))
+
+    def far_covariates(self, centred: Floats) -> np.ndarray:
+        """Which entries lie far outside, of the covariates' columns less their training means."""
+        deviations = np.inf if self.covariate_deviations is None else self.covariate_deviations
+        return np.asarray(np.abs(centred) > _COVARIATE_MARGIN * deviations)
+
+    def are_rescaled(self, values: Floats) -> bool:
+        """Whether both the size and the spread have changed twofold, which no shift would do."""
+        sizes = np.sqrt(np.nanmean((values / np.hypot(self.means, self.deviations)) ** 2, axis=0))
+        factors = np.nanmedian([sizes, np.nanstd(values / self.deviations, axis=0)], axis=1)
+        return bool(factors.min() > 2 or factors.max() < 0.5)
+
     def warning(self, values: Floats, transform: str | None) -> str | None:
         """What to tell the user, if anything. ``values`` may hold NaN for missing cells."""
         values = values[~np.isnan(values).all(axis=1)]
         if len(values) == 0:
             return None
-        with np.errstate(all="ignore"):
-            summaries = _summaries(values, self.means, self.deviations)
-            far = _outside(summaries, self.extremes, _SAMPLE_MARGIN * self.spreads)
-            margin = _MEAN_MARGIN + _STANDARD_ERRORS * self.spreads / np.sqrt(len(values))
-            moved = len(values) >= 5 and _outside(summaries.mean(axis=0), self.usual, margin)
-            if not moved and far.mean() < _SHARE:
-                return None
-            in_part = far.any() and not far.all() and (not moved or far.mean() < 0.5)
-            cause = self._cause(values[far] if in_part else values, transform)
+        far, moved = self.far(values), self.have_moved(values)
+        if not moved and far.mean() < _SHARE:
+            return None
+        in_part = far.any() and not far.all() and (not moved or far.mean() < 0.5)
         subject = f"{far.sum()} of the {len(far)} new samples" if in_part else "The new values"
+        cause = self.cause(values[far] if in_part else values, transform)
         return (
             f"{subject} lie far outside the training data, so the predictions and their "
             f"probabilities may be wrong. {cause}"
         )
 
-    def _cause(self, values: Floats, transform: str | None) -> str:
+    @np.errstate(all="ignore")
+    def cause(self, values: Floats, transform: str | None) -> str:
         """Name the mistake whose undoing brings the values nearest to the training means."""
         seen = ~np.isnan(values).all(axis=0)
         values, means, deviations = values[:, seen], self.means[seen], self.deviations[seen]
@@ -133,6 +155,7 @@ def _deviations(values: Floats, shares: Floats) -> Floats:
     return np.maximum(deviations, 1e-6 * np.where(values.any(axis=0), np.abs(shares @ values), 1))
 
 
+@np.errstate(all="ignore")
 def _summaries(values: Floats, means: Floats, deviations: Floats) -> Floats:
     """Each sample's level, size, norm and distance, of shape (n, 4)."""
     scores = np.arcsinh((values - means) / deviations)

@@ -1,6 +1,5 @@
 import io
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -82,10 +81,8 @@ def test_predict_needs_the_covariates_and_only_the_selected_features(study):
         expected = model.predict_proba(new)
     new = new[[*model.selected_features_, "batch", "sex", "age"]].assign(batch=[1.0, 7.0])
     new.to_csv("new.csv")
-    with warnings.catch_warnings(action="default"):
-        result = run("predict", "model.json", "new.csv")
+    result = run("predict", "model.json", "new.csv", "--new-batch", "average")
     np.testing.assert_allclose(probabilities(result), expected)
-    assert result.stderr.count("Warning: The covariate 'batch' has 1 level(s)") == 1
 
     new.drop(columns=["sex", "age"]).to_csv("new.csv")
     assert "covariates needed: 'age', 'sex'" in said(run("predict", "model.json", "new.csv"))

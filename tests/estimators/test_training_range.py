@@ -71,6 +71,7 @@ def test_the_saved_range_is_optional_and_checked(tmp_path):
         path.write_text(json.dumps(edited | {"checksum": _checksum(edited)}))
         return mx.check_model(path, X, y).faults
 
+    assert stored.pop("covariate_deviations") is None
     for key, values in stored.items():
         wrong = stored | {key: (1.001 * np.array(values)).tolist()}
         (fault,) = faults(document | {"training_range": wrong})
@@ -79,7 +80,7 @@ def test_the_saved_range_is_optional_and_checked(tmp_path):
     assert_quiet(mx.load_model(path), NEW + 1)
 
 
-def test_the_command_warns_and_scores_a_cohort(tmp_path):
+def test_the_command_scores_a_cohort(tmp_path):
     model, data, sheet = (str(tmp_path / name) for name in ("model.json", "new.csv", "sheet.csv"))
     mx.save_model(fitted(2**X, y, log_transform="log2"), model, 2**X, y)
     new = NEW.set_axis([f"s{i}" for i in range(30)]).rename_axis("sample")
@@ -91,7 +92,6 @@ def test_the_command_warns_and_scores_a_cohort(tmp_path):
         assert result.exit_code == 0, result.output
         return result.stdout, " ".join(result.stderr.split())
 
-    assert "logs taken twice" in run(new)[1]
     plain, remarks = run(2**new)
     assert "Warning" not in remarks and "Error" not in remarks
     new.assign(kind=labels)[["kind"]][::-1].to_csv(sheet)

@@ -174,7 +174,7 @@ def test_an_edited_figure_or_other_data_fail(saved):
         (lambda text: pickle.dumps(print), "not a model file"),
         (lambda text: b"[" * 100_000, "not a model file"),
         (lambda text: b'{"a": 1}', "not an msdacvx model"),
-        (lambda text: text.replace('"version": 3', '"version": 4').encode(), "version 4.*Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 5').encode(), "version 5.*Upgrade"),
         (lambda text: text.replace('"GroupLasso"', '"os.system"').encode(), "damaged"),
         (lambda text: text.replace('"slopes"', '"other"').encode(), "damaged"),
         (lambda text: text.replace('"n_features": 80', '"n_features": 2').encode(), "damaged"),
@@ -183,6 +183,11 @@ def test_an_edited_figure_or_other_data_fail(saved):
 def test_bad_files_are_refused(saved, damage, message):
     path = saved[0]
     path.write_bytes(damage(path.read_text()))
+    if message == "damaged":  # The fields are checked too, whatever the checksum says.
+        document = json.loads(path.read_text())
+        del document["checksum"]
+        path.write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+        message = "is damaged"
     with pytest.raises(ValueError, match=message):
         mx.load_model(path)
 
@@ -216,4 +221,4 @@ def test_a_loaded_custom_penalty_is_not_refitted_as_the_group_lasso(tall, tmp_pa
 def test_the_file_names_the_release_that_wrote_it(tall, tmp_path):
     mx.save_model(mx.MSDA(0.5).fit(*tall), tmp_path / "model.json", *tall)
     document = json.loads((tmp_path / "model.json").read_text(encoding="utf-8"))
-    assert (document["package_version"], document["version"]) == (mx.__version__, 3)
+    assert (document["package_version"], document["version"]) == (mx.__version__, 4)

@@ -105,7 +105,7 @@ def test_a_users_moments_are_saved_without_their_code(tmp_path):
 
 @pytest.mark.parametrize(
     "part",
-    [f"normal_scores.{name}" for name in ("knots", "scores", "lowest")]
+    [f"normal_scores.{name}" for name in ("knots", "scores")]
     + [f"adjustment.{name}" for name in ("centre", "slopes", "varies")]
     + [f"adjustment.class_{name}" for name in ("slopes", "intercepts")],
 )
@@ -128,6 +128,7 @@ def test_an_edit_to_any_part_of_the_map_is_refused(document, tmp_path, part):
         lambda d: d["covariates"][0].update(position=1),
         lambda d: d["covariates"][1].update(position=6),
         lambda d: d["covariates"][1].update(levels=list("abcz")),
+        lambda d: d.update(normal_scores=True),
         lambda d: d["moments"]["parameters"].update(weight=0.6),
         lambda d: d["moments"]["parameters"].update(weight=-1),
         lambda d: d["preprocessing"].update(covariance="pooled"),
@@ -143,7 +144,6 @@ def test_an_edited_setting_is_refused(document, tmp_path, edit):
     "edits",
     [
         {"feature_map": None},
-        {"normal_scores": True},
         {"normal_scores": False},
         {"moments": None},
         {"covariates": []},

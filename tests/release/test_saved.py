@@ -1,5 +1,6 @@
 """The model files that each release saved still open, and predict as they did."""
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from sklearn.base import clone
@@ -21,9 +22,12 @@ def own_penalty(name):
 
 def assert_checks(file, name, X, y):
     options = {"penalty": own_penalty(name), "tol": cases.CLASSIFIERS[name][1]().tol}
+    options["sample_weight"] = cases.weights_of(name, y)
     check = mx.check_model(file, X, y, **options)
     assert check.ok and check.certificate.ok, check.faults
-    assert not mx.check_model(file, 1.5 * X, y, **options).ok
+    assert not mx.check_model(file, X, np.roll(y, 1), **options).ok
+    if name != "adjusted":  # Its batches are text.
+        assert not mx.check_model(file, 1.5 * X, y, **options).ok
 
 
 @pytest.mark.parametrize(("release", "name"), FILES)
@@ -31,16 +35,24 @@ def test_model_file(release, name, tmp_path):
     file, (X, y) = SAVED / release / f"model_{name}.json", cases.DATA[cases.CLASSIFIERS[name][0]]()
     model, fit = mx.load_model(file), recorded(release)[f"fit {name}"]
     assert_same(cases.classifier_outputs(model, X), recorded(release)[f"outputs {name}"], ROUNDING)
-    assert repr(model).startswith("AutoMSDA(" if name == "auto" else "MSDA(")
+    assert repr(model).startswith("AutoMSDA(" if name.startswith("auto") else "MSDA(")
+    if release == "ed0d006":
+        new = model.predict_proba(cases.between_samples(X)[:12])
+        assert_same(new, recorded(release)[f"new {name}"], ROUNDING)
     assert model.solution_.certificate.statement
     assert_checks(file, name, X, y)
-    mx.save_model(model, tmp_path / "again.json", X, y)
-    assert_checks(tmp_path / "again.json", name, X, y)
-    if name == "auto":  # A refit would tune again, on other folds.
+    weights = cases.weights_of(name, y)
+    if model.normal_scores and name != "auto_small_ridge":
+        with pytest.raises(ValueError, match="hold the training samples' values"):
+            mx.save_model(model, tmp_path / "again.json", X, y, sample_weight=weights)
+    else:
+        mx.save_model(model, tmp_path / "again.json", X, y)
+        assert_checks(tmp_path / "again.json", name, X, y)
+    if name.startswith("auto"):  # A refit would tune again, on other folds.
         again = mx.solve(model.training_problem(X, y), model.lam_, model.solution_.penalty)
     else:
         penalty = own_penalty(name) or model.penalty
-        again = clone(model).set_params(penalty=penalty).fit(X, y).solution_
+        again = clone(model).set_params(penalty=penalty).fit(X, y, sample_weight=weights).solution_
     expected = {key: fit[key] for key in ("lam", "objective", "support", "ok")}
     for solution in (model.solution_, again):
         assert_same(cases.solution_results(solution), expected, model.tol)
@@ -48,8 +60,9 @@ def test_model_file(release, name, tmp_path):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_model_file_on_the_command_line(release):
-    files = [str(SAVED / release / "model_cv.json"), str(SAVED / "tall.csv")]
+    name = "command" if release == "ed0d006" else "cv"
+    files = [str(SAVED / release / f"model_{name}.json"), str(SAVED / "tall.csv")]
     check = CliRunner().invoke(main, ["check", *files, "--label", "label"])
     assert check.exit_code == 0, check.output
     rows = CliRunner().invoke(main, ["predict", *files]).stdout.splitlines()[1:]
-    assert [row.split(",")[1] for row in rows] == recorded(release)["outputs cv"]["predict"]
+    assert [row.split(",")[1] for row in rows] == recorded(release)[f"outputs {name}"]["predict"]
