@@ -101,7 +101,7 @@ def _people(X: Floats, weights: Floats) -> Indices:
     totals = np.bincount(originals, weights, len(X))
     counts = (totals > 0).astype(np.intp)
     for i in np.flatnonzero(totals >= 2):
-        if np.abs(X[i]).max() <= _LARGEST_GRADE and not (X[i] % 1).any():
+        if np.abs(X[i]).max(initial=0) <= _LARGEST_GRADE and not (X[i] % 1).any():
             counts[i] = min(totals[i], SMALLEST_BLOCK)
     return counts
 
