@@ -358,10 +358,9 @@ class MSDACV(TunedClassifier):
 def _from_expression(penalty: BoundPenalty, path: Path, index: int, request: Request) -> Path:
     """The solution at ``path.lambdas[index]``, certified from the penalty's cvxpy expression.
 
-    Near the floor a fresh solve needs slow cone programs, so the path's own θ is checked first.
+    The path's own θ is checked first, which exposes a wrong prox and usually saves a solve.
     """
-    if path.stop_reason == "floor":
-        result = recheck(penalty, result_of(path), index, request.tol)
-        if result.residuals.optimality_error[0] <= request.tol:
-            return as_path(penalty, result, request.tol)
+    result = recheck(penalty, result_of(path), index, request.tol)
+    if result.residuals.optimality_error[0] <= request.tol:
+        return as_path(penalty, result, request.tol)
     return solve_as_path(penalty, path.lambdas[index], request)
