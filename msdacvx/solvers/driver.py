@@ -155,10 +155,21 @@ def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult
 
 
 def recheck(penalty: BoundPenalty, result: PathResult, index: int, tol: float) -> PathResult:
-    """One point of a path, as judged for ``penalty``."""
+    """One point of a path that trusted a prox, as judged by the penalty's expression.
+
+    A point that the prox accepts and the expression plainly refuses discredits the whole path.
+    """
     point = result.point(index, penalty.problem.n_features)
     lambdas, thetas = result.lambdas[[index]], point.rows[None]
     residuals = check(penalty, Candidates(lambdas, point.support, thetas), tol)
+    miss, is_fixed_point = residuals.kkt_residual[0], not result.residuals.fails(tol)[index]
+    # A smaller miss may be Clarabel's own error, and an infinite one means that it gave no answer.
+    if is_fixed_point and max(1e-3, 100 * tol) < miss < np.inf:
+        raise ValueError(
+            f"The penalty's prox disagrees with its expression: at λ = {lambdas[0]:.6g}, the θ "
+            f"that the prox gives misses the expression's optimality conditions by {miss:.2g}. "
+            "Find the fault with check_penalty, or remove the prox."
+        )
     return result._replace(
         lambdas=lambdas, features=point.support, thetas=thetas, residuals=residuals, ray=None
     )

@@ -16,7 +16,7 @@ from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
-from msdacvx.api.solution import Solution, as_path
+from msdacvx.api.solution import Path, Solution, as_path, result_of
 from msdacvx.api.solve import checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import thresholds
@@ -24,7 +24,7 @@ from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundExpression, BoundPenalty, BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import solve_lambdas, solve_one
+from msdacvx.solvers.driver import recheck, solve_lambdas, solve_one
 from msdacvx.solvers.floor import lambda_max
 from msdacvx.solvers.presolve import presolve
 from msdacvx.theory.conditions import require_convex
@@ -145,7 +145,8 @@ class OracleRange:
     scanned : (float, float)
         The least and the greatest λ that the scan solved at. Nothing is known below the least.
     claim : str
-        That of the solutions' certificates: "fixed_point" if your prox was taken on trust.
+        That of the solutions' certificates: "fixed_point" if they come from a prox of your own.
+        Up to four of those are also checked against the expression.
 
     Examples
     --------
@@ -199,7 +200,8 @@ def oracle_range(
     Raises
     ------
     ValueError
-        If ``support`` is not a set of the problem's features, or the penalty is concave.
+        If ``support`` is not a set of the problem's features, the penalty is concave, or its
+        prox disagrees with its expression.
 
     Examples
     --------
@@ -218,7 +220,7 @@ def oracle_range(
         validate.count(n_lambdas, "n_lambdas", 2),
         1 + validate.fraction(rtol, "rtol"),
     )
-    whole = whole.trusting_prox(objectives=False)
+    checked, whole = whole, whole.trusting_prox(objectives=False)
     solved = _restricted(whole, inside) if whole.has_row_prox else whole
     top = lambda_max(presolve(whole))
     # Where no λ zeroes every row there is no λ_max, and the scan starts from the size of δ.
@@ -226,6 +228,10 @@ def oracle_range(
     grid = np.geomspace(1.01 * start, 1e-4 * start, n_lambdas)
     most = min(2 * int(inside.sum()) + 20, len(inside))
     path = _solutions(solved, grid, _SCAN_TOL, most)
+    if whole is not checked:  # A few solutions from the prox are checked against the expression.
+        checked = _restricted(checked, inside) if whole.has_row_prox else checked
+        for index in range(len(path) // 8, len(path), len(path) // 4 + 1):
+            recheck(checked, result_of(path), index, _CONIC_TOL)
     # The path stops at the floor, and the condition counts as failing below it.
     checks = [_judge(whole, inside, solution) for solution in path]
     checks += [_FAILED] * (len(grid) - len(path))
@@ -290,7 +296,7 @@ def _solve_on(penalty: BoundPenalty, kept: Indices, lam: float) -> Solution:
     return solve_as_path(_restricted(penalty, kept), lam, _request(penalty, _TOL))[0]
 
 
-def _solutions(penalty: BoundPenalty, grid: Floats, tol: float, most: int) -> list[Solution]:
+def _solutions(penalty: BoundPenalty, grid: Floats, tol: float, most: int) -> Path:
     """Solve down a grid, until the floor or a solution with more than ``most`` features."""
     request = _request(penalty, tol, most)
     result = (
@@ -298,7 +304,7 @@ def _solutions(penalty: BoundPenalty, grid: Floats, tol: float, most: int) -> li
         if len(grid) == 1
         else solve_lambdas(penalty, grid, request)
     )
-    return list(as_path(penalty, result, request.tol))
+    return as_path(penalty, result, request.tol)
 
 
 def _gradient(penalty: BoundPenalty, solution: Solution) -> Floats:

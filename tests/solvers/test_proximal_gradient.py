@@ -88,11 +88,12 @@ def test_a_wrong_prox_matrix_is_never_certified(tall, error):
 
 
 @pytest.mark.parametrize("penalty", [Blocks(0.1), WithProx(0.1)], ids=name)
-def test_cross_validation_with_a_wrong_prox_gives_an_uncertified_model(tall, penalty):
-    with pytest.warns(ConvergenceWarning, match="check_penalty"):
-        model = mx.MSDACV(cv=2, n_lambdas=5, penalty=penalty).fit(*tall)
-    assert not model.solution_.certificate
-    assert model.path_[2].certificate.claim == "fixed_point"
+def test_a_wrong_prox_chooses_no_lambda_and_gives_no_oracle_range(tall, penalty):
+    with pytest.raises(ValueError, match="prox disagrees with its expression"):
+        mx.MSDACV(cv=2, n_lambdas=5, penalty=penalty).fit(*tall)
+    problem = mx.Problem.from_data(*tall)
+    with pytest.raises(ValueError, match="prox disagrees with its expression"):
+        mx.theory.oracle_range(problem, [0, 1, 2, 3], penalty=penalty, n_lambdas=20)
 
 
 def test_a_prox_matrix_of_the_wrong_shape_is_named(tall):
