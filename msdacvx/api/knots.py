@@ -6,7 +6,7 @@ from itertools import compress, pairwise
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import SolverError, UnboundedError, warn_unconverged
+from msdacvx._utils.errors import SolverError, UnboundedError
 from msdacvx._utils.progress import progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
@@ -112,12 +112,12 @@ def knots(problem: Problem, min_ratio: float | None = None) -> Knots:
     Returns
     -------
     Knots
-        A solution between each two is certified; any that fails gives a ``ConvergenceWarning``.
+        A solution between each two is certified.
 
     Raises
     ------
     SolverError
-        If rounding hides which rows enter and leave.
+        If rounding hides which rows enter and leave, or one of those solutions is not certified.
 
     Examples
     --------
@@ -129,17 +129,16 @@ def knots(problem: Problem, min_ratio: float | None = None) -> Knots:
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     ratio = 0.0 if min_ratio is None else validate.fraction(min_ratio, "min_ratio")
     path = unchecked_knots(problem, ratio)
-    penalty, failed = bind(None, problem), []
+    penalty = bind(None, problem)
     middles = (path.lambdas + np.append(path.lambdas[1:], path.end)) / 2
-    for lam in middles[middles > 1e-7 * path.lambdas[0]].tolist():
+    for knot, lam in zip(path.lambdas, middles[middles > 1e-7 * path.lambdas[0]], strict=False):
         theta = SparseRows.of(path.theta(lam))
         if not check_one(penalty, lam, theta, theta, _TOL).kkt_residual[0] <= _TOL:
-            failed.append(lam)
-    if failed:
-        warn_unconverged(
-            f"θ misses the optimality conditions on {len(failed)} segments, the first at λ = "
-            f"{failed[0]:.6g}. Do not trust the knots from there down."
-        )
+            raise SolverError(
+                f"The path is lost below the knot at λ = {knot:.6g}: θ misses the optimality "
+                "conditions there, as it can where Σ is nearly singular. Pass a min_ratio above "
+                f"{knot / path.lambdas[0]:.6g}, or use solve_path."
+            )
     return path
 
 

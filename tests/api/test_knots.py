@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path_gram
 
 import msdacvx as mx
@@ -122,5 +121,5 @@ def test_a_missed_knot_is_noticed(tall, monkeypatch):
         yield next(following.follow(problem, lowest))
 
     monkeypatch.setattr("msdacvx.api.knots.follow", first_step)
-    with pytest.warns(ConvergenceWarning, match="Do not trust"):
+    with pytest.raises(mx.SolverError, match="path is lost.*min_ratio"):
         mx.knots(mx.Problem.from_data(*tall))
