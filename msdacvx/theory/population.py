@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import warn
 from msdacvx._utils.labels import by_feature, columns_by_feature, labels_of
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.theory.covariance import Covariance, DenseCovariance
@@ -24,7 +23,7 @@ class Population:
         Equal by default. The classes' labels are 1 to K, or the index of a DataFrame of rows.
     tol : float, optional
         For means that were rounded: set to zero each entry of θ below this share of the largest,
-        and move the means to match. Without it, entries that look like rounding give a warning.
+        and move the means to match. 0 keeps every entry.
 
     Attributes
     ----------
@@ -36,7 +35,7 @@ class Population:
     ------
     ValueError
         If the shapes disagree, Σ is not symmetric and positive definite, or the priors are not
-        positive with the sum 1.
+        positive with the sum 1. Without ``tol``, if rounding seems to have added true features.
 
     Examples
     --------
@@ -58,7 +57,7 @@ class Population:
         shares = sizes / (sizes.max() or 1)
         self.theta = np.where(shares > 1e-9, theta, 0)
         if tol is None:
-            _warn_of_rounding(shares)
+            _refuse_rounding(shares, self.means)
         elif (rounding := (shares > 1e-9) & (shares <= validate.non_negative(tol, "tol"))).any():
             self.theta[rounding] = 0
             self.delta = self.covariance.multiply(self.theta)
@@ -224,22 +223,24 @@ def require_population(population: Any) -> None:
     validate.instance(population, Population, "population", wanted)
 
 
-def _warn_of_rounding(shares: Floats) -> None:
-    """Warn if some entries of θ are tiny and far below the rest, as when inputs were rounded.
+def _refuse_rounding(shares: Floats, means: Floats) -> None:
+    """Refuse features whose θ is tiny and far below the rest, as when inputs were rounded.
 
-    ``shares`` holds the size of each entry relative to the largest.
+    ``shares`` holds the size of each entry of θ relative to the largest.
     """
-    ordered = np.sort(shares[shares > 1e-9])[::-1]
+    rows = shares.max(axis=1)
+    ordered = np.sort(rows[rows > 1e-9])[::-1]
     gaps = np.flatnonzero((ordered[:-1] > 50 * ordered[1:]) & (ordered[1:] < 5e-3))
+    # Means that were drawn at random, and have all their digits, can give one tiny row by chance.
+    if not np.array_equal(means, means.round(10)):
+        gaps = gaps[gaps < len(ordered) - 2]
     if len(gaps):
         large, small = ordered[gaps[0] : gaps[0] + 2]
-        tol, rows = float(f"{np.sqrt(large * small):.0e}"), shares.max(axis=1)
-        warn(
-            f"{np.count_nonzero(ordered < tol)} entries of θ = Σ⁻¹δ are at most {small:.0e} of the "
-            f"largest, as if the means or Σ were rounded. With them there are "
-            f"{np.count_nonzero(rows > 1e-9)} true features, and without them "
-            f"{np.count_nonzero(rows > tol)}. Pass tol={tol:g} to take them for zeros, or tol=0 to "
-            "keep them; or use Population.from_coefficients."
+        raise ValueError(
+            f"Some rows of θ = Σ⁻¹δ are at most {small:.0e} of the largest, as if the means or Σ "
+            f"were rounded. With them there are {len(ordered)} true features, and without them "
+            f"{gaps[0] + 1}. Pass tol={np.sqrt(large * small):.0e} to take them for zeros, or "
+            "tol=0 to keep them; or use Population.from_coefficients."
         )
 
 

@@ -78,11 +78,13 @@ def test_the_drawn_statistics_have_a_samples_moments():
     np.testing.assert_allclose(np.var([draw.delta for draw in draws], axis=0), 2 / 5, rtol=0.12)
 
 
-def test_rounded_means_warn_and_offer_a_tolerance():
+def test_rounded_means_are_refused_and_offer_a_tolerance():
     exact = theory.Population.from_coefficients(np.eye(3, 20), theory.Autoregressive(20, 0.7))
-    with pytest.warns(UserWarning, match="without them 3. Pass tol=") as caught:
-        assert len(theory.Population(exact.means.round(6), exact.sigma).support) > 3
-    tol = float(str(caught[0].message).split("tol=")[1].split()[0])
+    with pytest.raises(ValueError, match=r"without them 3\. Pass tol=") as caught:
+        theory.Population(exact.means.round(6), exact.sigma)
+    assert len(theory.Population(exact.means.round(6), exact.sigma, tol=0).support) > 3
+    assert len(theory.Population([[0, 0], [np.pi, np.pi / 1000]], np.eye(2)).support) == 2
+    tol = float(str(caught.value).split("tol=")[1].split()[0])
     mended = theory.Population(exact.means.round(6), exact.sigma, tol=tol)
     assert mended.support.tolist() == [0, 1, 2]
     np.testing.assert_allclose(mended.sigma @ mended.theta, mended.delta, atol=1e-14)
