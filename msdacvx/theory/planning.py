@@ -21,10 +21,11 @@ from msdacvx.api.solve import solve
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
-from msdacvx.theory.sampling import contrast_matrix
+from msdacvx.theory.sampling import contrast_matrix, recovery_probability
 from msdacvx.theory.support_search import full_oracle_intervals, least_point, restricted
 
 _MOST_SAMPLES = 1e15
+_SEED = 1  # Not `recovery_probability`'s default, so that a user's own check draws new samples.
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,12 +59,11 @@ class SampleSize:
     @property
     def statement(self) -> str:
         """The result in words."""
-        caution = " For so few samples it can be far off: check it by recovery_probability."
         return (
-            f"By a normal approximation, about {self.n:,} samples give exactly the true features "
-            f"with probability {self.probability:g}, at λ = {self.lam:.4g}. Feature "
-            f"{self.limiting_feature} is the likeliest to be wrong."
-        ) + (caution if self.n < 100 else "")
+            f"By a normal approximation, checked by simulation, about {self.n:,} samples give "
+            f"exactly the true features with probability {self.probability:g}, at "
+            f"λ = {self.lam:.4g}. Feature {self.limiting_feature} is the likeliest to be wrong."
+        )
 
     def __repr__(self) -> str:
         return f"SampleSize({self.statement})"
@@ -74,8 +74,8 @@ def sample_size(
 ) -> SampleSize:
     """Approximate the least n at which the group lasso selects exactly the true features.
 
-    The probability is that at one λ, the best for the population. It comes from a normal
-    approximation, which is rough for small n. `recovery_probability` checks it by simulation.
+    The probability is that at one λ, the best for the population. A normal approximation gives n,
+    which is then raised for as long as 400 simulated samples show that it falls short.
 
     Parameters
     ----------
@@ -117,12 +117,17 @@ def sample_size(
 
     candidates = [least_point(log_size, *ends, tol=5e-3) for ends in model.exact_intervals()]
     lam = math.exp(min(candidates, key=log_size))
-    if (size := model.size_for(probability, lam)) >= _MOST_SAMPLES:
+    size = model.size_for(probability, lam)
+    while (n := math.ceil(size)) < _MOST_SAMPLES:
+        simulated = recovery_probability(population, n, lam, _SEED, contrast=contrast)
+        if simulated.interval[1] >= probability:
+            break
+        size = n * (1.05 + probability - simulated.estimate)  # A longer step for a wider miss.
+    else:
         raise ValueError(
             f"More than {_MOST_SAMPLES:.0e} samples would be needed: even with the population's "
             "own Σ and δ, the true support is only just selected."
         )
-    n = math.ceil(size)
     limiting = model.log_chances(model.gradients(lam), lam, n).argmin()
     return SampleSize(n, lam, int(limiting), probability)
 

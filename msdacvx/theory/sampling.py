@@ -137,10 +137,11 @@ def recovery_probability(
     if in_doubt := outcomes.count(None):
         warn_unconverged(
             f"In {in_doubt} of {n_trials} samples a solution was not certified. They count as "
-            "failures, so the estimate may be too low."
+            "failures, except in the upper end of the interval."
         )
     hits = outcomes.count(True)
-    low, high = binomtest(hits, n_trials).proportion_ci()
+    low = binomtest(hits, n_trials).proportion_ci().low
+    high = binomtest(hits + in_doubt, n_trials).proportion_ci().high
     return RecoveryProbability(hits / n_trials, (float(low), float(high)), n_trials)
 
 

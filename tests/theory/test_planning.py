@@ -48,6 +48,13 @@ def test_the_simulated_probability_is_near_the_one_asked_for():
     assert theory.recovery_probability(UNEQUAL, found.n // 2, found.lam, n_trials=50).estimate < 0.8
 
 
+def test_a_strong_signal_gets_enough_samples():
+    beta = 10 * np.kron(np.eye(3, 25, -1), [1, 1])  # The approximation alone reaches only 0.68.
+    population = theory.Population.from_coefficients(beta, theory.Autoregressive(50, 0.3))
+    found = theory.sample_size(population)
+    assert 0.85 < theory.recovery_probability(population, found.n, found.lam).estimate < 0.98
+
+
 def test_the_answer_does_not_depend_on_the_unit_and_names_the_weak_feature():
     means = np.array([[0, 0, 0, 0], [2, 0, 0.3, 2]])
     plain, scaled = (

@@ -90,7 +90,7 @@ def test_an_uncertified_solution_is_not_counted():
         found = theory.recovery_probability(
             confounded(0.3, p=4), 10**5, 0.3, n_trials=1, penalty=WithProx(error=0.2)
         )
-    assert found.estimate == 0
+    assert found.estimate == 0 and found.interval == (0, 1)
 
 
 def test_a_penalty_with_no_lambda_max_is_searched():
