@@ -109,6 +109,18 @@ def test_a_first_import_or_compilation_is_not_timed(cost, monkeypatch):
     assert mx.compare({"m": Slow()}, X, y).records["seconds"].tolist() == [1] * 5
 
 
+def test_batch_codes_are_categories_in_every_split():
+    generator, codes = np.random.default_rng(0), np.arange(60) // 2
+    labels, features = np.arange(60) % 2, generator.normal(size=(60, 4))
+    features += 20 * generator.normal(size=(30, 4))[codes] + 2 * labels[:, None]
+    numbered = pd.DataFrame(features).add_prefix("g").assign(lot=codes)
+    named = numbered.assign(lot=[f"lot {code}" for code in codes])
+    model = {"adjusted": mx.MSDA(0.1, adjust_for="lot")}
+    first, second = (mx.compare(model, table, labels, cv=3).records for table in (numbered, named))
+    assert first["message"].isna().all()
+    np.testing.assert_allclose(first["brier"], second["brier"])
+
+
 def test_progress_counts_every_fit(monkeypatch):
     seen = []
     monkeypatch.setattr(

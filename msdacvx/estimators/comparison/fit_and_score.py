@@ -10,6 +10,9 @@ import numpy as np
 from sklearn.base import clone
 
 from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.validation import column_names
+from msdacvx.estimators.base import ProjectionClassifier, clone_for_part
+from msdacvx.estimators.columns import find_covariates
 from msdacvx.estimators.comparison.inspection import linear_rule, selected_features, taking_groups
 from msdacvx.theory.population import Population
 
@@ -31,6 +34,11 @@ def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: 
     estimator, argument = (estimator, None) if groups is None else taking_groups(estimator)
     options = {argument: groups[train]} if argument else {}
     by_row = X.iloc if hasattr(X, "iloc") else X
+    if isinstance(estimator, ProjectionClassifier):
+        whole = find_covariates(X, column_names(X), estimator.covariates, estimator.adjust_for)
+        estimator = clone_for_part(estimator, whole)
+    else:
+        estimator = clone(estimator)
     model, seconds = _timed_fit(estimator, by_row[train], y[train], options)
     held_out, features = by_row[test], selected_features(model, X.shape[1])
     return {
@@ -44,7 +52,7 @@ def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: 
 def on_draw(
     estimator: Any, X: Floats, y: Indices, population: Population, n_test: int, seed: Any
 ) -> dict:
-    model, seconds = _timed_fit(estimator, X, y, {})
+    model, seconds = _timed_fit(clone(estimator), X, y, {})
     n_classes, p = population.means.shape
     rule, generator = linear_rule(model, p, n_classes), np.random.default_rng(seed)
     error = brier = 0.0
@@ -78,7 +86,7 @@ def _timed_fit(estimator: Any, X: Any, y: Any, options: dict) -> tuple[Any, floa
     """
 
     def fit() -> tuple[Any, float]:
-        model, data = clone(estimator), deepcopy((X, y))  # A fit may overwrite its data.
+        model, data = deepcopy(estimator), deepcopy((X, y))  # A fit may overwrite its data.
         start = time.perf_counter()
         model.fit(*data, **options)
         return model, time.perf_counter() - start
