@@ -12,7 +12,7 @@ import msdacvx as mx
 from msdacvx._utils.errors import warn
 from msdacvx.cli import options as shared
 from msdacvx.cli.fit_summary import describe, summary_of
-from msdacvx.files.writing import refuse_overwrite, write_files
+from msdacvx.files.writing import RESULT_FILES, require_writable, write_files
 
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 _PREPARATION = ("covariates", "adjust_for", "normal_scores")
@@ -89,8 +89,8 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     """Fit a certified classifier to the table DATA, with the classes in --label."""
     options["auto"] = _uses_auto(options)
     _refuse_unprovable(options)
-    if out is not None and not force:
-        refuse_overwrite(out, list(_FILES))
+    if out is not None:
+        require_writable(out, RESULT_FILES, overwrite=force)
     reading = shared.reading_options(options)
     dataset = shared.read_labelled(data, options)
     if options["classes"]:
@@ -116,7 +116,6 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     if out is not None:
         from msdacvx.files.report import result_files
 
-        reading.pop("samples", None)  # A path on this machine means nothing to whoever checks.
         files = result_files(
             model,
             dataset.X,

@@ -19,8 +19,8 @@ from msdacvx.moments import Total
 
 _SCREEN = 2000
 # The held-out loss is flat over a wide range of λ. Within this much over n of its least value, the
-# candidate with the fewest features is taken. In a Brier score, it is one sample left at even odds.
-_TOLERANCE = 0.5
+# candidate with the fewest features is taken. One sample left at even odds would cost 0.5 over n.
+_TOLERANCE = 0.4
 _STAGES = 5  # The small ridge's folds are run in at most this many batches.
 
 
@@ -69,7 +69,7 @@ class AutoMSDA(TunedClassifier):
         Select no more than this. A pilot path picks so many, and the rest get infinite weights.
     scoring : {"brier", "error", "balanced_error"}, scikit-learn scorer or its name, optional
         What chooses ρ and λ, as in `MSDACV`. By default the Brier score. The loss is smoothed over
-        λ, and the fewest features are taken that keep it within 0.5/n of its least value.
+        λ, and the fewest features are taken that keep it within 0.4/n of its least value.
     priors : dict, Series or array of shape (K,), optional
         By label, or in the order of the sorted labels. By default the class proportions.
     nested : bool, default False
@@ -234,7 +234,10 @@ def _shortest(tuning: Tuning, choices: list[_Choice]) -> _Choice:
     curve = np.concatenate([choice.curve for choice in choices])
     sizes = np.concatenate([choice.held_out.mean_sizes() for choice in choices])
     limit = curve.min() + _TOLERANCE / tuning.samples.each_weight.sum()
-    row, index = divmod(int(np.lexsort((curve, sizes, curve > limit))[0]), len(choices[0].curve))
+    # Smoothing flatters the sparsest λs with their richer neighbours, so their own loss counts too.
+    own = np.concatenate([summarise(choice.losses)[0] for choice in choices])
+    is_worse = (curve > limit) | (own > max(limit, own[curve.argmin()]))
+    row, index = divmod(int(np.lexsort((curve, sizes, is_worse))[0]), len(choices[0].curve))
     return choices[row]._replace(index_on_path=index)
 
 

@@ -13,8 +13,8 @@ from msdacvx._utils.types import Floats, Indices
 _FEWEST_FEATURES = 20  # With fewer, different samples can agree by chance.
 _DIMENSIONS = 32  # Of the random projection in which samples are compared.
 _MOST_COMPARED = 2000  # Among more samples than this, only exact copies are sought.
-# Two samples of a class are copies if their distance is below this share of the usual one there, and
-# of that to their tenth neighbours. The second test spares data that lie along a curve.
+# Two samples of a class are copies if their distance is below this share of the usual one there,
+# and of that to their tenth neighbours. The second test spares data that lie along a curve.
 _NEAR, _NEIGHBOUR = 0.2, 10
 
 

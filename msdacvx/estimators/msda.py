@@ -39,7 +39,6 @@ class MSDAClassifier(ProjectionClassifier):
     normal_scores: bool | str = False
     _penalty: Penalty | None = None  # In terms of θ's rows.
     _penalty_weights: Floats | None = None
-    _batch_correction: Floats | None = None  # Only cross-validation can learn one.
     solution_: Solution
     cv_error_: float
 
@@ -78,7 +77,7 @@ class MSDAClassifier(ProjectionClassifier):
         """Become the classifier of ``path[index]``."""
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(path), index, priors, self._batch_correction)
+        self._adopt(projections_of(path), index, priors, getattr(self, "batch_correction_", None))
         self._training_range = training_range(self, samples)
 
     def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:
@@ -283,9 +282,9 @@ class MSDA(MSDAClassifier):
                 )
         else:
             path = solve_as_path(penalty, self.lam, request)
+        for name in ("calibration_", "batch_correction_", "n_groups_", "cv_error_", "height_"):
+            self.__dict__.pop(name, None)  # These come from a tuned classifier's model file.
         self._adopt_solution(path, len(path) // 2, self.priors, samples)
-        for name in ("calibration_", "n_groups_", "cv_error_", "height_"):  # From a model file.
-            self.__dict__.pop(name, None)
         return self
 
     def _adopt_saved(self, classes: Any, rule: LinearRule) -> None:

@@ -108,6 +108,9 @@ class MSDACV(TunedClassifier):
     calibration_ : float
         The factor on the class scores with the least held-out log-loss. It changes no predicted
         class.
+    batch_correction_ : ndarray of shape (K, K) or None
+        With covariates: the share of the training class means that the folds showed to be
+        overfitting, and that was taken out of the covariates' slopes.
     n_groups_ : int or None
         The number of ``groups`` that ``fit`` was given.
     path_ : Path

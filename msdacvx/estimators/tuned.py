@@ -15,7 +15,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.api.solution import Path
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import clone_for_part
-from msdacvx.estimators.columns import as_table, split_columns
+from msdacvx.estimators.columns import as_table
 from msdacvx.estimators.copies import copy_numbers
 from msdacvx.estimators.held_out import Fold, HeldOut
 from msdacvx.estimators.msda import MSDAClassifier
@@ -105,7 +105,7 @@ class TunedClassifier(MSDAClassifier):
         """Become the classifier of ``path[position]``, corrected as the folds were at ``index``."""
         scores = held_out.scores(slice(index, index + 1), calibrated=True)
         correction = scores.batch_correction
-        self._batch_correction = None if correction is None else correction[0]
+        self.batch_correction_ = None if correction is None else correction[0]
         self._adopt_solution(path, position, tuning.priors, tuning.samples)
         self.calibration_ = float(scores.calibration[0])
         self._rule = self._rule.calibrated(self.calibration_)

@@ -17,7 +17,9 @@ from msdacvx.problem.normal_scores import NormalScores
 from msdacvx.problem.rule import LinearRule
 
 
-def map_faults(rule: LinearRule, problem: Problem, samples: Samples) -> Iterator[str]:
+def map_faults(
+    rule: LinearRule, problem: Problem, samples: Samples, batch_correction: Floats | None
+) -> Iterator[str]:
     """``problem`` is that of the ``samples``, under the settings that the saved ``rule`` has."""
     saved, found = rule.feature_map, problem.feature_map.subset(rule.features)
     if found.normal_scores is not None and len(rule.features):
@@ -34,7 +36,14 @@ def map_faults(rule: LinearRule, problem: Problem, samples: Samples) -> Iterator
         values = dense_columns(samples.X, rule.features)
         values = values if found.normal_scores is None else found.normal_scores(values)
         C = samples.X[:, problem.n_features :]
-        if wrong := _wrong(_compare_adjustments(saved.adjustment, found.adjustment, values, C)):
+        adjustment = found.adjustment
+        if batch_correction is not None:
+            assert problem.means is not None and problem.design is not None
+            scale = 1 if problem.design.scale is None else problem.design.scale[rule.features]
+            means, counts = problem.means[:, rule.features] / scale, problem.design.counts
+            excess = batch_correction @ (means - counts @ means / counts.sum())
+            adjustment = adjustment.less_class_means(excess)
+        if wrong := _wrong(_compare_adjustments(saved.adjustment, adjustment, values, C)):
             yield f"The saved adjustment is not what these data give: see its {wrong}."
 
 

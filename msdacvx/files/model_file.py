@@ -56,6 +56,7 @@ _OPTIONAL: dict[str, Any] = {
     "feature_map": None,
     "training_range": None,
     "calibration": 1.0,
+    "batch_correction": None,
     "n_groups": None,
     "unlogged": False,
 }
@@ -219,6 +220,7 @@ def model_text(
         "n_groups": getattr(model, "n_groups_", None),
         "auto": {"max_features": model.max_features} if isinstance(model, AutoMSDA) else None,
         "calibration": float(getattr(model, "calibration_", 1.0)),
+        "batch_correction": getattr(model, "batch_correction_", None),
         "penalty": _with_set_order(_describe(solution.penalty)),
         "lam": solution.lam,
         "height": getattr(model, "height", None),
@@ -499,7 +501,8 @@ def _model(document: Mapping[str, Any]) -> Any:
     model.calibration_ = validate.non_negative(document["calibration"], "calibration")
     if model.calibration_ == 0:
         raise ValueError("calibration must be positive")
-    n_groups = document["n_groups"]
+    correction, n_groups = document["batch_correction"], document["n_groups"]
+    model.batch_correction_ = None if correction is None else saved_array(correction, size, size)
     model.n_groups_ = None if n_groups is None else validate.count(n_groups, "n_groups")
     if names is not None:
         model.feature_names_in_ = np.array(names, dtype=object)

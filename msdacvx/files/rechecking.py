@@ -196,7 +196,7 @@ def recheck(
         faults += _false_claims(stated, certificate, noise, abs(objective))
         plain = rule_of(model).calibrated(1 / model.calibration_)
         faults += rule.faults(plain, model.priors_)
-        faults += map_faults(plain, problem, samples)
+        faults += map_faults(plain, problem, samples, model.batch_correction_)
         faults += range_faults(range_of(model), training_range(model, samples))
     return ModelCheck(not faults, tuple(faults), certificate)
 

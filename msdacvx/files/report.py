@@ -22,12 +22,11 @@ from msdacvx.files.evaluation import Evaluation, evaluate
 from msdacvx.files.model_file import model_text
 from msdacvx.files.report_figures import result_figures
 from msdacvx.files.saved_preparation import describe_moments
-from msdacvx.files.writing import refuse_overwrite, write_files
+from msdacvx.files.writing import RESULT_FILES, require_writable, write_files
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.ridge import split_ridge
 
 FALSE_DISCOVERY_RATE = 0.1
-FILES = ("model.json", "selected_features.csv", "held_out_predictions.csv", "report.html")
 # Notes on a file's format and layout. Any other note may bear on the result, and is shown.
 _ROUTINE_NOTE = re.compile(
     r"^(An? (GEO|GCT|ARFF|Parquet) |\w+ are in rows|Skipped \d+ line|Trimmed the|Matched despite"
@@ -102,8 +101,7 @@ def write_results(
             "without them, related samples would be tested on each other and the error be too low."
         )
     folder = validate.file_path(folder, "folder")
-    if not overwrite:  # The folder is checked before the outer folds, which take long.
-        refuse_overwrite(folder, FILES)
+    require_writable(folder, RESULT_FILES, overwrite=overwrite)  # Before the slow outer folds.
     options = {"sample_weight": sample_weight, "groups": groups, "permutations": permutations}
     files = result_files(model, X, y, proof, p_values=p_values, **options)
     write_files(folder, files, overwrite=overwrite)
@@ -181,7 +179,7 @@ def result_files(
     )
     predictions = tables.prediction_table(evaluation, model.classes_, names)
     texts = saved, tables.as_csv(features), tables.as_csv(predictions), page
-    return dict(zip(FILES, texts, strict=True))
+    return dict(zip(RESULT_FILES, texts, strict=True))
 
 
 def feature_tests(

@@ -88,7 +88,7 @@ def refuse_samples_values(feature_map: FeatureMap, X: Any, weights: Floats | Non
             raise ValueError(
                 f"Only one sample has the level {level!r} "
                 f"of the covariate {covariate.name}, so a model file would give its values away. "
-                "Merge that level with another, or leave the sample out, and fit again."
+                "An earlier release fitted this model: fit it again, and save that."
             )
 
 

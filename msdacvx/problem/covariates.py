@@ -79,6 +79,7 @@ class Adjustment:
         weights: Floats,
     ) -> "Adjustment":
         """A combination of covariates that is constant within the classes is left out."""
+        C = _without_lone_levels(covariates, C, weights)
         centre, means, within, units = _standardised(C, codes, weights)
         roots = np.sqrt(weights)[:, None]
         # A feature that is constant within the classes then gets a slope of exactly zero.
@@ -160,6 +161,21 @@ def refuse_confounded(
                 "classes. The two effects cannot be told apart, so there is no adjusting for one. "
                 "Leave it out, or leave out the classes that it sets apart."
             )
+
+
+def _without_lone_levels(covariates: tuple[Covariate, ...], C: Floats, weights: Floats) -> Floats:
+    """A sample that is alone in its level counts as being at the average level, as a new one does.
+
+    That level's slopes would be the sample's own values, which a saved model must not give away.
+    """
+    C, owner = C.copy(), owners(covariates)
+    for index, covariate in enumerate(covariates):
+        levels = C[:, owner == index]
+        is_lone = levels[:, levels.sum(axis=0) == 1].any(axis=1)
+        if covariate.levels is not None and is_lone.any():
+            shares = weights * ~is_lone
+            C[np.ix_(is_lone, owner == index)] = shares @ levels / (shares.sum() or 1)
+    return C
 
 
 def _standardised(

@@ -152,7 +152,7 @@ def test_auto_with_groups_repeats_and_a_nested_error(table):
     result = run("fit", "data.csv", "--label", "kind", "--json", "--out", "out", *flags.split())
     summary, features = json.loads(result.stdout), pd.read_csv("out/selected_features.csv")
     assert summary["certified"] and summary["nested_error"] < 0.5
-    assert set((6 * features["selection frequency"]).round(6)) <= set(range(7))
+    assert set((6 * features["fold_change"]).round(6)) <= set(range(7))
     assert run("check", "out", "data.csv").exit_code == 0
 
 
