@@ -107,7 +107,9 @@ class TunedClassifier(MSDAClassifier):
         correction = scores.batch_correction
         self.batch_correction_ = None if correction is None else correction[0]
         self._adopt_solution(path, position, tuning.priors, tuning.samples)
-        self.calibration_ = float(scores.calibration[0])
+        # With nothing selected and no covariates, the scores are the priors, which need no factor.
+        predicts = len(self.support_) or self._covariates
+        self.calibration_ = float(scores.calibration[0]) if predicts else 1.0
         self._rule = self._rule.calibrated(self.calibration_)
 
         solved, size = held_out.certified[:, index], len(tuning.classes)

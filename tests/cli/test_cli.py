@@ -77,7 +77,7 @@ def test_fit_predict_check(table):
     table.drop(columns=summary["selected"][:2]).to_csv("new.csv")
     for command in ("predict", "check"):
         result = run(command, "out", "new.csv")
-        assert result.exit_code == 1 and repr(summary["selected"][0]) in result.stderr
+        assert result.exit_code == 1 and repr(min(summary["selected"][:2])) in result.stderr
     table.assign(g70=0).to_csv("new.csv")
     assert "not the data" in run("check", "out", "new.csv").stderr
 
@@ -152,7 +152,7 @@ def test_auto_with_groups_repeats_and_a_nested_error(table):
     result = run("fit", "data.csv", "--label", "kind", "--json", "--out", "out", *flags.split())
     summary, features = json.loads(result.stdout), pd.read_csv("out/selected_features.csv")
     assert summary["certified"] and summary["nested_error"] < 0.5
-    assert set((6 * features["fold_change"]).round(6)) <= set(range(7))
+    assert features.iloc[:, 0].tolist() == summary["selected"]
     assert run("check", "out", "data.csv").exit_code == 0
 
 

@@ -77,11 +77,16 @@ def test_the_zeros_of_a_count_keep_their_score():
     assert learnt(X)[0] == scores[0] < learnt(X)[30]
 
 
-def test_a_batch_of_one_sample_is_not_saved():
+def test_a_batch_of_one_sample_has_no_slopes_of_its_own(tmp_path):
     X, y = study()
     X["batch"] = ["lone", *"uuvv" * 10]
-    with pytest.raises(ValueError, match="Only one sample has the level 'lone'"):
-        model_text(mx.MSDA(0.1, adjust_for=["batch"]).fit(X, y), X, y)
+    model = mx.MSDA(0.1, adjust_for=["batch"]).fit(X, y)
+    mx.save_model(model, tmp_path / "model.json", X, y)
+    slopes = json.loads((tmp_path / "model.json").read_text())["feature_map"]["adjustment"][
+        "slopes"
+    ]
+    assert np.abs(slopes[0]).max() < 1e-12 < np.abs(slopes[1]).max()
+    assert mx.check_model(tmp_path, X, y)
 
 
 def test_the_calibration_and_the_groups_are_kept_until_a_refit(tmp_path):

@@ -71,5 +71,7 @@ def test_refusals():
 def test_repeated_patients_make_noise_stable_unless_they_are_grouped():
     X, y = noise(n=20, p=200)
     rows = np.repeat(np.arange(20), 6)
-    assert stability_selection(X[rows], y[rows]).selected.sum() > 1
-    assert stability_selection(X[rows], y[rows], groups=rows).selected.sum() <= 1
+    visits = X[rows] + 0.4 * np.random.default_rng(0).normal(size=(120, 200))
+    assert stability_selection(visits, y[rows]).selected.sum() > 1
+    assert stability_selection(visits, y[rows], groups=rows).selected.sum() <= 1
+    assert stability_selection(X[rows], y[rows]).selected.sum() <= 1  # Copies need no groups.

@@ -4,10 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.model_selection import StratifiedKFold
 
 import msdacvx as mx
-from tests.helpers import make_data, moments, norms
+from tests.helpers import make_data, moments, norms, shuffled_folds
 
 
 def adapting(function):
@@ -40,7 +39,7 @@ def test_it_runs_once_on_all_the_samples_and_once_on_each_training_fold(wide):
     (X, y), seen = wide, []
     penalty = adapting(lambda problem: seen.append(problem.delta) or marginal(problem))
     mx.MSDACV(cv=3, lambdas=[2.0, 1.0], penalty=penalty.with_ridge(0.5)).fit(X, y)
-    parts = [np.arange(len(y)), *(train for train, _ in StratifiedKFold(3).split(X, y))]
+    parts = [np.arange(len(y)), *(train for train, _ in shuffled_folds(3).split(X, y))]
     np.testing.assert_allclose(seen, [moments(X[part], y[part])[1] for part in parts], atol=1e-12)
 
 

@@ -4,10 +4,10 @@ from itertools import permutations
 import numpy as np
 import pytest
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.model_selection import GridSearchCV
 
 import msdacvx as mx
-from tests.helpers import assert_agree, make_data, moments, norms, real_data
+from tests.helpers import assert_agree, make_data, moments, norms, real_data, shuffled_folds
 
 NORMS = [mx.SparseGroupLasso(0.4), mx.SparseGroupLasso(1), mx.SparseGroupLasso(0), mx.GroupLinf()]
 CONVEX = [*NORMS, mx.GroupLasso(), mx.GroupElasticNet(0.2), mx.AdaptiveGroupLasso()]
@@ -82,7 +82,7 @@ def test_adaptive_weights_are_refitted_in_each_fold(wide):
     model = mx.MSDACV(cv=3, n_lambdas=5, min_ratio=0.2, penalty=mx.AdaptiveGroupLasso()).fit(X, y)
     held = mx.MSDACV(cv=3, lambdas=model.path_.lambdas, penalty=model.solution_.penalty).fit(X, y)
     assert not np.array_equal(model.cv_errors_, held.cv_errors_)
-    for errors, (train, test) in zip(model.cv_errors_, StratifiedKFold(3).split(X, y), strict=True):
+    for errors, (train, test) in zip(model.cv_errors_, shuffled_folds(3).split(X, y), strict=True):
         fits = [mx.MSDA(lam, model.penalty).fit(X[train], y[train]) for lam in model.path_.lambdas]
         np.testing.assert_allclose(errors, [1 - fit.score(X[test], y[test]) for fit in fits])
 
