@@ -14,12 +14,12 @@ from scipy import sparse
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.types import Floats
+from msdacvx.cones.backends import SHORT_STEPS, call_clarabel
+from msdacvx.cones.compiler import for_clarabel
+from msdacvx.cones.conventions import verify_cvxpy
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.penalties.cone_program.backends import SHORT_STEPS, call_clarabel
-from msdacvx.penalties.cone_program.compiler import for_clarabel
-from msdacvx.penalties.cone_program.conventions import verify_cvxpy
 from msdacvx.problem import Problem
 
 __all__ = ["Formulation", "dsda", "lpd", "msda", "road"]

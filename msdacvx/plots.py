@@ -6,13 +6,12 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows, lengths
-from msdacvx.api.solution import Path, Solution, penalty_of, result_of, theta_shape
 from msdacvx.estimators.tuned import loss_name
+from msdacvx.optimize.solution import Path, Solution, penalty_of, result_of, theta_shape
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.solvers.floor import bracket_floor
-from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.path.presolve import presolve
 from msdacvx.theory.conditions import C0Check
 
 __all__ = ["c0_margins", "coefficient_paths", "cv_curve", "fisher_scatter", "kkt_margins"]
@@ -221,7 +220,7 @@ def kkt_margins(solution: Solution, problem: Problem, *, ax: Any = None) -> Any:
     theta, support, penalty = solution.theta, solution.support, solution.penalty
     _require_problem(problem, *theta.shape)
     gradient = problem.gradient(support, theta[support])
-    if penalty is None or not isinstance(bound := bind(penalty, problem), BoundRowNorm):
+    if penalty is None or not (bound := bind(penalty, problem)).is_row_norm:
         raise ValueError("KKT margins by feature need an MSDA solution with a built-in penalty.")
     sizes = bound.norm.dual(gradient - bound.ridge * theta)
     thresholds = bound.weights_at(SparseRows.of(theta), solution.lam)

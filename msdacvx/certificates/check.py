@@ -64,7 +64,7 @@ def _(penalty: BoundConcave, candidates: Candidates, tol: float) -> Residuals:
 @check.register
 def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals:
     from msdacvx.certificates.conic import check_conic, unchecked  # This loads cvxpy.
-    from msdacvx.penalties.cone_program.size import TooLargeError
+    from msdacvx.cones.size import TooLargeError
 
     lambdas, features, thetas, duals, hints = candidates
     if len(lambdas) and not lambdas.any() and not penalty.conic.is_constrained:

@@ -21,8 +21,8 @@ from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
 from msdacvx.certificates.proximal_step import step_residuals
 from msdacvx.certificates.witness import witness_scores
-from msdacvx.penalties.cone_program.compiled import ConicPenalty, within_size_of
-from msdacvx.penalties.cone_program.objective import ConicProblem, Scale, natural_units
+from msdacvx.cones.compiled import ConicPenalty, within_size_of
+from msdacvx.cones.objective import ConicProblem, Scale, natural_units
 from msdacvx.problem import Problem
 
 # Below these shares of their natural sizes, entries of x and of z are set to zero. The pairs are

@@ -18,9 +18,9 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import EQUATION_ROUNDING, LONGEST_MOVE
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.cone_program.cones import Kind
-from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
-from msdacvx.penalties.cone_program.program import ConeProgram
+from msdacvx.cones.cones import Kind
+from msdacvx.cones.objective import ConicProblem, Scale
+from msdacvx.cones.program import ConeProgram
 
 _ROUNDS, _LSQR_STEPS = 12, 200
 # In `Equations.terms`: how many multipliers a residual may pass through, and by what factor an

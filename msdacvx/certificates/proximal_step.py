@@ -14,9 +14,9 @@ from scipy import sparse
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import SHORTEST_STEP
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.cone_program.polish import polished_minimiser
-from msdacvx.penalties.cone_program.program import ConeProgram
-from msdacvx.penalties.cone_program.restriction import Restriction
+from msdacvx.cones.polish import polished_minimiser
+from msdacvx.cones.program import ConeProgram
+from msdacvx.cones.restriction import Restriction
 
 
 def step_residuals(

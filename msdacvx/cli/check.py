@@ -38,10 +38,10 @@ def _read(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
 
 
 def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
-    from msdacvx.api.solution import encoding_of
     from msdacvx.estimators.base import names_of
-    from msdacvx.files.model_file import read_saved
-    from msdacvx.files.rechecking import recheck
+    from msdacvx.model_file.document import read_saved
+    from msdacvx.model_file.rechecking import recheck
+    from msdacvx.optimize.solution import encoding_of
 
     flags = options["standardize"] or options["round_negligible"]
     if path.suffix in (".csv", ".tsv", ".xlsx") or flags or shared.given(options, shared.PROBLEM):
@@ -72,7 +72,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
 
 
 def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
-    from msdacvx.files.theta_file import read_theta
+    from msdacvx.readers.theta_file import read_theta
 
     dataset = _read(data, options)
     model = mx.MSDA(**shared.model_settings(options, dataset.y, dataset.feature_names))

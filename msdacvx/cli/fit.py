@@ -10,9 +10,9 @@ import click
 
 import msdacvx as mx
 from msdacvx._utils.errors import warn
+from msdacvx._utils.writing import RESULT_FILES, require_writable, write_files
 from msdacvx.cli import options as shared
 from msdacvx.cli.fit_summary import describe, summary_of
-from msdacvx.files.writing import RESULT_FILES, require_writable, write_files
 
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 _PREPARATION = ("covariates", "adjust_for", "normal_scores")
@@ -107,14 +107,14 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     model = _fitted(dataset, options)
     proof = None
     if options["prove"]:
-        from msdacvx.estimators.transforms import apply_transform
+        from msdacvx.model.transforms import apply_transform
 
         X = apply_transform(dataset.X, model.log_transform)
         proof = mx.prove(X, dataset.y, model.solution_)
     q_values = _feature_tests(model, dataset, options) if options["p_values"] else None
     evaluation, files = _evaluation(model, dataset, options), {}
     if out is not None:
-        from msdacvx.files.report import result_files
+        from msdacvx.report.page import result_files
 
         files = result_files(
             model,
@@ -193,8 +193,8 @@ def _refuse_measured_label(y: Any, title: str | None) -> None:
 
 
 def _refuse_leaks(dataset: Any, options: dict[str, Any]) -> None:
-    from msdacvx.estimators.transforms import refuse_needless_transform
-    from msdacvx.files import leaks
+    from msdacvx.model.transforms import refuse_needless_transform
+    from msdacvx.readers import leaks
 
     if len(set(dataset.y.tolist())) > 1:  # The classifier refuses a single class.
         leaks.refuse_leaking_columns(dataset, options["keep"], options["adjust_for"])
@@ -208,7 +208,7 @@ def _is_large_and_sparse(X: Any) -> bool:
 
 
 def _evaluation(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
-    from msdacvx.files.evaluation import evaluate
+    from msdacvx.evaluation.nested import evaluate
 
     return evaluate(
         model,
@@ -223,7 +223,7 @@ def _evaluation(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
 
 def _feature_tests(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
     """Each feature's p-value and q-value, or None, with a warning, if the data allow no test."""
-    from msdacvx.files.report import feature_tests
+    from msdacvx.report.page import feature_tests
 
     try:
         table = feature_tests(

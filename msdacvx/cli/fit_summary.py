@@ -9,14 +9,14 @@ _MOST_NAMES = 150  # More features are not all printed. --out and --json list th
 
 
 def _discoveries(q_values: Any) -> list[str]:
-    from msdacvx.files.report import FALSE_DISCOVERY_RATE
+    from msdacvx.report.page import FALSE_DISCOVERY_RATE
 
     passing = q_values[q_values["q_value"] <= FALSE_DISCOVERY_RATE]
     return list(passing.sort_values("p_value").index)
 
 
 def _by_strength(model: Any) -> list[str]:
-    from msdacvx.files.report_tables import by_strength
+    from msdacvx.report.tables import by_strength
 
     return list(model.selected_features_[by_strength(model)])
 
@@ -88,7 +88,7 @@ def describe(model: Any, evaluation: Any, q_values: Any, proof: Any) -> None:
         sets = penalty.selected_sets(model.solution_.theta)
         shared.say(f"From {len(sets)} set{'s' * (len(sets) != 1)}: {', '.join(sets)}")
     if q_values is not None:
-        from msdacvx.files.report import FALSE_DISCOVERY_RATE
+        from msdacvx.report.page import FALSE_DISCOVERY_RATE
 
         found = _discoveries(q_values)
         shared.say(

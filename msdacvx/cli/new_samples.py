@@ -11,13 +11,13 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.cli import options as shared
 from msdacvx.estimators.base import ProjectionClassifier, range_of, rule_of
-from msdacvx.estimators.columns import split_columns
-from msdacvx.estimators.transforms import apply_transform
-from msdacvx.files.model_file import Saved, rows_look_logged
-from msdacvx.files.tables.names import some
+from msdacvx.model.columns import split_columns
+from msdacvx.model.training_range import TrainingRange
+from msdacvx.model.transforms import apply_transform
+from msdacvx.model_file.document import Saved, rows_look_logged
 from msdacvx.problem.covariates import owners
 from msdacvx.problem.feature_map import FeatureMap, dense_columns
-from msdacvx.problem.training_range import TrainingRange
+from msdacvx.readers.names import some
 
 SMALLEST_BATCH = 10  # The mean of fewer samples says more of their classes than of their batch.
 

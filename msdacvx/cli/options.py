@@ -134,7 +134,7 @@ def command_line() -> str:
 
 def reading_options(options: dict[str, Any]) -> dict[str, Any]:
     """The flags given on how to read a table. A saved model remembers them."""
-    from msdacvx.files.tables.options import Options
+    from msdacvx.readers.options import Options
 
     return given(options, [field.name for field in fields(Options)])
 
@@ -162,8 +162,8 @@ def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) ->
 
     Its covariates are read too, each as the kind that it was in training.
     """
-    from msdacvx.files.reading import read_dataset
-    from msdacvx.files.tables.options import Options
+    from msdacvx.readers.options import Options
+    from msdacvx.readers.reading import read_dataset
 
     settings = reading_options(options) | more
     if options.get("gene_sets") is not None:  # --encoding then has a use even if DATA is binary.
@@ -243,7 +243,7 @@ def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
             ) from None
     if options["gene_sets"] is None:
         return add_ridge(BUILT_IN[name](**parameters), added)
-    from msdacvx.files.gmt import read_gmt
+    from msdacvx.readers.gmt import read_gmt
 
     members = read_gmt(options["gene_sets"], options["encoding"])
     sets = GeneSetLasso(members, weights=options["set_weights"])

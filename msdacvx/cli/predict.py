@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
+from msdacvx._utils.writing import csv_text
 from msdacvx.cli import options as shared
-from msdacvx.files.writing import csv_text
 
 
 @click.command()
@@ -35,7 +35,7 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
     from scipy.special import softmax
 
     from msdacvx.cli.new_samples import classify
-    from msdacvx.files.model_file import read_saved
+    from msdacvx.model_file.document import read_saved
 
     saved = read_saved(model_path)
     model, names = saved.model, shared.feature_names_of(saved.model)

@@ -5,8 +5,8 @@ from typing import Any
 
 from scipy.stats import binomtest
 
-from msdacvx.files.fingerprint import label_text
-from msdacvx.files.tables.numbers import NUMBER
+from msdacvx.model_file.fingerprint import label_text
+from msdacvx.readers.numbers import NUMBER
 
 
 def score_text(classes: list[Any], labels: list[Any], predicted: list[int]) -> tuple[str, str]:

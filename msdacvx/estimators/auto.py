@@ -11,10 +11,10 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.held_out import Fold, FoldFit, HeldOut, one_thread, run_folds
-from msdacvx.estimators.preparation import Preparation
 from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, SMALL_RIDGE, RidgePaths, fold_paths
 from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
+from msdacvx.model.preparation import Preparation
 from msdacvx.moments import Total
 
 _SCREEN = 2000

@@ -18,12 +18,12 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.rounding import is_large
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.estimators.columns import as_table, feature_columns, find_covariates, split_columns
-from msdacvx.estimators.transforms import apply_transform, refuse_needless_transform
+from msdacvx.model.columns import as_table, feature_columns, find_covariates, split_columns
+from msdacvx.model.training_range import TrainingRange
+from msdacvx.model.transforms import apply_transform, refuse_needless_transform
 from msdacvx.problem.covariates import Covariate, owners
 from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.rule import LinearRule, Projections
-from msdacvx.problem.training_range import TrainingRange
 
 _WIDE = 50  # With fewer features, a scale may just happen to look like that of logarithms.
 

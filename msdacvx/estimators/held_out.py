@@ -16,10 +16,10 @@ from threadpoolctl import ThreadpoolController
 
 from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.api.solution import Path, is_certified, projections_of
 from msdacvx.estimators import corrections
 from msdacvx.estimators.folds import Splits
-from msdacvx.estimators.preparation import Preparation, Samples
+from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.optimize.solution import Path, is_certified, projections_of
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
 

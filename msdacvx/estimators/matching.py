@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.types import Floats
-from msdacvx.api.explanations import why_no_grid
-from msdacvx.api.solution import Path, as_path, result_of
+from msdacvx.optimize.explanations import why_no_grid
+from msdacvx.optimize.solution import Path, as_path, result_of
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent import CoordinateDescent
-from msdacvx.solvers.driver import solve_at_heights, solve_grid, solve_lambdas
 from msdacvx.solvers.floor import bracket_floor, lambda_max
-from msdacvx.solvers.grids import FoldGrid
-from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.path.driver import solve_at_heights, solve_grid, solve_lambdas
+from msdacvx.solvers.path.grids import FoldGrid
+from msdacvx.solvers.path.presolve import presolve
 from msdacvx.solvers.settings import settings
 
 LOWEST_HEIGHT = 0.01  # Lower predicts a little better still on real data, and takes far longer.

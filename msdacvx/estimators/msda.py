@@ -8,13 +8,14 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.types import Floats
-from msdacvx.api.solution import Path, Solution, projections_of
-from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.base import ProjectionClassifier, rule_of, with_covariates_last
-from msdacvx.estimators.columns import feature_columns, find_covariates
 from msdacvx.estimators.matching import floor_and_top
-from msdacvx.estimators.preparation import Preparation, Samples
-from msdacvx.estimators.transforms import apply_transform
+from msdacvx.model.columns import feature_columns, find_covariates
+from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.model.training_range import TrainingRange
+from msdacvx.model.transforms import apply_transform
+from msdacvx.optimize.solution import Path, Solution, projections_of
+from msdacvx.optimize.solve import bound_path, checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.positions import feature_weights, on_columns, on_rows
@@ -22,7 +23,6 @@ from msdacvx.problem import Problem
 from msdacvx.problem.covariates import Covariate
 from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.rule import LinearRule
-from msdacvx.problem.training_range import TrainingRange
 from msdacvx.solvers.base import MAX_ITER
 
 

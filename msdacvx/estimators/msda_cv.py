@@ -7,8 +7,6 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
-from msdacvx.api.solution import Path, as_path, result_of
-from msdacvx.api.solve import bound_path, checked_request, solve_as_path
 from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
 from msdacvx.estimators.matching import (
     FoldPath,
@@ -19,12 +17,14 @@ from msdacvx.estimators.matching import (
 )
 from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
+from msdacvx.optimize.solution import Path, as_path, result_of
+from msdacvx.optimize.solve import bound_path, checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import recheck
+from msdacvx.solvers.path.driver import recheck
 
 _ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.api.solution import Path, as_path
 from msdacvx.certificates.check import Candidates, check
+from msdacvx.optimize.solution import Path, as_path
 from msdacvx.penalties import GroupElasticNet
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import PathResult, solve_lambdas
+from msdacvx.solvers.path.driver import PathResult, solve_lambdas
 
 RIDGES = (0.03, 0.3, 3.0)  # Against the features' unit variance. A larger one keeps more of them.
 # Where features are near-copies, as in spectra, the classes may differ only in directions of tiny

@@ -14,7 +14,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.folds import Splits, n_disjoint
 from msdacvx.estimators.held_out import HeldOut
-from msdacvx.estimators.preparation import Samples
+from msdacvx.model.preparation import Samples
 from msdacvx.problem.rule import first_best
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}

@@ -12,19 +12,19 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.progress import progress
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.api.solution import Path
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import clone_for_part
-from msdacvx.estimators.columns import as_table
 from msdacvx.estimators.copies import copy_numbers
 from msdacvx.estimators.held_out import Fold, HeldOut
 from msdacvx.estimators.msda import MSDAClassifier
-from msdacvx.estimators.preparation import Samples
 from msdacvx.estimators.scoring import (
     LOSS_NAMES,
     checked_scoring,
     summarise,
 )
+from msdacvx.model.columns import as_table
+from msdacvx.model.preparation import Samples
+from msdacvx.optimize.solution import Path
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import confounding_allowed
 from msdacvx.problem.rule import first_best

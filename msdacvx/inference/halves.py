@@ -7,11 +7,11 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.base import with_covariates_last
-from msdacvx.estimators.columns import as_table, feature_columns, find_covariates
 from msdacvx.estimators.copies import copy_numbers
 from msdacvx.estimators.folds import checked_groups, group_numbers, with_copies
-from msdacvx.estimators.preparation import Samples
-from msdacvx.estimators.transforms import apply_transform
+from msdacvx.model.columns import as_table, feature_columns, find_covariates
+from msdacvx.model.preparation import Samples
+from msdacvx.model.transforms import apply_transform
 from msdacvx.problem.covariates import Covariate, refuse_confounded
 from msdacvx.problem.feature_map import dense_columns
 

@@ -9,9 +9,9 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Indices
 from msdacvx.estimators.base import ProjectionClassifier, clone_for_part, rule_of
-from msdacvx.estimators.columns import as_table
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.inference.partial_f import Design, independent_columns, partial_f_tests
+from msdacvx.model.columns import as_table
 from msdacvx.problem.covariates import confounding_allowed, refuse_confounded
 from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.problem import position_of

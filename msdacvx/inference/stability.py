@@ -16,10 +16,10 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import UnboundedError, warn
 from msdacvx._utils.progress import map_in_parallel
 from msdacvx._utils.types import Indices
-from msdacvx.api.solve import lambda_max, solve, solve_path
-from msdacvx.estimators.columns import feature_columns
-from msdacvx.estimators.preparation import Preparation, Samples
 from msdacvx.inference.halves import Table, stratified_halves
+from msdacvx.model.columns import feature_columns
+from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.optimize.solve import lambda_max, solve, solve_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.positions import on_rows
 from msdacvx.penalties.ridge import split_ridge

@@ -11,7 +11,7 @@ from msdacvx._utils.progress import progress
 from msdacvx._utils.rows import SparseRows, stack
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 MAX_ITER = 100_000

@@ -12,11 +12,11 @@ from msdacvx.problem.factor import DenseFactor
 from msdacvx.problem.implicit_factors import StackedFactor
 from msdacvx.solvers.base import Iterates, Request, Solver, Status
 from msdacvx.solvers.descent import CoordinateDescent
-from msdacvx.solvers.dual_newton import DualNewton
-from msdacvx.solvers.presolve import Presolved, unreduced
-from msdacvx.solvers.proximal_gradient import STEP_GROWTH, STEP_SHRINKAGE
+from msdacvx.solvers.fista import STEP_GROWTH, STEP_SHRINKAGE
+from msdacvx.solvers.newton.dual import DualNewton
+from msdacvx.solvers.path.presolve import Presolved, unreduced
+from msdacvx.solvers.path.warm_start import WarmStart
 from msdacvx.solvers.settings import settings
-from msdacvx.solvers.warm_start import WarmStart
 
 # The working set holds the rows whose gradient reaches this share of their threshold.
 _NEAR_ENTRY = 0.9

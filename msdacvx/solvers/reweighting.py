@@ -5,9 +5,9 @@ import numpy as np
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import RESOLUTION
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.bound import BoundConcave, BoundPenalty
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status, Unbounded
-from msdacvx.solvers.presolve import Presolved, unreduced
+from msdacvx.solvers.path.presolve import Presolved, unreduced
 
 # The steps at one λ converge linearly, and slowly where a row is about to change regime.
 _MOST_STEPS = 5000
@@ -25,7 +25,6 @@ class LocalLinearApproximation(Solver):
 
     def __init__(self, presolved: Presolved, steps: Solver) -> None:
         super().__init__(presolved)
-        assert isinstance(presolved.penalty, BoundConcave)
         self.penalty = presolved.penalty
         self.steps, self._repaired = steps, False
         if not self.penalty.has_tested_derivative:

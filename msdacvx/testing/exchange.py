@@ -12,7 +12,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.files.writing import csv_text, write_files
+from msdacvx._utils.writing import csv_text, write_files
 from msdacvx.penalties import BUILT_IN, Penalty
 from msdacvx.testing.case import Case
 from msdacvx.testing.catalogue import shortcuts

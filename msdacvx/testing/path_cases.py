@@ -9,8 +9,8 @@ import numpy as np
 from msdacvx._utils.errors import SolverError
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
-from msdacvx.api.related_methods import dsda, lpd, road
-from msdacvx.api.solution import Solution
+from msdacvx.optimize.related_methods import dsda, lpd, road
+from msdacvx.optimize.solution import Solution
 from msdacvx.penalties import Penalty
 from msdacvx.testing.case import Case
 from msdacvx.testing.methods import method_cases

@@ -18,8 +18,8 @@ from msdacvx._utils.progress import progress
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx._utils.validation import instance
-from msdacvx.api.certify import certify
-from msdacvx.api.solve import solve, solve_path
+from msdacvx.optimize.certify import certify
+from msdacvx.optimize.solve import solve, solve_path
 from msdacvx.penalties import ConcavePenalty, GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import adapts, split_ridge

@@ -18,7 +18,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.adaptation import without_adapting_again
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm, BoundPenalty, BoundRowNorm
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.ridge import adapts
 from msdacvx.penalties.slope import SortedNorm
 from msdacvx.problem import Problem
@@ -131,9 +131,8 @@ def check_c0(
     others, coefficients = regression_on_support(population)
     if np.isinf(bound.weights[support]).any():
         return C0Check(False, np.inf, others, np.full(len(others), np.nan))
-    if isinstance(bound, BoundRowNorm):
+    if bound.is_row_norm:
         return _check_row_norm(population, bound, theta[support], others, coefficients)
-    assert isinstance(bound, BoundExpression)
     from msdacvx.theory.tangent import UndecidedError
 
     try:
@@ -153,7 +152,7 @@ def require_convex(penalty: BoundPenalty, check: str) -> BoundPenalty:
 
 
 def _check_row_norm(
-    population: Population, bound: BoundRowNorm, rows: Floats, others: Indices, coefficients: Floats
+    population: Population, bound: BoundPenalty, rows: Floats, others: Indices, coefficients: Floats
 ) -> C0Check:
     """(C0) by a built-in norm's closed forms."""
     support, weights = population.support, bound.weights
@@ -175,7 +174,7 @@ def _check_row_norm(
 
 def _check_expression(
     population: Population,
-    bound: BoundExpression,
+    bound: BoundPenalty,
     theta: Floats,
     others: Indices,
     coefficients: Floats,
@@ -193,7 +192,7 @@ def _check_expression(
     deviations = np.sqrt(np.diag(inner))
     condition = np.linalg.cond(inner / np.outer(deviations, deviations)) if len(support) else 1
     accuracy = limit.ACCURACY + len(support) * EPS * condition
-    if isinstance(bound, BoundMatrixNorm) and isinstance(bound.norm, SortedNorm):
+    if bound.kind == "matrix norm" and isinstance(bound.norm, SortedNorm):
         holds = limit.slope_limit_holds(bound.norm, theta[support], inner, coefficients, accuracy)
     elif limit.rows_of_parts(bound.conic.omega, theta.shape) is None:
         regression = np.zeros((len(support), p))

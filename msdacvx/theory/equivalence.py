@@ -7,7 +7,7 @@ import numpy as np
 
 from msdacvx._utils.types import Floats
 from msdacvx._utils.verdict import Verdict
-from msdacvx.api.solve import solve
+from msdacvx.optimize.solve import solve
 from msdacvx.problem import Problem
 
 _FIT_TOLERANCE = 1e-6
@@ -89,8 +89,8 @@ def check_equivalence(X: Any, y: Any, lam: float) -> EquivalenceCheck:
     >>> mx.theory.check_equivalence(X, y, lam=1.0).holds
     True
     """
-    from msdacvx.api.related_methods import dsda, road
     from msdacvx.formulations import two_class_problem
+    from msdacvx.optimize.related_methods import dsda, road
 
     problem = two_class_problem(X, y, "Proposition 1")
     assert problem.design is not None

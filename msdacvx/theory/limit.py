@@ -14,9 +14,9 @@ from scipy.sparse.linalg import splu
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.cone_program.compiled import ConicPenalty
-from msdacvx.penalties.cone_program.cones import Kind
-from msdacvx.penalties.cone_program.program import ConeProgram
+from msdacvx.cones.compiled import ConicPenalty
+from msdacvx.cones.cones import Kind
+from msdacvx.cones.program import ConeProgram
 from msdacvx.penalties.slope import SortedNorm
 from msdacvx.theory.tangent import Tangent, UndecidedError, solve_checked, tangent_at
 

@@ -16,17 +16,17 @@ from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.verdict import Verdict
-from msdacvx.api.solution import Path, Solution, as_path, result_of
-from msdacvx.api.solve import checked_request, solve_as_path
+from msdacvx.optimize.solution import Path, Solution, as_path, result_of
+from msdacvx.optimize.solve import checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundExpression, BoundPenalty, BoundRowNorm
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.driver import recheck, solve_lambdas, solve_one
 from msdacvx.solvers.floor import lambda_max
-from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.path.driver import recheck, solve_lambdas, solve_one
+from msdacvx.solvers.path.presolve import presolve
 from msdacvx.theory.conditions import require_convex
 
 _TOL, _SCAN_TOL = 1e-9, 1e-7
@@ -215,7 +215,7 @@ def oracle_range(
     inside = support_mask(support, problem.n_features)
     whole = _bind(penalty, problem, "oracle_range")
     if rtol is None:
-        rtol = 1e-6 if isinstance(whole, BoundRowNorm) else 1e-3
+        rtol = 1e-6 if whole.is_row_norm else 1e-3
     n_lambdas, ratio = (
         validate.count(n_lambdas, "n_lambdas", 2),
         1 + validate.fraction(rtol, "rtol"),
@@ -284,11 +284,11 @@ def _restricted(penalty: BoundPenalty, kept: Indices) -> BoundPenalty:
     if penalty.has_row_prox:
         return penalty.with_weights(weights)
     # A prox of all of θ does not give the prox with rows held at zero, so only Ω is kept.
-    return BoundExpression(penalty.source, penalty.problem, weights, penalty.ridge, False)
+    return penalty.by_expression(weights)
 
 
 def _request(penalty: BoundPenalty, tol: float, max_features: int | None = None) -> Request:
-    tol = tol if isinstance(penalty, BoundRowNorm) else _CONIC_TOL
+    tol = tol if penalty.is_row_norm else _CONIC_TOL
     return checked_request(penalty.problem, "auto", tol, MAX_ITER, max_features)
 
 
@@ -318,7 +318,6 @@ def _margin(penalty: BoundPenalty, inside: Indices, oracle: Solution) -> float:
     from msdacvx.theory import limit
     from msdacvx.theory.tangent import UndecidedError, tangent_at
 
-    assert isinstance(penalty, BoundExpression)
     if penalty.is_built_in or limit.rows_of_parts(penalty.conic.omega, gradient.shape) is None:
         return np.nan
     try:
@@ -335,7 +334,7 @@ def _judge(penalty: BoundPenalty, inside: Indices, solution: Solution) -> dict[s
         return _FAILED
     if penalty.has_row_prox:
         gradient, limit = _gradient(penalty, solution), (1 - certificate.tol) * solution.lam
-        if isinstance(penalty, BoundRowNorm):
+        if penalty.is_row_norm:
             enters = penalty.dual_norms(gradient) >= limit
         else:
             steps, rows = np.full(len(inside), limit), np.arange(len(inside))
@@ -345,7 +344,7 @@ def _judge(penalty: BoundPenalty, inside: Indices, solution: Solution) -> dict[s
             return _FAILED
     if len(active) < inside.sum():
         exact = False
-    elif isinstance(penalty, BoundRowNorm):
+    elif penalty.is_row_norm:
         exact = _support_is_sure(penalty, solution, gradient)
     else:
         exact = _rows_exceed_error(penalty, solution)
@@ -367,7 +366,7 @@ def _rows_exceed_error(penalty: BoundPenalty, solution: Solution) -> bool:
     return bool((lengths(solution.theta[active]) > np.sqrt(np.diag(inverse)) * error).all())
 
 
-def _support_is_sure(penalty: BoundRowNorm, oracle: Solution, gradient: Floats) -> bool:
+def _support_is_sure(penalty: BoundPenalty, oracle: Solution, gradient: Floats) -> bool:
     """Whether the exact solution has the computed one's support, allowing for its error.
 
     Let H be Σ + ridge·I on the support, and r the residual of the optimality conditions. By strong
@@ -402,7 +401,7 @@ def _inverse_unless_singular(matrix: Floats) -> Floats | None:
     return np.linalg.inv(matrix / units) / units
 
 
-def _is_needed(penalty: BoundRowNorm, oracle: Solution, row: int) -> bool:
+def _is_needed(penalty: BoundPenalty, oracle: Solution, row: int) -> bool:
     """Whether the minimum is certainly higher without this row, so that every solution has it."""
     kept = np.isin(np.arange(len(penalty.weights)), oracle.support[oracle.support != row])
     without = _solve_on(penalty, kept, oracle.lam)

@@ -17,7 +17,7 @@ from scipy.special import log_ndtr, ndtri, ndtri_exp
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.api.solve import solve
+from msdacvx.optimize.solve import solve
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population

@@ -10,14 +10,14 @@ from scipy.optimize import minimize_scalar
 from msdacvx._utils.errors import UnboundedError
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Indices
-from msdacvx.api.knots import unchecked_knots
-from msdacvx.api.solve import checked_request, solve_path
+from msdacvx.optimize.knots import unchecked_knots
+from msdacvx.optimize.solve import checked_request, solve_path
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER
-from msdacvx.solvers.driver import solve_lambdas
 from msdacvx.solvers.floor import lambda_max
-from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.path.driver import solve_lambdas
+from msdacvx.solvers.path.presolve import presolve
 from msdacvx.theory.oracle import check_oracle
 
 # The ratio of neighbouring λs in a scan. Without a prox, each solve takes several cone programs.

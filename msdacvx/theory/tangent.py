@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.cone_program.cones import Cone, Cones, Kind, as_matrices
-from msdacvx.penalties.cone_program.program import Answer, ConeProgram
+from msdacvx.cones.cones import Cone, Cones, Kind, as_matrices
+from msdacvx.cones.program import Answer, ConeProgram
 
 # A relative slack below the first is zero, and above the second positive. Between them is doubt.
 _ZERO, _POSITIVE = 1e-7, 1e-5

@@ -100,7 +100,7 @@ def test_fit_predict_check(table):
     ],
 )
 def test_flags_reach_the_estimator(table, flags, settings, monkeypatch):
-    monkeypatch.setattr("msdacvx.files.evaluation._LEAST_SAMPLES", np.inf)  # Skips nested folds.
+    monkeypatch.setattr("msdacvx.evaluation.nested._LEAST_SAMPLES", np.inf)  # Skips nested folds.
     result = run("fit", "data.csv", "--label", "kind", "--json", "--out", "out", *flags.split())
     model = mx.MSDACV(**{"random_state": 0} | settings).fit(
         table.drop(columns="kind"), table["kind"]

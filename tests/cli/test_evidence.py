@@ -7,7 +7,7 @@ import pytest
 
 import msdacvx as mx
 from msdacvx.cli.options import command_line
-from msdacvx.files.evaluation import evaluate
+from msdacvx.evaluation.nested import evaluate
 from tests.cli.test_cli import run
 
 FIT = "fit", "data.csv", "--label", "kind"

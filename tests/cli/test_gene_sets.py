@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 import msdacvx as mx
 from msdacvx.cli import main
-from msdacvx.files.gmt import read_gmt
+from msdacvx.readers.gmt import read_gmt
 from tests.helpers import make_data
 
 GMT = "first\tna\ta\tb\tc\nsecond\t\tc\td\td\t\n\nempty\tna\n"

@@ -9,9 +9,9 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx.estimators.transforms import refuse_needless_transform
-from msdacvx.files import leaks
-from msdacvx.files.reading import Dataset
+from msdacvx.model.transforms import refuse_needless_transform
+from msdacvx.readers import leaks
+from msdacvx.readers.reading import Dataset
 from tests.cli.test_cli import run
 
 N, P = 60, 80

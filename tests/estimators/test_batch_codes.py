@@ -65,7 +65,7 @@ def test_a_part_of_the_samples_keeps_the_categories():
 def test_a_saved_model_that_took_codes_for_a_number_still_does(tmp_path, monkeypatch):
     X, y = table("batch", ROWS // 30)
     with monkeypatch.context() as patch:
-        patch.setattr("msdacvx.estimators.columns.are_batch_codes", lambda *_: False)
+        patch.setattr("msdacvx.model.columns.are_batch_codes", lambda *_: False)
         model = mx.MSDA(0.1, adjust_for="batch").fit(X, y)
         wanted = model.predict_proba(X)
     mx.save_model(model, tmp_path / "model.json", X, y)

@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 
 import msdacvx as mx
-from msdacvx.estimators.preparation import Preparation
+from msdacvx.model.preparation import Preparation
 
 PRIORS = {"c": 0.7, "a": 0.1, "b": 0.2}
 WEIGHTED = {

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import msdacvx as mx
-from msdacvx.files.evaluation import evaluate
+from msdacvx.evaluation.nested import evaluate
 from tests.helpers import make_data
 
 VALUES, y = make_data(48, 6, 2)

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import msdacvx as mx
 from msdacvx.cli import main
-from msdacvx.files.model_file import _checksum
+from msdacvx.model_file.document import _checksum
 
 
 def logged(n, seed):

@@ -4,8 +4,8 @@ import pytest
 from scipy.stats import binomtest
 
 import msdacvx as mx
-from msdacvx.files.chance import exchangeable
-from msdacvx.files.evaluation import evaluate, proportion
+from msdacvx.evaluation.chance import exchangeable
+from msdacvx.evaluation.nested import evaluate, proportion
 
 
 def sample(sizes, shift, p=6):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import msdacvx as mx
-from msdacvx.files.gmt import read_gmt
+from msdacvx.readers.gmt import read_gmt
 
 LABELS = ["a", "b", "a", "b"]
 

@@ -87,7 +87,7 @@ def test_a_truncated_archive_or_a_bomb_is_refused(pack, monkeypatch):
     content = csv(*random_table(0))[0]
     with pytest.raises(ValueError, match="not a readable"):
         read(pack(content)[:-30], None)
-    monkeypatch.setattr("msdacvx.files.source._ALWAYS_SAFE", 10**5)
+    monkeypatch.setattr("msdacvx.readers.source._ALWAYS_SAFE", 10**5)
     for bomb in (pack(b"0," * 10**6), pack(pack(b"0," * 10**6))):
         with pytest.raises(ValueError, match="past the limit"):
             read(bomb, None)
@@ -96,7 +96,7 @@ def test_a_truncated_archive_or_a_bomb_is_refused(pack, monkeypatch):
 @each_layout
 def test_the_size_limit_covers_every_format(write, monkeypatch):
     files = write(*random_table(4))
-    monkeypatch.setattr("msdacvx.files.source.MAX_CELLS", 0)
+    monkeypatch.setattr("msdacvx.readers.source.MAX_CELLS", 0)
     with pytest.raises(ValueError, match="size limit"):
         read(*files)
 

@@ -8,7 +8,8 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx.files import model_file, writing
+from msdacvx._utils import writing
+from msdacvx.model_file import document as model_file
 from tests.helpers import ROOT
 from tests.user_penalties import WithProx
 
@@ -51,7 +52,7 @@ def test_a_loaded_model_predicts_identically_and_rechecks_with_no_solver(
     assert repr(loaded.solution_.certificate) == repr(model.solution_.certificate)
     mx.save_model(loaded, tmp_path / "again.json", X, y)
     assert (tmp_path / "again.json").read_text() == (tmp_path / "m.json").read_text()
-    monkeypatch.setattr("msdacvx.solvers.driver.choose_solver", None)
+    monkeypatch.setattr("msdacvx.solvers.path.driver.choose_solver", None)
     assert mx.check_model(tmp_path / "m.json", sparse.csr_array(X[::-1]), y[::-1]).faults == ()
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx.files import source
+from msdacvx.readers import source
 from tests.files.layouts import gds_text
 
 IDS = [f"patient {i}" for i in (3, 1, 4, 15, 9, 2)]

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 import msdacvx as mx
-from msdacvx.files import model_file
+from msdacvx.model_file import document as model_file
 from tests.helpers import make_data
 
 

@@ -8,9 +8,11 @@ import pytest
 from matplotlib.figure import Figure
 
 import msdacvx as mx
-from msdacvx.files import report, report_figures, report_tables
-from msdacvx.files.auc import auc
-from msdacvx.files.evaluation import evaluate
+from msdacvx.evaluation.auc import auc
+from msdacvx.evaluation.nested import evaluate
+from msdacvx.report import figures as report_figures
+from msdacvx.report import page as report
+from msdacvx.report import tables as report_tables
 from tests.helpers import make_data
 from tests.user_penalties import GeneSets
 

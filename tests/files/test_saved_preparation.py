@@ -10,8 +10,8 @@ import pytest
 from sklearn.base import clone
 
 import msdacvx as mx
-from msdacvx.files import model_file
-from msdacvx.files.report import result_files
+from msdacvx.model_file import document as model_file
+from msdacvx.report.page import result_files
 from tests.estimators.test_preparation import table
 from tests.helpers import ROOT
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from msdacvx.files.writing import require_writable, write_files
+from msdacvx._utils.writing import require_writable, write_files
 
 NEW = dict.fromkeys("abcd", "new")
 
@@ -66,7 +66,7 @@ def test_a_signal_ends_the_program_with_the_files_whole(tmp_path, name, step, ex
     write_files(tmp_path, dict.fromkeys(NEW, "old"), overwrite=False)
     program = f"""
 import os, pathlib, signal, sys
-from msdacvx.files.writing import write_files
+from msdacvx._utils.writing import write_files
 signal.signal(signal.SIGINT, signal.default_int_handler)
 step = os.{step}
 os.{step} = lambda *arguments: (signal.raise_signal(signal.{name}), step(*arguments))

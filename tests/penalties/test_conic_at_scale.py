@@ -9,9 +9,9 @@ import pytest
 from cvxpy.transforms import indicator
 
 import msdacvx as mx
+from msdacvx.cones import size
+from msdacvx.cones.zero_parts import Screen
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.cone_program import size
-from msdacvx.penalties.cone_program.zero_parts import Screen
 from tests.user_penalties import Written
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import msdacvx as mx
 from msdacvx.cli import main
-from msdacvx.files.gmt import read_gmt
+from msdacvx.readers.gmt import read_gmt
 from tests.helpers import make_data, moments
 
 

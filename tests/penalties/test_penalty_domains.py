@@ -7,8 +7,8 @@ from cvxpy.transforms import indicator
 
 import msdacvx as mx
 from msdacvx.certificates.dual_point import Equations, propose
+from msdacvx.cones.cones import Cone, Cones, Kind
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.cone_program.cones import Cone, Cones, Kind
 from tests.helpers import moments
 from tests.user_penalties import PlainGroupLasso, Written
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx.solvers.dual_newton import _Dual
+from msdacvx.solvers.newton.dual import _Dual
 from msdacvx.solvers.settings import settings
 
 

@@ -9,7 +9,7 @@ import msdacvx as mx
 from msdacvx.certificates.check import Candidates, check
 from msdacvx.penalties.binding import bind
 from msdacvx.solvers.floor import bracket_floor, lambda_max
-from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.path.presolve import presolve
 from tests.helpers import assert_is_ray, make_data
 from tests.user_penalties import (
     Blocks,

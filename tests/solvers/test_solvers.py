@@ -7,7 +7,7 @@ import msdacvx as mx
 from msdacvx.penalties.binding import bind
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.descent import prediction
-from msdacvx.solvers.driver import solve_lambdas
+from msdacvx.solvers.path.driver import solve_lambdas
 from tests.helpers import (
     KNOWN,
     assert_agree,

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse import csc_array
 
 import msdacvx as mx
-from msdacvx.solvers.dual_newton import DualNewton
+from msdacvx.solvers.newton.dual import DualNewton
 from msdacvx.solvers.settings import settings
 
 

@@ -9,7 +9,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.base import ProjectionClassifier
-from msdacvx.estimators.preparation import Preparation, Samples
+from msdacvx.model.preparation import Preparation, Samples
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.api.related_methods import dsda, lpd, road
-from msdacvx.api.solution import Solution
-from msdacvx.api.solve import solve_path
 from msdacvx.estimators.competitors.base import Competitor
+from msdacvx.optimize.related_methods import dsda, lpd, road
+from msdacvx.optimize.solution import Solution
+from msdacvx.optimize.solve import solve_path
 from msdacvx.problem import Problem
 
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
-from msdacvx.api.certify import certify
-from msdacvx.api.solve import solve
 from msdacvx.estimators.competitors.base import Found, SequentialCompetitor
-from msdacvx.estimators.preparation import between_factor
+from msdacvx.model.preparation import between_factor
+from msdacvx.optimize.certify import certify
+from msdacvx.optimize.solve import solve
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.descent import CoordinateDescent
-from msdacvx.solvers.presolve import presolve
+from msdacvx.solvers.path.presolve import presolve
 
 
 class SparseOptimalScoring(SequentialCompetitor):

@@ -7,7 +7,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.competitors.base import Found, SequentialCompetitor
-from msdacvx.estimators.preparation import between_factor
+from msdacvx.model.preparation import between_factor
 from msdacvx.problem import Problem
 
 

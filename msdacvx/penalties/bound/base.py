@@ -34,6 +34,8 @@ class BoundPenalty(ABC):
     ridge: float
     has_row_prox: bool
 
+    kind = "expression"  # Or "row norm", "concave" or "matrix norm".
+    trust_prox = False
     is_convex = True
     is_built_in = True  # Its prox and closed forms have been tested.
     has_matrix_prox = False
@@ -42,6 +44,17 @@ class BoundPenalty(ABC):
     def definition(self) -> Any:
         """The object that defines Ω and its prox: ``source`` without what `with_ridge` added."""
         return split_ridge(self.source)[0]
+
+    @property
+    def is_row_norm(self) -> bool:
+        """Whether Ω, or a concave Ω's tangent, is a weighted sum of row norms."""
+        return self.kind in ("row norm", "concave")
+
+    def by_expression(self, weights: Floats) -> "BoundPenalty":
+        """The same penalty, with its closed forms and prox forgotten. Weights are 1 or infinite."""
+        from msdacvx.penalties.bound.expression import BoundExpression
+
+        return BoundExpression(self.source, self.problem, weights, self.ridge, False)
 
     @property
     def is_group_lasso(self) -> bool:

@@ -29,6 +29,7 @@ class BoundConcave(BoundRowNorm):
     θ = 0, whose λ is `slope_at_zero`.
     """
 
+    kind = "concave"
     is_convex = False
 
     @classmethod

@@ -13,9 +13,9 @@ from msdacvx.penalties.base import Penalty
 from msdacvx.penalties.bound.base import BoundPenalty
 
 if TYPE_CHECKING:
+    from msdacvx.cones.compiled import ConicPenalty
+    from msdacvx.cones.objective import ConicProblem
     from msdacvx.penalties.compiled_prox import CompiledProx
-    from msdacvx.penalties.cone_program.compiled import ConicPenalty
-    from msdacvx.penalties.cone_program.objective import ConicProblem
 
 _BISECTED_ROWS = 400  # How many of the longest rows get a dual norm by bisection, at first.
 # If a prox step of this many times a row's length leaves it non-zero, every step is taken to.
@@ -39,7 +39,7 @@ class BoundExpression(BoundPenalty):
     def conic(self) -> "ConicPenalty":
         import cvxpy as cp
 
-        from msdacvx.penalties.cone_program.compiled import ConicPenalty
+        from msdacvx.cones.compiled import ConicPenalty
 
         theta = cp.Variable(self.problem.delta.shape)
         return ConicPenalty(theta, *self.omega(theta), self.ridge)
@@ -47,12 +47,12 @@ class BoundExpression(BoundPenalty):
     @cached_property
     def conic_units(self) -> Floats:
         """The rows' likely sizes, from the data alone."""
-        from msdacvx.penalties.cone_program.objective import natural_units
+        from msdacvx.cones.objective import natural_units
 
         return natural_units(self.problem)
 
     def conic_problem(self, lam: float) -> "ConicProblem":
-        from msdacvx.penalties.cone_program.objective import ConicProblem
+        from msdacvx.cones.objective import ConicProblem
 
         return ConicProblem(self.problem, self.conic, lam)
 
@@ -177,6 +177,8 @@ class BoundProx(BoundExpression):
     """
 
     objectives: bool = False
+
+    trust_prox = True
 
 
 def _checked_expression(penalty: Penalty, theta: Any) -> tuple[Any, list[Any]]:

@@ -18,6 +18,7 @@ class BoundMatrixNorm(BoundExpression):
 
     norm: Any = None
 
+    kind = "matrix norm"
     is_built_in = True
 
     @classmethod

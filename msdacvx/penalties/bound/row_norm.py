@@ -18,6 +18,8 @@ class BoundRowNorm(BoundPenalty):
 
     norm: Norm
 
+    kind = "row norm"
+
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
         return weighted_sum(self.norm, self.weights, theta), []
 

@@ -19,12 +19,12 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.conic import Check, check_conic, survey
 from msdacvx.certificates.dual_point import DualPoint
 from msdacvx.certificates.rays import nearest_ray, ray_gain, row_space
-from msdacvx.penalties.cone_program.cones import Kind
-from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
-from msdacvx.penalties.cone_program.polish import polished_minimiser
-from msdacvx.penalties.cone_program.program import ConeProgram, Outcome
-from msdacvx.penalties.cone_program.restriction import Restriction
-from msdacvx.penalties.cone_program.size import require_room
+from msdacvx.cones.cones import Kind
+from msdacvx.cones.objective import ConicProblem, Scale
+from msdacvx.cones.polish import polished_minimiser
+from msdacvx.cones.program import ConeProgram, Outcome
+from msdacvx.cones.restriction import Restriction
+from msdacvx.cones.size import require_room
 from msdacvx.problem import Problem
 from msdacvx.solvers.constraint_generation import MIN_INCREMENT, grow
 

@@ -16,14 +16,13 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.reasons import singular_among
 from msdacvx.formulations import bound_msda, run_clarabel
-from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.solvers.base import Unbounded
 from msdacvx.solvers.constraint_generation import grow
 from msdacvx.solvers.floor import floor_among
-from msdacvx.solvers.newton import Subproblem, newton_iterates
-from msdacvx.solvers.presolve import Presolved, presolve
+from msdacvx.solvers.newton.any_prox import Subproblem, newton_iterates
+from msdacvx.solvers.path.presolve import Presolved, presolve
 from msdacvx.solvers.settings import settings
 
 _POLISH_MARGIN = 1e-3  # Rows within this share of entering the support are polished too.
@@ -67,7 +66,6 @@ def _explained(
 
 def _solve_on(presolved: Presolved, lam: float, features: Indices, accuracy: float) -> Floats:
     penalty = presolved.penalty
-    assert isinstance(penalty, BoundRowNorm)
     Z, delta = presolved.problem.factor.compact_columns(features), presolved.problem.delta[features]
     if penalty.ridge:
         Z = np.vstack([Z, np.sqrt(penalty.ridge) * np.eye(len(features))])

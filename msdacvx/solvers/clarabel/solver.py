@@ -5,9 +5,9 @@ from typing import Any
 from msdacvx._utils.errors import UnboundedError
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.bound import BoundExpression, BoundPenalty, BoundRowNorm
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.base import Iterates, Request, Solver, Unbounded
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 
 
 class RowNormInteriorPoint(Solver):
@@ -19,7 +19,7 @@ class RowNormInteriorPoint(Solver):
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
-        return None if isinstance(penalty, BoundRowNorm) else "This needs a sum of row norms."
+        return None if penalty.is_row_norm else "This needs a sum of row norms."
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         from msdacvx.solvers.clarabel.row_norm import solve_row_norm
@@ -41,7 +41,7 @@ class InteriorPoint(Solver):
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
-        return None if isinstance(penalty, BoundExpression) else "This needs a cvxpy expression."
+        return None if not penalty.is_row_norm else "This needs a cvxpy expression."
 
     def solve(self, lambdas: Floats, request: Request) -> Iterates:
         self._hints = []
@@ -51,7 +51,6 @@ class InteriorPoint(Solver):
         from msdacvx.solvers.clarabel.expression import solve_conic
 
         penalty = self.presolved.penalty
-        assert isinstance(penalty, BoundExpression)
         try:
             theta, hint = solve_conic(penalty.conic_problem(lam), start.dense(), request.tol)
         except UnboundedError as error:

@@ -12,10 +12,10 @@ from msdacvx._utils.types import Floats
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.multipliers import QuadraticModel
 from msdacvx.solvers.base import Unbounded
-from msdacvx.solvers.descent.row_newton import solve_group_lasso
-from msdacvx.solvers.newton import Subproblem, newton_iterates
-from msdacvx.solvers.presolve import Presolved
-from msdacvx.solvers.warm_start import WarmStart
+from msdacvx.solvers.newton.any_prox import Subproblem, newton_iterates
+from msdacvx.solvers.newton.rows import solve_group_lasso
+from msdacvx.solvers.path.presolve import Presolved
+from msdacvx.solvers.path.warm_start import WarmStart
 
 # A zero row takes part if its gradient reaches this share of its threshold.
 _NEAR_ENTRY = 0.7

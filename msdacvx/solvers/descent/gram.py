@@ -5,7 +5,7 @@ import numpy as np
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.descent import products
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 
 
 class GramBlock:

@@ -23,9 +23,9 @@ from msdacvx.solvers.descent.sweeps import (
     Limits,
     newton_cost,
 )
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
+from msdacvx.solvers.path.warm_start import WarmStart
 from msdacvx.solvers.settings import settings
-from msdacvx.solvers.warm_start import WarmStart
 
 # With so many rows in random order, a longer memory gains little.
 _ANDERSON_MEMORY = 3

@@ -11,7 +11,7 @@ from msdacvx._utils.rows import strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent.working_set import WorkingSet
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 # The fewest features added at once. More means fewer passes over Z, and a larger block of Σ.

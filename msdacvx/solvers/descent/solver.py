@@ -20,7 +20,7 @@ from msdacvx.solvers.base import (
 from msdacvx.solvers.descent.gram import GramBlock
 from msdacvx.solvers.descent.prediction import admit_violators, first_violation, predict_features
 from msdacvx.solvers.descent.working_set import WorkingSet
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 

@@ -17,8 +17,8 @@ from msdacvx.solvers.descent.fallback import Fallback
 from msdacvx.solvers.descent.gram import GramBlock
 from msdacvx.solvers.descent.large_descent import LargeDescent, suits_splitting
 from msdacvx.solvers.descent.sweeps import PAUSED, RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT, Limits
-from msdacvx.solvers.newton import Subproblem
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.newton.any_prox import Subproblem
+from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 # A λ is given up after this many fall-backs on Newton's method.

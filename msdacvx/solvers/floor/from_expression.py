@@ -17,11 +17,11 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.conic import check_conic
 from msdacvx.certificates.dual_point import Equations, propose, without_noise
 from msdacvx.certificates.rays import ray_lambda
-from msdacvx.penalties.cone_program.compiled import ConicPenalty
-from msdacvx.penalties.cone_program.cones import Kind
-from msdacvx.penalties.cone_program.objective import ConicProblem, Scale
-from msdacvx.penalties.cone_program.program import Answer, ConeProgram, Outcome
-from msdacvx.penalties.cone_program.restriction import Restriction
+from msdacvx.cones.compiled import ConicPenalty
+from msdacvx.cones.cones import Kind
+from msdacvx.cones.objective import ConicProblem, Scale
+from msdacvx.cones.program import Answer, ConeProgram, Outcome
+from msdacvx.cones.restriction import Restriction
 from msdacvx.problem import Problem
 from msdacvx.solvers.clarabel.expression import (
     as_ray,

@@ -15,10 +15,9 @@ from scipy.optimize import minimize
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
-from msdacvx.penalties.bound import BoundExpression, BoundMatrixNorm
 from msdacvx.solvers.constraint_generation import grow
 from msdacvx.solvers.floor.bracket import Bracket, Floor
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 
 _FAR = 1e18  # The prox is taken at this multiple of θ's natural size.
 _LARGEST_LAMBDA = 1e9  # A λ_max above this multiple of δ's longest row counts as infinite.
@@ -30,7 +29,6 @@ _FINEST_ESTIMATE = 0.02  # With no ray to check, a narrower bracket would claim 
 def prox_lambda_max(presolved: Presolved) -> float:
     """The least step at which the prox sends δ to zero; infinity if there is none."""
     penalty, delta = presolved.penalty, presolved.problem.delta
-    assert isinstance(penalty, BoundExpression)
     if penalty.has_row_prox:
         return presolved.first_entry
     largest = high = _LARGEST_LAMBDA * presolved.problem.delta_size
@@ -65,7 +63,6 @@ def estimated_floor(presolved: Presolved, top: float, rtol: float) -> Floor:
 def norm_floor(presolved: Presolved, top: float, rtol: float) -> Floor:
     """Both ends are recomputed from the data and the norm's closed forms."""
     penalty = presolved.penalty
-    assert isinstance(penalty, BoundMatrixNorm)
 
     def bounds(miss: _Miss, lam: float) -> tuple[float, float, Floats | None]:
         upper = penalty.norm.dual(miss.gradient)
@@ -108,8 +105,6 @@ def _least_miss(presolved: Presolved, lam: float, start: _Miss, accuracy: float)
     """Minimise over Φ on the rows that matter, until the excess is zero or nearly a ray."""
     problem, penalty = presolved.problem, presolved.penalty
     everything, far = np.arange(problem.n_features), _FAR / float(np.median(presolved.curvature))
-
-    assert isinstance(penalty, BoundExpression)
 
     def excess(gradient: Floats, rows: Indices) -> tuple[float, Floats]:
         if penalty.has_row_prox:

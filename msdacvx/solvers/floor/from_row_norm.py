@@ -15,12 +15,11 @@ from msdacvx._utils.rows import SparseRows, strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import row_space
 from msdacvx.penalties.base import Norm
-from msdacvx.penalties.bound import BoundRowNorm
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.constraint_generation import grow
 from msdacvx.solvers.floor.bracket import Bracket, Floor
 from msdacvx.solvers.floor.from_inverse import unpenalised_solution
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.thin_products import times, times_transpose
 
 _RELAXATION = 1.7  # Douglas-Rachford's over-relaxation factor, in (0, 2).
@@ -88,7 +87,6 @@ def _full_witness(presolved: Presolved, features: Indices, rows: Floats) -> Floa
 
 
 def _norm_of(presolved: Presolved) -> Norm:
-    assert isinstance(presolved.penalty, BoundRowNorm)
     return presolved.penalty.norm
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.bound import BoundConcave, BoundExpression, BoundMatrixNorm, BoundProx
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.floor.bracket import Floor
 from msdacvx.solvers.floor.from_inverse import unpenalised_solution
 from msdacvx.solvers.floor.from_prox import estimated_floor, norm_floor, prox_lambda_max
 from msdacvx.solvers.floor.from_row_norm import row_norm_floor
-from msdacvx.solvers.presolve import Presolved
+from msdacvx.solvers.path.presolve import Presolved
 
 _WIDTHS = (2e-2, 5e-4, 1e-7)  # Brackets for `floor_among`. Each costs several times the one before.
 
@@ -21,13 +21,13 @@ def lambda_max(presolved: Presolved) -> float:
     problem, penalty = presolved.problem, presolved.penalty
     if presolved.ray is not None:
         return np.inf
-    if isinstance(penalty, BoundMatrixNorm):
+    if penalty.kind == "matrix norm":
         return penalty.norm.dual(problem.delta)
-    if isinstance(penalty, BoundProx):
+    if penalty.trust_prox:
         return prox_lambda_max(presolved)
-    if isinstance(penalty, BoundExpression):
+    if not penalty.is_row_norm:
         return _expression_lambda_max(penalty, presolved)
-    if isinstance(penalty, BoundConcave):
+    if penalty.kind == "concave":
         return penalty.lambda_for(presolved.first_entry)
     if penalty.weights.all():
         return presolved.first_entry
@@ -48,15 +48,15 @@ def bracket_floor(presolved: Presolved, rtol: float, guess: Floats | None = None
         return Floor(0.0, 0.0, None, np.zeros(presolved.problem.delta.shape))
     if (problem := presolved.original.problem).has_unpenalised_solution:
         return Floor(0.0, 0.0, None, unpenalised_solution(problem))
-    if isinstance(penalty, BoundMatrixNorm):
+    if penalty.kind == "matrix norm":
         floor = norm_floor(presolved, lambda_max(presolved), rtol)
         if floor.upper <= floor.lower * (1 + rtol):
             return floor
-    elif isinstance(penalty, BoundProx):
+    elif penalty.trust_prox:
         return estimated_floor(presolved, lambda_max(presolved), rtol)
-    if isinstance(penalty, BoundExpression):
+    if not penalty.is_row_norm:
         return _expression_floor(penalty, presolved, rtol)
-    if isinstance(penalty, BoundConcave):
+    if penalty.kind == "concave":
         return _concave_floor(penalty, presolved, rtol, guess)
     return row_norm_floor(presolved, rtol, guess)
 
@@ -71,8 +71,8 @@ def floor_among(presolved: Presolved, lambdas: Floats) -> Floor:
     return floor
 
 
-def _expression_lambda_max(penalty: BoundExpression, presolved: Presolved) -> float:
-    from msdacvx.penalties.cone_program.size import TooLargeError
+def _expression_lambda_max(penalty: BoundPenalty, presolved: Presolved) -> float:
+    from msdacvx.cones.size import TooLargeError
     from msdacvx.solvers.floor.from_expression import conic_lambda_max
 
     try:
@@ -85,7 +85,7 @@ def _expression_lambda_max(penalty: BoundExpression, presolved: Presolved) -> fl
 
 
 def _concave_floor(
-    penalty: BoundConcave, presolved: Presolved, rtol: float, guess: Floats | None
+    penalty: BoundPenalty, presolved: Presolved, rtol: float, guess: Floats | None
 ) -> Floor:
     """The floor of the convex penalty that is tangent at 0, from which reweighting starts."""
 
@@ -103,8 +103,8 @@ def _concave_floor(
     return floor
 
 
-def _expression_floor(penalty: BoundExpression, presolved: Presolved, rtol: float) -> Floor:
-    from msdacvx.penalties.cone_program.size import TooLargeError
+def _expression_floor(penalty: BoundPenalty, presolved: Presolved, rtol: float) -> Floor:
+    from msdacvx.cones.size import TooLargeError
     from msdacvx.solvers.floor.from_expression import conic_floor
 
     try:

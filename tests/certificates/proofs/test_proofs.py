@@ -11,8 +11,8 @@ from scipy.linalg import hadamard
 import msdacvx as mx
 from msdacvx import theory
 from msdacvx._utils.rows import SparseRows
-from msdacvx.api import prove as proving
 from msdacvx.certificates.proofs import balls
+from msdacvx.optimize import prove as proving
 from tests.helpers import make_data, moments, real_data
 
 EDGE = 2.0**-40  # About 1e-12.

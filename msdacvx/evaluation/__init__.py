@@ -1,0 +1,1 @@
+"""How well a classifier predicts samples that it never saw, alone or beside others."""

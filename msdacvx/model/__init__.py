@@ -1,0 +1,1 @@
+"""From a user's columns to a problem, and the fitted model that results."""

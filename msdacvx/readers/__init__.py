@@ -1,0 +1,1 @@
+"""Reading tables, sample sheets and gene sets as users save them."""

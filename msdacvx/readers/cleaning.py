@@ -1,0 +1,232 @@
+"""Missing cells, repeated names and labels that look alike: refused, or handled as asked."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from msdacvx._utils.rounding import LIMIT
+from msdacvx.readers.headings import DATE, PLACEHOLDER, VAGUE_LABEL, is_named
+from msdacvx.readers.names import folded, matches, some
+from msdacvx.readers.numbers import is_missing, is_number, python_spelling
+from msdacvx.readers.options import Options
+
+
+@dataclass
+class Table:
+    """The data, a row for each sample. ``values`` is NaN where ``text`` is not a number."""
+
+    values: Any
+    names: list[str]
+    ids: list[str]
+    notes: list[str]
+    n_features_in_file: int
+    text: Any = None
+    labels: list[str] | None = None
+    groups: list[str] | None = None
+    places: list[str] | None = None
+    covariates: dict[str, list[str]] = field(default_factory=dict)
+    annotations: dict[str, list[str]] = field(default_factory=dict)
+
+    def drop_samples(self, dropped: Any, reason: str) -> None:
+        self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
+        kept = np.delete(np.arange(len(self.ids)), dropped)
+        self.values = self.values[kept]
+        self.text = None if self.text is None else self.text[kept]
+        for name in ("ids", "labels", "groups", "places"):
+            if (items := getattr(self, name)) is not None:
+                setattr(self, name, [items[i] for i in kept])
+        for columns in (self.covariates, self.annotations):
+            columns.update({name: [cells[i] for i in kept] for name, cells in columns.items()})
+
+    def keep_features(self, kept: Any) -> None:
+        self.values, self.names = self.values[:, kept], [self.names[j] for j in kept]
+        self.text = None if self.text is None else self.text[:, kept]
+
+    def sample(self, i: int) -> str:
+        return f"sample {self.ids[i]!r}" + (f" ({self.places[i]})" if self.places else "")
+
+
+def clean(table: Table, options: Options) -> None:
+    """Apply each of the user's policies in turn, changing the table in place."""
+    missing, unlabelled = options.policy("missing"), options.policy("unlabelled")
+    if missing == "drop-samples" and unlabelled == "refuse":
+        unlabelled = "drop"
+    _settle_unnamed(table, options.policy("unnamed"))
+    _refuse_rounded_integers(table)
+    _settle_missing_labels(table, unlabelled, options)
+    _settle_missing_covariates(table, missing)
+    _settle_missing_values(table, missing, keep_empty=options.features is not None)
+    _settle_repeats(table, options.policy("repeats"))
+    _refuse_missing_groups(table)
+
+
+def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> None:
+    labels = table.labels or []
+    new = sorted(set(labels) - options.known_classes)
+    vague = [label for label in new if is_named(VAGUE_LABEL, label)]
+    placeholders = [label for label in new if is_named(PLACEHOLDER, label)] + vague
+    if vague:  # Such a word may be a class, so --missing drop-samples does not settle it.
+        unlabelled = options.policy("unlabelled")
+    lacking = [i for i, label in enumerate(labels) if is_missing(label) or label in placeholders]
+    if unlabelled == "keep":
+        lacking = [i for i in lacking if not labels[i].strip()]
+    if not lacking:
+        return
+    if unlabelled != "drop":
+        words = sorted({labels[i].strip() for i in lacking} - {""})
+        keep = f" If {some(words)} names a class, pass --unlabelled keep." * bool(words)
+        raise ValueError(
+            f"{len(lacking)} of the samples have no label, the first being "
+            f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
+        )
+    if placeholders:
+        table.notes.append(f"Taken for placeholders, and not classes: {some(placeholders, 10)}.")
+    table.drop_samples(lacking, "Dropped samples with no label")
+
+
+def _settle_missing_covariates(table: Table, missing: str) -> None:
+    for name in list(table.covariates):
+        if not (lacking := [i for i, v in enumerate(table.covariates[name]) if is_missing(v)]):
+            continue
+        if missing != "drop-samples":
+            raise ValueError(
+                f"{len(lacking)} of the samples have no value of the covariate {name!r}, the first "
+                f"being {table.sample(lacking[0])}. A covariate is never imputed: give each one, "
+                "or leave those samples out with --missing drop-samples."
+            )
+        table.drop_samples(lacking, f"Dropped samples with no {name!r}")
+
+
+def _refuse_missing_groups(table: Table) -> None:
+    if lacking := [i for i, group in enumerate(table.groups or ()) if is_missing(group)]:
+        raise ValueError(
+            f"{len(lacking)} of the samples have no group, the first being "
+            f"{table.sample(lacking[0])}. Give each one."
+        )
+
+
+def _settle_unnamed(table: Table, unnamed: str) -> None:
+    if "" not in table.names:
+        return
+    count = table.names.count("")
+    if unnamed != "drop":
+        raise ValueError(
+            f"Feature number {table.names.index('') + 1} has no name ({count:,} such in all). Take "
+            "the names from another column with --id-column, or pass --unnamed drop."
+        )
+    table.notes.append(f"Dropped {count:,} features that have no name.")
+    table.keep_features([j for j, name in enumerate(table.names) if name])
+
+
+def _refuse_rounded_integers(table: Table) -> None:
+    if table.text is None:
+        return
+    for i, j in np.argwhere(np.abs(table.values) >= LIMIT):
+        cell = table.text[i, j].strip().replace("−", "-")
+        whole = re.fullmatch(r"([-+]?\d{1,400})([.,]0?)?", cell)
+        if whole and int(whole[1]) != float(table.values[i, j]):
+            raise ValueError(
+                f"Feature {table.names[j]!r} of {table.sample(i)} is {cell[:40]}, which double "
+                "precision cannot represent. Subtract its offset, or set it aside with --ignore."
+            )
+
+
+def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> None:
+    if missing == "keep" or sparse.issparse(table.values):
+        return
+    holes = np.isnan(table.values)
+    if not holes.any():
+        return
+    empty = holes.all(axis=0) & (not keep_empty)
+    if table.text is not None:
+        empty[empty] = [all(map(is_missing, column)) for column in table.text[:, empty].T]
+    if empty.any():
+        names = some([table.names[j] for j in np.flatnonzero(empty)])
+        table.notes.append(f"Set aside, as empty: {names}.")
+        table.keep_features(np.flatnonzero(~empty))
+        if not (holes := holes[:, ~empty]).any():
+            return
+    features = np.flatnonzero(holes.any(axis=0))
+    names = some([table.names[j] for j in features])
+    if missing == "drop-features":
+        table.notes.append(f"Dropped {len(features):,} features with missing values: {names}.")
+        table.keep_features(np.flatnonzero(~holes.any(axis=0)))
+    elif missing == "drop-samples":
+        table.drop_samples(np.flatnonzero(holes.any(axis=1)), "Dropped samples with missing values")
+    elif missing == "impute" and not holes.all(axis=0).any():
+        table.notes.append(f"Imputed {holes.sum():,} cells by their feature's mean, in {names}.")
+        table.values = np.where(holes, np.nanmean(table.values, axis=0), table.values)
+    else:
+        i, j = np.argwhere(holes & (holes.all(axis=0) | (missing != "impute")))[0]
+        cell = "" if table.text is None else table.text[i, j]
+        fault = "is missing" if is_missing(cell) else f"is {cell[:40]!r}, which is not a number"
+        raise ValueError(
+            f"Feature {table.names[j]!r} of {table.sample(i)} {fault} ({holes.sum():,} such "
+            "cells in all). Mend the file, or pass --missing with impute, drop-features or "
+            "drop-samples."
+        )
+
+
+def _settle_repeats(table: Table, repeats: str) -> None:
+    names, counts = table.names, Counter(table.names)
+    dates = [name for name in counts if "-" in name and is_named(DATE, name)]
+    mangled = f"A spreadsheet seems to have turned gene names into dates: {some(dates)}."
+    if dates:
+        table.notes.append(mangled)
+    repeated = [name for name, count in counts.items() if count > 1]
+    if not repeated:
+        return
+    if repeats == "refuse" and set(repeated) & set(dates):
+        raise ValueError(
+            f"{mangled} Different genes, such as MARC1 and MARCH1, now share a name. Export the "
+            "names again as text, or leave those out with --ignore."
+        )
+    if repeats == "refuse":
+        where = ", ".join(str(j + 1) for j in matches(repeated[0], names)[:5])
+        raise ValueError(
+            f"Feature names are repeated: {some(repeated)}; the first is features number {where}. "
+            "Rename them, or pass --repeats first or --repeats mean."
+        )
+    values, new_columns = table.values, pd.Index(list(counts)).get_indexer(pd.Index(names))
+    table.keep_features(np.unique(new_columns, return_index=True)[1])
+    if repeats == "mean":
+        weights = [1 / counts[name] for name in names]
+        table.values = values @ sparse.csr_array((weights, (np.arange(len(names)), new_columns)))
+    table.notes.append(f"Took the {repeats} of each repeated feature: {some(repeated)}.")
+
+
+def settle_labels(labels: list[str], similar: str, notes: list[str]) -> Any:
+    """Labels that are all plain integers become integers, so that 10 sorts after 2."""
+    if similar != "keep":
+        trimmed = {label: label.strip() for label in labels}
+        if padded := [label for label, text in trimmed.items() if label != text]:
+            notes.append(f"Trimmed the spaces around the labels {some(padded)}.")
+        labels = [trimmed[label] for label in labels]
+    spellings: dict[Any, list[str]] = defaultdict(list)
+    for label in dict.fromkeys(labels):
+        # An exponent of six or more characters could be out of Decimal's range.
+        numeric = is_number(label) and not re.search(r"[eE].{6}", label)
+        key = Decimal(python_spelling(label.strip())) if numeric else folded(label)
+        spellings[key].append(label)
+    alike = [group for group in spellings.values() if len(group) > 1]
+    if alike and similar == "refuse":
+        raise ValueError(
+            f"The labels {some(alike[0])} may or may not be one class. "
+            "Settle it with --similar-labels merge or --similar-labels keep."
+        )
+    names = {label: group[0].strip() for group in spellings.values() for label in group}
+    action = "Merged" if similar == "merge" else "Kept apart"
+    for group in alike:
+        notes.append(f"{action} the labels {some(group)}.")
+        if similar == "keep":
+            names |= {label: label for label in group}
+    labels = [names[label] for label in labels]
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names.values()):
+        return np.array(labels).astype(int)
+    return np.array(labels, dtype=object)

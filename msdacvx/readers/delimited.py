@@ -1,0 +1,123 @@
+"""Text with a delimiter, as rows of cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from statistics import mode
+
+from msdacvx.readers.numbers import is_number
+from msdacvx.readers.source import refuse_oversize
+
+Row = tuple[int, list[str]]  # A line number, and that line's cells.
+
+
+def lines_of(text: str) -> list[str]:
+    """Split at line endings. ``splitlines`` would also break at a form feed or U+2028."""
+    return (re.sub("\r\n?", "\n", text) if "\r" in text else text).split("\n")
+
+
+def split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
+    if delimiter != " ":
+        refuse_oversize(path, cells=sum(line.count(delimiter) for line in lines))
+    return filled(path, _rows(lines, delimiter))
+
+
+def filled(path: Path, rows: Iterable[Row]) -> list[Row]:
+    """The rows that are not blank, refusing a file with too many cells."""
+    kept, cells = [], 0
+    for number, row in rows:
+        refuse_oversize(path, cells=(cells := cells + len(row)))
+        if any(cell.strip() for cell in row):
+            kept.append((number, row))
+    return kept
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """Split each line. A quote that would swallow a delimiter or the next row may be plain text."""
+    position, width = 0, 0
+    while position < len(lines):
+        line, taken = lines[position], 1
+        row = _literal(line, delimiter)
+        # A comment may hold a stray quote, which would swallow the lines after it.
+        if '"' in line and not (line[0] == "#" and line.count('"') % 2):
+            quoted, taken = _quoted(lines, position, delimiter)
+            following = _literal(lines[position + 1], delimiter) if taken > 1 else []
+            swallows = len(following) >= width > 1 or (delimiter == "\t" and len(quoted) < width)
+            if not (swallows and len(row) >= width):
+                row = quoted
+            elif len(row) == width:
+                taken = 1  # The quote is part of the text, as in 3" end.
+            else:
+                raise ValueError(f"Line {position + 1} opens a quote and does not close it.")
+        yield position + 1, row
+        position, width = position + taken, len(row) if line and line[0] != "#" else width
+
+
+def _literal(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return re.findall(r"[^ \t]+", line)
+    return (line.replace(f"{delimiter} ", delimiter) if " " in line else line).split(delimiter)
+
+
+def _quoted(lines: list[str], position: int, delimiter: str) -> tuple[list[str], int]:
+    """The row that starts at a line, and the number of lines that it takes."""
+    rest = (lines[i] for i in range(position, len(lines)))
+    if delimiter == " ":
+        rest = (line.replace("\t", " ").strip() for line in rest)
+    reader = csv.reader((f"{line}\n" for line in rest), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return next(reader), reader.line_num
+    except csv.Error as error:
+        if reader.line_num > 1:
+            return [], reader.line_num
+        raise ValueError(f"Line {position + 1} cannot be read: {error}.") from None
+
+
+def stated_delimiter(name: str) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(name).lower(), name)
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        raise ValueError(f"--delimiter is tab, space or one character such as ;, not {name!r}.")
+    return delimiter
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """The usual delimiter that splits the header and the rows alike.
+
+    If several do, it is the first that finds at least half as many numbers as the best one does.
+    """
+    first, last = (
+        [line for line in part if line.strip(" \t,;") and line[0] != "#"]
+        for part in (lines[:1000], lines[-1000:])
+    )
+    first, last = first[:30], last[-8:]
+    numbers, scores, alike = {}, {}, {}
+    for delimiter in "\t;|, ":
+        rows = [_quoted([line[:20_000]], 0, delimiter)[0] for line in last]
+        rows = [row for row in rows if len(row) > 1]
+        if 2 * len(rows) > len(last):
+            numbers[delimiter] = sum(is_number(cell) for row in rows for cell in row)
+            # Names such as "patient 7" give spaces a number a row, so spaces must win by more.
+            scores[delimiter] = numbers[delimiter] - (len(rows) if delimiter == " " else 0)
+            alike[delimiter] = _split_alike(first, last, delimiter)
+    rivals = [alike[each] for each in alike if alike[each] and (each != " " or scores[each] > 0)]
+    # A mark within cells, such as the ; between exons, misses the header or splits rows unevenly.
+    kept = [
+        delimiter
+        for delimiter, own in alike.items()
+        if not any(len(rival) > len(own) and rival[0] <= min(own or rival) for rival in rivals)
+    ]
+    best = max((scores[delimiter] for delimiter in kept), default=0)
+    return next((delimiter for delimiter in kept if 2 * numbers[delimiter] >= best), ",")
+
+
+def _split_alike(first: list[str], last: list[str], delimiter: str) -> list[int]:
+    """Which of the first lines have as many delimiters as the last ones do, give or take one."""
+    # Spaces beside another delimiter are only padding.
+    pattern = r"(?<=[^\s,;|]) +(?=[^\s,;|])" if delimiter == " " else re.escape(delimiter)
+
+    def count(line: str) -> int:
+        return len(re.findall(pattern, re.sub(r'"[^"\t]*"', "text", line)))
+
+    usual = mode(map(count, last))
+    return [i for i, n in enumerate(map(count, first)) if n and abs(n - usual) <= 1]

@@ -1,0 +1,69 @@
+"""Tell a file's format from its content, and hand it to that format's reader."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from msdacvx.readers import arff, gct, geo
+from msdacvx.readers.delimited import find_delimiter, lines_of, split, stated_delimiter
+from msdacvx.readers.foreign import refuse_foreign
+from msdacvx.readers.grid import rectangle
+from msdacvx.readers.h5ad import read_h5ad
+from msdacvx.readers.matrix import Annotation, Matrix
+from msdacvx.readers.options import Options
+from msdacvx.readers.parquet import read_parquet
+from msdacvx.readers.source import decode, read_bytes
+from msdacvx.readers.workbook import worksheet_rows
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def read_matrix(path: Path, options: Options) -> Matrix:
+    content = read_content(path, options, of_samples=False)
+    if not isinstance(content, Matrix):
+        raise ValueError(f"{path.name} is a CLS file, which has only labels. Pass it as --samples.")
+    return content
+
+
+def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | Annotation:
+    """A file's matrix, or a CLS file's labels. ``of_samples`` says that it is the sample sheet."""
+    notes = options.notes
+    if path.is_file():  # Peeking would consume a pipe.
+        with path.open("rb") as file:
+            if file.read(8) == _HDF5:
+                return read_h5ad(path, path, options)
+    data = read_bytes(path)
+    refuse_foreign(path, data)
+    # Names that should be in the header help to find it.
+    has_labels = of_samples or not options.samples
+    label = (options.label or options.recall("label")) if has_labels else None
+    clues = label, frozenset() if of_samples else options.known_features
+    # A CLS file needs no label, and no name in it confirms the table's header.
+    is_positional = not has_labels and not (options.label or options.id_column or clues[1])
+    if data.startswith(_HDF5):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "unpacked.h5ad").write_bytes(data)
+            return read_h5ad(path, Path(folder, "unpacked.h5ad"), options)
+    if data.startswith(b"PAR1") and b"\0" in data:  # PAR1 is also a gene.
+        return read_parquet(path, data, notes)
+    if data.startswith(b"PK\x03\x04"):
+        rows = worksheet_rows(path, data, options, of_samples=of_samples)
+        return rectangle(path, rows, *clues, notes, is_positional=is_positional)
+    text = decode(data, options.use("encoding"), notes, options.recall("encoding"))
+    del data
+    if geo.START.match(text):
+        return geo.read_geo(path, text, notes, needs_values=not of_samples)
+    lines = lines_of(text)
+    if gct.GCT_START.match(text):
+        return gct.read_gct(path, lines, notes)
+    if gct.CLS_START.match(text):
+        return gct.read_cls(path, lines, notes)
+    if arff.START.match(text):
+        return arff.read_arff(path, lines, notes)
+    del text
+    stated = None if of_samples else options.use("delimiter")
+    delimiter = find_delimiter(lines) if stated is None else stated_delimiter(stated)
+    rows = split(path, lines, delimiter)
+    return replace(
+        rectangle(path, rows, *clues, notes, is_positional=is_positional), delimiter=delimiter
+    )

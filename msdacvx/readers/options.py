@@ -1,0 +1,102 @@
+"""The options that say how a file is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+from msdacvx._utils import validation as validate
+from msdacvx.readers.names import matches
+
+_CHOICES = {
+    "genes_in": ("rows", "columns"),
+    "missing": ("refuse", "impute", "drop-features", "drop-samples", "keep"),
+    "repeats": ("refuse", "first", "mean"),
+    "similar_labels": ("refuse", "merge", "keep"),
+    "unlabelled": ("refuse", "drop", "keep"),
+    "unnamed": ("refuse", "drop"),
+    "decimal": (".", ","),
+}
+# Options that only some files have a use for, and which those are.
+_SPECIAL = {
+    "sheet": "an xlsx workbook",
+    "samples_sheet": "a sample sheet that is an xlsx workbook",
+    "layer": "an h5ad file",
+    "encoding": "text",
+    "delimiter": "a plain text table",
+    "decimal": "numbers that are written as text",
+    "join_on": "a sample sheet with named columns",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    label: str | None = None
+    samples: str | PathLike[str] | None = None
+    genes_in: str | None = None
+    id_column: str | None = None
+    ignore: Sequence[str] = ()
+    missing: str | None = None
+    repeats: str | None = None
+    similar_labels: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    features: Sequence[str] | None = None  # Only these are read.
+    groups: str | None = None
+    layer: str | None = None
+    samples_sheet: str | None = None
+    join_on: str | None = None
+    unlabelled: str | None = None
+    unnamed: str | None = None
+    covariates: Sequence[str] = ()
+    adjust_for: Sequence[str] = ()
+    sample_pattern: str | None = None
+    delimiter: str | None = None
+    # What a saved model knows of its training file. The options above take precedence.
+    known_features: frozenset[str] = frozenset()
+    known_classes: frozenset[str] = frozenset()
+    # For each covariate, its levels, or None if it is numeric.
+    known_levels: Mapping[str, Sequence[str] | None] = field(default_factory=dict)
+    remembered: Mapping[str, Any] = field(default_factory=dict)
+    may_lack_features: bool = False  # Those of ``features`` that the file lacks are then NaN.
+    # Filled in while reading.
+    notes: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) is not None:
+                validate.one_of(getattr(self, name), name, choices)
+        for name in self.all_covariates:
+            if not isinstance(name, str) or not name.strip():
+                raise ValueError(f"A covariate is given by its column's name, not as {name!r}.")
+            if self.all_covariates.count(name) > 1:
+                raise ValueError(f"The covariate {name!r} is given twice. Name it once.")
+            for title, role in [(self.label, "labels"), (self.id_column, "ids")]:
+                if title is not None and matches(name, [title]):
+                    raise ValueError(f"{name!r} cannot hold both the {role} and a covariate.")
+            if matches(name, self.ignore):
+                raise ValueError(f"{name!r} cannot be both ignored and a covariate.")
+
+    @property
+    def all_covariates(self) -> list[str]:
+        return [*self.covariates, *self.adjust_for]
+
+    def use(self, name: str) -> Any:
+        """The value of an option in `_SPECIAL`, recording that this file had a use for it."""
+        self.used.add(name)
+        return getattr(self, name)
+
+    def recall(self, name: str) -> str | None:
+        """The option's value when a saved model's training file was read, if that is valid."""
+        value = self.remembered.get(name)
+        return value if isinstance(value, str) and value in _CHOICES.get(name, [value]) else None
+
+    def policy(self, name: str) -> str:
+        return getattr(self, name) or self.recall(name) or "refuse"
+
+    def refuse_unused(self) -> None:
+        for name, use in _SPECIAL.items():
+            if getattr(self, name) is not None and name not in self.used:
+                raise ValueError(f"--{name.replace('_', '-')} is only for {use}. Leave it out.")

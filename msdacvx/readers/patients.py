@@ -1,0 +1,78 @@
+"""Find the samples that come from one patient, so that no fold tests on a patient it trained on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from msdacvx._utils.types import Indices
+from msdacvx.problem.covariates import are_batch_codes
+from msdacvx.readers import headings
+from msdacvx.readers.headings import is_named
+from msdacvx.readers.names import some
+from msdacvx.readers.numbers import is_missing, is_number
+
+_LEAST_PATIENTS = 8  # For a column that only its values can tell, as is the next limit.
+_MOST_SAMPLES_EACH = 10
+
+
+def levels_of(cells: Any) -> Indices:
+    """A number for each distinct value. Each missing cell gets a number of its own."""
+    keys = [i if is_missing(cell) else cell for i, cell in enumerate(cells)]
+    return pd.factorize(np.array(keys, dtype=object))[0]
+
+
+def names_patients(title: str, cells: Any, codes: Indices) -> bool:
+    """Whether a column repeats, and its heading or its values show that it names patients.
+
+    The values show it if they make many small sets of samples, each within one class.
+    """
+    levels = levels_of(cells)
+    n_levels = levels.max() + 1
+    if not 1 < n_levels < len(levels) or is_named(headings.BATCH, title):
+        return False
+    if is_named(headings.PATIENT, title):
+        return True
+    if is_named(headings.SAMPLE_ID, title):  # A column such as "case" may be a yes or a no.
+        return bool(n_levels > codes.max() + 1)
+    if n_levels < max(_LEAST_PATIENTS, len(levels) / _MOST_SAMPLES_EACH):
+        return False
+    if all(map(is_number, filled := [cell for cell in cells if not is_missing(cell)])):
+        values = pd.to_numeric(pd.Series(filled), errors="coerce").to_numpy(float)
+        if not are_batch_codes(values, title):  # A measurement, such as age.
+            return False
+    shares, sizes = np.bincount(codes) / len(codes), np.bincount(levels)
+    by_chance = (shares ** sizes[:, None]).sum(axis=1).prod()
+    return is_within(levels, codes) and bool(by_chance < 1e-3)
+
+
+def is_within(inner: Indices, outer: Indices) -> bool:
+    """Whether samples that share a value of ``inner`` always share one of ``outer``."""
+    return len(set(zip(inner.tolist(), outer.tolist(), strict=True))) == len(set(inner.tolist()))
+
+
+def find_groups(ids: list[str], annotations: dict[str, list[str]], y: Any, notes: list[str]) -> Any:
+    """Each sample's patient, or None if none repeats. A shared id or patient links two samples."""
+    codes = np.unique(y, return_inverse=True)[1]
+    columns = {name: v for name, v in annotations.items() if names_patients(name, v, codes)}
+    source = f"the column {some(list(columns))}"
+    # With no better ids, the reader names the samples by any column that is headed like an id.
+    are_batches = any(v == ids and is_named(headings.BATCH, k) for k, v in annotations.items())
+    if names_patients("sample", ids, codes) and not are_batches and ids not in columns.values():
+        source = f"the sample ids and {source}" if columns else "the sample ids"
+        columns = {**columns, "": ids}
+    if not columns:
+        return None
+    samples = np.arange(len(ids))
+    members = sparse.hstack(
+        [sparse.coo_array((samples + 1.0, (samples, levels_of(v)))) for v in columns.values()]
+    )
+    count, groups = connected_components(members @ members.T, directed=False)
+    notes.append(
+        f"Grouped by {source}, whose values are repeated: each of the {count:,} groups is held "
+        "out whole."
+    )
+    first = next(iter(columns.values()))
+    return np.array(first if (levels_of(first) == groups).all() else groups + 1, dtype=object)

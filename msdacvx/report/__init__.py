@@ -1,0 +1,1 @@
+"""The HTML report, and the tables and figures that go with it."""

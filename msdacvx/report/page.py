@@ -1,0 +1,238 @@
+"""The HTML report, and the folder of results that it goes in."""
+
+import re
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from msdacvx import __version__
+from msdacvx._utils import validation as validate
+from msdacvx._utils.types import Floats
+from msdacvx._utils.writing import RESULT_FILES, require_writable, write_files
+from msdacvx.estimators.base import names_of
+from msdacvx.estimators.msda import MSDAClassifier, preparation_of
+from msdacvx.estimators.tuned import TunedClassifier, loss_name
+from msdacvx.evaluation.nested import Evaluation, evaluate
+from msdacvx.model.columns import feature_columns
+from msdacvx.model_file.document import model_text
+from msdacvx.model_file.saved_preparation import describe_moments
+from msdacvx.optimize.solution import encoding_of
+from msdacvx.penalties import GeneSetLasso
+from msdacvx.penalties.ridge import split_ridge
+from msdacvx.report import tables
+from msdacvx.report.figures import result_figures
+
+FALSE_DISCOVERY_RATE = 0.1
+# Notes on a file's format and layout. Any other note may bear on the result, and is shown.
+_ROUTINE_NOTE = re.compile(
+    r"^(An? (GEO|GCT|ARFF|Parquet) |\w+ are in rows|Skipped \d+ line|Trimmed the|Matched despite"
+    r"|Its annotations|The pattern )|were joined from the sample sheet|has no header, so"
+)
+
+
+def write_results(
+    model: MSDAClassifier,
+    folder: str | PathLike[str],
+    X: Any,
+    y: Any,
+    *,
+    proof: Any = None,
+    overwrite: bool = False,
+    sample_weight: Any = None,
+    groups: Any = None,
+    permutations: int = 0,
+    p_values: bool = False,
+) -> None:
+    """Write model.json, selected_features.csv, held_out_predictions.csv and report.html.
+
+    The model is refitted in outer folds, so that the report can say how well it predicts.
+
+    Parameters
+    ----------
+    model : MSDA, MSDACV or AutoMSDA
+        Fitted.
+    folder : str or path
+        It is created if need be. Other files in it are left alone.
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        The samples that the model was fitted to.
+    y : array of shape (n,)
+        Their labels.
+    proof : Proof, optional
+        From `prove`, to quote in the report.
+    overwrite : bool, default False
+        Replace those four files if they exist.
+    sample_weight : array of shape (n,), optional
+        The weights that the model was fitted with, if any.
+    groups : array of shape (n,), optional
+        Such as patients. Each is held out whole. They are required if ``fit`` was given groups.
+    permutations : int, default 0
+        Test the accuracy against this many shuffles of the labels. Each repeats all the fits.
+    p_values : bool, default False
+        Give the features p-values and q-values, from `inference.marginal_test`.
+
+    Raises
+    ------
+    FileExistsError
+        If one exists, and ``overwrite`` is false.
+    ValueError
+        As in `save_model`, if the groups of the fit are missing, or if ``p_values`` has weights.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import msdacvx as mx
+    >>> X, y = [[0], [1], [5], [6]], list("aabb")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mx.write_results(mx.MSDA(lam=3.0).fit(X, y), folder, X, y)
+    ...     sorted(os.listdir(folder))
+    ['held_out_predictions.csv', 'model.json', 'report.html', 'selected_features.csv']
+    """
+    if proof is not None:
+        from msdacvx.optimize.prove import Proof
+
+        validate.instance(proof, Proof, "proof", "what prove(X, y, model.solution_) returns")
+    if groups is None and (n_groups := getattr(model, "n_groups_", None)) is not None:
+        raise ValueError(
+            f"The model was fitted with {n_groups} groups. Pass the same groups= to write_results: "
+            "without them, related samples would be tested on each other and the error be too low."
+        )
+    folder = validate.file_path(folder, "folder")
+    require_writable(folder, RESULT_FILES, overwrite=overwrite)  # Before the slow outer folds.
+    options = {"sample_weight": sample_weight, "groups": groups, "permutations": permutations}
+    files = result_files(model, X, y, proof, p_values=p_values, **options)
+    write_files(folder, files, overwrite=overwrite)
+
+
+def result_files(
+    model: MSDAClassifier,
+    X: Any,
+    y: Any,
+    proof: Any,
+    understood: str = "",
+    reading: Mapping[str, Any] | None = None,
+    *,
+    sample_weight: Any = None,
+    evaluation: Evaluation | None = None,
+    is_evaluated: bool = False,
+    q_values: Any = None,
+    groups: Any = None,
+    sample_names: Any = None,
+    permutations: int = 0,
+    p_values: bool = False,
+    provenance: Mapping[str, Any] | None = None,
+) -> dict[str, str]:
+    """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given.
+
+    ``is_evaluated`` says that an ``evaluation`` of None was the result, and needs no second try.
+    ``provenance`` holds the command line's "command", "input" and "seed".
+    """
+    saved = model_text(model, X, y, reading, sample_weight=sample_weight)
+    if q_values is None and p_values:
+        q_values = feature_tests(model, X, y, groups=groups, sample_weight=sample_weight)
+    if evaluation is None and not is_evaluated:
+        evaluation = evaluate(
+            model, X, y, groups=groups, sample_weight=sample_weight, permutations=permutations
+        )
+    if sample_names is None:
+        sample_names = X.index if hasattr(X, "iloc") else range(np.size(y))
+    names = np.fromiter(sample_names, dtype=object)
+    weights = np.ones(len(names)) if sample_weight is None else np.asarray(sample_weight, float)
+    weights = weights if evaluation is None else weights[evaluation.samples]
+    selected, scale = tables.selected_values(model, X, y, sample_weight)
+    features = tables.feature_table(model, selected, scale, q_values)
+    encoding = encoding_of(model.solution_)
+    source = (Path(__file__).parent / "report.html").read_text("utf-8")
+    page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        model=model,
+        reference=encoding.reference if encoding.contrast == "reference" else None,
+        counts=encoding.counts.tolist(),
+        n_samples=np.size(y),
+        n_features=model.n_features_in_ - len(preparation_of(model).covariates),
+        weighted="sample weights" in encoding.steps,
+        predictors=_covariate_names(model, predicts=True),
+        adjusted_only=_covariate_names(model, predicts=False),
+        moments=_moments_text(model),
+        preparation=preparation_of(model),
+        evaluation=evaluation,
+        grouped=groups is not None,
+        batches=tables.batches(model, X, y, groups),
+        criterion=loss_name(model) if isinstance(model, TunedClassifier) else None,
+        cautions=getattr(model, "cautions_", ()),
+        features=features.astype(object).where(features.notna(), None).to_dict("records"),
+        scale=scale,
+        has_lone_class=1 in np.bincount(selected.codes),
+        tested=q_values is not None,
+        level=FALSE_DISCOVERY_RATE,
+        others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
+        sets=_selected_sets(model.solution_),
+        confusion=None if evaluation is None else _confusion(evaluation, weights),
+        by_class=evaluation and tables.class_table(evaluation, weights),
+        figures=result_figures(model, evaluation, weights, selected, features["higher_in"]),
+        proof=proof,
+        notes=[note for note in understood.splitlines()[2:] if not _ROUTINE_NOTE.search(note)],
+        provenance=provenance,
+        version=__version__,
+    )
+    predictions = tables.prediction_table(evaluation, model.classes_, names)
+    texts = saved, tables.as_csv(features), tables.as_csv(predictions), page
+    return dict(zip(RESULT_FILES, texts, strict=True))
+
+
+def feature_tests(
+    model: MSDAClassifier,
+    X: Any,
+    y: Any,
+    *,
+    groups: Any = None,
+    sample_weight: Any = None,
+    random_state: int = 0,
+) -> Any:
+    """Test whether each feature differs between the classes, given the model's covariates."""
+    from msdacvx.inference import marginal_test
+
+    if sample_weight is not None:
+        raise ValueError("p_values cannot be given with sample_weight: the tests take no weights.")
+    settings = {
+        name: getattr(model, name) for name in ("covariates", "adjust_for", "log_transform")
+    }
+    return marginal_test(X, np.ravel(y), groups=groups, random_state=random_state, **settings)
+
+
+def _unselected_discoveries(model: MSDAClassifier, q_values: Any) -> list[str]:
+    """The features that pass their test but that the classifier does not use, strongest first."""
+    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
+    found = np.flatnonzero(passes & ~np.isin(columns, model.support_))
+    found = found[np.argsort(np.asarray(q_values["p_value"])[found], kind="stable")]
+    return _column_names(model, columns[found])
+
+
+def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
+    counts = np.zeros((len(evaluation.classes),) * 2)
+    np.add.at(counts, (evaluation.truth, evaluation.predicted), weights)
+    return counts
+
+
+def _moments_text(model: MSDAClassifier) -> str | None:
+    if (described := describe_moments(model.moments)) is None:
+        return None
+    return "a custom estimator" if described["name"] == "custom" else repr(model.moments)
+
+
+def _covariate_names(model: MSDAClassifier, *, predicts: bool) -> list[str]:
+    covariates = preparation_of(model).covariates
+    return _column_names(model, [each.position for each in covariates if each.predicts == predicts])
+
+
+def _column_names(model: MSDAClassifier, columns: Any) -> list[str]:
+    names = names_of(model)
+    return [names[j] if names else f"x{j}" for j in columns]
+
+
+def _selected_sets(solution: Any) -> list[Any]:
+    penalty = split_ridge(solution.penalty)[0]
+    return penalty.selected_sets(solution.theta) if isinstance(penalty, GeneSetLasso) else []

@@ -1,0 +1,157 @@
+"""The report's tables: the selected features, the held-out results and the batches."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.writing import csv_text
+from msdacvx.estimators.base import range_of, rule_of, with_covariates_last
+from msdacvx.estimators.msda import MSDAClassifier, preparation_of
+from msdacvx.evaluation.auc import auc
+from msdacvx.evaluation.nested import Evaluation, proportion
+from msdacvx.model.columns import as_table
+from msdacvx.model.preparation import Samples
+from msdacvx.model.transforms import apply_transform, looks_like_counts
+from msdacvx.optimize.solution import encoding_of
+from msdacvx.problem.covariates import Adjustment, owners
+from msdacvx.problem.feature_map import dense_columns
+
+_LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
+
+
+def by_strength(model: MSDAClassifier) -> Indices:
+    """The positions in ``selected_features_``, by falling ‖θ_j‖ per standard deviation of x_j."""
+    sizes = lengths(model.solution_.theta[rule_of(model).features])
+    preparation = preparation_of(model)
+    has_units = not (preparation.standardize or preparation.normal_scores)
+    if has_units and (training := range_of(model)):
+        sizes = sizes * training.deviations
+    return np.argsort(-sizes, kind="stable")
+
+
+def selected_values(
+    model: MSDAClassifier, X: Any, y: Any, sample_weight: Any
+) -> tuple[Samples, str]:
+    """The selected features by strength, and their scale: "log2", "amounts" or "unknown".
+
+    They are log-transformed and adjusted as in the fit. Normal scores are not applied, so that the
+    class means are in units that the reader knows.
+    """
+    if covariates := preparation_of(model).covariates:
+        X = with_covariates_last(X, covariates, model.log_transform)
+    else:
+        X = apply_transform(validate.as_matrix(X), model.log_transform)
+    samples, order = Samples.of(X, np.ravel(y), sample_weight), by_strength(model)
+    p, scale = samples.X.shape[1] - len(owners(covariates)), "log2"
+    if model.log_transform is None:
+        scale = "amounts" if _are_amounts(samples.X[:, :p]) else "unknown"
+    values = dense_columns(samples.X, rule_of(model).features[order])
+
+    def adjusted(values: Floats) -> Floats:
+        C = samples.X[:, p:]
+        adjustment = Adjustment.learn(covariates, C, values, samples.codes, samples.each_weight)
+        return adjustment.residuals(values, C)
+
+    if covariates and len(order) and scale == "amounts":
+        # A batch multiplies amounts. Subtracting its effect could take a mean to zero or below.
+        logs = np.log(np.maximum(values, np.where(values > 0, values, np.inf).min(axis=0) / 2))
+        values = values * np.exp(adjusted(logs) - logs)
+    elif covariates and len(order):
+        values = adjusted(values)
+    return samples._replace(X=values, names=tuple(model.selected_features_[order])), scale
+
+
+def _are_amounts(X: Any) -> bool:
+    """Whether ratios make sense: of counts, of proportions, or of values too large to be logs."""
+    if X.min() < 0:
+        return False
+    largest = np.ravel(X.max(axis=0).toarray() if validate.is_sparse(X) else X.max(axis=0))
+    # One large column among logarithms, such as an age, must not decide.
+    are_large = np.quantile(largest.astype(float), 0.9, method="lower") > _LARGEST_LOGARITHM
+    are_shares = any(np.allclose(X.sum(axis=1), whole, rtol=0.01) for whole in (1, 100))
+    return bool(are_large or looks_like_counts(X) or (are_shares and X.min() < 0.01 * X.max()))
+
+
+def feature_table(
+    model: MSDAClassifier, selected: Samples, scale: str, q_values: Any
+) -> pd.DataFrame:
+    """The selected features by strength, each with its highest class set against its lowest."""
+    encoding, features = encoding_of(model.solution_), rule_of(model).features[by_strength(model)]
+    members = selected.codes == np.arange(len(selected.classes))[:, None]
+    weights = members * selected.each_weight
+    means = pd.DataFrame(selected.X.T @ weights.T / weights.sum(axis=1))
+    table = pd.DataFrame({"feature": selected.names}, dtype=object)
+    # One sample's value is often the most extreme, so such a class decides no direction.
+    compared, labels = means.loc[:, members.sum(axis=1) > 1], selected.classes.astype(object)
+    if compared.shape[1] < 2:
+        table = table.assign(higher_in=None, lower_in=None, fold_change=np.nan, difference=np.nan)
+    else:
+        high, low = compared.max(axis=1), compared.min(axis=1)
+        table["higher_in"] = labels[compared.idxmax(axis=1).to_numpy(int)]
+        table["lower_in"] = labels[compared.idxmin(axis=1).to_numpy(int)]
+        ratios = 2 ** (high - low) if scale == "log2" else high / low.where(low > 0)
+        table["fold_change"] = np.nan if scale == "unknown" else ratios
+        table["difference"] = high - low
+    if q_values is not None:
+        table[["p_value", "q_value"]] = q_values[["p_value", "q_value"]].to_numpy()[features]
+    contrasts = np.delete(encoding.classes, encoding.reference).tolist()
+    if encoding.contrast != "reference":
+        contrasts = [f"contrast {k + 1}" for k in range(len(contrasts))]
+    theta = pd.DataFrame(model.solution_.theta[features], columns=contrasts).add_prefix("theta ")
+    means = means.set_axis(labels, axis=1).add_prefix("mean ")
+    return pd.concat([table, means.assign(norm=lengths(theta.to_numpy())), theta], axis=1)
+
+
+def class_table(evaluation: Evaluation, weights: Floats) -> dict[int, list[Any]]:
+    """Each held-out class's sensitivity, specificity and AUC against the rest, with intervals."""
+    units = evaluation.units
+    table = {}
+    for k in np.unique(evaluation.truth).tolist():
+        own = evaluation.truth == k
+        table[k] = [(evaluation.sensitivity[k], evaluation.sensitivity_intervals[k]), None, None]
+        if not own.all():
+            table[k][1] = proportion(evaluation.predicted[~own] != k, weights[~own], units[~own])
+            table[k][2] = auc(own, evaluation.probabilities[:, k], weights, units)
+    return table
+
+
+def prediction_table(evaluation: Evaluation | None, classes: Any, names: Any) -> pd.DataFrame:
+    """The held-out samples in the order of X. Folds are numbered from 1."""
+    header = ["sample", "class", "predicted", "fold", *(f"probability {c}" for c in classes)]
+    if evaluation is None:
+        return pd.DataFrame(columns=header)
+    labels = evaluation.classes.astype(object)
+    values = [names[evaluation.samples], labels[evaluation.truth], labels[evaluation.predicted]]
+    values += [evaluation.folds + 1, *evaluation.probabilities.T]
+    return pd.DataFrame(dict(zip(header, values, strict=True)), evaluation.samples).sort_index()
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Measurements get six digits. Names and labels, being objects, stay whole."""
+    rounded = table.select_dtypes(float).map(lambda value: float(f"{value:.6g}"))
+    cells = table.assign(**rounded).astype(object).where(table.notna(), None)
+    return csv_text([list(table), *cells.to_numpy().tolist()])
+
+
+def batches(model: MSDAClassifier, X: Any, y: Any, groups: Any) -> dict[str | None, pd.DataFrame]:
+    """Each categorical covariate by its name, and the groups as None, counted by class."""
+    columns: dict[str | None, Any] = {}
+    for name, position, levels, _ in preparation_of(model).covariates:
+        if levels is not None:
+            table = as_table(X)
+            column = table.iloc[:, position] if hasattr(table, "iloc") else table[:, position]
+            columns[name] = np.asarray(column)
+    if groups is not None and not any(_same_levels(groups, each) for each in columns.values()):
+        columns[None] = np.ravel(groups)
+    return {
+        name: pd.crosstab(column, np.ravel(y)).reindex(columns=model.classes_, fill_value=0)
+        for name, column in columns.items()
+    }
+
+
+def _same_levels(first: Any, second: Any) -> bool:
+    return np.array_equal(pd.factorize(np.ravel(first))[0], pd.factorize(second)[0])

@@ -1,0 +1,1 @@
+"""Newton's method, on the structure that each kind of penalty offers."""

@@ -1,0 +1,1 @@
+"""Solvers for LPD, ROAD and DSDA."""
