@@ -1,7 +1,5 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
-import atexit
-import gc
 import io
 import sys
 import warnings
@@ -37,15 +35,7 @@ class _Commands(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a λ.
-        # Imported libraries and tables are millions of long-lived objects. The garbage collector
-        # would scan them repeatedly, and again at exit, so it is held back while a command runs.
-        usual = gc.get_threshold()
-        gc.set_threshold(10**6)
-        atexit.register(gc.freeze)
-        try:
-            return super().main(*args, **options)
-        finally:
-            gc.set_threshold(*usual)
+        return super().main(*args, **options)
 
 
 @click.group(cls=_Commands, commands=[demo, fit, predict, check, suite])
