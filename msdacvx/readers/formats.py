@@ -1,21 +1,25 @@
 """Tell a file's format from its content, and hand it to that format's reader."""
 
+import re
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 from msdacvx.readers import arff, gct, geo
 from msdacvx.readers.delimited import find_delimiter, lines_of, split, stated_delimiter
-from msdacvx.readers.foreign import refuse_foreign
 from msdacvx.readers.grid import rectangle
 from msdacvx.readers.h5ad import read_h5ad
 from msdacvx.readers.matrix import Annotation, Matrix
 from msdacvx.readers.options import Options
 from msdacvx.readers.parquet import read_parquet
-from msdacvx.readers.source import decode, read_bytes
+from msdacvx.readers.source import UNKNOWN_FORMAT, decode, read_bytes
 from msdacvx.readers.workbook import worksheet_rows
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+# Text that could pass for a table: Matrix Market, PDF, HTML, XML, JSON and GenePattern's RES.
+_OTHER_TEXT = re.compile(
+    rb'%%M|%PDF|\s*(<[!?]|<html|(\[\s*)?\{\s*")|Description\tAccession\t.*\t\t'
+)
 
 
 def read_matrix(path: Path, options: Options) -> Matrix:
@@ -33,7 +37,8 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
             if file.read(8) == _HDF5:
                 return read_h5ad(path, path, options)
     data = read_bytes(path)
-    refuse_foreign(path, data)
+    if _OTHER_TEXT.match(data):
+        raise ValueError(UNKNOWN_FORMAT)
     # Names that should be in the header help to find it.
     has_labels = of_samples or not options.samples
     label = (options.label or options.recall("label")) if has_labels else None

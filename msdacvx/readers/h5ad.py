@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from msdacvx._utils import validation as validate
-from msdacvx.readers.foreign import FROM_BIOM
 from msdacvx.readers.matrix import Annotation, Axis, Matrix
 from msdacvx.readers.names import some
 from msdacvx.readers.options import Options
@@ -31,7 +30,7 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
         h5py.File(stored, "r") as file,
     ):
         if "observation" in file and "sample" in file:
-            raise Refusal(f"{path.name} is a BIOM file, which is not read. {FROM_BIOM}")
+            raise Refusal(f"{path.name} is a BIOM file. Convert it with: biom convert --to-tsv")
         if "obs" not in file or "var" not in file:
             raise Refusal(
                 f"{path.name} is an HDF5 file but not AnnData: perhaps 10x, loom, GCTX or MATLAB. "

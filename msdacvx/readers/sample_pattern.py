@@ -2,9 +2,9 @@
 
 import re
 import shlex
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import replace
-from itertools import combinations
+from itertools import product
 
 from msdacvx.readers.matrix import Annotation, Axis, Matrix
 from msdacvx.readers.names import folded, some
@@ -104,49 +104,18 @@ def _without_other_columns(matrix: Matrix, listed: set[str], options: Options) -
 
 
 def suggestion(matrix: Matrix, sheet: Sheet, options: Options) -> str:
-    """Advice for a refusal, if a pattern would find the sheet's names inside the headings."""
-    listed = _listed(sheet, options) if options.sample_pattern is None else set()
+    """Advice for a refusal, if one of the sheet's names occurs inside a heading."""
+    listed = sorted(_listed(sheet, options)) if options.sample_pattern is None else []
     edges = [axis.names for axis in (matrix.columns, matrix.rows) if axis.annotations]
     for headings in [*edges, matrix.column(0)] if matrix.genes_in is None else edges:
-        if listed and (patterns := _patterns(headings[:5000], listed)):
-            flags = " or ".join(f"--sample-pattern {shlex.quote(each)}" for each in patterns[:12])
-            return f"The sheet's names occur inside the table's headings. Try {flags}."
+        matched = pair_names(headings[:5000], set(listed))[0]  # These need no pattern.
+        for name, heading in product(listed[:5], headings[:5000]):
+            is_inside = name != heading and name in heading and heading not in matched
+            if is_inside and re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", heading):
+                before, _, after = map(re.escape, heading.partition(name))
+                example = shlex.quote(f"{before}(.*){after}")
+                return (
+                    f"The sheet's {name!r} occurs inside the heading {heading!r}. Say where the "
+                    f"name is in each heading, as in --sample-pattern {example}."
+                )
     return ""
-
-
-def _patterns(headings: list[str], listed: set[str]) -> list[str]:
-    """The patterns that give the most of the listed names, each from only one heading."""
-    partners = pair_names(headings, listed)[0]  # Headings that match already need no pattern.
-    headings = [partners.get(heading, heading) for heading in headings]
-    families: dict[tuple[str, str], set[str]] = defaultdict(set)  # By the text around the name.
-    for heading in headings:
-        words = list(re.finditer(r"[^\W_]+", heading))[:30]
-        for start, end in combinations(sorted({at for word in words for at in word.span()}), 2):
-            if heading[start:end] in listed:
-                families[heading[:start], heading[end:]].add(heading[start:end])
-    found = set().union(*families.values())
-    if len(found) < 2:
-        return []
-
-    def best(patterns: list[str]) -> list[str]:
-        counts = {pattern: Counter(_extract(pattern, headings)) for pattern in patterns}
-        hits = {each: sum(counts[each][name] == 1 for name in found) for each in counts}
-        return [each for each, n in hits.items() if n == max(hits.values()) > len(found) / 2]
-
-    if 2 * len(families.get(("", ""), ())) > len(found):
-        # The samples have plain headings, so the pattern must rule out what the others share.
-        others = [set(re.findall(r"[^\W\d_]{3,}", name)) for name in headings if name not in found]
-        shared = Counter(word for each in others for word in sorted(each)).most_common(1)
-        return best([f"(?!.*{word})(.*)" for word, n in shared if n >= len(found)])
-    common = [around for around, names in families.items() if 2 * len(names) > len(found)]
-    patterns = [f"{_literal(before)}(.*){_literal(after)}" for before, after in common]
-    shapes = "|".join(sorted({re.sub(r"\d+", r"\\d+", _literal(name)) for name in found})[:5])
-    if len(lengths := set(map(len, found))) == 1:
-        patterns.append(f"(.{{{lengths.pop()}}}).*")
-    by_shape = rf"(?:.*[\W_])?({shapes})(?:[\W_].*)?"  # The hardest to read, so the last resort.
-    return [each for each in best([*patterns, by_shape]) if each != by_shape] or best([by_shape])
-
-
-def _literal(text: str) -> str:
-    """Like ``re.escape``, which would also put a backslash before each space and hyphen."""
-    return re.sub(r"[][\\.^$*+?{}|()]", r"\\\g<0>", text)

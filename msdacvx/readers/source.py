@@ -27,7 +27,10 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     "xz": (rb"\xfd7zXZ\0", lzma.open),
 }
-_NOT_TEXT = "The file is not a text table, or in another format that is read. Save it as CSV."
+UNKNOWN_FORMAT = (
+    "The file is not a text table, nor in another format that is read: xlsx, Parquet, h5ad, GCT, "
+    "CLS, ARFF, or a GEO series matrix or data set. Save it as CSV."
+)
 _MOST_LAYERS = 3  # Of compression. An archive can be made to contain itself.
 _NOT_DATA = re.compile(r"(.*/)?(__MACOSX/.*|\..*|readme[^/]*|licen[cs]e[^/]*|)", re.IGNORECASE)
 
@@ -126,14 +129,14 @@ def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | 
             with suppress(ValueError):
                 return decode(data, fallback, notes)
         if b"\0" in data and not encoding:
-            raise ValueError(_NOT_TEXT) from None
+            raise ValueError(UNKNOWN_FORMAT) from None
         partly_utf8 = not data.decode("utf-8", "ignore").isascii()
         if encoding or partly_utf8 or any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
             raise ValueError(f"The file is not readable text ({error}). Try --encoding.") from None
         text = data.decode("cp1252")
         notes.append("The file is not UTF-8, so it was read as Windows-1252; see --encoding.")
     if "\0" in text:
-        raise ValueError(_NOT_TEXT)
+        raise ValueError(UNKNOWN_FORMAT)
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -116,6 +116,7 @@ def test_biom_is_named_with_a_way_to_convert_it(write, tmp_path):
     text = json.dumps({"data": [[0, 0, 1]] * 500, "matrix_element_type": "int"})
     with h5py.File(tmp_path / "new.biom", "w") as file:
         file["observation/ids"], file["sample/ids"] = ["otu"], ["s1"]
-    for path in (write(text, "old.biom"), tmp_path / "new.biom"):
-        with pytest.raises(ValueError, match=r"is a BIOM file.*biom convert"):
-            mx.read_table(path)
+    with pytest.raises(ValueError, match=r"is a BIOM file.*biom convert"):
+        mx.read_table(tmp_path / "new.biom")
+    with pytest.raises(ValueError, match="Save it as CSV"):
+        mx.read_table(write(text, "old.biom"))

@@ -212,12 +212,12 @@ def test_anndata_of_the_oldest_layout():
 @pytest.mark.parametrize(
     "start, name",
     [
-        (b"MATLAB 5.0 MAT-file", "loadmat"),
-        (b"%%MatrixMarket matrix coordinate", "mmread"),
+        (b"MATLAB 5.0 MAT-file\0\0\1IM", "Save it as CSV"),
+        (b"%%MatrixMarket matrix coordinate", "Save it as CSV"),
         (b"^DATABASE = Geo\n^SERIES = GSE1\n^SAMPLE = GSM1\n", "family SOFT"),
-        (b"X\n\0\0\0\3", "write.csv"),
+        (b"X\n\0\0\0\3", "Save it as CSV"),
     ],
 )
-def test_other_formats_are_named(start, name):
+def test_other_formats_are_refused(start, name):
     with pytest.raises(ValueError, match=name):
         read(layouts.PACKERS[1](start), None)
