@@ -1,6 +1,5 @@
 """`check`: judge solutions from any source, by the checker that suits the penalty."""
 
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,7 @@ from msdacvx.certificates.fixed_point import check_fixed_point
 from msdacvx.certificates.matrix_norm import check_matrix_norm
 from msdacvx.certificates.path import check_path
 from msdacvx.certificates.stationarity import check_stationarity
-from msdacvx.penalties.bound import (
-    BoundConcave,
-    BoundExpression,
-    BoundMatrixNorm,
-    BoundPenalty,
-    BoundProx,
-    BoundRowNorm,
-)
+from msdacvx.penalties.bound import BoundPenalty
 
 
 class Candidates(NamedTuple):
@@ -40,19 +32,18 @@ def check_one(
     return check(penalty, Candidates(np.array([lam]), features, both[:1], both[1:]), tol)
 
 
-@singledispatch
 def check(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     """One entry for each candidate. ``tol`` only says when a checker may stop improving a bound."""
-    raise NotImplementedError
+    if penalty.trust_prox and candidates.lambdas.all():
+        return check_fixed_point(penalty, *candidates[:3])
+    return _CHECKERS[penalty.kind](penalty, candidates, tol)
 
 
-@check.register
-def _(penalty: BoundRowNorm, candidates: Candidates, tol: float) -> Residuals:
+def _check_row_norm(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     return check_path(penalty, *candidates[:4])
 
 
-@check.register
-def _(penalty: BoundConcave, candidates: Candidates, tol: float) -> Residuals:
+def _check_concave(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     p, n_contrasts = penalty.problem.delta.shape
     parts = [
         check_stationarity(penalty, lam, SparseRows.on(candidates.features, rows, p))
@@ -61,8 +52,7 @@ def _(penalty: BoundConcave, candidates: Candidates, tol: float) -> Residuals:
     return Residuals.join(parts, n_contrasts)
 
 
-@check.register
-def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals:
+def _check_expression(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     from msdacvx.certificates.conic import check_conic, unchecked  # This loads cvxpy.
     from msdacvx.cones.size import TooLargeError
 
@@ -86,15 +76,7 @@ def _(penalty: BoundExpression, candidates: Candidates, tol: float) -> Residuals
     return Residuals.join(parts, n_contrasts)
 
 
-@check.register
-def _(penalty: BoundProx, candidates: Candidates, tol: float) -> Residuals:
-    if not candidates.lambdas.all():
-        return check.dispatch(BoundExpression)(penalty, candidates, tol)
-    return check_fixed_point(penalty, *candidates[:3])
-
-
-@check.register
-def _(penalty: BoundMatrixNorm, candidates: Candidates, tol: float) -> Residuals:
+def _check_matrix_norm(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     lambdas, features, thetas, duals, hints = candidates
     if not lambdas.all():
         return check(penalty.at_zero(), candidates, tol)
@@ -106,3 +88,11 @@ def _(penalty: BoundMatrixNorm, candidates: Candidates, tol: float) -> Residuals
         theta = SparseRows.on(features, thetas[i], p)
         parts.append(check_matrix_norm(penalty, lam, theta, dual, hint))
     return Residuals.join(parts, n_contrasts)
+
+
+_CHECKERS = {
+    "row norm": _check_row_norm,
+    "concave": _check_concave,
+    "matrix norm": _check_matrix_norm,
+    "expression": _check_expression,
+}

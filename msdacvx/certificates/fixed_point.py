@@ -5,20 +5,21 @@ is the longest row of the move over t, with t about 1/Σ_jj. It is relative to �
 row on the support if that is longer.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.screening import points_cleared
-from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundProx, BoundRowNorm
+from msdacvx.penalties.bound import BoundPenalty
 
 _BATCH_ENTRIES = 2**22
 
 
 def check_fixed_point(
-    penalty: BoundProx, lambdas: Floats, features: Indices, thetas: Floats
+    penalty: BoundPenalty, lambdas: Floats, features: Indices, thetas: Floats
 ) -> Residuals:
     """Check θs at positive λs. The arguments are laid out as for `check_path`."""
     problem, count = penalty.problem, len(lambdas)
@@ -31,7 +32,7 @@ def check_fixed_point(
         moves = np.array([_matrix_move(penalty, lam, features, rows) for lam, rows in pairs])
     else:
         moves = _row_moves(penalty, lambdas, features, directions, products)
-    if penalty.objectives:
+    if penalty.wants_objectives:
         units = penalty.conic_units
         for i, (lam, rows) in enumerate(zip(lambdas, thetas, strict=True)):
             theta = SparseRows(features, rows, problem.n_features).dense()
@@ -44,7 +45,7 @@ def check_fixed_point(
     return Residuals(objective, residual, none, none, residual, within, claim)
 
 
-def _matrix_move(penalty: BoundProx, lam: float, features: Indices, rows: Floats) -> float:
+def _matrix_move(penalty: BoundPenalty, lam: float, features: Indices, rows: Floats) -> float:
     problem, theta = penalty.problem, SparseRows(features, rows, penalty.problem.n_features).dense()
     gradient = problem.gradient(features, rows) - penalty.ridge * theta
     # The move over the step grows as the step shrinks, so the shortest step is the strictest.
@@ -54,15 +55,14 @@ def _matrix_move(penalty: BoundProx, lam: float, features: Indices, rows: Floats
 
 
 def _row_moves(
-    penalty: BoundProx, lambdas: Floats, features: Indices, directions: Floats, products: Floats
+    penalty: BoundPenalty, lambdas: Floats, features: Indices, directions: Floats, products: Floats
 ) -> Floats:
     """For each λ, the longest move of any row under one prox step of its own, over that step."""
     problem, radius = penalty.problem, penalty.inner_radius
     n_contrasts, count, _ = directions.shape
     doubtful = np.isfinite(penalty.weights)
     if radius > 0 and count:  # A zero row with a gradient shorter than radius·λ cannot move.
-        ball = bind(None, problem).with_weights(radius * penalty.weights)
-        assert isinstance(ball, BoundRowNorm)
+        ball = replace(penalty.group_lasso(radius * penalty.weights), ridge=0.0)
         doubtful = points_cleared(ball, lambdas, features, directions, products) < count
     doubtful[features] = False
 

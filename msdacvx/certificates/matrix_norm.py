@@ -18,11 +18,11 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import BALL_ROUNDING
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.witness import witness_scores
-from msdacvx.penalties.bound import BoundMatrixNorm
+from msdacvx.penalties.bound import BoundPenalty
 
 
 def check_matrix_norm(
-    penalty: BoundMatrixNorm, lam: float, theta: SparseRows, dual: SparseRows | None, hint: Any
+    penalty: BoundPenalty, lam: float, theta: SparseRows, dual: SparseRows | None, hint: Any
 ) -> Residuals:
     """Check θ at a positive λ, against the witness ``dual``, which by default is θ itself."""
     problem, norm, ridge, dense = penalty.problem, penalty.norm, penalty.ridge, theta.dense()

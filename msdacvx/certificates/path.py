@@ -17,7 +17,7 @@ from msdacvx.certificates.equalities import corrected_slack, equalities_hold
 from msdacvx.certificates.screening import SCREEN_ENTRIES, points_cleared
 from msdacvx.certificates.witness import witness_scores
 from msdacvx.penalties.base import thresholds
-from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.penalties.bound import BoundPenalty
 
 _BATCH_ENTRIES = 2**22
 _SPLIT_WORK = 10**8
@@ -35,7 +35,7 @@ class _Point(NamedTuple):
 
 
 def check_path(
-    penalty: BoundRowNorm,
+    penalty: BoundPenalty,
     lambdas: Floats,
     features: Indices,
     thetas: Floats,
@@ -61,7 +61,7 @@ def check_path(
 
 
 def _check(
-    penalty: BoundRowNorm, lambdas: Floats, features: Indices, thetas: Floats, duals: Floats | None
+    penalty: BoundPenalty, lambdas: Floats, features: Indices, thetas: Floats, duals: Floats | None
 ) -> Residuals:
     """`check_path` for a batch of λs that fits in memory."""
     problem, weights, ridge = penalty.problem, penalty.weights, penalty.ridge
@@ -128,7 +128,7 @@ def _check(
 
 
 def _needing_correction(
-    penalty: BoundRowNorm,
+    penalty: BoundPenalty,
     lambdas: Floats,
     features: Indices,
     duals: Floats,
@@ -154,7 +154,7 @@ def _needing_correction(
     return needed.nonzero()[0]
 
 
-def _evaluate(penalty: BoundRowNorm, lambdas: Floats, features: Indices, thetas: Floats) -> _Point:
+def _evaluate(penalty: BoundPenalty, lambdas: Floats, features: Indices, thetas: Floats) -> _Point:
     """Examine δ − Σθ at ``features``, and at each other row that screening cannot clear."""
     problem, (count, _, n_contrasts) = penalty.problem, thetas.shape
     # With the classes on the slowest axis, sums over them run along whole arrays.
@@ -175,7 +175,7 @@ def _evaluate(penalty: BoundRowNorm, lambdas: Floats, features: Indices, thetas:
 
 
 def _reevaluate(
-    point: _Point, i: int, penalty: BoundRowNorm, lambdas: Floats, features: Indices, scores: Floats
+    point: _Point, i: int, penalty: BoundPenalty, lambdas: Floats, features: Indices, scores: Floats
 ) -> None:
     """Overwrite entry i with what follows from δ − Z'R at every row, for these scores R."""
     products = penalty.problem.factor.correlate(scores)
@@ -199,7 +199,7 @@ def _rows_in_doubt(cleared: Indices, count: int, n_contrasts: int) -> Iterator[t
 
 
 def _examine(
-    penalty: BoundRowNorm, lambdas: Floats, rows: Indices, products: Floats
+    penalty: BoundPenalty, lambdas: Floats, rows: Indices, products: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """From Σθ at some rows: their gradient, its excess, and their share of the conjugate."""
     gradient = (penalty.problem.delta.T.take(rows, 1)[:, None] - products).transpose(1, 2, 0)

@@ -13,14 +13,14 @@ import numpy as np
 
 from msdacvx._utils.thresholds import INTERPOLATION_ROUNDING, SCREENING_ROUNDING
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.bound import BoundRowNorm
+from msdacvx.penalties.bound import BoundPenalty
 
 SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
 _GROUP_ENTRIES = 2**23
 
 
 def points_cleared(
-    penalty: BoundRowNorm,
+    penalty: BoundPenalty,
     lambdas: Floats,
     features: Indices,
     directions: Floats,

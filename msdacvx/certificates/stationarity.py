@@ -13,16 +13,17 @@ from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Residuals, relative
 from msdacvx.certificates.equalities import beyond_balls, unclaimed_gain
 from msdacvx.certificates.path import check_path
-from msdacvx.penalties.bound import BoundConcave
+from msdacvx.penalties.bound import BoundPenalty
 
 _DIFFERENCE_ERROR = 1e-7  # What finite differences cannot resolve, as a share of the slope at 0.
 _STEPS = 10.0 ** -np.arange(25)
 
 
-def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> Residuals:
+def check_stationarity(penalty: BoundPenalty, lam: float, theta: SparseRows) -> Residuals:
     """Check one θ. The KKT residual is in units of f's slope at 0."""
     slope, weights = penalty.slope_at_zero(lam), penalty.relative_slopes(theta, lam)
-    value, norms = penalty.value(theta, lam), lengths(theta.rows)
+    norms = lengths(theta.rows)
+    value = float(penalty.values(norms, lam).sum()) if lam else 0.0
     residuals = check_path(
         penalty.tangent(weights), np.array([slope]), theta.support, theta.rows[None]
     )
@@ -56,7 +57,7 @@ def check_stationarity(penalty: BoundConcave, lam: float, theta: SparseRows) -> 
     )
 
 
-def derivative_error(penalty: BoundConcave, norms: Floats, lam: float) -> tuple[float, str]:
+def derivative_error(penalty: BoundPenalty, norms: Floats, lam: float) -> tuple[float, str]:
     """How far f' is from f's finite differences, over the slope at 0, and where. 0 if they agree.
 
     f's own scale is unknown, so each norm gets the step that suits it best.
@@ -90,7 +91,7 @@ def derivative_error(penalty: BoundConcave, norms: Floats, lam: float) -> tuple[
     )
 
 
-def _gain_under_ridge(penalty: BoundConcave, thresholds: Floats, theta: SparseRows) -> float:
+def _gain_under_ridge(penalty: BoundPenalty, thresholds: Floats, theta: SparseRows) -> float:
     """A bound on how far the loss and ridge fall if the rows with finite thresholds move."""
     problem, ridge, flat = penalty.problem, penalty.ridge, np.isfinite(thresholds)
     rows, scores = theta.support[flat], problem.factor.project(theta.support, theta.rows.T)

@@ -3,17 +3,12 @@
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.thresholds import RESOLUTION
 from msdacvx.penalties.adaptation import adapted_copy
 from msdacvx.penalties.base import Penalty, RowNorm, keeps_expression
-from msdacvx.penalties.bound import (
-    BoundConcave,
-    BoundExpression,
-    BoundMatrixNorm,
-    BoundPenalty,
-    BoundRowNorm,
-)
+from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.concave import ConcavePenalty
-from msdacvx.penalties.group_lasso import GroupElasticNet, GroupLasso
+from msdacvx.penalties.group_lasso import EuclideanNorm, GroupElasticNet, GroupLasso
 from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.penalties.positions import feature_weights
 from msdacvx.penalties.ridge import adapts, add_ridge
@@ -36,15 +31,29 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
     ridge = added + (validate.non_negative(inner.ridge, "ridge") if has_ridge else 0.0)
     if keeps_expression(inner, RowNorm):
         weights = feature_weights(inner, p)
-        return BoundRowNorm(source, problem, weights, ridge, True, inner.norm_of_rows())
+        return BoundPenalty(source, problem, weights, ridge, "row norm", inner.norm_of_rows(), True)
     if keeps_expression(inner, ConcavePenalty):
-        return BoundConcave.of(source, problem, ridge)
+        bound = BoundPenalty(source, problem, np.ones(p), ridge, "concave", EuclideanNorm(), True)
+        _check_start_of_concave(bound)
+        return bound
     if keeps_expression(inner, MatrixNorm):
-        return BoundMatrixNorm.of(source, problem, ridge, inner.whole_norm(p))
+        norm = inner.whole_norm(p)
+        return BoundPenalty(
+            source, problem, np.ones(p), ridge, "matrix norm", norm, has_matrix_prox=norm.has_prox
+        )
     weights = np.where(np.isinf(feature_weights(inner, p)), np.inf, 1.0)
-    return BoundExpression(
-        source, problem, weights, ridge, _defines(inner, "prox"), _defines(inner, "prox_matrix")
-    )
+    proxes = _defines(inner, "prox"), _defines(inner, "prox_matrix")
+    return BoundPenalty(source, problem, weights, ridge, "expression", None, *proxes)
+
+
+def _check_start_of_concave(bound: BoundPenalty) -> None:
+    bound.slope_at_zero(1.0)  # This refuses a slope that is not positive and finite.
+    at_zero, at_one = bound.values(np.array([0.0, 1.0]), 1.0)
+    if abs(at_zero) > RESOLUTION * abs(at_one):
+        raise ValueError(
+            f"{type(bound.definition).__name__}.value is {at_zero:g} at the norm 0, with λ = 1. "
+            "It must be 0 there: subtract that constant."
+        )
 
 
 def for_subsamples(given: Penalty | None, bound: BoundPenalty) -> Penalty | None:
