@@ -1,11 +1,15 @@
-"""The package's errors and warnings.
+"""What the package tells its user while it runs: errors, warnings and progress.
 
-The public ones set ``__module__``, so that tracebacks and pickles name them as users import them.
+The public errors set ``__module__``, so that tracebacks and pickles name them as users import them.
 """
 
 import os
 import sys
+import threading
 import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
 from msdacvx._utils.types import Floats
 
@@ -123,3 +127,43 @@ def warn_unconverged(message: str) -> None:
     from sklearn.exceptions import ConvergenceWarning
 
     warn(message, ConvergenceWarning)
+
+
+Result = TypeVar("Result")
+
+
+@contextmanager
+def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function to call with the number of steps done so far.
+
+    A bar appears only on a terminal, and only once the work has lasted a while.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not (in_main_thread and sys.stderr is not None and sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label, delay=1.0, leave=False) as bar:
+        yield lambda done: bar.update(done - bar.n)
+
+
+def map_in_parallel(
+    function: Callable[..., Result],
+    arguments: Iterable[tuple],
+    *,
+    total: int,
+    label: str,
+    n_jobs: int | None,
+    prefer: str | None = None,
+) -> list[Result]:
+    """Call ``function`` on each tuple, in workers that share scikit-learn's configuration."""
+    from sklearn.utils.parallel import Parallel, delayed  # scikit-learn is slow to import.
+
+    tasks = (delayed(function)(*each) for each in arguments)
+    results = []
+    with progress(total, label) as report:
+        for result in Parallel(n_jobs, prefer=prefer, return_as="generator")(tasks):
+            results.append(result)
+            report(len(results))
+    return results

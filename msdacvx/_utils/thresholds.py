@@ -12,6 +12,8 @@ import sys
 EPS = sys.float_info.epsilon
 # Beyond these sizes, squares come too near to underflow or overflow, and the data are refused.
 SMALLEST, LARGEST = 1e-150, 1e150
+# Up to here, every integer is a double.
+EXACT_INTEGERS = 2**53
 
 # --- Rank, with each column of Z scaled to length 1
 # A singular value below this share of the largest has too few correct digits to divide by. The same

@@ -1,16 +1,18 @@
-"""Checks of users' arguments. Each refusal names the cause and the place."""
+"""Checks of users' arguments. Each refusal names the cause and the place.
+
+A dict, or a pandas object, is matched to classes or features by its labels and not by its order.
+"""
 
 import math
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from msdacvx._utils import rounding
-from msdacvx._utils.labels import in_order
+from msdacvx._utils.thresholds import EXACT_INTEGERS
 from msdacvx._utils.types import Floats, Indices
 
 A_SOLUTION = "a Solution: what solve returns, path[i], or a fitted classifier's solution_"
@@ -60,24 +62,21 @@ def refuse_masked(values: Any, name: str) -> None:
             )
 
 
-def as_matrix(X: Any, *, exact: bool = False) -> Any:
-    """Return a real two-dimensional array or sparse matrix, copying as little as possible.
-
-    Converting the result to doubles rounds nothing. Numbers that are not doubles are refused if
-    rounding them would change the data, or, with ``exact``, in any case.
-    """
+def as_matrix(X: Any) -> Any:
+    """Return a real two-dimensional array or sparse matrix, copying as little as possible."""
     refuse_masked(X, "X")
     names, X = column_names(X), from_polars(X)
-    matrix = X if is_sparse(X) else rounding.as_given(X, np.asarray(X))
+    matrix = X if is_sparse(X) else np.asarray(X)
     if matrix.ndim != 2 or 0 in matrix.shape:
         found = f"X has shape {matrix.shape}" if matrix.ndim else f"X is a {type(X).__name__}"
         raise ValueError(f"{found}; it needs one row per sample and one column per feature.")
     if matrix.dtype.kind == "c":
         raise ValueError("X is complex; pass real numbers.")
-    if is_sparse(X):
-        return _sparse_matrix(X, exact)
-    if not rounding.may_round(matrix):
+    matrix = summed_duplicates(matrix)
+    if np.can_cast(matrix.dtype, float):
         return matrix
+    if is_sparse(matrix):
+        return matrix.astype(float)
     converted = np.empty(matrix.shape)
     for j in range(matrix.shape[1]):
         place = describe_columns([j], names)
@@ -92,7 +91,6 @@ def as_matrix(X: Any, *, exact: bool = False) -> Any:
                 f"X is not numeric in {place} ({error}). "
                 "Drop that column, or replace its text and missing values."
             ) from None
-        refuse_rounding(matrix[:, j], converted[:, j], f"X, in {place},", exact=exact)
     return converted
 
 
@@ -103,28 +101,6 @@ def summed_duplicates(X: Any) -> Any:
     X = X.copy() if X.format == "csc" else X.tocsr(copy=True)
     X.sum_duplicates()
     return X
-
-
-def _sparse_matrix(X: Any, exact: bool) -> Any:
-    """`as_matrix` for sparse X. Only 64-bit integers and long doubles can need converting."""
-    X = summed_duplicates(X)
-    if X.dtype.itemsize < 8 or X.dtype == float:
-        return X
-    matrix = X if X.format in ("csr", "csc") else X.tocsc()
-    if not rounding.may_round(matrix.data):
-        return X
-    matrix = matrix.tocsc()
-    for j, values in enumerate(np.split(matrix.data, matrix.indptr[1:-1])):
-        refuse_rounding(values, values.astype(float), f"X, in column {j},", exact=exact)
-    return matrix.astype(float)
-
-
-def refuse_rounding(values: Any, doubles: Floats, name: str, *, exact: bool = False) -> None:
-    if (value := rounding.changed(values, doubles, exact=exact)) is not None:
-        raise ValueError(
-            f"{name} holds {value!s}, which double precision cannot represent. Subtract any large "
-            "offset first, or convert to float yourself if rounding is acceptable."
-        )
 
 
 def refuse_non_finite(X: Any, names: Sequence[str] | None) -> None:
@@ -161,7 +137,7 @@ def encode_labels(y: Any, n_samples: int) -> tuple[Any, Indices]:
     if labels.dtype.kind in "fO":
         labels = _checked_labels(labels)
     classes, codes = np.unique(labels, return_inverse=True)
-    merged = classes.dtype.kind == "f" and rounding.is_large(classes)
+    merged = classes.dtype.kind == "f" and np.abs(classes).max() >= EXACT_INTEGERS
     if merged and len(set(np.asarray(y, dtype=object).flat)) > len(classes):
         raise ValueError("y has labels that double precision cannot tell apart. Pass them as text.")
     if len(classes) < 2:
@@ -194,7 +170,7 @@ def _checked_labels(labels: Any) -> Any:
 def finite_array(values: Any, name: str) -> Floats:
     refuse_masked(values, name)
     try:
-        given = rounding.as_given(values, np.asarray(values))
+        given = np.asarray(values)
         if given.dtype.kind == "c":
             raise TypeError("it is complex")
         array = np.array(given, dtype=float)
@@ -202,7 +178,6 @@ def finite_array(values: Any, name: str) -> Floats:
         raise ValueError(f"{name} must be numeric ({error}).") from None
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinity; it must be finite.")
-    refuse_rounding(given.ravel(), array.ravel(), name)
     return array
 
 
@@ -286,3 +261,76 @@ def class_priors(priors: Any, classes: Any) -> Floats:
             f"got {values.tolist()}."
         )
     return values / values.sum()
+
+
+def labels_of(values: Any) -> list[Any] | None:
+    """A dict's keys or a pandas index. The default index, 0, 1, 2, ..., only numbers the rows."""
+    if isinstance(values, Mapping):
+        return list(values)
+    if not hasattr(values, "iloc"):
+        return None
+    import pandas as pd
+
+    labels = values.index.tolist()
+    is_default = isinstance(values.index, pd.RangeIndex) and labels == list(range(len(labels)))
+    return None if is_default else labels
+
+
+def shares_labels(values: Any, wanted: Sequence[Any] | None) -> bool:
+    labels = labels_of(values)
+    return labels is not None and not set(map(str, labels)).isdisjoint(map(str, wanted or ()))
+
+
+def in_order(
+    values: Any, wanted: Sequence[Any], name: str, kind: str, *, allow_others: bool = False
+) -> Any:
+    """The entries, or rows, that are labelled ``wanted``. Unlabelled values are returned as given.
+
+    ``kind`` is what a label stands for, such as "class". A number also matches its text.
+    """
+    if (labels := labels_of(values)) is None:
+        return values
+    if list(map(str, labels)) == list(map(str, wanted)):  # Even repeated labels are then clear.
+        order = list(range(len(labels)))
+    else:
+        order = _positions(labels, wanted, name, kind)
+    if not allow_others and (others := set(range(len(labels))) - set(order)):
+        raise ValueError(
+            f"{name} has an entry for {labels[min(others)]!r}, but there is no such {kind}. "
+            "Leave it out."
+        )
+    return [values[labels[i]] for i in order] if isinstance(values, Mapping) else values.iloc[order]
+
+
+def _positions(labels: list[Any], wanted: Sequence[Any], name: str, kind: str) -> list[int]:
+    places: dict[Any, int] = {}
+    for i, label in enumerate(labels):
+        if places.setdefault(label, i) != i:
+            raise ValueError(f"{name} has more than one entry for {label!r}. Keep one.")
+    places = {str(label): i for label, i in places.items()} | places
+    order = [places.get(label, places.get(str(label), -1)) for label in wanted]
+    if -1 in order:
+        raise ValueError(
+            f"{name} is matched by label, and has no entry for the {kind} "
+            f"{wanted[order.index(-1)]!r}. Its labels begin {labels[:5]}. Label an entry for each "
+            f"{kind}, or pass a plain array in their order."
+        )
+    return order
+
+
+def by_feature(values: Any, names: Sequence[str] | None, name: str) -> Any:
+    """Rows in the order of the features' ``names``, if any row is labelled by one of them."""
+    if names is None or not shares_labels(values, names):
+        return values
+    return in_order(values, names, name, "feature")
+
+
+def columns_by_feature(values: Any, names: Sequence[str] | None, name: str) -> Any:
+    """`by_feature` for a DataFrame's columns."""
+    is_frame = hasattr(values, "iloc") and values.ndim == 2
+    return by_feature(values.T, names, name).T if is_frame else values
+
+
+def row_names(values: Any) -> tuple[str, ...] | None:
+    labels = labels_of(values)
+    return None if labels is None else tuple(map(str, labels))

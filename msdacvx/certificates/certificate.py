@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows
-from msdacvx._utils.types import Floats
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Verdict
 
 STATEMENTS = {
     "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "

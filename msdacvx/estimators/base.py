@@ -16,7 +16,6 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
-from msdacvx._utils.rounding import is_large
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.model.columns import as_table, feature_columns, find_covariates, split_columns
 from msdacvx.model.training_range import TrainingRange
@@ -74,11 +73,7 @@ class ProjectionClassifier(
             if "could not convert" in str(error) or isinstance(error, OverflowError):
                 validate.as_matrix(X)  # This raises a clearer error, which names the column.
             raise
-        # scikit-learn silently rounds numbers that a double cannot hold, so `as_matrix` checks the
-        # original X. That would make a sparse DataFrame dense, so one with small values is exempt.
-        if validate.is_sparse(X) or not validate.is_sparse(checked) or is_large(checked.data):
-            given = validate.as_matrix(X)
-            checked = given if checked.dtype.kind == "O" or checked.dtype.itemsize > 8 else checked
+        checked = validate.as_matrix(checked)
         validate.refuse_non_finite(checked, validate.column_names(X))
         return apply_transform(checked, self.log_transform, validate.column_names(X))
 

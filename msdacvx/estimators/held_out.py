@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from msdacvx._utils.progress import map_in_parallel
+from msdacvx._utils.errors import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import corrections
 from msdacvx.estimators.folds import Splits

@@ -9,8 +9,7 @@ import numpy as np
 from sklearn.model_selection import PredefinedSplit
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, warn
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import FloorWarning, progress, warn
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import clone_for_part

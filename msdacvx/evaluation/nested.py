@@ -10,8 +10,7 @@ from scipy.stats import beta
 from sklearn.base import clone
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import UnboundedError, warn
-from msdacvx._utils.progress import map_in_parallel
+from msdacvx._utils.errors import UnboundedError, map_in_parallel, warn
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import clone_for_part

@@ -13,8 +13,7 @@ import pandas as pd
 
 from msdacvx import penalties
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import UnboundedError, warn
-from msdacvx._utils.progress import map_in_parallel
+from msdacvx._utils.errors import UnboundedError, map_in_parallel, warn
 from msdacvx._utils.types import Indices
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.model.columns import feature_columns

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.labels import labels_of
-from msdacvx._utils.types import Floats
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Verdict
+from msdacvx._utils.validation import labels_of
 from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
 from msdacvx.estimators.base import names_of, range_of, rule_of, with_covariates_last

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.labels import by_feature, columns_by_feature, row_names
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import progress
 from msdacvx._utils.rows import SparseRows
-from msdacvx._utils.types import Floats, Indices
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Indices, Verdict
+from msdacvx._utils.validation import by_feature, columns_by_feature, row_names
 from msdacvx.certificates.certificate import Certificate, Residuals
 from msdacvx.certificates.check import check_one
 from msdacvx.certificates.negligible import describe_rounding, roundings

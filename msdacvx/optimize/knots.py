@@ -6,8 +6,7 @@ from itertools import compress, pairwise
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import SolverError, UnboundedError
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import SolverError, UnboundedError, progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import check_one

@@ -1,14 +1,15 @@
 """`prove` and `prove_unbounded`: get hints, run the trusted checks, and report."""
 
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows
-from msdacvx._utils.types import Floats, Indices
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.thresholds import EXACT_INTEGERS
+from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.certificates.proofs import balls, optimum, unboundedness
 from msdacvx.certificates.proofs.exact_problem import ExactProblem
@@ -295,11 +296,30 @@ def prove_unbounded(
 def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -> ExactProblem:
     if type(split_ridge(penalty)[0]) not in (GroupLasso, GroupElasticNet):
         raise ValueError(f"Proofs cover GroupLasso and GroupElasticNet, not {penalty!r}.")
-    X = validate.as_matrix(X, exact=True)
-    X = np.asarray(X.astype(float).toarray() if validate.is_sparse(X) else X, dtype=float)
+    X = _exact_doubles(X)
     assert problem.design is not None
     bound, codes = bind(penalty, problem), validate.encode_labels(y, len(X))[1]
     return ExactProblem(X, codes, problem.design, lam, bound.weights, bound.ridge)
+
+
+def _exact_doubles(X: Any) -> Floats:
+    """X as dense doubles. Rounding is refused, or the proof would be about other data."""
+    names, X = validate.column_names(X), validate.from_polars(X)
+    X = validate.summed_duplicates(X).toarray() if validate.is_sparse(X) else X
+    doubles = np.asarray(validate.as_matrix(X), dtype=float)
+    if np.can_cast(np.asarray(X).dtype, float) and np.abs(doubles).max() < EXACT_INTEGERS:
+        return doubles
+    # Each entry keeps its own type: numpy would round a mixture of integers and floats.
+    given = np.asarray(X.astype(object) if hasattr(X, "iloc") else X, dtype=object)
+    for (i, j), value in np.ndenumerate(given):
+        number = value.item() if isinstance(value, np.generic) else value
+        if (Decimal(number) if isinstance(number, str) else number) != float(doubles[i, j]):
+            raise ValueError(
+                f"X, in {validate.describe_columns([j], names)}, holds {value!s}, which double "
+                "precision cannot represent. Subtract any large offset first, or convert to float "
+                "yourself if rounding is acceptable."
+            )
+    return doubles
 
 
 def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, Indices, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
-from msdacvx._utils.labels import in_order, labels_of
+from msdacvx._utils.validation import in_order, labels_of
 from msdacvx.penalties.matrix_norm import MatrixNorm
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._utils.labels import in_order, labels_of, shares_labels
 from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.validation import in_order, labels_of, shares_labels
 from msdacvx.penalties.base import RowNorm, keeps_expression, row_weights
 from msdacvx.penalties.gene_sets import GeneSetLasso, renumbered
 from msdacvx.penalties.ridge import add_ridge, split_ridge

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.labels import by_feature, row_names
 from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.validation import by_feature, row_names
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
 from msdacvx.problem.feature_map import FeatureMap
 from msdacvx.problem.square_root import square_root

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from msdacvx._utils.rounding import LIMIT
+from msdacvx._utils.thresholds import EXACT_INTEGERS
 from msdacvx.readers.headings import DATE, PLACEHOLDER, VAGUE_LABEL, is_named
 from msdacvx.readers.names import folded, matches, some
 from msdacvx.readers.numbers import is_missing, is_number, python_spelling
@@ -127,7 +127,7 @@ def _settle_unnamed(table: Table, unnamed: str) -> None:
 def _refuse_rounded_integers(table: Table) -> None:
     if table.text is None:
         return
-    for i, j in np.argwhere(np.abs(table.values) >= LIMIT):
+    for i, j in np.argwhere(np.abs(table.values) >= EXACT_INTEGERS):
         cell = table.text[i, j].strip().replace("−", "-")
         whole = re.fullmatch(r"([-+]?\d{1,400})([.,]0?)?", cell)
         if whole and int(whole[1]) != float(table.values[i, j]):

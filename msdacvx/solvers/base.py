@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import progress
 from msdacvx._utils.rows import SparseRows, stack
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundPenalty

@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import InfeasibleError, UnboundedError
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import InfeasibleError, UnboundedError, progress
 from msdacvx.penalties import Penalty
 from msdacvx.testing.case import Case
 from msdacvx.testing.diagnosis import likely_causes

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.errors import SolverError, UnboundedError
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import SolverError, UnboundedError, progress
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx._utils.validation import instance

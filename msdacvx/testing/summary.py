@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from msdacvx._utils.types import Floats
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Verdict
 from msdacvx.testing.case import Case
 
 _MOST_ENTRIES_SHOWN, _MOST_NAMES_SHOWN = 12, 12

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Verdict
 from msdacvx.theory.covariance import Autoregressive
 from msdacvx.theory.population import Population, require_population
 

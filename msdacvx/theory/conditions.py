@@ -12,8 +12,7 @@ from scipy.linalg import helmert
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import EPS
-from msdacvx._utils.types import Floats, Indices
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.adaptation import without_adapting_again
 from msdacvx.penalties.base import Norm

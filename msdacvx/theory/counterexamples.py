@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import warn
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import progress, warn
 from msdacvx.theory.population import Population
 from msdacvx.theory.small_populations import Example, draw, simpler
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._utils.types import Floats
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Verdict
 from msdacvx.optimize.solve import solve
 from msdacvx.problem import Problem
 

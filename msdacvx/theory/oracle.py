@@ -14,8 +14,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import lengths
-from msdacvx._utils.types import Floats, Indices
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.optimize.solution import Path, Solution, as_path, result_of
 from msdacvx.optimize.solve import checked_request, solve_as_path
 from msdacvx.penalties import Penalty

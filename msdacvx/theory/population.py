@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.labels import by_feature, columns_by_feature, labels_of
 from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.validation import by_feature, columns_by_feature, labels_of
 from msdacvx.theory.covariance import Covariance, DenseCovariance
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Verdict
 from msdacvx.problem import Problem
 from msdacvx.theory.population import Population, require_population
 from msdacvx.theory.theorem_constants import constants

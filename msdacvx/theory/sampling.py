@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import warn_unconverged
-from msdacvx._utils.progress import map_in_parallel
+from msdacvx._utils.errors import map_in_parallel, warn_unconverged
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties import GroupLasso, Penalty
 from msdacvx.penalties.binding import bind

@@ -1,4 +1,4 @@
-"""Numbers that are not doubles are taken exactly, rounded harmlessly, or refused."""
+"""Numbers that are not doubles are rounded for a fit, and refused for a proof."""
 
 from decimal import Decimal
 from fractions import Fraction
@@ -40,27 +40,26 @@ if HAS_LONG_DOUBLE:
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_data_that_rounding_would_change_are_refused_everywhere(form, tmp_path):
-    model = mx.MSDA(0.5).fit(COUNTS, Y)
-    mx.save_model(model, tmp_path / "m.json", COUNTS, Y)
-    path = mx.solve_path(mx.Problem.from_data(COUNTS, Y), [0.5])
-    assert mx.MSDA().fit(FORMS[form](COUNTS), Y).solution_.certificate
-    X = FORMS[form](COUNTS + OFFSET)
-    for call in [
-        lambda: mx.Problem.from_data(X, Y),
-        lambda: mx.MSDA().fit(X, Y),
-        lambda: mx.MSDACV().fit(X, Y),
-        lambda: mx.PenalizedFisher().fit(X, Y),
-        lambda: model.predict(X),
-        lambda: model.transform(X),
-        lambda: path.predict(X),
-        lambda: mx.dsda(X, Y, 1),
-        lambda: mx.prove(X, Y, model.solution_),
-        lambda: mx.prove_unbounded(X, Y, 0.1),
-        lambda: mx.check_model(tmp_path / "m.json", X, Y),
-    ]:
-        with pytest.raises(ValueError, match="double precision cannot represent"):
-            call()
+def test_data_that_rounding_would_change_are_never_proved(form):
+    model = mx.MSDA().fit(FORMS[form](COUNTS), Y)
+    assert model.solution_.certificate and mx.prove(FORMS[form](COUNTS), Y, model.solution_)
+    X = FORMS[form](1000 * COUNTS + 1 + OFFSET)
+    with pytest.raises(ValueError, match="double precision cannot represent"):
+        mx.prove(X, Y, model.solution_)
+    with pytest.raises(ValueError, match="double precision cannot represent"):
+        mx.prove_unbounded(X, Y, 0.1)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_fit_is_that_of_the_nearest_doubles(form):
+    X = FORMS[form](1000 * COUNTS + 1 + OFFSET)
+    doubles = X.astype(float) if sparse.issparse(X) else np.array(X, dtype=float)
+    model, expected = mx.MSDA().fit(X, Y), mx.MSDA().fit(doubles, Y)
+    np.testing.assert_allclose(model.coef_, expected.coef_)
+    np.testing.assert_array_equal(model.predict(X), expected.predict(doubles))
+    np.testing.assert_allclose(
+        mx.Problem.from_data(X, Y).delta, mx.Problem.from_data(doubles, Y).delta
+    )
 
 
 def test_large_integers_that_are_doubles_are_exact():
@@ -76,19 +75,6 @@ def test_harmless_rounding_is_fitted_but_never_proved():
     assert np.array_equal(model.coef_, mx.MSDA(0.1).fit(COUNTS / 10, Y).coef_)
     with pytest.raises(ValueError, match="cannot represent"):
         mx.prove(X, Y, model.solution_)
-
-
-@pytest.mark.parametrize(
-    "sigma, delta",
-    [
-        ([[2**60 + 1, 2**60], [2**60, 2**60 + 1]], [1, -1]),
-        (np.eye(2), [2**53 + 1, 0.5]),
-        ([[1, 1 - Fraction(1, 10**20)], [1 - Fraction(1, 10**20), 1]], [1, -1]),
-    ],
-)
-def test_moments_are_not_rounded(sigma, delta):
-    with pytest.raises(ValueError, match="cannot represent"):
-        mx.Problem.from_moments(sigma, delta)
 
 
 def test_numbers_beyond_doubles_and_merged_labels_are_refused():

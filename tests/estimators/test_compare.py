@@ -124,7 +124,7 @@ def test_batch_codes_are_categories_in_every_split():
 def test_progress_counts_every_fit(monkeypatch):
     seen = []
     monkeypatch.setattr(
-        "msdacvx._utils.progress.progress", contextmanager(lambda *_: (yield seen.append))
+        "msdacvx._utils.errors.progress", contextmanager(lambda *_: (yield seen.append))
     )
     mx.compare(PAIR, X, y, cv=2)
     assert seen == [1, 2, 3, 4]

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import clone, is_regressor
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.progress import map_in_parallel
+from msdacvx._utils.errors import map_in_parallel
 from msdacvx.estimators.folds import checked_groups, split_repeatedly
 from msdacvx.evaluation.comparison.fit_and_score import LABELS, attempt, on_draw, on_split
 from msdacvx.evaluation.comparison.result import MEASURES, Comparison

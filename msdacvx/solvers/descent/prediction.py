@@ -6,7 +6,7 @@ The path is then solved once, and the certificate catches any feature that was m
 
 import numpy as np
 
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import progress
 from msdacvx._utils.rows import strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.solvers.base import Request

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msdacvx._utils.progress import progress
+from msdacvx._utils.errors import progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.bound import BoundPenalty

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from msdacvx._utils.verdict import Verdict
+from msdacvx._utils.types import Verdict
 from msdacvx.penalties import ConcavePenalty, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import split_ridge
