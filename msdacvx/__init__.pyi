@@ -32,8 +32,6 @@ from .optimize.prove import prove_unbounded as prove_unbounded
 from .optimize.related_methods import dsda as dsda
 from .optimize.related_methods import lpd as lpd
 from .optimize.related_methods import road as road
-from .optimize.solution import Path as Path
-from .optimize.solution import Solution as Solution
 from .optimize.solve import lambda_floor as lambda_floor
 from .optimize.solve import lambda_max as lambda_max
 from .optimize.solve import solve as solve
@@ -53,7 +51,9 @@ from .problem import Problem as Problem
 from .readers.reading import Dataset as Dataset
 from .readers.reading import read_table as read_table
 from .report.page import write_results as write_results
-from .solvers.floor import Floor as Floor
+from .solvers.floor.bracket import Floor as Floor
+from .solvers.path.solution import Path as Path
+from .solvers.path.solution import Solution as Solution
 from .testing.check_penalty import check_penalty as check_penalty
 
 __version__: str

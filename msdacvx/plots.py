@@ -7,11 +7,11 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx.estimators.tuned import loss_name
-from msdacvx.optimize.solution import Path, Solution, penalty_of, result_of, theta_shape
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.solvers.floor import bracket_floor
 from msdacvx.solvers.path.presolve import presolve
+from msdacvx.solvers.path.solution import Path, Solution
 from msdacvx.theory.conditions import C0Check
 
 __all__ = ["c0_margins", "coefficient_paths", "cv_curve", "fisher_scatter", "kkt_margins"]
@@ -52,10 +52,10 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     >>> plt.close(ax.figure)
     """
     validate.instance(path, Path, "path", "a Path: what solve_path returns, or an MSDACV's path_")
-    _require_problem(problem, *theta_shape(path))
+    _require_problem(problem, path.n_features, path.points.thetas.shape[2])
     if len(path) == 0:
         raise ValueError("The path has no solutions to draw.")
-    ax, result = _axes(ax), result_of(path)
+    ax, result = _axes(ax), path.points
     sizes = lengths(result.thetas)
     order = np.argsort(-sizes[-1], kind="stable")
     if len(order) > 6:
@@ -64,7 +64,7 @@ def coefficient_paths(path: Path, problem: Problem, *, ax: Any = None) -> Any:
     labels = [_name(problem.feature_names, result.features[j]) for j in order[:6]]
     _lambda_axis(ax, result.lambdas)
     guess = problem.gradient(result.features, result.thetas[-1])
-    floor = bracket_floor(presolve(bind(penalty_of(path), problem)), 0.01, guess).lower
+    floor = bracket_floor(presolve(bind(path.penalty, problem)), 0.01, guess).lower
     if floor > 0:
         left = min(ax.get_xlim()[0], floor / 1.08)
         lines.append(ax.axvspan(left, floor, color="tab:red", alpha=0.15, linewidth=0))

@@ -1,6 +1,8 @@
 """`check`: judge solutions from any source, by the checker that suits the penalty."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +17,34 @@ from msdacvx.certificates.stationarity import check_stationarity
 from msdacvx.penalties.bound import BoundPenalty
 
 
-class Candidates(NamedTuple):
-    """``thetas[i]`` holds the rows at ``features`` of a θ for ``lambdas[i]``; the rest are zero."""
+class Status(Enum):
+    COMPLETED = auto()
+    SUPPORT_LIMIT = auto()  # The next solution has more than ``max_features`` rows.
+    UNBOUNDED = auto()  # A ray shows that the next λ is below the floor.
+    DIVERGED = auto()  # At the next λ a non-convex objective fell for ever, along a ray.
+    STALLED = auto()  # The budget ran out. The last iterate is only a hint.
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """A θ for each of some λs, and why there are no more. Solvers give it, and `check` judges it.
+
+    ``thetas[i]`` holds the rows at ``features`` of the θ for ``lambdas[i]``; the rest are zero.
+    """
 
     lambdas: Floats
     features: Indices
-    thetas: Floats
+    thetas: Floats  # (len(lambdas), len(features), K-1)
     duals: Floats | None = None  # The witnesses Φ, laid out likewise. By default, θ itself.
     hints: list[Any] | None = None  # Dual points to try before Clarabel is asked. Not trusted.
+    status: Status = Status.COMPLETED
+    ray: SparseRows | None = None  # Along it the objective falls for ever, at the next λ.
+
+    def point(self, index: int, n_features: int) -> SparseRows:
+        return SparseRows.on(self.features, self.thetas[index], n_features)
+
+    def each(self, n_features: int) -> list[SparseRows]:
+        return [self.point(index, n_features) for index in range(len(self.lambdas))]
 
 
 def check_one(
@@ -35,12 +57,16 @@ def check_one(
 def check(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     """One entry for each candidate. ``tol`` only says when a checker may stop improving a bound."""
     if penalty.trust_prox and candidates.lambdas.all():
-        return check_fixed_point(penalty, *candidates[:3])
+        return check_fixed_point(
+            penalty, candidates.lambdas, candidates.features, candidates.thetas
+        )
     return _CHECKERS[penalty.kind](penalty, candidates, tol)
 
 
 def _check_row_norm(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
-    return check_path(penalty, *candidates[:4])
+    return check_path(
+        penalty, candidates.lambdas, candidates.features, candidates.thetas, candidates.duals
+    )
 
 
 def _check_concave(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
@@ -56,7 +82,8 @@ def _check_expression(penalty: BoundPenalty, candidates: Candidates, tol: float)
     from msdacvx.certificates.conic import check_conic, unchecked  # This loads cvxpy.
     from msdacvx.cones.size import TooLargeError
 
-    lambdas, features, thetas, duals, hints = candidates
+    lambdas, features, thetas = candidates.lambdas, candidates.features, candidates.thetas
+    duals, hints = candidates.duals, candidates.hints
     if len(lambdas) and not lambdas.any() and not penalty.conic.is_constrained:
         return check(penalty.at_zero(), candidates, tol)
     (p, n_contrasts), parts = penalty.problem.delta.shape, []
@@ -77,7 +104,8 @@ def _check_expression(penalty: BoundPenalty, candidates: Candidates, tol: float)
 
 
 def _check_matrix_norm(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
-    lambdas, features, thetas, duals, hints = candidates
+    lambdas, features, thetas = candidates.lambdas, candidates.features, candidates.thetas
+    duals, hints = candidates.duals, candidates.hints
     if not lambdas.all():
         return check(penalty.at_zero(), candidates, tol)
     (p, n_contrasts), parts = penalty.problem.delta.shape, []

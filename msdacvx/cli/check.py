@@ -41,7 +41,6 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     from msdacvx.estimators.base import names_of
     from msdacvx.model_file.document import read_saved
     from msdacvx.model_file.rechecking import recheck
-    from msdacvx.optimize.solution import encoding_of
 
     flags = options["standardize"] or options["round_negligible"]
     if path.suffix in (".csv", ".tsv", ".xlsx") or flags or shared.given(options, shared.PROBLEM):
@@ -63,7 +62,7 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     if result.ok:
         shared.say(f"The model matches these data.\n{shared.residuals_text(result.certificate)}")
         model = saved.model
-        if abs(model.priors_ - encoding_of(model.solution_).counts / len(dataset.y)).max() > 1e-9:
+        if abs(model.priors_ - model.solution_.encoding.counts / len(dataset.y)).max() > 1e-9:
             priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
             shared.say(f"Its priors were chosen, and are not the class proportions: {priors}.")
         if model.calibration_ != 1:

@@ -19,9 +19,9 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import corrections
 from msdacvx.estimators.folds import Splits
 from msdacvx.model.preparation import Preparation, Samples
-from msdacvx.optimize.solution import Path, is_certified, projections_of
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
+from msdacvx.solvers.path.solution import Path
 
 # The score of a class that a fold did not train on. Scorers refuse an infinite one.
 _NEVER = -1e300
@@ -158,9 +158,9 @@ class FoldFit(NamedTuple):
         """One for each path."""
         folds, trained = [], np.unique(samples.codes[train])
         for path in self.solve(self.preparation.problem(samples, train)):
-            projections = projections_of(path)
+            projections = path.projections
             assert projections is not None
-            certified = np.pad(is_certified(path), (0, self.n_lambdas - len(path)))
+            certified = np.pad(path.certified, (0, self.n_lambdas - len(path)))
             folds.append(Fold(projections, certified, trained, path.stop_reason == "floor"))
         return folds
 

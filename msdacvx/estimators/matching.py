@@ -12,8 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.types import Floats
-from msdacvx.optimize.explanations import why_no_grid
-from msdacvx.optimize.solution import Path, as_path, result_of
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
@@ -21,9 +19,10 @@ from msdacvx.problem import Problem
 from msdacvx.solvers.base import Request
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.floor import bracket_floor, lambda_max
-from msdacvx.solvers.path.driver import solve_at_heights, solve_grid, solve_lambdas
-from msdacvx.solvers.path.grids import FoldGrid
+from msdacvx.solvers.path.driver import FoldGrid, solve_at_heights, solve_grid, solve_lambdas
 from msdacvx.solvers.path.presolve import presolve
+from msdacvx.solvers.path.requests import why_no_grid
+from msdacvx.solvers.path.solution import Path, finished
 from msdacvx.solvers.settings import settings
 
 LOWEST_HEIGHT = 0.01  # Lower predicts a little better still on real data, and takes far longer.
@@ -52,23 +51,22 @@ class FoldPath(NamedTuple):
             result = solve_grid(presolve(penalty), FoldGrid(self.lambdas), self.request)
         else:
             result = solve_lambdas(penalty, self.lambdas, self.request)
-        return [as_path(penalty, result, self.request.tol)]
+        return [finished(result, penalty.problem)]
 
     def at_heights_of(self, path: Path, penalty: BoundPenalty) -> "FoldPath":
         """Match the folds' λs by height to those of ``path``, which is on all the samples."""
-        result = result_of(path)
-        floor, top = result.floor, result.lambdas[0]
+        floor, top = path.floor, path.lambdas[0]
         if not self.automatic_grid:
             top = lambda_max(presolve(penalty))
         if floor is None:
             floor = bracket_floor(presolve(penalty), settings.rough_floor).upper
         heights = np.ones(len(path))
         if floor < top:
-            heights = np.maximum((result.lambdas - floor) / (top - floor), LOWEST_HEIGHT)
+            heights = np.maximum((path.lambdas - floor) / (top - floor), LOWEST_HEIGHT)
         bracket = _FINE_BRACKET if heights[-1] < 2 * LOWEST_HEIGHT else settings.rough_floor
-        request = self.request._replace(likely=result.features)
+        request = self.request._replace(likely=path.points.features)
         return self._replace(
-            request=request, lambdas=result.lambdas, heights=heights, bracket=bracket
+            request=request, lambdas=path.lambdas, heights=heights, bracket=bracket
         )
 
 
@@ -103,4 +101,4 @@ def acts_as_ridge(penalty: BoundPenalty) -> bool:
 def path_to_floor(penalty: BoundPenalty, n_lambdas: int, request: Request) -> Path:
     heights = np.geomspace(1, LOWEST_HEIGHT, n_lambdas)
     result = solve_at_heights(presolve(penalty), heights, _FINE_BRACKET, request)
-    return as_path(penalty, result, request.tol)
+    return finished(result, penalty.problem)

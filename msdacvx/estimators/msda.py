@@ -14,8 +14,6 @@ from msdacvx.model.columns import feature_columns, find_covariates
 from msdacvx.model.preparation import Preparation, Samples
 from msdacvx.model.training_range import TrainingRange
 from msdacvx.model.transforms import apply_transform
-from msdacvx.optimize.solution import Path, Solution, projections_of
-from msdacvx.optimize.solve import bound_path, checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.positions import feature_weights, on_columns, on_rows
@@ -24,6 +22,8 @@ from msdacvx.problem.covariates import Covariate
 from msdacvx.problem.feature_map import dense_columns
 from msdacvx.problem.rule import LinearRule
 from msdacvx.solvers.base import MAX_ITER
+from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_path
+from msdacvx.solvers.path.solution import Path, Solution
 
 
 class MSDAClassifier(ProjectionClassifier):
@@ -77,7 +77,7 @@ class MSDAClassifier(ProjectionClassifier):
         """Become the classifier of ``path[index]``."""
         self.solution_ = path[index]
         self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(projections_of(path), index, priors, getattr(self, "batch_correction_", None))
+        self._adopt(path.projections, index, priors, getattr(self, "batch_correction_", None))
         self._training_range = training_range(self, samples)
 
     def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:

@@ -17,14 +17,14 @@ from msdacvx.estimators.matching import (
 )
 from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier, Tuning
-from msdacvx.optimize.solution import Path, as_path, result_of
-from msdacvx.optimize.solve import bound_path, checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.path.driver import recheck
+from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_path
+from msdacvx.solvers.path.solution import Path, finished
 
 _ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
 
@@ -290,10 +290,10 @@ class MSDACV(TunedClassifier):
         path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
         if len(path) == 0:
             if path.stop_reason == "floor":
-                ray = result_of(path).ray
+                ray = path.points.ray
                 raise UnboundedError("Every λ given is below the floor.", ray and ray.dense())
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
-        tol, p, likely = self._fold_tol, penalty.problem.n_features, result_of(path).features
+        tol, p, likely = self._fold_tol, penalty.problem.n_features, path.points.features
         fold_request = Request(tol, tol, self.max_iter, p, self.solver, likely=likely)
         fold_penalty = for_subsamples(self._penalty, checked)
         fold_path = FoldPath(fold_penalty, fold_request, path.lambdas, self.lambdas is None)
@@ -363,7 +363,7 @@ def _from_expression(penalty: BoundPenalty, path: Path, index: int, request: Req
 
     The path's own θ is checked first, which exposes a wrong prox and usually saves a solve.
     """
-    result = recheck(penalty, result_of(path), index, request.tol)
+    result = recheck(penalty, path, index, request.tol)
     if result.residuals.optimality_error[0] <= request.tol:
-        return as_path(penalty, result, request.tol)
+        return finished(result, penalty.problem)
     return solve_as_path(penalty, path.lambdas[index], request)

@@ -1,16 +1,18 @@
 """The paths that `AutoMSDA` chooses among: group elastic nets on the total covariance."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.check import Candidates, check
-from msdacvx.optimize.solution import Path, as_path
+from msdacvx.certificates.check import check
 from msdacvx.penalties import GroupElasticNet
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path.driver import PathResult, solve_lambdas
+from msdacvx.solvers.path.driver import solve_lambdas
+from msdacvx.solvers.path.solution import Path, finished
 
 RIDGES = (0.03, 0.3, 3.0)  # Against the features' unit variance. A larger one keeps more of them.
 # Where features are near-copies, as in spectra, the classes may differ only in directions of tiny
@@ -47,25 +49,28 @@ class RidgePaths:
 
         Those are the features that the pilot selected, and the ones nearest to entering.
         """
-        pilot = self._solve(_PILOT_RIDGE, _PILOT_RATIOS, _PILOT_TOL, count)
+        pilot = self._solve(_PILOT_RIDGE, _PILOT_RATIOS, _PILOT_TOL, count).points
         gradient = self.restricted.delta
         if len(pilot.lambdas):
             gradient = self.restricted.gradient(pilot.features, pilot.thetas[-1])
         return np.sort(self.features[np.argsort(-lengths(gradient), kind="stable")[:count]])
 
-    def _solve(self, ridge: float, ratios: Floats, tol: float, limit: int) -> PathResult:
+    def _solve(self, ridge: float, ratios: Floats, tol: float, limit: int) -> Path:
         penalty = bind(GroupElasticNet(ridge), self.restricted)
         lambdas = (self.restricted.delta_size or 1.0) * ratios
         return solve_lambdas(penalty, lambdas, Request(tol, tol, MAX_ITER, limit))
 
     def path(self, ridge: float, tol: float, *, recheck: bool) -> Path:
         """The path at one ridge. ``recheck`` certifies it again, with all the features."""
-        result = self._solve(ridge, RATIOS[ridge], tol, len(self.features))
-        result = result._replace(features=self.features[result.features])
+        path = self._solve(ridge, RATIOS[ridge], tol, len(self.features))
+        points = replace(path.points, features=self.features[path.points.features])
         penalty = bind(GroupElasticNet(ridge, weights=self.weights), self.problem)
+        path = replace(
+            path, points=points, n_features=self.problem.n_features, penalty=penalty.source
+        )
         if recheck:
-            result = result._replace(residuals=check(penalty, Candidates(*result[:3]), tol))
-        return as_path(penalty, result, tol, rule_ridge=ridge)
+            path = replace(path, residuals=check(penalty, points, tol))
+        return finished(path, self.problem, rule_ridge=ridge)
 
 
 def fold_paths(

@@ -23,10 +23,10 @@ from msdacvx.estimators.scoring import (
 )
 from msdacvx.model.columns import as_table
 from msdacvx.model.preparation import Samples
-from msdacvx.optimize.solution import Path
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import confounding_allowed
 from msdacvx.problem.rule import first_best
+from msdacvx.solvers.path.solution import Path
 
 _FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than this.
 

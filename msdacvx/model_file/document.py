@@ -32,12 +32,12 @@ from msdacvx.model_file.saved_preparation import (
     restore_moments,
 )
 from msdacvx.model_file.saved_range import restore_range
-from msdacvx.optimize.solution import Solution, encoding_of, sparse_theta
 from msdacvx.penalties.base import RowNorm, row_weights
 from msdacvx.penalties.ridge import add_ridge, split_ridge
 from msdacvx.problem import ClassEncoding
 from msdacvx.problem.rule import LinearRule
 from msdacvx.readers.source import Refusal, read_bytes
+from msdacvx.solvers.path.solution import Solution
 
 FORMAT, VERSION = "msdacvx-model", 4
 MAX_MODEL_BYTES = 200 * 10**6
@@ -188,7 +188,8 @@ def model_text(
         )
     check_is_fitted(model, "support_")
     solution, rule = model.solution_, rule_of(model)
-    certificate, encoding = solution.certificate, encoding_of(solution)
+    certificate, encoding = solution.certificate, solution.encoding
+    assert encoding is not None
     preparation, weights = preparation_of(model), _training_weights(model, X, y, sample_weight)
     covariates = preparation.covariates
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
@@ -226,7 +227,7 @@ def model_text(
         "height": getattr(model, "height", None),
         "cv_height": None if np.isnan(cv_height) else cv_height,
         "objective": solution.objective,
-        "theta": _rows(sparse_theta(solution)),
+        "theta": _rows(solution.sparse_theta),
         "dual": _rows(sparse_dual(certificate)),
         "certificate": {name: getattr(certificate, name) for name in _CERTIFICATE_FIELDS},
         "rule": {name: value for name, value in vars(rule).items() if name != "feature_map"},
@@ -265,7 +266,7 @@ def _refuse_oversize(path: Path, *, size: int, packed: int) -> None:
 
 def _training_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     """The checked weights. Data that are plainly not those of the fit are refused."""
-    encoding, n = encoding_of(model.solution_), np.size(y)
+    encoding, n = model.solution_.encoding, np.size(y)
     weighted = "sample weights" in encoding.steps
     if np.shape(X) != (n, model.n_features_in_):
         raise ValueError("X and y must be the data that the model was fitted to.")

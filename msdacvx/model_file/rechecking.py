@@ -23,7 +23,6 @@ from msdacvx.model_file.map_check import map_faults
 from msdacvx.model_file.rule_check import RuleCheck
 from msdacvx.model_file.saved_preparation import custom_moments, describe_moments
 from msdacvx.model_file.saved_range import range_faults
-from msdacvx.optimize.solution import encoding_of, sparse_theta
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.matrix_norm import MatrixNorm
@@ -136,7 +135,7 @@ def recheck(
     sample_weight: Any = None,
 ) -> ModelCheck:
     model, solution = saved.model, saved.model.solution_
-    encoding, stated = encoding_of(solution), solution.certificate
+    encoding, stated = solution.encoding, solution.certificate
     tol = min(validate.fraction(tol, "tol"), stated.tol)
     faults = [] if saved.unedited else [f"The file {EDITED}"]
     if penalty is not None:
@@ -173,7 +172,7 @@ def recheck(
     problem = None if samples is None else _saved_problem(preparation, samples, encoding, faults)
     if samples is None or problem is None:
         return ModelCheck(False, tuple(faults), None)
-    theta = sparse_theta(solution)
+    theta = solution.sparse_theta
     dual = theta if (witness := sparse_dual(stated)) is None else witness
     bound = bind(penalty, problem)
     residuals = check_one(bound, solution.lam, theta, dual, tol)
@@ -215,7 +214,7 @@ def _training_samples(
     saved: Saved, X: Any, y: Any, sample_weight: Any, faults: list[str]
 ) -> Samples | None:
     """The data as the model reads them, or None if it cannot. Adds what differs to ``faults``."""
-    model, encoding = saved.model, encoding_of(saved.model.solution_)
+    model, encoding = saved.model, saved.model.solution_.encoding
     covariates, other_data = (
         preparation_of(model).covariates,
         "These are not the data that the model was fitted to.",

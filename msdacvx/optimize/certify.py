@@ -1,28 +1,38 @@
-"""`certify` and `certify_path`: judge other programs' solutions."""
+"""`certify` and `certify_path`: judge other programs' solutions.
 
-from collections.abc import Sequence
+This package's solvers propose the witnesses, and the checkers recompute all that they claim.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import progress
+from msdacvx._utils.errors import InfeasibleError, progress
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx._utils.validation import by_feature, columns_by_feature, row_names
 from msdacvx.certificates.certificate import Certificate, Residuals
 from msdacvx.certificates.check import check_one
+from msdacvx.certificates.lpd_road_dsda import LeastSquares, check_least_squares, check_lpd
 from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.certificates.reasons import with_reasons
-from msdacvx.optimize.certify_related import certify_related
-from msdacvx.optimize.solve import as_rows, checked_lambdas, checked_request
+from msdacvx.formulations import require_two_classes
+from msdacvx.optimize.related_methods import dsda_squares, lpd_program, road_squares
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.least_squares import solve_least_squares
+from msdacvx.solvers.lpd import solve_lpd
 from msdacvx.solvers.path.driver import solve_one
+from msdacvx.solvers.path.requests import as_rows, checked_lambdas, checked_request
+
+Judge = Callable[[Floats], Certificate]
 
 
 def certify(
@@ -85,7 +95,7 @@ def certify(
         if penalty is not None:
             raise ValueError(f"method={method!r} takes no penalty. Only 'msda' does.")
         rows, lam = _matched_rows(problem, theta, "theta"), validate.non_negative(lam, "lam")
-        return certify_related(method, problem, rows, lam, request.tol, dual, round_negligible)
+        return _certify_related(method, problem, rows, lam, request.tol, dual, round_negligible)
     bound, lam = bind(penalty, problem), validate.non_negative(lam, "lam")
     witness = None if dual is None else _matched_rows(problem, dual, "dual")
     rows = _matched_rows(problem, theta, "theta")
@@ -128,8 +138,8 @@ class PathCertificate(Verdict):
         count, failures = len(self.lambdas), self.failures
         if self.ok:
             rounded = sum(bool(certificate.rounding) for certificate in self.certificates)
-            after = f", {rounded} of them after rounding negligible parts to zero" * bool(rounded)
-            return f"Certified: all {count} solutions{after}."
+            after = f", {rounded} of them after rounding negligible parts to zero"
+            return f"Certified: all {count} solutions{after if rounded else ''}."
         return (
             f"Not certified: {len(failures)} of {count} solutions. The first is at position "
             f"{failures[0]}, λ = {self.lambdas[failures[0]]:.6g}. "
@@ -223,8 +233,8 @@ def _certify(
     def judge(candidate: SparseRows, residuals: Residuals) -> Certificate:
         witness = dual or candidate
         if dual is None and penalty.is_convex and not residuals.relative_gap[0] <= tol:
-            if not witnesses and len((result := solve_one(penalty, lam, request)).lambdas):
-                witnesses.append(result.point(0, problem.n_features))
+            if not witnesses and (path := solve_one(penalty, lam, request)):
+                witnesses.append(path[0].sparse_theta)
             for found in witnesses:
                 better = check_one(penalty, lam, candidate, found, tol)
                 if better.gap[0] < residuals.gap[0]:
@@ -245,3 +255,67 @@ def _certify(
         if best:
             break
     return best
+
+
+def _certify_related(
+    method: str,
+    problem: Problem,
+    theta: SparseRows,
+    lam: float,
+    tol: float,
+    dual: Any,
+    round_negligible: bool,
+) -> Certificate:
+    """See `certify` for the arguments."""
+    try:
+        with np.errstate(all="ignore"):  # An overflow fails the certificate.
+            if method == "lpd":
+                judge = _lpd_judge(problem, lam, tol, dual)
+            else:
+                require_two_classes(problem, method.upper())
+                squares = (road_squares if method == "road" else dsda_squares)(problem, lam)
+                judge = _least_squares_judge(squares, tol, dual)
+            as_given = judge(theta.dense())
+            if as_given or not round_negligible:
+                return as_given
+            # Only LPD's λ is in the units of δ − Σθ, as `roundings` assumes.
+            for rounded in roundings(problem, theta, lam if method == "lpd" else 0.0, tol):
+                if certificate := judge(rounded.dense()):
+                    rounding = describe_rounding(theta, rounded)
+                    return replace(certificate, rounding=rounding, _rounded=rounded)
+            return as_given
+    except InfeasibleError as error:
+        return Certificate(False, np.inf, np.inf, np.inf, tol, reason=str(error))
+
+
+def _lpd_judge(problem: Problem, lam: float, tol: float, dual: Any) -> Judge:
+    program = lpd_program(problem, lam)
+    Z, delta = program.columns.matrix, program.delta
+    given = None if dual is None else as_rows(problem, dual, "dual").dense().reshape(delta.shape)
+    # The reference's own gap adds to θ's, so it is solved more tightly.
+    solve = cache(lambda: solve_lpd(program, min(tol / 10, 1e-6)))
+
+    def judge(theta: Floats) -> Certificate:
+        theta = theta.reshape(delta.shape)
+        if given is not None and (certificate := check_lpd(Z, delta, lam, theta, given, tol)):
+            return certificate
+        reference, solved = solve()
+        witness = np.asarray(solved.dual).reshape(delta.shape) if given is None else given
+        return check_lpd(Z, delta, lam, theta, witness, tol, reference)
+
+    return judge
+
+
+def _least_squares_judge(squares: LeastSquares, tol: float, dual: Any) -> Judge:
+    given, size = None if dual is None else validate.finite_array(dual, "dual"), len(squares.y)
+    if given is not None and given.shape not in ((size,), (size, 1)):
+        raise ValueError(f"dual has shape {given.shape}. It must be a residual, of length {size}.")
+    solve = cache(lambda: solve_least_squares(squares, min(tol / 10, 1e-6)))
+
+    def judge(theta: Floats) -> Certificate:
+        if given is None and (certificate := check_least_squares(squares, theta[:, 0], tol)):
+            return certificate
+        residual = np.asarray(solve()[1].dual if given is None else given).ravel()
+        return check_least_squares(squares, theta[:, 0], tol, squares.dual_from(residual))
+
+    return judge

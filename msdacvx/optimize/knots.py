@@ -12,8 +12,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import check_one
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
-from msdacvx.solvers.homotopy.following import ReachedFloor, Step, follow
-from msdacvx.solvers.homotopy.point import Point
+from msdacvx.solvers.homotopy import Point, ReachedFloor, Step, follow
 
 _LEAST_RATIO = 1e-9  # Below this share of λ_max, rounding would decide the events.
 _TOL = 1e-6

@@ -13,14 +13,14 @@ from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.certificates.proofs import balls, optimum, unboundedness
 from msdacvx.certificates.proofs.exact_problem import ExactProblem
-from msdacvx.optimize.solution import Solution, encoding_of, has_classes
-from msdacvx.optimize.solve import as_rows
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path.driver import PathResult, solve_lambdas
+from msdacvx.solvers.path.driver import solve_lambdas
+from msdacvx.solvers.path.requests import as_rows
+from msdacvx.solvers.path.solution import Path, Solution
 from msdacvx.solvers.proof_hints import optimum_hints, ray_pivots
 
 
@@ -153,9 +153,9 @@ def prove(
     if isinstance(solution, Solution):
         if any(value is not None for value in (lam, penalty, reference, contrast, tol)):
             raise ValueError("A Solution carries its own λ, penalty, contrast and tolerance.")
-        if not has_classes(solution):
+        if solution.encoding is None:
             raise ValueError("prove needs an MSDA solution of a problem that was built from data.")
-        encoding = encoding_of(solution)
+        encoding = solution.encoding
         if encoding.covariance != "pooled":
             raise ValueError(
                 f"prove covers the pooled covariance, not the {encoding.covariance} one, and so "
@@ -278,7 +278,11 @@ def prove_unbounded(
     failure = UnboundednessProof(False, (-np.inf, np.inf), None)
     with balls.precision():
         exact = _exact_problem(X, y, problem, lam, GroupLasso() if penalty is None else penalty)
-        guess = _solve(problem, penalty, lam).ray if ray is None else as_rows(problem, ray, "ray")
+        guess = (
+            _solve(problem, penalty, lam).points.ray
+            if ray is None
+            else as_rows(problem, ray, "ray")
+        )
         if guess is None or len(guess.support) == 0 or not exact.ridge.is_zero():
             return failure
         samples, pivots = ray_pivots(exact.X[:, guess.support], exact.codes)
@@ -334,7 +338,7 @@ def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, In
     return box, theta.support, "too badly conditioned, as just above the floor"
 
 
-def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> PathResult:
+def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> Path:
     request = Request(1e-9, 1e-9, MAX_ITER, problem.n_features)
     return solve_lambdas(bind(penalty, problem), np.array([lam]), request)
 
@@ -345,7 +349,7 @@ def _lower_bound(exact: ExactProblem, problem: Problem, penalty: Penalty, lam: f
         result = _solve(problem, penalty, lam * (1 - margin))
         if len(result.lambdas) == 0:
             break
-        support, rows, _ = result.point(0, problem.n_features)
+        support, rows, _ = result[0].sparse_theta
         bound = balls.interval(optimum.dual_value(exact, support, balls.exact(rows)))[0]
         if bound > -np.inf:
             return bound

@@ -11,12 +11,10 @@ from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.lpd_road_dsda import Columns, LeastSquares, row_norms
 from msdacvx.formulations import regression_data, require_two_classes
-from msdacvx.optimize.solution import Solution
 from msdacvx.problem import Problem
-from msdacvx.solvers.related.dantzig import DantzigProgram, solve_lpd
-from msdacvx.solvers.related.group_dantzig import GroupDantzig
-from msdacvx.solvers.related.least_squares import solve_least_squares
-from msdacvx.solvers.related.linear_program import LinearProgram
+from msdacvx.solvers.least_squares import solve_least_squares
+from msdacvx.solvers.lpd import DantzigProgram, GroupDantzig, LinearProgram, solve_lpd
+from msdacvx.solvers.path.solution import Solution
 
 
 def lpd(problem: Problem, lam: float, *, tol: float = 1e-6) -> Solution:

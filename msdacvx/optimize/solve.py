@@ -5,21 +5,20 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, UnboundedError, warn, warn_unconverged
-from msdacvx._utils.rows import SparseRows
-from msdacvx._utils.types import Floats
+from msdacvx._utils.errors import warn_unconverged
 from msdacvx.certificates.reasons import singular_among
-from msdacvx.optimize.explanations import constant_columns, why_no_grid, why_unbounded
-from msdacvx.optimize.solution import Path, Solution, as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers import floor
-from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path.driver import solve_default_grid, solve_lambdas, solve_one
+from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solvers.path.presolve import presolve
-from msdacvx.solvers.path.table import SOLVERS
+from msdacvx.solvers.path.requests import (
+    bound_path,
+    checked_request,
+    solve_as_path,
+)
+from msdacvx.solvers.path.solution import Path, Solution
 
 
 def solve_path(
@@ -83,32 +82,6 @@ def solve_path(
     return bound_path(bound, lambdas, n_lambdas, min_ratio, request)
 
 
-def bound_path(
-    bound: BoundPenalty, lambdas: Any, n_lambdas: int, min_ratio: float | None, request: Request
-) -> Path:
-    problem, tol = bound.problem, request.tol
-    if lambdas is not None:
-        grid = np.sort(checked_lambdas(lambdas))[::-1].copy()
-        result = solve_lambdas(bound, grid, request)
-        if result.stop_reason == "floor":
-            solved = len(result.lambdas)
-            reason = why_unbounded(bound, grid[solved], result)
-            warn(f"The path ends after {solved} of {len(grid)} λs. {reason}", FloorWarning)
-        return as_path(bound, result, tol)
-
-    n_lambdas = validate.count(n_lambdas, "n_lambdas")
-    min_ratio = None if min_ratio is None else validate.fraction(min_ratio, "min_ratio")
-    presolved = presolve(bound)
-    if (top := floor.lambda_max(presolved)) == np.inf:
-        raise why_no_grid(presolved)
-    result = solve_default_grid(presolved, top, n_lambdas, min_ratio, request)
-    selects_nothing = result.stop_reason == "floor" and not result.thetas.any()
-    if selects_nothing and (cause := constant_columns(problem)):
-        message = f"No feature can be selected: {cause}, which raises the floor to λ_max."
-        warn(f"{message} Leave that out of X.", FloorWarning)
-    return as_path(bound, result, tol)
-
-
 def solve(
     problem: Problem,
     lam: float,
@@ -157,14 +130,6 @@ def solve(
     """
     bound = bind(penalty, problem)
     return solve_as_path(bound, lam, checked_request(problem, solver, tol, max_iter))[0]
-
-
-def solve_as_path(bound: BoundPenalty, lam: float, request: Request) -> Path:
-    lam = validate.non_negative(lam, "lam")
-    result = solve_one(bound, lam, request)
-    if result.ray is not None:
-        raise UnboundedError(why_unbounded(bound, lam, result), result.ray.dense())
-    return as_path(bound, result, request.tol)
 
 
 def lambda_max(problem: Problem, penalty: Penalty | None = None) -> float:
@@ -239,29 +204,3 @@ def lambda_floor(
             f"which is wider than rtol={rtol:g}. {cause}".strip()
         )
     return found
-
-
-def checked_request(
-    problem: Problem, solver: str, tol: float, max_iter: int, max_features: int | None = None
-) -> Request:
-    validate.instance(problem, Problem, "problem", "a Problem: call Problem.from_data(X, y) first")
-    tol = validate.fraction(tol, "tol")
-    max_iter = validate.count(max_iter, "max_iter")
-    limit = problem.n_features if max_features is None else max_features
-    limit = validate.count(limit, "max_features", 0)
-    return Request(tol, tol, max_iter, limit, validate.one_of(solver, "solver", ["auto", *SOLVERS]))
-
-
-def checked_lambdas(lambdas: Any) -> Floats:
-    grid = np.atleast_1d(validate.finite_array(lambdas, "lambdas"))
-    if grid.ndim != 1 or len(grid) == 0 or grid.min() < 0:
-        raise ValueError("lambdas must be a non-empty list of numbers, none of them negative.")
-    return grid
-
-
-def as_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
-    array = validate.finite_array(matrix.toarray() if validate.is_sparse(matrix) else matrix, name)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.shape != problem.delta.shape:
-        raise ValueError(f"{name} has shape {array.shape}, not (p, K-1) = {problem.delta.shape}.")
-    return SparseRows.of(array)

@@ -16,7 +16,6 @@ from msdacvx._utils.types import Floats
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.evaluation.nested import Evaluation
 from msdacvx.model.preparation import Samples
-from msdacvx.optimize.solution import result_of
 from msdacvx.plots import add_legend, short_name
 
 _LEADING = 20  # Features in the heat map.
@@ -46,7 +45,7 @@ def result_figures(
 def error_by_size(model: MSDAClassifier, evaluation: Evaluation | None, ax: Any) -> None:
     """The tuning folds' error along the path, beside the held-out error of the chosen size."""
     known, chosen = np.isfinite(model.cv_mean_), len(model.support_)
-    sizes = result_of(model.path_).thetas.any(axis=2).sum(axis=1)[known]
+    sizes = model.path_.points.thetas.any(axis=2).sum(axis=1)[known]
     handles = ax.plot(sizes, 100 * model.cv_mean_[known], ".-", color="0.55", linewidth=1)
     handles.append(ax.axvline(chosen, color="k", linestyle="--", linewidth=0.8))
     labels = ["tuning folds (optimistic)", f"chosen: {chosen:,}"]

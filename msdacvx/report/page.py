@@ -20,7 +20,6 @@ from msdacvx.evaluation.nested import Evaluation, evaluate
 from msdacvx.model.columns import feature_columns
 from msdacvx.model_file.document import model_text
 from msdacvx.model_file.saved_preparation import describe_moments
-from msdacvx.optimize.solution import encoding_of
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.ridge import split_ridge
 from msdacvx.report import tables
@@ -144,7 +143,8 @@ def result_files(
     weights = weights if evaluation is None else weights[evaluation.samples]
     selected, scale = tables.selected_values(model, X, y, sample_weight)
     features = tables.feature_table(model, selected, scale, q_values)
-    encoding = encoding_of(model.solution_)
+    encoding = model.solution_.encoding
+    assert encoding is not None
     source = (Path(__file__).parent / "report.html").read_text("utf-8")
     page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
         model=model,

@@ -16,7 +16,6 @@ from msdacvx.evaluation.nested import Evaluation, proportion
 from msdacvx.model.columns import as_table
 from msdacvx.model.preparation import Samples
 from msdacvx.model.transforms import apply_transform, looks_like_counts
-from msdacvx.optimize.solution import encoding_of
 from msdacvx.problem.covariates import Adjustment, owners
 from msdacvx.problem.feature_map import dense_columns
 
@@ -80,7 +79,8 @@ def feature_table(
     model: MSDAClassifier, selected: Samples, scale: str, q_values: Any
 ) -> pd.DataFrame:
     """The selected features by strength, each with its highest class set against its lowest."""
-    encoding, features = encoding_of(model.solution_), rule_of(model).features[by_strength(model)]
+    encoding, features = model.solution_.encoding, rule_of(model).features[by_strength(model)]
+    assert encoding is not None
     members = selected.codes == np.arange(len(selected.classes))[:, None]
     weights = members * selected.each_weight
     means = pd.DataFrame(selected.X.T @ weights.T / weights.sum(axis=1))

@@ -1,28 +1,22 @@
-"""What a solver is: what it is asked for, and what it hands back."""
+"""What a solver is, what it is asked for, and the steps that several solvers share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msdacvx._utils.errors import progress
-from msdacvx._utils.rows import SparseRows, stack
+from msdacvx._utils.rows import SparseRows, stack, strongest
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.check import Candidates, Status
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
 
 MAX_ITER = 100_000
-
-
-class Status(Enum):
-    COMPLETED = auto()
-    SUPPORT_LIMIT = auto()  # The next solution has more than ``max_features`` rows.
-    UNBOUNDED = auto()  # A ray shows that the next λ is below the floor.
-    DIVERGED = auto()  # At the next λ a non-convex objective fell for ever, along a ray.
-    STALLED = auto()  # The budget ran out. The last iterate is only a hint.
+MIN_INCREMENT = 60  # Each round starts an external solver afresh, so small increments waste time.
 
 
 class Budget(Enum):
@@ -48,23 +42,6 @@ class Request(NamedTuple):
     @property
     def support_limit(self) -> int:
         return self.max_features if self.exit_support is None else self.exit_support
-
-
-class Iterates(NamedTuple):
-    """Unchecked solutions at the leading λs of a request, on the union of their supports."""
-
-    features: Indices
-    thetas: Floats  # (number of λs, len(features), K-1)
-    status: Status
-    ray: SparseRows | None = None
-    hints: list[Any] | None = None  # For the checker: a dual point at each λ.
-
-    @classmethod
-    def of(cls, points: Sequence[SparseRows], n_contrasts: int, *outcome: Any) -> "Iterates":
-        return cls(*stack(points, n_contrasts), *outcome)
-
-    def points(self, n_features: int) -> list[SparseRows]:
-        return [SparseRows.on(self.features, rows, n_features) for rows in self.thetas]
 
 
 class Unbounded(Exception):  # noqa: N818
@@ -103,7 +80,7 @@ class Solver(ABC):
         """A solver for other weights or another δ. It may share what this one knows of Σ."""
         return type(self)(presolved)
 
-    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+    def solve(self, lambdas: Floats, request: Request) -> Candidates:
         """Follow decreasing λs, each from the solution before, for as long as there is one."""
         return self.follow(lambdas, request, [])
 
@@ -114,51 +91,56 @@ class Solver(ABC):
         known: list[SparseRows],
         starts: list[SparseRows] | None = None,
         solve_at: Callable[[float, SparseRows, Request], SparseRows] | None = None,
-    ) -> Iterates:
+    ) -> Candidates:
         """Go on from the ``known`` leading solutions.
 
         Each λ starts from its entry in ``starts``, or else from the solution before. ``solve_at``
         takes the place of the method of that name.
         """
-        p, n_contrasts = self.presolved.problem.delta.shape
-        points, zero = list(known), SparseRows.zero((p, n_contrasts))
+        points, zero = list(known), SparseRows.zero(self.presolved.problem.delta.shape)
         with progress(len(lambdas), "path") as report:
             for index in range(len(known), len(lambdas)):
                 start = starts[index] if starts else points[-1] if points else zero
                 try:
                     theta = (solve_at or self.solve_at)(lambdas[index], start, request)
                 except Unbounded as end:
-                    return Iterates.of(points, n_contrasts, end.status, end.ray)
+                    return self.gather(lambdas, points, end.status, end.ray)
                 except Stalled:
-                    return Iterates.of(points, n_contrasts, Status.STALLED)
+                    return self.gather(lambdas, points, Status.STALLED)
                 if len(theta.support) > request.support_limit:
                     early = request.budget is Budget.EARLY_EXIT
                     status = Status.STALLED if early else Status.SUPPORT_LIMIT
-                    return Iterates.of(points, n_contrasts, status)
+                    return self.gather(lambdas, points, status)
                 points.append(theta)
                 report(len(points))
-        return Iterates.of(points, n_contrasts, Status.COMPLETED)
+        return self.gather(lambdas, points, Status.COMPLETED)
 
-    def repair(
-        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
-    ) -> Iterates | None:
+    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         """Improve the points that the checker refused, worst first. None if nothing can be done."""
         return None
 
-    def solve_again(
-        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
-    ) -> Iterates:
+    def solve_again(self, found: Candidates, failed: Indices, request: Request) -> Candidates:
         """A repair for any solver: `solve_at` each failed point, from where it is."""
-        p, n_contrasts = self.presolved.problem.delta.shape
-        points = iterates.points(p)
+        lambdas, points = found.lambdas, found.each(self.presolved.problem.n_features)
         for index in sorted(failed.tolist()):
             try:
                 points[index] = self.solve_at(lambdas[index], points[index], request)
             except Unbounded as end:
-                return Iterates.of(points[:index], n_contrasts, end.status, end.ray)
+                return self.gather(lambdas, points[:index], end.status, end.ray)
             if len(points[index].support) > request.max_features:
-                return Iterates.of(points[:index], n_contrasts, Status.SUPPORT_LIMIT)
-        return Iterates.of(points, n_contrasts, iterates.status, iterates.ray)
+                return self.gather(lambdas, points[:index], Status.SUPPORT_LIMIT)
+        return self.gather(lambdas, points, found.status, found.ray)
+
+    def gather(
+        self,
+        lambdas: Floats,
+        points: list[SparseRows],
+        status: Status,
+        ray: SparseRows | None = None,
+    ) -> Candidates:
+        """The solutions at the leading λs, on the union of their supports."""
+        features, thetas = stack(points, self.presolved.problem.delta.shape[1])
+        return Candidates(lambdas[: len(points)], features, thetas, status=status, ray=ray)
 
 
 def with_continuation(top: float, lambdas: Floats, floor: float) -> tuple[Floats, Indices]:
@@ -176,3 +158,22 @@ def with_continuation(top: float, lambdas: Floats, floor: float) -> tuple[Floats
     steps = [floor + np.geomspace(above[i], heights[i], extra[i] + 2)[1:-1] for i in wide]
     grid = np.sort(np.concatenate([lambdas, *steps]))[::-1].copy()
     return grid, np.arange(len(lambdas)) + np.cumsum(extra)
+
+
+def grow(
+    features: Indices, scores: Floats, threshold: float, count: int, least: int = MIN_INCREMENT
+) -> Indices:
+    """``features``, then up to ``max(count, least)`` others above ``threshold``, the highest first.
+
+    This is constraint generation: few features matter to a sparse solution, so several small
+    problems cost less than the whole one. Each caller has its own scores and test for stopping.
+    """
+    scores = scores.copy()
+    scores[features] = -np.inf
+    new = strongest(scores, threshold, max(count, least))
+    return np.concatenate([features, new[np.argsort(-scores[new], kind="stable")]])
+
+
+def compact(matrix: Floats) -> Floats:
+    """A matrix with the same Gram matrix, and no more rows than columns."""
+    return np.asarray(np.linalg.qr(matrix, mode="r")) if len(matrix) > matrix.shape[1] else matrix

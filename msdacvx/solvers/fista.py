@@ -8,12 +8,13 @@ import numpy as np
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import BALL_ROUNDING
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Stalled, Unbounded
+from msdacvx.solvers.base import Budget, Request, Solver, Stalled, Unbounded
 from msdacvx.solvers.clarabel import InteriorPoint
+from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.path.presolve import Presolved
-from msdacvx.solvers.path.warm_start import WarmStart
 from msdacvx.solvers.settings import settings
 
 # The step grows by this factor at each iteration. Faster growth wastes more proxes.
@@ -77,9 +78,7 @@ class AcceleratedProximalGradient(Solver):
         earlier.add(lam, theta)
         return SparseRows.of(theta)
 
-    def repair(
-        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
-    ) -> Iterates | None:
+    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         """The checker may measure the residual in a stricter norm, so solve again more closely."""
         if self._repairs:
             return None
@@ -87,7 +86,7 @@ class AcceleratedProximalGradient(Solver):
         closer = request._replace(
             accuracy=max(request.accuracy / 100, settings.finest_accuracy / 10)
         )
-        return self.solve_again(lambdas, iterates, failed, closer)
+        return self.solve_again(found, failed, closer)
 
     def _by_interior_point(self, lam: float, start: Floats, request: Request) -> Floats:
         from msdacvx.cones.size import TooLargeError

@@ -4,18 +4,19 @@ import numpy as np
 
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.check import Candidates, Status
 from msdacvx.penalties import GroupLasso
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.problem.implicit_factors import StackedFactor
-from msdacvx.solvers.base import Iterates, Request, Solver, Status
+from msdacvx.solvers.base import Request, Solver
 from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.fista import STEP_GROWTH, STEP_SHRINKAGE
 from msdacvx.solvers.newton.dual import DualNewton
 from msdacvx.solvers.path.presolve import Presolved, unreduced
-from msdacvx.solvers.path.warm_start import WarmStart
 from msdacvx.solvers.settings import settings
 
 # The working set holds the rows whose gradient reaches this share of their threshold.
@@ -48,7 +49,7 @@ class LargeSupport(Solver):
     def for_problem(self, presolved: Presolved) -> Solver:
         return LargeSupport(presolved, self._descent.for_problem(presolved))
 
-    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+    def solve(self, lambdas: Floats, request: Request) -> Candidates:
         limit, self._net = min(settings.largest_support, request.max_features), None
         head = self._descent.solve(lambdas, request._replace(max_features=limit))
         self._is_by_descent = (
@@ -56,7 +57,7 @@ class LargeSupport(Solver):
         )
         if self._is_by_descent:
             return head
-        solved = head.points(self.presolved.problem.n_features)
+        solved = head.each(self.presolved.problem.n_features)
         return self.follow(lambdas, request, solved, solve_at=self._by_products)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
@@ -64,15 +65,13 @@ class LargeSupport(Solver):
             return self._descent.solve_at(lam, start, request)
         return self._by_products(lam, start, request)
 
-    def repair(
-        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
-    ) -> Iterates | None:
+    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         if self._is_by_descent:
-            return self._descent.repair(lambdas, iterates, failed, request)
+            return self._descent.repair(found, failed, request)
         if self._is_repaired:
             return None
         self._is_repaired = True
-        return self.solve_again(lambdas, iterates, failed, request)
+        return self.solve_again(found, failed, request)
 
     def _likely_rows(self, lam: float, theta: SparseRows) -> tuple[Indices, Indices]:
         """The rows that are in use or near entry, and those that ought to be in use."""

@@ -1,12 +1,15 @@
 """Concave penalties, as a sequence of weighted group lassos."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import RESOLUTION
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.check import Candidates, Status
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status, Unbounded
+from msdacvx.solvers.base import Budget, Request, Solver, Unbounded
 from msdacvx.solvers.path.presolve import Presolved, unreduced
 
 # The steps at one λ converge linearly, and slowly where a row is about to change regime.
@@ -34,7 +37,7 @@ class LocalLinearApproximation(Solver):
     def accepts(cls, penalty: BoundPenalty) -> str | None:
         return "Reweighting is for concave penalties." if penalty.is_convex else None
 
-    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+    def solve(self, lambdas: Floats, request: Request) -> Candidates:
         slopes = np.array([self.penalty.slope_at_zero(lam) for lam in lambdas])
         if len(rises := np.flatnonzero(slopes[1:] > slopes[:-1] * (1 + RESOLUTION))):
             raise self.penalty.not_increasing(lambdas[rises[0] + 1], lambdas[rises[0]])
@@ -42,11 +45,11 @@ class LocalLinearApproximation(Solver):
         convex = self.steps.solve(np.minimum.accumulate(slopes), request._replace(floor=floor))
         if convex.status is Status.STALLED:
             return convex
-        starts = convex.points(self.presolved.problem.n_features)
+        starts = convex.each(self.presolved.problem.n_features)
         request = request._replace(budget=Budget.FULL, exit_support=None)
         found = self.follow(lambdas[: len(starts)], request, [], starts)
         if found.status is Status.COMPLETED:
-            return found._replace(status=convex.status, ray=convex.ray)
+            return replace(found, status=convex.status, ray=convex.ray)
         return found
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
@@ -66,10 +69,8 @@ class LocalLinearApproximation(Solver):
                 raise Unbounded(end.ray, Status.DIVERGED) from None
         return theta
 
-    def repair(
-        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
-    ) -> Iterates | None:
+    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         if self._repaired:
             return None
         self._repaired = True
-        return self.solve_again(lambdas, iterates, failed, request)
+        return self.solve_again(found, failed, request)

@@ -10,8 +10,8 @@ from msdacvx._utils.errors import SolverError
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx.optimize.related_methods import dsda, lpd, road
-from msdacvx.optimize.solution import Solution
 from msdacvx.penalties import Penalty
+from msdacvx.solvers.path.solution import Solution
 from msdacvx.testing.case import Case
 from msdacvx.testing.methods import method_cases
 from msdacvx.testing.penalty_cases import Recipe, build, with_reference

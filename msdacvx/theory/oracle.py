@@ -15,8 +15,6 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices, Verdict
-from msdacvx.optimize.solution import Path, Solution, as_path, result_of
-from msdacvx.optimize.solve import checked_request, solve_as_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.binding import bind
@@ -26,6 +24,8 @@ from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.floor import lambda_max
 from msdacvx.solvers.path.driver import recheck, solve_lambdas, solve_one
 from msdacvx.solvers.path.presolve import presolve
+from msdacvx.solvers.path.requests import checked_request, solve_as_path
+from msdacvx.solvers.path.solution import Path, Solution, finished
 from msdacvx.theory.conditions import require_convex
 
 _TOL, _SCAN_TOL = 1e-9, 1e-7
@@ -230,7 +230,7 @@ def oracle_range(
     if whole is not checked:  # A few solutions from the prox are checked against the expression.
         checked = _restricted(checked, inside) if whole.has_row_prox else checked
         for index in range(len(path) // 8, len(path), len(path) // 4 + 1):
-            recheck(checked, result_of(path), index, _CONIC_TOL)
+            recheck(checked, path, index, _CONIC_TOL)
     # The path stops at the floor, and the condition counts as failing below it.
     checks = [_judge(whole, inside, solution) for solution in path]
     checks += [_FAILED] * (len(grid) - len(path))
@@ -303,7 +303,7 @@ def _solutions(penalty: BoundPenalty, grid: Floats, tol: float, most: int) -> Pa
         if len(grid) == 1
         else solve_lambdas(penalty, grid, request)
     )
-    return as_path(penalty, result, request.tol)
+    return finished(result, penalty.problem)
 
 
 def _gradient(penalty: BoundPenalty, solution: Solution) -> Floats:

@@ -11,13 +11,14 @@ from msdacvx._utils.errors import UnboundedError
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Indices
 from msdacvx.optimize.knots import unchecked_knots
-from msdacvx.optimize.solve import checked_request, solve_path
+from msdacvx.optimize.solve import solve_path
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solvers.floor import lambda_max
 from msdacvx.solvers.path.driver import solve_lambdas
 from msdacvx.solvers.path.presolve import presolve
+from msdacvx.solvers.path.requests import checked_request
 from msdacvx.theory.oracle import check_oracle
 
 # The ratio of neighbouring λs in a scan. Without a prox, each solve takes several cone programs.
@@ -109,7 +110,7 @@ class SupportSearch:
             result = solve_lambdas(self.penalty, np.array([lam]), self._request)
             self._wrong[lam] = None
             if len(result.lambdas):
-                selected = result.features[result.thetas[0].any(axis=1)]
+                selected = result[0].support
                 wrong = self._true.symmetric_difference(selected.tolist())
                 certified = not result.residuals.fails(self._request.tol).any()
                 self.uncertified |= not certified

@@ -139,8 +139,8 @@ def test_refuses_a_path_exactly_where_it_lacks_a_feature(monkeypatch, entrants, 
     order = list(dict.fromkeys(j for solution in whole for j in solution.support))
     weights = np.ones(600)
     weights[np.take(order, entrants)] = np.inf
-    trace = mx.solve_path(problem, whole.lambdas, penalty=mx.GroupLasso(weights))._trace
-    figures = check_path(bind(None, problem), *trace[:3])
+    trace = mx.solve_path(problem, whole.lambdas, penalty=mx.GroupLasso(weights)).points
+    figures = check_path(bind(None, problem), trace.lambdas, trace.features, trace.thetas)
 
     gradients = delta - Z.T @ Z[:, trace.features] @ trace.thetas
     excess = np.linalg.norm(gradients, axis=2).max(axis=1) / trace.lambdas - 1

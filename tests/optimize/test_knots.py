@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import lars_path_gram
 
 import msdacvx as mx
-from msdacvx.solvers.homotopy import following
+from msdacvx.solvers import homotopy
 from tests.helpers import make_data, real_data
 
 
@@ -118,7 +118,7 @@ def test_min_ratio_and_equal_means(tall):
 
 def test_a_missed_knot_is_noticed(tall, monkeypatch):
     def first_step(problem, lowest):
-        yield next(following.follow(problem, lowest))
+        yield next(homotopy.follow(problem, lowest))
 
     monkeypatch.setattr("msdacvx.optimize.knots.follow", first_step)
     with pytest.raises(mx.SolverError, match="path is lost.*min_ratio"):

@@ -16,7 +16,7 @@ from msdacvx.certificates.lpd_road_dsda import (
     check_lpd,
     is_lpd_ray,
 )
-from msdacvx.solvers.related import least_squares
+from msdacvx.solvers import least_squares
 from msdacvx.theory import equivalence
 from tests.helpers import assert_is_ray, make_data, moments, real_data
 from verification import references

@@ -5,8 +5,8 @@ import pytest
 
 import msdacvx as mx
 from msdacvx.penalties.binding import bind
+from msdacvx.solvers import descent
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.descent import prediction
 from msdacvx.solvers.path.driver import solve_lambdas
 from tests.helpers import (
     KNOWN,
@@ -147,12 +147,12 @@ def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
     X[:, 0] += 2 * y
     problem = mx.Problem.from_data(np.column_stack([X, X[:, 0]]), y)
     plain = mx.solve_path(problem, min_ratio=0.3)
-    monkeypatch.setattr(prediction, "_MIN_INCREMENT", 1)  # So the other twin is found later.
+    monkeypatch.setattr(descent, "_MIN_INCREMENT", 1)  # So the other twin is found later.
     request = Request(1e-6, 1e-6, MAX_ITER, 201, likely=np.array([150, twin, 7]))
     hinted = solve_lambdas(bind(None, problem), plain.lambdas, request)
     assert plain[-1].theta[[0, 200]].any()
     for index in (10, 50, 99):
-        support, rows, _ = hinted.point(index, 201)
+        support, rows, _ = hinted[index].sparse_theta
         assert np.array_equal(support, plain[index].support)
         np.testing.assert_allclose(rows, plain[index].theta[support], atol=1e-9)
 
@@ -160,8 +160,8 @@ def test_likely_features_do_not_choose_between_equal_columns(monkeypatch, twin):
 def test_a_feature_missed_by_every_leap_is_caught_by_the_certificate(monkeypatch):
     problem = mx.Problem.from_data(*make_data(80, 60, 3))
     expected = mx.solve_path(problem, min_ratio=0.1)
-    monkeypatch.setattr(prediction, "_MIN_INCREMENT", 2)
-    monkeypatch.setattr(prediction, "_CLEAR_OF_ENTRY", np.inf)
+    monkeypatch.setattr(descent, "_MIN_INCREMENT", 2)
+    monkeypatch.setattr(descent, "_CLEAR_OF_ENTRY", np.inf)
     path = mx.solve_path(problem, min_ratio=0.1)
     assert len(path[-1].support) > 10 and all(solution.certificate.ok for solution in path)
     np.testing.assert_allclose(path[-1].theta, expected[-1].theta, atol=1e-5)

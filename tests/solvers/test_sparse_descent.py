@@ -4,7 +4,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
-from msdacvx.solvers.descent.gram import GramBlock
+from msdacvx.solvers.descent.products import GramBlock
 from msdacvx.solvers.settings import settings
 from tests.user_penalties import WithProx
 

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 import msdacvx as mx
 from msdacvx._utils.rows import SparseRows
 from msdacvx.solvers.base import Solver
-from msdacvx.solvers.path.table import SOLVERS
+from msdacvx.solvers.path.driver import SOLVERS
 
 
 class ProximalGradient(Solver):

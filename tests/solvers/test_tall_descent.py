@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.solvers.descent.douglas_rachford import Splitting
+from msdacvx.solvers.descent.large_descent import Splitting
 from msdacvx.solvers.settings import settings
 from tests.user_penalties import WithProx
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from msdacvx._utils.jit import kernel
-from msdacvx.solvers.thin_products import times_from_python, times_transpose
+from msdacvx._utils.jit import kernel, times_from_python, times_transpose
 
 
 @pytest.mark.parametrize("kind", ["f4", "f8"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from msdacvx.solvers.path.warm_start import WarmStart
+from msdacvx.solvers.extrapolation import WarmStart
 
 LAMBDAS = 1.07 ** np.arange(7, 0, -1)
 

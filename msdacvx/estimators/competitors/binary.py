@@ -6,9 +6,9 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.competitors.base import Competitor
 from msdacvx.optimize.related_methods import dsda, lpd, road
-from msdacvx.optimize.solution import Solution
 from msdacvx.optimize.solve import solve_path
 from msdacvx.problem import Problem
+from msdacvx.solvers.path.solution import Solution
 
 
 class _TwoClass(Competitor):

@@ -26,7 +26,7 @@ from msdacvx.cones.program import ConeProgram, Outcome
 from msdacvx.cones.restriction import Restriction
 from msdacvx.cones.size import require_room
 from msdacvx.problem import Problem
-from msdacvx.solvers.constraint_generation import MIN_INCREMENT, grow
+from msdacvx.solvers.base import MIN_INCREMENT, grow
 
 _RESCALINGS = 3  # One for each choice of units in `_next_scale`.
 _ENTRY_PULL = 1e-4  # A smaller pull may be Clarabel's noise.

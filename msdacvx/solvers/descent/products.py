@@ -1,18 +1,170 @@
-"""Three ways to multiply by Σ + ridge·I on a large working set: exactly, and within a sweep."""
+"""Σ on a working set, and the sweeps of a large one, which use the update in `sweeps`.
+
+The gradient is computed in full only now and then. In between, a sweep keeps an *image* of θ's move
+since then, from which the product of Σ and the move is quick to read. Rounding is then relative to
+the move and not to θ, so single precision is enough for a block of Σ.
+"""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from msdacvx._utils.jit import aligned_zeros
+from msdacvx._utils.jit import aligned_zeros, jitable, kernel, times_from_python
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.problem.factor import Factor, SparseFactor
-from msdacvx.solvers.descent import large_sweeps
-from msdacvx.solvers.descent.large_sweeps import State
+from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
-from msdacvx.solvers.thin_products import times_from_python
+
+_BATCH = 8  # Rows that `sweep_block` adds to the image in one pass.
+_STRIP = 512  # Columns of those rows that stay in the fastest cache while each contrast uses them.
+
+
+class State(NamedTuple):
+    """The problem at one λ, and the iterate. Each array has a row for each feature."""
+
+    prox: Handle
+    features: Indices
+    curvature: Floats
+    thresholds: Floats  # λw_j
+    allowed: Floats  # The residual allowed.
+    gradient: Floats  # δ − Σθ, before the move.
+    theta: Floats
+    subgradient: Floats  # NaN for a row that has not been updated.
+
+
+@jitable
+def _update(state: State, a: int, row: Floats) -> None:
+    """Update row a. ``row`` comes with that row of Σ·move, and leaves with θ_a's change."""
+    theta, subgradient, step = state.theta, state.subgradient, 1 / state.curvature[a]
+    for k in range(len(row)):
+        subgradient[a, k] = state.gradient[a, k] - row[k]
+        row[k] = theta[a, k] + step * subgradient[a, k]
+    apply_prox(state.prox, row, step * state.thresholds[a], state.features[a])
+    for k in range(len(row)):
+        row[k], theta[a, k] = row[k] - theta[a, k], row[k]
+        subgradient[a, k] -= state.curvature[a] * row[k]
+
+
+@kernel
+def residuals(state: State, products: Floats) -> tuple[Floats, Floats]:
+    """Given Σ·move: subgradient less gradient, and each row's KKT error over that allowed."""
+    size, n_contrasts = state.theta.shape
+    residual, errors, row = np.empty((size, n_contrasts)), np.empty(size), np.empty(n_contrasts)
+    for a in range(size):
+        is_zero, square = True, 0.0
+        for k in range(n_contrasts):
+            row[k] = state.gradient[a, k] - products[a, k]
+            entry = state.subgradient[a, k] - row[k]
+            residual[a, k] = 0.0 if np.isnan(entry) else entry
+            is_zero &= state.theta[a, k] == 0
+            square += entry**2
+        if is_zero:  # The residual of a zero row is its curvature times the move of a sweep.
+            for k in range(n_contrasts):
+                row[k] /= state.curvature[a]
+            apply_prox(state.prox, row, state.thresholds[a] / state.curvature[a], state.features[a])
+            square = 0.0
+            for k in range(n_contrasts):
+                square += (state.curvature[a] * row[k]) ** 2
+        errors[a] = np.inf if np.isnan(square) else np.sqrt(square) / state.allowed[a]
+    return residual, errors
+
+
+@kernel
+def sweep_block(
+    state: State, order: Indices, correlations: Floats, units: Floats, image: Floats
+) -> None:
+    """``image`` is (correlations @ (units[0]·move))', and units[1] turns it into Σ·move."""
+    n_contrasts = len(image)
+    row, changes = np.empty(n_contrasts), np.empty((n_contrasts, _BATCH), np.float32)
+    batch = np.empty(_BATCH, np.intp)
+    for first in range(0, len(order), _BATCH):
+        changes[:], batch[:] = 0, 0
+        for i in range(min(_BATCH, len(order) - first)):
+            a = batch[i] = order[first + i]
+            for k in range(n_contrasts):
+                row[k] = image[k, a]
+            for earlier in range(i):  # These changes are not yet in the image.
+                correlation = correlations[batch[earlier], a]
+                for k in range(n_contrasts):
+                    row[k] += changes[k, earlier] * correlation
+            for k in range(n_contrasts):
+                row[k] *= units[1, a]
+            _update(state, a, row)
+            for k in range(n_contrasts):
+                changes[k, i] = row[k] * units[0, a]
+        _add_batch(changes, correlations, batch, image)
+
+
+@jitable
+def _add_batch(changes: Floats, correlations: Floats, batch: Indices, image: Floats) -> None:
+    """image += changes @ correlations[batch], written out so that the loop is vectorised."""
+    a, b, c, d, e, f, g, h = batch
+    size, C = image.shape[1], correlations
+    for start in range(0, size, _STRIP):
+        for k in range(len(image)):
+            xa, xb, xc, xd, xe, xf, xg, xh = changes[k]
+            # An unsigned index spares numba a test for negative ones.
+            for j in range(np.uintp(start), np.uintp(min(start + _STRIP, size))):
+                first_half = xa * C[a, j] + xb * C[b, j] + xc * C[c, j] + xd * C[d, j]
+                second_half = xe * C[e, j] + xf * C[f, j] + xg * C[g, j] + xh * C[h, j]
+                image[k, j] += first_half + second_half
+
+
+@kernel
+def upper_products(
+    by_column: tuple[Indices, Indices],
+    by_row: tuple[Floats, Indices, Indices, Indices],
+    first: int,
+    stop: int,
+    out: Floats,
+) -> None:
+    """Fill rows ``first:stop`` of the upper triangle of X'X, for a sparse X stored both ways.
+
+    ``cursors`` starts at each sample's first entry, and moves on as its columns are dealt with.
+    """
+    (samples, starts), (values, positions, cursors, ends) = by_column, by_row
+    sums = np.zeros(len(out))
+    for a in range(first, stop):
+        for i in samples[starts[a] : starts[a + 1]]:
+            value = np.float64(values[cursors[i]])
+            for other in range(np.uintp(cursors[i]), np.uintp(ends[i])):
+                sums[np.uintp(positions[other])] += value * values[other]
+            cursors[i] += 1
+        for b in range(a, len(sums)):
+            out[a, b], sums[b] = sums[b], 0.0
+
+
+@kernel
+def sweep_columns(state: State, order: Indices, factor: tuple, ridge: float, image: Floats) -> None:
+    """For Z = (I − BB')·X·diag(scale), where X is a sparse CSC matrix and ``overlaps`` is X'B.
+
+    ``image`` stacks the move, the uncentred scores X·diag(scale)·move, and B' times those scores.
+    """
+    values, samples, starts, scale, overlaps = factor
+    size, n_contrasts = state.theta.shape
+    basis_start, row = len(image) - overlaps.shape[1], np.empty(n_contrasts)
+    move, scores, in_basis = image[:size], image[size:basis_start], image[basis_start:]
+    for a in order:
+        j = state.features[a]
+        for k in range(n_contrasts):
+            total = 0.0
+            for entry in range(starts[j], starts[j + 1]):
+                total += values[entry] * scores[samples[entry], k]
+            for b in range(len(in_basis)):
+                total -= overlaps[j, b] * in_basis[b, k]
+            row[k] = scale[j] * total + ridge * move[a, k]
+        _update(state, a, row)
+        for k in range(n_contrasts):
+            move[a, k] += row[k]
+            change = scale[j] * row[k]
+            for entry in range(starts[j], starts[j + 1]):
+                scores[samples[entry], k] += values[entry] * change
+            for b in range(len(in_basis)):
+                in_basis[b, k] += overlaps[j, b] * change
 
 
 def is_swept_by_columns(factor: SparseFactor, features: Indices) -> bool:
@@ -22,7 +174,7 @@ def is_swept_by_columns(factor: SparseFactor, features: Indices) -> bool:
 
 
 class Products(ABC):
-    """The module `large_sweeps` explains what an image is."""
+    """A way to multiply by Σ + ridge·I on a large working set: exactly, and within a sweep."""
 
     def __init__(self, factor: Factor, ridge: float, features: Indices) -> None:
         self.factor, self.ridge, self.features = factor, ridge, features
@@ -67,7 +219,7 @@ class Correlations(Products):
         # In this unit the image is within the range of single precision, whatever X's units are.
         unit = state.allowed.max() / self._typical_deviation
         units = np.outer([1 / unit, unit], self.deviations)
-        large_sweeps.sweep_block(state, order, self._padded, units, image)
+        sweep_block(state, order, self._padded, units, image)
         return np.multiply(image.T[: len(self.features)], units[1, :, None], order="C")
 
 
@@ -107,7 +259,7 @@ class SparseBlock(Correlations):
             stop = min(start + 256, size)
             square = out[start:stop, start:stop]
             square[:] = 0
-            large_sweeps.upper_products(by_column, by_row, start, stop, out)
+            upper_products(by_column, by_row, start, stop, out)
             square += np.triu(square, 1).T
             out[start:stop, start:] -= overlaps[start:stop] @ overlaps[start:].T
             out[stop:, start:stop] = out[start:stop, stop:].T
@@ -135,6 +287,60 @@ class SparseColumns(Products):
     def sweep(self, state: State, order: Indices, image: Floats) -> Floats:
         factor, matrix, size = self.factor, self.factor.matrix, len(self.features)
         parts = matrix.data, matrix.indices, matrix.indptr, factor.scale, factor.overlaps
-        large_sweeps.sweep_columns(state, order, parts, self.ridge, image)
+        sweep_columns(state, order, parts, self.ridge, image)
         products = factor.correlate(image[size : size + factor.shape[0]].T, self.features)
         return np.add(products.T, self.ridge * image[:size], order="C")
+
+
+class GramBlock:
+    """Σ + ridge·I on ``features``. Entries are computed once, when they are first asked for.
+
+    It does not depend on δ or on the weights, so problems that differ only in those can share one.
+    """
+
+    def __init__(self, presolved: Presolved) -> None:
+        self.factor, self.ridge = presolved.problem.factor, presolved.penalty.ridge
+        self.features = np.empty(0, np.intp)
+        self._curvature = presolved.curvature
+        self._entries, self._n_computed = np.empty((0, 0)), 0
+        self._products: Products | None = None
+
+    def add(self, new: Indices) -> None:
+        if len(new):
+            self.features, self._products = np.concatenate([self.features, new]), None
+
+    def entries(self) -> Floats:
+        """An array whose leading block holds the entries. The rest is room to grow in."""
+        features, old, size = self.features, self._n_computed, len(self.features)
+        if size == old:
+            return self._entries
+        if old == 0 and size == self.factor.shape[1]:  # It cannot grow, so no copy is needed.
+            self._entries = np.ascontiguousarray(self.factor.gram(features, features))
+        else:
+            if size > len(self._entries):
+                capacity = min(size + max(size // 2, 64), self.factor.shape[1])
+                computed, self._entries = self._entries[:old, :old], np.zeros((capacity, capacity))
+                self._entries[:old, :old] = computed
+            block = self._entries[:size, :size]
+            block[old:] = self.factor.gram(features[old:] if old else features, features)
+            block[:old, old:] = block[old:, :old].T
+        if self.ridge:
+            self._entries[range(old, size), range(old, size)] += self.ridge
+        self._n_computed = size
+        return self._entries
+
+    def for_large_sweeps(self) -> Products:
+        if self._products is None:
+            factor, ridge, features = self.factor, self.ridge, self.features
+            curvature = self._curvature[features]
+            if not isinstance(factor, SparseFactor):
+                gram = self.entries()
+                self._products = DenseBlock(factor, ridge, features, curvature, gram)
+            elif is_swept_by_columns(factor, features):
+                self._products = SparseColumns(factor, ridge, features)
+            else:
+                self._products = SparseBlock(factor, ridge, features, curvature)
+        return self._products
+
+    def release_products(self) -> None:
+        self._products = None

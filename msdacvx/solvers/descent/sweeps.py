@@ -18,7 +18,7 @@ import numpy as np
 from msdacvx._utils.jit import jitable, kernel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
-from msdacvx.solvers.anderson import accelerate, new_history
+from msdacvx.solvers.extrapolation import accelerate, new_history
 
 # Why `descend` returned. After PAUSED it need only be called again.
 SOLVED, STALLED, SUPPORT_LIMIT, PAUSED = range(4)

@@ -23,6 +23,7 @@ from msdacvx.cones.objective import ConicProblem, Scale
 from msdacvx.cones.program import Answer, ConeProgram, Outcome
 from msdacvx.cones.restriction import Restriction
 from msdacvx.problem import Problem
+from msdacvx.solvers.base import MIN_INCREMENT
 from msdacvx.solvers.clarabel.expression import (
     as_ray,
     factorisation,
@@ -30,7 +31,6 @@ from msdacvx.solvers.clarabel.expression import (
     in_null_space,
     steepest_ray,
 )
-from msdacvx.solvers.constraint_generation import MIN_INCREMENT
 from msdacvx.solvers.floor.bracket import Bracket, Floor
 
 _ENTRY_PULL = 1e-3  # In the search for λ_max, rows that would move by this much are added.

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import nearest_ray
-from msdacvx.solvers.constraint_generation import grow
+from msdacvx.solvers.base import grow
 from msdacvx.solvers.floor.bracket import Bracket, Floor
 from msdacvx.solvers.path.presolve import Presolved
 

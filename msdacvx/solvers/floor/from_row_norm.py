@@ -10,17 +10,15 @@ import numpy as np
 from scipy.linalg import lapack
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
-from msdacvx._utils.jit import kernel
+from msdacvx._utils.jit import kernel, times, times_transpose
 from msdacvx._utils.rows import SparseRows, strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import row_space
 from msdacvx.penalties.base import Norm
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
-from msdacvx.solvers.constraint_generation import grow
-from msdacvx.solvers.floor.bracket import Bracket, Floor
-from msdacvx.solvers.floor.from_inverse import unpenalised_solution
+from msdacvx.solvers.base import grow
+from msdacvx.solvers.floor.bracket import Bracket, Floor, unpenalised_solution
 from msdacvx.solvers.path.presolve import Presolved
-from msdacvx.solvers.thin_products import times, times_transpose
 
 _RELAXATION = 1.7  # Douglas-Rachford's over-relaxation factor, in (0, 2).
 _STEP = 1.5  # Douglas-Rachford's step, as a multiple of a typical row's length.

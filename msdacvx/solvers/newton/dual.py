@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from msdacvx._utils.jit import jitable, kernel
+from msdacvx._utils.jit import jitable, kernel, times, times_transpose
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.check import Candidates, Status
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.solvers.base import Iterates, Request, Solver, Status, with_continuation
+from msdacvx.solvers.base import Request, Solver, with_continuation
 from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.path.presolve import Presolved
-from msdacvx.solvers.path.warm_start import WarmStart
 from msdacvx.solvers.settings import settings
-from msdacvx.solvers.thin_products import times, times_transpose
 
 # The most Newton steps at one λ.
 _MOST_STEPS = 200
@@ -59,14 +59,14 @@ class DualNewton(Solver):
     def for_problem(self, presolved: Presolved) -> Solver:
         return DualNewton(presolved, self._descent.for_problem(presolved))
 
-    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+    def solve(self, lambdas: Floats, request: Request) -> Candidates:
         limit = min(self._descent_limit, request.max_features)
         head = self._descent.solve(lambdas, request._replace(max_features=limit))
         self._is_by_descent = head.status is Status.COMPLETED or limit == request.max_features
         if self._is_by_descent:
             return head
         self._warm_start, problem = WarmStart(), self.presolved.problem
-        solved = head.points(problem.n_features)
+        solved = head.each(problem.n_features)
         self._warm_start.add(
             self.presolved.first_entry, self._scores(SparseRows.zero(problem.delta.shape))
         )
@@ -92,15 +92,13 @@ class DualNewton(Solver):
     def by_dual(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         return self._dual.solve(lam, self._scores(start), request, True)[1]
 
-    def repair(
-        self, lambdas: Floats, iterates: Iterates, failed: Indices, request: Request
-    ) -> Iterates | None:
+    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         if self._is_by_descent:
-            return self._descent.repair(lambdas, iterates, failed, request)
+            return self._descent.repair(found, failed, request)
         if self._is_repaired:
             return None
         self._is_repaired = True
-        return self.solve_again(lambdas, iterates, failed, request)
+        return self.solve_again(found, failed, request)
 
     def _scores(self, theta: SparseRows) -> Floats:
         return self.presolved.problem.factor.project(theta.support, theta.rows.T)

@@ -1,6 +1,7 @@
 """The gene-set penalty, through one multiplier for each set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,14 @@ from scipy.linalg import cho_factor, cho_solve
 
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.multipliers import Fit
 from msdacvx.penalties.set_norm import Model, SetNorm, minimise_over_sets
-from msdacvx.solvers.base import (
-    Budget,
-    Iterates,
-    Request,
-    Solver,
-    Stalled,
-    Unbounded,
-    with_continuation,
-)
+from msdacvx.solvers.base import Budget, Request, Solver, Stalled, Unbounded, with_continuation
+from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.path.presolve import Presolved
-from msdacvx.solvers.path.warm_start import WarmStart
 from msdacvx.solvers.settings import settings
 
 # A small budget stalls after this many Newton steps.
@@ -57,9 +51,9 @@ class SetNewton(Solver):
         self._warm_start.add(top, np.zeros(len(self.norm.weights)))
         self._hints: list[Any] = []
 
-    def solve(self, lambdas: Floats, request: Request) -> Iterates:
+    def solve(self, lambdas: Floats, request: Request) -> Candidates:
         self._restart()
-        return super().solve(lambdas, request)._replace(hints=self._hints)
+        return replace(super().solve(lambdas, request), hints=self._hints)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         theta = SparseRows.zero(self.presolved.problem.delta.shape)

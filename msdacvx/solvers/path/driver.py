@@ -1,168 +1,266 @@
 """The driver, which runs a solver over a grid of λs and has every solution certified.
 
 Every path, single solve and cross-validation fold goes through `solve_grid`.
+
+Finding the floor costs more than most paths do. So the driver first tries a grid on a limited
+budget, and asks for the λs above the floor only if that attempt stalls.
 """
 
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.rows import SparseRows, stack
+from msdacvx._utils.errors import ProxError, warn
+from msdacvx._utils.rows import SparseRows, lengths, stack
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
-from msdacvx.certificates.check import Candidates, check
+from msdacvx.certificates.check import Candidates, Status, check
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.solvers.base import Budget, Iterates, Request, Solver, Status
-from msdacvx.solvers.floor import bracket_floor, lambda_max
-from msdacvx.solvers.path.grids import ClearGrid, DefaultGrid, GivenGrid, Grid
-from msdacvx.solvers.path.presolve import Presolved, presolve
-from msdacvx.solvers.path.refinement import refine
-from msdacvx.solvers.path.table import choose_solver
+from msdacvx.solvers.base import Budget, Request, Solver
+from msdacvx.solvers.clarabel import InteriorPoint, RowNormInteriorPoint
+from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.fista import AcceleratedProximalGradient
+from msdacvx.solvers.floor import Floor, bracket_floor, floor_among, lambda_max
+from msdacvx.solvers.large_support import LargeSupport
+from msdacvx.solvers.newton.dual import DualNewton
+from msdacvx.solvers.newton.rows import Subproblem, newton_direction
+from msdacvx.solvers.newton.sets import SetNewton
+from msdacvx.solvers.path.presolve import Presolved, presolve, unreduced
+from msdacvx.solvers.path.solution import Path
+from msdacvx.solvers.reweighting import LocalLinearApproximation
 from msdacvx.solvers.settings import settings
 
-_STOP_REASONS = {
-    Status.COMPLETED: "completed",
-    Status.SUPPORT_LIMIT: "max_features",
-    Status.UNBOUNDED: "floor",
-    Status.DIVERGED: "floor",
+# By the user's ``solver=``. The first that accepts the penalty is used; "auto" tries them all.
+SOLVERS: dict[str, tuple[type[Solver], ...]] = {
+    "cd": (SetNewton, LargeSupport, DualNewton, CoordinateDescent, AcceleratedProximalGradient),
+    "cvxpy": (RowNormInteriorPoint, InteriorPoint),
 }
+# The most Newton steps of refinement at one λ.
+_REFINEMENT_STEPS = 6
+# A larger support is not worth a factorisation.
+_MOST_ROWS = 1500
+# A KKT residual above this is not caused by rounding.
+_LARGEST_RESIDUAL = 0.5
 
 
-class PathResult(NamedTuple):
-    """Checked solutions at the leading λs of a grid, on the union of their supports.
+def choose_solver(presolved: Presolved, name: str) -> Solver:
+    penalty = presolved.penalty
+    if not penalty.is_convex:
+        steps = choose_solver(unreduced(penalty.convex_start()), name)
+        return LocalLinearApproximation(presolved, steps)
+    refusal = None
+    for solver in SOLVERS.get(name) or [solver for row in SOLVERS.values() for solver in row]:
+        try:
+            if (refusal := solver.accepts(penalty)) is None:
+                return solver(presolved)
+        except ProxError as error:
+            if name != "auto":
+                raise
+            warn(f"Using the slower reference solver. {error}")
+    raise ValueError(f"{refusal} Otherwise use solver='auto'.")
 
-    Pickles restore it by position, so new fields go last and have defaults.
-    """
 
+class AboveFloor(NamedTuple):
+    floor: Floor
     lambdas: Floats
-    features: Indices
-    thetas: Floats  # (len(lambdas), len(features), K-1)
-    residuals: Residuals
-    stop_reason: str = "completed"
-    ray: SparseRows | None = None
-    diverged: bool = False  # The ray is of a reweighting step, and says nothing of the floor.
-    advice: str = Solver.advice
-    floor: float | None = None  # An upper bound on the floor, if one was computed.
-
-    def point(self, index: int, n_features: int) -> SparseRows:
-        return SparseRows.on(self.features, self.thetas[index], n_features)
+    cut_short: bool
+    ray: Floats | None = None  # The proof that the next λ has no solution, if the user needs one.
 
 
-def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> PathResult:
+@dataclass(frozen=True, eq=False)
+class Grid(ABC):
+    lambdas: Floats
+
+    def first_attempt(self, presolved: Presolved, request: Request) -> Request:
+        """A small budget, unless there are too few features for a floor to be likely."""
+        singular = presolved.n_usable > presolved.problem.freedom and not presolved.penalty.ridge
+        return request._replace(budget=Budget.SMALL) if singular else request
+
+    def needs_floor(self, status: Status) -> bool:
+        return status is Status.STALLED
+
+    @abstractmethod
+    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
+        """``guess`` is a gradient whose large rows are likely to set the floor."""
+
+
+class GivenGrid(Grid):
+    """The user's λs. Each that has a solution gets one, however near the floor."""
+
+    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
+        floor = floor_among(presolved, self.lambdas)
+        above = self.lambdas[self.lambdas >= floor.lower]
+        return AboveFloor(floor, above, len(above) < len(self.lambdas), floor.ray)
+
+
+@dataclass(frozen=True, eq=False)
+class ClearGrid(Grid):
+    """λs that are known to be above the floor."""
+
+    floor: Floor
+
+    def first_attempt(self, presolved: Presolved, request: Request) -> Request:
+        return request._replace(floor=self.floor.lower)
+
+    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
+        return AboveFloor(self.floor, self.lambdas, False)
+
+
+class FoldGrid(Grid):
+    """The full data's default grid, used on a fold and cut short above the fold's own floor."""
+
+    def first_attempt(self, presolved: Presolved, request: Request) -> Request:
+        """Exit early if the support nears n−K, as it must before there can be a ray."""
+        problem = presolved.original.problem
+        if problem.has_unpenalised_solution:
+            return request
+        limit = problem.freedom * (1 + problem.freedom / problem.n_features)
+        limit = int(limit * settings.early_exit_share) - presolved.n_eliminated
+        if presolved.is_wide and not presolved.penalty.ridge and limit < request.max_features:
+            return request._replace(budget=Budget.EARLY_EXIT, exit_support=max(limit, 0))
+        return super().first_attempt(presolved, request)
+
+    def needs_floor(self, status: Status) -> bool:
+        return status in (Status.STALLED, Status.UNBOUNDED)
+
+    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
+        floor = bracket_floor(presolved, settings.rough_floor, guess)
+        clear = self.lambdas[self.lambdas > floor.lower * settings.floor_clearance]
+        return AboveFloor(floor, clear, len(clear) < len(self.lambdas))
+
+
+class DefaultGrid(FoldGrid):
+    """Geometric from λ_max. Where the floor cuts into it, its points are spread out above that."""
+
+    @classmethod
+    def below(
+        cls, top: float, n_lambdas: int, min_ratio: float | None, presolved: Presolved
+    ) -> "DefaultGrid":
+        if min_ratio is None:
+            min_ratio = 0.2 if presolved.has_few_samples else 1e-3
+        return cls(np.geomspace(top, top * min_ratio, n_lambdas))
+
+    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
+        top, last, clearance = self.lambdas[0], self.lambdas[-1], settings.floor_clearance
+        floor = bracket_floor(presolved, settings.rough_floor, guess)
+        if floor.lower <= last <= floor.upper or floor.lower * clearance**2 > top:
+            floor = bracket_floor(presolved, settings.fine_floor, guess)
+        if last > min(floor.upper, clearance * floor.lower):
+            return AboveFloor(floor, self.lambdas, False)
+        # End a little above the floor, but below λ_max even if the two are close.
+        end = min(clearance * floor.lower, np.sqrt(floor.upper) * np.sqrt(top))
+        end = max(end, min(floor.upper * (1 + settings.fine_floor), clearance * floor.lower))
+        lambdas = np.geomspace(top, end, len(self.lambdas)) if end < top else np.array([top])
+        return AboveFloor(floor, lambdas, True)
+
+
+def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> Path:
     """Solve and certify at decreasing λs, for as long as they are above the floor."""
     lambdas, ray, cut_short, upper = grid.lambdas, None, False, None
     solver = choose_solver(presolved, request.solver)
     request = request._replace(max_features=request.max_features - presolved.n_eliminated)
 
-    # Finding the floor costs more than most paths do, so first try to do without it.
     first = grid.first_attempt(presolved, request)
-    iterates = _attempt(solver, lambdas, first)
-    if grid.needs_floor(iterates.status):
-        floor, lambdas, cut_short, end = grid.above_floor(presolved, _gradient(presolved, iterates))
+    found = _attempt(solver, lambdas, first)
+    if grid.needs_floor(found.status):
+        floor, lambdas, cut_short, end = grid.above_floor(presolved, _gradient(presolved, found))
         ray, upper = None if end is None else SparseRows.of(end), floor.upper
-        likely = iterates.features if first.budget is Budget.EARLY_EXIT else request.likely
+        likely = found.features if first.budget is Budget.EARLY_EXIT else request.likely
         request = request._replace(accuracy=request.tol, floor=floor.lower, likely=likely)
-        iterates = _attempt(solver, lambdas, request)
+        found = _attempt(solver, lambdas, request)
 
     # Postsolve and certify. A working set can miss a feature, which only the checker sees.
+    penalty, tol = presolved.original, request.tol
     while True:
-        solved = lambdas[: len(iterates.thetas)]
-        _clear_above_lambda_max(presolved, solved, iterates)
-        candidates = Candidates(solved, *presolved.postsolve(*iterates[:2]), hints=iterates.hints)
-        residuals = check(presolved.original, candidates, request.tol)
-        thetas, failed = candidates.thetas, residuals.fails(request.tol).nonzero()[0]
-        if len(failed) == 0:
+        _clear_above_lambda_max(presolved, found)
+        features, thetas = presolved.postsolve(found.features, found.thetas)
+        points = replace(found, features=features, thetas=thetas)
+        residuals = check(penalty, points, tol)
+        if len(failed := residuals.fails(tol).nonzero()[0]) == 0:
             break
         failed = failed[np.argsort(-residuals.kkt_residual[failed])]
-        if not (repaired := solver.repair(lambdas, iterates, failed, request)):
+        if not (repaired := solver.repair(found, failed, request)):
             if request.max_iter > settings.patience:  # Else the user's limit is the likely cause.
-                thetas, residuals = refine(presolved.original, candidates, residuals, request.tol)
+                thetas, residuals = refine(penalty, points, residuals, tol)
             break
-        iterates = repaired
+        found = repaired
 
-    status = iterates.status
-    if status is Status.COMPLETED and cut_short:
-        status = Status.UNBOUNDED
-    else:
-        ray = iterates.ray
-    reason, diverged = _STOP_REASONS[status], status is Status.DIVERGED
-    return PathResult(
-        solved, candidates.features, thetas, residuals, reason, ray, diverged, solver.advice, upper
-    )
+    points = replace(points, thetas=thetas, hints=None)
+    if points.status is Status.COMPLETED and cut_short:
+        points = replace(points, status=Status.UNBOUNDED, ray=ray)
+    p = penalty.problem.n_features
+    return Path(points, residuals, tol, p, penalty.source, solver.advice, upper)
 
 
-def _attempt(solver: Solver, lambdas: Floats, request: Request) -> Iterates:
-    n_contrasts, ray = solver.presolved.problem.delta.shape[1], solver.presolved.ray
-    if ray is not None:
-        return Iterates.of([], n_contrasts, Status.UNBOUNDED, ray)
+def _attempt(solver: Solver, lambdas: Floats, request: Request) -> Candidates:
+    if (ray := solver.presolved.ray) is not None:
+        return solver.gather(lambdas, [], Status.UNBOUNDED, ray)
     if request.max_features < 0:
-        return Iterates.of([], n_contrasts, Status.SUPPORT_LIMIT)
+        return solver.gather(lambdas, [], Status.SUPPORT_LIMIT)
     if len(lambdas) == 0:
-        return Iterates.of([], n_contrasts, Status.COMPLETED)
+        return solver.gather(lambdas, [], Status.COMPLETED)
     return solver.solve(lambdas, request)
 
 
-def _clear_above_lambda_max(presolved: Presolved, lambdas: Floats, iterates: Iterates) -> None:
+def _clear_above_lambda_max(presolved: Presolved, found: Candidates) -> None:
     """Set the penalised rows to zero, in place, at λ_max and above.
 
     A solver aims at a slightly smaller λ, so it can leave tiny rows there. The refitted classifier
     ignores the size of θ, and would use them in full.
     """
     penalty = presolved.penalty
-    if len(lambdas) and penalty.is_built_in and penalty.is_convex:
-        penalised = penalty.weights[iterates.features] > 0
-        if iterates.thetas[0, penalised].any():
-            iterates.thetas[np.ix_(lambdas >= lambda_max(presolved), penalised)] = 0
+    if len(found.lambdas) and penalty.is_built_in and penalty.is_convex:
+        penalised = penalty.weights[found.features] > 0
+        if found.thetas[0, penalised].any():
+            found.thetas[np.ix_(found.lambdas >= lambda_max(presolved), penalised)] = 0
 
 
-def _gradient(presolved: Presolved, iterates: Iterates) -> Floats | None:
+def _gradient(presolved: Presolved, found: Candidates) -> Floats | None:
     """δ − Σθ where an attempt ended. Its largest rows are likely to set the floor."""
-    if len(iterates.thetas) == 0 or not np.isfinite(iterates.thetas[-1]).all():
+    if len(found.thetas) == 0 or not np.isfinite(found.thetas[-1]).all():
         return None
-    last = SparseRows.on(iterates.features, iterates.thetas[-1], presolved.problem.n_features)
+    last = found.point(-1, presolved.problem.n_features)
     return presolved.problem.gradient(last.support, last.rows)
 
 
-def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> PathResult:
+def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> Path:
     """`solve_grid` for given λs. λ = 0 removes the penalty, and so is presolved separately."""
-    positive, results = lambdas[lambdas > 0], []
+    positive, parts = lambdas[lambdas > 0], []
     if len(positive):
-        results.append(solve_grid(presolve(penalty), GivenGrid(positive), request))
-    if len(positive) < len(lambdas) and all(part.stop_reason == "completed" for part in results):
+        parts.append(solve_grid(presolve(penalty), GivenGrid(positive), request))
+    if len(positive) < len(lambdas) and all(part.stop_reason == "completed" for part in parts):
         remainder = replace(presolve(penalty.at_zero()), original=penalty)
-        results.append(solve_grid(remainder, GivenGrid(lambdas[len(positive) :]), request))
-    if len(results) == 1:
-        return results[0]
-    p, n_contrasts = penalty.problem.delta.shape
-    points = [part.point(i, p) for part in results for i in range(len(part.lambdas))]
-    residuals = Residuals.join([part.residuals for part in results], n_contrasts)
-    features, thetas = stack(points, n_contrasts)
-    solved = lambdas[: len(points)]
-    return results[-1]._replace(
-        lambdas=solved, features=features, thetas=thetas, residuals=residuals
-    )
+        parts.append(solve_grid(remainder, GivenGrid(lambdas[len(positive) :]), request))
+    if len(parts) == 1:
+        return parts[0]
+    (head, tail), (p, n_contrasts) = parts, penalty.problem.delta.shape
+    features, thetas = stack(head.points.each(p) + tail.points.each(p), n_contrasts)
+    points = replace(tail.points, lambdas=lambdas[: len(thetas)], features=features, thetas=thetas)
+    residuals = Residuals.join([head.residuals, tail.residuals], n_contrasts)
+    return replace(tail, points=points, residuals=residuals)
 
 
-def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> PathResult:
+def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> Path:
     """One λ, to more digits than asked for where rounding allows."""
     closer = max(request.tol * settings.single_accuracy, settings.finest_accuracy)
     grid = np.array([lam])
-    result = solve_lambdas(penalty, grid, request._replace(accuracy=min(request.tol, closer)))
-    if closer < request.tol and result.residuals.fails(request.tol).any():
-        return solve_lambdas(penalty, grid, request) if penalty.has_prox else result
-    return result
+    path = solve_lambdas(penalty, grid, request._replace(accuracy=min(request.tol, closer)))
+    if closer < request.tol and not path.certified.all():
+        return solve_lambdas(penalty, grid, request) if penalty.has_prox else path
+    return path
 
 
-def recheck(penalty: BoundPenalty, result: PathResult, index: int, tol: float) -> PathResult:
+def recheck(penalty: BoundPenalty, path: Path, index: int, tol: float) -> Path:
     """One point of a path that trusted a prox, as judged by the penalty's expression.
 
     A point that the prox accepts and the expression plainly refuses discredits the whole path.
     """
-    point = result.point(index, penalty.problem.n_features)
-    lambdas, thetas = result.lambdas[[index]], point.rows[None]
-    residuals = check(penalty, Candidates(lambdas, point.support, thetas), tol)
-    miss, is_fixed_point = residuals.kkt_residual[0], not result.residuals.fails(tol)[index]
+    theta, lambdas = path.points.point(index, path.n_features), path.lambdas[[index]]
+    point = Candidates(lambdas, theta.support, theta.rows[None], status=path.points.status)
+    residuals = check(penalty, point, tol)
+    miss, is_fixed_point = residuals.kkt_residual[0], not path.residuals.fails(tol)[index]
     # A smaller miss may be Clarabel's own error, and an infinite one means that it gave no answer.
     if is_fixed_point and max(1e-3, 100 * tol) < miss < np.inf:
         raise ValueError(
@@ -170,28 +268,64 @@ def recheck(penalty: BoundPenalty, result: PathResult, index: int, tol: float) -
             f"that the prox gives misses the expression's optimality conditions by {miss:.2g}. "
             "Find the fault with check_penalty, or remove the prox."
         )
-    return result._replace(
-        lambdas=lambdas, features=point.support, thetas=thetas, residuals=residuals, ray=None
-    )
+    return replace(path, points=point, residuals=residuals, tol=tol, penalty=penalty.source)
 
 
-def solve_default_grid(
-    presolved: Presolved, top: float, n_lambdas: int, min_ratio: float | None, request: Request
-) -> PathResult:
-    if top == 0:
-        return solve_lambdas(presolved.original, np.zeros(1), request)
-    return solve_grid(presolved, DefaultGrid.below(top, n_lambdas, min_ratio, presolved), request)
-
-
-def solve_at_heights(
-    presolved: Presolved, heights: Floats, rtol: float, request: Request
-) -> PathResult:
+def solve_at_heights(presolved: Presolved, heights: Floats, rtol: float, request: Request) -> Path:
     """Solve at λ = floor + height·(λ_max − floor), with the floor bracketed to ``rtol``."""
     top, floor = lambda_max(presolved), bracket_floor(presolved, rtol)
     if not 0 < top < np.inf:
         return solve_lambdas(presolved.original, np.zeros(len(heights)), request)
     base = min(floor.upper, top)
     lambdas = np.maximum(top - (1 - heights) * (top - base), base)
-    result = solve_grid(presolved, ClearGrid(lambdas, floor), request)
-    at_floor = base > 0 and result.stop_reason == "completed"
-    return result._replace(floor=base, stop_reason="floor" if at_floor else result.stop_reason)
+    path = solve_grid(presolved, ClearGrid(lambdas, floor), request)
+    if base > 0 and path.stop_reason == "completed":
+        path = replace(path, points=replace(path.points, status=Status.UNBOUNDED))
+    return replace(path, floor=base)
+
+
+def refine(
+    penalty: BoundPenalty, candidates: Candidates, residuals: Residuals, tol: float
+) -> tuple[Floats, Residuals]:
+    """The θs and residuals, after iterative refinement of those that rounding left just short.
+
+    The solvers take residuals from a block of Σ, whose rounding a strong shared factor magnifies.
+    Newton steps with residuals from Z reach the accuracy to which θ can be stored.
+    """
+    lambdas, features, thetas = candidates.lambdas, candidates.features, candidates.thetas
+    short = residuals.fails(tol) & (lambdas > 0)
+    short &= residuals.kkt_residual < _LARGEST_RESIDUAL
+    if not short.any() or not penalty.is_group_lasso:
+        return thetas, residuals
+    thetas, parts = thetas.copy(), [residuals.at(i) for i in range(len(thetas))]
+    for i in np.flatnonzero(short):
+        used = np.flatnonzero(thetas[i].any(axis=1))
+        if not 0 < len(used) <= _MOST_ROWS:
+            continue
+        support, theta = features[used], thetas[i, used]
+        for _ in range(_REFINEMENT_STEPS):
+            theta = _refinement_step(penalty, lambdas[i], support, theta, tol)
+            found = check(penalty, Candidates(lambdas[i : i + 1], support, theta[None]), tol)
+            if found.optimality_error[0] < parts[i].optimality_error[0]:
+                thetas[i, used], parts[i] = theta, found
+            if found.optimality_error[0] <= tol or not theta.any(axis=1).all():
+                break
+    return thetas, Residuals.join(parts, thetas.shape[2])
+
+
+def _refinement_step(
+    penalty: BoundPenalty, lam: float, support: Indices, theta: Floats, tol: float
+) -> Floats:
+    whole, factor = unreduced(penalty), penalty.problem.factor
+    thresholds = lam * whole.targets(support, tol / 2)[0]
+    gram = factor.gram(support, support) + penalty.ridge * np.eye(len(support))
+    delta, curvature = penalty.problem.delta[support], whole.curvature[support]
+    pull = (thresholds / lengths(theta))[:, None] * theta
+    products = factor.correlate(factor.project(support, theta.T), support).T
+    slope = products - delta + penalty.ridge * theta + pull
+    # With so short a step, the envelope's Hessian is the penalty's to three digits.
+    steps = np.divide(1e-3 * lengths(theta), thresholds, out=1 / curvature, where=thresholds > 0)
+    model = Subproblem(penalty.row_prox, gram, curvature, delta, support, thresholds)
+    points = theta + steps[:, None] * pull
+    direction = newton_direction(model, points, steps, slope, np.zeros(len(support)))
+    return theta if direction is None else theta + direction

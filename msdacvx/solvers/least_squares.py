@@ -13,7 +13,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.lpd_road_dsda import Dual, LeastSquares, check_least_squares
 from msdacvx.formulations import run_clarabel
-from msdacvx.solvers.constraint_generation import compact, grow
+from msdacvx.solvers.base import compact, grow
 
 
 def solve_least_squares(problem: LeastSquares, tol: float) -> tuple[Floats, Certificate]:

@@ -1,19 +1,27 @@
 """`Solution` and `Path`: what the solvers return, at one λ and along a grid of λs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, overload
+
+import numpy as np
 
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.certificate import Certificate
+from msdacvx.certificates.certificate import Certificate, Residuals
+from msdacvx.certificates.check import Candidates, Status
 from msdacvx.certificates.reasons import with_reasons
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.problem import ClassEncoding
+from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.rule import Projections
-from msdacvx.solvers.path.driver import PathResult
+
+_STOP_REASONS = {
+    Status.COMPLETED: "completed",
+    Status.SUPPORT_LIMIT: "max_features",
+    Status.UNBOUNDED: "floor",
+    Status.DIVERGED: "floor",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,23 +52,23 @@ class Solution:
     lam: float
     objective: float
     certificate: Certificate
-    _theta: SparseRows
+    sparse_theta: SparseRows
     penalty: Penalty | None = None
-    _design: ClassEncoding | None = None
+    encoding: ClassEncoding | None = None  # None if the problem was built from moments.
 
     @property
     def theta(self) -> Floats:
         """θ, of shape (p, K-1). It is built on each access; only the non-zero rows are stored."""
-        return self._theta.dense()
+        return self.sparse_theta.dense()
 
     @property
     def support(self) -> Indices:
         """The sorted positions of θ's non-zero rows."""
-        return self._theta.support.copy()
+        return self.sparse_theta.support.copy()
 
     def __repr__(self) -> str:
         return (
-            f"Solution(lam={self.lam:.6g}, {len(self.support)} of {self._theta.n_features} "
+            f"Solution(lam={self.lam:.6g}, {len(self.support)} of {self.sparse_theta.n_features} "
             f"features, objective={self.objective:.8g}, certified={self.certificate.ok})"
         )
 
@@ -80,24 +88,32 @@ class Path(Sequence[Solution]):
     (array([3., 1.]), array([0, 1]), 'completed')
     """
 
-    _trace: PathResult
-    _tol: float
-    _n_features: int
-    _penalty: Penalty
-    _projections: Projections | None = field(default=None)
+    points: Candidates
+    residuals: Residuals
+    tol: float
+    n_features: int
+    penalty: Penalty
+    advice: str  # The solver's, for a solution that is not certified.
+    floor: float | None = None  # An upper bound on the floor, if one was computed.
+    projections: Projections | None = None  # From `finished`, if the problem has classes.
 
     @property
     def lambdas(self) -> Floats:
         """The λs that were solved, of shape (len(path),)."""
-        return self._trace.lambdas.copy()
+        return self.points.lambdas.copy()
 
     @property
     def stop_reason(self) -> str:
         """Why the path ends: "completed", "floor" or "max_features"."""
-        return self._trace.stop_reason
+        return _STOP_REASONS[self.points.status]
+
+    @property
+    def certified(self) -> Any:
+        """Whether each solution is certified, of shape (len(path),)."""
+        return ~self.residuals.fails(self.tol)
 
     def __len__(self) -> int:
-        return len(self._trace.lambdas)
+        return len(self.points.lambdas)
 
     @overload
     def __getitem__(self, index: int) -> Solution: ...
@@ -108,15 +124,14 @@ class Path(Sequence[Solution]):
     def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        result = self._trace
-        theta = result.point(index, self._n_features)
+        theta = self.points.point(index, self.n_features)
         return Solution(
-            float(result.lambdas[index]),
-            float(result.residuals.objective[index]),
-            result.residuals.certificate(index, self._tol, theta),
+            float(self.points.lambdas[index]),
+            float(self.residuals.objective[index]),
+            self.residuals.certificate(index, self.tol, theta),
             theta,
-            self._penalty,
-            None if self._projections is None else self._projections.design,
+            self.penalty,
+            None if self.projections is None else self.projections.design,
         )
 
     def predict(self, X: Any, *, priors: Any = None) -> Any:
@@ -146,74 +161,32 @@ class Path(Sequence[Solution]):
         >>> mx.solve_path(mx.Problem.from_data(X, y), [4, 3]).predict([[1, 1], [4, 0]]).tolist()
         [['a', 'a'], ['b', 'b']]
         """
-        if self._projections is None:
+        if self.projections is None:
             raise ValueError("A problem built from moments has no classes to predict.")
-        return self._projections.predict(X, priors)
+        return self.projections.predict(X, priors)
 
     def __repr__(self) -> str:
-        lambdas = self._trace.lambdas
+        lambdas = self.lambdas
         span = f" from {lambdas[0]:.4g} to {lambdas[-1]:.4g}" if len(self) else ""
-        certified = int(is_certified(self).sum())
+        certified = int(self.certified.sum())
         return (
             f"Path({len(self)} λs{span}, {certified} certified, stop_reason={self.stop_reason!r})"
         )
 
 
-def as_path(
-    penalty: BoundPenalty, result: PathResult, tol: float, rule_ridge: float | None = None
-) -> Path:
-    """Hand a driver's result to the user, with a warning if any of it is not certified."""
-    problem, residuals = penalty.problem, result.residuals
-    if len(failed := residuals.fails(tol).nonzero()[0]):
-        residuals = with_reasons(problem, *result[:3], residuals, tol)
-        result = result._replace(residuals=residuals)
+def finished(path: Path, problem: Problem, rule_ridge: float | None = None) -> Path:
+    """Ready a path for the user: warn if any of it is not certified, and let it predict."""
+    points, residuals, tol = path.points, path.residuals, path.tol
+    lambdas, features, thetas = points.lambdas, points.features, points.thetas
+    if len(failed := np.flatnonzero(~path.certified)):
+        residuals = with_reasons(problem, lambdas, features, thetas, residuals, tol)
         worst = failed[residuals.optimality_error[failed].argmax()]
         warn_unconverged(
-            f"{len(failed)} of {len(result.lambdas)} solutions fall short, the worst at "
-            f"λ = {result.lambdas[worst]:.6g}. "
-            f"{residuals.certificate(worst, tol, None).statement} {result.advice}"
+            f"{len(failed)} of {len(path)} solutions fall short, the worst at "
+            f"λ = {lambdas[worst]:.6g}. "
+            f"{residuals.certificate(worst, tol, None).statement} {path.advice}"
         )
-    projections = Projections.of(problem, result.features, result.thetas, residuals.within)
+    projections = Projections.of(problem, features, thetas, residuals.within)
     if rule_ridge is not None and projections is not None:
         projections = projections.with_ridge(rule_ridge)
-    return Path(result, tol, problem.n_features, penalty.source, projections)
-
-
-# The rest of the package reads the private fields through these functions. As methods, they would
-# become part of the classes' public interface.
-
-
-def sparse_theta(solution: Solution) -> SparseRows:
-    return solution._theta  # noqa: SLF001
-
-
-def encoding_of(solution: Solution) -> ClassEncoding:
-    """For a solution that `has_classes`."""
-    encoding = solution._design  # noqa: SLF001
-    assert encoding is not None
-    return encoding
-
-
-def has_classes(solution: Solution) -> bool:
-    """Whether it records the labelled data's classes."""
-    return solution._design is not None  # noqa: SLF001
-
-
-def result_of(path: Path) -> PathResult:
-    return path._trace  # noqa: SLF001
-
-
-def is_certified(path: Path) -> Any:
-    return ~result_of(path).residuals.fails(path._tol)  # noqa: SLF001
-
-
-def theta_shape(path: Path) -> tuple[int, int]:
-    return path._n_features, result_of(path).thetas.shape[2]  # noqa: SLF001
-
-
-def penalty_of(path: Path) -> Penalty:
-    return path._penalty  # noqa: SLF001
-
-
-def projections_of(path: Path) -> Projections | None:
-    return path._projections  # noqa: SLF001
+    return replace(path, residuals=residuals, projections=projections)

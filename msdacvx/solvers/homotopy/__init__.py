@@ -1,1 +1,0 @@
-"""The exact path of the group lasso: the λs at which its support changes."""

@@ -1,1 +1,0 @@
-"""Solvers for LPD, ROAD and DSDA."""
