@@ -30,8 +30,13 @@ _STRONG = 0.5  # Cramér's V, as when three quarters of each of two classes has 
 _MANY_FEATURES = 20  # Among fewer, a column of another kind is no surprise.
 _MOST_ODD_COLUMNS = 10  # More columns of another kind are data of that kind, such as mutations.
 _FEW_VALUES = 5  # Genotypes and discretised data have no more.
+_WIDE = 100  # Fewer features may well all be higher in one class, as sizes are.
 _DEPTH = "depth"  # What --keep calls the sequencing depth.
 _MOST_EXTRA_ZEROS = 0.05  # The share of features that only a deeper class may detect.
+# The median F statistic of a column that shifts the features. With no shift it is below 1. Subtypes
+# of a class shift them too, so a column that lies within the classes needs more.
+_SHIFT, _NESTED_SHIFT = 2.5, 5.0
+_MOST_TESTED = 2000  # Features, for that median.
 _BLOCK = 10**6  # Cells of a sparse matrix that are made dense at once.
 
 
@@ -50,20 +55,21 @@ def refuse_leaking_columns(
     kept = {find(name, names, "feature", "Check the name given to --keep.") for name in features}
     batches = [dataset.X[name] for name in adjust_for if dataset.X[name].dtype.kind != "f"]
     strata = pd.MultiIndex.from_arrays([0 * codes, *batches]).factorize()[0]
+    X = features_of(dataset)
     for title, cells in dataset.annotations.items():
-        _refuse_annotation(title, list(cells), codes, strata, dataset.groups)
-    for j, fault, flag in _stand_ins(features_of(dataset), names, codes, strata):
+        _refuse_annotation(title, list(cells), X, codes, strata, dataset.groups)
+    for j, fault, flag in _stand_ins(X, names, codes, strata):
         if j not in kept:
             name = repr(names[j])
             raise ValueError(
                 f"The feature {name} {fault}, so even noise would seem to predict the class. Pass "
-                f"{name} to {flag}, or to --ignore to leave it out, or to --keep if it is a real "
-                "measurement."
+                f"{name} {flag and f'to {flag}, or '}to --ignore to leave it out, or to --keep if "
+                "it is a real measurement."
             )
 
 
 def _refuse_annotation(
-    title: str, cells: list[str], codes: Indices, strata: Indices, groups: Any
+    title: str, cells: list[str], X: Any, codes: Indices, strata: Indices, groups: Any
 ) -> None:
     if groups is not None and names_patients(title, cells, codes):
         units = pd.factorize(groups)[0]
@@ -78,18 +84,43 @@ def _refuse_annotation(
                 f"Each class lies in one group of {title!r}, so nothing can tell the classes from "
                 f"the patients. If {title!r} does not name patients, pass it to --ignore."
             )
-    filled = [cell for cell in cells if not is_missing(cell)]
-    by_values = bool(filled) and all(is_named(headings.BATCH_VALUE, cell) for cell in filled)
-    if not (by_values or is_named(headings.BATCH, title)):
+    filled = np.array([not is_missing(cell) for cell in cells])
+    levels, codes, strata = pd.factorize(np.array(cells)[filled])[0], codes[filled], strata[filled]
+    is_held_out_whole = groups is not None and is_within(levels, pd.factorize(groups)[0][filled])
+    if not filled.any() or is_held_out_whole or 2 * levels.max() >= len(levels):
         return
-    levels = pd.factorize(np.array(cells))[0]
-    is_held_out_whole = groups is not None and is_within(levels, pd.factorize(groups)[0])
-    if not is_held_out_whole and _association(levels, codes, strata) > 0:
-        raise ValueError(
-            f"The column {title!r} looks like a batch, and it predicts the class, so a difference "
-            f"between the batches would pass for one between the classes. Pass {title!r} to "
-            "--adjust-for, or to --ignore if it cannot have affected the measurements."
-        )
+    by_values = all(is_named(headings.BATCH_VALUE, cell) for cell in np.array(cells)[filled])
+    is_batch, is_nested = by_values or is_named(headings.BATCH, title), is_within(levels, codes)
+    if _association(levels, codes, strata) == 0:
+        return
+    if not is_batch:  # Under any other name, the evidence is that it shifts most of the features.
+        shift = _median_f(X, np.flatnonzero(filled), levels, codes, strata)
+        if shift < (_NESTED_SHIFT if is_nested else _SHIFT):
+            return
+    remedy = "--adjust-for, or to "
+    if is_nested:  # Each level has only one class, so there is nothing to estimate its shift from.
+        remedy = "--groups, or to " if levels.max() > codes.max() else ""
+    raise ValueError(
+        f"The column {title!r} looks like a batch, and it predicts the class, so a difference "
+        f"between the batches would pass for one between the classes. Pass {title!r} to "
+        f"{remedy}--ignore if it cannot have affected the measurements."
+    )
+
+
+def _median_f(X: Any, rows: Indices, levels: Indices, codes: Indices, strata: Indices) -> float:
+    """The features' median F statistic for the levels, given the class and the known batches."""
+    values = _dense(X[:, :: 1 + X.shape[1] // _MOST_TESTED])[rows].astype(float)
+    values = values[:, np.ptp(values, axis=0) > 0]
+    sums, ranks = [], []
+    for factors in ((codes, strata), (codes, strata, levels)):
+        indicators = np.hstack([each[:, None] == np.unique(each) for each in factors]) * 1.0
+        slopes, _, rank, _ = np.linalg.lstsq(indicators, values)
+        sums.append(((values - indicators @ slopes) ** 2).sum(axis=0))
+        ranks.append(rank)
+    if values.shape[1] < _MANY_FEATURES or not ranks[0] < ranks[1] < len(rows):
+        return 0.0
+    ratios = (sums[0] - sums[1]) / np.maximum(sums[1], 1e-12 * values.var(axis=0))
+    return float(np.median(ratios) * (len(rows) - ranks[1]) / (ranks[1] - ranks[0]))
 
 
 def _association(levels: Indices, codes: Indices, strata: Indices) -> float:
@@ -161,7 +192,7 @@ def _stand_ins(
     is_discrete = few_values[varies].mean() > 0.5
     copies = kind.set_by_class & varies & (odd_name | odd_values | (not (is_discrete or by_chance)))
     for j in np.flatnonzero(copies).tolist():
-        yield j, "has one value in each class, like a copy of the label", "--adjust-for if a batch"
+        yield j, "has one value in each class, which not even --adjust-for could undo", ""
 
     # In a table of ranks every feature is a numbering of the samples.
     consecutive = (kind.span == n - 1) | (odd_values & (kind.span < 10 * n))
@@ -191,6 +222,7 @@ def refuse_uneven_counts(dataset: Dataset, transform: str | None, keep: Sequence
     """Refuse counts with no transform chosen, or with one that leaves the class in their depth."""
     X, codes = features_of(dataset), np.unique(dataset.y, return_inverse=True)[1]
     if not looks_like_counts(X):
+        _refuse_uneven_intensities(dataset, X, codes, transform, keep)
         return
     advice = (
         "Pass --transform log-cpm, which allows for each sample's depth, or --transform none if "
@@ -201,16 +233,12 @@ def refuse_uneven_counts(dataset: Dataset, transform: str | None, keep: Sequence
         raise ValueError(
             f"These look like raw counts, whose sequencing depth can pass for the class. {advice}"
         )
-    # A few strong markers change a sample's total too, whereas depth changes the typical feature.
-    means = np.vstack([np.ravel(X[codes == k].mean(axis=0)) for k in range(codes.max() + 1)])
-    overall = np.ravel(X.mean(axis=0))
-    common = overall >= np.median(overall[overall > 0])
-    depths = np.median(means[:, common] / overall[common], axis=1)
+    depths = _depths(X, codes)
     is_uneven = depths.max() > (1.05 if is_sequenced else 1.25) * depths.min()
     if _DEPTH in keep or not (is_uneven and _follows_class(np.ravel(X.sum(axis=1)), codes)):
         return
     if transform == "log-cpm":  # Dividing by the depth does not fill in a shallow sample's zeros.
-        detected = np.ravel((X > 0).sum(axis=1)) / np.count_nonzero(overall)
+        detected = np.ravel((X > 0).sum(axis=1)) / np.count_nonzero(X.sum(axis=0))
         if np.ptp(np.bincount(codes, detected) / np.bincount(codes)) <= _MOST_EXTRA_ZEROS:
             return
         advice = (
@@ -222,3 +250,30 @@ def refuse_uneven_counts(dataset: Dataset, transform: str | None, keep: Sequence
         f"These look like raw counts whose depth follows the class: {some(deepest)} has more of "
         f"the typical feature, so even noise would seem to predict the class. {advice}"
     )
+
+
+def _depths(X: Any, codes: Indices) -> Floats:
+    """Each class's level in the typical feature. A few strong markers would change a total too."""
+    means = np.vstack([np.ravel(X[codes == k].mean(axis=0)) for k in range(codes.max() + 1)])
+    overall = np.ravel(X.mean(axis=0))
+    common = overall >= np.median(overall[overall > 0])
+    return np.median(means[:, common] / overall[common], axis=1)
+
+
+def _refuse_uneven_intensities(
+    dataset: Dataset, X: Any, codes: Indices, transform: str | None, keep: Sequence[str]
+) -> None:
+    """Amounts that are not whole, such as intensities, can be loaded or scaled by class too."""
+    if _DEPTH in keep or transform == "log-cpm" or X.shape[1] < _WIDE or not X.min() >= 0 < X.max():
+        return
+    depths, totals = _depths(X, codes), np.ravel(X.sum(axis=1))
+    by_class = np.bincount(codes, totals) / np.bincount(codes)  # For proportions, these are equal.
+    is_uneven = all(each.max() > 1.25 * each.min() for each in (depths, by_class))
+    if is_uneven and _follows_class(totals, codes):
+        highest = np.unique(dataset.y)[[depths.argmax()]].tolist()
+        raise ValueError(
+            f"The typical feature is {depths.max() / depths.min():.2g} times as high in "
+            f"{some(highest)} as in another class, so even noise would seem to predict the class. "
+            "Pass --transform log-cpm, which divides each sample by its total, or --transform "
+            "none if the totals are part of what was measured."
+        )

@@ -1,5 +1,6 @@
 """Find the samples that come from one patient, so that no fold tests on a patient it trained on."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,15 @@ def is_within(inner: Indices, outer: Indices) -> bool:
     return len(set(zip(inner.tolist(), outer.tolist(), strict=True))) == len(set(inner.tolist()))
 
 
+def _replicated_stems(ids: list[str], codes: Indices) -> list[str] | None:
+    """P1 for each of P1_rep1 and P1_rep2, if the ids are many stems with a few shared endings."""
+    parts = [re.fullmatch(r"(.+)[ _.-]([^ _.-]+)", each) for each in ids]
+    stems, endings = ([part[i] for part in parts if part] for i in (1, 2))
+    count, is_ended = len(set(stems)), len(stems) == len(ids)
+    are_many = max(_LEAST_PATIENTS, 2 * (codes.max() + 1)) <= count < len(ids)
+    return stems if is_ended and are_many and len(set(endings)) <= _MOST_SAMPLES_EACH else None
+
+
 def find_groups(ids: list[str], annotations: dict[str, list[str]], y: Any, notes: list[str]) -> Any:
     """Each sample's patient, or None if none repeats. A shared id or patient links two samples."""
     codes = np.unique(y, return_inverse=True)[1]
@@ -63,6 +73,8 @@ def find_groups(ids: list[str], annotations: dict[str, list[str]], y: Any, notes
     if names_patients("sample", ids, codes) and not are_batches and ids not in columns.values():
         source = f"the sample ids and {source}" if columns else "the sample ids"
         columns = {**columns, "": ids}
+    if not columns and (stems := _replicated_stems(ids, codes)):
+        source, columns = f"the start of the sample ids, such as {stems[0]!r}", {"": stems}
     if not columns:
         return None
     samples = np.arange(len(ids))

@@ -216,3 +216,31 @@ def test_a_model_remembers_the_flags_that_settled_a_leak(tmp_path, monkeypatch):
     assert mx.load_model("out").log_transform is None
     assert run("check", "out", *data, "--transform", "none").exit_code == 0
     assert run("predict", "out", "data.csv").exit_code == 0
+
+
+def test_replicates_that_only_the_ids_show_are_grouped(screen):
+    ids = pd.Index([f"P{i // 3}_rep{i % 3}" for i in range(N)], name="sample")
+    assert len(set(screen(table(noise()).set_axis(ids)).groups)) == N // 3
+
+
+@pytest.mark.parametrize(
+    ("levels", "flag"), [(UNEVEN + 2019, "--adjust-for"), (np.arange(N) // 10, "--groups")]
+)
+def test_a_column_of_any_name_is_stopped_only_if_it_shifts_the_features(screen, levels, flag):
+    shifts = rng(1).normal(size=(levels.max() + 1, P))[levels]
+    assert flag in screen(table(noise() + shifts), sheet={"origin": levels})
+    assert isinstance(
+        screen(table(noise() + shifts), flag, "origin", sheet={"origin": levels}), Dataset
+    )
+    assert isinstance(screen(table(noise()), sheet={"origin": levels}), Dataset)
+
+
+def test_a_date_that_only_one_class_has_is_no_batch(screen):
+    dates = np.where(CODES, [f"2020-01-0{1 + i % 3}" for i in range(N)], "")
+    assert isinstance(screen(table(noise()), sheet={"diagnosed": dates}), Dataset)
+
+
+def test_intensities_that_are_all_higher_in_one_class_need_a_transform(screen):
+    amounts = table(rng().lognormal(5, 0.5, (N, 200)) * np.where(CODES, 1.5, 1)[:, None])
+    assert "--transform log-cpm" in screen(amounts)
+    assert isinstance(screen(amounts, "--transform", "log-cpm"), Dataset)
