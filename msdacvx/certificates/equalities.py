@@ -20,7 +20,7 @@ from msdacvx._utils.thresholds import (
 )
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.witness import witness_scores
-from msdacvx.penalties.base import Norm
+from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import Spectrum, entry_rounding, spectrum, why_singular
 
@@ -49,7 +49,7 @@ def equalities_hold(
 
 def corrected_slack(
     problem: Problem,
-    norm: Norm,
+    norm: RowNorm,
     thresholds: Floats,
     features: Indices,
     theta: Floats,

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from msdacvx.penalties import BUILT_IN, GeneSetLasso
-from msdacvx.penalties.ridge import add_ridge
+from msdacvx.penalties.base import add_ridge
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)

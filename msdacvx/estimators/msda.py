@@ -15,8 +15,7 @@ from msdacvx.model.preparation import Preparation, Samples
 from msdacvx.model.training_range import TrainingRange
 from msdacvx.model.transforms import apply_transform
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.binding import bind
-from msdacvx.penalties.positions import feature_weights, on_columns, on_rows
+from msdacvx.penalties.binding import bind, feature_weights, on_columns, on_rows
 from msdacvx.problem import Problem
 from msdacvx.problem.covariates import Covariate
 from msdacvx.problem.feature_map import dense_columns

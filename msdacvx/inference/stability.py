@@ -20,8 +20,8 @@ from msdacvx.model.columns import feature_columns
 from msdacvx.model.preparation import Preparation, Samples
 from msdacvx.optimize.solve import lambda_max, solve, solve_path
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.positions import on_rows
-from msdacvx.penalties.ridge import split_ridge
+from msdacvx.penalties.base import split_ridge
+from msdacvx.penalties.binding import on_rows
 from msdacvx.problem import Problem
 
 _PAIRS = 50  # Shah and Samworth's B. With many more, their assumption is less plausible.

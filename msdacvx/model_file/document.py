@@ -32,8 +32,7 @@ from msdacvx.model_file.saved_preparation import (
     restore_moments,
 )
 from msdacvx.model_file.saved_range import restore_range
-from msdacvx.penalties.base import RowNorm, row_weights
-from msdacvx.penalties.ridge import add_ridge, split_ridge
+from msdacvx.penalties.base import RowNorm, add_ridge, row_weights, split_ridge
 from msdacvx.problem import ClassEncoding
 from msdacvx.problem.rule import LinearRule
 from msdacvx.readers.source import Refusal, read_bytes

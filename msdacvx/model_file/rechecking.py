@@ -24,10 +24,8 @@ from msdacvx.model_file.rule_check import RuleCheck
 from msdacvx.model_file.saved_preparation import custom_moments, describe_moments
 from msdacvx.model_file.saved_range import range_faults
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.binding import bind
-from msdacvx.penalties.matrix_norm import MatrixNorm
-from msdacvx.penalties.positions import feature_weights, on_rows
-from msdacvx.penalties.ridge import adapts, add_ridge, split_ridge
+from msdacvx.penalties.base import MatrixNorm, adapts, add_ridge, split_ridge
+from msdacvx.penalties.binding import bind, feature_weights, on_rows
 from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.covariates import owners
 from msdacvx.readers.numbers import NUMBER

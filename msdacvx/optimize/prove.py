@@ -14,8 +14,8 @@ from msdacvx.certificates.negligible import describe_rounding, roundings
 from msdacvx.certificates.proofs import balls, optimum, unboundedness
 from msdacvx.certificates.proofs.exact_problem import ExactProblem
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
+from msdacvx.penalties.base import split_ridge
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.path.driver import solve_lambdas

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+import msdacvx as mx  # Like a user's own penalty, this one is a client of the public `solve_path`.
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx.penalties.base import Penalty, keeps_expression
-from msdacvx.penalties.group_lasso import GroupLasso
+from msdacvx.penalties.row_norms import GroupLasso
 from msdacvx.problem import Problem
 
 
@@ -51,8 +52,6 @@ class AdaptiveGroupLasso(Penalty):
         return self.weighted_.expression(theta)
 
     def adapt(self, problem: Problem) -> Penalty:
-        import msdacvx as mx  # Like a user's own penalty, this one is a client of the solvers.
-
         # The weights define the problem, so they must not depend on the user's solver or tolerance.
         pilot = mx.solve_path(problem, n_lambdas=2, min_ratio=self.pilot_ratio)[-1]
         weighted = self.from_pilot(pilot.theta)

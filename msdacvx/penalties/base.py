@@ -1,13 +1,15 @@
-"""What a penalty is, and the families of them that need no conic solver."""
+"""What a penalty is, how a ridge is added to one, and the two families with closed forms."""
 
 import copy
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
 
@@ -72,8 +74,6 @@ class Penalty(ABC):
         >>> mx.solve(problem, 1.0, mx.GroupLinf().with_ridge(1.0)).theta.round(4)
         array([[1.5, 1.5]])
         """
-        from msdacvx.penalties.ridge import WithRidge, split_ridge
-
         inner, added = split_ridge(self)
         return WithRidge(copy.copy(inner), added + validate.non_negative(ridge, "ridge"))
 
@@ -109,6 +109,8 @@ class Penalty(ABC):
     def check_parameters(self) -> None:  # noqa: B027
         """Refuse bad parameters. This runs before each use, since ``set_params`` skips __init__."""
 
+    # These are not BaseEstimator's, since importing scikit-learn makes a program with one small
+    # solve take 1.8 times as long, and `msdacvx --help` 7 times.
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the arguments of ``__init__``, as in scikit-learn.
 
@@ -156,22 +158,97 @@ class Penalty(ABC):
         return f"{type(self).__name__}({shown})"
 
 
+class WithRidge(Penalty):
+    """λΩ(θ) + ridge/2·‖θ‖², where Ω is ``penalty``. This adds to any ridge that it has already.
+
+    The expression, the prox and the other public attributes are those of ``penalty``. They leave
+    out the ridge, which λ does not multiply: solvers and certificates add it to Σ.
+    """
+
+    def __init__(self, penalty: Penalty, ridge: float) -> None:
+        self.penalty = penalty
+        self.ridge = ridge
+
+    def expression(self, theta: Any) -> Any:
+        return self.penalty.expression(theta)
+
+    def adapt(self, problem: Problem) -> Penalty:
+        return WithRidge(self.penalty.adapt(problem), self.ridge) if adapts(self) else self
+
+    def check_parameters(self) -> None:
+        split_ridge(self)[0].check_parameters()
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        inner = self.penalty.get_params() if deep else {}
+        return super().get_params() | {f"penalty__{name}": value for name, value in inner.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """The inner penalty's ``c`` is ``penalty__c``, or just ``c``, as it is with no ridge."""
+        self.penalty = params.pop("penalty", self.penalty)
+        self.ridge = params.pop("ridge", self.ridge)
+        if inner := {name.removeprefix("penalty__"): value for name, value in params.items()}:
+            self.penalty.set_params(**inner)
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        # While it is being copied or unpickled, the object has no ``penalty`` yet.
+        if name.startswith("_") or name == "penalty":
+            raise AttributeError(name)
+        return getattr(self.penalty, name)
+
+    def __repr__(self) -> str:
+        return f"{self.penalty!r}.with_ridge({self.ridge!r})"
+
+
+def split_ridge(penalty: Any) -> tuple[Any, float]:
+    """The penalty that `with_ridge` was called on, and the total that was added to it."""
+    added = 0.0
+    while isinstance(penalty, WithRidge):
+        added += validate.non_negative(penalty.ridge, "ridge")
+        penalty = penalty.penalty
+        validate.instance(penalty, Penalty, "penalty", "an instance, such as GroupLasso()")
+    return penalty, added
+
+
+def add_ridge(penalty: Penalty, added: float) -> Penalty:
+    """Undo `split_ridge`."""
+    return WithRidge(penalty, added) if added else penalty
+
+
+def adapts(penalty: Any) -> bool:
+    """Whether it has an ``adapt`` of its own. An attribute that cannot be called is only data."""
+    method = getattr(split_ridge(penalty)[0], "adapt", None)
+    return callable(method) and getattr(method, "__func__", None) is not Penalty.adapt
+
+
 def keeps_expression(penalty: Penalty, parent: Any) -> bool:
     """Whether its expression is the one that the class ``parent`` defines."""
     return getattr(penalty.expression, "__func__", None) is parent.expression
 
 
-class Norm(ABC):
-    """A norm N on one row of θ. The array methods work along the last axis.
+class RowNorm(Penalty):
+    """Ω(θ) = Σ_j w_j N(θ_j) for a norm N, whose certificate has a closed form.
 
-    None of them uses a prox, so a certificate is independent of the solver's update.
+    A subclass defines ``prox`` and the methods below. They describe N without the weights, and work
+    along the last axis. None may use the prox, so that a certificate is independent of the solver.
+
+    - `row_expression`, `value` and `dual`: N of each row in cvxpy, the same in numpy, and its dual.
+    - `subdifferential`: ∂N at non-zero rows, as bounds on each entry, and whether the entries'
+      magnitudes must also sum to 1.
+    - `excess`: the Euclidean distance from each row to the dual ball whose radius is its threshold.
+    - `distance`: that from each row of a gradient to threshold·∂N(row ≠ 0). The default is right
+      wherever ∂N is a box.
+    - `equivalence_constant`: a bound on the ratio of the dual norm to the Euclidean norm, either
+      way round.
     """
 
-    is_euclidean = False
+    weights: Any = None
+
+    def expression(self, theta: Any) -> Any:
+        return weighted_sum(self, row_weights(self.weights, theta.shape[0]), theta)
 
     @abstractmethod
-    def expression(self, theta: Any) -> Any:
-        """N of each row, in cvxpy."""
+    def row_expression(self, theta: Any) -> Any: ...
 
     @abstractmethod
     def value(self, rows: Floats) -> Floats: ...
@@ -180,41 +257,65 @@ class Norm(ABC):
     def dual(self, rows: Floats) -> Floats: ...
 
     @abstractmethod
-    def excess(self, gradient: Floats, thresholds: Floats) -> Floats:
-        """The Euclidean distance from each row to the dual ball whose radius is its threshold."""
+    def subdifferential(self, rows: Floats) -> tuple[Floats, Floats, bool]: ...
 
     @abstractmethod
+    def excess(self, gradient: Floats, thresholds: Floats) -> Floats: ...
+
     def distance(self, gradient: Floats, rows: Floats, thresholds: Floats) -> Floats:
-        """The Euclidean distance from each row of ``gradient`` to threshold·∂N(row ≠ 0)."""
+        lower, upper, _ = self.subdifferential(rows)
+        scale = thresholds[..., None]
+        return lengths(gradient - np.clip(gradient, scale * lower, scale * upper))
 
     @abstractmethod
-    def subdifferential(self, rows: Floats) -> tuple[Floats, Floats, bool]:
-        """∂N at non-zero rows: bounds on each entry, and whether their magnitudes must sum to 1."""
+    def equivalence_constant(self, n_contrasts: int) -> float: ...
+
+
+class MatrixNorm(Penalty):
+    """A norm Ω that couples θ's rows, and still has a certificate that needs no conic solver.
+
+    A subclass defines `expression`, ``prox_matrix`` or a solver of its own, and the methods below.
+    The certificate uses `value`, `dual` and `row_residuals`, so those may not use the prox.
+
+    - `for_features`: the same norm, laid out for p features. It refuses parameters that do not suit
+      p. The other methods are called on its result.
+    - `value` and `dual`: Ω(θ), or a close bound on it from above, and the dual norm. A ``hint`` is
+      a solver's, and is not trusted.
+    - `row_residuals`: for each non-zero row of θ, how far the gradient is from Ω's slope, as a
+      share of it.
+    - `excess`: the squared distance from a gradient to the dual ball of radius λ, and half its
+      slope. The distance may be measured in any way that keeps its square convex.
+    - `ray_cost`: a bound on Ω from above. It may be looser than `value`, which only weakens a ray.
+    """
 
     @abstractmethod
-    def equivalence_constant(self, n_contrasts: int) -> float:
-        """A bound on the ratio of the dual norm to the Euclidean norm, either way round."""
-
-
-class RowNorm(Penalty):
-    """Ω(θ) = Σ_j w_j N(θ_j) for a norm N, whose certificate has a closed form."""
-
-    weights: Any = None
+    def for_features(self, n_features: int) -> "MatrixNorm": ...
 
     @abstractmethod
-    def norm_of_rows(self) -> Norm:
-        """The norm N that each row is measured in."""
+    def value(self, theta: Floats, hint: Any = None) -> float: ...
 
-    def expression(self, theta: Any) -> Any:
-        return weighted_sum(self.norm_of_rows(), row_weights(self.weights, theta.shape[0]), theta)
+    @abstractmethod
+    def dual(self, gradient: Floats) -> float: ...
+
+    @abstractmethod
+    def row_residuals(self, gradient: Floats, theta: Floats, hint: Any = None) -> Floats: ...
+
+    @abstractmethod
+    def excess(self, gradient: Floats, lam: float) -> tuple[float, Floats]: ...
+
+    def ray_cost(self, ray: Floats) -> float:
+        return self.value(ray)
+
+    def by_position(self, names: Sequence[str] | None) -> "MatrixNorm":
+        return self  # By default no parameter names a feature.
 
 
-def weighted_sum(norm: Norm, weights: Floats, theta: Any) -> Any:
+def weighted_sum(norm: RowNorm, weights: Floats, theta: Any) -> Any:
     """Σ_j w_j N(θ_j) in cvxpy. An infinite weight holds its row at zero."""
     from cvxpy.transforms import indicator
 
     excluded = np.isinf(weights)
-    total = np.where(excluded, 0, weights) @ norm.expression(theta)
+    total = np.where(excluded, 0, weights) @ norm.row_expression(theta)
     return total + indicator([theta[excluded] == 0]) if excluded.any() else total
 
 

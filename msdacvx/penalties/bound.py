@@ -10,10 +10,9 @@ from msdacvx._utils.errors import ProxError
 from msdacvx._utils.rows import SparseRows, lengths, strongest
 from msdacvx._utils.thresholds import RESOLUTION
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.base import Penalty, thresholds, weighted_sum
+from msdacvx.penalties.base import Penalty, add_ridge, thresholds, weighted_sum
 from msdacvx.penalties.concave import QuadraticSpline
-from msdacvx.penalties.group_lasso import EuclideanNorm, GroupLasso
-from msdacvx.penalties.ridge import split_ridge
+from msdacvx.penalties.row_norms import GroupLasso
 from msdacvx.problem import Problem
 
 if TYPE_CHECKING:  # These load cvxpy and numba, which are slow to, so they wait until needed.
@@ -42,7 +41,7 @@ class BoundPenalty:
     - "expression": only its cvxpy expression, and perhaps a prox. Weights are 1, or infinite.
     """
 
-    source: Penalty  # An adapted copy of the user's object, with any added ridge, for results.
+    definition: Any  # An adapted copy of the user's penalty, without what `with_ridge` added.
     problem: Problem
     weights: Floats
     ridge: float
@@ -50,15 +49,16 @@ class BoundPenalty:
     norm: Any = None
     has_row_prox: bool = False
     has_matrix_prox: bool = False
+    added_ridge: float = 0.0  # The part of ``ridge`` that `with_ridge` added.
     # Cross-validation takes a user's prox on trust, for λ_max, the floor and the certificate.
     # Ω itself is then evaluated only if the objectives are wanted.
     trust_prox: bool = False
     wants_objectives: bool = False
 
     @property
-    def definition(self) -> Any:
-        """The object that defines Ω and its prox: ``source`` without what `with_ridge` added."""
-        return split_ridge(self.source)[0]
+    def source(self) -> Penalty:
+        """The penalty as the user would write it, for results to keep."""
+        return add_ridge(self.definition, self.added_ridge)
 
     @property
     def is_row_norm(self) -> bool:
@@ -68,7 +68,7 @@ class BoundPenalty:
     @property
     def is_group_lasso(self) -> bool:
         """Whether Ω is a weighted sum of Euclidean norms."""
-        return self.kind == "row norm" and self.norm.is_euclidean
+        return self.kind == "row norm" and isinstance(self.norm, GroupLasso)
 
     @property
     def is_convex(self) -> bool:
@@ -90,15 +90,15 @@ class BoundPenalty:
 
     def group_lasso(self, weights: Floats) -> "BoundPenalty":
         """The group lasso with these weights, and this ridge."""
-        return BoundPenalty(
-            GroupLasso(), self.problem, weights, self.ridge, "row norm", EuclideanNorm(), True
-        )
+        norm = GroupLasso()
+        return BoundPenalty(norm, self.problem, weights, self.ridge, "row norm", norm, True)
 
     tangent = group_lasso  # What it is to a concave penalty, given `relative_slopes`.
 
     def by_expression(self, weights: Floats) -> "BoundPenalty":
         """The same penalty, with its closed forms and prox forgotten. Weights are 1 or infinite."""
-        return BoundPenalty(self.source, self.problem, weights, self.ridge, "expression")
+        given = self.definition, self.problem, weights, self.ridge
+        return BoundPenalty(*given, "expression", added_ridge=self.added_ridge)
 
     def convex_start(self) -> "BoundPenalty":
         """The convex penalty whose solution is the start: the penalty itself, if it is convex."""
@@ -128,7 +128,8 @@ class BoundPenalty:
         if self.kind == "row norm":
             return weighted_sum(self.norm, self.weights, theta), []
         if self.kind == "matrix norm":
-            return self.norm.expression(theta)
+            omega = self.norm.expression(theta)
+            return omega if isinstance(omega, tuple) else (omega, [])
         expression, constraints = _checked_expression(self.definition, theta)
         excluded = np.isinf(self.weights)
         return expression, constraints + ([theta[excluded] == 0] if excluded.any() else [])
@@ -186,7 +187,7 @@ class BoundPenalty:
     def matrix_prox(self, theta: Floats, step: float) -> Floats:
         """The minimiser over V of ½‖V − θ‖² + step·Ω(V)."""
         if self.kind == "matrix norm":
-            return self.norm.prox(theta, step)
+            return self.norm.prox_matrix(theta, step)
         result = np.asarray(self.definition.prox_matrix(theta.copy(), float(step)), dtype=float)
         if result.shape != theta.shape:
             raise ValueError(

@@ -21,8 +21,8 @@ from numba.extending import intrinsic, overload, register_jitable
 from msdacvx._utils.errors import ProxError
 from msdacvx._utils.jit import OPTIONS, DiskCache, kernel
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.group_lasso import GroupLasso
 from msdacvx.penalties.prox_scope import fresh, is_self_contained, names
+from msdacvx.penalties.row_norms import GroupLasso
 
 _ROW = types.float64[::1]
 _OVERWRITE = types.intp(types.intp, types.intp, types.intp, _ROW, types.float64, types.intp)

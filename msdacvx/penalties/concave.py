@@ -40,7 +40,7 @@ class ConcavePenalty(Penalty):
     ([[1.0]], 'stationary')
     """
 
-    ridge: float = 0.0  # Also for pickles that were saved without one.
+    ridge: float = 0.0
 
     def __init__(self, *, ridge: float = 0.0) -> None:
         # The default must not hide a ridge that a subclass has set already.

@@ -1,4 +1,12 @@
-"""The group lasso on sets of features that may overlap."""
+"""The group lasso on sets of features that may overlap (Obozinski, Jacob and Vert, 2011).
+
+Its norm has one multiplier η_g for each set. With d_j the sum of η_g over the sets that hold
+feature j,
+
+    Ω(θ) = min over η ≥ 0 of ½ Σ_j ‖θ_j‖²/d_j + ½ Σ_g w_g² η_g.
+
+Any η splits θ into the copies V_g = η_g θ_j/d_j, so it bounds Ω from above.
+"""
 
 import copy
 import numbers
@@ -9,8 +17,12 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats
 from msdacvx._utils.validation import in_order, labels_of
-from msdacvx.penalties.matrix_norm import MatrixNorm
+from msdacvx.penalties.base import MatrixNorm
+
+_NEWTON_SETS = 300  # The most that a ray may touch and still be priced exactly.
 
 
 class GeneSetLasso(MatrixNorm):
@@ -111,16 +123,18 @@ class GeneSetLasso(MatrixNorm):
             alone are left out.
         """
         theta = validate.finite_array(theta, "theta")
-        norms = self.whole_norm(len(theta)).copy_norms(theta.reshape(len(theta), -1))
+        norms = self.for_features(len(theta))._copy_norms(theta.reshape(len(theta), -1))  # noqa: SLF001
         keys = [key for key, members in self._items() if len(list(members))]
         used = np.flatnonzero(norms[: len(keys)] > 1e-7 * norms.max())
         return [keys[g] for g in used[np.argsort(-norms[used], kind="stable")]]
 
-    def whole_norm(self, n_features: int) -> Any:
+    def for_features(self, n_features: int) -> "GeneSetLasso":
+        # The result's sets are a sparse matrix, with a row of ones for each. They cover every
+        # feature, and none is empty.
         from scipy import sparse
 
-        from msdacvx.penalties.set_norm import SetNorm
-
+        if sparse.issparse(self.sets):
+            return self
         sets = [self._positions(key, members, n_features) for key, members in self._items()]
         sizes = np.array([len(members) for members in sets], dtype=np.intp)
         validate.refuse_masked(self.weights, "weights")
@@ -131,7 +145,81 @@ class GeneSetLasso(MatrixNorm):
         starts = np.cumsum(np.concatenate([[0], sizes[sizes > 0], np.ones(len(alone), np.intp)]))
         entries = np.ones(starts[-1]), np.concatenate([listed, alone]), starts
         members = sparse.csr_array(entries, shape=(len(starts) - 1, n_features))
-        return SetNorm(members, np.append(weights[sizes > 0], np.ones(len(alone))))
+        return GeneSetLasso(members, weights=np.append(weights[sizes > 0], np.ones(len(alone))))
+
+    def expression(self, theta: Any) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+        from scipy import sparse
+
+        laid_out = self.for_features(theta.shape[0])
+        sizes, (p, n_contrasts) = np.diff(laid_out.sets.indptr), theta.shape
+        cost: Any = 0
+        total: Any = 0
+        for size in np.unique(sizes):  # Sets of one size make one vectorised term.
+            sets = np.flatnonzero(sizes == size)
+            copies, features = (
+                cp.Variable((len(sets), size * n_contrasts)),
+                laid_out.sets[sets].indices,
+            )
+            places = np.arange(len(features))
+            adding = sparse.csr_array((np.ones(len(places)), (features, places)), (p, len(places)))
+            cost += laid_out.weights[sets] @ cp.norm(copies, 2, axis=1)
+            total += adding @ cp.reshape(copies, (len(places), n_contrasts), order="C")
+        return cost, [total == theta]
+
+    def dual(self, gradient: Floats) -> float:
+        return float((np.sqrt(self.sets @ lengths(gradient) ** 2) / self.weights).max())
+
+    def excess(self, gradient: Floats, lam: float) -> tuple[float, Floats]:
+        # Set by set, which has a closed form.
+        norms = np.sqrt(self.sets @ lengths(gradient) ** 2)
+        beyond = np.maximum(norms - lam * self.weights, 0)
+        shares = np.divide(beyond, norms, out=np.zeros(len(norms)), where=beyond > 0)
+        return float(beyond @ beyond), (shares @ self.sets)[:, None] * gradient
+
+    def value(self, theta: Floats, hint: Any = None) -> float:
+        # The hint is a guess at the multipliers. A wrong one can only make the bound loose.
+        return float(self.weights @ self._copy_norms(theta, hint))
+
+    def row_residuals(self, gradient: Floats, theta: Floats, hint: Any = None) -> Floats:
+        # Ω's slope in a non-zero row is θ_j/d_j.
+        used = theta.any(axis=1)
+        totals = (self._copy_norms(theta, hint) / self.weights) @ self.sets
+        slopes = theta[used] / totals[used, None]
+        return lengths(gradient[used] - slopes) / np.maximum(lengths(slopes), self.weights.min())
+
+    def ray_cost(self, ray: Floats) -> float:
+        # A ray can touch most of the sets. Majorisation then replaces Newton's dense systems.
+        squares = lengths(ray) ** 2
+        support = np.flatnonzero(squares)
+        members, squares = self.sets[:, support], squares[support]
+        multipliers = np.sqrt(members @ squares) / self.weights
+        if np.count_nonzero(multipliers) <= _NEWTON_SETS:
+            return self.value(ray)
+        cost, transposed = np.inf, members.T.tocsr()
+        for _ in range(2000):
+            norms = multipliers * np.sqrt(members @ (squares / (transposed @ multipliers) ** 2))
+            before, cost = cost, float(self.weights @ norms)
+            if cost > before * (1 - 1e-7):
+                break
+            multipliers = norms / self.weights
+        return cost
+
+    def _copy_norms(self, theta: Floats, hint: Any = None) -> Floats:
+        from msdacvx.penalties.multipliers import best_multipliers  # It loads scipy's optimisers.
+
+        squares = lengths(theta) ** 2
+        if not squares.any():
+            return np.zeros(len(self.weights))
+        if hint is None:
+            multipliers = best_multipliers(self.sets, self.weights, squares)
+        else:
+            multipliers = np.maximum(hint, 0)
+        totals = multipliers @ self.sets
+        if (totals[squares > 0] == 0).any():
+            return self._copy_norms(theta)
+        shares = np.divide(squares, totals**2, out=np.zeros(len(totals)), where=squares > 0)
+        return multipliers * np.sqrt(self.sets @ shares)
 
     def __repr__(self) -> str:
         weights = f", weights={self.weights!r}" if isinstance(self.weights, str) else ""

@@ -7,15 +7,19 @@ each norm however many classes there are. Its derivative in η is (1 − r²)/2,
 ‖g‖/t, for the part g of the gradient δ − Σθ that the norm covers.
 
 Each step minimises a quadratic model over η ≥ 0, so many norms can become zero or non-zero at once.
+
+The Newton solvers use it, and so does the value of the gene-set norm, which is such a minimum.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
+from msdacvx._utils.rows import strongest
 from msdacvx._utils.types import Floats, Indices
 
 _CLOSE = 1e-3  # From a start with no larger error, the last problem's Hessian may serve.
@@ -31,6 +35,11 @@ class Fit(NamedTuple):
     # is read, and it is overwritten.
     hessian: Callable[[Indices], Floats]
     solution: Any
+
+
+# Gives the fit as a function of some sets' multipliers. The fit's solution is a function that gives
+# the ratio of every set.
+Model = Callable[[Indices], Callable[[Floats], Fit]]
 
 
 class Outcome(NamedTuple):
@@ -80,6 +89,59 @@ def minimise(
         elif is_fresh:
             break
     return Outcome(point, fit.solution, bool(error <= 1), len(errors) - 1, model)
+
+
+def minimise_over_sets(
+    model: Model, start: Floats, accuracy: float, max_steps: int, ceiling: Any = np.inf
+) -> tuple[Floats, bool]:
+    """`minimise` on a growing list of sets. Returns η, and whether it is optimal."""
+    multipliers, sets = start.copy(), np.flatnonzero(start)
+    ceiling, allowed = np.broadcast_to(ceiling, len(start)), 0.01  # Rough while sets still enter.
+    while True:
+        outcome = minimise(model(sets), multipliers[sets], allowed, max_steps, ceiling[sets])
+        multipliers[sets], max_steps = outcome.multipliers, max_steps - outcome.steps
+        if not outcome.is_solved:
+            return multipliers, False
+        ratios = outcome.solution()
+        kept = sets[ratios[sets] > 0.95]
+        ratios[sets] = 0
+        new = strongest(ratios, 1 + accuracy, max(10, len(kept) // 2))
+        if len(new) == 0 and allowed == accuracy:
+            return multipliers, True
+        if outcome.steps == 0 or len(new) == 0 or ratios.max() < 1 + allowed:
+            allowed = accuracy
+        sets = np.union1d(kept, new)
+
+
+def best_multipliers(all_members: Any, weights: Floats, squares: Floats) -> Floats:
+    """The η that attain the gene-set norm of a θ whose rows have these squared lengths."""
+    support = np.flatnonzero(squares)
+    members, squares, costs = all_members[:, support], squares[support], weights**2
+    # Majorisation gets near at little cost, and shows which sets to give Newton's method.
+    start = np.sqrt(members @ squares) / weights
+    for _ in range(60):
+        start *= np.sqrt(members @ (squares / (start @ members) ** 2) / costs)
+    shares = sparse.diags_array(start) @ members @ sparse.diags_array(1 / (start @ members))
+    largest = shares.max(axis=0).toarray()
+    start[(shares @ sparse.diags_array(1 / largest)).max(axis=1).toarray() < 0.3] = 0
+
+    def model(sets: Indices) -> Callable[[Floats], Fit]:
+        own = sparse.diags_array(1 / costs[sets]) @ members[sets]
+
+        def fit_at(multipliers: Floats) -> Fit:
+            totals = np.maximum(multipliers @ own, 1e-60 * multipliers.max(initial=0) + 1e-100)
+            pulls = squares / totals**2
+
+            def hessian(entering: Indices) -> Floats:
+                free = own[np.append(multipliers.nonzero(), entering)]
+                return np.asarray((free.multiply(pulls / totals) @ free.T).toarray())
+
+            value, ratios = float(pulls @ totals) / 2, np.sqrt(own @ pulls)
+            return Fit(value, ratios, hessian, lambda: np.sqrt(members @ pulls / costs))
+
+        return fit_at
+
+    return minimise_over_sets(model, start * costs, 1e-10, 300)[0] / costs
 
 
 def _line_search(

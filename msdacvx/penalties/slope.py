@@ -8,8 +8,8 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import TIED_LENGTHS
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.group_lasso import EuclideanNorm
-from msdacvx.penalties.matrix_norm import MatrixNorm, WholeNorm
+from msdacvx.penalties.base import MatrixNorm
+from msdacvx.penalties.row_norms import GroupLasso
 
 
 class GroupSLOPE(MatrixNorm):
@@ -43,32 +43,29 @@ class GroupSLOPE(MatrixNorm):
                 f"follows {weights[i]:g}. Sort them, largest first."
             )
 
-    def whole_norm(self, n_features: int) -> WholeNorm:
-        weights = np.array(self.weights, dtype=float)
+    def for_features(self, n_features: int) -> "GroupSLOPE":
+        return GroupSLOPE(self._padded_weights(n_features))
+
+    def _padded_weights(self, n_features: int) -> Floats:
+        weights = np.asarray(self.weights, dtype=float)
         if len(weights) > n_features:
             raise ValueError(f"SLOPE has {len(weights)} weights for {n_features} features.")
-        return SortedNorm(np.pad(weights, (0, n_features - len(weights)), mode="edge"))
+        return np.append(weights, np.full(n_features - len(weights), weights[-1]))
 
-
-class SortedNorm(WholeNorm):
-    has_prox = True
-
-    def __init__(self, weights: Floats) -> None:
-        self.weights, self._totals = weights, np.cumsum(weights)
-
-    def expression(self, theta: Any) -> tuple[Any, list[Any]]:
+    def expression(self, theta: Any) -> Any:
         import cvxpy as cp
 
-        norms, last = EuclideanNorm().expression(theta), self.weights[-1]
-        extra = self.weights[self.weights > last] - last  # Only these make the program large.
-        return last * cp.sum(norms) + (cp.dotsort(norms, extra) if len(extra) else 0), []
+        norms, weights = GroupLasso().row_expression(theta), self._padded_weights(theta.shape[0])
+        last = weights[-1]
+        extra = weights[weights > last] - last  # Only these make the program large.
+        return last * cp.sum(norms) + (cp.dotsort(norms, extra) if len(extra) else 0)
 
     def value(self, theta: Floats, hint: Any = None) -> float:
         norms = np.sort(lengths(theta))[::-1]
         return float(self.weights @ norms)
 
     def dual(self, gradient: Floats) -> float:
-        return float((np.sort(lengths(gradient))[::-1].cumsum() / self._totals).max())
+        return float((np.sort(lengths(gradient))[::-1].cumsum() / self.weights.cumsum()).max())
 
     def row_residuals(self, gradient: Floats, theta: Floats, hint: Any = None) -> Floats:
         norms = lengths(theta)
@@ -82,14 +79,19 @@ class SortedNorm(WholeNorm):
         )
         return lengths(gradient[rows] - slopes[:, None] * directions) / self.weights[0]
 
-    def prox(self, theta: Floats, step: float) -> Floats:
+    def excess(self, gradient: Floats, lam: float) -> tuple[float, Floats]:
+        outside = self.prox_matrix(gradient, lam)  # By Moreau's decomposition.
+        return float(np.vdot(outside, outside)), outside
+
+    def prox_matrix(self, theta: Floats, step: float) -> Floats:
         from scipy.optimize import isotonic_regression
 
+        weights = self._padded_weights(len(theta))
         norms, result = lengths(theta), np.zeros_like(theta)
-        rows = np.flatnonzero(norms > step * self.weights[-1])  # No other can be pooled above 0.
+        rows = np.flatnonzero(norms > step * weights[-1])  # No other can be pooled above 0.
         if len(rows):
             rows = rows[np.argsort(-norms[rows])]
-            shrunk = norms[rows] - step * self.weights[: len(rows)]
+            shrunk = norms[rows] - step * weights[: len(rows)]
             pooled = np.maximum(isotonic_regression(shrunk, increasing=False).x, 0)
             result[rows] = theta[rows] * (pooled / norms[rows])[:, None]
         return result

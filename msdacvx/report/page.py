@@ -21,7 +21,7 @@ from msdacvx.model.columns import feature_columns
 from msdacvx.model_file.document import model_text
 from msdacvx.model_file.saved_preparation import describe_moments
 from msdacvx.penalties import GeneSetLasso
-from msdacvx.penalties.ridge import split_ridge
+from msdacvx.penalties.base import split_ridge
 from msdacvx.report import tables
 from msdacvx.report.figures import result_figures
 

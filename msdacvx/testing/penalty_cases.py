@@ -20,8 +20,8 @@ from msdacvx._utils.validation import instance
 from msdacvx.optimize.certify import certify
 from msdacvx.optimize.solve import solve, solve_path
 from msdacvx.penalties import ConcavePenalty, GroupLasso, Penalty
+from msdacvx.penalties.base import adapts, split_ridge
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.ridge import adapts, split_ridge
 from msdacvx.problem import Problem
 from msdacvx.testing.case import Case, deviations_of
 from msdacvx.testing.construction import Blueprint

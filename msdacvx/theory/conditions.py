@@ -14,12 +14,10 @@ from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import EPS
 from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.adaptation import without_adapting_again
-from msdacvx.penalties.base import Norm
-from msdacvx.penalties.binding import bind
+from msdacvx.penalties.base import RowNorm, adapts
+from msdacvx.penalties.binding import bind, without_adapting_again
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.penalties.ridge import adapts
-from msdacvx.penalties.slope import SortedNorm
+from msdacvx.penalties.slope import GroupSLOPE
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
@@ -191,7 +189,7 @@ def _check_expression(
     deviations = np.sqrt(np.diag(inner))
     condition = np.linalg.cond(inner / np.outer(deviations, deviations)) if len(support) else 1
     accuracy = limit.ACCURACY + len(support) * EPS * condition
-    if bound.kind == "matrix norm" and isinstance(bound.norm, SortedNorm):
+    if bound.kind == "matrix norm" and isinstance(bound.norm, GroupSLOPE):
         holds = limit.slope_limit_holds(bound.norm, theta[support], inner, coefficients, accuracy)
     elif limit.rows_of_parts(bound.conic.omega, theta.shape) is None:
         regression = np.zeros((len(support), p))
@@ -227,7 +225,7 @@ def _ranked(others: Indices, values: Floats, passes: Indices, fails: Indices) ->
 
 
 def _limiting_subgradient(
-    norm: Norm, weights: Floats, rows: Floats, covariance: Floats
+    norm: RowNorm, weights: Floats, rows: Floats, covariance: Floats
 ) -> tuple[Floats, float]:
     """The t with δ − Σθ = λt on the support as λ → 0, and its relative accuracy.
 

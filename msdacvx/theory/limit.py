@@ -17,7 +17,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.cones.compiled import ConicPenalty
 from msdacvx.cones.cones import Kind
 from msdacvx.cones.program import ConeProgram
-from msdacvx.penalties.slope import SortedNorm
+from msdacvx.penalties.slope import GroupSLOPE
 from msdacvx.theory.tangent import Tangent, UndecidedError, solve_checked, tangent_at
 
 ACCURACY = 1e-5  # Of a minimiser, relative to its size: about the root of the solver's gap.
@@ -101,7 +101,7 @@ def dual_norms(tangent: Tangent, gradient: Floats) -> Floats:
 
 
 def slope_limit_holds(
-    norm: SortedNorm, rows: Floats, inner: Floats, coefficients: Floats, accuracy: float
+    norm: GroupSLOPE, rows: Floats, inner: Floats, coefficients: Floats, accuracy: float
 ) -> bool:
     """`coupled_limit_holds` for SLOPE, whose whole cone program can have p² constraints.
 
@@ -112,7 +112,7 @@ def slope_limit_holds(
     if len(rows) == 0 or not coefficients.any():
         return True
     theta = cp.Variable(rows.shape)
-    program = ConicPenalty(theta, *SortedNorm(first).expression(theta), 0.0).omega
+    program = ConicPenalty(theta, GroupSLOPE(first).expression(theta), [], 0.0).omega
     t = oracle_subgradient(tangent_at(program, rows, np.diag(inner)), inner, rows.shape[1])
     pulls, errors = lengths(coefficients @ t), accuracy * first[0] * abs(coefficients).sum(axis=1)
     if (np.sort(pulls + errors)[::-1].cumsum() < rest.cumsum()).all():

@@ -10,8 +10,8 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import map_in_parallel, warn_unconverged
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties import GroupLasso, Penalty
+from msdacvx.penalties.base import adapts
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.ridge import adapts
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.problem.problem import ClassEncoding

@@ -74,13 +74,13 @@ def test_value_dual_and_prox_match_the_definition(case, seed, decades, step):
     X, _, penalty = case
     generator, p = np.random.default_rng(seed), X.shape[1]
     sizes = 10 ** generator.uniform(-decades, 0, (p, 1)) * (generator.random((p, 1)) < 0.8)
-    theta, norm = generator.standard_normal((p, 2)) * sizes, penalty.whole_norm(p)
+    theta, norm = generator.standard_normal((p, 2)) * sizes, penalty.for_features(p)
     assert norm.value(theta) == pytest.approx(plain_value(penalty, theta), rel=1e-6, abs=0)
     assert norm.dual(theta) == pytest.approx(plain_dual(penalty, theta), rel=1e-6, abs=1e-7)
-    if not norm.has_prox:
+    if not hasattr(norm, "prox_matrix"):
         return
     # These two conditions define the prox of a norm.
-    moved = norm.prox(theta, step)
+    moved = norm.prox_matrix(theta, step)
     assert norm.dual(theta - moved) <= step * (1 + 1e-9)
     assert np.vdot(theta - moved, moved) == pytest.approx(step * norm.value(moved), rel=1e-9)
 
@@ -163,7 +163,7 @@ def test_a_large_collection_is_certified_and_a_dense_theta_is_priced():
 def test_a_ray_that_touches_many_sets_is_priced_closely_from_above():
     penalty = mx.GeneSetLasso([range(start, start + 3) for start in range(0, 640, 2)])
     ray = np.random.default_rng(0).standard_normal((641, 2)) ** 3
-    ratio = penalty.whole_norm(641).ray_cost(ray) / plain_value(penalty, ray)
+    ratio = penalty.for_features(641).ray_cost(ray) / plain_value(penalty, ray)
     assert 1 - 1e-7 <= ratio <= 1 + 1e-4
 
 

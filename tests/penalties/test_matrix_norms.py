@@ -83,7 +83,7 @@ def test_what_is_certified_is_optimal_and_damage_is_refused(case, height, solver
 
 def test_a_wrong_hint_only_loosens_the_value():
     norm, theta = (
-        mx.GeneSetLasso([[0, 1], [1, 2], [0, 1, 2]]).whole_norm(3),
+        mx.GeneSetLasso([[0, 1], [1, 2], [0, 1, 2]]).for_features(3),
         np.array([[3.0], [4], [0]]),
     )
     assert norm.value(theta) == pytest.approx(5)
@@ -147,3 +147,28 @@ def test_a_broken_gmt_file_is_refused(tmp_path, text):
     (tmp_path / "sets.gmt").write_text(text)
     with pytest.raises(ValueError, match="sets.gmt"):
         read_gmt(tmp_path / "sets.gmt")
+
+
+@pytest.mark.parametrize(
+    ("parent", "arguments"),
+    [
+        (mx.GroupLasso, ()),
+        (mx.SparseGroupLasso, (0.5,)),
+        (mx.GroupSLOPE, ([2.0, 1.0],)),
+        (mx.GeneSetLasso, ([[0, 1], [1, 2]],)),
+    ],
+)
+def test_a_subclass_may_have_its_own_value_and_dual(parent, arguments):
+    class Mine(parent):
+        value = 3.0
+
+        def dual(self, gradient):
+            return 0 * gradient.sum(axis=-1)
+
+    problem = mx.Problem.from_moments(np.eye(3), [[3.0, 4.0], [2.0, 1.0], [0.1, 0.0]])
+    mine, plain_penalty = Mine(*arguments), parent(*arguments)
+    assert mx.lambda_max(problem, mine) == mx.lambda_max(problem, plain_penalty)
+    solution = mx.solve(problem, 1.0, mine)
+    np.testing.assert_array_equal(solution.theta, mx.solve(problem, 1.0, plain_penalty).theta)
+    assert solution.certificate.ok
+    assert not mx.certify(problem, 0 * solution.theta, 1.0, mine)

@@ -14,7 +14,7 @@ class UsersSlope(mx.Penalty):
         return SLOPE.expression(theta)
 
     def prox_matrix(self, theta, step):
-        return SLOPE.whole_norm(len(theta)).prox(theta, step)
+        return SLOPE.prox_matrix(theta, step)
 
 
 def sample(seed):

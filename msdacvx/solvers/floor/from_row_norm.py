@@ -14,7 +14,7 @@ from msdacvx._utils.jit import kernel, times, times_transpose
 from msdacvx._utils.rows import SparseRows, strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import row_space
-from msdacvx.penalties.base import Norm
+from msdacvx.penalties.base import RowNorm
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.base import grow
 from msdacvx.solvers.floor.bracket import Bracket, Floor, unpenalised_solution
@@ -84,7 +84,7 @@ def _full_witness(presolved: Presolved, features: Indices, rows: Floats) -> Floa
     return SparseRows(support, witnesses[0], presolved.problem.n_features).dense()
 
 
-def _norm_of(presolved: Presolved) -> Norm:
+def _norm_of(presolved: Presolved) -> RowNorm:
     return presolved.penalty.norm
 
 
@@ -234,7 +234,7 @@ class _Restriction:
         size = np.abs(self.null_delta).max()
         ray = cp.Variable(self.delta.shape)
         in_null_space = self.basis.T @ ray == 0
-        cost = self.weights / np.median(self.weights) @ self.norm.expression(ray)
+        cost = self.weights / np.median(self.weights) @ self.norm.row_expression(ray)
         gain = cp.sum(cp.multiply(self.null_delta / size, ray))
         constraints = [cost <= 1, in_null_space] if self.basis.size else [cost <= 1]
         try:

@@ -12,8 +12,8 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.penalties.multipliers import Fit
-from msdacvx.penalties.set_norm import Model, SetNorm, minimise_over_sets
+from msdacvx.penalties.gene_sets import GeneSetLasso
+from msdacvx.penalties.multipliers import Fit, Model, minimise_over_sets
 from msdacvx.solvers.base import Budget, Request, Solver, Stalled, Unbounded, with_continuation
 from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.path.presolve import Presolved
@@ -37,12 +37,12 @@ class SetNewton(Solver):
 
     def __init__(self, presolved: Presolved) -> None:
         super().__init__(presolved)
-        self.norm: SetNorm = presolved.penalty.norm
+        self.norm: GeneSetLasso = presolved.penalty.norm
         self._restart()
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
-        is_sets = penalty.kind == "matrix norm" and isinstance(penalty.norm, SetNorm)
+        is_sets = penalty.kind == "matrix norm" and isinstance(penalty.norm, GeneSetLasso)
         return None if is_sets else "This needs sets of features."
 
     def _restart(self) -> None:
@@ -78,7 +78,7 @@ class SetNewton(Solver):
             model, guess * costs, margin / 2, steps, ceiling
         )
         multipliers /= costs
-        totals = multipliers @ self.norm.members
+        totals = multipliers @ self.norm.sets
         rows = np.flatnonzero(totals)
         gradient = self._ridge_fit(
             self.presolved.problem.factor.compact_columns(rows), rows, totals[rows], level
@@ -118,7 +118,7 @@ class SetNewton(Solver):
         return lam / (lam + self.presolved.penalty.ridge * totals)
 
     def _model(self, lam: float, costs: Floats) -> Model:
-        problem, members = self.presolved.problem, self.norm.members
+        problem, members = self.presolved.problem, self.norm.sets
         ridge = self.presolved.penalty.ridge
 
         def model(sets: Indices) -> Callable[[Floats], Fit]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from msdacvx._utils.types import Verdict
 from msdacvx.penalties import ConcavePenalty, Penalty
+from msdacvx.penalties.base import split_ridge
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.ridge import split_ridge
 from msdacvx.problem import Problem
 from msdacvx.testing.check_penalty import concave, convex
 from msdacvx.testing.check_penalty.inputs import default_problem

@@ -10,8 +10,8 @@ import numpy as np
 from msdacvx._utils.types import Floats
 from msdacvx.optimize.solve import lambda_floor, lambda_max
 from msdacvx.penalties import Penalty
+from msdacvx.penalties.base import MatrixNorm
 from msdacvx.penalties.binding import bind
-from msdacvx.penalties.matrix_norm import MatrixNorm
 from msdacvx.problem import Problem
 
 _FEATURES, _CLASSES = 12, 4
