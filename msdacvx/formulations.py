@@ -15,8 +15,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.types import Floats
 from msdacvx.cones.backends import SHORT_STEPS, call_clarabel
-from msdacvx.cones.compiler import for_clarabel
-from msdacvx.cones.conventions import verify_cvxpy
+from msdacvx.cones.compiler import for_clarabel, verify_cvxpy
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.rows import SparseRows
-from msdacvx._utils.types import Floats, Verdict
+from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.thresholds import EPS, LOST_SCORES
+from msdacvx._utils.types import Floats, Indices, Verdict
+from msdacvx.problem import Problem
 
 STATEMENTS = {
     "optimal": "θ meets the optimality conditions, and the dual witness bounds how far its "
@@ -164,3 +166,20 @@ def relative(gap: Floats, size: Floats) -> Floats:
     """gap / size, where 0 / 0 is 0."""
     fallback = np.where(gap == 0, 0, np.inf)
     return np.divide(gap, size, out=fallback, where=(size > 0) & np.isfinite(size))
+
+
+def witness_scores(problem: Problem, features: Indices, rows: Floats) -> Floats:
+    """The scores R that stand for a witness Φ.
+
+    Any R with a feasible δ − Z'R bounds the objective below by −½‖R‖², so R need not equal ZΦ
+    exactly. But the test of feasibility and the gap must use the same R: a large part of Φ in the
+    null space of Z lets two ways of rounding ZΦ differ by any amount.
+
+    Returns (ZΦ)', or 0 if that overflows or is lost in its own rounding. Such noise can be so long
+    that the rounding of Z'R would decide whether R is feasible.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        scores = problem.factor.project(features, rows.T)
+        uncancelled = lengths(np.sqrt(problem.factor.variances[features])[:, None] * rows).sum()
+        is_resolved = EPS * uncancelled <= LOST_SCORES * np.linalg.norm(scores) < np.inf
+    return scores if is_resolved else np.zeros_like(scores)

@@ -1,20 +1,27 @@
-"""`check`: judge solutions from any source, by the checker that suits the penalty."""
+"""`check`: judge solutions from any source, by the checker that suits the penalty.
+
+The short checkers are here. Those for row norms and for expressions are `path` and `conic`.
+"""
 
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from msdacvx._utils.errors import progress
-from msdacvx._utils.rows import SparseRows, stack
+from msdacvx._utils.rows import SparseRows, lengths, stack
+from msdacvx._utils.thresholds import BALL_ROUNDING, FLAT_SLOPE
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.certificate import Residuals
+from msdacvx.certificates.certificate import Residuals, relative, witness_scores
+from msdacvx.certificates.equalities import beyond_balls, unclaimed_gain
 from msdacvx.certificates.fixed_point import check_fixed_point
-from msdacvx.certificates.matrix_norm import check_matrix_norm
 from msdacvx.certificates.path import check_path
-from msdacvx.certificates.stationarity import check_stationarity
 from msdacvx.penalties.bound import BoundPenalty
+
+_DIFFERENCE_ERROR = 1e-7  # What finite differences cannot resolve, as a share of the slope at 0.
+_STEPS = 10.0 ** -np.arange(25)
 
 
 class Status(Enum):
@@ -72,7 +79,7 @@ def _check_row_norm(penalty: BoundPenalty, candidates: Candidates, tol: float) -
 def _check_concave(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     p, n_contrasts = penalty.problem.delta.shape
     parts = [
-        check_stationarity(penalty, lam, SparseRows.on(candidates.features, rows, p))
+        _check_stationarity(penalty, lam, SparseRows.on(candidates.features, rows, p))
         for lam, rows in zip(candidates.lambdas, candidates.thetas, strict=True)
     ]
     return Residuals.join(parts, n_contrasts)
@@ -114,7 +121,7 @@ def _check_matrix_norm(penalty: BoundPenalty, candidates: Candidates, tol: float
         # The reference solver's hints are for Clarabel's dual, and of no use here.
         hint = hints[i] if hints and isinstance(hints[i], np.ndarray) else None
         theta = SparseRows.on(features, thetas[i], p)
-        parts.append(check_matrix_norm(penalty, lam, theta, dual, hint))
+        parts.append(_check_by_dual_norm(penalty, lam, theta, dual, hint))
     return Residuals.join(parts, n_contrasts)
 
 
@@ -124,3 +131,136 @@ _CHECKERS = {
     "matrix norm": _check_matrix_norm,
     "expression": _check_expression,
 }
+
+
+def _check_by_dual_norm(
+    penalty: BoundPenalty, lam: float, theta: SparseRows, dual: SparseRows | None, hint: Any
+) -> Residuals:
+    """The certificate for a norm Ω on the whole of θ, from its value and its dual norm Ω*.
+
+    θ is optimal exactly when Ω*(g) ≤ λ and ⟨g, θ⟩ = λΩ(θ), for g = δ − Σθ. Those conditions hardly
+    notice a short row, or a row that is turned a little. So the KKT residual is the largest of
+    their two relative misses and of each non-zero row's own. The gap is that of the group lasso,
+    with Ω* deciding Φ's feasibility.
+
+    A ridge ρ is √ρ·I stacked under Z, so g = δ − Σθ − ρθ, and the gap gains ρ/2·‖θ − Φ‖². The Φ in
+    those added rows is free to differ from the one in ZΦ. So an infeasible g is scaled into the
+    dual ball, and that Φ takes up the difference.
+
+    λ is positive. The witness Φ is ``dual``, or by default θ itself.
+    """
+    problem, norm, ridge, dense = penalty.problem, penalty.norm, penalty.ridge, theta.dense()
+    scores = dual_scores = problem.factor.project(theta.support, theta.rows.T)
+    loss_gradient = problem.delta - problem.factor.correlate(scores).T
+    gradient = witness_gradient = loss_gradient - ridge * dense
+    value, excess = lam * norm.value(dense, hint), norm.dual(gradient) / lam - 1
+    kkt = max(excess, 1 - np.vdot(gradient, dense) / value if value else 0, 0)
+    kkt = max(kkt, norm.row_residuals(gradient / lam, dense, hint).max(initial=0))
+    witness = dense
+    if dual is not None:
+        witness, dual_scores = dual.dense(), witness_scores(problem, dual.support, dual.rows)
+        loss_gradient = problem.delta - problem.factor.correlate(dual_scores).T
+        witness_gradient = loss_gradient - ridge * witness
+        excess = norm.dual(witness_gradient) / lam - 1
+    is_feasible = excess <= BALL_ROUNDING
+    if ridge and not is_feasible and excess < np.inf:
+        witness_gradient = witness_gradient / (1 + excess)
+        witness, is_feasible = (loss_gradient - witness_gradient) / ridge, True
+    gap = np.sum((scores - dual_scores) ** 2) / 2 + value - np.vdot(witness_gradient, dense)
+    if ridge:
+        gap += ridge / 2 * np.sum((dense - witness) ** 2)
+        value += ridge / 2 * np.vdot(dense, dense)
+    gap = abs(gap) if is_feasible else np.inf
+    objective = np.vdot(scores, scores) / 2 - np.vdot(problem.delta, dense) + value
+    return Residuals.single(objective, kkt, gap, abs(objective) + value, scores)
+
+
+def _check_stationarity(penalty: BoundPenalty, lam: float, theta: SparseRows) -> Residuals:
+    """The certificate for a concave penalty Σ_j f(‖θ_j‖), which claims only a stationary point.
+
+    θ is stationary exactly when it minimises the group lasso that is tangent to the penalty at θ,
+    whose thresholds are f'(‖θ_j‖). So that group lasso is checked, and its duality gap is
+    discarded. The KKT residual is in units of f's slope at 0.
+    """
+    slope, weights = penalty.slope_at_zero(lam), penalty.relative_slopes(theta, lam)
+    norms = lengths(theta.rows)
+    value = float(penalty.values(norms, lam).sum()) if lam else 0.0
+    residuals = check_path(
+        penalty.tangent(weights), np.array([slope]), theta.support, theta.rows[None]
+    )
+    correction: Floats = value - slope * weights[theta.support] @ norms
+    objective = residuals.objective + correction
+    kkt, reason = residuals.kkt_residual, residuals.reasons()
+    # On rows where f is flat, a residual that is small beside λ proves little: the objective may
+    # still fall far along a short column. ``missed`` is that possible fall, in relative terms.
+    missed = residuals.relative_gap if lam == 0 else np.zeros(1)
+    if lam > 0 and (flat := weights[theta.support] <= FLAT_SLOPE).any():
+        thresholds = np.where(flat, slope * weights[theta.support], np.inf)
+        if penalty.ridge:
+            gain, reason[0] = _gain_under_ridge(penalty, thresholds, theta), ""
+        else:
+            gain, reason[0] = unclaimed_gain(penalty.problem, thresholds, theta.support, theta.rows)
+        missed = relative(np.array([gain]), np.abs(objective) + value)
+    if missed[0] > kkt[0] and not reason[0]:
+        reason[0] = "Moving the unpenalised rows may lower the objective by more than that."
+    if lam > 0 and not penalty.has_tested_derivative:
+        error, why = derivative_error(penalty, np.append(0.0, norms), lam)
+        if error:
+            kkt, reason[0] = kkt + error, f"{why}."
+    return residuals._replace(
+        objective=objective,
+        kkt_residual=kkt,
+        gap=np.array([np.inf]),
+        relative_gap=np.array([np.inf]),
+        optimality_error=np.maximum(kkt, missed),
+        claim=np.array(["stationary"], dtype=object),
+        reason=reason,
+    )
+
+
+def derivative_error(penalty: BoundPenalty, norms: Floats, lam: float) -> tuple[float, str]:
+    """How far f' is from f's finite differences, over the slope at 0, and where. 0 if they agree.
+
+    f's own scale is unknown, so each norm gets the step that suits it best.
+    """
+    problem, top = penalty.problem, penalty.slope_at_zero(lam)
+    norms = norms[np.isfinite(norms)]
+    claimed, values = penalty.slopes(norms, lam), penalty.values(norms, lam)
+    typical = problem.delta_size / problem.squared_units.max() or 1.0
+
+    def differences(steps: Floats) -> Floats:
+        """One-sided and of second order: (len(steps), len(norms))."""
+        near, far = (
+            penalty.values((norms + k * steps).ravel(), lam).reshape(steps.shape) for k in (1, 2)
+        )
+        return (4 * (near - values) - (far - values)) / (2 * steps)
+
+    right = differences(np.maximum(_STEPS[:, None] * np.maximum(norms, typical), 1e-9 * norms))
+    errors = np.abs(right - claimed).min(axis=0)
+    # A kink shows only from the left. Near 0 there is no room for a step that way.
+    bent = (claimed < 0.999 * top) & (norms > 0)
+    left = differences(np.where(bent, -_STEPS[1:10, None] * norms, typical))
+    from_left = np.where(bent, np.abs(left - claimed).min(axis=0), 0)
+    worst = np.maximum(errors, from_left) / top
+    if worst.max() <= _DIFFERENCE_ERROR:
+        return 0.0, ""
+    j = int(np.argmax(worst >= worst.max() / 2))
+    seen = left[5, j] if from_left[j] > errors[j] else right[6, j]
+    return float(worst.max()), (
+        f"With λ = {lam:g}, {type(penalty.definition).__name__}.derivative is {claimed[j]:.7g} at "
+        f"the norm {norms[j]:g}, but the slope of its value there is about {seen:.7g}"
+    )
+
+
+def _gain_under_ridge(penalty: BoundPenalty, thresholds: Floats, theta: SparseRows) -> float:
+    """A bound on how far the loss and ridge fall if the rows with finite thresholds move."""
+    problem, ridge, flat = penalty.problem, penalty.ridge, np.isfinite(thresholds)
+    rows, scores = theta.support[flat], problem.factor.project(theta.support, theta.rows.T)
+    gradient = problem.delta[rows] - problem.factor.correlate(scores, rows).T
+    gradient -= ridge * theta.rows[flat]
+    miss = beyond_balls(gradient, thresholds[flat])
+    if len(rows) > problem.factor.shape[0]:  # Then the least curvature is the ridge itself.
+        return float(np.vdot(miss, miss) / (2 * ridge))
+    stacked = np.vstack([problem.factor.compact_columns(rows), np.sqrt(ridge) * np.eye(len(rows))])
+    root = np.linalg.qr(stacked, mode="r")
+    return float(np.sum(solve_triangular(root, miss, trans="T", check_finite=False) ** 2) / 2)

@@ -3,10 +3,12 @@
 θ must lie in the penalty's domain, and the gap comes from a dual point that `dual_point` checks.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import (
@@ -14,15 +16,15 @@ from msdacvx._utils.thresholds import (
     LEAST_SIZE,
     NEGLIGIBLE_PENALTY,
     NULL_DIRECTION,
+    SHORTEST_STEP,
     WEAK_DIRECTION,
 )
 from msdacvx._utils.types import Floats
-from msdacvx.certificates.certificate import Residuals, relative
+from msdacvx.certificates.certificate import Residuals, relative, witness_scores
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
-from msdacvx.certificates.proximal_step import step_residuals
-from msdacvx.certificates.witness import witness_scores
 from msdacvx.cones.compiled import ConicPenalty, within_size_of
 from msdacvx.cones.objective import ConicProblem, Scale, natural_units
+from msdacvx.cones.program import ConeProgram, Restriction, polished_minimiser
 from msdacvx.problem import Problem
 
 # Below these shares of their natural sizes, entries of x and of z are set to zero. The pairs are
@@ -238,3 +240,43 @@ class _Candidate:
 
     def residuals(self, kkt: float, gap: float, size: float, reason: str) -> Residuals:
         return Residuals.single(self.objective, kkt, gap, size, self.scores, reason)
+
+
+def step_residuals(
+    program: ConeProgram, theta: Floats, gradient: Floats, slopes: Floats, units: Floats
+) -> Floats | None:
+    """The KKT residual on the support of θ, for a penalty known only by its cone program.
+
+    With g = δ − Σθ, an optimal θ is not moved by a proximal gradient step. As the step t shrinks,
+    row j's move over t tends to the distance from g_j to the subdifferential, which is the residual
+    that a closed form gives. Here each row takes a step in proportion to its own length, so the
+    residual does not depend on units, and a tiny row that should be zero counts in full.
+
+    Returns each row's move over its step, or None if the cones are too curved to measure that.
+    A row's step is its length over its entry of ``slopes``. ``units`` are the rows' likely sizes.
+    """
+    support, n_contrasts = np.flatnonzero(theta.any(axis=1)), theta.shape[1]
+    sizes = np.where(theta.any(axis=1), lengths(theta), SHORTEST_STEP * units)
+    rows = Restriction.of(program, support, sizes, n_contrasts)
+    local, entries = rows.program, np.arange(theta[support].size)
+    if not local.cones.is_polishable:
+        return None
+    # Clarabel's error in an independent part of the program is a share of that part's largest
+    # term. So a short row needs a longer step if its part holds other rows, or constants.
+    parts, blocks = local.components
+    first = parts[entries[::n_contrasts]]
+    has_constants = np.isin(first, blocks[local.cones.block_of_row[local.b != 0]])
+    is_shared = has_constants | (np.bincount(parts[entries])[first] > n_contrasts)
+    sizes[support] = np.maximum(sizes[support], is_shared * SHORTEST_STEP * units[support])
+    if is_shared.any():
+        rows = Restriction.of(program, support, sizes, n_contrasts)
+
+    steps = (sizes / slopes)[support]
+    inverse_steps = np.pad((1 / steps).repeat(n_contrasts), (0, len(local.c) - len(entries)))
+    local = replace(local, P=sparse.csr_array(local.P + sparse.diags_array(inverse_steps)))
+    local = local.plus_linear(-(gradient[support] + theta[support] / steps[:, None]).ravel())
+    found = polished_minimiser(local.balanced(rows.magnitudes), rows.magnitudes, 1.0)
+    residuals = np.zeros(len(theta))
+    moves = np.inf if found is None else lengths((rows.theta(found) - theta)[support])
+    residuals[support] = moves / steps
+    return residuals

@@ -19,7 +19,7 @@ from msdacvx._utils.thresholds import (
     WELL_CONDITIONED,
 )
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.witness import witness_scores
+from msdacvx.certificates.certificate import witness_scores
 from msdacvx.penalties.base import RowNorm
 from msdacvx.problem import Problem
 from msdacvx.problem.rank import Spectrum, entry_rounding, spectrum, why_singular

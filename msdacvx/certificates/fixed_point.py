@@ -12,7 +12,7 @@ import numpy as np
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
-from msdacvx.certificates.screening import points_cleared
+from msdacvx.certificates.path import points_cleared
 from msdacvx.penalties.bound import BoundPenalty
 
 _BATCH_ENTRIES = 2**22

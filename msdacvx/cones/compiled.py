@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import DOMAIN_ROUNDING, SMALLEST
-from msdacvx._utils.types import Floats
-from msdacvx.cones.compiler import compile_program
-from msdacvx.cones.conventions import verify_cvxpy
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.cones.compiler import compile_program, verify_cvxpy
 from msdacvx.cones.domain import DomainAndValue, addends
 from msdacvx.cones.program import ConeProgram, Outcome
-from msdacvx.cones.zero_parts import Screen
+
+# Parts with more variables seldom pass whole, and may fill the factorisation in.
+_LARGEST_PART = 300
+_FEWEST_PARTS = 20  # With fewer there is nothing to save.
 
 
 class Growth(NamedTuple):
@@ -57,7 +60,7 @@ class ConicPenalty:
         return compile_program(self._theta, 0, self._parts.domain)
 
     @cached_property
-    def screen(self) -> Screen | None:
+    def screen(self) -> "Screen | None":
         return Screen(self.omega) if Screen.suits(self.omega) else None
 
     def program(self, lam: float) -> ConeProgram:
@@ -143,17 +146,9 @@ def within_size_of(theta: Floats, units: Floats) -> Floats:
 
 def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float:
     """A bound from above on a program's optimum at a given θ, from a point that is feasible."""
-    size, flat = theta.size, theta.ravel()
+    size = theta.size
     magnitudes = program.magnitudes(np.where(units > 0, units, 1.0).ravel())
-    x = np.pad(flat, (0, len(program.c) - size))
-    fixed = replace(program, b=program.b - program.A @ x, c=program.c + program.P @ x)
-    fixed = fixed.select(np.arange(size, len(x)))
-    # A part with no constants and no curvature is least at zero, and needs no solver.
-    variables, blocks = fixed.components
-    constants = blocks[fixed.cones.block_of_row[fixed.b != 0]]
-    needed = np.union1d(constants, variables[(fixed.P.diagonal() != 0) & (fixed.c != 0)])
-    own = np.flatnonzero(np.isin(variables, needed))
-    kept = np.isin(blocks, variables[own])
+    x, fixed, own, kept = program.with_leading_fixed(theta.ravel())
     rows, allowed = kept[fixed.cones.block_of_row], program.row_magnitudes(magnitudes)
     allowed *= DOMAIN_ROUNDING
     if not (fixed.cones.violation(fixed.b) <= allowed)[~rows].all():
@@ -174,3 +169,40 @@ def least_objective(program: ConeProgram, theta: Floats, units: Floats) -> float
             x[size + own] = answer.x
             return program.objective(x) + float(np.abs(answer.z) @ missed)
     return np.inf
+
+
+class Screen:
+    """Shows, with no call to Clarabel, that independent parts of a program stay at zero.
+
+    A penalty that is a sum over rows has one such part for each row, and most rows are zero. With
+    b = 0, a part less ⟨g, θ⟩ is least at zero if c + A'z = g for some z in the dual cone. The z
+    tried is the nearest to the multipliers for g = 0, which Clarabel leaves well inside the cone.
+    """
+
+    def __init__(self, omega: ConeProgram) -> None:
+        self.omega = omega
+        self.centre = omega.solve(np.ones(len(omega.c)), np.abs(omega.c).max()).z
+        gram = omega.A.T @ omega.A
+        diagonal = gram.diagonal()
+        ridge = sparse.diags_array(1e-14 * diagonal + (diagonal == 0))
+        self.factors = splu(sparse.csc_array(gram + ridge))
+
+    def __reduce__(self) -> tuple[type, tuple[ConeProgram]]:
+        return Screen, (self.omega,)  # The factors cannot be pickled.
+
+    @staticmethod
+    def suits(omega: ConeProgram) -> bool:
+        sizes = np.bincount(omega.components[0])
+        separates = len(sizes) >= _FEWEST_PARTS and sizes.max() <= _LARGEST_PART
+        return bool(separates and len(omega.b) and omega.c.any() and not omega.b.any())
+
+    def undecided(self, lam: float, pull: Floats, theta: Floats) -> tuple[Indices, Indices, Floats]:
+        """Masks of the variables and blocks that may not be at zero, and z for all the others."""
+        omega, (variables, blocks) = self.omega, self.omega.components
+        target = np.pad(pull, (0, len(omega.c) - len(pull))) - lam * omega.c
+        z = lam * self.centre
+        z = omega.cones.into_dual(z + omega.A @ self.factors.solve(target - omega.A.T @ z))
+        missed = ~(np.abs(omega.A.T @ z - target) <= 1e-12 * (abs(omega.A).T @ np.abs(z)))
+        missed[: len(theta)] |= theta != 0
+        parts = np.unique(variables[missed])
+        return np.isin(variables, parts), np.isin(blocks, parts), z

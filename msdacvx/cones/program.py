@@ -1,4 +1,4 @@
-"""Cone programs: building on them, scaling them, and handing them to Clarabel."""
+"""Cone programs: building on them, restricting and scaling them, and solving them with Clarabel."""
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -63,6 +63,22 @@ class ConeProgram:
 
     def objective(self, x: Floats) -> float:
         return float(x @ (self.P @ x) / 2 + self.c @ x + self.constant)
+
+    def with_leading_fixed(self, leading: Floats) -> tuple[Floats, "ConeProgram", Indices, Indices]:
+        """Hold the leading variables at given values, as when a penalty is evaluated at θ.
+
+        Returns x with zeros for the other variables, the program in those, the positions in it of
+        the variables that need a solver, and a mask of their blocks.
+        """
+        x = np.pad(leading, (0, len(self.c) - len(leading)))
+        fixed = replace(self, b=self.b - self.A @ x, c=self.c + self.P @ x, constant=0.0)
+        fixed = fixed.select(np.arange(len(leading), len(x)))
+        # An independent part with no constants and no curvature is least at zero.
+        variables, blocks = fixed.components
+        constants = blocks[fixed.cones.block_of_row[fixed.b != 0]]
+        needed = np.union1d(constants, variables[(fixed.P.diagonal() != 0) & (fixed.c != 0)])
+        own = np.flatnonzero(np.isin(variables, needed))
+        return x, fixed, own, np.isin(blocks, variables[own])
 
     def recession(self) -> "ConeProgram":
         """The recession program, whose objective at x is the limit of objective(tx)/t."""
@@ -272,3 +288,93 @@ def _error(found: Any) -> float:
         return 1e-4 if "Almost" in str(found.status) else 0.0
     gap = abs(found.obj_val - found.obj_val_dual) / max(1, abs(found.obj_val))
     return float(np.nan_to_num(np.max([found.r_prim / 3, found.r_dual, gap]), nan=np.inf))
+
+
+class Restriction(NamedTuple):
+    """A penalty's cone program with only some rows of θ free, and the others held at zero.
+
+    Variables and cones that do not affect the free rows are left out.
+    """
+
+    program: ConeProgram
+    magnitudes: Floats
+    features: Indices
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, whole: ConeProgram, features: Indices, units: Floats, n_contrasts: int
+    ) -> "Restriction":
+        size = len(units) * n_contrasts
+        entries = (features[:, None] * n_contrasts + np.arange(n_contrasts)).ravel()
+        variables = np.concatenate([entries, np.arange(size, len(whole.c))])
+        program = whole.select(variables)
+        labels, blocks = program.components
+        touched = np.unique(labels[: len(entries)])
+        kept = np.flatnonzero(np.isin(labels, touched))
+        program = program.select(kept, np.isin(blocks, touched))
+        magnitudes = whole.magnitudes(units.repeat(n_contrasts))[variables[kept]]
+        return cls(program, magnitudes, features, (len(units), n_contrasts))
+
+    def theta(self, x: Floats) -> Floats:
+        theta, count = np.zeros(self.shape), len(self.features)
+        theta[self.features] = x[: count * self.shape[1]].reshape(count, -1)
+        return theta
+
+    def on_each_column(self, matrix: Any) -> Any:
+        return sparse.kron(matrix, sparse.eye_array(self.shape[1]), format="csr")
+
+
+def polished_minimiser(
+    program: ConeProgram, magnitudes: Floats, scale: float, **options: Any
+) -> Floats | None:
+    """One Newton step after Clarabel, which doubles the digits of a second-order cone's direction.
+
+    An interior-point answer whose objective has twelve correct digits has only about six in the
+    direction of each θ_j under a Euclidean norm. That is too few for a KKT residual of 1e-6. So
+    each cone that is active away from its apex is replaced by its tangent plane, its curvature is
+    moved into the objective, and the program is solved again. This is a step of sequential
+    quadratic programming.
+
+    Returns x, or None if Clarabel finds no minimum. The arguments are those of `ConeProgram.solve`.
+    """
+    answer = program.solve(magnitudes, scale, **options)
+    if answer.outcome is not Outcome.POINT:
+        return None
+    curved = _curved_blocks(program, answer, program.row_magnitudes(magnitudes), scale)
+    if not curved.any():
+        return answer.x
+    model = _quadratic_model(program, answer, curved)
+    sizes = np.pad(magnitudes, (0, len(model.c) - len(magnitudes)), constant_values=scale**0.5)
+    step = model.solve(sizes, scale, **options)
+    return step.x[: len(magnitudes)] if step.outcome is Outcome.POINT else answer.x
+
+
+def _curved_blocks(program: ConeProgram, answer: Answer, sizes: Floats, scale: float) -> Indices:
+    """A mask of the second-order cones in which both s and z are on the boundary, and not zero."""
+    cones = program.cones
+    curved = np.zeros(len(cones), bool)
+    for cone, rows in cones.groups():
+        if cone.kind is Kind.SECOND_ORDER and cone.size > 2:  # A smaller one has flat sides.
+            s, z = answer.s[rows] / sizes[rows], answer.z[rows] * sizes[rows] / scale
+            s_depth, z_depth = (v[:, 0] - np.linalg.norm(v[:, 1:], axis=1) for v in (s, z))
+            # Of each of these pairs, complementarity sends one to zero: the smaller.
+            is_off_apex, is_active = s[:, 0] * z[:, 0] > z_depth, z[:, 0] > np.abs(s_depth)
+            curved[cones.block_of_row[rows[:, 0]]] = is_off_apex & is_active & s[:, 1:].any(axis=1)
+    return curved
+
+
+def _quadratic_model(program: ConeProgram, answer: Answer, curved: Indices) -> ConeProgram:
+    """Replace each ‖v‖ ≤ t by u'v ≤ t and the cost z/(2‖v‖)·‖v − tu‖², where u is v's direction."""
+    cones, slack = program.cones, sparse.hstack([program.b[:, None], program.A], format="csr")
+    tops = cones.starts[curved]
+    others = np.setdiff1d(np.flatnonzero(curved[cones.block_of_row]), tops)
+    block = tops.searchsorted(others) - 1
+    lengths = np.sqrt(np.bincount(block, answer.s[others] ** 2))
+    directions = sparse.csr_array((answer.s[others] / lengths[block], (range(len(block)), block)))
+    planes = sparse.vstack([slack[tops], slack[tops] - directions.T @ slack[others]], format="csr")
+    weights = sparse.diags_array(np.sqrt(answer.z[tops] / lengths)[block])
+    bends = sparse.csr_array(weights @ (slack[others] - directions @ slack[tops]))
+    model = program.select(np.arange(len(program.c)), ~curved)
+    model = model.subject_to(Kind.NONNEGATIVE, planes[:, 1:], planes[:, [0]].toarray()[:, 0])
+    return model.plus_squares(bends[:, 1:], bends[:, [0]].toarray()[:, 0])

@@ -18,8 +18,7 @@ from msdacvx._utils.validation import by_feature, columns_by_feature, row_names
 from msdacvx.certificates.certificate import Certificate, Residuals
 from msdacvx.certificates.check import check_one
 from msdacvx.certificates.lpd_road_dsda import LeastSquares, check_least_squares, check_lpd
-from msdacvx.certificates.negligible import describe_rounding, roundings
-from msdacvx.certificates.reasons import with_reasons
+from msdacvx.certificates.precision import describe_rounding, roundings, with_reasons
 from msdacvx.formulations import require_two_classes
 from msdacvx.optimize.related_methods import dsda_squares, lpd_program, road_squares
 from msdacvx.penalties import Penalty

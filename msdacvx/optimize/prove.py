@@ -10,9 +10,9 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.thresholds import EXACT_INTEGERS
 from msdacvx._utils.types import Floats, Indices, Verdict
-from msdacvx.certificates.negligible import describe_rounding, roundings
-from msdacvx.certificates.proofs import balls, optimum, unboundedness
-from msdacvx.certificates.proofs.exact_problem import ExactProblem
+from msdacvx.certificates import proofs
+from msdacvx.certificates.precision import describe_rounding, roundings
+from msdacvx.certificates.proofs import ExactProblem, balls
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.penalties.base import split_ridge
 from msdacvx.penalties.binding import bind
@@ -199,11 +199,11 @@ def _prove(
         rows = balls.exact(theta.rows)
         value, _, gradient = exact.evaluate(support, rows)
         allowed = tol * (lam or problem.delta_size)
-        accurate = optimum.meets_conditions(exact, support, rows, gradient, allowed)
+        accurate = proofs.meets_conditions(exact, support, rows, gradient, allowed)
         box, in_doubt, cause = _enclose_on_support(exact, theta)
         if box is not None:
             least, _, gradient = exact.evaluate(support, box)
-            in_doubt = optimum.unsettled_rows(exact, support, gradient)
+            in_doubt = proofs.unsettled_rows(exact, support, gradient)
             cause = "left out, but not shown to lie strictly inside the boundary"
         if box is not None and len(in_doubt) == 0:
             objective = balls.interval(least)
@@ -286,10 +286,10 @@ def prove_unbounded(
         if guess is None or len(guess.support) == 0 or not exact.ridge.is_zero():
             return failure
         samples, pivots = ray_pivots(exact.X[:, guess.support], exact.codes)
-        enclosure = unboundedness.exact_ray(exact, guess.support, guess.rows, samples, pivots)
+        enclosure = proofs.exact_ray(exact, guess.support, guess.rows, samples, pivots)
         if enclosure is None:
             return failure
-        rate = unboundedness.rate_of_fall(exact, guess.support, enclosure)
+        rate = proofs.rate_of_fall(exact, guess.support, enclosure)
         if not rate > 0:
             return failure
         ends = np.frompyfunc(balls.interval, 1, 2)(enclosure)
@@ -334,7 +334,7 @@ def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, In
     hints, at_fault = optimum_hints(exact, theta.support, theta.rows)
     if hints is None:
         return None, at_fault, "selected, but at a knot, collinear, or not in the true support"
-    box = optimum.enclose_on_support(exact, theta.support, hints)
+    box = proofs.enclose_on_support(exact, theta.support, hints)
     return box, theta.support, "too badly conditioned, as just above the floor"
 
 
@@ -350,7 +350,7 @@ def _lower_bound(exact: ExactProblem, problem: Problem, penalty: Penalty, lam: f
         if len(result.lambdas) == 0:
             break
         support, rows, _ = result[0].sparse_theta
-        bound = balls.interval(optimum.dual_value(exact, support, balls.exact(rows)))[0]
+        bound = balls.interval(proofs.dual_value(exact, support, balls.exact(rows)))[0]
         if bound > -np.inf:
             return bound
     return -np.inf

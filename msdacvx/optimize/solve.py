@@ -6,7 +6,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
-from msdacvx.certificates.reasons import singular_among
+from msdacvx.certificates.precision import singular_among
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem

@@ -7,9 +7,7 @@ import numpy as np
 from scipy.linalg import eigh, lu_factor, lu_solve, qr
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.proofs import balls
-from msdacvx.certificates.proofs.exact_problem import ExactProblem
-from msdacvx.certificates.proofs.optimum import Hints, hessian, slope
+from msdacvx.certificates.proofs import ExactProblem, Hints, balls, hessian, slope
 
 _RADIUS = 1e-28  # Relative to θ. Small enough to tell apart any margin that doubles can express.
 _MAX_STEPS = 40

@@ -57,8 +57,7 @@ def prove_c0(population: Population) -> C0Proof:
     """
     from flint import arb
 
-    from msdacvx.certificates.proofs import balls
-    from msdacvx.certificates.proofs.kappa import enclose_kappa
+    from msdacvx.certificates.proofs import balls, enclose_kappa
 
     require_population(population)
     covariance, support = population.covariance, population.support

@@ -95,18 +95,10 @@ def _optimal_point(
     program: ConeProgram, theta: Floats, magnitudes: Floats
 ) -> tuple[Floats, Floats]:
     """The variables that attain Ω(θ), and multipliers, each term's scaled to a cost of 1."""
-    x, z = np.pad(theta, (0, len(program.c) - len(theta))), np.zeros(len(program.b))
-    fixed = replace(program, b=program.b - program.A @ x, c=program.c + program.P @ x, constant=0)
-    fixed, sizes = fixed.select(np.arange(len(theta), len(x))), magnitudes[len(theta) :]
-    # With θ fixed the terms are independent. One with no constants is least at zero.
-    terms, blocks = fixed.components
-    constants = blocks[fixed.cones.block_of_row[fixed.b != 0]]
-    curvature = fixed.P.diagonal()
-    needed = np.union1d(constants, terms[(curvature != 0) & (fixed.c != 0)])
-    own = np.flatnonzero(np.isin(terms, needed))
+    x, fixed, own, kept = program.with_leading_fixed(theta)
+    z, sizes = np.zeros(len(program.b)), magnitudes[len(theta) :]
     if len(own):
         fixed = fixed.balanced(sizes)
-        kept = np.isin(blocks, terms[own])
         found = _solve_with_exact_slacks(fixed.select(own, kept), sizes[own])
         x[len(theta) + own], z[kept[fixed.cones.block_of_row]] = found
     return x, z * program.row_magnitudes(magnitudes)

@@ -6,7 +6,6 @@ import pytest
 
 import msdacvx as mx
 from msdacvx.certificates import path as path_checker
-from msdacvx.certificates import screening
 from msdacvx.certificates.path import check_path
 from msdacvx.penalties.binding import bind
 from tests.helpers import ROOT, make_data, moments, norms
@@ -99,7 +98,7 @@ def test_screening_hides_no_violation_between_anchors(seed):
 @pytest.mark.parametrize("position", [0, 20, 42, 50, 93, 99])
 @pytest.mark.parametrize("group_entries", [1, 2**24])
 def test_screening_keeps_every_row_that_violates(monkeypatch, position, group_entries):
-    monkeypatch.setattr(screening, "_GROUP_ENTRIES", group_entries)
+    monkeypatch.setattr(path_checker, "_GROUP_ENTRIES", group_entries)
     X, y = make_data(40, 300, 3)
     problem, (Z, delta) = mx.Problem.from_data(X, y), moments(X, y)
     path = mx.solve_path(problem)
@@ -109,7 +108,7 @@ def test_screening_keeps_every_row_that_violates(monkeypatch, position, group_en
 
     def cleared():
         fixed = bind(None, problem), path.lambdas, features
-        return screening.points_cleared(*fixed, directions, directions @ sigma[:, features])
+        return path_checker.points_cleared(*fixed, directions, directions @ sigma[:, features])
 
     assert (cleared() < 100).sum() < 150 and (cleared() < 50).sum() < 50
     ratios = np.linalg.norm(delta.T[:, None] - directions @ sigma, axis=0) / path.lambdas[:, None]

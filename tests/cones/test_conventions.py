@@ -11,7 +11,7 @@ from scipy import sparse
 
 import msdacvx as mx
 from msdacvx.cones import program
-from msdacvx.cones.conventions import verify_cvxpy
+from msdacvx.cones.compiler import verify_cvxpy
 from msdacvx.problem import centring
 from tests.helpers import make_data
 from tests.user_penalties import Written

@@ -10,7 +10,7 @@ from cvxpy.transforms import indicator
 
 import msdacvx as mx
 from msdacvx.cones import size
-from msdacvx.cones.zero_parts import Screen
+from msdacvx.cones.compiled import Screen
 from msdacvx.penalties.binding import bind
 from tests.user_penalties import Written
 

@@ -13,7 +13,7 @@ from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import Candidates
-from msdacvx.certificates.reasons import singular_among
+from msdacvx.certificates.precision import singular_among
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor

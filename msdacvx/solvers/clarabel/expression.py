@@ -21,9 +21,7 @@ from msdacvx.certificates.dual_point import DualPoint
 from msdacvx.certificates.rays import nearest_ray, ray_gain, row_space
 from msdacvx.cones.cones import Kind
 from msdacvx.cones.objective import ConicProblem, Scale
-from msdacvx.cones.polish import polished_minimiser
-from msdacvx.cones.program import ConeProgram, Outcome
-from msdacvx.cones.restriction import Restriction
+from msdacvx.cones.program import ConeProgram, Outcome, Restriction, polished_minimiser
 from msdacvx.cones.size import require_room
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MIN_INCREMENT, grow

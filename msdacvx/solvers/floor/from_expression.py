@@ -20,8 +20,7 @@ from msdacvx.certificates.rays import ray_lambda
 from msdacvx.cones.compiled import ConicPenalty
 from msdacvx.cones.cones import Kind
 from msdacvx.cones.objective import ConicProblem, Scale
-from msdacvx.cones.program import Answer, ConeProgram, Outcome
-from msdacvx.cones.restriction import Restriction
+from msdacvx.cones.program import Answer, ConeProgram, Outcome, Restriction
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MIN_INCREMENT
 from msdacvx.solvers.clarabel.expression import (

@@ -11,7 +11,7 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Certificate, Residuals
 from msdacvx.certificates.check import Candidates, Status
-from msdacvx.certificates.reasons import with_reasons
+from msdacvx.certificates.precision import with_reasons
 from msdacvx.penalties import Penalty
 from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.rule import Projections

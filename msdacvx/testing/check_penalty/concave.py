@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from msdacvx._utils.types import Floats
-from msdacvx.certificates.stationarity import derivative_error
+from msdacvx.certificates.check import derivative_error
 from msdacvx.optimize.solve import solve_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
