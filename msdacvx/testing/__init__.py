@@ -1,16 +1,6 @@
-"""A correctness suite for other people's solvers of the MSDA problem."""
+"""Tests of other people's solvers and penalties."""
 
-from msdacvx.testing.case import Case
-from msdacvx.testing.grading import check_case, check_path_solver, check_solver
-from msdacvx.testing.selection import cases
-from msdacvx.testing.summary import Result, SolverReport
+import lazy_loader as _lazy_loader
 
-__all__ = [
-    "Case",
-    "Result",
-    "SolverReport",
-    "cases",
-    "check_case",
-    "check_path_solver",
-    "check_solver",
-]
+# __init__.pyi lists the names. They load on first use, so `check_penalty` does not load the suite.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -15,9 +15,8 @@ import numpy as np
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx.testing.case import Case, deviations_of, objective_at, points_of, thresholds_of
-from msdacvx.testing.judging import judge
+from msdacvx.testing.judging import Result, judge
 from msdacvx.testing.neighbours import bugs_with_a_size, neighbours, right_problem
-from msdacvx.testing.summary import Result
 
 # An answer solves a neighbour if its residual there is this share of that in the right problem.
 _BETTER = 0.02

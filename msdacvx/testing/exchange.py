@@ -15,11 +15,9 @@ from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import csv_text, write_files
 from msdacvx.penalties import BUILT_IN, Penalty
 from msdacvx.testing.case import Case
-from msdacvx.testing.catalogue import shortcuts
-from msdacvx.testing.grading import run_suite
-from msdacvx.testing.judging import judge
-from msdacvx.testing.selection import cases
-from msdacvx.testing.summary import Result, SolverReport
+from msdacvx.testing.construction import shortcuts
+from msdacvx.testing.grading import SolverReport, cases, run_suite
+from msdacvx.testing.judging import Result, judge
 
 _MOST_BYTES = 2**20  # Ten times the largest answer.
 _OPTIONS = ("method", "path", "penalty", "ridge", "l1_ratio")

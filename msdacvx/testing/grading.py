@@ -1,17 +1,193 @@
-"""Run a solver on the cases, and report on its answers."""
+"""Choose the cases for a penalty or a method, run a solver on them, and report on its answers."""
 
+import copy
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import InfeasibleError, UnboundedError, progress
+from msdacvx._utils.types import Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.testing.case import Case
+from msdacvx.testing.construction import originals
 from msdacvx.testing.diagnosis import likely_causes
-from msdacvx.testing.judging import judge
-from msdacvx.testing.selection import cases, copy_of, known_tags
-from msdacvx.testing.summary import Result, SolverReport
+from msdacvx.testing.judging import Result, judge
+from msdacvx.testing.methods import method_cases
+from msdacvx.testing.path_cases import PATH_TAGS, group_lasso_paths, method_paths, penalty_paths
+from msdacvx.testing.penalty_cases import penalty_cases
+
+_MOST_ENTRIES_SHOWN, _MOST_NAMES_SHOWN = 12, 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SolverReport(Verdict):
+    """The verdict on a solver. Print it to see the likely cause of any failures.
+
+    Attributes
+    ----------
+    results : tuple of Result
+        One for each case that was run.
+    skipped : tuple of Case
+        The cases that were not run.
+    skipped_tags : frozenset of str
+        The tags that the solver does not support.
+    accuracy : float
+        What was demanded.
+    causes : tuple of str
+        What would explain the failures, most likely first.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.testing.check_solver(lambda case: case.theta, skip=["wide"]).ok
+    True
+    """
+
+    results: tuple[Result, ...]
+    skipped: tuple[Case, ...]
+    skipped_tags: frozenset[str]
+    accuracy: float
+    causes: tuple[str, ...]
+
+    @property
+    def failures(self) -> list[Result]:
+        """The cases that failed, smallest first."""
+        failed = [result for result in self.results if not result.ok]
+        return sorted(failed, key=lambda result: (result.case.delta.size, len(result.tags)))
+
+    @property
+    def ok(self) -> bool:
+        """Whether some cases were run, and all of them passed."""
+        return bool(self.results) and not self.failures
+
+    @property
+    def shared_tags(self) -> frozenset[str]:
+        """The tags that every failure has."""
+        tags = [failure.tags for failure in self.failures]
+        return frozenset.intersection(*tags) if tags else frozenset()
+
+    def __repr__(self) -> str:
+        failures, count = self.failures, len(self.results)
+        verdict = f"Passed all {count}" if self.ok else f"Failed {len(failures)} of {count}"
+        lines = [f"{verdict} cases, at an accuracy of {self.accuracy:g}."]
+        if self.skipped:
+            tags = ", ".join(sorted(self.skipped_tags))
+            lines.append(f"Skipped {len(self.skipped)} cases, with the tags: {tags}.")
+        if failures:
+            lines += ["", *(f"Likely cause: {cause}" for cause in self.causes), *self._pattern()]
+            names = ", ".join(failure.name for failure in failures[:_MOST_NAMES_SHOWN])
+            more = ", …" if len(failures) > _MOST_NAMES_SHOWN else ""
+            lines += [f"The failures: {names}{more}", ""]
+        text = "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+        return f"{text}\n{_describe(failures[0])}" if failures else text
+
+    def _pattern(self) -> list[str]:
+        """Name the tags that all failures share, and those that fail unusually often."""
+        lines = []
+        # A tag says nothing of the cause if the cases that passed all have it too.
+        passed = [result.tags for result in self.results if result.ok]
+        if telling := self.shared_tags - (frozenset.intersection(*passed) if passed else set()):
+            lines.append(f"Every failure has the tags: {', '.join(sorted(telling))}.")
+        counts = []
+        for tag in sorted(frozenset().union(*(failure.tags for failure in self.failures))):
+            verdicts = [result.ok for result in self.results if tag in result.tags]
+            counts.append((verdicts.count(False) / len(verdicts), len(verdicts), tag))
+        overall = len(self.failures) / len(self.results)
+        worst = [entry for entry in sorted(counts, reverse=True) if entry[0] > 1.5 * overall][:5]
+        if worst:
+            shown = [f"{tag} ({round(share * size)} of {size})" for share, size, tag in worst]
+            lines.append(f"Failures gather in: {', '.join(shown)}.")
+        return lines
+
+
+def _describe(failure: Result) -> str:
+    case = failure.case
+    lines = [f"Smallest failing case: {case!r}", f"  tags: {', '.join(sorted(case.tags))}"]
+    lines.append(textwrap.fill(failure.message, 100, initial_indent="  ", subsequent_indent="  "))
+    if case.lambdas is None and case.delta.size <= _MOST_ENTRIES_SHOWN and len(case.delta) <= 4:
+        values = {name: getattr(case, name) for name in ("sigma", "delta", "lam", "weights")}
+        for name, value in (values | {"right θ": case.theta, "your θ": failure.answer}).items():
+            if value is not None:
+                shown = np.array2string(np.asarray(value), precision=6, separator=", ")
+                lines.append(f"  {name} = {' '.join(shown.split())}")
+    return "\n".join(lines)
+
+
+def cases(
+    *,
+    skip: Iterable[str] = (),
+    penalty: Penalty | None = None,
+    method: str = "msda",
+    support: bool = False,
+    path: bool = False,
+) -> list[Case]:
+    """Make the cases, whose answers are known by construction or certified.
+
+    Parameters
+    ----------
+    skip : iterable of str, optional
+        Leave out the cases that have any of these tags.
+    penalty : Penalty, optional
+        Any convex penalty, in place of the group lasso.
+    method : {"msda", "lpd", "road", "dsda"}, default "msda"
+        The problem to solve. Only MSDA takes a penalty.
+    support : bool, default False
+        Also require that exactly the right rows of θ are zero.
+    path : bool, default False
+        Make the cases of `check_path_solver`.
+
+    Returns
+    -------
+    list of Case
+        The same ones on every call, in arrays of their own.
+
+    Raises
+    ------
+    ValueError
+        If a tag or the method is unknown, or the penalty is not convex or fits no case.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> {case.delta.shape[1] for case in mx.testing.cases(skip=["multiclass"])}
+    {1}
+    """
+    validate.one_of(method, "method", ("msda", "lpd", "road", "dsda"))
+    if method != "msda":
+        if penalty is not None:
+            raise ValueError(f"Only MSDA takes a penalty, and the method is {method!r}.")
+        suite = method_paths(method) if path else method_cases(method)
+    elif penalty is not None:
+        suite = penalty_paths(penalty) if path else penalty_cases(penalty)
+    else:
+        suite = group_lasso_paths() if path else originals()
+    skipped = known_tags(skip, suite)
+    chosen = [case for case in suite if not case.tags & skipped]
+    return [replace(copy_of(case), support=bool(support)) for case in chosen]
+
+
+def copy_of(case: Case) -> Case:
+    """Copy a case. Unlike `copy.deepcopy`, this puts every array in C order."""
+    arrays: dict[str, Any] = {
+        name: value.copy() for name, value in vars(case).items() if isinstance(value, np.ndarray)
+    }
+    return replace(case, penalty=copy.deepcopy(case.penalty), **arrays)
+
+
+def known_tags(tags: Iterable[str], suite: Iterable[Case]) -> frozenset[str]:
+    """Check the tags to skip. One list of them serves for every penalty, and for paths."""
+    given = frozenset([tags] if isinstance(tags, str) else tags)
+    known = PATH_TAGS.union({"from_prox"}, *(case.tags for case in (*originals(), *suite)))
+    if unknown := given - known:
+        raise ValueError(
+            f"No case has the tag {sorted(map(str, unknown))[0]!r}. "
+            f"The tags are {', '.join(sorted(known))}."
+        )
+    return given
 
 
 def check_solver(

@@ -1,18 +1,63 @@
 """Compare one answer with a case's known one. Each error is relative to the case's own scale."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from msdacvx._utils.rows import lengths
-from msdacvx._utils.types import Floats
+from msdacvx._utils.types import Floats, Verdict
 from msdacvx.testing.case import Case, deviations_of, objective_at, points_of, thresholds_of
 from msdacvx.testing.methods import judge_method
-from msdacvx.testing.summary import Result
 
 # In a computed answer, a row below this share of the longest may be zero or not.
 _DOUBTFUL_SHARE = 1e-5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Verdict):
+    """The verdict on one case. It is true only when ``ok`` is.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether the answer is right.
+    case : Case
+        The case.
+    message : str
+        What is wrong, if anything.
+    answer : ndarray of shape (p, K-1), or None
+        The solver's θ, if it gave one that can be measured. On a path, one for each λ.
+    excess, gap, distance : float
+        Relative errors: of the objective, of a first-order bound on it, and of θ. NaN without a θ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> result = mx.testing.check_case(lambda case: None, mx.testing.cases()[0])
+    >>> result.ok, result.message
+    (False, 'it answered that there is no solution, and there is one')
+    """
+
+    headlines = ("Passed", "Failed")
+
+    ok: bool
+    case: Case
+    message: str
+    answer: Floats | None = field(default=None, repr=False)
+    excess: float = field(default=np.nan, repr=False)
+    gap: float = field(default=np.nan, repr=False)
+    distance: float = field(default=np.nan, repr=False)
+
+    @property
+    def name(self) -> str:
+        """The case's name."""
+        return self.case.name
+
+    @property
+    def tags(self) -> frozenset[str]:
+        """The case's tags."""
+        return self.case.tags
 
 
 def judge(case: Case, answer: Any, accuracy: float) -> Result:

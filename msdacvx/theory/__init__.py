@@ -1,17 +1,14 @@
 """The paper's models and conditions, for any population or sample."""
 
-from msdacvx.theory.c0_proof import prove_c0
-from msdacvx.theory.conditions import check_c0
+from msdacvx.theory.conditions import check_c0, prove_c0
 from msdacvx.theory.counterexamples import find_counterexample
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric
 from msdacvx.theory.equivalence import check_equivalence
-from msdacvx.theory.models import paper_model
 from msdacvx.theory.oracle import check_oracle, oracle_range
 from msdacvx.theory.planning import sample_size
-from msdacvx.theory.population import Population
-from msdacvx.theory.recovery import check_theorem1, sample_deviation
+from msdacvx.theory.population import Population, paper_model
 from msdacvx.theory.sampling import recovery_probability
-from msdacvx.theory.theorem_constants import constants, regularity
+from msdacvx.theory.theorem1 import check_theorem1, constants, regularity, sample_deviation
 
 __all__ = [
     "Autoregressive",

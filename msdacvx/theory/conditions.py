@@ -1,4 +1,4 @@
-"""The paper's condition (C0), for any convex penalty.
+"""The paper's condition (C0), checked for any convex penalty and proved for the group lasso.
 
 Throughout, D is the true support, d its size, and t a subgradient of the penalty at θ's rows in D.
 (C0) is the irrepresentable condition: no other feature may be explained too well by those in D.
@@ -20,6 +20,7 @@ from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.slope import GroupSLOPE
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
+from msdacvx.theory.covariance import Autoregressive
 from msdacvx.theory.population import Population, require_population
 
 
@@ -130,7 +131,7 @@ def check_c0(
         return C0Check(False, np.inf, others, np.full(len(others), np.nan))
     if bound.is_row_norm:
         return _check_row_norm(population, bound, theta[support], others, coefficients)
-    from msdacvx.theory.tangent import UndecidedError
+    from msdacvx.theory.limit import UndecidedError  # This loads cvxpy.
 
     try:
         return _check_expression(population, bound, theta, others, coefficients)
@@ -178,7 +179,6 @@ def _check_expression(
 ) -> C0Check:
     """(C0) by the penalty's cone program."""
     from msdacvx.theory import limit
-    from msdacvx.theory.tangent import tangent_at
 
     support, covariance, (p, q) = population.support, population.covariance, theta.shape
     if len(others) == 0 and not bound.conic.is_constrained:
@@ -194,10 +194,10 @@ def _check_expression(
     elif limit.rows_of_parts(bound.conic.omega, theta.shape) is None:
         regression = np.zeros((len(support), p))
         regression[:, support], regression[:, others] = np.eye(len(support)), coefficients.T
-        tangent = tangent_at(bound.conic.omega, theta, variances)
+        tangent = limit.tangent_at(bound.conic.omega, theta, variances)
         holds = limit.coupled_limit_holds(tangent, support, inner, regression, q)
     else:
-        derivative = tangent_at(bound.conic.omega, theta, variances)
+        derivative = limit.tangent_at(bound.conic.omega, theta, variances)
         true, false = (limit.on_rows(derivative, theta.shape, rows) for rows in (support, others))
         t = limit.oracle_subgradient(true, inner, q)
         values = limit.dual_norms(false, coefficients @ t)
@@ -280,3 +280,67 @@ def regression_on_support(population: Population) -> tuple[Indices, Floats]:
     others = np.delete(np.arange(covariance.p), support)
     inner, cross = covariance.block(support, support), covariance.block(support, others)
     return others, solve_balanced(inner, cross).T
+
+
+@dataclass(frozen=True, repr=False)
+class C0Proof(Verdict):
+    """What `prove_c0` proved. It is true only when ``holds`` is.
+
+    Attributes
+    ----------
+    holds, fails : bool
+        Whether κ < 1 is proved, and whether κ ≥ 1 is. Where rounding hides which, both are false.
+    kappa : (float, float)
+        An interval that contains κ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> population = mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]])
+    >>> low, high = mx.theory.prove_c0(population).kappa
+    >>> low <= 0.5 <= high, high - low < 1e-12
+    (True, True)
+    """
+
+    headlines = ("Proved", "Not proved")
+
+    holds: bool
+    fails: bool
+    kappa: tuple[float, float]
+
+
+def prove_c0(population: Population) -> C0Proof:
+    """Prove or refute condition (C0), κ < 1, in ball arithmetic.
+
+    Parameters
+    ----------
+    population : Population
+        Its ``theta`` and the entries of Σ (or its rho) are taken as exact.
+
+    Returns
+    -------
+    C0Proof
+        With an interval that contains κ.
+
+    Examples
+    --------
+    >>> import msdacvx as mx
+    >>> mx.theory.prove_c0(mx.theory.paper_model(1, p=20)).holds
+    True
+    """
+    from flint import arb
+
+    from msdacvx.certificates.proofs import balls, enclose_kappa
+
+    require_population(population)
+    covariance, support = population.covariance, population.support
+    everything = np.arange(covariance.p)
+    with balls.precision():
+        if isinstance(covariance, Autoregressive):  # Its powers of rho are not doubles.
+            powers = np.array([arb(float(covariance.rho)) ** lag for lag in range(covariance.p)])
+            columns = powers[np.abs(np.subtract.outer(everything, support))]
+        else:
+            columns = balls.exact(covariance.block(everything, support))
+        theta = balls.exact(population.theta[support])
+        kappa = enclose_kappa(columns[support], np.delete(columns, support, axis=0), theta)
+        return C0Proof(kappa < 1, kappa >= 1, balls.interval(kappa))

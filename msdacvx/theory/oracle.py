@@ -315,14 +315,15 @@ def _margin(penalty: BoundPenalty, inside: Indices, oracle: Solution) -> float:
     if penalty.has_row_prox:
         return float(oracle.lam - penalty.dual_norms(gradient).max())
     from msdacvx.theory import limit
-    from msdacvx.theory.tangent import UndecidedError, tangent_at
 
     if penalty.is_built_in or limit.rows_of_parts(penalty.conic.omega, gradient.shape) is None:
         return np.nan
     try:
-        derivative = tangent_at(penalty.conic.omega, 0 * gradient, penalty.problem.squared_units)
+        derivative = limit.tangent_at(
+            penalty.conic.omega, 0 * gradient, penalty.problem.squared_units
+        )
         return float(oracle.lam - limit.dual_norms(derivative, gradient).max())
-    except UndecidedError:
+    except limit.UndecidedError:
         return np.nan
 
 

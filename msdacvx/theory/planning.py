@@ -21,8 +21,13 @@ from msdacvx.optimize.solve import solve
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, require_population
-from msdacvx.theory.sampling import contrast_matrix, recovery_probability
-from msdacvx.theory.support_search import full_oracle_intervals, least_point, restricted
+from msdacvx.theory.sampling import (
+    contrast_matrix,
+    full_oracle_intervals,
+    least_point,
+    recovery_probability,
+    restricted,
+)
 
 _MOST_SAMPLES = 1e15
 _SEED = 1  # Not `recovery_probability`'s default, so that a user's own check draws new samples.

@@ -1,7 +1,11 @@
 """`prox_matrix` and latent variables against plain cvxpy, and `check_penalty` on every form."""
 
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -123,21 +127,43 @@ class PerClass(mx.Penalty):
         Coupled("slope"),
         Coupled("nuclear"),
         Latent(),
-        PerClass(np.array([1.0, 2.0])),
         LogSum(0.5, 2),
         capped(0.1),
         mx.GroupSCAD(),
         mx.GroupMCP(ridge=1.0),
         mx.GroupSLOPE([3, 2, 1]),
-        mx.GroupSLOPE(np.linspace(2, 1, 15)),
-        mx.GeneSetLasso([[0, 1, 2], [2, 19]], weights=[1, 2]),
-        mx.GeneSetLasso({"one": ["a", "b"], "two": ["b", "c"]}),
     ],
     ids=lambda penalty: type(penalty).__name__,
 )
 def test_right_forms_pass(penalty):
     check = mx.check_penalty(penalty)
     assert check and len(check.findings) == 3, check
+
+
+@pytest.mark.parametrize(
+    ("penalty", "p", "n_classes"),
+    [
+        (PerClass(np.array([1.0, 2.0])), 12, 3),
+        (mx.GroupSLOPE(np.linspace(2, 1, 15)), 15, 4),
+        (mx.GeneSetLasso([[0, 1, 2], [2, 19]], weights=[1, 2]), 20, 4),
+        (mx.GeneSetLasso({"one": ["g0", "g1"], "two": ["g1", "g2"]}), 12, 4),
+    ],
+)
+def test_a_penalty_of_another_shape_asks_for_a_problem(penalty, p, n_classes):
+    check = mx.check_penalty(penalty)
+    assert not check and "pass problem=" in check.findings[-1].detail
+    X, y = make_data(60, p, n_classes)
+    problem = mx.Problem.from_data(pd.DataFrame(X).add_prefix("g"), y)
+    check = mx.check_penalty(penalty, problem=problem)
+    assert check and len(check.findings) == 3, check
+
+
+def test_checking_a_penalty_does_not_load_the_solver_suite():
+    code = "import sys, msdacvx; msdacvx.check_penalty; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert [name for name in loaded if name.startswith("msdacvx.testing.")] == [
+        "msdacvx.testing.check_penalty"
+    ]
 
 
 class RowByRow(Coupled):

@@ -15,18 +15,13 @@ class Forgetful(mx.Penalty):
         return cp.sum(cp.abs(theta))
 
 
-class ForgetfulScale(Forgetful):
-    def __init__(self, scale=2):
-        self.scale = scale
-
-
 class ClassAttribute(mx.GroupLasso):
     ridge = 1.0
 
 
 class Derived(mx.Penalty):
-    def __init__(self, scale=2.0):
-        self.scale, self.half = scale, scale / 2
+    def __init__(self, ridge=2.0):
+        self.ridge, self.half = ridge, ridge / 2
 
     def expression(self, theta):
         return self.half * cp.sum(cp.abs(theta))
@@ -49,13 +44,10 @@ class DistantBound(mx.Penalty):
         return cp.sum(cp.abs(theta)), [theta <= self.bound]
 
 
-@pytest.mark.parametrize(
-    "penalty, name",
-    [(Forgetful(), "ridge"), (ForgetfulScale(), "scale"), (ClassAttribute(), "ridge")],
-)
-def test_a_parameter_with_no_effect_is_pointed_out(penalty, name):
+@pytest.mark.parametrize("penalty", [Forgetful(), ClassAttribute()], ids=repr)
+def test_a_ridge_with_no_effect_is_pointed_out(penalty):
     check = mx.check_penalty(penalty, problem=PROBLEM)
-    assert not check and check.findings[-1].detail.startswith(f"{name} has no effect")
+    assert not check and check.findings[-1].detail.startswith("ridge has no effect")
 
 
 @pytest.mark.parametrize(

@@ -118,8 +118,12 @@ def test_check_penalty():
         def prox(self, row, step):
             return row
 
-    for penalty in (WithProx(), GeneSets(), ElasticNet(1), WeightedLasso(np.arange(1.0, 8))):
+    for penalty in (WithProx(), GeneSets(), ElasticNet(1)):
         assert mx.check_penalty(penalty).ok, mx.check_penalty(penalty)
+    X, y = np.random.default_rng(0).standard_normal((60, 7)), np.arange(60) % 4
+    X[:, :4] += y[:, None] == np.arange(4)
+    of_seven = mx.Problem.from_data(X + X[:, :1] / 2, y)
+    assert mx.check_penalty(WeightedLasso(np.arange(1.0, 8)), problem=of_seven)
     assert "FAIL  convexity" in repr(mx.check_penalty(Concave()))
     assert "FAIL  prox" in repr(mx.check_penalty(NotSeparable(1)))
 

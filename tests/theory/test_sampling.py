@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 import msdacvx as mx
 from msdacvx import theory
 from msdacvx.penalties.binding import bind
-from msdacvx.theory.support_search import SupportSearch
+from msdacvx.theory.sampling import SupportSearch
 from tests.user_penalties import PlainGroupLasso, WithProx
 from verification.trials import confounded
 
