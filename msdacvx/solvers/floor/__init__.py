@@ -1,12 +1,13 @@
 """λ_max and the floor, by the method that suits the penalty."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Floats
-from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.floor.bracket import Floor, unpenalised_solution
 from msdacvx.solvers.floor.from_prox import estimated_floor, norm_floor, prox_lambda_max
 from msdacvx.solvers.floor.from_row_norm import row_norm_floor
@@ -17,47 +18,20 @@ _WIDTHS = (2e-2, 5e-4, 1e-7)  # Brackets for `floor_among`. Each costs several t
 
 def lambda_max(presolved: Presolved) -> float:
     """The least λ at which every penalised row is zero; infinity if there is none."""
-    problem, penalty = presolved.problem, presolved.penalty
     if presolved.ray is not None:
         return np.inf
-    if penalty.kind == "matrix norm":
-        return penalty.norm.dual(problem.delta)
-    if penalty.trust_prox:
-        return prox_lambda_max(presolved)
-    if not penalty.is_row_norm:
-        return _expression_lambda_max(penalty, presolved)
-    if penalty.kind == "concave":
-        return penalty.lambda_for(presolved.first_entry)
-    if penalty.weights.all():
-        return presolved.first_entry
-    # Under a ridge the unpenalised rows are not eliminated, so solve for them here.
-    free = np.flatnonzero(penalty.weights == 0)
-    gram = problem.factor.gram(free, free) + penalty.ridge * np.eye(len(free))
-    gradient = problem.gradient(free, np.linalg.solve(gram, problem.delta[free]))
-    gradient[free] = 0
-    return float(penalty.dual_norms(gradient).max())
+    return _METHODS[presolved.penalty.kind].lambda_max(presolved)
 
 
 def bracket_floor(presolved: Presolved, rtol: float, guess: Floats | None = None) -> Floor:
     """``guess`` is a gradient whose large rows are likely to set the floor."""
-    penalty = presolved.penalty
     if presolved.ray is not None:
         return Floor(np.inf, np.inf, presolved.ray.dense(), None)
-    if penalty.ridge:
+    if presolved.penalty.ridge:
         return Floor(0.0, 0.0, None, np.zeros(presolved.problem.delta.shape))
     if (problem := presolved.original.problem).has_unpenalised_solution:
         return Floor(0.0, 0.0, None, unpenalised_solution(problem))
-    if penalty.kind == "matrix norm":
-        floor = norm_floor(presolved, lambda_max(presolved), rtol)
-        if floor.upper <= floor.lower * (1 + rtol):
-            return floor
-    elif penalty.trust_prox:
-        return estimated_floor(presolved, lambda_max(presolved), rtol)
-    if not penalty.is_row_norm:
-        return _expression_floor(penalty, presolved, rtol)
-    if penalty.kind == "concave":
-        return _concave_floor(penalty, presolved, rtol, guess)
-    return row_norm_floor(presolved, rtol, guess)
+    return _METHODS[presolved.penalty.kind].floor(presolved, rtol, guess)
 
 
 def floor_among(presolved: Presolved, lambdas: Floats) -> Floor:
@@ -70,7 +44,29 @@ def floor_among(presolved: Presolved, lambdas: Floats) -> Floor:
     return floor
 
 
-def _expression_lambda_max(penalty: BoundPenalty, presolved: Presolved) -> float:
+def _row_norm_lambda_max(presolved: Presolved) -> float:
+    problem, penalty = presolved.problem, presolved.penalty
+    if penalty.weights.all():
+        return presolved.first_entry
+    # Under a ridge the unpenalised rows are not eliminated, so solve for them here.
+    free = np.flatnonzero(penalty.weights == 0)
+    gram = problem.factor.gram(free, free) + penalty.ridge * np.eye(len(free))
+    gradient = problem.gradient(free, np.linalg.solve(gram, problem.delta[free]))
+    gradient[free] = 0
+    return float(penalty.dual_norms(gradient).max())
+
+
+def _concave_lambda_max(presolved: Presolved) -> float:
+    return presolved.penalty.lambda_for(presolved.first_entry)
+
+
+def _matrix_norm_lambda_max(presolved: Presolved) -> float:
+    return presolved.penalty.norm.dual(presolved.problem.delta)
+
+
+def _expression_lambda_max(presolved: Presolved) -> float:
+    if (penalty := presolved.penalty).trust_prox:
+        return prox_lambda_max(presolved)
     from msdacvx.cones.size import TooLargeError
     from msdacvx.solvers.floor.from_expression import conic_lambda_max
 
@@ -83,10 +79,9 @@ def _expression_lambda_max(penalty: BoundPenalty, presolved: Presolved) -> float
         return prox_lambda_max(presolved)
 
 
-def _concave_floor(
-    penalty: BoundPenalty, presolved: Presolved, rtol: float, guess: Floats | None
-) -> Floor:
+def _concave_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
     """The floor of the convex penalty that is tangent at 0, from which reweighting starts."""
+    penalty = presolved.penalty
 
     def in_lambdas(accuracy: float) -> tuple[Floor, Floor]:
         slopes = row_norm_floor(presolved, accuracy, guess)
@@ -102,7 +97,16 @@ def _concave_floor(
     return floor
 
 
-def _expression_floor(penalty: BoundPenalty, presolved: Presolved, rtol: float) -> Floor:
+def _matrix_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    floor = norm_floor(presolved, lambda_max(presolved), rtol)
+    if floor.upper <= floor.lower * (1 + rtol):
+        return floor
+    return _expression_floor(presolved, rtol, guess)
+
+
+def _expression_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
+    if (penalty := presolved.penalty).trust_prox:
+        return estimated_floor(presolved, lambda_max(presolved), rtol)
     from msdacvx.cones.size import TooLargeError
     from msdacvx.solvers.floor.from_expression import conic_floor
 
@@ -113,3 +117,17 @@ def _expression_floor(penalty: BoundPenalty, presolved: Presolved, rtol: float) 
             raise
         warn(f"The floor is estimated from the prox, unchecked. {error.cause}")
         return estimated_floor(presolved, lambda_max(presolved), rtol)
+
+
+class _Methods(NamedTuple):
+    lambda_max: Callable[[Presolved], float]
+    floor: Callable[[Presolved, float, Floats | None], Floor]
+
+
+# By the penalty's kind.
+_METHODS = {
+    "row norm": _Methods(_row_norm_lambda_max, row_norm_floor),
+    "concave": _Methods(_concave_lambda_max, _concave_floor),
+    "matrix norm": _Methods(_matrix_norm_lambda_max, _matrix_norm_floor),
+    "expression": _Methods(_expression_lambda_max, _expression_floor),
+}

@@ -1,13 +1,13 @@
 """Bracket λ_floor = max{⟨δ, V⟩ / Ω(V) : ZV = 0} between a ray and a dual point.
 
 On a growing set of rows, Douglas-Rachford splitting (Lions and Mercier, 1979) minimises Ω(V)
-subject to ZV = 0 and ⟨δ, V⟩ = 1; each iterate gives a ray and a dual point. Clarabel takes over
-when many digits are wanted. Both ends are recomputed from the data, so neither method has to be
-trusted.
+subject to ZV = 0 and ⟨δ, V⟩ = 1; a mean of its iterates gives a ray and a dual point. Clarabel
+takes over when many digits are wanted. Both ends are recomputed from the data, so neither method
+has to be trusted.
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.jit import kernel, times, times_transpose
@@ -21,14 +21,12 @@ from msdacvx.solvers.floor.bracket import Bracket, Floor, unpenalised_solution
 from msdacvx.solvers.path.presolve import Presolved
 
 _RELAXATION = 1.7  # Douglas-Rachford's over-relaxation factor, in (0, 2).
-_STEP = 1.5  # Douglas-Rachford's step, as a multiple of a typical row's length.
-_EQUALISED_STEP = 3.5  # The same, once the weights are equalised.
-_CHECKS, _CHECK_EVERY = 200, 15  # Tests of the bracket, and iterations between two tests.
-_FIRST_CHECKS = 12  # After so many tests in vain, splitting starts again in other units.
+_STEP = 3.5  # Douglas-Rachford's step, as a multiple of a typical row's length.
+_RUNS = range(12, 120, 2)  # The iterations in each run. Their mean is tested after the run.
 _MOST_RESCALING = 30  # Scaling a column by more would cost the rays digits that their check needs.
 _WIDTH_SHARE = 0.8  # Splitting aims at this share of the width, since other rows can widen it.
 _FINEST_SPLITTING = 1e-4  # For a narrower bracket, Clarabel is faster than splitting.
-_NEAR = 0.8  # Rows with this share of the largest dual norm join the working set, to save a round.
+_NEAR = 0.65  # Rows with this share of the largest dual norm join the working set, to save rounds.
 
 
 def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
@@ -43,30 +41,26 @@ def row_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> F
     def offer(ray: SparseRows) -> None:
         bracket.offer_lower(presolved.unbounded_below(ray), presolved.postsolve_ray(ray).dense())
 
-    if (flat := _constant_column_ray(presolved)) is not None:
+    if (flat := _constant_column_ray(presolved, penalty.norm)) is not None:
         offer(flat)
     if (whole := presolved.original.problem).factor.is_definite:
         # Only the constant columns have rays.
         constant = whole.delta * (whole.factor.variances == 0)[:, None]
         bracket.offer_upper(float(penalty.dual_norms(constant).max()), unpenalised_solution(whole))
-    start, precise, is_slow = None, rtol < _FINEST_SPLITTING, False
+    gradient, precise = np.zeros_like(problem.delta), rtol < _FINEST_SPLITTING
     while not (bracket.is_within(rtol) or bracket.is_zero(negligible)):
-        rows = _Restriction(
-            presolved, features, quick=not precise, equalise=is_slow and not precise
-        )
+        rows = _Restriction(presolved, penalty.norm, features, quick=not precise)
         if not rows.has_ray:
             direction, slack = None, np.zeros_like(rows.delta)
         elif precise:
             direction, slack = rows.solve_conic()
         else:
-            direction, slack, start = rows.split(rtol * _WIDTH_SHARE, start)
-            if start is None:
-                is_slow = True
-                continue
+            direction, slack = rows.split(rtol * _WIDTH_SHARE, bracket.ray, gradient)
         if direction is not None:
             offer(SparseRows(features, rows.as_ray(direction), p))
-        witness = rows.witness(slack)
-        norms = penalty.dual_norms(problem.gradient(features, witness), _NEAR * bracket.lower)
+        witness = rows.witness(rows.delta - slack)
+        gradient = problem.gradient(features, witness)
+        norms = penalty.dual_norms(gradient, _NEAR * bracket.lower)
         bracket.offer_upper(float(norms.max()), _full_witness(presolved, features, witness))
         inside = norms[features].max()
         if norms.max() > inside:
@@ -84,11 +78,7 @@ def _full_witness(presolved: Presolved, features: Indices, rows: Floats) -> Floa
     return SparseRows(support, witnesses[0], presolved.problem.n_features).dense()
 
 
-def _norm_of(presolved: Presolved) -> RowNorm:
-    return presolved.penalty.norm
-
-
-def _constant_column_ray(presolved: Presolved) -> SparseRows | None:
+def _constant_column_ray(presolved: Presolved, norm: RowNorm) -> SparseRows | None:
     """The best ray on a single constant column, in closed form: solvers cannot scale one."""
     problem = presolved.problem
     flat = np.flatnonzero(problem.factor.variances == 0)
@@ -97,7 +87,7 @@ def _constant_column_ray(presolved: Presolved) -> SparseRows | None:
     best = flat[[presolved.entry_lambdas[flat].argmax()]]
     row = problem.delta[best]
     # Just inside the dual ball's edge, the prox points where ⟨δ_j, v⟩ / N(v) is largest.
-    steepest = presolved.penalty.row_prox(row, _norm_of(presolved).dual(row) * (1 - 1e-6), best)
+    steepest = presolved.penalty.row_prox(row, norm.dual(row) * (1 - 1e-6), best)
     # That leaves a millionth of the row, so scale it back to about 1.
     return SparseRows(best, steepest / np.abs(row).max() * 1e6, problem.n_features)
 
@@ -115,69 +105,64 @@ def _orthonormalise(columns: Floats, quick: bool) -> tuple[Floats, Floats]:
         root = np.tril(root[:, :rank])
         if rank and root[rank - 1, -1] ** 2 > 1e-9 * gram.trace():
             inverse = lapack.dtrtri(root[:rank], lower=True)[0]
-            return (inverse @ columns[order[:rank] - 1]).T, root
+            return blas.dtrmm(1, inverse.T, columns[order[:rank] - 1].T, side=1), root
     basis, values = row_space(columns)
     return basis, np.diagflat(values)
 
 
 @kernel
 def _iterate(
-    penalty: tuple[Handle, Indices, Floats],
-    basis: Floats,
-    normal: Floats,
-    state: Floats,
-    count: int,
-) -> Floats:
+    penalty: tuple[Handle, Indices, Floats], arrays: tuple[Floats, Floats, Floats], count: int
+) -> tuple[Floats, Floats]:
     """Douglas-Rachford iterations on ``state``, in place. Arrays hold V', with K-1 rows.
 
     They minimise Ω(V) over the V orthogonal to the rows of ``basis`` with ⟨normal, V⟩ = ‖normal‖².
-    Returns the projection of ``state`` on that set, which less ``state`` is a Lagrange multiplier.
+    Returns the sums of V and of its Lagrange multiplier. The iterates spiral around the solution,
+    so their mean tends to be nearer to it than the last one is.
     """
-    (prox, features, steps), (n_contrasts, size) = penalty, state.shape
-    row = np.empty(n_contrasts)
-    while True:
+    (prox, features, steps), (basis, normal, state) = penalty, arrays
+    n_contrasts, size = state.shape
+    row, rays, multipliers = np.empty(n_contrasts), np.zeros(state.shape), np.zeros(state.shape)
+    for _ in range(count):
         along, square = 0.0, 0.0
         for k in range(n_contrasts):
             for j in range(size):
                 along += normal[k, j] * state[k, j]
                 square += normal[k, j] ** 2
-        feasible = times(times_transpose(state, basis), basis)
+        reflected = times(times_transpose(state, basis), basis)
         for k in range(n_contrasts):
             for j in range(size):
-                feasible[k, j] = state[k, j] - feasible[k, j] + (1 - along / square) * normal[k, j]
-        if count == 0:
-            return feasible
-        count -= 1
+                move = (1 - along / square) * normal[k, j] - reflected[k, j]
+                rays[k, j] += state[k, j] + move
+                multipliers[k, j] += move
+                reflected[k, j] = state[k, j] + 2 * move
+                state[k, j] -= _RELAXATION * (state[k, j] + move)
         for j in range(size):
             for k in range(n_contrasts):
-                row[k] = 2 * feasible[k, j] - state[k, j]
+                row[k] = reflected[k, j]
             apply_prox(prox, row, steps[j], features[j])
             for k in range(n_contrasts):
-                state[k, j] += _RELAXATION * (row[k] - feasible[k, j])
+                state[k, j] += _RELAXATION * row[k]
+    return rays, multipliers
 
 
 class _Restriction:
-    """The floor's problem on some rows, in the units that give Z's columns length 1.
+    """The floor's problem on some rows, in rescaled units.
 
-    The bound on δ − ΣΦ is slowest to settle on the rows of least weight. Where that makes splitting
-    slow, ``equalise`` gives units in which the penalty's weights are nearly equal instead.
+    For Clarabel, Z's columns have length 1. For splitting, the penalty's weights are made nearly
+    equal instead: the bound on δ − ΣΦ is slowest to settle on the rows of least weight.
     """
 
-    def __init__(
-        self, presolved: Presolved, features: Indices, quick: bool, equalise: bool
-    ) -> None:
-        self.norm, self.prox = _norm_of(presolved), presolved.penalty.row_prox
-        self.features, self.is_equalised = features, equalise
-        self.scale = np.sqrt(presolved.curvature[features])[:, None]
-        if equalise:
-            weights = presolved.penalty.weights[features, None] / self.scale
-            self.scale *= np.clip(
-                weights / np.median(weights), 1 / _MOST_RESCALING, _MOST_RESCALING
-            )
+    def __init__(self, presolved: Presolved, norm: RowNorm, features: Indices, quick: bool) -> None:
+        self.norm, self.prox, self.features = norm, presolved.penalty.row_prox, features
+        deviations = np.sqrt(presolved.curvature[features])
+        weights, most = presolved.penalty.weights[features] / deviations, _MOST_RESCALING**quick
+        self.scale = (deviations * np.clip(weights / np.median(weights), 1 / most, most))[:, None]
         self.weights = presolved.penalty.weights[features] / self.scale[:, 0]
         self.delta = presolved.problem.delta[features] / self.scale
         self.columns = presolved.problem.factor.compact_columns(features) / self.scale.T
-        self.basis, self.root = _orthonormalise(self.columns, quick)
+        self.basis, root = _orthonormalise(self.columns, quick)
+        self.gram = root.T @ root  # Σ in that basis.
         self.null_delta = self.project(self.project(self.delta))
         # A smaller part of δ in the null space is the projection's rounding.
         self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
@@ -185,45 +170,37 @@ class _Restriction:
     def project(self, rows: Floats) -> Floats:
         return rows - self.basis @ (self.basis.T @ rows)
 
-    def witness(self, slack: Floats) -> Floats:
-        """The Φ whose δ − ΣΦ is nearest to ``slack``."""
-        along = np.linalg.solve(self.root.T @ self.root, self.basis.T @ (self.delta - slack))
-        return self.basis @ along / self.scale
+    def witness(self, removed: Floats) -> Floats:
+        """The Φ whose ΣΦ is nearest to ``removed``."""
+        return self.basis @ np.linalg.solve(self.gram, self.basis.T @ removed) / self.scale
 
     def as_ray(self, direction: Floats) -> Floats:
         """Project, and then cancel what the rounding of the basis has left of ZV."""
         ray = self.project(self.project(direction))
-        image = self.basis.T @ (self.columns.T @ (self.columns @ ray))
-        return (ray - self.basis @ np.linalg.solve(self.root.T @ self.root, image)) / self.scale
+        return ray / self.scale - self.witness(self.columns.T @ (self.columns @ ray))
 
-    def split(
-        self, rtol: float, start: Floats | None
-    ) -> tuple[Floats | None, Floats, Floats | None]:
-        """Return a ray, a δ − ΣΦ, and the state to continue from once rows are added.
-
-        There is no state if progress was so slow that the weights should be equalised.
-        """
-        weights, norm = self.weights, self.norm
+    def split(self, rtol: float, ray: Floats | None, slack: Floats) -> tuple[Floats | None, Floats]:
+        """A ray and a δ − ΣΦ, starting from those of the whole problem that fewer rows gave."""
+        weights, norm, slack = self.weights, self.norm, slack[self.features] / self.scale
         normal = np.ascontiguousarray(self.null_delta.T) / np.vdot(self.null_delta, self.null_delta)
-        state = normal.copy()
-        if start is not None:
-            state[:, : start.shape[1]], state[:, start.shape[1] :] = start, 0
-        step = _EQUALISED_STEP if self.is_equalised else _STEP
-        steps = step * weights * (weights @ norm.value(normal.T)) / (weights @ weights)
-        penalty, basis = (self.prox.handle, self.features, steps), self.basis.T.copy()
-        bracket = Bracket(np.inf, self.null_delta, ray=normal.T)
-        for _ in range(_CHECKS if self.is_equalised else _FIRST_CHECKS):
-            feasible = _iterate(penalty, basis, normal, state, _CHECK_EVERY)
-            bracket.offer_lower(1 / float(weights @ norm.value(feasible.T)), feasible.T)
-            subgradient = feasible - state
+        step = _STEP * (weights @ norm.value(normal.T)) / (weights @ weights)
+        start = normal.T if ray is None else ray[self.features] * self.scale
+        # Single precision speeds up the products, and is ample for a width of 1e-4.
+        basis, state = self.basis.T.astype("f4", "C"), normal.astype("f4")
+        # At a solution, the state is the ray less the step times a subgradient of Ω.
+        if (gain := np.vdot(self.delta, start)) > 0:
+            state[:] = (start - step * (weights @ norm.value(start)) * slack).T / gain
+        penalty = self.prox.handle, self.features, step * weights
+        bracket = Bracket(np.inf, None)
+        for count in _RUNS:
+            feasible, subgradient = _iterate(penalty, (basis, normal, state), count)
+            bracket.offer_lower(count / float(weights @ norm.value(feasible.T)), feasible.T)
             if (multiplier := np.vdot(normal, subgradient)) > 0:
                 bound = (norm.dual(subgradient.T) / weights).max() / multiplier
                 bracket.offer_upper(bound, subgradient.T / multiplier)
             if bracket.is_within(rtol):
                 break
-        assert bracket.witness is not None
-        may_continue = self.is_equalised or bracket.is_within(rtol)
-        return bracket.ray, bracket.witness, state if may_continue else None
+        return bracket.ray, self.null_delta if bracket.witness is None else bracket.witness
 
     def solve_conic(self) -> tuple[Floats | None, Floats]:
         """A ray and a δ − ΣΦ, from Clarabel's primal and dual solutions."""
