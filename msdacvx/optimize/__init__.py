@@ -1,1 +1,1 @@
-"""The public functions, each beside the class of its result. Import them from `msdacvx`."""
+"""The public functions that solve, certify and prove. Import them from `msdacvx`."""

@@ -56,7 +56,7 @@ class Stalled(Exception):  # noqa: N818
 
 
 class Solver(ABC):
-    """One algorithm for the presolved problem. A new one is a file, and an entry in `table`.
+    """One algorithm for the presolved problem. A new one is a file, and an entry in `SOLVERS`.
 
     It must define `accepts` and `solve_at`. It may replace `solve` if it has a better way along a
     path, and `repair`. An instance serves one path, and may keep what it has computed.
@@ -65,7 +65,7 @@ class Solver(ABC):
     advice = "Raise max_iter or tol."  # For a solution that is not certified.
 
     def __init__(self, presolved: Presolved) -> None:
-        self.presolved = presolved
+        self.presolved, self.has_solved_again = presolved, False
 
     @classmethod
     @abstractmethod
@@ -119,8 +119,13 @@ class Solver(ABC):
         """Improve the points that the checker refused, worst first. None if nothing can be done."""
         return None
 
-    def solve_again(self, found: Candidates, failed: Indices, request: Request) -> Candidates:
-        """A repair for any solver: `solve_at` each failed point, from where it is."""
+    def solve_again(
+        self, found: Candidates, failed: Indices, request: Request
+    ) -> Candidates | None:
+        """A repair for any solver, tried once: `solve_at` each failed point, from where it is."""
+        if self.has_solved_again:
+            return None
+        self.has_solved_again = True
         lambdas, points = found.lambdas, found.each(self.presolved.problem.n_features)
         for index in sorted(failed.tolist()):
             try:

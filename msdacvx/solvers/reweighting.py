@@ -29,7 +29,7 @@ class LocalLinearApproximation(Solver):
     def __init__(self, presolved: Presolved, steps: Solver) -> None:
         super().__init__(presolved)
         self.penalty = presolved.penalty
-        self.steps, self._repaired = steps, False
+        self.steps = steps
         if not self.penalty.has_tested_derivative:
             self.advice = "Test f with check_penalty; if it is right, raise max_iter or tol."
 
@@ -57,7 +57,7 @@ class LocalLinearApproximation(Solver):
         slope = penalty.slope_at_zero(lam)
         request = Request(tol, tol, request.max_iter, theta.n_features)
         # The start already solves the first step, unless this is a repair of a failed point.
-        weights = np.inf if self._repaired else penalty.weights
+        weights = np.inf if self.has_solved_again else penalty.weights
         for _ in range(min(request.max_iter, _MOST_STEPS)):
             tangent = penalty.relative_slopes(theta, lam)
             if np.abs(tangent - weights).max() <= tol:
@@ -70,7 +70,4 @@ class LocalLinearApproximation(Solver):
         return theta
 
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
-        if self._repaired:
-            return None
-        self._repaired = True
         return self.solve_again(found, failed, request)

@@ -82,11 +82,6 @@ def test_dual_newton_passes(monkeypatch):
         penalty = mx.GroupElasticNet(ridge, weights=case.weights)
         return mx.solve(problem, case.lam, penalty).theta
 
-    def skip_descent(self, presolved, descent=None):
-        construct(self, presolved, descent)
-        self._descent_limit = 0
-
-    construct = DualNewton.__init__
-    monkeypatch.setattr(DualNewton, "__init__", skip_descent)
+    monkeypatch.setattr(DualNewton, "descent_limit", 0)
     report = mx.testing.check_solver(solve, 1e-5, skip=["singular"])
     assert report, report

@@ -4,6 +4,7 @@ Rough solutions at a few λs far apart, each followed by one pass over Z, find n
 The path is then solved once, and the certificate catches any feature that was missed.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -47,7 +48,6 @@ class CoordinateDescent(Solver):
         self._gram = gram or GramBlock(presolved)  # Shared by all calls of `solve_at`.
         self._work: WorkingSet | None = None  # That of the last path, kept for `repair`.
         self._wanted = np.empty(0, np.intp)  # The positions of the requested λs in its grid.
-        self._repaired = False
         if not presolved.penalty.is_built_in:
             self.advice = "Test the prox with check_penalty; if it is right, raise max_iter or tol."
 
@@ -74,7 +74,7 @@ class CoordinateDescent(Solver):
         ):
             last = slice(max(reached - 1, 0), reached)
             return Candidates(grid[last], work.features, work.thetas[last], status=Status.STALLED)
-        self._wanted, self._repaired = wanted[wanted < reached], False
+        self._wanted, self.has_solved_again = wanted[wanted < reached], False
         return self._candidates(lambdas, work, status)
 
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
@@ -86,9 +86,9 @@ class CoordinateDescent(Solver):
         work, status = self._work, found.status
         assert work is not None
         grown = any(admit_violators(work, index) for index in self._wanted[failed])
-        if self._repaired and not grown:
+        if self.has_solved_again and not grown:
             return None
-        self._repaired = True
+        self.has_solved_again = True
         for index in self._wanted[np.sort(failed)]:
             reached, outcome = work.solve(index, index + 1, request, warm=True)
             if outcome is not Status.COMPLETED:
@@ -109,6 +109,41 @@ class CoordinateDescent(Solver):
                 raise Unbounded(work.ray)
             if not admit_violators(work, 0):
                 return SparseRows.on(work.features, work.thetas[0], start.n_features)
+
+
+class DescentThen(Solver):
+    """Coordinate descent while the support is small, and then a method that needs no block of Σ."""
+
+    def __init__(self, presolved: Presolved, descent: Solver | None = None) -> None:
+        super().__init__(presolved)
+        self.descent = descent or CoordinateDescent(presolved)
+        self.advice, self._has_taken_over = self.descent.advice, False
+
+    @property
+    @abstractmethod
+    def descent_limit(self) -> int:
+        """The largest support that is left to descent."""
+
+    @abstractmethod
+    def take_over(self, lambdas: Floats, request: Request, solved: list[SparseRows]) -> Candidates:
+        """Finish a path, whose leading λs descent has ``solved``."""
+
+    def for_problem(self, presolved: Presolved) -> Solver:
+        return type(self)(presolved, self.descent.for_problem(presolved))
+
+    def solve(self, lambdas: Floats, request: Request) -> Candidates:
+        limit = min(self.descent_limit, request.max_features)
+        head = self.descent.solve(lambdas, request._replace(max_features=limit))
+        is_cut_short = head.status not in (Status.COMPLETED, Status.STALLED)
+        self._has_taken_over = is_cut_short and limit < request.max_features
+        if not self._has_taken_over:
+            return head
+        return self.take_over(lambdas, request, head.each(self.presolved.problem.n_features))
+
+    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
+        if self._has_taken_over:
+            return self.solve_again(found, failed, request)
+        return self.descent.repair(found, failed, request)
 
 
 def _follow(

@@ -51,7 +51,10 @@ class Limits(NamedTuple):
 
 @jitable
 def newton_cost(support: int) -> float:
-    """The cost of that method at one λ, in multiply-adds of a sweep. The constant is Python's."""
+    """The cost of the group lasso's Newton method at one λ, in multiply-adds of a sweep.
+
+    The constant term is the overhead of running that method from Python.
+    """
     return 8e6 + support**2 * (100 + 0.6 * support)
 
 

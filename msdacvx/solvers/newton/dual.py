@@ -17,12 +17,12 @@ from scipy.linalg import lapack
 
 from msdacvx._utils.jit import jitable, kernel, times, times_transpose
 from msdacvx._utils.rows import SparseRows, lengths
-from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.check import Candidates, Status
+from msdacvx._utils.types import Floats
+from msdacvx.certificates.check import Candidates
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.base import Request, Solver, with_continuation
-from msdacvx.solvers.descent import CoordinateDescent
+from msdacvx.solvers.descent import DescentThen
 from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
@@ -37,7 +37,7 @@ _STALE_AFTER = 7
 _NEAR_ENTRY = 0.8
 
 
-class DualNewton(Solver):
+class DualNewton(DescentThen):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λ Σ_j w_j‖θ_j‖ + ρ/2·‖θ‖² through its dual.
 
     The dual has n × (K-1) unknowns however many features are selected, and needs no block of Σ. So
@@ -46,30 +46,20 @@ class DualNewton(Solver):
     """
 
     def __init__(self, presolved: Presolved, descent: Solver | None = None) -> None:
-        super().__init__(presolved)
-        self._descent = descent or CoordinateDescent(presolved)
-        self._descent_limit = max(presolved.problem.factor.shape[0], settings.dual_newton_support)
+        super().__init__(presolved, descent)
         self._dual, self._warm_start = _Dual(presolved), WarmStart()
-        self._is_by_descent = self._is_repaired = False
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
         return None if penalty.is_group_lasso and penalty.ridge else "This needs an elastic net."
 
-    def for_problem(self, presolved: Presolved) -> Solver:
-        return DualNewton(presolved, self._descent.for_problem(presolved))
+    @property
+    def descent_limit(self) -> int:
+        return max(self.presolved.problem.factor.shape[0], settings.dual_newton_support)
 
-    def solve(self, lambdas: Floats, request: Request) -> Candidates:
-        limit = min(self._descent_limit, request.max_features)
-        head = self._descent.solve(lambdas, request._replace(max_features=limit))
-        self._is_by_descent = head.status is Status.COMPLETED or limit == request.max_features
-        if self._is_by_descent:
-            return head
-        self._warm_start, problem = WarmStart(), self.presolved.problem
-        solved = head.each(problem.n_features)
-        self._warm_start.add(
-            self.presolved.first_entry, self._scores(SparseRows.zero(problem.delta.shape))
-        )
+    def take_over(self, lambdas: Floats, request: Request, solved: list[SparseRows]) -> Candidates:
+        zero, self._warm_start = SparseRows.zero(self.presolved.problem.delta.shape), WarmStart()
+        self._warm_start.add(self.presolved.first_entry, self._scores(zero))
         for lam, theta in list(zip(lambdas, solved, strict=False))[-2:]:
             self._warm_start.add(lam, self._scores(theta))
         return self.follow(lambdas, request, solved, solve_at=self._continue_path)
@@ -85,20 +75,12 @@ class DualNewton(Solver):
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         """The start is taken to be near the solution, and so to have about as many rows."""
-        if len(start.support) <= self._descent_limit and lam > 0:
-            return self._descent.solve_at(lam, start, request)
+        if len(start.support) <= self.descent_limit and lam > 0:
+            return self.descent.solve_at(lam, start, request)
         return self.by_dual(lam, start, request)
 
     def by_dual(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         return self._dual.solve(lam, self._scores(start), request, True)[1]
-
-    def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
-        if self._is_by_descent:
-            return self._descent.repair(found, failed, request)
-        if self._is_repaired:
-            return None
-        self._is_repaired = True
-        return self.solve_again(found, failed, request)
 
     def _scores(self, theta: SparseRows) -> Floats:
         return self.presolved.problem.factor.project(theta.support, theta.rows.T)

@@ -21,9 +21,8 @@ from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.base import Budget, Request, Solver
 from msdacvx.solvers.clarabel import InteriorPoint, RowNormInteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent
-from msdacvx.solvers.fista import AcceleratedProximalGradient
+from msdacvx.solvers.fista import AcceleratedProximalGradient, LargeSupport
 from msdacvx.solvers.floor import Floor, bracket_floor, floor_among, lambda_max
-from msdacvx.solvers.large_support import LargeSupport
 from msdacvx.solvers.newton.dual import DualNewton
 from msdacvx.solvers.newton.rows import Subproblem, newton_direction
 from msdacvx.solvers.newton.sets import SetNewton
