@@ -75,10 +75,13 @@ class Total(MomentEstimator):
         self.weight = weight
 
     def from_pooled(self, pooled: Problem) -> Problem:
-        assert pooled.design is not None and pooled.means is not None
-        weight, counts = validate.non_negative(self.weight, "weight"), pooled.design.counts
-        design = replace(pooled.design, contrast="weighted")
-        delta = (design.matrix.T @ pooled.means).T
+        assert pooled.summary is not None
+        weight, counts = (
+            validate.non_negative(self.weight, "weight"),
+            pooled.summary.encoding.counts,
+        )
+        contrasts = replace(pooled.summary.encoding, contrast="weighted").matrix
+        delta = (contrasts.T @ pooled.summary.means).T
         within = pooled.factor.scaled(np.full(len(delta), np.sqrt(1 - len(counts) / counts.sum())))
         between = np.sqrt(weight) * delta.T
         factor = (
@@ -87,7 +90,7 @@ class Total(MomentEstimator):
             else StackedFactor(within, DenseFactor(between))
         )
         freedom = pooled.freedom + (len(counts) - 1 if weight else 0)
-        return with_sigma(replace(pooled, delta=delta, design=design), factor, freedom, "total")
+        return _with_sigma(replace(pooled, delta=delta), factor, freedom, "total", "weighted")
 
 
 class Shrunk(MomentEstimator):
@@ -121,7 +124,7 @@ class Shrunk(MomentEstimator):
             diagonal = DiagonalFactor(np.sqrt(share * factor.variances), np.arange(p), p)
             factor = StackedFactor(factor.scaled(np.full(p, np.sqrt(1 - share))), diagonal)
             freedom = p + 1
-        return with_sigma(pooled, factor, freedom, "shrunk")
+        return _with_sigma(pooled, factor, freedom, "shrunk")
 
 
 def _intensity(pooled: Problem) -> float:
@@ -130,7 +133,7 @@ def _intensity(pooled: Problem) -> float:
     With Z's columns scaled to length 1, r_ij = Σ_k z_ki·z_kj, and its variance is estimated by
     (n·Σ_k z_ki²·z_kj²/w_k − r_ij²)/(n − 1) for the weights w. Neither sum needs the pairs.
     """
-    assert pooled.design is not None
+    assert pooled.summary is not None
     varying = np.flatnonzero(pooled.factor.variances)
     factor = pooled.factor.scaled(1 / np.sqrt(pooled.squared_units))
     height, p = factor.shape[0], len(varying)
@@ -150,7 +153,7 @@ def _intensity(pooled: Problem) -> float:
     squares += np.vdot(inner, inner) - p
     if squares <= 1e-12 * p:  # Nothing is correlated, so every intensity gives the same Σ.
         return 1.0
-    n, weights = pooled.design.counts.sum(), pooled.sample_weights
+    n, weights = pooled.summary.encoding.counts.sum(), pooled.summary.weights
     products = np.sum((second**2 - fourth) / (1 if weights is None else weights))
     share = (n * products / squares - 1) / (n - 1)
     return float(min(share, 1)) if share > 1e-12 else 0.0  # So little is only rounding.
@@ -194,7 +197,7 @@ class Kronecker(MomentEstimator):
         roots = [square_root(sigma / trace) for sigma in _axis_covariances(pooled.factor, shape)]
         factor = KroneckerFactor(roots, np.arange(p), np.full(p, np.sqrt(trace)))
         freedom = p + 1 if factor.is_definite else factor.shape[0]
-        return with_sigma(pooled, factor, freedom, "kronecker")
+        return _with_sigma(pooled, factor, freedom, "kronecker")
 
 
 def _axis_covariances(factor: Factor, shape: list[int]) -> list[Floats]:
@@ -217,22 +220,19 @@ def _blocks(count: int, length: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def with_sigma(pooled: Problem, factor: Factor, freedom: int, name: str) -> Problem:
+def _with_sigma(
+    pooled: Problem, factor: Factor, freedom: int, name: str, contrast: str | None = None
+) -> Problem:
     """The same samples' problem with Σ = Z'Z for another factor Z.
 
     ``freedom`` bounds the rank of Σ, and exceeds p if Σ is definite. ``name`` is the estimator's,
-    in lower case.
+    in lower case, and ``contrast`` says what δ is if the estimator has changed it.
     """
-    assert pooled.design is not None
-    design = replace(pooled.design, covariance=name)
-    return replace(
-        pooled,
-        factor=factor,
-        freedom=freedom,
-        design=design,
-        codes=None,
-        pooled_factor=pooled.factor,
-    )
+    assert pooled.summary is not None
+    encoding = pooled.summary.encoding
+    encoding = replace(encoding, covariance=name, contrast=contrast or encoding.contrast)
+    summary = replace(pooled.summary, encoding=encoding, pooled_factor=pooled.factor)
+    return replace(pooled, factor=factor, freedom=freedom, summary=summary)
 
 
 def estimate(
@@ -253,9 +253,8 @@ def estimate(
             f"The moment estimator gave a δ of shape {found.delta.shape}, not "
             f"{pooled.delta.shape}: it needs a row for each feature, and K-1 columns for K classes."
         )
-    assert pooled.design is not None
-    custom = replace(pooled, delta=found.delta, design=replace(pooled.design, contrast="custom"))
-    return with_sigma(custom, found.factor, found.freedom, "custom")
+    custom = replace(pooled, delta=found.delta)
+    return _with_sigma(custom, found.factor, found.freedom, "custom", "custom")
 
 
 def _takes_weights(estimator: Callable[..., Problem]) -> bool:

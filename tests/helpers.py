@@ -101,5 +101,5 @@ def calibrated(fits, X, y, splits):
         bounds=(-20, np.log(8)),
     )
     for fit in fits:
-        fit._rule = fit._rule.calibrated(np.exp(best.x))
+        fit.model_ = fit.model_.calibrated(np.exp(best.x))
     return fits

@@ -19,6 +19,10 @@ A_SOLUTION = "a Solution: what solve returns, path[i], or a fitted classifier's 
 A_PROBLEM = "a Problem, from Problem.from_data(X, y) or a classifier's training_problem(X, y)"
 
 
+class NotNumericError(ValueError, TypeError):
+    """Bad input is a ValueError here, and scikit-learn expects a TypeError for this kind."""
+
+
 def is_sparse(X: Any) -> bool:
     return hasattr(X, "tocsc")
 
@@ -67,11 +71,17 @@ def as_matrix(X: Any) -> Any:
     refuse_masked(X, "X")
     names, X = column_names(X), from_polars(X)
     matrix = X if is_sparse(X) else np.asarray(X)
+    # scikit-learn's checks look for the first words of two of these messages.
+    if matrix.ndim == 2 and matrix.shape[0] and not matrix.shape[1]:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={matrix.shape}) while a minimum of 1 is required. It needs "
+            "one row per sample and one column per feature."
+        )
     if matrix.ndim != 2 or 0 in matrix.shape:
         found = f"X has shape {matrix.shape}" if matrix.ndim else f"X is a {type(X).__name__}"
         raise ValueError(f"{found}; it needs one row per sample and one column per feature.")
     if matrix.dtype.kind == "c":
-        raise ValueError("X is complex; pass real numbers.")
+        raise ValueError("Complex data not supported: X is complex; pass real numbers.")
     matrix = summed_duplicates(matrix)
     if np.can_cast(matrix.dtype, float):
         return matrix
@@ -87,7 +97,7 @@ def as_matrix(X: Any) -> Any:
                 f"X is too large for double precision in {place}; rescale it."
             ) from None
         except (TypeError, ValueError) as error:
-            raise ValueError(
+            raise NotNumericError(
                 f"X is not numeric in {place} ({error}). "
                 "Drop that column, or replace its text and missing values."
             ) from None

@@ -127,7 +127,7 @@ def _is_in_range(
 ) -> bool:
     """Whether the violation ``miss`` is in the range of Z', but for the rounding of δ − Z'R."""
     miss = miss / found.scale
-    terms = lengths(problem.delta[rows] / found.scale) + size + (problem.design is not None)
+    terms = lengths(problem.delta[rows] / found.scale) + size + (problem.summary is not None)
     # Both δ and Z'R are sums over the n samples, so their rounding grows like √n.
     allowed = (12 + problem.factor.shape[0] ** 0.5) * entry_rounding(problem, rows) * terms
     return bool(np.linalg.norm(found.null_part(miss)) <= np.linalg.norm(allowed))
@@ -136,7 +136,7 @@ def _is_in_range(
 def _rounding(problem: Problem, features: Indices, theta: Floats, size: float) -> float:
     """What the rounding of Z, or of a given Σ, can do to the loss, where ‖Zθ‖ is about ``size``."""
     uncancelled = float(np.linalg.norm(np.sqrt(problem.factor.variances[features]) * theta.T))
-    if problem.design is None:
+    if problem.summary is None:
         return EPS * uncancelled**2
     # δ_j is rounded to about ε‖Z_j‖ however small it is, which collinear columns magnify too.
     return EPS * uncancelled * (size + (uncancelled > HEAVY_CANCELLATION * size))

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.cli import options as shared
 from msdacvx.estimators.base import ProjectionClassifier, range_of, rule_of
-from msdacvx.model.columns import split_columns
+from msdacvx.model.columns import encode_covariates
+from msdacvx.model.covariates import owners
 from msdacvx.model.training_range import TrainingRange
 from msdacvx.model.transforms import apply_transform
 from msdacvx.model_file.document import Saved, rows_look_logged
-from msdacvx.problem.covariates import owners
-from msdacvx.problem.feature_map import FeatureMap, dense_columns
+from msdacvx.problem.factor import dense_columns
 from msdacvx.readers.names import some
 
 SMALLEST_BATCH = 10  # The mean of fewer samples says more of their classes than of their batch.
@@ -83,12 +82,12 @@ def _selected_values(saved: Saved, X: Any) -> tuple[Floats, np.ndarray]:
 
 def _covariates(model: ProjectionClassifier, table: Any, reasons: np.ndarray) -> Floats:
     """The covariates as numbers. A sample with a number far from training's gets a reason."""
-    if (adjustment := rule_of(model).feature_map.adjustment) is None:
+    if (adjustment := model.model_.preprocessor.adjustment) is None:
         return np.empty((len(reasons), 0))
     covariates = shared.covariates_by_name(model)
     in_order = tuple(each._replace(position=j) for j, each in enumerate(covariates.values()))
     with warnings.catch_warnings(action="ignore"):  # Of new levels, which --new-batch settles.
-        C = split_columns(table[list(covariates)], in_order)[1]
+        C = encode_covariates(table[list(covariates)], in_order)
     if (known := range_of(model)) is not None:
         for i, column in np.argwhere(known.far_covariates(C - adjustment.centre)):
             if (covariate := in_order[owners(in_order)[column]]).levels is None:
@@ -169,17 +168,6 @@ def _scores(
     usable: np.ndarray,
     batches: list[np.ndarray],
 ) -> Floats:
-    rule, holes, selected = rule_of(model), np.isnan(values), np.arange(values.shape[1])
-    if n_imputed := holes[usable].sum():
+    if n_imputed := np.isnan(values)[usable].sum():
         shared.say(f"Imputed {n_imputed} cells by the training mean.", err=True)
-    holes[~usable] = True
-    # The rule's centre is the training mean after normal scores and adjustment, so holes are
-    # filled after those steps.
-    mapped, by_covariates = rule.feature_map.read(np.c_[np.where(holes, 0, values), C], selected)
-    for rows in batches:
-        seen = ~holes[rows]
-        excess = ((mapped[rows] - rule.centre) * seen).sum(axis=0)
-        mapped[rows] -= excess / np.maximum(seen.sum(axis=0), 1)
-    on_mapped = replace(rule, features=selected, feature_map=FeatureMap())
-    scores = on_mapped.scores(np.where(holes, rule.centre, mapped))
-    return scores if by_covariates is None else scores + by_covariates
+    return model.model_.score_selected(np.where(usable[:, None], values, np.nan), C, batches)

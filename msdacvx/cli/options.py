@@ -140,9 +140,9 @@ def reading_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def covariates_by_name(model: Any) -> dict[str, Any]:
-    from msdacvx.estimators.base import names_of, rule_of
+    from msdacvx.estimators.base import names_of
 
-    if (adjustment := rule_of(model).feature_map.adjustment) is None:
+    if (adjustment := model.model_.preprocessor.adjustment) is None:
         return {}
     if (names := names_of(model)) is None:
         raise ValueError("This model was saved without column names. Fit it to a DataFrame.")

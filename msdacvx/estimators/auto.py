@@ -1,21 +1,25 @@
 """`AutoMSDA`: the classifier for wide data, with nothing to set."""
 
 import math
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
+from msdacvx.estimators.cross_validation import CVResult, Fold, cross_validate_paths, one_thread
 from msdacvx.estimators.folds import Splits
-from msdacvx.estimators.held_out import Fold, FoldFit, HeldOut, one_thread, run_folds
 from msdacvx.estimators.ridge_paths import RATIOS, RIDGES, SMALL_RIDGE, RidgePaths, fold_paths
 from msdacvx.estimators.scoring import choose, fold_losses, summarise
-from msdacvx.estimators.tuned import TunedClassifier, Tuning
-from msdacvx.model.preparation import Preparation
+from msdacvx.estimators.tuned import TunedClassifier
+from msdacvx.model.columns import Columns, Samples
+from msdacvx.model.fitted import FittedModel
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.moments import Total
+from msdacvx.penalties import GroupElasticNet
 
 _SCREEN = 2000
 # The held-out loss is flat over a wide range of λ. Within this much over n of its least value, the
@@ -28,18 +32,17 @@ class _Choice(NamedTuple):
     """A ridge and a λ, with the folds' results along that ridge's path."""
 
     ridge: float
-    held_out: HeldOut
+    result: CVResult
     errors: Floats  # (folds, λs)
     losses: Floats
     curve: Floats  # The mean loss, smoothed over λ.
     index_on_path: int
 
     @classmethod
-    def least_loss(cls, tuning: Tuning, ridge: float, folds: list[Fold]) -> "_Choice":
-        held_out = tuning.held_out(folds)
-        errors, losses = fold_losses(held_out, "error", tuning.scoring)
+    def least_loss(cls, ridge: float, result: CVResult, scoring: Any) -> "_Choice":
+        errors, losses = fold_losses(result, "error", scoring)
         curve = _smoothed(losses, RATIOS[ridge])
-        return cls(ridge, held_out, errors, losses, curve, int(curve.argmin()))
+        return cls(ridge, result, errors, losses, curve, int(curve.argmin()))
 
     @property
     def chosen_losses(self) -> Floats:
@@ -141,72 +144,48 @@ class AutoMSDA(TunedClassifier):
         self.covariates = covariates
         self.adjust_for = adjust_for
 
-    @property
-    def _preparation(self) -> Preparation:
-        return self._preparation_at(getattr(self, "ridge_", RIDGES[0]))
+    def _preprocessor(self, columns: Columns) -> Preprocessor:
+        return preprocessor_at(getattr(self, "ridge_", RIDGES[0]), self.normal_scores)
 
-    def _preparation_at(self, ridge: float) -> Preparation:
-        """Ranks would destroy the nearly exact linear relations that the small ridge is for."""
-        normal_scores = False if ridge == SMALL_RIDGE else self.normal_scores
-        return Preparation(
-            None, "reference", True, _SCREEN, Total(), normal_scores, self._covariates
-        )
+    def _adopt(self, model: FittedModel) -> None:
+        super()._adopt(model)
+        assert isinstance(self.solution_.penalty, GroupElasticNet)
+        self.ridge_ = self.solution_.penalty.ridge
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Cross-validate ρ, λ and the calibration, and solve on all the samples.
-
-        Parameters
-        ----------
-        X : array, DataFrame or sparse matrix of shape (n, p)
-            One row for each sample.
-        y : array of shape (n,)
-            Class labels.
-        groups : array of shape (n,), optional
-            Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
-        sample_weight : array of shape (n,), optional
-            How many times each sample counts: a whole number is the same as repeating its row.
-
-        Returns
-        -------
-        AutoMSDA
-            This classifier.
-
-        Raises
-        ------
-        ValueError
-            If a parameter is invalid, `Problem.from_data` refuses the data, or a fold is too small.
-        """
+    def _tune(self, samples: Samples, splits: Splits) -> None:
         tol, limit = validate.fraction(self.tol, "tol"), self.max_features
         limit = None if limit is None else validate.count(limit, "max_features")
-        self.__dict__.pop("ridge_", None)  # An earlier fit's choice must not affect the problem.
-        tuning = self._tuning(X, y, groups, sample_weight)
-        by_ridge = zip(RIDGES, self._folds(tuning, tuning.splits, RIDGES, limit), strict=True)
-        choices = [_Choice.least_loss(tuning, ridge, folds) for ridge, folds in by_ridge]
-        best = self._small_ridge_if_better(tuning, choices, limit) or _shortest(tuning, choices)
-        self.ridge_, index = best.ridge, best.index_on_path
+        problem = preprocessor_at(RIDGES[0], self.normal_scores).problem(samples)
+        by_ridge = zip(RIDGES, self._cross_validate(samples, splits, RIDGES), strict=True)
+        choices = [_Choice.least_loss(ridge, result, self._scoring) for ridge, result in by_ridge]
+        best = self._small_ridge_if_better(samples, splits, choices) or _shortest(samples, choices)
 
-        problem = tuning.problem
-        if self.normal_scores and self.ridge_ == SMALL_RIDGE:
-            problem = self._preparation.problem(tuning.samples)
+        if self.normal_scores and best.ridge == SMALL_RIDGE:
+            problem = preprocessor_at(SMALL_RIDGE, self.normal_scores).problem(samples)
         with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
-            self.path_ = RidgePaths(problem, limit).path(self.ridge_, tol, recheck=True)
-        self._adopt_choice(tuning, best.held_out, index, self.path_, index)
-        self._record_losses(tuning, best.errors, best.losses, index)
+            self.path_ = RidgePaths(problem, limit).path(best.ridge, tol, recheck=True)
+        index = best.index_on_path
+        self._adopt_choice(best.result, best.errors, best.losses, index, self.path_, index)
         if len(self.support_) == 0:
             self._caution("No feature was selected: none has class means that differ.")
-        self._nest(X, groups, tuning)
-        return self
 
-    def _folds(
-        self, tuning: Tuning, splits: Splits, ridges: tuple[float, ...], limit: int | None
-    ) -> list[list[Fold]]:
-        """The folds of each of some ridges, which share their preparation and their λs."""
-        solve = partial(fold_paths, ridges=ridges, max_features=limit, tol=self._fold_tol)
-        fit = FoldFit(solve, len(RATIOS[ridges[0]]), self._preparation_at(ridges[0]))
-        return run_folds(fit, tuning.samples, splits, self.n_jobs, threads=True)
+    def _cross_validate(
+        self, samples: Samples, splits: Splits, ridges: tuple[float, ...]
+    ) -> list[CVResult]:
+        """A result for each of some ridges, which share their preprocessing and their λs."""
+        return cross_validate_paths(
+            samples,
+            splits,
+            preprocessor_at(ridges[0], self.normal_scores),
+            partial(fold_paths, ridges=ridges, max_features=self.max_features, tol=self._fold_tol),
+            n_lambdas=len(RATIOS[ridges[0]]),
+            priors=self._priors(samples.classes),
+            n_jobs=self.n_jobs,
+            threads=True,
+        )
 
     def _small_ridge_if_better(
-        self, tuning: Tuning, choices: list[_Choice], limit: int | None
+        self, samples: Samples, splits: Splits, choices: list[_Choice]
     ) -> _Choice | None:
         """The small ridge overfits easily, so it must beat the two largest by a standard error.
 
@@ -217,23 +196,30 @@ class AutoMSDA(TunedClassifier):
         if not usual.errors[:, usual.index_on_path].any():
             return None
         folds: list[Fold] = []
-        stage = math.ceil(len(tuning.splits) / _STAGES)
-        for start in range(0, len(tuning.splits), stage):
-            splits = tuning.splits[start : start + stage]
-            folds += self._folds(tuning, splits, (SMALL_RIDGE,), limit)[0]
-            small = _Choice.least_loss(tuning, SMALL_RIDGE, folds)
+        stage = math.ceil(len(splits) / _STAGES)
+        for start in range(0, len(splits), stage):
+            (part,) = self._cross_validate(samples, splits[start : start + stage], (SMALL_RIDGE,))
+            folds = folds + part.folds
+            so_far = replace(part, splits=splits[: len(folds)], folds=folds)
+            small = _Choice.least_loss(SMALL_RIDGE, so_far, self._scoring)
             if small.chosen_losses.mean() > usual.chosen_losses[: len(folds)].mean():
                 return None
         losses = np.column_stack([usual.chosen_losses, small.chosen_losses])
-        wins = choose(losses, tuning.splits, len(tuning.codes), "1se", "largest") == 1
+        wins = choose(losses, splits, len(samples.codes), "1se", "largest") == 1
         return small if wins and small.curve.min() < choices[0].curve.min() else None
 
 
-def _shortest(tuning: Tuning, choices: list[_Choice]) -> _Choice:
+def preprocessor_at(ridge: float, normal_scores: bool | str) -> Preprocessor:
+    """Ranks would destroy the nearly exact linear relations that the small ridge is for."""
+    normal_scores = False if ridge == SMALL_RIDGE else normal_scores
+    return Preprocessor(None, "reference", True, _SCREEN, Total(), normal_scores)
+
+
+def _shortest(samples: Samples, choices: list[_Choice]) -> _Choice:
     """The candidate with the fewest features, among those whose smoothed loss is near the least."""
     curve = np.concatenate([choice.curve for choice in choices])
-    sizes = np.concatenate([choice.held_out.mean_sizes() for choice in choices])
-    limit = curve.min() + _TOLERANCE / tuning.samples.each_weight.sum()
+    sizes = np.concatenate([choice.result.mean_sizes() for choice in choices])
+    limit = curve.min() + _TOLERANCE / samples.each_weight.sum()
     # Smoothing flatters the sparsest λs with their richer neighbours, so their own loss counts too.
     own = np.concatenate([summarise(choice.losses)[0] for choice in choices])
     is_worse = (curve > limit) | (own > max(limit, own[curve.argmin()]))

@@ -1,7 +1,8 @@
 """What every classifier here shares: checked input, and LDA on the projections."""
 
-from collections.abc import Iterator
-from typing import Any
+import copy
+import pickle
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -10,19 +11,21 @@ from sklearn.base import (
     ClassifierMixin,
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
-    clone,
 )
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from msdacvx import __version__
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import warn
-from msdacvx._utils.types import Floats, Indices
-from msdacvx.model.columns import as_table, feature_columns, find_covariates, split_columns
+from msdacvx._utils.types import Floats
+from msdacvx.model.columns import (
+    Columns,
+    Samples,
+    as_table,
+)
+from msdacvx.model.fitted import FittedModel
 from msdacvx.model.training_range import TrainingRange
-from msdacvx.model.transforms import apply_transform, refuse_needless_transform
-from msdacvx.problem.covariates import Covariate, owners
-from msdacvx.problem.feature_map import dense_columns
-from msdacvx.problem.rule import LinearRule, Projections
+from msdacvx.model.transforms import refuse_needless_transform
+from msdacvx.problem.rule import LinearRule
 
 _WIDE = 50  # With fewer features, a scale may just happen to look like that of logarithms.
 
@@ -30,104 +33,83 @@ _WIDE = 50  # With fewer features, a scale may just happen to look like that of 
 class ProjectionClassifier(
     ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
 ):
-    # For classifiers that take none of these, or were pickled without them.
+    """``fit`` checks all the data once, and calls `_fit`. Resampling calls `_fit` on each part."""
+
+    # For the classifiers that do not take these options.
     log_transform: str | None = None
     covariates: Any = None
     adjust_for: Any = None
-    _covariates: tuple[Covariate, ...] = ()
-    _covariates_of_whole: tuple[Covariate, ...] = ()  # See `clone_for_part`.
-    _training_range: TrainingRange | None = None
+    priors: Any
+    model_: FittedModel
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.positive_only = self.log_transform is not None
         return tags
 
-    def _features(self, X: Any, *, reset: bool = False) -> Any:
-        """Check the user's rows, and apply any log transform. Every method reads X through here.
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
 
-        ``reset`` is for ``fit``: it records the columns' number and names instead of checking them.
-        Any covariates are moved to the last columns, as numbers.
-        """
-        if not reset:
-            check_is_fitted(self, "support_")
-        X = validate.from_polars(X)
-        if reset:
-            self._covariates = self._covariates_of_whole or find_covariates(
-                X, validate.column_names(X), self.covariates, self.adjust_for
+    def __getstate__(self) -> Any:
+        return super().__getstate__() | {"_msdacvx_version": __version__}
+
+    def __copy__(self) -> Self:
+        """By default a copy would go through pickling, for which `MSDACV` finds its floor."""
+        twin = type(self).__new__(type(self))
+        twin.__dict__ = self.__dict__.copy()
+        return twin
+
+    def __setstate__(self, state: Any) -> None:
+        """Another version's fields may mean something else, and would give a wrong model."""
+        state = dict(state)
+        if (version := state.pop("_msdacvx_version", "0.1.0 or earlier")) != __version__:
+            raise pickle.UnpicklingError(
+                f"This {type(self).__name__} was pickled by msdacvx {version}, and this is "
+                f"{__version__}. Load it under that version and call save_model, whose files open "
+                "in every later one, or fit it again."
             )
-        if self._covariates:
-            validate_data(self, X := as_table(X), reset=reset, skip_check_array=True)
-            return with_covariates_last(X, self._covariates, self.log_transform)
-        validate.refuse_masked(X, "X")
-        X = validate.summed_duplicates(X) if validate.is_sparse(X) and X.ndim == 2 else X
-        try:
-            checked = _as_doubles(X)
-            if checked is not None:  # scikit-learn's check of each column's type is slow.
-                validate_data(self, X, reset=reset, skip_check_array=True)
-            else:
-                checked = validate_data(
-                    self, X, reset=reset, accept_sparse=("csr", "csc"), ensure_all_finite=False
-                )
-        except (ValueError, OverflowError) as error:
-            if "could not convert" in str(error) or isinstance(error, OverflowError):
-                validate.as_matrix(X)  # This raises a clearer error, which names the column.
-            raise
-        checked = validate.as_matrix(checked)
-        validate.refuse_non_finite(checked, validate.column_names(X))
-        return apply_transform(checked, self.log_transform, validate.column_names(X))
+        super().__setstate__(state)
 
-    def _training_data(self, X: Any, y: Any) -> tuple[Any, Any]:
+    def _fit(self, samples: Samples) -> None:
+        """Fit to checked samples, and `_adopt` the result."""
+        raise NotImplementedError
+
+    def _samples(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Samples:
+        """Encode the training data, with the checks that only all of the samples can answer."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        given, X = X, self._features(X, reset=True)
-        if self.log_transform is not None and X.shape[1] >= _WIDE:
-            raw = split_columns(given, self._covariates)[0] if self._covariates else given
-            refuse_needless_transform(validate.from_polars(raw), self.log_transform)
+        validate_data(self, X := as_table(X), skip_check_array=True)
         validate.refuse_masked(y, "y")
         if np.asarray(y).ndim == 2:
             y = column_or_1d(y, warn=True)
-        classes, codes = validate.encode_labels(y, X.shape[0])
-        return X, classes[codes]
+        columns = Columns.of(X, self.covariates, self.adjust_for, self.log_transform)
+        samples = columns.samples(X, y, sample_weight, groups)
+        if self.log_transform is not None and samples.X.shape[1] >= _WIDE:
+            refuse_needless_transform(columns.split(X)[0], self.log_transform)
+        samples.refuse_confounded()
+        return samples
 
-    @property
-    def _names(self) -> tuple[str, ...] | None:
-        return tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+    def _adopt(self, model: FittedModel) -> None:
+        """Become the classifier that ``model`` describes."""
+        self.model_, self.classes_, self.priors_ = model, model.classes, model.priors
+        self.support_, self.n_features_in_ = model.support, model.columns.n_columns
+        self._n_features_out = model.rule.directions.shape[1]
+        if model.columns.names is not None:
+            self.feature_names_in_ = np.array(model.columns.names, dtype=object)
+        if model.solution is not None:
+            self.solution_, self.lam_ = model.solution, model.solution.lam
 
-    @property
-    def _feature_columns(self) -> Indices:
-        """The position in X of each row of θ."""
-        return feature_columns(self._covariates, self.n_features_in_)
-
-    def _adopt(
-        self,
-        projections: Projections | None,
-        index: int,
-        priors: Any,
-        batch_correction: Floats | None = None,
-    ) -> None:
-        assert projections is not None
-        self.priors_ = projections.priors(priors)
-        self._adopt_rule(
-            projections.design.classes, projections.rule(index, priors, batch_correction)
-        )
-
-    def _adopt_rule(self, classes: Any, rule: LinearRule) -> None:
-        self.classes_, self._rule = classes, rule
-        self.support_ = self._feature_columns[rule.features]
-        self._n_features_out = rule.directions.shape[1]
-
-    def _adopt_saved(self, classes: Any, rule: LinearRule) -> None:
-        """Become the classifier that a model file describes."""
-        self._adopt_rule(classes, rule)
+    def _new_samples(self, X: Any) -> Any:
+        """X, once its columns are known to be those of the training data."""
+        check_is_fitted(self)
+        return validate_data(self, as_table(X), reset=False, skip_check_array=True)
 
     def _scores(self, X: Any) -> Floats:
-        features = self._features(X)
-        if self._training_range is not None:
-            warn_if_far(self, dense_columns(features, self._rule.features))
-        return self._rule.scores(features)
+        X = self._new_samples(X)
+        return self.model_.scores(X)
 
     def decision_function(self, X: Any) -> Floats:
         """Score each class.
@@ -210,8 +192,8 @@ class ProjectionClassifier(
             Centred, with unit variance within the training classes. Columns past the rank of the
             fit are zero.
         """
-        features = self._features(X)
-        return self._rule.coordinates(features)
+        X = self._new_samples(X)
+        return self.model_.coordinates(X)
 
     def get_support(self, indices: bool = False) -> Any:
         """Get the selected features, as from a scikit-learn selector.
@@ -226,7 +208,7 @@ class ProjectionClassifier(
         ndarray
             A mask of shape (p,), or the sorted positions.
         """
-        check_is_fitted(self, "support_")
+        check_is_fitted(self)
         if indices:
             return self.support_.copy()
         return np.isin(range(self.n_features_in_), self.support_)
@@ -234,7 +216,7 @@ class ProjectionClassifier(
     @property
     def selected_features_(self) -> Any:
         """The selected features' names: a DataFrame's own, or x0, x1, ..."""
-        names = self._names
+        names = self.model_.columns.names
         return np.array([names[j] if names else f"x{j}" for j in self.support_], dtype=object)
 
     @property
@@ -244,78 +226,44 @@ class ProjectionClassifier(
         `decision_function` is ``X @ coef_.T + intercept_``, with two exceptions. With normal scores
         the slopes apply to those scores. A categorical covariate has no one slope, and gets 0.
         """
-        slopes = np.zeros((len(self.classes_), self.n_features_in_))
-        slopes[:, self.support_] = self._rule.slopes.T
-        for position, _, slope in self._numeric_covariates():
-            slopes[:, position] = slope
+        slopes = self.model_.coefficients()[0]
         return np.diff(slopes, axis=0) if len(slopes) == 2 else slopes
 
     @property
     def intercept_(self) -> Floats:
         """The intercepts that go with `coef_`, of shape (K,), or (1,) for two classes."""
-        intercepts = self._rule.intercepts - self._rule.centre @ self._rule.slopes
-        if (adjustment := self._rule.feature_map.adjustment) is not None:
-            intercepts = intercepts + adjustment.class_intercepts
-        intercepts = intercepts - sum(mean * slope for _, mean, slope in self._numeric_covariates())
+        intercepts = self.model_.coefficients()[1]
         return np.diff(intercepts) if len(intercepts) == 2 else intercepts
 
-    def _numeric_covariates(self) -> Iterator[tuple[int, float, Floats]]:
-        """Each one's position, its mean, and its slopes, both direct and through the features."""
-        if (adjustment := self._rule.feature_map.adjustment) is None:
-            return
-        slopes = adjustment.class_slopes - adjustment.slopes @ self._rule.slopes
-        for column, index in enumerate(owners(self._covariates)):
-            if self._covariates[index].levels is None:
-                yield self._covariates[index].position, adjustment.centre[column], slopes[column]
+
+def samples_for(
+    estimator: ProjectionClassifier, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+) -> Samples:
+    """The samples as ``estimator.fit`` would check and encode them. The estimator is unchanged."""
+    return copy.copy(estimator)._samples(X, y, sample_weight, groups)  # noqa: SLF001
 
 
-def with_covariates_last(
-    X: Any, covariates: tuple[Covariate, ...], transform: str | None
-) -> Floats:
-    """A dense matrix of X's checked and transformed features, followed by its covariates."""
-    features, C = split_columns(X, covariates)
-    names, features = validate.column_names(features), validate.as_matrix(features)
-    validate.refuse_non_finite(features, names)
-    features = apply_transform(features, transform, names)
-    return np.hstack([features.toarray() if validate.is_sparse(features) else features, C])
+def fit_samples(estimator: ProjectionClassifier, samples: Samples) -> FittedModel:
+    """Fit to a part of the samples, without repeating the checks of the whole."""
+    estimator._fit(samples)  # noqa: SLF001
+    return estimator.model_
 
 
-def _as_doubles(X: Any) -> Floats | None:
-    """The values of X if it is a DataFrame whose columns are all doubles, and otherwise None."""
-    is_frame = hasattr(X, "iloc") and X.ndim == 2 and X.size
-    return X.to_numpy() if is_frame and set(X.dtypes.tolist()) == {np.dtype(float)} else None
+def restore(estimator: ProjectionClassifier, model: FittedModel) -> None:
+    """Make an unfitted estimator the fitted one that ``model`` describes."""
+    estimator._adopt(model)  # noqa: SLF001
 
 
-# Access for the rest of the package. As methods, these would become part of the public classes.
+# Accessors that `FittedModel` replaces.
 
 
 def rule_of(model: ProjectionClassifier) -> LinearRule:
-    return model._rule  # noqa: SLF001
+    return model.model_.rule
 
 
 def range_of(model: ProjectionClassifier) -> TrainingRange | None:
-    return model._training_range  # noqa: SLF001
-
-
-def warn_if_far(model: ProjectionClassifier, values: Floats) -> None:
-    """``values`` are new samples' selected features, after any log transform."""
-    if (known := range_of(model)) and (message := known.warning(values, model.log_transform)):
-        warn(message)
+    return model.model_.training_range
 
 
 def names_of(model: ProjectionClassifier) -> tuple[str, ...] | None:
-    return model._names  # noqa: SLF001
-
-
-def adopt_rule(model: ProjectionClassifier, classes: Any, rule: LinearRule) -> None:
-    model._adopt_saved(classes, rule)  # noqa: SLF001
-
-
-def clone_for_part(model: ProjectionClassifier, covariates: tuple[Covariate, ...]) -> Any:
-    """A clone to fit to some of the samples, which takes the covariates as all of them did.
-
-    Batch codes repeat less often in a part, and could otherwise pass for a measurement there.
-    """
-    part = clone(model)
-    part._covariates_of_whole = covariates  # noqa: SLF001
-    return part
+    return model.model_.columns.names

@@ -16,15 +16,9 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Indices
 from msdacvx.estimators.copies import copy_numbers, joined
+from msdacvx.model.columns import checked_groups
 
 Splits = list[tuple[Indices, Indices]]
-
-
-def checked_groups(groups: Any, n_samples: int) -> Any:
-    validate.refuse_masked(groups, "groups")
-    if groups is not None and np.shape(groups) != (n_samples,):
-        raise ValueError(f"groups has shape {np.shape(groups)}; it needs one entry per sample.")
-    return None if groups is None else np.asarray(groups)
 
 
 def split(
@@ -49,20 +43,16 @@ def split(
     return splits
 
 
-def split_among(
-    rows: Indices, cv: Any, X: Any, y: Any, groups: Any, random_state: Any, copies: Indices | None
-) -> Splits:
-    """`split` for the samples ``rows`` alone, as positions among them.
+def among(rows: Indices, cv: Any, X: Any, y: Any, groups: Any) -> Any:
+    """``cv`` for the samples ``rows`` alone, as positions among them.
 
     A splitter, or a list of splits, refers to all of X. The other rows are then taken out of it.
     """
-    codes, groups = np.unique(np.ravel(y), return_inverse=True)[1], checked_groups(groups, len(y))
-    if not isinstance(cv, numbers.Integral):
-        given = _positions(cv, X, codes, groups)
-        parts = [[rows.searchsorted(part[np.isin(part, rows)]) for part in pair] for pair in given]
-        cv = [(train, test) for train, test in parts if len(test)]
-    groups = None if groups is None else groups[rows]
-    return split(cv, rows, codes[rows], groups, random_state, copies)
+    if isinstance(cv, numbers.Integral) or len(rows) == len(y):
+        return cv
+    given = _positions(cv, X, np.unique(np.ravel(y), return_inverse=True)[1], groups)
+    parts = [[rows.searchsorted(part[np.isin(part, rows)]) for part in pair] for pair in given]
+    return [(train, test) for train, test in parts if len(test)]
 
 
 def split_repeatedly(

@@ -1,83 +1,45 @@
 """`MSDA`: the classifier at one λ."""
 
 from collections.abc import Callable
-from typing import Any, Self
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Self
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, warn
 from msdacvx._utils.types import Floats
-from msdacvx.estimators.base import ProjectionClassifier, rule_of, with_covariates_last
+from msdacvx.estimators.base import ProjectionClassifier
 from msdacvx.estimators.matching import floor_and_top
-from msdacvx.model.columns import feature_columns, find_covariates
-from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.model.columns import Columns, Samples
+from msdacvx.model.fitted import FittedModel
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.model.training_range import TrainingRange
-from msdacvx.model.transforms import apply_transform
 from msdacvx.penalties import Penalty
-from msdacvx.penalties.binding import bind, feature_weights, on_columns, on_rows
+from msdacvx.penalties.binding import bind, feature_weights, on_rows
 from msdacvx.problem import Problem
-from msdacvx.problem.covariates import Covariate
-from msdacvx.problem.feature_map import dense_columns
-from msdacvx.problem.rule import LinearRule
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_path
-from msdacvx.solvers.path.solution import Path, Solution
+from msdacvx.solvers.path.solution import Path
+
+if TYPE_CHECKING:
+    from msdacvx.estimators.msda_cv import MSDACV
 
 
 class MSDAClassifier(ProjectionClassifier):
     """What `MSDA`, `MSDACV` and `AutoMSDA` share: a problem, and a certified solution of it."""
 
-    reference: Any
-    contrast: str
-    standardize: bool
-    screen: int | None
-    # For classifiers that were pickled without them.
-    max_iter: int = MAX_ITER
-    moments: Callable[..., Problem] | None = None
-    normal_scores: bool | str = False
-    _penalty: Penalty | None = None  # In terms of θ's rows.
-    _penalty_weights: Floats | None = None
-    solution_: Solution
-    cv_error_: float
+    def _preprocessor(self, columns: Columns) -> Preprocessor:
+        raise NotImplementedError
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = self.log_transform is not None
-        return tags
+    def _adopt(self, model: FittedModel) -> None:
+        super()._adopt(model)
+        self.calibration_, self.batch_correction_ = model.calibration, model.batch_correction
+        self.n_groups_ = model.n_groups
 
     @property
-    def _preparation(self) -> Preparation:
-        settings = self.reference, self.contrast, self.standardize, self.screen
-        steps = self.moments, self.normal_scores, self._covariates, self._penalty_weights
-        return Preparation(*settings, *steps)
-
-    def _samples(self, X: Any, y: Any, sample_weight: Any) -> Samples:
-        """Check the training data, and record its columns."""
-        columns = validate.column_names(X)  # Unlike scikit-learn's names, these may be numbers.
-        X, y = self._training_data(X, y)
-        self._penalty, self._penalty_weights = self._penalty_on_rows(
-            columns, self._covariates, self.n_features_in_
-        )
-        names = _feature_names(self._names, self._covariates)
-        return Samples.of(X, y, sample_weight, names)
-
-    def _penalty_on_rows(
-        self, names: tuple[str, ...] | None, covariates: tuple[Covariate, ...], n_columns: int
-    ) -> tuple[Penalty | None, Floats | None]:
-        """Any penalty in terms of θ's rows, and its weights if screening needs them."""
-        if (penalty := getattr(self, "penalty", None)) is None:
-            return None, None
-        columns = feature_columns(covariates, n_columns)
-        penalty = on_rows(penalty, names, columns, n_columns)
-        return penalty, None if self.screen is None else feature_weights(penalty, len(columns))
-
-    def _adopt_solution(self, path: Path, index: int, priors: Any, samples: Samples) -> None:
-        """Become the classifier of ``path[index]``."""
-        self.solution_ = path[index]
-        self.lam_, self.n_iter_ = self.solution_.lam, len(path)
-        self._adopt(path.projections, index, priors, getattr(self, "batch_correction_", None))
-        self._training_range = training_range(self, samples)
+    def cv_error_(self) -> float:
+        """The cross-validated error at ``lam_``, if cross-validation chose it."""
+        if self.model_.cv_error is None:
+            raise AttributeError("Only a cross-validated classifier has cv_error_.")
+        return self.model_.cv_error
 
     def training_problem(self, X: Any, y: Any, *, sample_weight: Any = None) -> Problem:
         """Build the problem that ``fit(X, y)`` solves.
@@ -97,34 +59,50 @@ class MSDAClassifier(ProjectionClassifier):
             After any transform, adjustment, standardising and screening. It has a row for each
             feature, and none for covariates.
         """
-        validate.refuse_moved_columns(X, self._names)
-        names, given = self._names or validate.column_names(X), X
-        if covariates := self._covariates or find_covariates(
-            X, names, self.covariates, self.adjust_for
-        ):
-            X = with_covariates_last(X, covariates, self.log_transform)
-        else:
-            X = apply_transform(X, self.log_transform, names)
-        samples = Samples.of(X, y, sample_weight, _feature_names(names, covariates))
-        weights = self._penalty_on_rows(names, covariates, np.shape(given)[1])[1]
-        preparation = self._preparation._replace(covariates=covariates, penalty_weights=weights)
-        return preparation.problem(samples)
+        columns = self.model_.columns if hasattr(self, "model_") else None
+        validate.refuse_moved_columns(X, columns.names if columns else None)
+        if columns is None or not (columns.names or columns.covariates):
+            columns = Columns.of(X, self.covariates, self.adjust_for, self.log_transform)
+        samples = columns.samples(X, y, sample_weight)
+        samples.refuse_confounded()
+        return self._preprocessor(columns).problem(samples)
 
 
-def training_range(model: MSDAClassifier, samples: Samples) -> TrainingRange | None:
-    rule = rule_of(model)
-    n_columns = samples.X.shape[1]
-    of_covariates = np.arange(n_columns - rule.feature_map.n_covariate_columns, n_columns)
-    values, C = (dense_columns(samples.X, columns) for columns in (rule.features, of_covariates))
-    return TrainingRange.of(values, samples.codes, samples.each_weight, C)
+def preparation_of(model: MSDAClassifier) -> Preprocessor:
+    return model.model_.preprocessor
 
 
-def _feature_names(
-    names: tuple[str, ...] | None, covariates: tuple[Covariate, ...]
-) -> tuple[str, ...] | None:
-    if names is None or not covariates:
-        return names
-    return tuple(names[j] for j in feature_columns(covariates, len(names)))
+def fitted_model(
+    samples: Samples, path: Path, index: int, priors: Any, batch_correction: Floats | None = None
+) -> FittedModel:
+    """The classifier of ``path[index]``, where the path was solved on ``samples``."""
+    projections = path.projections
+    assert projections is not None
+    rule = projections.rule(index, priors)
+    return FittedModel(
+        samples.columns,
+        projections.rule_preprocessor(index, batch_correction),
+        path[index],
+        rule,
+        samples.classes,
+        projections.priors(priors),
+        TrainingRange.of(samples, rule.features),
+        batch_correction=batch_correction,
+    )
+
+
+def penalty_on_rows(penalty: Penalty | None, columns: Columns) -> Penalty | None:
+    """A user's penalty, which counts the columns of X, in terms of the rows of θ."""
+    return on_rows(penalty, columns.labels, columns.features, columns.n_columns)
+
+
+def preprocessor_for(estimator: "MSDA | MSDACV", columns: Columns) -> Preprocessor:
+    weights = None
+    if estimator.screen is not None and estimator.penalty is not None:
+        penalty = penalty_on_rows(estimator.penalty, columns)
+        weights = feature_weights(penalty, len(columns.features))
+    settings = estimator.reference, estimator.contrast, estimator.standardize, estimator.screen
+    return Preprocessor(*settings, estimator.moments, estimator.normal_scores, weights)
 
 
 class MSDA(MSDAClassifier):
@@ -196,8 +174,6 @@ class MSDA(MSDAClassifier):
     (['b'], True)
     """
 
-    height: float | None = None  # For classifiers that were pickled without one.
-
     def __init__(
         self,
         lam: float | None = None,
@@ -259,14 +235,26 @@ class MSDA(MSDAClassifier):
         ValueError
             If a parameter is invalid, or `Problem.from_data` refuses the data.
         """
+        self._fit(self._samples(X, y, sample_weight))
+        return self
+
+    @property
+    def height_(self) -> float:
+        """That of the `MSDACV` whose model file this classifier was loaded from."""
+        if self.model_.cv_height is None:
+            raise AttributeError("Only a cross-validated classifier has height_.")
+        return self.model_.cv_height
+
+    _preprocessor = preprocessor_for
+
+    def _fit(self, samples: Samples) -> None:
         if self.height is not None and self.lam is not None:
             raise ValueError("Give lam or height, not both: the height determines λ.")
         if self.height is not None and not 0 < validate.non_negative(self.height, "height") <= 1:
             raise ValueError(f"height must be above 0 and at most 1, not {self.height!r}.")
-        samples = self._samples(X, y, sample_weight)
-        problem = self._preparation.problem(samples)
+        problem = self._preprocessor(samples.columns).problem(samples)
         request = checked_request(problem, self.solver, self.tol, self.max_iter)
-        penalty = bind(self._penalty, problem)
+        penalty = bind(penalty_on_rows(self.penalty, samples.columns), problem)
         if self.height is not None:
             floor, top = floor_and_top(penalty, self.solver)
             path = solve_as_path(penalty, top - (1 - self.height) * (top - floor), request)
@@ -281,16 +269,5 @@ class MSDA(MSDAClassifier):
                 )
         else:
             path = solve_as_path(penalty, self.lam, request)
-        for name in ("calibration_", "batch_correction_", "n_groups_", "cv_error_", "height_"):
-            self.__dict__.pop(name, None)  # These come from a tuned classifier's model file.
-        self._adopt_solution(path, len(path) // 2, self.priors, samples)
-        return self
-
-    def _adopt_saved(self, classes: Any, rule: LinearRule) -> None:
-        # A file holds the solution's penalty, whose positions count the rows of θ.
-        self.penalty = on_columns(self.penalty, self._feature_columns)
-        super()._adopt_saved(classes, rule)
-
-
-def preparation_of(model: MSDAClassifier) -> Preparation:
-    return model._preparation  # noqa: SLF001
+        self.n_iter_ = len(path)
+        self._adopt(fitted_model(samples, path, len(path) // 2, self.priors))

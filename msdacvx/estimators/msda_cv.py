@@ -1,13 +1,15 @@
 """`MSDACV`: the classifier with λ chosen by cross-validation."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
-from msdacvx.estimators.held_out import FoldFit, HeldOut, run_folds
+from msdacvx._utils.types import Floats
+from msdacvx.estimators.cross_validation import CVResult, cross_validate_paths
+from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.matching import (
     FoldPath,
     acts_as_ridge,
@@ -15,8 +17,10 @@ from msdacvx.estimators.matching import (
     floor_and_top,
     path_to_floor,
 )
+from msdacvx.estimators.msda import penalty_on_rows, preprocessor_for
 from msdacvx.estimators.scoring import choose, fold_losses, summarise
-from msdacvx.estimators.tuned import TunedClassifier, Tuning
+from msdacvx.estimators.tuned import TunedClassifier
+from msdacvx.model.columns import Samples
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
@@ -204,55 +208,27 @@ class MSDACV(TunedClassifier):
         self.covariates = covariates
         self.adjust_for = adjust_for
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Solve the path on all the samples and on each fold, and choose λ.
+    _preprocessor = preprocessor_for
 
-        Parameters
-        ----------
-        X : array, DataFrame or sparse matrix of shape (n, p)
-            One row for each sample.
-        y : array of shape (n,)
-            Class labels.
-        groups : array of shape (n,), optional
-            Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
-        sample_weight : array of shape (n,), optional
-            How many times each sample counts: a whole number is the same as repeating its row.
-
-        Returns
-        -------
-        MSDACV
-            This classifier.
-
-        Raises
-        ------
-        UnboundedError
-            If every λ is below the floor.
-        ValueError
-            If a parameter is invalid, `Problem.from_data` refuses the data, a fold is too small, or
-            every λ selects more than ``max_features``.
-        """
+    def _tune(self, samples: Samples, splits: Splits) -> None:
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
-        tuning = self._tuning(X, y, groups, sample_weight)
-        problem = tuning.problem
+        problem = self._preprocessor(samples.columns).problem(samples)
         request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
-        penalty = bind(self._penalty, problem)
+        penalty = bind(penalty_on_rows(self.penalty, samples.columns), problem)
         # For speed, the paths take a user's own prox on trust instead of checking it with cvxpy.
         trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
-        path, held_out = self._cross_validate(tuning, trusting, request, penalty)
-        errors, losses = fold_losses(held_out, "error", tuning.scoring)
-        index = self._choose(tuning, losses)
+        path, result = self._cross_validate(samples, splits, trusting, request, penalty)
+        errors, losses = fold_losses(result, "error", self._scoring)
+        index = self._choose(result, losses)
         chosen, position = path, index
         if trusting is not penalty:  # The chosen θ is certified from the penalty's expression.
             unlimited = request._replace(max_features=problem.n_features)
             chosen, position = _from_expression(penalty, path, index, unlimited), 0
-        self._adopt_choice(tuning, held_out, index, chosen, position)
-        self.path_, self.n_iter_ = path, len(path)
+        self._adopt_choice(result, errors, losses, index, chosen, position)
+        self.path_ = path
         self._height: BoundPenalty | float = penalty
-        self._record_losses(tuning, errors, losses, index)
-        self._caution_on_choice(index, held_out.met_floor)
-        self._nest(X, groups, tuning)
-        return self
+        self._caution_on_choice(index, result.met_floor)
 
     @property
     def height_(self) -> float:
@@ -276,12 +252,17 @@ class MSDACV(TunedClassifier):
             self._height = self.height_
         return super().__getstate__()
 
-    def _choose(self, tuning: Tuning, losses: Any) -> int:
-        return choose(losses, tuning.splits, len(tuning.codes), self.rule, self.tie_break)
+    def _choose(self, result: CVResult, losses: Floats) -> int:
+        return choose(losses, result.splits, len(result.samples.codes), self.rule, self.tie_break)
 
     def _cross_validate(
-        self, tuning: Tuning, penalty: BoundPenalty, request: Request, checked: BoundPenalty
-    ) -> tuple[Path, HeldOut]:
+        self,
+        samples: Samples,
+        splits: Splits,
+        penalty: BoundPenalty,
+        request: Request,
+        checked: BoundPenalty,
+    ) -> tuple[Path, CVResult]:
         """The path on all the samples, and each fold's results along it.
 
         The default grid is tried first. If the floor or the end of that grid limits the choice of
@@ -295,47 +276,54 @@ class MSDACV(TunedClassifier):
             raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
         tol, p, likely = self._fold_tol, penalty.problem.n_features, path.points.features
         fold_request = Request(tol, tol, self.max_iter, p, self.solver, likely=likely)
-        fold_penalty = for_subsamples(self._penalty, checked)
+        fold_penalty = for_subsamples(penalty_on_rows(self.penalty, samples.columns), checked)
         fold_path = FoldPath(fold_penalty, fold_request, path.lambdas, self.lambdas is None)
         # The compiled solvers release the GIL. cvxpy does not, and is not safe in threads.
         threads = self.solver != "cvxpy" and checked.is_built_in
 
-        def run(fold_path: FoldPath) -> HeldOut:
-            fit = FoldFit(fold_path.solve, len(fold_path.lambdas), self._preparation)
-            (folds,) = run_folds(fit, tuning.samples, tuning.splits, self.n_jobs, threads=threads)
-            return tuning.held_out(folds)
+        def run(fold_path: FoldPath) -> CVResult:
+            return cross_validate_paths(
+                samples,
+                splits,
+                self._preprocessor(samples.columns),
+                fold_path.solve,
+                n_lambdas=len(fold_path.lambdas),
+                priors=self._priors(samples.classes),
+                n_jobs=self.n_jobs,
+                threads=threads,
+            )[0]
 
-        single_split = len(tuning.splits) == 1  # A validation set uses the path's own λs.
+        single_split = len(splits) == 1  # A validation set uses the path's own λs.
         at_floor = path.stop_reason == "floor"
         if self.lambdas is not None:
-            held_out = run(fold_path)
-            if held_out.met_floor and not held_out.certified.any(axis=1).all():
+            result = run(fold_path)
+            if result.met_floor and not result.certified.any(axis=1).all():
                 # The corrections need held-out scores, even if every λ is below a fold's floor.
-                held_out = run(fold_path.at_heights_of(path, penalty))
-            return path, held_out
+                result = run(fold_path.at_heights_of(path, penalty))
+            return path, result
         if not path.lambdas.all() or (at_floor and single_split):
             return path, run(fold_path)
         can_extend = self.min_ratio is None and len(path) > 1 and path.stop_reason != "max_features"
         can_extend = can_extend and can_approach_floor(penalty, request)
         if not at_floor:
-            held_out = run(fold_path)
-            if not self._should_refit(tuning, held_out, can_extend):
-                return path, held_out
-            if not held_out.met_floor and acts_as_ridge(penalty):
-                return path, held_out
+            result = run(fold_path)
+            if not self._should_refit(result, can_extend):
+                return path, result
+            if not result.met_floor and acts_as_ridge(penalty):
+                return path, result
         if can_extend:
             path = path_to_floor(penalty, self.n_lambdas, request._replace(likely=likely))
         if single_split:
             return path, run(fold_path._replace(lambdas=path.lambdas))
         return path, run(fold_path.at_heights_of(path, penalty))
 
-    def _should_refit(self, tuning: Tuning, held_out: HeldOut, can_extend: bool) -> bool:
+    def _should_refit(self, result: CVResult, can_extend: bool) -> bool:
         """Whether λs nearer to the floor than the folds have tried might predict better."""
-        (losses,) = fold_losses(held_out, tuning.scoring)
+        (losses,) = fold_losses(result, self._scoring)
         n_usable = int(np.isfinite(summarise(losses)[0]).sum())
-        near_end = self._choose(tuning, losses) + 1 >= 0.75 * n_usable
-        met_floor = held_out.met_floor
-        if len(held_out.folds) == 1:  # Smaller λs help only if the training part can reach them.
+        near_end = self._choose(result, losses) + 1 >= 0.75 * n_usable
+        met_floor = result.met_floor
+        if len(result.folds) == 1:  # Smaller λs help only if the training part can reach them.
             return can_extend and near_end and not met_floor
         return (near_end or met_floor) if can_extend else (near_end and met_floor)
 

@@ -31,9 +31,9 @@ class RidgePaths:
     """Solves on only the features that pass screening, and returns paths of the whole problem."""
 
     def __init__(self, problem: Problem, max_features: int | None) -> None:
-        assert problem.design is not None and problem.design.scale is not None
+        assert problem.summary is not None and problem.summary.encoding.scale is not None
         self.problem, self.weights = problem, None
-        self._restrict(np.flatnonzero(problem.design.scale))
+        self._restrict(np.flatnonzero(problem.summary.encoding.scale))
         if max_features is not None and max_features < len(self.features):
             self._restrict(self._strongest(max_features))
             self.weights = np.full(problem.n_features, np.inf)

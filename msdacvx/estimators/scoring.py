@@ -12,9 +12,9 @@ from sklearn.metrics import average_precision_score, get_scorer, get_scorer_name
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.estimators.cross_validation import CVResult
 from msdacvx.estimators.folds import Splits, n_disjoint
-from msdacvx.estimators.held_out import HeldOut
-from msdacvx.model.preparation import Samples
+from msdacvx.model.columns import Samples
 from msdacvx.problem.rule import first_best
 
 LOSS_NAMES = {"error": "error", "balanced_error": "balanced error", "brier": "Brier score"}
@@ -48,29 +48,29 @@ def checked_scoring(scoring: Any, default: str) -> Any:
     )
 
 
-def fold_losses(held_out: HeldOut, *scorings: Any) -> list[Floats]:
+def fold_losses(result: CVResult, *scorings: Any) -> list[Floats]:
     """For each scoring, losses of shape (folds, λs); infinite where a fold has no solution.
 
     They are NaN on a fold that tests on too few classes for a scorer, as an AUC needs two.
     """
-    samples, certified = held_out.samples, held_out.certified
+    samples, certified = result.samples, result.certified
     losses = [np.full(certified.shape, np.inf) for _ in scorings]
     needs_probabilities = any(each not in ("error", "balanced_error") for each in scorings)
-    for which in held_out.batches():
-        scores = held_out.scores(which, calibrated=needs_probabilities).values
+    for which in result.batches():
+        scores = result.scores(which, calibrated=needs_probabilities).values
         for scoring, table in zip(scorings, losses, strict=True):
             if not callable(scoring):
-                table[:, which] = _own_losses(scoring, held_out, scores)
+                table[:, which] = _own_losses(scoring, result, scores)
                 continue
-            for row, solved, place in zip(table, certified, held_out.places, strict=True):
-                own, test = scores[solved[which]][:, :, place], held_out.tested[place]
+            for row, solved, place in zip(table, certified, result.places, strict=True):
+                own, test = scores[solved[which]][:, :, place], result.tested[place]
                 row[which][solved[which]] = _scorer_losses(scoring, own, samples, test)
     return [np.where(certified, table, np.inf) for table in losses]
 
 
-def _own_losses(scoring: str, held_out: HeldOut, scores: Floats) -> Floats:
-    samples, starts = held_out.samples, [place.start for place in held_out.places]
-    truth, weights = samples.codes[held_out.tested], samples.each_weight[held_out.tested]
+def _own_losses(scoring: str, result: CVResult, scores: Floats) -> Floats:
+    samples, starts = result.samples, [place.start for place in result.places]
+    truth, weights = samples.codes[result.tested], samples.each_weight[result.tested]
     if scoring == "brier":
         errors = softmax(scores, axis=1) - (np.arange(scores.shape[1])[:, None] == truth)
         by_sample = np.einsum("lkn,lkn->ln", errors, errors)

@@ -1,57 +1,32 @@
-"""What the cross-validated classifiers share: their folds, their CV attributes and cautions."""
+"""What the cross-validated classifiers share, and prediction of samples that a fit never saw."""
 
+import copy
 import itertools
 import numbers
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Self
 
+import joblib
 import numpy as np
+from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, progress, warn
+from msdacvx._utils.errors import FloorWarning, UnboundedError, map_in_parallel, warn
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
-from msdacvx.estimators.base import clone_for_part
+from msdacvx.estimators.base import fit_samples
 from msdacvx.estimators.copies import copy_numbers
-from msdacvx.estimators.held_out import Fold, HeldOut
-from msdacvx.estimators.msda import MSDAClassifier
-from msdacvx.estimators.scoring import (
-    LOSS_NAMES,
-    checked_scoring,
-    summarise,
-)
-from msdacvx.model.columns import as_table
-from msdacvx.model.preparation import Samples
-from msdacvx.problem import Problem
-from msdacvx.problem.covariates import confounding_allowed
+from msdacvx.estimators.cross_validation import CVResult
+from msdacvx.estimators.msda import MSDAClassifier, fitted_model
+from msdacvx.estimators.scoring import LOSS_NAMES, checked_scoring, summarise
+from msdacvx.model.columns import Samples
 from msdacvx.problem.rule import first_best
 from msdacvx.solvers.path.solution import Path
 
 _FEW_SAMPLES = 3  # A fit warns if the median class has no more samples than this.
-
-
-class Tuning(NamedTuple):
-    """The checked input of one ``fit``, and the problem on all of its samples."""
-
-    samples: Samples
-    rows: Indices  # The samples' positions in the user's X, which may have others of weight 0.
-    splits: folds.Splits
-    scoring: Any
-    priors: Floats | None
-    problem: Problem
-
-    @property
-    def classes(self) -> Any:
-        return self.samples.classes
-
-    @property
-    def codes(self) -> Indices:
-        return self.samples.codes
-
-    def held_out(self, folds: list[Fold]) -> HeldOut:
-        """For the leading splits, as many as there are folds."""
-        return HeldOut(self.samples, self.splits[: len(folds)], folds, self.priors)
+_HEIGHT_ABOVE_FLOOR = 0.05  # Stands in for a fixed λ that is below a fold's floor.
 
 
 class TunedClassifier(MSDAClassifier):
@@ -59,39 +34,89 @@ class TunedClassifier(MSDAClassifier):
 
     cv: Any
     random_state: Any
-    priors: Any
     n_jobs: int | None
     tol: float
-    # For classifiers that were pickled without them.
-    scoring: Any = None
-    nested: bool = False
+    scoring: Any
+    nested: bool
     cautions_: tuple[str, ...]
     _default_scoring = "error"
+    # With ``nested``: the error, a digest of the samples and splits, and the held-out scores.
+    _outer: tuple[float, str, Floats] | None = None
 
-    def _tuning(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> Tuning:
-        samples = self._samples(X, y, sample_weight)
-        classes, taken = samples.classes, samples.X
-        taken = taken.tocsr() if validate.is_sparse(taken) else np.ascontiguousarray(taken)
-        samples = samples._replace(X=taken)  # Folds take rows.
-        scoring, priors = checked_scoring(self.scoring, self._default_scoring), None
-        if self.priors is not None:
-            priors = validate.class_priors(self.priors, classes)
-        elif scoring == "balanced_error":  # Equal priors minimise the balanced error.
-            priors = np.full(len(classes), 1 / len(classes))
-        rows, copies = np.arange(len(samples.codes)), copy_numbers(taken, samples.codes)
-        if samples.weights is None or len(rows) == np.size(sample_weight):
-            splits = folds.split(self.cv, taken, samples.codes, groups, self.random_state, copies)
-        else:
-            rows = np.flatnonzero(sample_weight)
-            splits = folds.split_among(rows, self.cv, X, y, groups, self.random_state, copies)
-        self.n_groups_ = None if groups is None else len(set(np.asarray(groups).tolist()))
-        self.cautions_ = ()
-        if copies is not None and groups is None:
+    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
+        """Tune by cross-validation, and solve on all the samples.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n, p)
+            One row for each sample.
+        y : array of shape (n,)
+            Class labels.
+        groups : array of shape (n,), optional
+            Such as patients. An integer ``cv``, or a splitter for groups, keeps each in one fold.
+        sample_weight : array of shape (n,), optional
+            How many times each sample counts: a whole number is the same as repeating its row.
+
+        Returns
+        -------
+        Self
+            This classifier.
+
+        Raises
+        ------
+        UnboundedError
+            If every λ given to `MSDACV` is below the floor.
+        ValueError
+            If a parameter is invalid, `Problem.from_data` refuses the data, a fold is too small, or
+            every λ selects more than ``max_features``.
+        """
+        samples = self._samples(X, y, sample_weight, groups)
+        self._fit(samples, folds.among(samples.rows, self.cv, X, np.ravel(y), groups))
+        return self
+
+    @property
+    def nested_error_(self) -> float:
+        """With ``nested``: the error on samples that had no part in tuning."""
+        if self._outer is None:
+            raise AttributeError("Only a fit with nested=True has nested_error_.")
+        return self._outer[0]
+
+    def _tune(self, samples: Samples, splits: folds.Splits) -> None:
+        """Cross-validate the candidates, and `_adopt_choice`."""
+        raise NotImplementedError
+
+    def _fit(self, samples: Samples, cv: Any = None) -> None:
+        samples, self.cautions_, self._outer = samples.by_row(), (), None
+        cv, copies = self.cv if cv is None else cv, copy_numbers(samples.X, samples.codes)
+        splits = folds.split(
+            cv, samples.X, samples.codes, samples.groups, self.random_state, copies
+        )
+        if copies is not None and samples.groups is None:
             self._caution(
                 f"{len(copies) - copies.max() - 1} of the {len(copies)} samples are copies, or "
                 "nearly, of others. Folds keep them from testing one another."
             )
-        return Tuning(samples, rows, splits, scoring, priors, self._preparation.problem(samples))
+        self._tune(samples, splits)
+        if self.nested:
+            try:
+                scores = predict_held_out(self, samples, splits)
+            except ValueError as error:
+                raise ValueError(f"Nested cross-validation failed. {error}") from error
+            tested = np.concatenate([test for _, test in splits])
+            wrong = scores.argmax(axis=1) != samples.codes[tested]
+            rate = float(np.average(wrong, weights=samples.each_weight[tested]))
+            self._outer = rate, _digest(samples, splits), scores
+
+    @property
+    def _scoring(self) -> Any:
+        return checked_scoring(self.scoring, self._default_scoring)
+
+    def _priors(self, classes: Any) -> Floats | None:
+        if self.priors is not None:
+            return validate.class_priors(self.priors, classes)
+        if self._scoring == "balanced_error":  # Equal priors minimise the balanced error.
+            return np.full(len(classes), 1 / len(classes))
+        return None
 
     @property
     def _fold_tol(self) -> float:
@@ -99,52 +124,51 @@ class TunedClassifier(MSDAClassifier):
         return max(self.tol, min(100 * self.tol, 1e-4))
 
     def _adopt_choice(
-        self, tuning: Tuning, held_out: HeldOut, index: int, path: Path, position: int
+        self, result: CVResult, errors: Floats, losses: Floats, index: int, path: Path, place: int
     ) -> None:
-        """Become the classifier of ``path[position]``, corrected as the folds were at ``index``."""
-        scores = held_out.scores(slice(index, index + 1), calibrated=True)
-        correction = scores.batch_correction
-        self.batch_correction_ = None if correction is None else correction[0]
-        self._adopt_solution(path, position, tuning.priors, tuning.samples)
-        # With nothing selected and no covariates, the scores are the priors, which need no factor.
-        predicts = len(self.support_) or self._covariates
-        self.calibration_ = float(scores.calibration[0]) if predicts else 1.0
-        self._rule = self._rule.calibrated(self.calibration_)
-
-        solved, size = held_out.certified[:, index], len(tuning.classes)
-        kept = np.repeat(solved, [len(test) for _, test in tuning.splits])
-        tested, weights = held_out.tested[kept], tuning.samples.weights
-        self.cv_confusion_ = np.zeros((size, size), dtype=int if weights is None else float)
-        cells = tuning.codes[tested], first_best(scores.values)[0, kept]
-        np.add.at(self.cv_confusion_, cells, 1 if weights is None else weights[tested])
-        selections = np.zeros(self.n_features_in_)
-        for fold in itertools.compress(held_out.folds, solved):
-            selections[self._feature_columns[fold.support(index)]] += 1
-        self.selection_frequency_ = selections / max(solved.sum(), 1)
-        self._caution_on_folds(tuning, solved)
-
-    def _record_losses(self, tuning: Tuning, errors: Floats, losses: Floats, index: int) -> None:
-        self.cv_errors_, self.cv_losses_ = errors, losses
-        count = folds.n_disjoint(tuning.splits, len(tuning.codes))
+        """Become the classifier of ``path[place]``, corrected as the folds were at ``index``."""
+        samples, size = result.samples, len(result.samples.classes)
+        self.cv_errors_, self.cv_losses_, self.n_iter_ = errors, losses, errors.shape[1]
+        count = folds.n_disjoint(result.splits, len(samples.codes))
         self.cv_mean_, self.cv_se_ = summarise(errors, count)
         self.cv_loss_mean_, self.cv_loss_se_ = summarise(losses, count)
-        self.cv_error_ = float(self.cv_mean_[index])
 
-    def _caution_on_folds(self, tuning: Tuning, solved: Indices) -> None:
-        codes, size = tuning.codes, len(tuning.classes)
+        scores = result.scores(slice(index, index + 1), calibrated=True)
+        correction = None if scores.batch_correction is None else scores.batch_correction[0]
+        model = fitted_model(samples, path, place, result.priors, correction)
+        # With nothing selected and no covariates, the scores are the priors, which need no factor.
+        if len(model.support) or samples.columns.covariates:
+            model = model.calibrated(float(scores.calibration[0]))
+        n_groups = None if samples.groups is None else len(set(samples.groups.tolist()))
+        self._adopt(replace(model, n_groups=n_groups, cv_error=float(self.cv_mean_[index])))
+
+        solved = result.certified[:, index]
+        kept = np.repeat(solved, [len(test) for _, test in result.splits])
+        tested, weights = result.tested[kept], samples.weights
+        self.cv_confusion_ = np.zeros((size, size), dtype=int if weights is None else float)
+        cells = samples.codes[tested], first_best(scores.values)[0, kept]
+        np.add.at(self.cv_confusion_, cells, 1 if weights is None else weights[tested])
+        selections = np.zeros(self.n_features_in_)
+        for fold in itertools.compress(result.folds, solved):
+            selections[samples.columns.features[fold.support(index)]] += 1
+        self.selection_frequency_ = selections / max(solved.sum(), 1)
+        self._caution_on_folds(result, solved)
+
+    def _caution_on_folds(self, result: CVResult, solved: Indices) -> None:
+        codes, classes = result.samples.codes, result.samples.classes
         if not solved.all():
             self._caution(
                 f"{np.count_nonzero(~solved)} of {len(solved)} folds have no solution at any λ of "
                 "the path, and play no part in choosing it.",
                 FloorWarning,
             )
-        unseen = [~np.isin(codes[test], codes[train]) for train, test in tuning.splits]
+        unseen = [~np.isin(codes[test], codes[train]) for train, test in result.splits]
         if (share := np.concatenate(unseen).mean()) > 0.1:
             self._caution(
                 f"{share:.0%} of the held-out samples are of a class that their fold did not train "
                 "on, so they count as errors whatever λ is. Are the groups the classes?"
             )
-        if alone := tuning.classes[np.bincount(codes) == 1].tolist():
+        if alone := classes[np.bincount(codes) == 1].tolist():
             self._caution(
                 f"Only one sample is of the class {' or '.join(map(repr, alone[:5]))}. "
                 "Cross-validation cannot test such a class, and features may be selected for that "
@@ -152,68 +176,83 @@ class TunedClassifier(MSDAClassifier):
             )
         if np.median(np.bincount(codes)) <= _FEW_SAMPLES:
             self._caution(
-                f"With {len(codes)} samples in {size} classes, cross-validation says little: the "
-                "error and the selected features may be far from what more samples would give."
+                f"With {len(codes)} samples in {len(classes)} classes, cross-validation says "
+                "little: the error and the selected features may be far from what more samples "
+                "would give."
             )
 
     def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:
         self.cautions_ += (message,)
         warn(message, category)
 
-    def _nest(self, X: Any, groups: Any, tuning: Tuning) -> None:
-        """Nested cross-validation. X is as the user gave it, since each inner fit transforms it."""
-        self.__dict__.pop("nested_error_", None)
-        if not self.nested:
-            return
-        X, y, weights = as_table(X), tuning.classes[tuning.codes], tuning.samples.each_weight
-        by_row = X.iloc if hasattr(X, "iloc") else X
-        wrong = []
-        with (
-            progress(len(tuning.splits), "outer folds") as report,
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-            confounding_allowed(),
-        ):
-            for train, test in tuning.splits:
-                model = self._inner_model(tuning, train, inner_cv(self.cv, groups))
-                part = None if groups is None else np.asarray(groups)[tuning.rows[train]]
-                try:
-                    given = by_row[tuning.rows[train]], y[train]
-                    model.fit(*given, groups=part, sample_weight=weights[train])
-                except ValueError as error:
-                    raise ValueError(f"Nested cross-validation failed. {error}") from error
-                wrong.append(model.predict(by_row[tuning.rows[test]]) != y[test])
-                report(len(wrong))
-        tested = np.concatenate([test for _, test in tuning.splits])
-        self.nested_error_ = float(np.average(np.concatenate(wrong), weights=weights[tested]))
 
-    def _inner_model(self, tuning: Tuning, train: Indices, cv: Any) -> Any:
-        given = {name: value for name, value in self.get_params(deep=False).items() if name != "cv"}
-        model = type(self)(cv=cv, **given | {"nested": False})  # type: ignore[call-arg]
-        model = clone_for_part(model, self._covariates)
-        if self.priors is not None and tuning.priors is not None:
-            priors = tuning.priors[np.unique(tuning.codes[train])]
-            model.set_params(priors=priors / priors.sum())
-        return model
+def predict_held_out(
+    estimator: MSDAClassifier, samples: Samples, splits: folds.Splits, n_jobs: int | None = None
+) -> Floats:
+    """Repeat the whole fit, tuning included, on each training part, and score its test part.
 
-
-def inner_cv(cv: Any, groups: Any) -> Any:
-    """The ``cv`` for a fit to the training part of an outer fold.
-
-    Listed splits refer to all the samples, and a splitter may need more groups than a training part
-    has. Five stratified folds then take their place.
+    The result has a row of class scores for each tested sample, fold after fold. A class that a
+    fold did not train on scores −∞.
     """
+    outer = estimator._outer if isinstance(estimator, TunedClassifier) else None  # noqa: SLF001
+    if outer and outer[1] == _digest(samples, splits):  # Its own nested fit has done this already.
+        return outer[2]
+    template = unfitted(estimator, samples)
+    tasks = ((template, samples, *split) for split in splits)
+    parts = map_in_parallel(_predict, tasks, total=len(splits), label="outer folds", n_jobs=n_jobs)
+    return np.vstack(parts)
+
+
+def _predict(template: MSDAClassifier, samples: Samples, train: Indices, test: Indices) -> Floats:
+    estimator, part, seen = clone(template), samples.take(train), np.unique(samples.codes[train])
+    if len(seen) < len(samples.classes):
+        if estimator.priors is not None:
+            priors = validate.class_priors(estimator.priors, samples.classes)[seen]
+            estimator.set_params(priors=priors / priors.sum())
+        if getattr(estimator, "reference", None) not in [None, *part.classes.tolist()]:
+            estimator.set_params(reference=None)
+    if part.groups is not None and len(set(part.groups.tolist())) == 1:
+        part = replace(part, groups=None)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        try:
+            model = fit_samples(estimator, part)
+        except UnboundedError:
+            if isinstance(estimator, TunedClassifier):
+                raise
+            model = fit_samples(estimator.set_params(lam=None, height=_HEIGHT_ABOVE_FLOOR), part)
+    scores = np.full((len(test), len(samples.classes)), -np.inf)
+    scores[:, seen] = model.score_selected(*model.selected(samples.X[test]))
+    return scores
+
+
+def unfitted(estimator: MSDAClassifier, samples: Samples) -> MSDAClassifier:
+    """A clone that can be fitted to a part of the samples.
+
+    Listed splits refer to all the samples, and a splitter may need more groups than a part has.
+    Five stratified folds then take their place.
+    """
+    if not isinstance(estimator, TunedClassifier):
+        return clone(estimator)
+    cv = estimator.cv
     splitter = hasattr(cv, "split") and not isinstance(cv, PredefinedSplit)
-    return cv if isinstance(cv, numbers.Integral) or (splitter and groups is None) else 5
+    if not (isinstance(cv, numbers.Integral) or (splitter and samples.groups is None)):
+        cv = 5
+    return clone(copy.copy(estimator).set_params(cv=cv, nested=False))
 
 
-def pooled_error(model: Any) -> float:
+def _digest(samples: Samples, splits: folds.Splits) -> str:
+    parts = [part.tolist() for split in splits for part in split]
+    return joblib.hash((samples.X, samples.codes, samples.weights, samples.groups is None, parts))
+
+
+def pooled_error(model: TunedClassifier) -> float:
     """The error of the confusion table. ``cv_error_`` weighs folds equally, whatever their size."""
     confusion = model.cv_confusion_
     return float(1 - confusion.trace() / confusion.sum())
 
 
 def loss_name(model: TunedClassifier) -> str:
-    scoring = checked_scoring(model.scoring, model._default_scoring)  # noqa: SLF001
+    scoring = model._scoring  # noqa: SLF001
     if isinstance(scoring, str):
         return LOSS_NAMES[scoring]
     return f"negated {model.scoring if isinstance(model.scoring, str) else 'score'}"

@@ -5,15 +5,14 @@ predicts the class, and any trace of it that is left in the features does too. `
 leaves such a trace even in pure noise. So an adjusted classifier must beat the batch.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators.folds import Splits
-from msdacvx.model.columns import split_columns
-from msdacvx.problem.covariates import Covariate, owners
+from msdacvx.model.columns import Samples
+from msdacvx.model.covariates import owners
 
 
 class Batches(NamedTuple):
@@ -24,10 +23,12 @@ class Batches(NamedTuple):
     strata: Indices  # Equal for samples that share the level of every categorical column.
 
     @classmethod
-    def of(cls, X: Any, covariates: tuple[Covariate, ...]) -> "Batches | None":
+    def of(cls, samples: Samples) -> "Batches | None":
+        covariates = samples.columns.covariates
         if not (adjusted := tuple(each for each in covariates if not each.predicts)):
             return None
-        values = split_columns(X, adjusted)[1]
+        predicts = np.array([each.predicts for each in covariates])[owners(covariates)]
+        values = samples.covariate_values[:, ~predicts]
         is_level = np.array([each.levels is not None for each in adjusted])[owners(adjusted)]
         strata = np.unique(values * is_level, axis=0, return_inverse=True)[1].ravel()
         return cls(" and ".join(each.name for each in adjusted), values, strata)
@@ -47,15 +48,14 @@ class Batches(NamedTuple):
             model = LogisticRegression(max_iter=1000).fit(values[train], codes[train], equal)
             return model.predict(values[test])
 
-        return held_out_accuracy(predict, codes, weights, splits)
+        predicted = np.concatenate([predict(*split) for split in splits])
+        return held_out_accuracy(predicted, codes, weights, splits)
 
 
-def held_out_accuracy(
-    predict: Callable[[Indices, Indices], Indices], codes: Indices, weights: Floats, splits: Splits
-) -> float:
-    """The balanced accuracy of ``predict(train, test)``, pooled over the splits."""
+def held_out_accuracy(predicted: Indices, codes: Indices, weights: Floats, splits: Splits) -> float:
+    """The balanced accuracy of predictions that are listed split after split."""
     tested = np.concatenate([test for _, test in splits])
-    right = np.concatenate([predict(*split) for split in splits]) == codes[tested]
+    right = predicted == codes[tested]
     return float(np.average(right, weights=balanced(weights[tested], codes[tested])))
 
 

@@ -2,24 +2,24 @@
 
 import copy
 import numbers
-import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 from scipy.stats import beta
-from sklearn.base import clone
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import UnboundedError, map_in_parallel, warn
+from msdacvx._utils.errors import map_in_parallel, warn
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
-from msdacvx.estimators.base import clone_for_part
 from msdacvx.estimators.copies import copy_numbers
-from msdacvx.estimators.msda import preparation_of
-from msdacvx.estimators.tuned import TunedClassifier, inner_cv
+from msdacvx.estimators.msda import MSDAClassifier
+from msdacvx.estimators.tuned import TunedClassifier, predict_held_out, unfitted
 from msdacvx.evaluation.chance import Batches, balanced, exchangeable, held_out_accuracy
-from msdacvx.model.columns import as_table
-from msdacvx.problem.covariates import Covariate, confounding_allowed
+from msdacvx.model.columns import Samples
 
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
@@ -27,7 +27,6 @@ _LEVEL = 0.05
 # Each sample trains the fits that predict the others, so held-out errors are correlated, and
 # their mean varies more than a binomial one, most of all on pure noise. This is a rough allowance.
 _DESIGN_EFFECT = 1.5
-_HEIGHT_ABOVE_FLOOR = 0.05  # Stands in for a fixed λ that is below a fold's floor.
 
 
 class Evaluation(NamedTuple):
@@ -53,58 +52,8 @@ class Evaluation(NamedTuple):
     statement: str
 
 
-class _Design(NamedTuple):
-    """All that nested cross-validation needs but the labels, which a permutation changes."""
-
-    model: Any  # Not fitted.
-    covariates: tuple[Covariate, ...]
-    X: Any
-    classes: Any
-    groups: Indices | None  # Copies of a sample count as a group too.
-    weights: Floats
-    n_folds: int
-    random_state: Any
-    batches: Batches | None
-
-    def splits(self, codes: Indices) -> folds.Splits:
-        splits = folds.split(self.n_folds, codes, codes, self.groups, self.random_state)
-        testable = np.bincount(codes)[codes] > 1
-        return [(train, test[testable[test]]) for train, test in splits if testable[test].any()]
-
-    def predict(self, codes: Indices, train: Indices, test: Indices) -> Floats:
-        """Fit to ``train``, and give each sample of ``test`` its probability of each class."""
-        model, seen = clone_for_part(self.model, self.covariates), np.unique(codes[train])
-        if len(seen) < len(self.classes):
-            if model.priors is not None:
-                priors = validate.class_priors(model.priors, self.classes)[seen]
-                model.set_params(priors=priors / priors.sum())
-            if model.get_params().get("reference") not in [None, *self.classes[seen].tolist()]:
-                model.set_params(reference=None)
-        options = {} if (self.weights == 1).all() else {"sample_weight": self.weights[train]}
-        has_groups = self.groups is not None and np.ptp(self.groups[train]) > 0
-        if self.groups is not None and has_groups and isinstance(model, TunedClassifier):
-            options["groups"] = self.groups[train]
-        given = _rows(self.X, train), self.classes[codes[train]]
-        probabilities = np.zeros((len(test), len(self.classes)))
-        with warnings.catch_warnings(action="ignore", category=UserWarning), confounding_allowed():
-            try:
-                model.fit(*given, **options)
-            except UnboundedError:
-                if isinstance(model, TunedClassifier):
-                    raise
-                model.set_params(lam=None, height=_HEIGHT_ABOVE_FLOOR).fit(*given, **options)
-            probabilities[:, seen] = model.predict_proba(_rows(self.X, test))
-        return probabilities
-
-    def balanced_accuracy(self, codes: Indices) -> float:
-        def predict(train: Indices, test: Indices) -> Indices:
-            return self.predict(codes, train, test).argmax(axis=1)
-
-        return held_out_accuracy(predict, codes, self.weights, self.splits(codes))
-
-
 def evaluate(
-    model: Any,
+    model: MSDAClassifier,
     X: Any,
     y: Any,
     *,
@@ -119,44 +68,32 @@ def evaluate(
     The result is None if the samples are too few, or, with a warning, if a fold cannot be fitted.
     """
     permutations = validate.count(permutations, "permutations", 0)
-    X, y = as_table(X), np.ravel(y)
-    labels, codes = validate.encode_labels(y, X.shape[0])
-    groups = folds.checked_groups(groups, len(y))
-    weights = validate.sample_weights(sample_weight, len(y))
-    weights = np.ones(len(y)) if weights is None else weights
-    rows = np.flatnonzero(weights)
-    classes, codes = validate.encode_labels(labels[codes[rows]], len(rows))
-    if len(rows) < _LEAST_SAMPLES or np.count_nonzero(np.bincount(codes) > 1) < 2:
+    samples = model.model_.columns.samples(X, np.ravel(y), sample_weight, groups).by_row()
+    codes = samples.codes
+    if len(codes) < _LEAST_SAMPLES or np.count_nonzero(np.bincount(codes) > 1) < 2:
         return None
-    X = X if len(rows) == len(y) else _rows(X, rows)
-    groups = None if groups is None else folds.group_numbers(groups[rows])
-    groups = folds.with_copies(groups, copy_numbers(X, codes))
-    # With the same number of folds and the same seed, the error is the model's ``nested_error_``.
-    is_nested = getattr(model, "nested", False) and isinstance(model.cv, numbers.Integral)
-    design = _Design(
-        _unfitted(model, groups),
-        preparation_of(model).covariates,
-        X,
-        classes,
-        groups,
-        weights[rows],
-        model.cv if is_nested else _FOLDS,
-        random_state,
-        Batches.of(X, preparation_of(model).covariates),
-    )
+    groups = None if groups is None else folds.group_numbers(samples.groups)
+    samples = replace(samples, groups=folds.with_copies(groups, copy_numbers(samples.X, codes)))
+    estimator, n_folds, batches = copy.copy(model), _FOLDS, Batches.of(samples)
+    if isinstance(model, TunedClassifier):
+        estimator.set_params(n_jobs=None)
+        # With the same number of folds and the same seed, the error is its ``nested_error_``.
+        if model.nested and isinstance(model.cv, numbers.Integral):
+            n_folds = int(model.cv)
+    elif 0 < (model.model_.cv_height or 0) <= 1:  # A loaded MSDACV, whose folds shared this height.
+        estimator.set_params(lam=None, height=model.model_.cv_height)
     try:
-        splits = design.splits(codes)
-        tasks = ((codes, *split) for split in splits)
-        parts = map_in_parallel(
-            design.predict, tasks, total=len(splits), label="outer folds", n_jobs=n_jobs
-        )
+        splits = _splits(samples, n_folds, random_state)
+        scores = predict_held_out(estimator, samples, splits, n_jobs)
     except ValueError as error:
         warn(f"Nested cross-validation failed, so there is no comparison with chance. {error}")
         return None
-    result = _summarise(design, codes, rows, splits, np.vstack(parts))
+    result = _summarise(samples, batches, splits, softmax(scores, axis=1))
     if permutations:
+        labellings = _permuted(samples, batches, permutations, random_state)
+        accuracy = partial(_accuracy, unfitted(estimator, samples), samples, n_folds, random_state)
         try:
-            p_value = _p_value(design, codes, result.balanced_accuracy, permutations, n_jobs)
+            p_value = _p_value(accuracy, labellings, codes, result.balanced_accuracy, n_jobs)
         except ValueError as error:
             warn(f"A fit to permuted labels failed, so there is no permutation test. {error}")
         else:
@@ -164,24 +101,18 @@ def evaluate(
             if _can_reject(permutations):
                 beats_chance = p_value <= _LEVEL and result.balanced_accuracy > result.chance
             result = result._replace(p_value=p_value, beats_chance=beats_chance)
-    return result._replace(statement=_statement(result, design, codes, permutations))
+    return result._replace(statement=_statement(result, estimator, samples, batches, permutations))
 
 
 def _can_reject(permutations: int) -> bool:
     return 1 / (permutations + 1) <= _LEVEL
 
 
-def _rows(X: Any, rows: Indices) -> Any:
-    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
-
-
-def _unfitted(model: Any, groups: Any) -> Any:
-    model = copy.copy(model)
-    if isinstance(model, TunedClassifier):
-        model.set_params(cv=inner_cv(model.cv, groups), nested=False, n_jobs=None)
-    elif 0 < getattr(model, "height_", 0) <= 1:  # A loaded MSDACV, whose folds shared this height.
-        model.set_params(lam=None, height=model.height_)
-    return clone(model)
+def _splits(samples: Samples, n_folds: int, random_state: Any) -> folds.Splits:
+    """A class's only sample is never tested."""
+    splits = folds.split(n_folds, samples.codes, samples.codes, samples.groups, random_state)
+    testable = np.bincount(samples.codes)[samples.codes] > 1
+    return [(train, test[testable[test]]) for train, test in splits if testable[test].any()]
 
 
 def proportion(hits: Any, weights: Floats, units: Indices) -> tuple[float, tuple[float, float]]:
@@ -197,14 +128,19 @@ def proportion(hits: Any, weights: Floats, units: Indices) -> tuple[float, tuple
 
 
 def _summarise(
-    design: _Design, codes: Indices, rows: Indices, splits: folds.Splits, probabilities: Floats
+    samples: Samples, batches: Batches | None, splits: folds.Splits, probabilities: Floats
 ) -> Evaluation:
+    codes, rows = samples.codes, samples.rows
     tested = np.concatenate([test for _, test in splits])
     fold_numbers = np.repeat(np.arange(len(splits)), [len(test) for _, test in splits])
-    order, size = tested.argsort(), len(design.classes)
+    order, size = tested.argsort(), len(samples.classes)
     tested, probabilities = tested[order], probabilities[order]
-    truth, predicted, weights = codes[tested], probabilities.argmax(axis=1), design.weights[tested]
-    right, units = truth == predicted, tested if design.groups is None else design.groups[tested]
+    truth, predicted, weights = (
+        codes[tested],
+        probabilities.argmax(axis=1),
+        samples.each_weight[tested],
+    )
+    right, units = truth == predicted, tested if samples.groups is None else samples.groups[tested]
     sensitivity, intervals = np.full(size, np.nan), np.full((size, 2), np.nan)
     for k in np.unique(truth):
         own = truth == k
@@ -212,10 +148,10 @@ def _summarise(
     # The balanced accuracy averages the sensitivities, so a group counts once in each class.
     accuracy, interval = proportion(right, balanced(weights, truth), units * size + truth)
     chance = 1 / len(np.unique(truth))
-    if design.batches is not None:
-        chance = max(chance, design.batches.accuracy(codes, design.weights, splits))
+    if batches is not None:
+        chance = max(chance, batches.accuracy(codes, samples.each_weight, splits))
     return Evaluation(
-        design.classes,
+        samples.classes,
         rows[tested],
         truth,
         predicted,
@@ -235,32 +171,53 @@ def _summarise(
     )
 
 
-def _p_value(
-    design: _Design, codes: Indices, observed: float, permutations: int, n_jobs: int | None
-) -> float:
-    """The share of labellings, the true one included, whose balanced accuracy is as high."""
-    units, blocks = exchangeable(codes, design.groups, design.batches and design.batches.strata)
+def _permuted(
+    samples: Samples, batches: Batches | None, count: int, random_state: Any
+) -> list[Indices]:
+    """Labellings that would be as likely as the true one if the features held no signal."""
+    units, blocks = exchangeable(samples.codes, samples.groups, batches and batches.strata)
     _, first, unit_of = np.unique(units, return_index=True, return_inverse=True)
-    labels, blocks = codes[first], blocks[first]
-    generator, labellings = validate.generator(design.random_state), []
+    labels, blocks = samples.codes[first], blocks[first]
+    generator, labellings = validate.generator(random_state), []
     members = [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
-    for _ in range(permutations):
+    for _ in range(count):
         permuted = labels.copy()
         for block in members:
             permuted[block] = generator.permutation(labels[block])
         labellings.append(permuted[unit_of])
+    return labellings
+
+
+def _accuracy(
+    estimator: MSDAClassifier, samples: Samples, n_folds: int, random_state: Any, codes: Indices
+) -> float:
+    """The held-out balanced accuracy if the samples had these classes."""
+    samples = replace(samples, codes=codes)
+    splits = _splits(samples, n_folds, random_state)
+    predicted = predict_held_out(estimator, samples, splits).argmax(axis=1)
+    return held_out_accuracy(predicted, codes, samples.each_weight, splits)
+
+
+def _p_value(
+    accuracy: Callable[[Indices], float],
+    labellings: list[Indices],
+    codes: Indices,
+    observed: float,
+    n_jobs: int | None,
+) -> float:
+    """The share of labellings, the true one included, whose balanced accuracy is as high."""
     others = [(labelling,) for labelling in labellings if (labelling != codes).any()]
-    scores = [observed] * (permutations - len(others)) + map_in_parallel(
-        design.balanced_accuracy, others, total=len(others), label="permutations", n_jobs=n_jobs
+    scores = [observed] * (len(labellings) - len(others)) + map_in_parallel(
+        accuracy, others, total=len(others), label="permutations", n_jobs=n_jobs
     )
     # Rounding must not break a tie.
-    return (1 + int(np.count_nonzero(np.array(scores) >= observed - 1e-12))) / (1 + permutations)
+    return (1 + int(np.count_nonzero(np.array(scores) >= observed - 1e-12))) / (1 + len(scores))
 
 
-def _verdict(result: Evaluation, design: _Design, is_tested: bool) -> str:
+def _verdict(result: Evaluation, samples: Samples, is_tested: bool) -> str:
     if result.beats_chance:
         return "The classifier beats chance."
-    if design.groups is not None and not is_tested:
+    if samples.groups is not None and not is_tested:
         weights = balanced(np.ones(len(result.truth)), result.truth)
         _, (lower, _) = proportion(result.truth == result.predicted, weights, result.samples)
         if lower > result.chance:  # It would beat chance if the samples were independent.
@@ -284,15 +241,21 @@ def _batches_beat_guessing(result: Evaluation) -> bool:
     return result.chance > 1 / len(np.unique(result.truth)) + 1e-9
 
 
-def _statement(result: Evaluation, design: _Design, codes: Indices, permutations: int) -> str:
+def _statement(
+    result: Evaluation,
+    estimator: MSDAClassifier,
+    samples: Samples,
+    batches: Batches | None,
+    permutations: int,
+) -> str:
     def span(interval: tuple[float, float]) -> str:
         return f"{interval[0]:.0%} to {interval[1]:.0%}"
 
     guessing = "guessing"
-    if design.batches is not None and _batches_beat_guessing(result):
-        guessing = f"guessing from {design.batches.names} alone"
+    if batches is not None and _batches_beat_guessing(result):
+        guessing = f"guessing from {batches.names} alone"
     sentences = [
-        _verdict(result, design, result.p_value is not None and _can_reject(permutations)),
+        _verdict(result, samples, result.p_value is not None and _can_reject(permutations)),
         f"On {len(result.samples)} held-out samples its balanced accuracy is "
         f"{result.balanced_accuracy:.0%} (approximate 95% interval "
         f"{span(result.balanced_interval)}), where {guessing} gives {result.chance:.0%}.",
@@ -302,17 +265,17 @@ def _statement(result: Evaluation, design: _Design, codes: Indices, permutations
         sentences.append(f"A test with {permutations} permutations gives p = {result.p_value:.3g}.")
         if not _can_reject(permutations):
             sentences.append(f"So few cannot reach {_LEVEL}, so the verdict rests on the interval.")
-    if design.groups is not None:
+    if samples.groups is not None:
         sentences.append(
-            f"The intervals count each of the {design.groups.max() + 1} groups as one observation "
+            f"The intervals count each of the {samples.groups.max() + 1} groups as one observation "
             "of each class, so they are wide if the groups are few."
         )
-    for k, label in enumerate(design.classes.tolist()):
-        if np.count_nonzero(codes == k) == 1:
+    for k, label in enumerate(samples.classes.tolist()):
+        if np.count_nonzero(samples.codes == k) == 1:
             sentences.append(f"The class {label!r} has one sample, which was never held out.")
-        elif design.groups is not None and np.ptp(design.groups[codes == k]) == 0:
+        elif samples.groups is not None and np.ptp(samples.groups[samples.codes == k]) == 0:
             sentences.append(f"The class {label!r} lies in one group, so no fold could predict it.")
-    fixed = (getattr(design.model, name, None) for name in ("lam", "height", "lambdas"))
+    fixed = (getattr(estimator, name, None) for name in ("lam", "height", "lambdas"))
     if any(value is not None and np.size(value) == 1 for value in fixed):
         sentences.append(
             "λ was not tuned again: if these samples chose it, the figures are optimistic."

@@ -4,58 +4,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils import validation as validate
-from msdacvx._utils.types import Floats, Indices
-from msdacvx.estimators.base import with_covariates_last
+from msdacvx._utils.types import Indices
 from msdacvx.estimators.copies import copy_numbers
-from msdacvx.estimators.folds import checked_groups, group_numbers, with_copies
-from msdacvx.model.columns import as_table, feature_columns, find_covariates
-from msdacvx.model.preparation import Samples
-from msdacvx.model.transforms import apply_transform
-from msdacvx.problem.covariates import Covariate, refuse_confounded
-from msdacvx.problem.feature_map import dense_columns
+from msdacvx.estimators.folds import group_numbers, with_copies
+from msdacvx.model.columns import Samples
 
 _SMALLEST_CLASS = 4  # Two samples in each half are the fewest that show a class's spread.
 
 
 class Table(NamedTuple):
-    samples: Samples  # Their X holds the features first, and then the covariates' columns.
-    covariates: tuple[Covariate, ...]
+    samples: Samples
     features: Any  # Each feature's name, or else its position in the user's X.
     patients: Indices  # Numbered from 0. Without groups, a patient is a sample and its copies.
 
     @classmethod
-    def of(
-        cls,
-        X: Any,
-        y: Any,
-        groups: Any,
-        covariates: Any,
-        adjust_for: Any,
-        log_transform: str | None = None,
-    ) -> "Table":
-        names = validate.column_names(X)
-        if found := find_covariates(X, names, covariates, adjust_for):
-            columns = feature_columns(found, as_table(X).shape[1])
-            X = with_covariates_last(X, found, log_transform)
-        else:
-            X = validate.as_matrix(X)
-            validate.refuse_non_finite(X, names)
-            X, columns = apply_transform(X, log_transform, names), np.arange(X.shape[1])
-        names = None if names is None else tuple(names[j] for j in columns)
-        samples = Samples.of(X.tocsr() if validate.is_sparse(X) else X, y, names=names)
-        n = len(samples.codes)
-        patients = None if groups is None else group_numbers(checked_groups(groups, n))
+    def of(cls, samples: Samples) -> "Table":
+        samples, columns = samples.by_row(), samples.columns
+        patients = None if samples.groups is None else group_numbers(samples.groups)
         patients = with_copies(patients, copy_numbers(samples.X, samples.codes))
-        patients = np.arange(n) if patients is None else patients
-        if found:
-            refuse_confounded(found, X[:, len(columns) :], samples.codes, samples.each_weight)
-        features = columns if names is None else np.array(names, dtype=object)
-        return cls(samples, found, features, patients)
-
-    def covariate_values(self) -> Floats:
-        X = self.samples.X
-        return dense_columns(X, np.arange(len(self.features), X.shape[1]))
+        samples.refuse_confounded()
+        features = columns.features
+        if columns.labels is not None:
+            features = np.array(columns.labels, dtype=object)[features]
+        return cls(samples, features, samples.rows if patients is None else patients)
 
     def independent_rows(self, generator: np.random.Generator) -> Indices:
         """A random sample of each patient. Refuses classes that are then too small to halve."""

@@ -12,10 +12,11 @@ from msdacvx.inference.halves import Table
 from msdacvx.inference.partial_f import unit_columns
 from msdacvx.inference.permutation import permutation_p_values
 from msdacvx.inference.units import Units
+from msdacvx.model.columns import Columns
+from msdacvx.model.covariates import owners
+from msdacvx.model.normal_scores import NormalScores
 from msdacvx.problem.constant import ROUNDING, is_constant
-from msdacvx.problem.covariates import owners
-from msdacvx.problem.feature_map import dense_columns
-from msdacvx.problem.normal_scores import NormalScores
+from msdacvx.problem.factor import dense_columns
 
 _NEGLIGIBLE = 1e-7  # A shorter column of scores, or of unit vectors' residuals, is only rounding.
 _VALUES_AT_ONCE = 10**6
@@ -75,7 +76,8 @@ def marginal_test(
     >>> table.feature[table.q_value <= 0.01].tolist()
     [7]
     """
-    table = Table.of(X, y, groups, covariates, adjust_for, log_transform)
+    columns = Columns.of(X, covariates, adjust_for, log_transform)
+    table = Table.of(columns.samples(X, y, groups=groups))
     generator = validate.generator(random_state)
     units = Units.of(table, generator)
     nuisance = _covariate_basis(table, units)
@@ -121,9 +123,9 @@ def _covariate_basis(table: Table, units: Units) -> Floats:
     Scoring bends a feature's line on a numeric covariate, so the covariate's own scores are added.
     Paired and unpaired units get separate slopes, because `_weighted` scales them differently.
     """
-    C = table.covariate_values()[units.rows]
-    is_numeric = np.array([each.levels is None for each in table.covariates], bool)
-    numeric = C[:, is_numeric[owners(table.covariates)]]
+    C = table.samples.covariate_values[units.rows]
+    is_numeric = np.array([each.levels is None for each in table.samples.columns.covariates], bool)
+    numeric = C[:, is_numeric[owners(table.samples.columns.covariates)]]
     C = np.hstack([units.centred(units.means(unit_columns(C))), _scores(numeric, units)])
     return _basis(np.hstack([C * units.paired[:, None], C * ~units.paired[:, None]]))
 

@@ -1,21 +1,22 @@
 """Select on one half of the samples, and test on the other (Wasserman and Roeder, 2009)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Indices
-from msdacvx.estimators.base import ProjectionClassifier, clone_for_part, rule_of
+from msdacvx.estimators.base import ProjectionClassifier, fit_samples, samples_for
 from msdacvx.inference.halves import Table, stratified_halves
 from msdacvx.inference.partial_f import Design, independent_columns, partial_f_tests
-from msdacvx.model.columns import as_table
-from msdacvx.problem.covariates import confounding_allowed, refuse_confounded
-from msdacvx.problem.feature_map import dense_columns
+from msdacvx.model.covariates import refuse_confounded
+from msdacvx.model.fitted import FittedModel
+from msdacvx.problem.factor import dense_columns
 from msdacvx.problem.problem import position_of
-from msdacvx.problem.rule import LinearRule
 
 
 def split_test(
@@ -86,9 +87,7 @@ def split_test(
         )
     if not 0 < validate.non_negative(level, "level") < 1:
         raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-    table = Table.of(
-        X, y, groups, estimator.covariates, estimator.adjust_for, estimator.log_transform
-    )
+    table = Table.of(samples_for(estimator, X, y, groups=groups))
     samples, generator = table.samples, validate.generator(random_state)
     rows = table.independent_rows(generator)
     selecting = rows[stratified_halves(samples.codes[rows], generator)[0]]
@@ -99,18 +98,17 @@ def split_test(
     if max_features is not None:
         limit = min(limit, validate.count(max_features, "max_features"))
 
-    model, X = clone_for_part(estimator, table.covariates), as_table(X)
-    if model.get_params().get("random_state", 0) is None:
-        model.set_params(random_state=int(generator.integers(2**31)))
-    half = X.iloc[selecting] if hasattr(X, "iloc") else X[selecting]
-    with confounding_allowed():  # Any selection leaves the test valid.
-        rule = rule_of(model.fit(half, samples.classes[samples.codes[selecting]]))
+    estimator = clone(estimator)
+    if estimator.get_params().get("random_state", 0) is None:
+        estimator.set_params(random_state=int(generator.integers(2**31)))
+    # Any selection leaves the test valid, even from a half that confounds a covariate.
+    model = fit_samples(estimator, replace(samples, groups=None).take(selecting))
 
     # The selecting half learnt the normal scores, so the testing samples stay independent.
-    values = dense_columns(samples.X, rule.features, testing)
-    if rule.feature_map.normal_scores is not None:
-        values = rule.feature_map.normal_scores(values)
-    order = _strongest_first(rule, samples.X, selecting)
+    values = dense_columns(samples.X, model.rule.features, testing)
+    if model.preprocessor.score_map is not None:
+        values = model.preprocessor.score_map(values)
+    order = _strongest_first(model, samples.X[selecting])
     kept = np.sort(order[independent_columns(design, values[:, order], limit)])
     _warn_of_untested(len(order), len(kept), limit)
     estimates, margins, p_values = partial_f_tests(design, values[:, kept], level)
@@ -118,7 +116,7 @@ def split_test(
     contrasts = np.delete(samples.classes, reference)
     result = pd.DataFrame(
         {
-            "feature": table.features[rule.features[kept]].repeat(len(contrasts)),
+            "feature": table.features[model.rule.features[kept]].repeat(len(contrasts)),
             "contrast": np.tile(contrasts, len(kept)),
             "estimate": estimates.ravel(),
             "lower": (estimates - margins).ravel(),
@@ -131,16 +129,16 @@ def split_test(
 
 
 def _design(table: Table, testing: Indices, reference: int) -> Design:
-    C, codes = table.covariate_values()[testing], table.samples.codes[testing]
+    C, codes = table.samples.covariate_values[testing], table.samples.codes[testing]
     design = Design.of(codes, C, reference)
     if design.degrees < 2:
         raise ValueError(
             f"There are too few samples for a test: the classes and covariates leave the testing "
             f"half of {len(testing)} with {design.degrees} degree(s) of freedom, and 2 are needed."
         )
-    if table.covariates:
+    if table.samples.columns.covariates:
         try:
-            refuse_confounded(table.covariates, C, codes, np.ones(len(codes)))
+            refuse_confounded(table.samples.columns.covariates, C, codes, np.ones(len(codes)))
         except ValueError as error:
             raise ValueError(
                 "The testing half has too few samples for a test; marginal_test uses them all. "
@@ -149,10 +147,10 @@ def _design(table: Table, testing: Indices, reference: int) -> Design:
     return design
 
 
-def _strongest_first(rule: LinearRule, X: Any, selecting: Indices) -> Indices:
-    """Order the rule's features by how far one standard deviation moves the classes' scores."""
-    spreads = rule.feature_map.read(X, rule.features, selecting)[0].std(axis=0)
-    return np.argsort(-spreads * rule.slopes.std(axis=1), kind="stable")
+def _strongest_first(model: FittedModel, X: Any) -> Indices:
+    """Order the selected features by how far one standard deviation moves the classes' scores."""
+    spreads = model.preprocessor.transform(*model.selected(X)).std(axis=0)
+    return np.argsort(-spreads * model.rule.slopes.std(axis=1), kind="stable")
 
 
 def _warn_of_untested(selected: int, tested: int, limit: int) -> None:

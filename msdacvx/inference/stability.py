@@ -15,13 +15,13 @@ from msdacvx import penalties
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import UnboundedError, map_in_parallel, warn
 from msdacvx._utils.types import Indices
+from msdacvx.estimators.msda import penalty_on_rows
 from msdacvx.inference.halves import Table, stratified_halves
-from msdacvx.model.columns import feature_columns
-from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.model.columns import Columns, Samples
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.optimize.solve import lambda_max, solve, solve_path
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import split_ridge
-from msdacvx.penalties.binding import on_rows
 from msdacvx.problem import Problem
 
 _PAIRS = 50  # Shah and Samworth's B. With many more, their assumption is less plausible.
@@ -115,29 +115,23 @@ def stability_selection(
     """
     if validate.non_negative(expected_false, "expected_false") == 0:
         raise ValueError("expected_false must be above 0.")
-    table = Table.of(X, y, groups, covariates, adjust_for, log_transform)
+    columns = Columns.of(X, covariates, adjust_for, log_transform)
+    table = Table.of(columns.samples(X, y, groups=groups))
     samples, generator = table.samples, validate.generator(random_state)
-    n_columns = len(table.features) + len(table.covariates)
-    columns = feature_columns(table.covariates, n_columns)
-    penalty = on_rows(penalty, validate.column_names(X), columns, n_columns)
+    penalty = penalty_on_rows(penalty, columns)
     if contrast is None:
         of_lengths = penalty is None or type(split_ridge(penalty)[0]) in _OF_ROW_LENGTHS
         contrast = "symmetric" if of_lengths else "reference"
-    preparation = Preparation(
-        contrast=contrast,
-        standardize=True,
-        normal_scores=normal_scores,
-        covariates=table.covariates,
-    )
+    preprocessor = Preprocessor(contrast=contrast, standardize=True, normal_scores=normal_scores)
     halves = []
     for _ in range(_PAIRS):
         rows = table.independent_rows(generator)
         halves += [rows[half] for half in stratified_halves(samples.codes[rows], generator)]
     # Constant features can never be selected, so counting them in p would flatter the bound.
-    p = int(np.count_nonzero(preparation.pooled_problem(samples).factor.variances))
+    p = int(np.count_nonzero(preprocessor.pooled_problem(samples).factor.variances))
     q, needed, bound = _calibrate(p, len(halves[0]), expected_false)
 
-    tasks = ((preparation, samples, half, penalty, q) for half in halves)
+    tasks = ((preprocessor, samples, half, penalty, q) for half in halves)
     supports = map_in_parallel(
         _select, tasks, total=_HALVES, label="Stability selection", n_jobs=n_jobs
     )
@@ -180,10 +174,10 @@ def _calibrate(p: int, half_size: int, expected_false: float) -> tuple[int, int,
 
 
 def _select(
-    preparation: Preparation, samples: Samples, half: Indices, penalty: Penalty | None, q: int
+    preprocessor: Preprocessor, samples: Samples, half: Indices, penalty: Penalty | None, q: int
 ) -> Indices:
     """At most q features, from one half's path."""
-    problem = preparation.problem(samples, half)
+    problem = preprocessor.problem(samples, half)
     # A feature that separates the classes with no spread within them raises the floor to λ_max.
     # Such features are selected outright, and the path runs on the others.
     separates = (problem.factor.variances <= 1e-20) & (np.abs(problem.delta).max(axis=1) > 1e-10)

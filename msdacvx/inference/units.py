@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.inference.halves import Table
 from msdacvx.inference.partial_f import unit_columns
-from msdacvx.problem.covariates import owners
+from msdacvx.model.covariates import owners
 
 _SAMPLES_PER_STRATUM = 5  # Crossing covariates more finely would leave too little to permute.
 _NEIGHBOURS = 8  # The fewest units in a block that was cut by the numeric covariates.
@@ -73,9 +73,9 @@ class Units:
 
 def _strata(table: Table) -> tuple[Indices, Floats]:
     """Categorical covariates, crossed while the strata stay large, and the columns left over."""
-    C, owner = table.covariate_values(), owners(table.covariates)
+    C, owner = table.samples.covariate_values, owners(table.samples.columns.covariates)
     factors = []
-    for index, covariate in enumerate(table.covariates):
+    for index, covariate in enumerate(table.samples.columns.covariates):
         levels = _crossed(*C[:, owner == index].T)
         if covariate.levels is not None or levels.max() == 1:
             factors.append(levels)

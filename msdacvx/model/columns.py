@@ -1,7 +1,12 @@
-"""Which columns of X are covariates, and how they are turned into numbers."""
+"""From a user's table to numbers. Fitting, prediction and inference all read X through `Columns`.
+
+An *encoded* X holds the features first, after any log transform, and then the covariates' columns.
+"""
 
 import numbers
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,43 +14,145 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.problem.covariates import Covariate, are_batch_codes
+from msdacvx.model.covariates import Covariate, are_batch_codes, refuse_confounded
+from msdacvx.model.transforms import apply_transform
+from msdacvx.problem.factor import dense_columns
+from msdacvx.problem.problem import weighted_labels
 
 
-def find_covariates(
-    X: Any, names: tuple[str, ...] | None, covariates: Any, adjust_for: Any
-) -> tuple[Covariate, ...]:
-    """Look up the columns that the two options name, and find the levels of categorical ones."""
-    wanted = [(column, True) for column in _listed(covariates)]
-    wanted += [(column, False) for column in _listed(adjust_for)]
-    if not wanted:
-        return ()
-    X, found = as_table(X), dict[int, Covariate]()
-    for column, predicts in wanted:
-        position = _position(column, names, X.shape[1])
-        name = f"in column {position}" if names is None else repr(names[position])
-        if position in found:
-            raise ValueError(f"The covariate {name} is given twice. Name it once, in one option.")
-        values = _column(X, position, name)
-        is_number = _is_numeric(values)
-        if is_number and not predicts and values.dtype.kind != "b":
-            given = values.to_numpy(float)
-            is_number = not (np.isfinite(given).all() and are_batch_codes(given, name))
-        levels = None if is_number else tuple(sorted(set(map(_level, values))))
-        found[position] = Covariate(name, position, levels, predicts)
-    if len(found) == X.shape[1]:
-        raise ValueError("Every column of X is a covariate, so there are no features to select.")
-    return tuple(found.values())
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What each column of X is. Each sample is encoded alone, so nothing leaks to a fold."""
+
+    n_columns: int
+    names: tuple[str, ...] | None = None  # Only if they are all text, as in scikit-learn.
+    covariates: tuple[Covariate, ...] = ()
+    log_transform: str | None = None
+    numbers: tuple[str, ...] | None = None  # As text, for a DataFrame whose labels are not names.
+
+    @classmethod
+    def of(
+        cls, X: Any, covariates: Any = None, adjust_for: Any = None, log_transform: Any = None
+    ) -> "Columns":
+        """The columns of all the training data, under the classifiers' options of these names."""
+        X = as_table(X)
+        labels = validate.column_names(X)
+        found = _find_covariates(X, labels, covariates, adjust_for)
+        if labels is not None and all(isinstance(label, str) for label in X.columns.tolist()):
+            return cls(X.shape[1], labels, found, log_transform)
+        return cls(X.shape[1], None, found, log_transform, labels)
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        """What a user can call the columns, as in a penalty's weights."""
+        return self.names or self.numbers
+
+    @cached_property
+    def features(self) -> Indices:
+        """The positions in X of the features, which are the rows of θ."""
+        return np.delete(np.arange(self.n_columns), [each.position for each in self.covariates])
+
+    @cached_property
+    def feature_names(self) -> tuple[str, ...] | None:
+        if self.names is None or not self.covariates:
+            return self.names
+        return tuple(self.names[j] for j in self.features)
+
+    def encode(self, X: Any, *, allow_missing: bool = False) -> Any:
+        """X as checked numbers. It stays sparse if it is, unless there are covariates."""
+        features, C = self.split(X)
+        names, features = validate.column_names(features), _as_numbers(features)
+        if not allow_missing:
+            validate.refuse_non_finite(features, names)
+        features = apply_transform(features, self.log_transform, names)
+        if not self.covariates:
+            return features
+        return np.hstack([features.toarray() if validate.is_sparse(features) else features, C])
+
+    def split(self, X: Any) -> tuple[Any, Floats]:
+        """X's features as they were given, and its covariates as numbers."""
+        X = as_table(X)
+        if X.shape[1] != self.n_columns:
+            raise ValueError(f"X has {X.shape[1]} columns, but the fit had {self.n_columns}.")
+        C = encode_covariates(X, self.covariates)
+        if self.covariates:
+            X = X.iloc[:, self.features] if hasattr(X, "iloc") else X[:, self.features]
+        return X, C
+
+    def samples(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Samples":
+        """Encode labelled samples. Those of weight 0 are left out."""
+        X = self.encode(X)
+        rows, classes, codes, weights = weighted_labels(y, sample_weight, X.shape[0])
+        if (groups := checked_groups(groups, X.shape[0])) is not None:
+            groups = groups[rows]
+        X = X[rows] if len(rows) < X.shape[0] else X
+        return Samples(self, X, classes, codes, rows, weights, groups)
 
 
-def feature_columns(covariates: tuple[Covariate, ...], n_columns: int) -> Indices:
-    """The positions in X of the features, which are the rows of θ."""
-    return np.delete(np.arange(n_columns), [covariate.position for covariate in covariates])
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Encoded training data. Every class has a sample, and every weight is positive."""
+
+    columns: Columns
+    X: Any
+    classes: Any
+    codes: Indices  # Each sample's position in ``classes``.
+    rows: Indices  # Each sample's position in the user's X.
+    weights: Floats | None = None
+    groups: Any = None
+
+    @property
+    def each_weight(self) -> Floats:
+        return np.ones(len(self.codes)) if self.weights is None else self.weights
+
+    @property
+    def covariate_values(self) -> Floats:
+        return dense_columns(self.X, np.arange(len(self.columns.features), self.X.shape[1]))
+
+    def take(self, part: Indices) -> "Samples":
+        """Some of the samples, which may lack some classes. The columns stay those of the whole."""
+        classes, codes = validate.encode_labels(self.classes[self.codes[part]], len(part))
+        weights = validate.sample_weights(self.each_weight[part], len(part))
+        groups = None if self.groups is None else self.groups[part]
+        return Samples(self.columns, self.X[part], classes, codes, self.rows[part], weights, groups)
+
+    def by_row(self) -> "Samples":
+        """With X stored so that taking rows is quick."""
+        X = self.X.tocsr() if validate.is_sparse(self.X) else np.ascontiguousarray(self.X)
+        return replace(self, X=X)
+
+    def refuse_confounded(self) -> None:
+        """For all of the samples. A fold may confound a covariate with the classes by chance."""
+        if covariates := self.columns.covariates:
+            refuse_confounded(covariates, self.covariate_values, self.codes, self.each_weight)
 
 
-def split_columns(X: Any, covariates: tuple[Covariate, ...]) -> tuple[Any, Floats]:
-    """X's features, unchecked, and its covariates as numbers. A new level gets no indicator."""
-    X, blocks = as_table(X), []
+def as_table(X: Any) -> Any:
+    """X in a form whose rows and columns can be taken. Its values may be of any type."""
+    validate.refuse_masked(X, "X")
+    table = X = validate.from_polars(X)
+    if not (hasattr(X, "iloc") or validate.is_sparse(X)):
+        table = np.asarray(X)
+        if table.dtype.kind in "US" and not isinstance(X, np.ndarray):  # Numbers beside text.
+            table = np.array(X, dtype=object)
+    if table.ndim != 2:
+        found = f"X has shape {table.shape}" if table.ndim else f"X is a {type(X).__name__}"
+        raise ValueError(  # scikit-learn's checks look for the words of the advice.
+            f"{found}; it needs one row per sample and one column per feature. Reshape your data."
+        )
+    return table.tocsr() if validate.is_sparse(X) and X.format != "csc" else table
+
+
+def checked_groups(groups: Any, n_samples: int) -> Any:
+    validate.refuse_masked(groups, "groups")
+    if groups is not None and np.shape(groups) != (n_samples,):
+        raise ValueError(f"groups has shape {np.shape(groups)}; it needs one entry per sample.")
+    return None if groups is None else np.asarray(groups)
+
+
+def encode_covariates(X: Any, covariates: tuple[Covariate, ...]) -> Floats:
+    """A column for each number, and an indicator for each level. A new level gets no indicator."""
+    blocks = [np.empty((X.shape[0], 0))]
     for name, position, levels, _ in covariates:
         values = _column(X, position, name)
         if levels is None:
@@ -60,21 +167,38 @@ def split_columns(X: Any, covariates: tuple[Covariate, ...]) -> tuple[Any, Float
                 f"The covariate {name} has {len(unseen)} level(s) that training did not, such as "
                 f"{unseen[0]!r}. Each is treated as the average level, so its effect remains."
             )
-    kept = feature_columns(covariates, X.shape[1])
-    features = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
-    return features, np.column_stack(blocks).astype(float)
+    return np.column_stack(blocks)
 
 
-def as_table(X: Any) -> Any:
-    """X in a form whose rows and columns can be taken. Its values may be of any type."""
-    if validate.is_sparse(X):
-        return X.tocsr()
-    validate.refuse_masked(X, "X")
-    X = validate.from_polars(X)
-    X = X if hasattr(X, "iloc") or isinstance(X, np.ndarray) else np.array(X, dtype=object)
-    if X.ndim != 2:
-        raise ValueError(f"X has shape {X.shape}; it needs one row for each sample.")
-    return X
+def _as_numbers(X: Any) -> Any:
+    """`as_matrix` would make a DataFrame of sparse columns dense, so that is converted first."""
+    if hasattr(X, "iloc") and X.size and hasattr(X, "sparse"):
+        X = X.sparse.to_coo().tocsr()
+    return validate.as_matrix(X)
+
+
+def _find_covariates(
+    X: Any, names: tuple[str, ...] | None, covariates: Any, adjust_for: Any
+) -> tuple[Covariate, ...]:
+    """Look up the columns that the two options name, and find the levels of categorical ones."""
+    wanted = [(column, True) for column in _listed(covariates)]
+    wanted += [(column, False) for column in _listed(adjust_for)]
+    found = dict[int, Covariate]()
+    for column, predicts in wanted:
+        position = _position(column, names, X.shape[1])
+        name = f"in column {position}" if names is None else repr(names[position])
+        if position in found:
+            raise ValueError(f"The covariate {name} is given twice. Name it once, in one option.")
+        values = _column(X, position, name)
+        is_number = _is_numeric(values)
+        if is_number and not predicts and values.dtype.kind != "b":
+            given = values.to_numpy(float)
+            is_number = not (np.isfinite(given).all() and are_batch_codes(given, name))
+        levels = None if is_number else tuple(sorted(set(map(_level, values))))
+        found[position] = Covariate(name, position, levels, predicts)
+    if found and len(found) == X.shape[1]:
+        raise ValueError("Every column of X is a covariate, so there are no features to select.")
+    return tuple(found.values())
 
 
 def _listed(columns: Any) -> list[Any]:

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.model.columns import Samples
+from msdacvx.problem.factor import dense_columns
 
 N_SUMMARIES = 4
 _STEP = 0.25  # The limits of the summaries are rounded to this, so that they are no sample's own.
@@ -27,7 +29,7 @@ _SHARE = 0.2  # Fewer far samples than this share of a batch are taken for ordin
 
 @dataclass(frozen=True, eq=False)
 class TrainingRange:
-    """The selected features in training: after any log transform, but before any `FeatureMap`."""
+    """The selected features in training: after any log transform, but before the `Preprocessor`."""
 
     means: Floats  # (s,)
     deviations: Floats  # (s,)
@@ -37,12 +39,12 @@ class TrainingRange:
     covariate_deviations: Floats | None = None  # Of the covariates' columns, (c,)
 
     @classmethod
-    def of(
-        cls, values: Floats, codes: Indices, weights: Floats, C: Floats
-    ) -> "TrainingRange | None":
-        """None if no feature was selected. C holds the covariates' columns, if there are any."""
-        if values.shape[1] == 0:
+    def of(cls, samples: Samples, features: Indices) -> "TrainingRange | None":
+        """None if no feature was selected."""
+        if len(features) == 0:
             return None
+        values, C = dense_columns(samples.X, features), samples.covariate_values
+        codes, weights = samples.codes, samples.each_weight
         shares = weights / weights.sum()
         means = shares @ values
         deviations = _deviations(values, shares)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +16,11 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.writing import write_files
 from msdacvx.certificates.certificate import STATEMENTS, Certificate, sparse_dual
-from msdacvx.estimators.auto import AutoMSDA
-from msdacvx.estimators.base import adopt_rule, names_of, range_of, rule_of
+from msdacvx.estimators.auto import AutoMSDA, preprocessor_at
+from msdacvx.estimators.base import names_of, range_of, restore, rule_of
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, preparation_of
-from msdacvx.model.columns import split_columns
+from msdacvx.model.columns import Columns
+from msdacvx.model.fitted import FittedModel
 from msdacvx.model.transforms import TRANSFORMS, looks_logged
 from msdacvx.model_file.fingerprint import fingerprint
 from msdacvx.model_file.saved_arrays import saved_array, saved_positions
@@ -33,6 +35,7 @@ from msdacvx.model_file.saved_preparation import (
 )
 from msdacvx.model_file.saved_range import restore_range
 from msdacvx.penalties.base import RowNorm, add_ridge, row_weights, split_ridge
+from msdacvx.penalties.binding import on_columns
 from msdacvx.problem import ClassEncoding
 from msdacvx.problem.rule import LinearRule
 from msdacvx.readers.source import Refusal, read_bytes
@@ -190,10 +193,10 @@ def model_text(
     certificate, encoding = solution.certificate, solution.encoding
     assert encoding is not None
     preparation, weights = preparation_of(model), _training_weights(model, X, y, sample_weight)
-    covariates = preparation.covariates
+    covariates = model.model_.columns.covariates
     if not all(isinstance(label, str | int | float) for label in model.classes_.tolist()):
         raise ValueError("Only labels that are text, numbers or Booleans can be saved.")
-    refuse_samples_values(rule.feature_map, X, weights)
+    refuse_samples_values(preparation, X, weights)
     cv_height = getattr(model, "height_", np.nan)
     document = {
         "format": FORMAT,
@@ -213,7 +216,7 @@ def model_text(
             "covariance": encoding.covariance,
             "transform": model.log_transform,
         },
-        "moments": describe_moments(model.moments),
+        "moments": describe_moments(getattr(model, "moments", None)),
         "normal_scores": model.normal_scores,
         "covariates": describe_covariates(covariates),
         "weighted": weights is not None,
@@ -229,11 +232,11 @@ def model_text(
         "theta": _rows(solution.sparse_theta),
         "dual": _rows(sparse_dual(certificate)),
         "certificate": {name: getattr(certificate, name) for name in _CERTIFICATE_FIELDS},
-        "rule": {name: value for name, value in vars(rule).items() if name != "feature_map"},
-        "feature_map": describe_map(rule.feature_map),
+        "rule": vars(rule),
+        "feature_map": describe_map(preparation),
         "training_range": (known := range_of(model)) and vars(known),
         "unlogged": model.log_transform == "log-cpm"
-        and not rows_look_logged(split_columns(X, covariates)[0] if covariates else X).any(),
+        and not rows_look_logged(model.model_.columns.split(X)[0]).any(),
         "cv_error": getattr(model, "cv_error_", None),
         "fingerprint": fingerprint(X, y, covariates, weights),
         # The sample sheet's path would say where the data are kept, and means nothing elsewhere.
@@ -416,7 +419,7 @@ def _unfitted(document: Mapping[str, Any], reference: Any, lam: float, penalty: 
         return MSDA(lam, penalty, reference, contrast, standardize).set_params(**options)
     model = AutoMSDA(max_features=auto["max_features"], log_transform=transform)
     stated = *settings, screen, steps["covariance"], document["moments"]
-    expected = "weighted", True, preparation_of(model).screen, "total", None
+    expected = "weighted", True, preprocessor_at(0, False).screen, "total", None
     if stated != expected or type(penalty) is not penalties.GroupElasticNet:
         raise ValueError("its problem is not AutoMSDA's")
     model.ridge_ = penalty.ridge
@@ -455,10 +458,13 @@ def _model(document: Mapping[str, Any]) -> Any:
     model = _unfitted(document, classes.tolist()[reference], lam, penalty)
     model.set_params(priors=priors, tol=tol, normal_scores=document["normal_scores"])
     for option, predicts in (("covariates", True), ("adjust_for", False)):
-        columns = [each.position for each in covariates if each.predicts == predicts]
-        model.set_params(**{option: [names[j] if names else j for j in columns] or None})
-    model._covariates = covariates  # noqa: SLF001
-    normal_scores = preparation_of(model).normal_scores  # AutoMSDA's smallest ridge uses none.
+        places = [each.position for each in covariates if each.predicts == predicts]
+        model.set_params(**{option: [names[j] if names else j for j in places] or None})
+    columns = Columns(n_columns, tuple(names) if names else None, covariates, model.log_transform)
+    if isinstance(model, MSDA):  # A file's penalty counts the rows of θ.
+        model.penalty = on_columns(model.penalty, columns.features)
+    preprocessor = model._preprocessor(columns)  # noqa: SLF001
+    normal_scores = preprocessor.normal_scores  # AutoMSDA's smallest ridge uses none.
     used = {
         "normal scores": normal_scores,
         "covariates": covariates,
@@ -490,29 +496,31 @@ def _model(document: Mapping[str, Any]) -> Any:
         saved_array(stored["slopes"], len(features), size),
         saved_array(stored["intercepts"], size),
         saved_array(stored["directions"], len(features), size - 1),
-        restore_map(
-            document["feature_map"], normal_scores, covariates, len(features), size, version
-        ),
     )
+    score_map, adjustment = restore_map(
+        document["feature_map"], normal_scores, covariates, len(features), size, version
+    )
+    preprocessor = replace(preprocessor, score_map=score_map, adjustment=adjustment)
 
     objective, theta = float(document["objective"]), rows(document["theta"])
-    model.solution_ = Solution(lam, objective, certificate, theta, penalty, encoding)
-    model.lam_, model.priors_, model.n_features_in_ = lam, priors, n_columns
-    model.calibration_ = validate.non_negative(document["calibration"], "calibration")
-    if model.calibration_ == 0:
+    if (calibration := validate.non_negative(document["calibration"], "calibration")) == 0:
         raise ValueError("calibration must be positive")
-    correction, n_groups = document["batch_correction"], document["n_groups"]
-    model.batch_correction_ = None if correction is None else saved_array(correction, size, size)
-    model.n_groups_ = None if n_groups is None else validate.count(n_groups, "n_groups")
-    if names is not None:
-        model.feature_names_in_ = np.array(names, dtype=object)
-    if document["cv_error"] is not None:
-        model.cv_error_ = float(document["cv_error"])
     if document["height"] is not None:  # A refit finds its own λ at that height.
         model.set_params(lam=None, height=validate.non_negative(document["height"], "height"))
-    if document["cv_height"] is not None:
-        model.height_ = float(document["cv_height"])
-    adopt_rule(model, classes, rule)
-    known = restore_range(document["training_range"], rule, version)
-    model._training_range = known  # noqa: SLF001
+    correction, n_groups = document["batch_correction"], document["n_groups"]
+    fitted = FittedModel(
+        columns,
+        preprocessor,
+        Solution(lam, objective, certificate, theta, penalty, encoding),
+        rule,
+        classes,
+        priors,
+        restore_range(document["training_range"], rule, preprocessor.n_covariate_columns, version),
+        calibration,
+        None if correction is None else saved_array(correction, size, size),
+        None if n_groups is None else validate.count(n_groups, "n_groups"),
+        None if document["cv_error"] is None else float(document["cv_error"]),
+        None if document["cv_height"] is None else float(document["cv_height"]),
+    )
+    restore(model, fitted)
     return model

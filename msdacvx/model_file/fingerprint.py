@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx.estimators.base import with_covariates_last
-from msdacvx.problem.covariates import Covariate
+from msdacvx.model.columns import Columns
+from msdacvx.model.covariates import Covariate
 
 
 def label_text(label: Any) -> str:
@@ -21,7 +21,7 @@ def fingerprint(X: Any, y: Any, covariates: tuple[Covariate, ...] = (), weights:
     Values are rounded to 24 bits first, since parsers disagree about the last few of 53. A
     sample's values are its features, then its covariates as numbers, and then any weight.
     """
-    X = with_covariates_last(X, covariates, None) if covariates else validate.as_matrix(X)
+    X = Columns(np.shape(X)[1], None, covariates).encode(X) if covariates else validate.as_matrix(X)
     X = X.tocsr() if validate.is_sparse(X) else X
     digests = []
     for i, label in enumerate(np.ravel(y).tolist()):

@@ -9,38 +9,47 @@ import numpy as np
 
 from msdacvx._utils.thresholds import CENTRE_ROUNDING, RULE_ROUNDING
 from msdacvx._utils.types import Floats
-from msdacvx.model.preparation import Samples
+from msdacvx.model.columns import Samples
+from msdacvx.model.covariates import Adjustment
+from msdacvx.model.fitted import FittedModel
+from msdacvx.model.normal_scores import NormalScores
 from msdacvx.problem import Problem
-from msdacvx.problem.covariates import Adjustment
-from msdacvx.problem.feature_map import dense_columns
-from msdacvx.problem.normal_scores import NormalScores
-from msdacvx.problem.rule import LinearRule
+from msdacvx.problem.factor import dense_columns
 
 
 def map_faults(
-    rule: LinearRule, problem: Problem, samples: Samples, batch_correction: Floats | None
+    model: FittedModel, problem: Problem, samples: Samples, batch_correction: Floats | None
 ) -> Iterator[str]:
     """``problem`` is that of the ``samples``, under the settings that the saved ``rule`` has."""
-    saved, found = rule.feature_map, problem.feature_map.subset(rule.features)
-    if found.normal_scores is not None and len(rule.features):
-        assert saved.normal_scores is not None
-        scores = found.normal_scores
-        if saved.normal_scores.is_exact:
+    assert problem.summary is not None and problem.summary.preprocessor is not None
+    rule, saved = model.rule, model.preprocessor
+    found = problem.summary.preprocessor.subset(rule.features)
+    if found.score_map is not None and len(rule.features):
+        assert saved.score_map is not None
+        scores = found.score_map
+        if saved.score_map.is_exact:
             training = dense_columns(samples.X, rule.features), samples.codes, samples.each_weight
-            within = saved.normal_scores.lowest is not None
+            within = saved.score_map.lowest is not None
             scores = NormalScores.exact(*training, within_classes=within)[0]
-        if wrong := _wrong(_compare_scores(saved.normal_scores, scores)):
+        if wrong := _wrong(_compare_scores(saved.score_map, scores)):
             yield f"The saved normal scores are not what these data give: see their {wrong}."
     if found.adjustment is not None:
         assert saved.adjustment is not None
         values = dense_columns(samples.X, rule.features)
-        values = values if found.normal_scores is None else found.normal_scores(values)
+        values = values if found.score_map is None else found.score_map(values)
         C = samples.X[:, problem.n_features :]
         adjustment = found.adjustment
         if batch_correction is not None:
-            assert problem.means is not None and problem.design is not None
-            scale = 1 if problem.design.scale is None else problem.design.scale[rule.features]
-            means, counts = problem.means[:, rule.features] / scale, problem.design.counts
+            assert problem.summary is not None
+            scale = (
+                1
+                if problem.summary.encoding.scale is None
+                else problem.summary.encoding.scale[rule.features]
+            )
+            means, counts = (
+                problem.summary.means[:, rule.features] / scale,
+                problem.summary.encoding.counts,
+            )
             excess = batch_correction @ (means - counts @ means / counts.sum())
             adjustment = adjustment.less_class_means(excess)
         if wrong := _wrong(_compare_adjustments(saved.adjustment, adjustment, values, C)):

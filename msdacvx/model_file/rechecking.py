@@ -1,7 +1,7 @@
 """Recheck a saved model against its training data, with no solver."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -12,11 +12,12 @@ from msdacvx._utils.types import Floats, Verdict
 from msdacvx._utils.validation import labels_of
 from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
-from msdacvx.estimators.base import names_of, range_of, rule_of, with_covariates_last
-from msdacvx.estimators.msda import preparation_of, training_range
-from msdacvx.model.columns import as_table, feature_columns
-from msdacvx.model.preparation import Preparation, Samples
-from msdacvx.model.transforms import apply_transform
+from msdacvx.estimators.base import names_of, range_of
+from msdacvx.estimators.msda import preparation_of
+from msdacvx.model.columns import Samples, as_table
+from msdacvx.model.covariates import owners
+from msdacvx.model.preprocessor import Preprocessor
+from msdacvx.model.training_range import TrainingRange
 from msdacvx.model_file.document import EDITED, EditedFileError, Saved, read_saved, same_penalty
 from msdacvx.model_file.fingerprint import fingerprint, label_text
 from msdacvx.model_file.map_check import map_faults
@@ -27,7 +28,6 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import MatrixNorm, adapts, add_ridge, split_ridge
 from msdacvx.penalties.binding import bind, feature_weights, on_rows
 from msdacvx.problem import ClassEncoding, Problem
-from msdacvx.problem.covariates import owners
 from msdacvx.readers.numbers import NUMBER
 
 
@@ -139,7 +139,7 @@ def recheck(
     if penalty is not None:
         validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
     adaptive = adapts(penalty)  # The file stores what its `adapt` returned.
-    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    columns = model.model_.columns.features
     if penalty is not None and not _has_saved_sets(penalty, solution.penalty):
         names = names_of(model) or validate.column_names(X)
         penalty = on_rows(penalty, names, columns, model.n_features_in_)
@@ -156,13 +156,13 @@ def recheck(
         )
 
     weights = feature_weights(penalty, len(columns))
-    preparation = preparation_of(model)._replace(penalty_weights=weights)
+    preparation = replace(preparation_of(model), penalty_weights=weights)
     if preparation.moments is custom_moments:
         if moments is None:
             raise ValueError(
                 "This model has custom moments. Check it in Python: check_model(..., moments=...)."
             )
-        preparation = preparation._replace(moments=moments)
+        preparation = replace(preparation, moments=moments)
     elif moments is not None and describe_moments(moments) != describe_moments(preparation.moments):
         faults.append(f"The model's moments are {preparation.moments!r}, not {moments!r}.")
 
@@ -189,10 +189,10 @@ def recheck(
         is_iterated = not bound.is_row_norm or solution.penalty is None
         noise = tol if is_iterated else rule.gradient_noise(solution.lam)
         faults += _false_claims(stated, certificate, noise, abs(objective))
-        plain = rule_of(model).calibrated(1 / model.calibration_)
-        faults += rule.faults(plain, model.priors_)
+        plain = model.model_.calibrated(1 / model.calibration_)
+        faults += rule.faults(plain.rule, model.priors_)
         faults += map_faults(plain, problem, samples, model.batch_correction_)
-        faults += range_faults(range_of(model), training_range(model, samples))
+        faults += range_faults(range_of(model), TrainingRange.of(samples, plain.rule.features))
     return ModelCheck(not faults, tuple(faults), certificate)
 
 
@@ -204,7 +204,7 @@ def _has_saved_sets(penalty: Penalty, saved: Penalty | None) -> bool:
 
 
 def _feature_names(model: Any) -> tuple[str, ...] | None:
-    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    columns = model.model_.columns.features
     return None if (names := names_of(model)) is None else tuple(names[j] for j in columns)
 
 
@@ -214,7 +214,7 @@ def _training_samples(
     """The data as the model reads them, or None if it cannot. Adds what differs to ``faults``."""
     model, encoding = saved.model, saved.model.solution_.encoding
     covariates, other_data = (
-        preparation_of(model).covariates,
+        model.model_.columns.covariates,
         "These are not the data that the model was fitted to.",
     )
     names, columns = names_of(model) or (), list(getattr(X, "columns", ()))
@@ -247,22 +247,18 @@ def _training_samples(
     if not np.array_equal(np.sort(model.classes_), model.classes_):
         faults.append("The saved classes are not in order.")
 
-    if covariates:
-        X = with_covariates_last(X, covariates, model.log_transform)
-        is_level = np.array([each.levels is not None for each in covariates])[owners(covariates)]
-        if not X[:, -len(is_level) :][:, is_level].any(axis=0).all():
-            faults.append("A saved level of a covariate is not in the data.")
-    else:
-        X = apply_transform(X, model.log_transform, names or None)
-    samples = Samples.of(X, codes, weights, _feature_names(model))
-    samples = samples._replace(classes=model.classes_, codes=positions[samples.codes])
+    samples = model.model_.columns.samples(X, codes, weights)
+    is_level = np.array([each.levels is not None for each in covariates], bool)[owners(covariates)]
+    if covariates and not model.model_.columns.split(X)[1][:, is_level].any(axis=0).all():
+        faults.append("A saved level of a covariate is not in the data.")
+    samples = replace(samples, classes=model.classes_, codes=positions[samples.codes])
     if not np.allclose(np.bincount(samples.codes, samples.weights), encoding.counts, 1e-12, 0):
         faults.append("The saved counts are not the sizes of the classes.")
     return samples
 
 
 def _saved_problem(
-    preparation: Preparation, samples: Samples, encoding: ClassEncoding, faults: list[str]
+    preparation: Preprocessor, samples: Samples, encoding: ClassEncoding, faults: list[str]
 ) -> Problem | None:
     """The problem that the file describes, or None. Adds what differs to ``faults``."""
     try:
@@ -273,8 +269,8 @@ def _saved_problem(
     except ValueError as error:
         faults.append(f"These data and settings give no problem to solve. {error}")
         return None
-    assert problem.design is not None
-    if (problem.design.contrast, problem.design.covariance) != (
+    assert problem.summary is not None
+    if (problem.summary.encoding.contrast, problem.summary.encoding.covariance) != (
         encoding.contrast,
         encoding.covariance,
     ):
@@ -295,7 +291,7 @@ def _class_positions(labels: list[Any], classes: list[Any]) -> Any:
     return None
 
 
-def _scale_is_right(problem: Problem, preparation: Preparation, scale: Any) -> bool:
+def _scale_is_right(problem: Problem, preparation: Preprocessor, scale: Any) -> bool:
     """Whether the saved scale is what standardising and screening these data give.
 
     Screening may have broken a tie either way, as the order of the samples decides that.

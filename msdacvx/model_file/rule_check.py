@@ -34,8 +34,8 @@ class RuleCheck:
     def __init__(
         self, problem: Problem, theta: SparseRows, within: Floats, ridge: float | None
     ) -> None:
-        assert problem.design is not None and problem.means is not None
-        scale = problem.design.scale
+        assert problem.summary is not None
+        scale = problem.summary.encoding.scale
         scale = np.ones(problem.n_features) if scale is None else scale
         seen = scale[theta.support] > 0
         features, self.theta = theta.support[seen], theta.rows[seen]
@@ -43,10 +43,10 @@ class RuleCheck:
         assert projections is not None
         projections = projections if ridge is None else projections.with_ridge(ridge)
         self.problem, self.projections, self.scale = problem, projections, scale[features]
-        pooled = problem.pooled_factor or problem.factor  # The rule uses it, whatever Σ is.
+        pooled = problem.summary.pooled_factor or problem.factor  # The rule uses it, whatever Σ is.
         self.pooled, self.ridge = pooled, ridge
         deviations = np.sqrt(np.maximum(problem.factor.variances, pooled.variances))
-        self.spreads = deviations + np.ptp(problem.means, axis=0)
+        self.spreads = deviations + np.ptp(problem.summary.means, axis=0)
         # The relative error of a sum, and the absolute error of the centre.
         self.error = SUM_ROUNDING * np.sqrt(problem.factor.shape[0] + len(features))
         self.drift = 4 * np.spacing(np.abs(projections.origin))

@@ -8,11 +8,11 @@ import numpy as np
 from msdacvx import moments
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.model.columns import split_columns
+from msdacvx.model.columns import as_table, encode_covariates
+from msdacvx.model.covariates import Adjustment, Covariate, owners
+from msdacvx.model.normal_scores import NormalScores
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.model_file.saved_arrays import saved_array, saved_positions
-from msdacvx.problem.covariates import Adjustment, Covariate, owners
-from msdacvx.problem.feature_map import FeatureMap
-from msdacvx.problem.normal_scores import NormalScores
 
 _BUILT_IN = {name: getattr(moments, name) for name in moments.__all__}
 
@@ -70,9 +70,9 @@ def restore_covariates(
     return tuple(covariates)
 
 
-def refuse_samples_values(feature_map: FeatureMap, X: Any, weights: Floats | None) -> None:
+def refuse_samples_values(feature_map: Preprocessor, X: Any, weights: Floats | None) -> None:
     """Refuse to save a map from which the values of a training sample in X could be read."""
-    scores, adjustment = feature_map.normal_scores, feature_map.adjustment
+    scores, adjustment = feature_map.score_map, feature_map.adjustment
     if scores is not None and scores.is_exact and scores.knots.size:
         raise ValueError(
             "This model came from a file of version 3, whose normal scores hold the training "
@@ -80,7 +80,9 @@ def refuse_samples_values(feature_map: FeatureMap, X: Any, weights: Floats | Non
         )
     if adjustment is None or adjustment.slopes.size == 0:
         return
-    C = split_columns(X, adjustment.covariates)[1][slice(None) if weights is None else weights > 0]
+    C = encode_covariates(as_table(X), adjustment.covariates)[
+        slice(None) if weights is None else weights > 0
+    ]
     is_lone, owner = (C.sum(axis=0) == 1) & (adjustment.centre > 0), owners(adjustment.covariates)
     for index, covariate in enumerate(adjustment.covariates):
         if covariate.levels is not None and is_lone[owner == index].any():
@@ -92,8 +94,8 @@ def refuse_samples_values(feature_map: FeatureMap, X: Any, weights: Floats | Non
             )
 
 
-def describe_map(feature_map: FeatureMap) -> dict[str, Any] | None:
-    scores, adjustment = feature_map.normal_scores, feature_map.adjustment
+def describe_map(feature_map: Preprocessor) -> dict[str, Any] | None:
+    scores, adjustment = feature_map.score_map, feature_map.adjustment
     if scores is None and adjustment is None:
         return None
     fields = {} if adjustment is None else vars(adjustment)
@@ -113,11 +115,11 @@ def restore_map(
     n_selected: int,
     n_classes: int,
     version: int,
-) -> FeatureMap:
+) -> tuple[NormalScores | None, Adjustment | None]:
     scores, adjustment = (described and described[key] for key in ("normal_scores", "adjustment"))
     if bool(scores) != bool(normal_scores) or bool(adjustment) != bool(covariates):
         raise ValueError("feature_map does not go with normal_scores and covariates")
-    return FeatureMap(
+    return (
         _normal_scores(scores, normal_scores, n_selected, version < 4) if scores else None,
         _adjustment(adjustment, covariates, n_selected, n_classes) if adjustment else None,
     )

@@ -11,7 +11,7 @@ from msdacvx.problem.rule import LinearRule
 
 
 def restore_range(
-    stored: Mapping[str, Any] | None, rule: LinearRule, version: int
+    stored: Mapping[str, Any] | None, rule: LinearRule, n_covariate_columns: int, version: int
 ) -> TrainingRange | None:
     if stored is None:
         return None
@@ -24,7 +24,7 @@ def restore_range(
         extremes, usual = rounded_outwards(extremes), rounded_outwards(usual)
     spreads = saved_array(stored["spreads"], N_SUMMARIES)
     if (of_covariates := stored.get("covariate_deviations")) is not None:
-        of_covariates = saved_array(of_covariates, rule.feature_map.n_covariate_columns)
+        of_covariates = saved_array(of_covariates, n_covariate_columns)
     return TrainingRange(means, deviations, extremes, usual, spreads, of_covariates)
 
 

@@ -210,9 +210,10 @@ def certify_path(
 
 
 def _matched_rows(problem: Problem, matrix: Any, name: str) -> SparseRows:
-    matrix, design = by_feature(matrix, problem.feature_names, name), problem.design
-    if design is not None and design.contrast == "reference" and hasattr(matrix, "iloc"):
-        compared = list(map(str, np.delete(design.classes, design.reference).tolist()))
+    matrix = by_feature(matrix, problem.feature_names, name)
+    encoding = problem.summary.encoding if problem.summary else None
+    if encoding is not None and encoding.contrast == "reference" and hasattr(matrix, "iloc"):
+        compared = list(map(str, np.delete(encoding.classes, encoding.reference).tolist()))
         if sorted(row_names(matrix.T) or ()) == sorted(compared):
             matrix = columns_by_feature(matrix, compared, name)
     return as_rows(problem, matrix, name)

@@ -301,9 +301,9 @@ def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -
     if type(split_ridge(penalty)[0]) not in (GroupLasso, GroupElasticNet):
         raise ValueError(f"Proofs cover GroupLasso and GroupElasticNet, not {penalty!r}.")
     X = _exact_doubles(X)
-    assert problem.design is not None
+    assert problem.summary is not None
     bound, codes = bind(penalty, problem), validate.encode_labels(y, len(X))[1]
-    return ExactProblem(X, codes, problem.design, lam, bound.weights, bound.ridge)
+    return ExactProblem(X, codes, problem.summary.encoding, lam, bound.weights, bound.ridge)
 
 
 def _exact_doubles(X: Any) -> Floats:

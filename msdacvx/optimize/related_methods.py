@@ -147,10 +147,11 @@ def road_squares(problem: Problem, lam: float) -> LeastSquares:
 
 def dsda_squares(problem: Problem, lam: float) -> LeastSquares:
     """DSDA's regression, with the centred samples rebuilt from Z and the class means."""
-    design, codes = problem.design, problem.codes
-    if design is None or codes is None or design.covariance != "pooled":
+    summary = problem.summary
+    if summary is None or not summary.is_plain:
         raise ValueError("DSDA needs the samples. Build the problem with Problem.from_data(X, y).")
-    y, difference = codes - codes.mean(), problem.delta[:, 0] / design.matrix[1, 0]
+    y = summary.codes - summary.codes.mean()
+    difference = problem.delta[:, 0] / summary.encoding.matrix[1, 0]
     A = np.sqrt(problem.freedom) * _factor(problem) + np.outer(y, difference)
     return LeastSquares(A, y, lam)
 

@@ -15,8 +15,7 @@ from msdacvx._utils.jit import kernel
 from msdacvx._utils.thresholds import SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.constant import LARGEST_REMAINDER, ROUNDING, is_constant
-from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
-from msdacvx.problem.feature_map import dense_columns
+from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor, dense_columns
 
 
 @cache

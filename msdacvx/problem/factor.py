@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
+from msdacvx._utils.validation import is_sparse
 
 # Columns of a tall Z are gathered this many entries at a time, to bound the copy.
 _COPY_ENTRIES = 2**22
@@ -234,3 +235,11 @@ class SparseFactor(Factor):
         return SparseFactor(
             self.matrix, np.hstack([self.basis, basis]), self.scale * varies, variances * varies
         )
+
+
+def dense_columns(X: Any, features: Indices, samples: Indices | None = None) -> Floats:
+    if is_sparse(X):
+        rows = X.tocsr() if samples is None else X.tocsr()[samples]
+        return rows[:, features].toarray().astype(float)
+    chosen = X[:, features] if samples is None else X[samples[:, None], features]
+    return np.ascontiguousarray(chosen, dtype=float)

@@ -6,7 +6,7 @@ degrees of freedom, so no p × p matrix is formed.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import by_feature, row_names
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
-from msdacvx.problem.feature_map import FeatureMap
 from msdacvx.problem.square_root import square_root
+
+if TYPE_CHECKING:
+    from msdacvx.model.preprocessor import Preprocessor
 
 _MOST_SIGMA_ROWS = 16_384
 
@@ -52,6 +54,40 @@ class ClassEncoding:
         return matrix
 
 
+@dataclass(frozen=True, eq=False)
+class SampleSummary:
+    """What a problem keeps of the samples that it came from, so that its θ can classify."""
+
+    encoding: ClassEncoding
+    origin: Floats  # The point that ``means`` are measured from, (p,)
+    means: Floats  # The class means, (K, p)
+    codes: Indices  # Each sample's position among the classes, (n,)
+    weights: Floats | None = None  # (n,)
+    pooled_factor: Factor | None = None  # Of the pooled covariance, if Σ is another estimate.
+    preprocessor: "Preprocessor | None" = None  # What a classifier put the samples through.
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether Σ is the unweighted pooled covariance, so that Z's rows are centred samples."""
+        return self.weights is None and self.pooled_factor is None
+
+    @property
+    def between_factor(self) -> Floats:
+        """The (K, p) matrix with rows √n_k·(μ_k − μ): a factor of the between-class scatter."""
+        counts = self.encoding.counts
+        return np.sqrt(counts)[:, None] * (self.means - counts @ self.means / counts.sum())
+
+    def scaled(self, scale: Floats) -> "SampleSummary":
+        earlier = 1.0 if self.encoding.scale is None else self.encoding.scale
+        return replace(
+            self,
+            encoding=replace(self.encoding, scale=earlier * scale),
+            origin=self.origin * scale,
+            means=self.means * scale,
+            pooled_factor=self.pooled_factor and self.pooled_factor.scaled(scale),
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """The moments that define ½ tr(θ'Σθ) − ⟨δ, θ⟩. Build one with a ``from_`` method.
@@ -65,22 +101,11 @@ class Problem:
     freedom : int
         The degrees of freedom: n-K for the pooled covariance. Otherwise a bound on the rank of a
         singular Σ, or p+1.
-    design : ClassEncoding or None
-        The classes, their sizes and their contrasts. None from moments, like all that follow.
-    origin : ndarray of shape (p,) or None
-        The point that ``means`` are measured from.
-    means : ndarray of shape (K, p) or None
-        The class means, less ``origin``.
+    summary : SampleSummary or None
+        What is kept of the samples: their classes' ``encoding``, ``codes`` and ``means``. None for
+        a problem from moments.
     feature_names : tuple of str or None
         A DataFrame's column names.
-    codes : ndarray of shape (n,) or None
-        Each sample's position among the sorted classes, if Σ is their unweighted pooled covariance.
-    pooled_factor : Factor or None
-        If Σ is another estimate, the factor of the pooled covariance, which the classifier needs.
-    feature_map : FeatureMap
-        Any normal scores and adjustment for covariates that the samples went through.
-    sample_weights : ndarray of shape (n,) or None
-        The weight of each row of the pooled covariance's factor, if the samples were weighted.
 
     Examples
     --------
@@ -93,14 +118,8 @@ class Problem:
     factor: Factor
     delta: Floats
     freedom: int
-    design: ClassEncoding | None = None
-    origin: Floats | None = None
-    means: Floats | None = None  # Class means less ``origin``, (K, p).
+    summary: SampleSummary | None = None
     feature_names: tuple[str, ...] | None = None
-    codes: Indices | None = None  # Each sample's position in the encoding's classes.
-    pooled_factor: Factor | None = None
-    feature_map: FeatureMap = FeatureMap()
-    sample_weights: Floats | None = None
 
     @classmethod
     def from_data(
@@ -147,12 +166,8 @@ class Problem:
         validate.one_of(contrast, "contrast", ("reference", "symmetric"))
         names = validate.column_names(X)
         X = validate.as_matrix(X)
-        classes, codes = validate.encode_labels(y, X.shape[0])
-        weights, samples = validate.sample_weights(sample_weight, len(codes)), np.arange(len(codes))
-        if weights is not None:
-            samples = np.flatnonzero(weights)
-            classes, codes = validate.encode_labels(classes[codes[samples]], len(samples))
-            X, weights = X.tocsr() if validate.is_sparse(X) else X, weights[samples]
+        samples, classes, codes, weights = weighted_labels(y, sample_weight, X.shape[0])
+        X = X.tocsr() if validate.is_sparse(X) and weights is not None else X
         counts = np.bincount(codes, weights)
         encoding = ClassEncoding(classes, counts, position_of(reference, classes), contrast)
         return problem_of_samples(X, samples, codes, encoding, names, cls, weights)
@@ -321,20 +336,22 @@ class Problem:
         Problem
             That of the data with column j multiplied by ``scale[j]``.
         """
-        earlier = 1.0 if self.design is None or self.design.scale is None else self.design.scale
-        return replace(
-            self,
-            factor=self.factor.scaled(scale),
-            pooled_factor=self.pooled_factor and self.pooled_factor.scaled(scale),
-            delta=self.delta * scale[:, None],
-            design=self.design and replace(self.design, scale=earlier * scale),
-            origin=None if self.origin is None else self.origin * scale,
-            means=None if self.means is None else self.means * scale,
-        )
+        factor, delta = self.factor.scaled(scale), self.delta * scale[:, None]
+        summary = self.summary and self.summary.scaled(scale)
+        return replace(self, factor=factor, delta=delta, summary=summary)
 
     def __repr__(self) -> str:
-        samples = f"n={self.design.counts.sum():.10g}, " if self.design else ""
+        samples = f"n={self.summary.encoding.counts.sum():.10g}, " if self.summary else ""
         return f"Problem({samples}p={self.n_features}, K={self.delta.shape[1] + 1})"
+
+
+def weighted_labels(y: Any, sample_weight: Any, n: int) -> tuple[Indices, Any, Indices, Any]:
+    """The rows whose weight is not 0, and their classes, codes and weights (None if unweighted)."""
+    classes, codes = validate.encode_labels(y, n)
+    if (weights := validate.sample_weights(sample_weight, n)) is None:
+        return np.arange(n), classes, codes, None
+    rows = np.flatnonzero(weights)
+    return rows, *validate.encode_labels(classes[codes[rows]], len(rows)), weights[rows]
 
 
 def problem_of_samples(
@@ -373,10 +390,11 @@ def problem_of_samples(
     _refuse_underflow("X", small, factor.variances, delta, names)
     # Repeating the rows would give this freedom too, and with it the same default grid of λ.
     freedom = max(n, round(total)) - n_classes
-    if weights is None:
-        return cls(factor, delta, freedom, encoding, origin, means, names, codes)
-    encoding = replace(encoding, steps=(*encoding.steps, "sample weights"))
-    return cls(factor, delta, freedom, encoding, origin, means, names, sample_weights=weights)
+    if weights is not None:
+        encoding = replace(encoding, steps=(*encoding.steps, "sample weights"))
+    return cls(
+        factor, delta, freedom, SampleSummary(encoding, origin, means, codes, weights), names
+    )
 
 
 def _checked_delta(delta: Any) -> Floats:

@@ -46,7 +46,7 @@ def spectrum(problem: Problem, features: Indices) -> Spectrum:
     left, rest, undecided = left[:, :rank], right[rank:].T, features[:0]
     # Only samples can show whether a discarded singular value is real. A Σ given as a matrix holds
     # the squares of the singular values, and those this small are lost in its rounding.
-    if problem.design is not None and rank < min(len(features), problem.freedom):
+    if problem.summary is not None and rank < min(len(features), problem.freedom):
         # Remove what errors in the class means and in the singular vectors contribute to each
         # discarded combination. It is real if what remains exceeds the rounding of X's entries.
         images = _centred(problem, columns @ rest)
@@ -58,9 +58,9 @@ def spectrum(problem: Problem, features: Indices) -> Spectrum:
 
 def entry_rounding(problem: Problem, features: Indices) -> Floats:
     """Estimate each column of Z's relative error, from storing X in doubles and centring it."""
-    if problem.origin is None or problem.means is None:
+    if (summary := problem.summary) is None:
         return np.full(len(features), RESOLUTION / 16)
-    offsets = ((problem.origin[features] + problem.means[:, features]) ** 2).mean(axis=0)
+    offsets = ((summary.origin[features] + summary.means[:, features]) ** 2).mean(axis=0)
     variances = problem.factor.variances[features]
     ratios = np.divide(offsets, variances, out=np.zeros(len(features)), where=variances > 0)
     # A rounding moves a typical entry by about 0.2ε, so this leaves some room for chance.
@@ -78,7 +78,7 @@ def nearly_collinear(problem: Problem, features: Indices) -> Indices:
     if len(features) == 0:
         return features
     found = spectrum(problem, features)
-    small = found.values[:, 0] < (COLLINEAR_DATA if problem.design else COLLINEAR_MOMENTS)
+    small = found.values[:, 0] < (COLLINEAR_DATA if problem.summary else COLLINEAR_MOMENTS)
     return np.union1d(found.undecided, leading(features, found.right[:, small]))
 
 
@@ -91,8 +91,8 @@ def why_singular(problem: Problem, features: Indices) -> str:
 
 
 def _centred(problem: Problem, scores: Floats) -> Floats:
-    if problem.codes is not None:
-        for code in range(problem.codes.max() + 1):
-            members = problem.codes == code
+    if (summary := problem.summary) is not None and summary.is_plain:
+        for code in range(summary.codes.max() + 1):
+            members = summary.codes == code
             scores[members] -= scores[members].mean(axis=0)
     return scores

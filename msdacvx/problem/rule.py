@@ -2,19 +2,21 @@
 
 `Projections` holds the class means and covariances of Xθ for all L solutions of a path, and scores
 samples under all of them at once. `LinearRule` is the classifier of one solution, in X's own units.
-Both read new rows only through their `FeatureMap`.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import ClassEncoding, Problem
-from msdacvx.problem.feature_map import FeatureMap
+from msdacvx.problem.factor import dense_columns
+
+if TYPE_CHECKING:
+    from msdacvx.model.preprocessor import Preprocessor
 
 RANK_CUT = 1e-12  # A direction with less than this share of the first eigenvalue is dropped.
 
@@ -28,40 +30,24 @@ class LinearRule:
     slopes: Floats  # (s, K)
     intercepts: Floats  # (K,)
     directions: Floats  # Fisher's, (s, K-1)
-    feature_map: FeatureMap = FeatureMap()  # On ``features``.
 
-    def scores(self, X: Any) -> Floats:
-        values, by_covariates = self.feature_map.read(X, self.features)
-        scores = (values - self.centre) @ self.slopes + self.intercepts
-        return scores if by_covariates is None else scores + by_covariates
-
-    def calibrated(self, factor: float) -> "LinearRule":
-        feature_map = self.feature_map
-        if (adjustment := feature_map.adjustment) is not None:
-            slopes, intercepts = adjustment.class_slopes, adjustment.class_intercepts
-            adjustment = replace(
-                adjustment, class_slopes=factor * slopes, class_intercepts=factor * intercepts
-            )
-            feature_map = replace(feature_map, adjustment=adjustment)
-        slopes, intercepts = factor * self.slopes, factor * self.intercepts
-        return replace(self, slopes=slopes, intercepts=intercepts, feature_map=feature_map)
-
-    def coordinates(self, X: Any) -> Floats:
-        return (self.feature_map.read(X, self.features)[0] - self.centre) @ self.directions
+    def scores(self, values: Floats) -> Floats:
+        """``values`` are those of ``features``, after any normal scores and adjustment."""
+        return (values - self.centre) @ self.slopes + self.intercepts
 
 
 @dataclass(frozen=True, eq=False)
 class Projections:
     """The moments that LDA needs, on the m features that a path uses."""
 
-    design: ClassEncoding
+    encoding: ClassEncoding
     n_features: int
     features: Indices
     origin: Floats  # The grand mean, (m,)
     means: Floats  # (K, m), less ``origin``
     thetas: Floats  # (L, m, K-1)
     within: Floats  # The projections' covariance within classes, (L, K-1, K-1)
-    feature_map: FeatureMap = FeatureMap()  # On ``features``.
+    preprocessor: "Preprocessor | None" = None  # On ``features``.
     names: tuple[str, ...] | None = None  # Of all the problem's features.
 
     @classmethod
@@ -69,38 +55,38 @@ class Projections:
         cls, problem: Problem, features: Indices, thetas: Floats, within: Floats
     ) -> "Projections | None":
         """None if the problem was not built from samples. ``within`` is θ'Σθ."""
-        if problem.design is None or problem.origin is None or problem.means is None:
+        if (summary := problem.summary) is None:
             return None
         # Measured from the grand mean, the scores do not depend on the order of the samples.
-        start, means = problem.origin[features], problem.means[:, features]
-        counts = problem.design.counts
+        start, means = summary.origin[features], summary.means[:, features]
+        counts = summary.encoding.counts
         origin = start + counts @ means / counts.sum()
         means = means - (origin - start)
-        if problem.pooled_factor is not None:  # Σ is not the samples' own covariance.
+        if summary.pooled_factor is not None:  # Σ is not the samples' own covariance.
             count, size, n_contrasts = thetas.shape
             directions = thetas.swapaxes(1, 2).reshape(count * n_contrasts, size)
-            scores = problem.pooled_factor.project(features, directions)
+            scores = summary.pooled_factor.project(features, directions)
             scores = scores.reshape(count, n_contrasts, scores.shape[1])
             within = scores @ scores.swapaxes(1, 2)
-        feature_map = problem.feature_map.subset(features)
-        n_columns = problem.n_features + feature_map.n_covariate_columns
+        preprocessor = summary.preprocessor and summary.preprocessor.subset(features)
+        n_columns = problem.n_features + (preprocessor.n_covariate_columns if preprocessor else 0)
         moments = origin, means, thetas, within
         return cls(
-            problem.design, n_columns, features, *moments, feature_map, problem.feature_names
+            summary.encoding, n_columns, features, *moments, preprocessor, problem.feature_names
         )
 
     def with_ridge(self, ridge: float) -> "Projections":
         """`AutoMSDA`'s rule, whose covariance has the divisor n, and ridge·θ'θ added."""
-        counts, squares = self.design.counts, self.thetas.swapaxes(1, 2) @ self.thetas
+        counts, squares = self.encoding.counts, self.thetas.swapaxes(1, 2) @ self.thetas
         return replace(
             self, within=(1 - len(counts) / counts.sum()) * self.within + ridge * squares
         )
 
     def priors(self, priors: Any) -> Floats:
-        counts = self.design.counts
+        counts = self.encoding.counts
         if priors is None:
             return counts / counts.sum()
-        return validate.class_priors(priors, self.design.classes)
+        return validate.class_priors(priors, self.encoding.classes)
 
     def rules(self, priors: Any = None, which: slice = slice(None)) -> tuple[Floats, Floats]:
         """Slopes (L, K-1, K) and intercepts (L, K) of the class scores, given the projections."""
@@ -118,7 +104,7 @@ class Projections:
         validate.refuse_non_finite(X, None)
         X = X.tocsr() if validate.is_sparse(X) else X
         blocks = self.scores(X, np.arange(X.shape[0]), priors)
-        return self.design.classes[np.hstack([first_best(scores) for _, scores in blocks]).T]
+        return self.encoding.classes[np.hstack([first_best(scores) for _, scores in blocks]).T]
 
     def scores(
         self, X: Any, samples: Indices, priors: Any, which: slice = slice(None)
@@ -128,42 +114,57 @@ class Projections:
         Yields a slice of ``samples``, and its class scores of shape (L, K, samples in the block).
         """
         count, size, n_contrasts = self.thetas[which].shape
-        scale = 1.0 if self.design.scale is None else self.design.scale[self.features]
+        scale = 1.0 if self.encoding.scale is None else self.encoding.scale[self.features]
         directions = self.thetas[which].swapaxes(1, 2).reshape(count * n_contrasts, size)
         slopes, intercepts = self.rules(priors, which)
         height = max(1, 2**21 // max(size, count * n_contrasts, 1))
         for start in range(0, len(samples), height):
             block = slice(start, start + height)
-            values, by_covariates = self.feature_map.read(X, self.features, samples[block])
+            values, by_covariates = self._read(X, samples[block])
             values = values * scale - self.origin
             projected = (directions @ values.T).reshape(count, n_contrasts, len(values))
             scores = slopes.swapaxes(1, 2) @ projected + intercepts[:, :, None]
             yield block, scores if by_covariates is None else scores + by_covariates.T
 
+    def _read(self, X: Any, samples: Indices) -> tuple[Floats, Floats | None]:
+        """The preprocessed features, and the covariates' class scores if there are any."""
+        if self.preprocessor is None:
+            return dense_columns(X, self.features, samples), None
+        values, C = self.preprocessor.take(X, self.features, samples)
+        adjustment = self.preprocessor.adjustment
+        by_covariates = None if adjustment is None else adjustment.class_scores(C)
+        return self.preprocessor.transform(values, C), by_covariates
+
     def mean_scores(self, which: slice) -> Floats:
         """Each class's mean of each class score in training, less the intercept: (L, K, K)."""
         return self.means @ self.thetas[which] @ self.rules(None, which)[0]
 
-    def rule(
-        self, index: int, priors: Any = None, batch_correction: Floats | None = None
-    ) -> LinearRule:
-        """``batch_correction`` is the K × K share of the class means that is overfitting."""
-        theta = self.thetas[index]
-        used = np.flatnonzero(theta.any(axis=1))
-        if self.design.scale is not None:  # A screened-out column is zero, whatever θ gives it.
-            used = used[self.design.scale[self.features[used]] > 0]
-        used = used[np.argsort(self.features[used])]
-        features = self.features[used]
-        scale = np.ones(len(used)) if self.design.scale is None else self.design.scale[features]
+    def rule(self, index: int, priors: Any = None) -> LinearRule:
+        used, scale = self._used(index)
         slopes, intercepts = (part[0] for part in self.rules(priors, slice(index, index + 1)))
-        slopes = theta[used] @ slopes * scale[:, None]
+        slopes = self.thetas[index][used] @ slopes * scale[:, None]
         directions = self.fisher_directions(index)[used] * scale[:, None]
-        centre, feature_map = self.origin[used] / scale, self.feature_map.subset(used)
-        if batch_correction is not None and feature_map.adjustment is not None:
-            excess = batch_correction @ self.means[:, used] / scale
-            adjustment = feature_map.adjustment.less_class_means(excess)
-            feature_map = replace(feature_map, adjustment=adjustment)
-        return LinearRule(features, centre, slopes, intercepts, directions, feature_map)
+        centre = self.origin[used] / scale
+        return LinearRule(self.features[used], centre, slopes, intercepts, directions)
+
+    def rule_preprocessor(self, index: int, batch_correction: Floats | None) -> "Preprocessor":
+        """What feeds `rule`. ``batch_correction`` is the share of the class means that is noise."""
+        assert self.preprocessor is not None
+        used, scale = self._used(index)
+        preprocessor = self.preprocessor.subset(used)
+        if batch_correction is None or preprocessor.adjustment is None:
+            return preprocessor
+        excess = batch_correction @ self.means[:, used] / scale
+        return replace(preprocessor, adjustment=preprocessor.adjustment.less_class_means(excess))
+
+    def _used(self, index: int) -> tuple[Indices, Floats]:
+        """The places in ``features`` that one θ uses, in the order of X, and their scale."""
+        scale = self.encoding.scale
+        scale = np.ones(len(self.features)) if scale is None else scale[self.features]
+        # A screened-out column is zero, whatever θ gives it.
+        used = np.flatnonzero(self.thetas[index].any(axis=1) & (scale > 0))
+        used = used[np.argsort(self.features[used])]
+        return used, scale[used]
 
     def fisher_directions(self, index: int) -> Floats:
         """The eigenvectors of θ₀Πδ₀' (Appendix A.1), strongest first, with unit variance.
@@ -183,14 +184,14 @@ class Projections:
         """Eigenpairs of (C'C)⁻¹δ'θ, largest first. Weighted contrasts are orthonormal already."""
         from scipy.linalg import eigh
 
-        if self.design.contrast == "custom":  # δ is unknown, so solve Fisher's problem itself.
+        if self.encoding.contrast == "custom":  # δ is unknown, so solve Fisher's problem itself.
             centres, within = self.means @ self.thetas[index], self.within[index]
             between = centres.T * self.priors(None) @ centres
             values, vectors = eigh(between, with_rounding_ridge(within, centres))
             return values[::-1], vectors[:, ::-1]
-        contrast = self.design.matrix
+        contrast = self.encoding.matrix
         coupling = contrast.T @ self.means @ self.thetas[index]
-        metric = None if self.design.contrast == "weighted" else contrast.T @ contrast
+        metric = None if self.encoding.contrast == "weighted" else contrast.T @ contrast
         values, vectors = eigh((coupling + coupling.T) / 2, metric)
         return values[::-1], vectors[:, ::-1]
 

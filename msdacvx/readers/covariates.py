@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from msdacvx._utils.types import Floats
-from msdacvx.problem.covariates import are_batch_codes
+from msdacvx.model.covariates import are_batch_codes
 from msdacvx.readers import numbers
 from msdacvx.readers.cleaning import Table, settle_labels
 from msdacvx.readers.matrix import Axis, Matrix

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from msdacvx._utils.types import Indices
-from msdacvx.problem.covariates import are_batch_codes
+from msdacvx.model.covariates import are_batch_codes
 from msdacvx.readers import headings
 from msdacvx.readers.headings import is_named
 from msdacvx.readers.names import some

@@ -15,7 +15,7 @@ from sklearn.metrics import auc, roc_curve
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.evaluation.nested import Evaluation
-from msdacvx.model.preparation import Samples
+from msdacvx.model.columns import Samples
 from msdacvx.plots import add_legend, short_name
 
 _LEADING = 20  # Features in the heat map.
@@ -103,9 +103,9 @@ def heat_map(selected: Samples, higher_in: pd.Series, ax: Any) -> None:
     rows = np.argsort(pd.factorize(higher_in[:_LEADING], sort=True)[0], kind="stable")
     image = ax.imshow(z[rows], "RdBu_r", vmin=-3, vmax=3, aspect="auto", interpolation="nearest")
     ax.vlines(ends[:-1] - 0.5, -0.5, len(rows) - 0.5, color="k", linewidth=1)
-    assert selected.names is not None
+    assert selected.columns.names is not None
     style = {"parse_math": False, "fontsize": "small"}
-    ax.set_yticks(range(len(rows)), [short_name(selected.names[j]) for j in rows], **style)
+    ax.set_yticks(range(len(rows)), [short_name(selected.columns.names[j]) for j in rows], **style)
     labels = list(map(short_name, selected.classes))
     is_crowded = max(map(len, labels)) > 70 * counts.min() / ends[-1]  # 70 letters fill the width.
     ax.set_xticks(ends - (counts + 1) / 2, labels, rotation=90 * is_crowded, **style)

@@ -17,7 +17,6 @@ from msdacvx.estimators.base import names_of
 from msdacvx.estimators.msda import MSDAClassifier, preparation_of
 from msdacvx.estimators.tuned import TunedClassifier, loss_name
 from msdacvx.evaluation.nested import Evaluation, evaluate
-from msdacvx.model.columns import feature_columns
 from msdacvx.model_file.document import model_text
 from msdacvx.model_file.saved_preparation import describe_moments
 from msdacvx.penalties import GeneSetLasso
@@ -151,7 +150,7 @@ def result_files(
         reference=encoding.reference if encoding.contrast == "reference" else None,
         counts=encoding.counts.tolist(),
         n_samples=np.size(y),
-        n_features=model.n_features_in_ - len(preparation_of(model).covariates),
+        n_features=model.n_features_in_ - len(model.model_.columns.covariates),
         weighted="sample weights" in encoding.steps,
         predictors=_covariate_names(model, predicts=True),
         adjusted_only=_covariate_names(model, predicts=False),
@@ -204,7 +203,7 @@ def feature_tests(
 
 def _unselected_discoveries(model: MSDAClassifier, q_values: Any) -> list[str]:
     """The features that pass their test but that the classifier does not use, strongest first."""
-    columns = feature_columns(preparation_of(model).covariates, model.n_features_in_)
+    columns = model.model_.columns.features
     passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
     found = np.flatnonzero(passes & ~np.isin(columns, model.support_))
     found = found[np.argsort(np.asarray(q_values["p_value"])[found], kind="stable")]
@@ -224,7 +223,7 @@ def _moments_text(model: MSDAClassifier) -> str | None:
 
 
 def _covariate_names(model: MSDAClassifier, *, predicts: bool) -> list[str]:
-    covariates = preparation_of(model).covariates
+    covariates = model.model_.columns.covariates
     return _column_names(model, [each.position for each in covariates if each.predicts == predicts])
 
 

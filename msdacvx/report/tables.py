@@ -1,5 +1,6 @@
 """The report's tables: the selected features, the held-out results and the batches."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,14 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.writing import csv_text
-from msdacvx.estimators.base import range_of, rule_of, with_covariates_last
+from msdacvx.estimators.base import range_of, rule_of
 from msdacvx.estimators.msda import MSDAClassifier, preparation_of
 from msdacvx.evaluation.auc import auc
 from msdacvx.evaluation.nested import Evaluation, proportion
-from msdacvx.model.columns import as_table
-from msdacvx.model.preparation import Samples
-from msdacvx.model.transforms import apply_transform, looks_like_counts
-from msdacvx.problem.covariates import Adjustment, owners
-from msdacvx.problem.feature_map import dense_columns
+from msdacvx.model.columns import Columns, Samples, as_table
+from msdacvx.model.covariates import Adjustment, owners
+from msdacvx.model.transforms import looks_like_counts
+from msdacvx.problem.factor import dense_columns
 
 _LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
 
@@ -40,11 +40,8 @@ def selected_values(
     They are log-transformed and adjusted as in the fit. Normal scores are not applied, so that the
     class means are in units that the reader knows.
     """
-    if covariates := preparation_of(model).covariates:
-        X = with_covariates_last(X, covariates, model.log_transform)
-    else:
-        X = apply_transform(validate.as_matrix(X), model.log_transform)
-    samples, order = Samples.of(X, np.ravel(y), sample_weight), by_strength(model)
+    columns, order = model.model_.columns, by_strength(model)
+    samples, covariates = columns.samples(X, np.ravel(y), sample_weight), columns.covariates
     p, scale = samples.X.shape[1] - len(owners(covariates)), "log2"
     if model.log_transform is None:
         scale = "amounts" if _are_amounts(samples.X[:, :p]) else "unknown"
@@ -61,7 +58,8 @@ def selected_values(
         values = values * np.exp(adjusted(logs) - logs)
     elif covariates and len(order):
         values = adjusted(values)
-    return samples._replace(X=values, names=tuple(model.selected_features_[order])), scale
+    columns = Columns(len(order), tuple(model.selected_features_[order]))
+    return replace(samples, X=values, columns=columns), scale
 
 
 def _are_amounts(X: Any) -> bool:
@@ -84,7 +82,7 @@ def feature_table(
     members = selected.codes == np.arange(len(selected.classes))[:, None]
     weights = members * selected.each_weight
     means = pd.DataFrame(selected.X.T @ weights.T / weights.sum(axis=1))
-    table = pd.DataFrame({"feature": selected.names}, dtype=object)
+    table = pd.DataFrame({"feature": selected.columns.names}, dtype=object)
     # One sample's value is often the most extreme, so such a class decides no direction.
     compared, labels = means.loc[:, members.sum(axis=1) > 1], selected.classes.astype(object)
     if compared.shape[1] < 2:
@@ -140,7 +138,7 @@ def as_csv(table: pd.DataFrame) -> str:
 def batches(model: MSDAClassifier, X: Any, y: Any, groups: Any) -> dict[str | None, pd.DataFrame]:
     """Each categorical covariate by its name, and the groups as None, counted by class."""
     columns: dict[str | None, Any] = {}
-    for name, position, levels, _ in preparation_of(model).covariates:
+    for name, position, levels, _ in model.model_.columns.covariates:
         if levels is not None:
             table = as_table(X)
             column = table.iloc[:, position] if hasattr(table, "iloc") else table[:, position]

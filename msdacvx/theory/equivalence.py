@@ -92,11 +92,11 @@ def check_equivalence(X: Any, y: Any, lam: float) -> EquivalenceCheck:
     from msdacvx.optimize.related_methods import dsda, road
 
     problem = two_class_problem(X, y, "Proposition 1")
-    assert problem.design is not None
+    assert problem.summary is not None
     msda = solve(problem, lam, solver="cvxpy", tol=_MSDA_TOLERANCE)
     theta, lam = msda.theta, msda.lam
     c0 = float(np.vdot(problem.delta, theta))
-    road_lam, dsda_lam, dsda_factor = _maps(lam, c0, *problem.design.counts.tolist())
+    road_lam, dsda_lam, dsda_factor = _maps(lam, c0, *problem.summary.encoding.counts.tolist())
     solutions = {"MSDA": msda, "DSDA": dsda(X, y, dsda_lam)}
     from_dsda, from_road = dsda_factor * solutions["DSDA"].theta, theta
     if road_lam < np.inf:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import msdacvx as mx
-from msdacvx.problem.normal_scores import NormalScores
+from msdacvx.model.normal_scores import NormalScores
 from tests.helpers import shared_file
 
 

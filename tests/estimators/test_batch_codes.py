@@ -6,7 +6,6 @@ import pytest
 
 import msdacvx as mx
 from msdacvx.estimators import base
-from msdacvx.estimators.msda import preparation_of
 
 ROWS = np.arange(120)
 COLUMNS = {
@@ -42,7 +41,7 @@ def test_python_and_files_follow_one_rule(case, tmp_path):
     wanted = mx.MSDA(0.1, adjust_for=name).fit(stated, y).predict_proba(stated)
     for given in X, read:
         model = mx.MSDA(0.1, adjust_for=name).fit(given, y)
-        assert (preparation_of(model).covariates[0].levels is not None) == are_codes
+        assert (model.model_.columns.covariates[0].levels is not None) == are_codes
         assert np.allclose(model.predict_proba(given), wanted, atol=1e-5)
 
 
@@ -50,16 +49,16 @@ def test_codes_in_an_array_but_not_among_predicting_covariates():
     X, y = table("b", ROWS // 30)
     for option, levels in ("adjust_for", tuple("0123")), ("covariates", None):
         model = mx.MSDA(0.1, **{option: [-1]}).fit(X.to_numpy(np.float32), y)
-        assert preparation_of(model).covariates[0].levels == levels
+        assert model.model_.columns.covariates[0].levels == levels
 
 
 @pytest.mark.filterwarnings("ignore:The covariate")
 def test_a_part_of_the_samples_keeps_the_categories():
     X, y = table("b", ROWS // 2)
     whole, rows = mx.MSDA(0.1, adjust_for="b").fit(X, y), ROWS[np.isin(ROWS % 8, [0, 1, 2, 5, 6])]
-    part = base.clone_for_part(whole, preparation_of(whole).covariates).fit(X.iloc[rows], y[rows])
-    assert len(preparation_of(part).covariates[0].levels) == 60
-    assert preparation_of(whole.fit(X.iloc[rows], y[rows])).covariates[0].levels is None
+    part = base.fit_samples(mx.MSDA(0.1), base.samples_for(whole, X, y).take(rows))
+    assert len(part.columns.covariates[0].levels) == 60
+    assert whole.fit(X.iloc[rows], y[rows]).model_.columns.covariates[0].levels is None
 
 
 def test_a_saved_model_that_took_codes_for_a_number_still_does(tmp_path, monkeypatch):

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
+from sklearn.base import BaseEstimator
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit
@@ -164,10 +164,19 @@ def test_max_iter_limits_the_solver(tall, kind):
     assert kind().fit(X, tall[1]).solution_.certificate
 
 
-@pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV])
-def test_a_classifier_pickled_without_max_iter_still_works(tall, kind):
+@pytest.mark.parametrize("kind", [mx.MSDA, mx.MSDACV, mx.AutoMSDA, mx.LPD])
+def test_a_pickle_loads_only_in_its_own_version(tall, kind, monkeypatch):
     model = kind().fit(*tall)
-    del model.max_iter, model.n_iter_
-    old = pickle.loads(pickle.dumps(model))
-    assert clone(old).get_params() == kind().get_params() and repr(old) == repr(kind())
-    assert np.array_equal(old.fit(*tall).coef_, model.coef_)
+    own = pickle.dumps(model)
+    with monkeypatch.context() as patch:
+        patch.setattr("msdacvx.estimators.base.__version__", "9.9")
+        later = pickle.dumps(model)
+    with monkeypatch.context() as patch:  # 0.1.0 recorded no version.
+        patch.setattr(kind, "__getstate__", BaseEstimator.__getstate__)
+        first = pickle.dumps(model)
+    for data, version in (later, "9.9"), (first, "0.1.0"):
+        with pytest.raises(
+            pickle.UnpicklingError, match=f"{version}.*{mx.__version__}.*save_model"
+        ):
+            pickle.loads(data)
+    assert np.array_equal(pickle.loads(own).coef_, model.coef_)

@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 
 import msdacvx as mx
-from msdacvx.model.preparation import Preparation
+from msdacvx.model.preprocessor import Preprocessor
 
 PRIORS = {"c": 0.7, "a": 0.1, "b": 0.2}
 WEIGHTED = {
@@ -163,7 +163,12 @@ def test_positions_in_gene_sets_count_the_columns_of_x(data, tmp_path):
 def test_screening_heeds_weights_of_zero_and_infinity(data, tmp_path):
     X, y = data
     model = mx.MSDACV(penalty=mx.GroupLasso(weights_of(X)), screen=3, n_lambdas=5).fit(X, y)
-    assert np.flatnonzero(model.training_problem(X, y).design.scale).tolist() == [0, 2, 3, 11]
+    assert np.flatnonzero(model.training_problem(X, y).summary.encoding.scale).tolist() == [
+        0,
+        2,
+        3,
+        11,
+    ]
     assert "g11" in model.selected_features_ and model.selection_frequency_[11] == 1
     mx.save_model(model, tmp_path / "model.json", X, y)
     assert mx.check_model(tmp_path, X, y).faults == ()
@@ -172,7 +177,7 @@ def test_screening_heeds_weights_of_zero_and_infinity(data, tmp_path):
 def test_a_file_that_was_screened_without_the_weights_passes(data, tmp_path, monkeypatch):
     X, y = data
     with monkeypatch.context() as patch:
-        patch.setattr(Preparation, "_screened_out", lambda _, merits: np.argsort(-merits)[3:])
+        patch.setattr(Preprocessor, "_screened_out", lambda _, merits: np.argsort(-merits)[3:])
         model = mx.MSDA(0.5, mx.GroupLasso(weights_of(X)), screen=3).fit(X, y)
     assert "g11" not in model.selected_features_
     mx.save_model(model, tmp_path / "model.json", X, y)

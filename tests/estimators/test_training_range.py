@@ -51,7 +51,9 @@ def test_causes_are_named_and_ordinary_samples_pass(normal_scores):
 
 def test_covariates_are_not_judged_and_the_means_are_unadjusted():
     model = fitted(X.assign(age=np.linspace(20, 70, 90)), y, covariates=["age"], normal_scores=True)
-    np.testing.assert_allclose(model._training_range.means, X.mean()[model.selected_features_])
+    np.testing.assert_allclose(
+        model.model_.training_range.means, X.mean()[model.selected_features_]
+    )
     assert_quiet(model, NEW.assign(age=90.0))
     with pytest.warns(UserWarning, match="shifted"):
         model.predict((NEW + 1).assign(age=40.0))

@@ -3,6 +3,7 @@
 import gzip
 import json
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ from click.testing import CliRunner
 
 import msdacvx as mx
 from msdacvx.cli import main
+from msdacvx.estimators.base import restore
+from msdacvx.model.normal_scores import NormalScores
 from msdacvx.model.training_range import _summaries
 from msdacvx.model_file.document import model_text
-from msdacvx.problem.normal_scores import NormalScores
 
 
 def study(n=41, p=8):
@@ -48,7 +50,7 @@ def test_no_training_value_is_in_the_file(case, normal_scores):
         X, options["adjust_for"] = X.assign(batch=np.resize(list("uvw"), len(y))), ["batch"]
     model = mx.MSDA(0.01, mx.GroupElasticNet(0.1), **options).fit(X, y, sample_weight=weights)
     text = model_text(model, X, y, sample_weight=weights)
-    stored, known = numbers_in(text), model._training_range
+    stored, known = numbers_in(text), model.model_.training_range
     assert len(model.support_) and not share_any(stored, values[values != 0])
     summaries = _summaries(values[:, model.support_], known.means, known.deviations)
     assert not share_any(stored, summaries)
@@ -92,7 +94,7 @@ def test_a_batch_of_one_sample_has_no_slopes_of_its_own(tmp_path):
 def test_the_calibration_and_the_groups_are_kept_until_a_refit(tmp_path):
     X, y = study()
     model = mx.MSDA(0.1).fit(X, y)
-    model._rule, model.calibration_, model.n_groups_ = model._rule.calibrated(0.4), 0.4, 20
+    restore(model, replace(model.model_.calibrated(0.4), n_groups=20))
     (tmp_path / "model.json").write_text(text := model_text(model, X, y, {"samples": "/ward/3"}))
     loaded = mx.load_model(tmp_path)
     assert (loaded.calibration_, loaded.n_groups_) == (0.4, 20) and "ward" not in text

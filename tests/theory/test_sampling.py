@@ -60,7 +60,9 @@ def test_adapt_sees_each_sample():
 
     class Watching(mx.GroupLasso):
         def adapt(self, problem):
-            seen.append((problem.delta[0, 0], len(problem.codes), problem.design.contrast))
+            seen.append(
+                (problem.delta[0, 0], len(problem.summary.codes), problem.summary.encoding.contrast)
+            )
             return mx.GroupLasso([1, 1, np.inf, np.inf])
 
     options = {"penalty": Watching(), "contrast": "symmetric", "n_trials": 4}

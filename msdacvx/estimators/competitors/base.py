@@ -9,7 +9,9 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.base import ProjectionClassifier
-from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.model.columns import Samples
+from msdacvx.model.fitted import FittedModel
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
 
@@ -30,7 +32,7 @@ class Competitor(ProjectionClassifier):
         self.priors = priors
         self.tol = tol
 
-    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
         """The discriminant directions, of shape (p, K-1), in the problem's units."""
         raise NotImplementedError
 
@@ -61,23 +63,31 @@ class Competitor(ProjectionClassifier):
             If a parameter is invalid, `Problem.from_data` refuses the data, or a two-class method
             is given more classes.
         """
-        X, y = self._training_data(X, y)
+        self._fit(self._samples(X, y))
+        return self
+
+    def _fit(self, samples: Samples) -> None:
         validate.fraction(self.tol, "tol")
-        preparation = Preparation(standardize=self.standardize, screen=self.screen)
-        problem = preparation.problem(Samples.of(X, y, names=self._names))
-        assert problem.design is not None
-        directions = self._directions(problem, X, y)
+        problem = Preprocessor(standardize=self.standardize, screen=self.screen).problem(samples)
+        directions = self._directions(problem, samples)
         features = np.flatnonzero(directions.any(axis=1))
         rows = directions[features]
         scores = problem.factor.project(features, rows.T)
         projections = Projections.of(problem, features, rows[None], (scores @ scores.T)[None])
-        self._adopt(projections, 0, self.priors)
-        scale = problem.design.scale
+        assert projections is not None
+        rule, scale = projections.rule(0, self.priors), projections.encoding.scale
         self.directions_ = directions if scale is None else directions * scale[:, None]
         deviations = np.linalg.norm(scores, axis=1)
-        unit = self.directions_[self.support_] / np.where(deviations > 0, deviations, 1)
-        self._rule = replace(self._rule, directions=unit)
-        return self
+        unit = self.directions_[rule.features] / np.where(deviations > 0, deviations, 1)
+        model = FittedModel(
+            samples.columns,
+            projections.rule_preprocessor(0, None),
+            getattr(self, "solution_", None),
+            replace(rule, directions=unit),
+            samples.classes,
+            projections.priors(self.priors),
+        )
+        self._adopt(model)
 
 
 class Found(NamedTuple):

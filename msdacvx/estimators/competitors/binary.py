@@ -5,6 +5,7 @@ from typing import Any
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.competitors.base import Competitor
+from msdacvx.model.columns import Samples
 from msdacvx.optimize.related_methods import dsda, lpd, road
 from msdacvx.optimize.solve import solve_path
 from msdacvx.problem import Problem
@@ -17,16 +18,16 @@ class _TwoClass(Competitor):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+    def _solve(self, problem: Problem, samples: Samples) -> Solution:
         raise NotImplementedError
 
-    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
         if problem.delta.shape[1] != 1:
             raise ValueError(
                 f"Only binary classification is supported. {type(self).__name__} was given "
                 f"{problem.delta.shape[1] + 1} classes; use MSDA."
             )
-        self.solution_ = self._solve(problem, X, y)
+        self.solution_ = self._solve(problem, samples)
         return self.solution_.theta
 
 
@@ -68,7 +69,7 @@ class LPD(Competitor):
     (['b'], True)
     """
 
-    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
         default = 0.0
         if self.lam is None:
             path = solve_path(problem, n_lambdas=3)
@@ -115,7 +116,7 @@ class ROAD(_TwoClass):
     (['b'], True)
     """
 
-    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
+    def _solve(self, problem: Problem, samples: Samples) -> Solution:
         default = 0.1 * float(problem.factor.variances.mean()) / (problem.delta_size or 1)
         return road(problem, self._lam_or(default), tol=self.tol)
 
@@ -158,9 +159,10 @@ class DSDA(_TwoClass):
     (['b'], True)
     """
 
-    def _solve(self, problem: Problem, X: Any, y: Any) -> Solution:
-        assert problem.design is not None
-        if (scale := problem.design.scale) is not None:
+    def _solve(self, problem: Problem, samples: Samples) -> Solution:
+        assert problem.summary is not None
+        X, y = samples.X, samples.classes[samples.codes]
+        if (scale := problem.summary.encoding.scale) is not None:
             X = (X.toarray() if validate.is_sparse(X) else X) * scale
-        top = 2 * float(problem.design.counts.prod()) / len(y) * problem.delta_size
+        top = 2 * float(problem.summary.encoding.counts.prod()) / len(y) * problem.delta_size
         return dsda(X, y, self._lam_or(top / 10), tol=self.tol)

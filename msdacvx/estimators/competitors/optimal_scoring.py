@@ -6,14 +6,13 @@ a ∝ Aη.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.competitors.base import Found, SequentialCompetitor
-from msdacvx.model.preparation import between_factor
+from msdacvx.model.columns import Samples
 from msdacvx.optimize.certify import certify
 from msdacvx.optimize.solve import solve
 from msdacvx.penalties.binding import bind
@@ -73,11 +72,12 @@ class SparseOptimalScoring(SequentialCompetitor):
     ([0], ['b'], True)
     """
 
-    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
-        between = between_factor(problem)
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
+        assert problem.summary is not None
+        between = problem.summary.between_factor
         within = problem.factor.columns(np.arange(problem.n_features)) * np.sqrt(problem.freedom)
         total = DenseFactor(np.vstack([within, between]))  # A factor of X̃'X̃.
-        between = between * np.sqrt(len(y))
+        between = between * np.sqrt(len(samples.codes))
         self.lam_max_ = 2 * float(np.linalg.norm(between, axis=0).max())
         lasso = _Lasso(total, self._lam_or(self.lam_max_ / 4) / 2, self.tol / 100)
         return self._in_turn(between, partial(self._alternate, lasso))

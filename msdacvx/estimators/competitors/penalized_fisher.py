@@ -1,13 +1,11 @@
 """l1-penalised Fisher discriminant analysis (Witten and Tibshirani, 2011)."""
 
-from typing import Any
-
 import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.competitors.base import Found, SequentialCompetitor
-from msdacvx.model.preparation import between_factor
+from msdacvx.model.columns import Samples
 from msdacvx.problem import Problem
 
 
@@ -62,13 +60,15 @@ class PenalizedFisher(SequentialCompetitor):
     ([0], ['b'], True)
     """
 
-    def _directions(self, problem: Problem, X: Any, y: Any) -> Floats:
-        between = between_factor(problem) / np.sqrt(len(y))
-        deviations = np.sqrt(problem.factor.variances * problem.freedom / len(y))
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
+        assert problem.summary is not None
+        between = problem.summary.between_factor / np.sqrt(len(samples.codes))
+        deviations = np.sqrt(problem.factor.variances * problem.freedom / len(samples.codes))
         if len(flat := np.flatnonzero((deviations == 0) & between.any(axis=0))):
+            columns = validate.describe_columns(flat, problem.feature_names)
             raise ValueError(
-                f"Within every class the values of {validate.describe_columns(flat, self._names)} "
-                "are constant, so there is no standard deviation to divide by. Drop them."
+                f"Within every class the values of {columns} are constant, so there is no standard "
+                "deviation to divide by. Drop them."
             )
         deviations[deviations == 0] = 1
         between = between / deviations

@@ -10,10 +10,10 @@ from sklearn.base import clone, is_regressor
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import map_in_parallel
-from msdacvx.estimators.folds import checked_groups, split_repeatedly
+from msdacvx.estimators.folds import split_repeatedly
 from msdacvx.evaluation.comparison.fit_and_score import LABELS, attempt, on_draw, on_split
 from msdacvx.evaluation.comparison.result import MEASURES, Comparison
-from msdacvx.model.columns import as_table
+from msdacvx.model.columns import as_table, checked_groups
 from msdacvx.theory.population import Population, require_population
 
 
@@ -129,8 +129,7 @@ def compare(
 
 def _checked_data(X: Any, y: Any, groups: Any) -> tuple[Any, Any, Any]:
     """X's values are for the estimators to judge, as a pipeline may impute or encode them."""
-    table = as_table(X)
-    X = np.asarray(X) if isinstance(table, np.ndarray) else table  # Listed numbers stay numeric.
+    X = as_table(X)
     if 0 in X.shape:
         raise ValueError(
             f"X has shape {X.shape}; it needs one row per sample and one column per feature."

@@ -10,10 +10,8 @@ import numpy as np
 from sklearn.base import clone
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx._utils.validation import column_names
-from msdacvx.estimators.base import ProjectionClassifier, clone_for_part
+from msdacvx.estimators.base import ProjectionClassifier, fit_samples, samples_for
 from msdacvx.evaluation.comparison.inspection import linear_rule, selected_features, taking_groups
-from msdacvx.model.columns import find_covariates
 from msdacvx.theory.population import Population
 
 LABELS = ("estimator", "split", "n_train", "n_test")  # The columns that identify a record.
@@ -34,12 +32,15 @@ def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: 
     estimator, argument = (estimator, None) if groups is None else taking_groups(estimator)
     options = {argument: groups[train]} if argument else {}
     by_row = X.iloc if hasattr(X, "iloc") else X
-    if isinstance(estimator, ProjectionClassifier):
-        whole = find_covariates(X, column_names(X), estimator.covariates, estimator.adjust_for)
-        estimator = clone_for_part(estimator, whole)
+    if isinstance(estimator, ProjectionClassifier) and (
+        estimator.log_transform
+        or estimator.covariates is not None
+        or estimator.adjust_for is not None
+    ):  # What the columns hold is judged from all the samples, and not again from a part.
+        part = samples_for(estimator, X, y, groups=groups if argument else None).take(train)
+        model, seconds = _timed_fit(estimator, fit_samples, part)
     else:
-        estimator = clone(estimator)
-    model, seconds = _timed_fit(estimator, by_row[train], y[train], options)
+        model, seconds = _timed_fit(estimator, _fit, by_row[train], y[train], options)
     held_out, features = by_row[test], selected_features(model, X.shape[1])
     return {
         "error": np.mean(_predict(model, held_out.copy(), y) != y[test]),
@@ -52,7 +53,7 @@ def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: 
 def on_draw(
     estimator: Any, X: Floats, y: Indices, population: Population, n_test: int, seed: Any
 ) -> dict:
-    model, seconds = _timed_fit(clone(estimator), X, y, {})
+    model, seconds = _timed_fit(estimator, _fit, X, y, {})
     n_classes, p = population.means.shape
     rule, generator = linear_rule(model, p, n_classes), np.random.default_rng(seed)
     error = brier = 0.0
@@ -79,22 +80,26 @@ def on_draw(
     return record | {"features": len(features), "true": true, "false": len(features) - true}
 
 
-def _timed_fit(estimator: Any, X: Any, y: Any, options: dict) -> tuple[Any, float]:
+def _fit(estimator: Any, X: Any, y: Any, options: dict) -> None:
+    estimator.fit(X, y, **options)
+
+
+def _timed_fit(estimator: Any, fit: Callable[..., Any], *data: Any) -> tuple[Any, float]:
     """A fit that may have paid a one-off cost, such as an import or a compilation, is timed again.
 
     The sign of a compilation is that the fit took far longer than this estimator's last one.
     """
 
-    def fit() -> tuple[Any, float]:
-        model, data = deepcopy(estimator), deepcopy((X, y))  # A fit may overwrite its data.
+    def timed() -> tuple[Any, float]:
+        model, given = clone(estimator), deepcopy(data)  # A fit may overwrite its data.
         start = time.perf_counter()
-        model.fit(*data, **options)
+        fit(model, *given)
         return model, time.perf_counter() - start
 
     name, n_modules = repr(estimator), len(sys.modules)
-    model, seconds = fit()
+    model, seconds = timed()
     if len(sys.modules) > n_modules or seconds > 2 * _last_seconds.get(name, 0) + 0.02:
-        model, seconds = fit()
+        model, seconds = timed()
     _last_seconds[name] = seconds
     return model, seconds
 

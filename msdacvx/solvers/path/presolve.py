@@ -67,10 +67,11 @@ class Presolved:
     @property
     def has_few_samples(self) -> bool:
         """Whether the data are wide, though another estimate than the pooled Σ may be definite."""
-        design = self.original.problem.design
-        if design is None or design.covariance == "pooled":
+        summary = self.original.problem.summary
+        if summary is None or summary.encoding.covariance == "pooled":
             return self.is_wide
-        return bool(self.n_usable + self.n_eliminated >= design.counts.sum() - len(design.counts))
+        counts = summary.encoding.counts
+        return bool(self.n_usable + self.n_eliminated >= counts.sum() - len(counts))
 
     @cached_property
     def entry_lambdas(self) -> Floats:

@@ -131,7 +131,7 @@ class Path(Sequence[Solution]):
             self.residuals.certificate(index, self.tol, theta),
             theta,
             self.penalty,
-            None if self.projections is None else self.projections.design,
+            None if self.projections is None else self.projections.encoding,
         )
 
     def predict(self, X: Any, *, priors: Any = None) -> Any:

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from msdacvx._utils.errors import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import corrections
 from msdacvx.estimators.folds import Splits
-from msdacvx.model.preparation import Preparation, Samples
+from msdacvx.model.columns import Samples
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
 from msdacvx.solvers.path.solution import Path
@@ -48,7 +49,7 @@ class Scores(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class HeldOut:
+class CVResult:
     """Every fold's classifiers along one path. Held-out samples are listed fold after fold."""
 
     samples: Samples
@@ -106,7 +107,7 @@ class HeldOut:
                 values[:, :, place][: len(scores), fold.trained, block] = scores
         values = np.where(weights[:, None] > 0, values, 0)
         correction = None
-        if self.folds[0].projections.feature_map.adjustment is not None:
+        if self.samples.columns.covariates:
             correction = self._correct_for_batches(values, which, weights)
         factors = np.ones(shape[0])
         if calibrated:
@@ -118,13 +119,14 @@ class HeldOut:
 
     def _correct_for_batches(self, values: Floats, which: slice, weights: Floats) -> Floats:
         """Learn `corrections.batch_correction`, and apply it to the scores in place."""
-        X, (count, size, _) = self.samples.X, values.shape
+        covariates, (count, size, _) = self.samples.covariate_values, values.shape
         centred, expected = np.zeros(values.shape), np.zeros(values.shape)
         means, shares = np.zeros((len(self.folds), count, size, size)), np.zeros(values.shape[1:])
         centring, average = np.eye(size) - 1 / size, np.zeros((count, size, size))
         for fold, place, own in zip(self.folds, self.places, means, strict=True):
             projections, test, trained = fold.projections, self.tested[place], fold.trained
-            C, adjustment = (steps := projections.feature_map).covariates(X, test), steps.adjustment
+            C = covariates[test]
+            adjustment = projections.preprocessor.adjustment if projections.preprocessor else None
             assert adjustment is not None
             found = projections.mean_scores(which)
             own[: len(found), trained[:, None], trained] = found
@@ -147,45 +149,50 @@ class HeldOut:
         return correction
 
 
-class FoldFit(NamedTuple):
-    """What is done in every fold. It holds no samples, so it is cheap to send to a worker."""
+def cross_validate_paths(
+    samples: Samples,
+    splits: Splits,
+    preprocessor: Preprocessor,
+    solve_paths: Callable[[Problem], list[Path]],
+    *,
+    n_lambdas: int,
+    priors: Floats | None,
+    n_jobs: int | None,
+    threads: bool,
+) -> list[CVResult]:
+    """A result for each of the paths, which have ``n_lambdas`` points unless they stop early.
 
-    solve: Callable[[Problem], list[Path]]
-    n_lambdas: int  # Of each path, unless the path stops early.
-    preparation: Preparation
-
-    def folds(self, samples: Samples, train: Indices) -> list[Fold]:
-        """One for each path."""
-        folds, trained = [], np.unique(samples.codes[train])
-        for path in self.solve(self.preparation.problem(samples, train)):
-            projections = path.projections
-            assert projections is not None
-            certified = np.pad(path.certified, (0, self.n_lambdas - len(path)))
-            folds.append(Fold(projections, certified, trained, path.stop_reason == "floor"))
-        return folds
-
-
-def run_folds(
-    fit: FoldFit, samples: Samples, splits: Splits, n_jobs: int | None, *, threads: bool
-) -> list[list[Fold]]:
-    """For each path, its folds, which are fitted on threads or on processes.
-
-    Each fold gets one BLAS thread whatever ``n_jobs`` is. The cores are then not oversubscribed,
-    and the results are the same to the last bit.
+    The folds run on threads or on processes. Each gets one BLAS thread whatever ``n_jobs`` is. The
+    cores are then not oversubscribed, and the results are the same to the last bit.
     """
     prefer = "threads" if threads else "processes"
-    tasks = ((fit, os.getpid(), samples, train) for train, _ in splits)
+    fit = partial(_fit_fold, preprocessor, solve_paths, n_lambdas, os.getpid())
+    tasks = ((samples, train) for train, _ in splits)
     with one_thread():
         by_fold = map_in_parallel(
-            _run, tasks, total=len(splits), label="folds", n_jobs=n_jobs, prefer=prefer
+            fit, tasks, total=len(splits), label="folds", n_jobs=n_jobs, prefer=prefer
         )
-    return [list(folds) for folds in zip(*by_fold, strict=True)]
+    return [CVResult(samples, splits, list(folds), priors) for folds in zip(*by_fold, strict=True)]
 
 
-def _run(fit: FoldFit, caller: int, samples: Samples, train: Indices) -> list[Fold]:
-    """The limit on BLAS threads is per process, so only a worker process sets its own."""
+def _fit_fold(
+    preprocessor: Preprocessor,
+    solve_paths: Callable[[Problem], list[Path]],
+    n_lambdas: int,
+    caller: int,
+    samples: Samples,
+    train: Indices,
+) -> list[Fold]:
+    # The limit on BLAS threads is per process, so only a worker process sets its own.
     with nullcontext() if os.getpid() == caller else one_thread():
-        return fit.folds(samples, train)
+        paths = solve_paths(preprocessor.problem(samples, train))
+    folds, trained = [], np.unique(samples.codes[train])
+    for path in paths:
+        projections = path.projections
+        assert projections is not None
+        certified = np.pad(path.certified, (0, n_lambdas - len(path)))
+        folds.append(Fold(projections, certified, trained, path.stop_reason == "floor"))
+    return folds
 
 
 def one_thread() -> Any:

@@ -8,9 +8,6 @@ C is numeric here: a categorical covariate has one indicator column for each of 
 """
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +17,6 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.constant import is_constant
 
 _RANK_CUT = 1e-9  # A combination of standardised columns with less spread than this is constant.
-_allows_confounding = ContextVar("allows_confounding", default=False)
 _BATCH_WORDS = {"batch", "plate", "run", "lane", "chip", "slide", "site", "patient", "donor"}
 _MEASUREMENT_WORDS = {"age", "rin", "bmi", "pmi", "weight", "height", "dose"}
 
@@ -129,25 +125,10 @@ class Adjustment:
         return deviations
 
 
-@contextmanager
-def confounding_allowed() -> Iterator[None]:
-    """For refitting on part of the samples, which may confound a covariate with a class by chance.
-
-    The confounded part of the covariate's effect is then not adjusted for.
-    """
-    token = _allows_confounding.set(True)
-    try:
-        yield
-    finally:
-        _allows_confounding.reset(token)
-
-
 def refuse_confounded(
     covariates: tuple[Covariate, ...], C: Floats, codes: Indices, weights: Floats
 ) -> None:
     """Refuse covariates from which the class, or membership of some classes, can be read off."""
-    if _allows_confounding.get():
-        return
     _, means, within, _ = _standardised(C, codes, weights)
     owner, everyone = owners(covariates), range(len(covariates))
     for group in [*([index] for index in everyone), list(everyone)]:

@@ -3,54 +3,33 @@
 The steps are, in order: normal scores, the adjustment for covariates, standardising, the moments
 and screening. Every classifier builds its problem here, and so does every fold from its own
 training samples. Whatever is learnt from the samples therefore belongs here, where held-out samples
-cannot leak in. X holds the features first, and then the covariates' columns.
+cannot leak in.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.model.columns import Samples
+from msdacvx.model.covariates import Adjustment
+from msdacvx.model.normal_scores import NormalScores
 from msdacvx.moments import MomentEstimator, estimate
 from msdacvx.problem import ClassEncoding, Problem
-from msdacvx.problem.covariates import Adjustment, Covariate, owners, refuse_confounded
-from msdacvx.problem.feature_map import FeatureMap, dense_columns
-from msdacvx.problem.normal_scores import NormalScores
+from msdacvx.problem.factor import dense_columns
 from msdacvx.problem.problem import position_of, problem_of_samples
 
 
-class Samples(NamedTuple):
-    """Checked training data. Every class has a sample, and every weight is positive."""
+@dataclass(frozen=True, eq=False)
+class Preprocessor:
+    """The settings of a classifier that define its problem, and what they learn from samples.
 
-    X: Any
-    classes: Any
-    codes: Indices  # Each sample's position in ``classes``.
-    weights: Floats | None = None
-    names: tuple[str, ...] | None = None  # Of the features.
-
-    @classmethod
-    def of(cls, X: Any, y: Any, sample_weight: Any = None, names: Any = None) -> "Samples":
-        """Samples of weight 0 are left out."""
-        X = validate.as_matrix(X)
-        classes, codes = validate.encode_labels(y, X.shape[0])
-        if (weights := validate.sample_weights(sample_weight, len(codes))) is None:
-            return cls(X, classes, codes, None, names)
-        kept = np.flatnonzero(weights)
-        if len(kept) < len(codes):
-            X = (X.tocsr() if validate.is_sparse(X) else X)[kept]
-            classes, codes = validate.encode_labels(classes[codes[kept]], len(kept))
-        return cls(X, classes, codes, weights[kept], names)
-
-    @property
-    def each_weight(self) -> Floats:
-        return np.ones(len(self.codes)) if self.weights is None else self.weights
-
-
-class Preparation(NamedTuple):
-    """The settings of a classifier that define its problem, apart from λ and the penalty."""
+    `problem` learns, and leaves a copy that can `transform` in the problem's summary. The factors
+    of standardising and screening go to the problem's encoding, and are folded into each rule.
+    """
 
     reference: Any = None
     contrast: str = "reference"
@@ -58,8 +37,31 @@ class Preparation(NamedTuple):
     screen: int | None = None
     moments: Callable[..., Problem] | None = None
     normal_scores: bool | str = False
-    covariates: tuple[Covariate, ...] = ()
     penalty_weights: Floats | None = None  # For screening, which heeds those of 0 and infinity.
+    # What was learnt.
+    score_map: NormalScores | None = None
+    adjustment: Adjustment | None = None
+
+    @property
+    def n_covariate_columns(self) -> int:
+        return 0 if self.adjustment is None else len(self.adjustment.centre)
+
+    def subset(self, features: Indices) -> "Preprocessor":
+        """Keep what was learnt of these features only."""
+        score_map = self.score_map and self.score_map.subset(features)
+        adjustment = self.adjustment and self.adjustment.subset(features)
+        return replace(self, score_map=score_map, adjustment=adjustment)
+
+    def take(self, X: Any, features: Indices, rows: Indices | None = None) -> tuple[Floats, Floats]:
+        """Some features of an encoded X, and its covariates' columns, as dense arrays."""
+        covariates = np.arange(X.shape[1] - self.n_covariate_columns, X.shape[1])
+        values = dense_columns(X, features, rows)
+        return values, dense_columns(X, covariates, rows) if len(covariates) else values[:, :0]
+
+    def transform(self, values: Floats, C: Floats) -> Floats:
+        """Apply any normal scores, and then any adjustment for the covariates C."""
+        values = values if self.score_map is None else self.score_map(values)
+        return values if self.adjustment is None else self.adjustment.residuals(values, C)
 
     def problem(
         self, samples: Samples, train: Indices | None = None, scale: Floats | None = None
@@ -70,7 +72,7 @@ class Preparation(NamedTuple):
         """
         X, rows, pooled = self._pooled(samples, train)
         if not self.standardize and self.screen is None:
-            return self._with_moments(pooled, samples, train, X, rows)
+            return self._with_moments(pooled, X, rows)
         factors, merits = self.factors_and_merits(pooled)
         if scale is None:
             scale = factors.copy()
@@ -78,9 +80,9 @@ class Preparation(NamedTuple):
                 scale[self._screened_out(merits)] = 0
         screens_first = isinstance(self.moments, MomentEstimator) and self.moments.takes_any_columns
         if self.moments is None or scale.all() or screens_first:
-            return self._with_moments(pooled.scaled(scale), samples, train, X, rows)
+            return self._with_moments(pooled.scaled(scale), X, rows)
         whole = pooled.scaled(np.where(scale > 0, scale, factors))
-        return self._with_moments(whole, samples, train, X, rows).scaled((scale > 0) * 1.0)
+        return self._with_moments(whole, X, rows).scaled((scale > 0) * 1.0)
 
     def _screened_out(self, merits: Floats) -> Indices:
         """Unpenalised features stay without taking a place, and excluded ones rank last."""
@@ -102,41 +104,38 @@ class Preparation(NamedTuple):
         reference = int((present == position_of(self.reference, samples.classes)).argmax())
         counts = np.bincount(codes, weights)
         encoding = ClassEncoding(samples.classes[present], counts, reference, self.contrast)
-        steps = {"normal scores": self.normal_scores, "covariates": self.covariates}
+        steps = {"normal scores": self.normal_scores, "covariates": samples.columns.covariates}
         encoding = replace(encoding, steps=tuple(name for name in steps if steps[name]))
-        X, feature_map = samples.X, FeatureMap()
-        if self.normal_scores is not False or self.covariates:
-            X = dense_columns(X, np.arange(X.shape[1]), rows) if validate.is_sparse(X) else X[rows]
-            X, feature_map = self._mapped(X, codes, samples.each_weight[rows], train is None)
+        X, learnt = samples.X, replace(self, score_map=None, adjustment=None)
+        if self.normal_scores is not False or samples.columns.covariates:
+            X, learnt = self._learn(samples, rows, codes)
             rows = np.arange(len(rows))
-        pooled = problem_of_samples(X, rows, codes, encoding, samples.names, weights=weights)
-        return X, rows, replace(pooled, feature_map=feature_map)
+        names = samples.columns.feature_names
+        pooled = problem_of_samples(X, rows, codes, encoding, names, weights=weights)
+        assert pooled.summary is not None
+        return X, rows, replace(pooled, summary=replace(pooled.summary, preprocessor=learnt))
 
-    def _mapped(
-        self, X: Any, codes: Indices, weights: Floats, is_whole: bool
-    ) -> tuple[Floats, FeatureMap]:
-        """A fold may confound a covariate with the classes by chance, and is not refused for it."""
+    def _learn(
+        self, samples: Samples, rows: Indices, codes: Indices
+    ) -> tuple[Floats, "Preprocessor"]:
+        """These rows' features after normal scores and adjustment, and a copy that repeats both."""
         if self.normal_scores not in (True, False, "within-class"):
             raise ValueError(
                 f"normal_scores must be True, False or 'within-class', not {self.normal_scores!r}."
             )
-        validate.refuse_non_finite(X, None)
-        n_features = X.shape[1] - len(owners(self.covariates))
-        X, C = np.split(X.astype(float, copy=False), [n_features], axis=1)
-        normal_scores = adjustment = None
+        X, weights = samples.X[rows], samples.each_weight[rows]
+        X = (X.toarray() if validate.is_sparse(X) else X).astype(float, copy=False)
+        X, C = np.split(X, [len(samples.columns.features)], axis=1)
+        score_map = adjustment = None
         if self.normal_scores:
             within = self.normal_scores == "within-class"
-            normal_scores, X = NormalScores.learn(X, codes, weights, within_classes=within)
-        if self.covariates:
-            if is_whole:
-                refuse_confounded(self.covariates, C, codes, weights)
-            adjustment = Adjustment.learn(self.covariates, C, X, codes, weights)
+            score_map, X = NormalScores.learn(X, codes, weights, within_classes=within)
+        if covariates := samples.columns.covariates:
+            adjustment = Adjustment.learn(covariates, C, X, codes, weights)
             X = adjustment.residuals(X, C)
-        return X, FeatureMap(normal_scores, adjustment)
+        return X, replace(self, score_map=score_map, adjustment=adjustment)
 
-    def _with_moments(
-        self, pooled: Problem, samples: Samples, train: Indices | None, X: Any, rows: Indices
-    ) -> Problem:
+    def _with_moments(self, pooled: Problem, X: Any, rows: Indices) -> Problem:
         if self.moments is None:
             return pooled
         if isinstance(self.moments, MomentEstimator):
@@ -146,27 +145,21 @@ class Preparation(NamedTuple):
                 "A moment estimator of your own defines δ, so it must apply any reference or "
                 "contrast itself."
             )
-        assert pooled.design is not None
-        X, scale = (X.tocsr() if validate.is_sparse(X) else X)[rows], pooled.design.scale
+        assert pooled.summary is not None
+        X = (X.tocsr() if validate.is_sparse(X) else X)[rows]
+        scale = pooled.summary.encoding.scale
         if scale is not None:
             X = X.multiply(scale).tocsr() if validate.is_sparse(X) else X * scale
-        chosen = slice(None) if train is None else train
-        weights = None if samples.weights is None else samples.weights[chosen]
-        return estimate(self.moments, pooled, X, samples.classes[samples.codes[chosen]], weights)
+        y = pooled.summary.encoding.classes[pooled.summary.codes]
+        return estimate(self.moments, pooled, X, y, pooled.summary.weights)
 
     def factors_and_merits(self, pooled: Problem) -> tuple[Floats, Floats]:
         """Each column's standardising factor, and the share of its variance between classes."""
-        assert pooled.design is not None
-        counts, between = pooled.design.counts, (between_factor(pooled) ** 2).sum(axis=0)
+        assert pooled.summary is not None
+        counts = pooled.summary.encoding.counts
+        between = (pooled.summary.between_factor**2).sum(axis=0)
         n = counts.sum()
         total = (n - len(counts)) * pooled.factor.variances + between
         total = np.where(total > 0, total, n)
         # This share ranks columns as the F statistic does, even if none of the variance is within.
         return np.sqrt(n / total) if self.standardize else np.ones(len(total)), between / total
-
-
-def between_factor(problem: Problem) -> Floats:
-    """The (K, p) matrix with rows √n_k·(μ_k − μ): a factor of the between-class scatter."""
-    assert problem.design is not None and problem.means is not None
-    counts = problem.design.counts
-    return np.sqrt(counts)[:, None] * (problem.means - counts @ problem.means / counts.sum())
