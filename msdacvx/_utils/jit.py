@@ -1,18 +1,16 @@
-"""How numba compiles our loops, and when its disk cache can be trusted.
+"""How numba compiles our loops, and the small routines that several of them share.
 
-A kernel is an ordinary ``njit(cache=True)`` function. numba notices a change only in the kernel's
-own file, and assumes that its cached files are intact. So each cached file gets a checksum that
-also covers the code which the kernel calls. A file that fails its checksum is compiled again.
+numba renews a cached function only when that function's own file changes. Ours also contain code
+from other files, so their cached files are named after all the code that we compile.
 """
 
 import hashlib
 import inspect
 import math
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, update_wrapper
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
+import msdacvx
 from msdacvx._utils.types import Floats
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
@@ -79,42 +78,42 @@ def _sources(function: Any) -> Iterator[bytes]:
             yield repr(value).encode()
 
 
-class kernel:  # noqa: N801
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Decorates a function that Python calls, and compiles it on the first call.
 
     The compiled function releases the GIL, so folds can run in threads.
     """
+    if numba.config.DISABLE_JIT:
+        return function
+    function.__qualname__ += f"_{_code_version()}"  # numba names the cached files by this.
+    uncached = numba.njit(nogil=True, **OPTIONS)(function)
+    try:
+        compiled = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+    except RuntimeError:  # No folder is writable.
+        compiled = uncached
 
-    _first_call = threading.Lock()
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        update_wrapper(self, function)
-        self._function, self._n_signatures = function, 0
-        self._compiled: Any = None
-
-    def __call__(self, *arguments: Any) -> Any:
-        if numba.config.DISABLE_JIT:
-            return self._function(*arguments)
-        if self._compiled is None:
-            self._open_cache()
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if not compiled.overloads:
+            folder = compiled.stats.cache_path
+            if folder is None or not any(Path(folder).glob(f"*.{function.__qualname__}-*")):
+                _announce_compilation(will_be_kept=folder is not None)
         try:
-            result = self._compiled(*arguments)
+            return compiled(*arguments)
         except OSError:  # There is no room to write the cache.
-            self._compiled = numba.njit(nogil=True, **OPTIONS)(self._function)
-            return self._compiled(*arguments)
-        if len(self._compiled.overloads) != self._n_signatures:
-            self._n_signatures = len(self._compiled.overloads)
-            self._cache.record_checksums()
-        return result
+            compiled = uncached
+            return compiled(*arguments)
 
-    def _open_cache(self) -> None:
-        with self._first_call:
-            if self._compiled is None:
-                self._cache = DiskCache(self._function)
-                if self._cache.is_empty():
-                    _announce_compilation(self._cache.is_usable)
-                compile_lazily = numba.njit(cache=self._cache.is_usable, nogil=True, **OPTIONS)
-                self._compiled = compile_lazily(self._function)
+    return call
+
+
+@cache
+def _code_version() -> str:
+    """A digest of the release, of this file, and of every file that imports from it."""
+    files = sorted(file for folder in msdacvx.__path__ for file in Path(folder).rglob("*.py"))
+    sources = [text for text in map(Path.read_bytes, files) if b"msdacvx._utils.jit" in text]
+    return hashlib.sha256(b"".join([msdacvx.__version__.encode(), *sources])).hexdigest()[:12]
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The compile cache never gives a wrong answer or an error, and kernels run without numba."""
+"""The compile cache never runs stale code, and kernels run without it or without numba."""
 
 import io
 import os
@@ -46,6 +46,7 @@ def load(tmp_path, monkeypatch):
         return import_module("msdacvx.example_kernel").example
 
     def forget():
+        _jit._code_version.cache_clear()
         for name in ("msdacvx.example_kernel", "msdacvx.example_helper"):
             sys.modules.pop(name, None)
 
@@ -67,17 +68,10 @@ def test_a_change_in_another_file_is_noticed(load):
     assert [load()(3), load(shift=2)(3), load(factor=5, shift=2)(3)] == [8, 10, 25]
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc", "sha256"])
-@pytest.mark.parametrize(
-    "damage",
-    [lambda data: b"", lambda data: data[:20], lambda data: data[:-9] + b"damaged!!"],
-    ids=["empty", "truncated", "altered"],
-)
-def test_a_damaged_file_is_compiled_again(load, tmp_path, suffix, damage):
+def test_a_new_release_is_compiled_again(load, monkeypatch):
     load()(3)
-    (file,) = tmp_path.glob(f"cache/*/*.{suffix}" if suffix != "sha256" else "cache/*/*.nbc.sha256")
-    file.write_bytes(damage(file.read_bytes()))
-    assert compilations(load()) > 0 and compilations(load()) == 0
+    monkeypatch.setattr("msdacvx.__version__", "99")
+    assert compilations(load()) > 0
 
 
 def test_a_full_disk_does_no_harm(load, monkeypatch):
