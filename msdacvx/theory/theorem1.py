@@ -239,7 +239,7 @@ def sample_deviation(population: Population, problem: Problem) -> float:
     """
     require_population(population)
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
-    encoding = problem.design
+    encoding = problem.summary.encoding if problem.summary else None
     plain = encoding is None or (encoding.contrast, encoding.reference) == ("reference", 0)
     if problem.delta.shape != population.delta.shape or not plain:
         raise ValueError(
