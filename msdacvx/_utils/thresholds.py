@@ -85,18 +85,3 @@ NULL_DIRECTION = 4e-16
 # At λ = 0 the minimum can be 0, so the gap's divisor is at least this share of the baseline
 # objective.
 EXACT_FIT = 1e-12
-
-# --- Saved classifiers
-# A saved entry may differ from the recomputed one by this share of the size of its row, in addition
-# to the error that `SUM_ROUNDING` allows.
-RULE_ROUNDING = 1e-7
-# Adding m terms in another order may change their sum by this times √m, relative to their size.
-SUM_ROUNDING = 2e-15
-# A saved centre may differ from the recomputed one by this share of its column's spread.
-CENTRE_ROUNDING = 1e-9
-# How far the sum of the saved priors may be from 1.
-PRIOR_ROUNDING = 1e-9
-# Eigenvalues within this many times their rounding error are tied, so their directions may mix.
-TIED_EIGENVALUES = 1e6
-# How far the cosine between two of Fisher's directions may be from 0.
-ORTHOGONALITY_ROUNDING = 1e-5

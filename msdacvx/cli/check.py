@@ -31,14 +31,13 @@ def check(model_path: Path, data: Path, **options: Any) -> None:
 
 def _read(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
     dataset = shared.read_labelled(data, options, saved)
-    if saved is not None and saved.reading.get("classes"):  # It was fitted with --classes.
-        dataset = shared.keep_classes(dataset, map(str, saved.model.classes_.tolist()))
+    if saved is not None and saved.file.reading.get("classes"):  # It was fitted with --classes.
+        dataset = shared.keep_classes(dataset, map(str, saved.file.classes))
     shared.say(f"{dataset!r}\n")
     return dataset
 
 
 def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
-    from msdacvx.estimators.base import names_of
     from msdacvx.model_file.document import read_saved
     from msdacvx.model_file.rechecking import recheck
 
@@ -48,10 +47,10 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
             "To check a table of θ, pass its --lam. A saved model needs no problem options."
         )
     saved = read_saved(path, allow_edits=True)
-    if options["transform"] not in (None, saved.model.log_transform):
+    if options["transform"] not in (None, saved.model.columns.log_transform):
         raise click.UsageError("A saved model applies its own transform, and this is not it.")
     dataset = _read(data, options, saved)
-    X, names = dataset.X, names_of(saved.model)
+    X, names = dataset.X, saved.model.columns.names
     if names is not None:
         positions = {name: j for j, name in enumerate(getattr(X, "columns", dataset.feature_names))}
         if absent := [name for name in names if name not in positions]:
@@ -62,11 +61,11 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     if result.ok:
         shared.say(f"The model matches these data.\n{shared.residuals_text(result.certificate)}")
         model = saved.model
-        if abs(model.priors_ - model.solution_.encoding.counts / len(dataset.y)).max() > 1e-9:
-            priors = ", ".join(f"{prior:.4g}" for prior in model.priors_)
+        if abs(len(dataset.y) * model.priors - saved.file.counts).max() > 1e-9 * len(dataset.y):
+            priors = ", ".join(f"{prior:.4g}" for prior in model.priors)
             shared.say(f"Its priors were chosen, and are not the class proportions: {priors}.")
-        if model.calibration_ != 1:
-            shared.say(f"Its scores are calibrated by the factor {model.calibration_:.3g}.")
+        if model.calibration != 1:
+            shared.say(f"Its scores are calibrated by the factor {model.calibration:.3g}.")
     return result.faults
 
 

@@ -37,7 +37,9 @@ def demo(seed: int) -> None:
     click.echo("\nAll checks passed.")
 
 
-def _checks(population: Any, X: Any, y: Any, model: Any) -> Iterator[tuple[str, bool, str]]:
+def _checks(
+    population: "mx.theory.Population", X: Any, y: Any, model: "mx.MSDACV"
+) -> Iterator[tuple[str, bool, str]]:
     certificates = [solution.certificate for solution in model.path_]
     yield (
         "certificates",

@@ -124,7 +124,6 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
             repr(dataset),
             reading,
             evaluation=evaluation,
-            is_evaluated=True,
             q_values=q_values,
             groups=dataset.groups,
             sample_names=dataset.sample_ids,

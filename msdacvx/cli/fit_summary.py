@@ -1,9 +1,15 @@
 """What ``msdacvx fit`` prints about its result, as text or as JSON."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msdacvx.cli import options as shared
+
+if TYPE_CHECKING:
+    from msdacvx.estimators.msda import MSDAClassifier
+    from msdacvx.evaluation.nested import Evaluation
 
 _MOST_NAMES = 150  # More features are not all printed. --out and --json list them all.
 
@@ -15,12 +21,6 @@ def _discoveries(q_values: Any) -> list[str]:
     return list(passing.sort_values("p_value").index)
 
 
-def _by_strength(model: Any) -> list[str]:
-    from msdacvx.report.tables import by_strength
-
-    return list(model.selected_features_[by_strength(model)])
-
-
 def _listed(names: list[str]) -> str:
     if len(names) > _MOST_NAMES:
         return f". The strongest: {', '.join(names[:30])}. --out and --json list them all."
@@ -28,22 +28,24 @@ def _listed(names: list[str]) -> str:
 
 
 def summary_of(
-    model: Any, evaluation: Any, q_values: Any, proof: Any, *, nested: bool
+    model: MSDAClassifier, evaluation: Evaluation | None, q_values: Any, proof: Any, *, nested: bool
 ) -> dict[str, Any]:
+    from msdacvx.report.tables import strongest_names
+
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
     solution, error = model.solution_, None if evaluation is None else evaluation.error
     summary = {
         "lam": solution.lam,
-        "selected": _by_strength(model),
+        "selected": strongest_names(model.model_),
         "objective": solution.objective,
         "certified": solution.certificate.ok,
         "claim": solution.certificate.claim,
         "kkt_residual": finite(solution.certificate.kkt_residual),
         "relative_gap": finite(solution.certificate.relative_gap),
         "cv_error": error,
-        "normal_scores": _has_normal_scores(model),
+        "normal_scores": bool(model.model_.preprocessor.normal_scores),
     }
     if hasattr(model, "ridge_"):
         summary["ridge"] = model.ridge_
@@ -56,8 +58,8 @@ def summary_of(
         summary["evaluation"] = {name: getattr(evaluation, name) for name in names.split()}
     if q_values is not None:
         summary["discoveries"] = q_values["q_value"][_discoveries(q_values)].to_dict()
-    if hasattr(solution.penalty, "selected_sets"):
-        summary["selected_sets"] = solution.penalty.selected_sets(solution.theta)
+    if selected_sets := getattr(solution.penalty, "selected_sets", None):
+        summary["selected_sets"] = selected_sets(solution.theta)
     if proof is not None:
         summary["proof"] = {
             "support_proved": proof.support_proved,
@@ -68,28 +70,26 @@ def summary_of(
     return summary
 
 
-def _has_normal_scores(model: Any) -> bool:
-    from msdacvx.estimators.msda import preparation_of
+def describe(
+    model: MSDAClassifier, evaluation: Evaluation | None, q_values: Any, proof: Any
+) -> None:
+    from msdacvx.report.page import FALSE_DISCOVERY_RATE
+    from msdacvx.report.tables import strongest_names
 
-    return bool(preparation_of(model).normal_scores)
-
-
-def describe(model: Any, evaluation: Any, q_values: Any, proof: Any) -> None:
+    has_scores = model.model_.preprocessor.normal_scores
     no_verdict = "These samples allow no held-out error, and no comparison with chance."
     shared.say(f"{no_verdict if evaluation is None else evaluation.statement}\n")
     name = "AutoMSDA" if hasattr(model, "ridge_") else "MSDA"
-    scores = " on normal scores" if _has_normal_scores(model) else ""
+    scores = " on normal scores" if has_scores else ""
     ridge = f", ridge: {model.ridge_:g}" if hasattr(model, "ridge_") else ""
     shared.say(f"{name}{scores}. λ: {model.lam_:.3g}{ridge}")
-    if model.normal_scores and not _has_normal_scores(model):
+    if model.get_params()["normal_scores"] and not has_scores:
         shared.say("Normal scores were dropped: the small ridge predicts better, without them.")
-    shared.say(f"Selected {len(model.support_)} features{_listed(_by_strength(model))}")
-    if hasattr(penalty := model.solution_.penalty, "selected_sets"):
-        sets = penalty.selected_sets(model.solution_.theta)
-        shared.say(f"From {len(sets)} set{'s' * (len(sets) != 1)}: {', '.join(sets)}")
+    shared.say(f"Selected {len(model.support_)} features{_listed(strongest_names(model.model_))}")
+    if selected_sets := getattr(model.solution_.penalty, "selected_sets", None):
+        sets = selected_sets(model.solution_.theta)
+        shared.say(f"From {len(sets)} {'set' if len(sets) == 1 else 'sets'}: {', '.join(sets)}")
     if q_values is not None:
-        from msdacvx.report.page import FALSE_DISCOVERY_RATE
-
         found = _discoveries(q_values)
         shared.say(
             f"{len(found)} of {len(q_values)} features differ between the classes, with a q-value "

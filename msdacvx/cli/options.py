@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from msdacvx.model.columns import Columns
+from msdacvx.model.covariates import Covariate
 from msdacvx.penalties import BUILT_IN, GeneSetLasso
 from msdacvx.penalties.base import add_ridge
 
@@ -139,22 +141,10 @@ def reading_options(options: dict[str, Any]) -> dict[str, Any]:
     return given(options, [field.name for field in fields(Options)])
 
 
-def covariates_by_name(model: Any) -> dict[str, Any]:
-    from msdacvx.estimators.base import names_of
-
-    if (adjustment := model.model_.preprocessor.adjustment) is None:
-        return {}
-    if (names := names_of(model)) is None:
+def covariates_by_name(columns: Columns) -> dict[str, Covariate]:
+    if columns.covariates and columns.names is None:
         raise ValueError("This model was saved without column names. Fit it to a DataFrame.")
-    return {names[covariate.position]: covariate for covariate in adjustment.covariates}
-
-
-def feature_names_of(model: Any) -> list[str]:
-    """The names of θ's rows, which leave out the covariates. Empty if the model has no names."""
-    from msdacvx.estimators.base import names_of
-
-    covariates = covariates_by_name(model)
-    return [name for name in names_of(model) or () if name not in covariates]
+    return {columns.names[each.position]: each for each in columns.covariates if columns.names}
 
 
 def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) -> Any:
@@ -169,18 +159,18 @@ def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) ->
     if options.get("gene_sets") is not None:  # --encoding then has a use even if DATA is binary.
         settings["used"] = {"encoding"}
     if saved is not None:
-        settings["known_features"] = frozenset(feature_names_of(saved.model))
-        covariates = covariates_by_name(saved.model)
+        settings["known_features"] = frozenset(saved.model.columns.feature_names or ())
+        covariates = covariates_by_name(saved.model.columns)
         settings["covariates"] = [name for name, each in covariates.items() if each.predicts]
         settings["adjust_for"] = [name for name, each in covariates.items() if not each.predicts]
         settings["known_levels"] = {name: each.levels for name, each in covariates.items()}
-        settings["known_classes"] = frozenset(map(str, saved.model.classes_.tolist()))
-        settings["remembered"] = saved.reading
+        settings["known_classes"] = frozenset(map(str, saved.model.classes.tolist()))
+        settings["remembered"] = saved.file.reading
     return read_dataset(data, Options(**settings))
 
 
 def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
-    label = options["label"] or (saved and saved.reading.get("label"))
+    label = options["label"] or (saved and saved.file.reading.get("label"))
     label, request = label if isinstance(label, str) else None, "Say which column holds the classes"
     if label is None and options["samples"] is None:
         raise click.UsageError(f"{request}, with --label.")

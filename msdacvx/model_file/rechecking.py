@@ -12,18 +12,12 @@ from msdacvx._utils.types import Floats, Verdict
 from msdacvx._utils.validation import labels_of
 from msdacvx.certificates.certificate import Certificate, sparse_dual
 from msdacvx.certificates.check import check_one
-from msdacvx.estimators.base import names_of, range_of
-from msdacvx.estimators.msda import preparation_of
-from msdacvx.model.columns import Samples, as_table
+from msdacvx.model.columns import Columns, Samples, as_table
 from msdacvx.model.covariates import owners
 from msdacvx.model.preprocessor import Preprocessor
-from msdacvx.model.training_range import TrainingRange
-from msdacvx.model_file.document import EDITED, EditedFileError, Saved, read_saved, same_penalty
-from msdacvx.model_file.fingerprint import fingerprint, label_text
-from msdacvx.model_file.map_check import map_faults
-from msdacvx.model_file.rule_check import RuleCheck
-from msdacvx.model_file.saved_preparation import custom_moments, describe_moments
-from msdacvx.model_file.saved_range import range_faults
+from msdacvx.model_file.comparison import Rebuilt
+from msdacvx.model_file.document import EDITED, EditedFileError, Saved, fingerprint, read_saved
+from msdacvx.model_file.schema import custom_moments, describe_moments, describe_penalty
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import MatrixNorm, adapts, add_ridge, split_ridge
 from msdacvx.penalties.binding import bind, feature_weights, on_rows
@@ -132,42 +126,20 @@ def recheck(
     moments: Callable[..., Problem] | None = None,
     sample_weight: Any = None,
 ) -> ModelCheck:
-    model, solution = saved.model, saved.model.solution_
+    model, solution = saved.model, saved.model.solution
+    assert solution is not None and solution.encoding is not None
     encoding, stated = solution.encoding, solution.certificate
     tol = min(validate.fraction(tol, "tol"), stated.tol)
     faults = [] if saved.unedited else [f"The file {EDITED}"]
-    if penalty is not None:
-        validate.instance(penalty, Penalty, "penalty", "an instance of the model's own Penalty")
-    adaptive = adapts(penalty)  # The file stores what its `adapt` returned.
-    columns = model.model_.columns.features
-    if penalty is not None and not _has_saved_sets(penalty, solution.penalty):
-        names = names_of(model) or validate.column_names(X)
-        penalty = on_rows(penalty, names, columns, model.n_features_in_)
-    inner, added = split_ridge(penalty)
-    if isinstance(inner, MatrixNorm) and not adaptive:
-        penalty = add_ridge(inner.by_position(_feature_names(model)), added)
-    if solution.penalty is not None:
-        if penalty is not None and not adaptive and not same_penalty(penalty, solution.penalty):
-            faults.append(f"The model's penalty is {solution.penalty!r}, not {penalty!r}.")
-        penalty = solution.penalty
-    if penalty is None:
-        raise ValueError(
-            "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
-        )
-
-    weights = feature_weights(penalty, len(columns))
-    preparation = replace(preparation_of(model), penalty_weights=weights)
-    if preparation.moments is custom_moments:
-        if moments is None:
-            raise ValueError(
-                "This model has custom moments. Check it in Python: check_model(..., moments=...)."
-            )
-        preparation = replace(preparation, moments=moments)
-    elif moments is not None and describe_moments(moments) != describe_moments(preparation.moments):
-        faults.append(f"The model's moments are {preparation.moments!r}, not {moments!r}.")
-
+    columns = replace(model.columns, numbers=validate.column_names(X))
+    penalty = _penalty(solution.penalty, penalty, columns, faults)
+    preprocessor = replace(
+        model.preprocessor,
+        moments=_moments(model.preprocessor.moments, moments, faults),
+        penalty_weights=feature_weights(penalty, len(columns.features)),
+    )
     samples = _training_samples(saved, X, y, sample_weight, faults)
-    problem = None if samples is None else _saved_problem(preparation, samples, encoding, faults)
+    problem = None if samples is None else _saved_problem(preprocessor, samples, encoding, faults)
     if samples is None or problem is None:
         return ModelCheck(False, tuple(faults), None)
     theta = solution.sparse_theta
@@ -181,129 +153,158 @@ def recheck(
     if not certificate.ok:
         faults.append(certificate.statement)
     else:  # An uncertified θ may be large enough to overflow these checks.
-        rule = RuleCheck(problem, theta, residuals.within, getattr(model, "ridge_", None))
-        if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rule.objective_noise):
+        ridge = None if saved.file.auto is None else penalty.ridge
+        rebuilt = Rebuilt(problem, theta, residuals.within, ridge)
+        if not np.isclose(objective, solution.objective, rtol=1e-7, atol=rebuilt.objective_noise):
             faults.append(f"The objective is {objective:.10g}, not {solution.objective:.10g}.")
         # The residuals of a user's own penalty, or of one that couples rows, come from an iteration
         # and repeat only to the tolerance.
         is_iterated = not bound.is_row_norm or solution.penalty is None
-        noise = tol if is_iterated else rule.gradient_noise(solution.lam)
+        unit = solution.lam or problem.delta_size or 1
+        noise = tol if is_iterated else rebuilt.gradient_noise(unit)
         faults += _false_claims(stated, certificate, noise, abs(objective))
-        plain = model.model_.calibrated(1 / model.calibration_)
-        faults += rule.faults(plain.rule, model.priors_)
-        faults += map_faults(plain, problem, samples, model.batch_correction_)
-        faults += range_faults(range_of(model), TrainingRange.of(samples, plain.rule.features))
+        faults += rebuilt.faults(model, samples)
     return ModelCheck(not faults, tuple(faults), certificate)
 
 
-def _has_saved_sets(penalty: Penalty, saved: Penalty | None) -> bool:
-    """Whether these are a solution's own gene sets, whose positions count θ's rows already."""
-    inner = split_ridge(penalty)[0]
+def _penalty(saved: Any, given: Any, columns: Columns, faults: list[str]) -> Any:
+    """The penalty to certify with, on the rows of θ. Adds to ``faults`` if another was given."""
+    if given is None and saved is None:
+        raise ValueError(
+            "This model has a custom penalty. Check it in Python: check_model(..., penalty=...)."
+        )
+    if given is None:
+        return saved
+    validate.instance(given, Penalty, "penalty", "an instance of the model's own Penalty")
+    inner, adaptive = split_ridge(given)[0], adapts(given)
     is_plain = isinstance(inner, MatrixNorm) and labels_of(getattr(inner, "weights", None)) is None
-    return is_plain and saved is not None and same_penalty(penalty, saved)
+    if is_plain and saved is not None and same_penalty(given, saved):
+        return saved  # A solution's own gene sets, whose positions count θ's rows already.
+    given = on_rows(given, columns.labels, columns.features, columns.n_columns)
+    inner, added = split_ridge(given)
+    if isinstance(inner, MatrixNorm) and not adaptive:
+        given = add_ridge(inner.by_position(columns.feature_names), added)
+    # Of an adaptive penalty, the file stores what its `adapt` returned.
+    if saved is not None and not adaptive and not same_penalty(given, saved):
+        faults.append(f"The model's penalty is {saved!r}, not {given!r}.")
+    return given if saved is None else saved
 
 
-def _feature_names(model: Any) -> tuple[str, ...] | None:
-    columns = model.model_.columns.features
-    return None if (names := names_of(model)) is None else tuple(names[j] for j in columns)
+def same_penalty(first: Any, second: Any) -> bool:
+    def comparable(penalty: Any) -> Any:
+        described = describe_penalty(penalty)
+        order, weights = described.pop("set_order", None), described["parameters"].get("weights")
+        if order is not None and isinstance(weights, list):
+            described["parameters"]["weights"] = dict(zip(order, weights, strict=False))
+        return described
+
+    return bool(comparable(first) == comparable(second))
+
+
+def _moments(saved: Any, given: Any, faults: list[str]) -> Any:
+    """The moment estimator to certify with. Adds to ``faults`` if another was given."""
+    if saved is custom_moments:
+        if given is None:
+            raise ValueError(
+                "This model has custom moments. Check it in Python: check_model(..., moments=...)."
+            )
+        return given
+    if given is not None and describe_moments(given) != describe_moments(saved):
+        faults.append(f"The model's moments are {saved!r}, not {given!r}.")
+    return saved
 
 
 def _training_samples(
     saved: Saved, X: Any, y: Any, sample_weight: Any, faults: list[str]
 ) -> Samples | None:
     """The data as the model reads them, or None if it cannot. Adds what differs to ``faults``."""
-    model, encoding = saved.model, saved.model.solution_.encoding
-    covariates, other_data = (
-        model.model_.columns.covariates,
-        "These are not the data that the model was fitted to.",
-    )
-    names, columns = names_of(model) or (), list(getattr(X, "columns", ()))
-    named = bool(names) and any(isinstance(column, str) for column in columns)
-    absent = sorted(set(names) - set(columns)) if named else []
-    X = X[list(names)] if named and not absent and columns != list(names) else X
-    X = as_table(X) if covariates else validate.as_matrix(X)
+    columns, classes, file = saved.model.columns, saved.model.classes, saved.file
+    other_data = "These are not the data that the model was fitted to."
+    names, given = list(columns.names or ()), list(getattr(X, "columns", ()))
+    named = bool(names) and any(isinstance(column, str) for column in given)
+    absent = sorted(set(names) - set(given)) if named else []
+    X = X[names] if named and not absent and given != names else X
+    X = as_table(X) if columns.covariates else validate.as_matrix(X)
     labels, codes = validate.encode_labels(y, X.shape[0])
     weights = validate.sample_weights(sample_weight, len(codes))
-    readable = X.shape[1] == model.n_features_in_ and not (covariates and absent)
+    readable = X.shape[1] == columns.n_columns and not (columns.covariates and absent)
     try:
-        same = readable and fingerprint(X, labels[codes], covariates, weights) == saved.fingerprint
+        if not (readable and fingerprint(columns, X, labels[codes], weights) == file.fingerprint):
+            faults.append(other_data)
     except ValueError as error:  # Such as text in a covariate that the model takes for a number.
         faults += [other_data, str(error)]
         return None
-    if not same:
-        faults.append(other_data)
-    if ("sample weights" in encoding.steps) != (weights is not None):
+    if file.weighted != (weights is not None):
         faults.append(
-            f"The model was fitted {'with' if weights is None else 'without'} sample_weight."
+            f"The model was fitted {'with' if file.weighted else 'without'} sample_weight."
         )
     if absent:
         example = absent[0]
         faults.append(f"The data lack {len(absent)} of the model's features, such as {example!r}.")
     trained = np.unique(codes if weights is None else codes[weights > 0])
-    positions = _class_positions(labels[trained].tolist(), model.classes_.tolist())
+    positions = _class_positions(labels[trained].tolist(), classes.tolist())
     if not readable or positions is None:
         faults.append("The features or the classes differ.")
         return None
-    if not np.array_equal(np.sort(model.classes_), model.classes_):
+    if not np.array_equal(np.sort(classes), classes):
         faults.append("The saved classes are not in order.")
-
-    samples = model.model_.columns.samples(X, codes, weights)
-    is_level = np.array([each.levels is not None for each in covariates], bool)[owners(covariates)]
-    if covariates and not model.model_.columns.split(X)[1][:, is_level].any(axis=0).all():
+    is_level = np.array([each.levels is not None for each in columns.covariates], dtype=bool)
+    if not columns.split(X)[1][:, is_level[owners(columns.covariates)]].any(axis=0).all():
         faults.append("A saved level of a covariate is not in the data.")
-    samples = replace(samples, classes=model.classes_, codes=positions[samples.codes])
-    if not np.allclose(np.bincount(samples.codes, samples.weights), encoding.counts, 1e-12, 0):
+    samples = columns.samples(X, codes, weights)
+    samples = replace(samples, classes=classes, codes=positions[samples.codes])
+    if not np.allclose(np.bincount(samples.codes, samples.weights), file.counts, 1e-12, 0):
         faults.append("The saved counts are not the sizes of the classes.")
     return samples
 
 
 def _saved_problem(
-    preparation: Preprocessor, samples: Samples, encoding: ClassEncoding, faults: list[str]
+    preprocessor: Preprocessor, samples: Samples, encoding: ClassEncoding, faults: list[str]
 ) -> Problem | None:
     """The problem that the file describes, or None. Adds what differs to ``faults``."""
     try:
-        if not _scale_is_right(preparation.pooled_problem(samples), preparation, encoding.scale):
+        samples.refuse_confounded()
+        if not _scale_is_right(preprocessor.pooled_problem(samples), preprocessor, encoding.scale):
             faults.append("The saved scale is not what these data give.")
             return None
-        problem = preparation.problem(samples, scale=encoding.scale)
+        problem = preprocessor.problem(samples, scale=encoding.scale)
     except ValueError as error:
         faults.append(f"These data and settings give no problem to solve. {error}")
         return None
     assert problem.summary is not None
-    if (problem.summary.encoding.contrast, problem.summary.encoding.covariance) != (
-        encoding.contrast,
-        encoding.covariance,
-    ):
+    found = problem.summary.encoding
+    if (found.contrast, found.covariance) != (encoding.contrast, encoding.covariance):
         faults.append("The saved contrast and covariance are not those of the moments.")
     return problem
 
 
+def label_text(label: Any) -> str:
+    text = str(label)
+    return text.removesuffix(".0") if NUMBER.fullmatch(text) else text
+
+
 def _class_positions(labels: list[Any], classes: list[Any]) -> Any:
     """Where each label is among the classes, or None. A number may be spelt 1 or 1.0."""
-
-    def as_number(label: Any) -> str:
-        return label_text(label) if NUMBER.fullmatch(str(label)) else str(label)
-
-    for spell in (str, as_number):
+    for spell in (str, label_text):
         given, known = list(map(spell, labels)), list(map(spell, classes))
         if sorted(given) == sorted(known) and len(set(known)) == len(known):
             return np.array([known.index(text) for text in given])
     return None
 
 
-def _scale_is_right(problem: Problem, preparation: Preprocessor, scale: Any) -> bool:
+def _scale_is_right(problem: Problem, preprocessor: Preprocessor, scale: Any) -> bool:
     """Whether the saved scale is what standardising and screening these data give.
 
     Screening may have broken a tie either way, as the order of the samples decides that.
     """
     if scale is None:
-        return not preparation.standardize and preparation.screen is None
-    (factors, merits), kept = preparation.factors_and_merits(problem), scale != 0
+        return not preprocessor.standardize and preprocessor.screen is None
+    (factors, merits), kept = preprocessor.factors_and_merits(problem), scale != 0
     matters = kept & ((problem.factor.variances > 0) | (merits > 0))  # A constant has no scale.
     # Screening ignores weights that were learnt after it, and ignored all in earlier releases.
     return np.allclose(scale[matters], factors[matters], rtol=1e-9, atol=0) and any(
-        _is_screened(kept, merits, weights, preparation.screen or len(kept))
-        for weights in (np.ones(len(kept)), preparation.penalty_weights)
+        _is_screened(kept, merits, weights, preprocessor.screen or len(kept))
+        for weights in (np.ones(len(kept)), preprocessor.penalty_weights)
         if weights is not None
     )
 

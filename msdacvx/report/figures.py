@@ -108,7 +108,7 @@ def heat_map(selected: Samples, higher_in: pd.Series, ax: Any) -> None:
     ax.set_yticks(range(len(rows)), [short_name(selected.columns.names[j]) for j in rows], **style)
     labels = list(map(short_name, selected.classes))
     is_crowded = max(map(len, labels)) > 70 * counts.min() / ends[-1]  # 70 letters fill the width.
-    ax.set_xticks(ends - (counts + 1) / 2, labels, rotation=90 * is_crowded, **style)
+    ax.set_xticks(ends - (counts + 1) / 2, labels, rotation=90 if is_crowded else 0, **style)
     ax.tick_params(length=0)
     bar = ax.inset_axes((1.02, 0, 0.025, 1))
     ax.figure.colorbar(image, cax=bar, ticks=[-3, 0, 3], label="z-score")

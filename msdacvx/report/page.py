@@ -13,12 +13,13 @@ from msdacvx import __version__
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import RESULT_FILES, require_writable, write_files
-from msdacvx.estimators.base import names_of
-from msdacvx.estimators.msda import MSDAClassifier, preparation_of
+from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.tuned import TunedClassifier, loss_name
 from msdacvx.evaluation.nested import Evaluation, evaluate
+from msdacvx.model.columns import Columns
+from msdacvx.model.fitted import FittedModel
 from msdacvx.model_file.document import model_text
-from msdacvx.model_file.saved_preparation import describe_moments
+from msdacvx.model_file.schema import describe_moments
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.base import split_ridge
 from msdacvx.report import tables
@@ -100,41 +101,37 @@ def write_results(
         )
     folder = validate.file_path(folder, "folder")
     require_writable(folder, RESULT_FILES, overwrite=overwrite)  # Before the slow outer folds.
-    options = {"sample_weight": sample_weight, "groups": groups, "permutations": permutations}
-    files = result_files(model, X, y, proof, p_values=p_values, **options)
+    model_text(model, X, y, sample_weight=sample_weight)  # To refuse now what cannot be saved.
+    data = {"groups": groups, "sample_weight": sample_weight}
+    q_values = feature_tests(model, X, y, **data) if p_values else None
+    evaluation = evaluate(model, X, y, permutations=permutations, **data)
+    files = result_files(model, X, y, proof, evaluation=evaluation, q_values=q_values, **data)
     write_files(folder, files, overwrite=overwrite)
 
 
 def result_files(
-    model: MSDAClassifier,
+    estimator: MSDAClassifier,
     X: Any,
     y: Any,
     proof: Any,
     understood: str = "",
     reading: Mapping[str, Any] | None = None,
     *,
+    evaluation: Evaluation | None,
     sample_weight: Any = None,
-    evaluation: Evaluation | None = None,
-    is_evaluated: bool = False,
     q_values: Any = None,
     groups: Any = None,
     sample_names: Any = None,
-    permutations: int = 0,
-    p_values: bool = False,
     provenance: Mapping[str, Any] | None = None,
 ) -> dict[str, str]:
-    """Each file's text. ``evaluation`` and ``q_values`` are computed here unless they are given.
+    """Each file's text. ``evaluation`` is None if the samples allow no held-out error.
 
-    ``is_evaluated`` says that an ``evaluation`` of None was the result, and needs no second try.
     ``provenance`` holds the command line's "command", "input" and "seed".
     """
-    saved = model_text(model, X, y, reading, sample_weight=sample_weight)
-    if q_values is None and p_values:
-        q_values = feature_tests(model, X, y, groups=groups, sample_weight=sample_weight)
-    if evaluation is None and not is_evaluated:
-        evaluation = evaluate(
-            model, X, y, groups=groups, sample_weight=sample_weight, permutations=permutations
-        )
+    saved = model_text(estimator, X, y, reading, sample_weight=sample_weight)
+    model = estimator.model_
+    assert model.solution is not None and model.solution.encoding is not None
+    encoding = model.solution.encoding
     if sample_names is None:
         sample_names = X.index if hasattr(X, "iloc") else range(np.size(y))
     names = np.fromiter(sample_names, dtype=object)
@@ -142,41 +139,39 @@ def result_files(
     weights = weights if evaluation is None else weights[evaluation.samples]
     selected, scale = tables.selected_values(model, X, y, sample_weight)
     features = tables.feature_table(model, selected, scale, q_values)
-    encoding = model.solution_.encoding
-    assert encoding is not None
     source = (Path(__file__).parent / "report.html").read_text("utf-8")
     page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        estimator=estimator,
         model=model,
         reference=encoding.reference if encoding.contrast == "reference" else None,
         counts=encoding.counts.tolist(),
         n_samples=np.size(y),
-        n_features=model.n_features_in_ - len(model.model_.columns.covariates),
+        n_features=len(model.columns.features),
         weighted="sample weights" in encoding.steps,
-        predictors=_covariate_names(model, predicts=True),
-        adjusted_only=_covariate_names(model, predicts=False),
-        moments=_moments_text(model),
-        preparation=preparation_of(model),
+        predictors=_covariate_names(model.columns, predicts=True),
+        adjusted_only=_covariate_names(model.columns, predicts=False),
+        moments=_moments_text(getattr(estimator, "moments", None)),
         evaluation=evaluation,
         grouped=groups is not None,
         batches=tables.batches(model, X, y, groups),
-        criterion=loss_name(model) if isinstance(model, TunedClassifier) else None,
-        cautions=getattr(model, "cautions_", ()),
+        criterion=loss_name(estimator) if isinstance(estimator, TunedClassifier) else None,
+        cautions=getattr(estimator, "cautions_", ()),
         features=features.astype(object).where(features.notna(), None).to_dict("records"),
         scale=scale,
         has_lone_class=1 in np.bincount(selected.codes),
         tested=q_values is not None,
         level=FALSE_DISCOVERY_RATE,
         others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
-        sets=_selected_sets(model.solution_),
+        sets=_selected_sets(model.solution),
         confusion=None if evaluation is None else _confusion(evaluation, weights),
         by_class=evaluation and tables.class_table(evaluation, weights),
-        figures=result_figures(model, evaluation, weights, selected, features["higher_in"]),
+        figures=result_figures(estimator, evaluation, weights, selected, features["higher_in"]),
         proof=proof,
         notes=[note for note in understood.splitlines()[2:] if not _ROUTINE_NOTE.search(note)],
         provenance=provenance,
         version=__version__,
     )
-    predictions = tables.prediction_table(evaluation, model.classes_, names)
+    predictions = tables.prediction_table(evaluation, model.classes, names)
     texts = saved, tables.as_csv(features), tables.as_csv(predictions), page
     return dict(zip(RESULT_FILES, texts, strict=True))
 
@@ -201,13 +196,13 @@ def feature_tests(
     return marginal_test(X, np.ravel(y), groups=groups, random_state=random_state, **settings)
 
 
-def _unselected_discoveries(model: MSDAClassifier, q_values: Any) -> list[str]:
+def _unselected_discoveries(model: FittedModel, q_values: Any) -> list[str]:
     """The features that pass their test but that the classifier does not use, strongest first."""
-    columns = model.model_.columns.features
+    columns = model.columns.features
     passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
-    found = np.flatnonzero(passes & ~np.isin(columns, model.support_))
+    found = np.flatnonzero(passes & ~np.isin(columns, model.support))
     found = found[np.argsort(np.asarray(q_values["p_value"])[found], kind="stable")]
-    return _column_names(model, columns[found])
+    return tables.column_names(model.columns, columns[found])
 
 
 def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
@@ -216,20 +211,15 @@ def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
     return counts
 
 
-def _moments_text(model: MSDAClassifier) -> str | None:
-    if (described := describe_moments(model.moments)) is None:
+def _moments_text(moments: Any) -> str | None:
+    if (described := describe_moments(moments)) is None:
         return None
-    return "a custom estimator" if described["name"] == "custom" else repr(model.moments)
+    return "a custom estimator" if described["name"] == "custom" else repr(moments)
 
 
-def _covariate_names(model: MSDAClassifier, *, predicts: bool) -> list[str]:
-    covariates = model.model_.columns.covariates
-    return _column_names(model, [each.position for each in covariates if each.predicts == predicts])
-
-
-def _column_names(model: MSDAClassifier, columns: Any) -> list[str]:
-    names = names_of(model)
-    return [names[j] if names else f"x{j}" for j in columns]
+def _covariate_names(columns: Columns, *, predicts: bool) -> list[str]:
+    places = [each.position for each in columns.covariates if each.predicts == predicts]
+    return tables.column_names(columns, places)
 
 
 def _selected_sets(solution: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The report's tables: the selected features, the held-out results and the batches."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,45 +11,48 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.writing import csv_text
-from msdacvx.estimators.base import range_of, rule_of
-from msdacvx.estimators.msda import MSDAClassifier, preparation_of
 from msdacvx.evaluation.auc import auc
 from msdacvx.evaluation.nested import Evaluation, proportion
 from msdacvx.model.columns import Columns, Samples, as_table
-from msdacvx.model.covariates import Adjustment, owners
+from msdacvx.model.covariates import Adjustment
+from msdacvx.model.fitted import FittedModel
 from msdacvx.model.transforms import looks_like_counts
-from msdacvx.problem.factor import dense_columns
 
 _LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
 
 
-def by_strength(model: MSDAClassifier) -> Indices:
-    """The positions in ``selected_features_``, by falling ‖θ_j‖ per standard deviation of x_j."""
-    sizes = lengths(model.solution_.theta[rule_of(model).features])
-    preparation = preparation_of(model)
-    has_units = not (preparation.standardize or preparation.normal_scores)
-    if has_units and (training := range_of(model)):
-        sizes = sizes * training.deviations
+def column_names(columns: Columns, positions: Iterable[int]) -> list[str]:
+    return [columns.names[j] if columns.names else f"x{j}" for j in positions]
+
+
+def by_strength(model: FittedModel) -> Indices:
+    """The order of the selected features, by falling ‖θ_j‖ per standard deviation of x_j."""
+    assert model.solution is not None
+    sizes = lengths(model.solution.theta[model.rule.features])
+    has_units = not (model.preprocessor.standardize or model.preprocessor.normal_scores)
+    if has_units and model.training_range:
+        sizes = sizes * model.training_range.deviations
     return np.argsort(-sizes, kind="stable")
 
 
-def selected_values(
-    model: MSDAClassifier, X: Any, y: Any, sample_weight: Any
-) -> tuple[Samples, str]:
+def strongest_names(model: FittedModel) -> list[str]:
+    return column_names(model.columns, model.support[by_strength(model)])
+
+
+def selected_values(model: FittedModel, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, str]:
     """The selected features by strength, and their scale: "log2", "amounts" or "unknown".
 
     They are log-transformed and adjusted as in the fit. Normal scores are not applied, so that the
     class means are in units that the reader knows.
     """
-    columns, order = model.model_.columns, by_strength(model)
+    columns, order = model.columns, by_strength(model)
     samples, covariates = columns.samples(X, np.ravel(y), sample_weight), columns.covariates
-    p, scale = samples.X.shape[1] - len(owners(covariates)), "log2"
-    if model.log_transform is None:
-        scale = "amounts" if _are_amounts(samples.X[:, :p]) else "unknown"
-    values = dense_columns(samples.X, rule_of(model).features[order])
+    scale = "log2"
+    if columns.log_transform is None:
+        scale = "amounts" if _are_amounts(samples.X[:, : len(columns.features)]) else "unknown"
+    values, C = model.preprocessor.take(samples.X, model.rule.features[order])
 
     def adjusted(values: Floats) -> Floats:
-        C = samples.X[:, p:]
         adjustment = Adjustment.learn(covariates, C, values, samples.codes, samples.each_weight)
         return adjustment.residuals(values, C)
 
@@ -58,8 +62,9 @@ def selected_values(
         values = values * np.exp(adjusted(logs) - logs)
     elif covariates and len(order):
         values = adjusted(values)
-    columns = Columns(len(order), tuple(model.selected_features_[order]))
-    return replace(samples, X=values, columns=columns), scale
+    return replace(
+        samples, X=values, columns=Columns(len(order), tuple(strongest_names(model)))
+    ), scale
 
 
 def _are_amounts(X: Any) -> bool:
@@ -73,12 +78,10 @@ def _are_amounts(X: Any) -> bool:
     return bool(are_large or looks_like_counts(X) or (are_shares and X.min() < 0.01 * X.max()))
 
 
-def feature_table(
-    model: MSDAClassifier, selected: Samples, scale: str, q_values: Any
-) -> pd.DataFrame:
+def feature_table(model: FittedModel, selected: Samples, scale: str, q_values: Any) -> pd.DataFrame:
     """The selected features by strength, each with its highest class set against its lowest."""
-    encoding, features = model.solution_.encoding, rule_of(model).features[by_strength(model)]
-    assert encoding is not None
+    assert model.solution is not None and model.solution.encoding is not None
+    encoding, features = model.solution.encoding, model.rule.features[by_strength(model)]
     members = selected.codes == np.arange(len(selected.classes))[:, None]
     weights = members * selected.each_weight
     means = pd.DataFrame(selected.X.T @ weights.T / weights.sum(axis=1))
@@ -99,7 +102,7 @@ def feature_table(
     contrasts = np.delete(encoding.classes, encoding.reference).tolist()
     if encoding.contrast != "reference":
         contrasts = [f"contrast {k + 1}" for k in range(len(contrasts))]
-    theta = pd.DataFrame(model.solution_.theta[features], columns=contrasts).add_prefix("theta ")
+    theta = pd.DataFrame(model.solution.theta[features], columns=contrasts).add_prefix("theta ")
     means = means.set_axis(labels, axis=1).add_prefix("mean ")
     return pd.concat([table, means.assign(norm=lengths(theta.to_numpy())), theta], axis=1)
 
@@ -135,10 +138,10 @@ def as_csv(table: pd.DataFrame) -> str:
     return csv_text([list(table), *cells.to_numpy().tolist()])
 
 
-def batches(model: MSDAClassifier, X: Any, y: Any, groups: Any) -> dict[str | None, pd.DataFrame]:
+def batches(model: FittedModel, X: Any, y: Any, groups: Any) -> dict[str | None, pd.DataFrame]:
     """Each categorical covariate by its name, and the groups as None, counted by class."""
     columns: dict[str | None, Any] = {}
-    for name, position, levels, _ in model.model_.columns.covariates:
+    for name, position, levels, _ in model.columns.covariates:
         if levels is not None:
             table = as_table(X)
             column = table.iloc[:, position] if hasattr(table, "iloc") else table[:, position]
@@ -146,7 +149,7 @@ def batches(model: MSDAClassifier, X: Any, y: Any, groups: Any) -> dict[str | No
     if groups is not None and not any(_same_levels(groups, each) for each in columns.values()):
         columns[None] = np.ravel(groups)
     return {
-        name: pd.crosstab(column, np.ravel(y)).reindex(columns=model.classes_, fill_value=0)
+        name: pd.crosstab(column, np.ravel(y)).reindex(columns=model.classes, fill_value=0)
         for name, column in columns.items()
     }
 

@@ -23,8 +23,8 @@ from msdacvx.certificates.lpd_road_dsda import (
     is_lpd_ray,
 )
 from msdacvx.certificates.rays import ray_gain
-from tests.files.test_rechecking import recheck, saved
 from tests.helpers import moments
+from tests.model_file.test_rechecking import recheck, saved
 from tests.rationals import exact, exact_lasso, exact_loss, exact_moments
 from tests.user_penalties import PlainGroupLasso
 

@@ -3,7 +3,7 @@ import pytest
 from sklearn.base import clone
 
 import msdacvx as mx
-from msdacvx.model_file.document import same_penalty
+from msdacvx.model_file.rechecking import same_penalty
 from tests.helpers import make_data
 
 PENALTIES = {

@@ -1,6 +1,7 @@
 """The model files that each release saved still open, and predict as they did."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from sklearn.base import clone
@@ -66,3 +67,13 @@ def test_model_file_on_the_command_line(release):
     assert check.exit_code == 0, check.output
     rows = CliRunner().invoke(main, ["predict", *files]).stdout.splitlines()[1:]
     assert [row.split(",")[1] for row in rows] == recorded(release)[f"outputs {name}"]["predict"]
+
+
+def test_format_4_with_normal_scores_and_a_batch():
+    """Of AutoMSDA(3, max_features=4, normal_scores=True, adjust_for=["batch"])."""
+    (X, y), folder = cases.with_covariates(), SAVED / "format4"
+    X, model = X.drop(columns="age"), mx.load_model(folder)
+    found = model.predict_proba(cases.between_samples(X)[:12])
+    np.testing.assert_allclose(found, pd.read_csv(folder / "predictions.csv"), ROUNDING, 1e-12)
+    assert mx.check_model(folder, X[::-1], y[::-1]).faults == ()
+    assert not mx.check_model(folder, X, np.roll(y, 1))

@@ -1,7 +1,6 @@
 """Saving, rechecking and reporting fits with covariates, normal scores, weights and moments."""
 
 import copy
-import io
 import json
 
 import numpy as np
@@ -11,7 +10,6 @@ from sklearn.base import clone
 
 import msdacvx as mx
 from msdacvx.model_file import document as model_file
-from msdacvx.report.page import result_files
 from tests.estimators.test_preparation import table
 from tests.helpers import ROOT
 
@@ -189,14 +187,16 @@ def test_the_map_is_stored_only_for_the_selected_features(document):
     )
 
 
-def test_the_report_names_the_rows_of_theta_and_says_what_was_done():
+def test_the_report_names_the_rows_of_theta_and_says_what_was_done(tmp_path):
     X, y = table()
     model = mx.MSDACV(cv=3, n_lambdas=5, normal_scores=True, moments=mx.moments.Total(), **BOTH)
-    files = result_files(model.fit(X, y, sample_weight=WEIGHTS), X, y, None, sample_weight=WEIGHTS)
-    rows = pd.read_csv(io.StringIO(files["selected_features.csv"]), index_col=0)
+    model.fit(X, y, sample_weight=WEIGHTS)
+    mx.write_results(model, tmp_path, X, y, sample_weight=WEIGHTS)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    rows = pd.read_csv(tmp_path / "selected_features.csv", index_col=0)
     theta = pd.DataFrame(model.solution_.theta, X.filter(regex="^g").columns)
     assert set(rows.index) == set(theta.index[theta.any(axis=1)])
     np.testing.assert_allclose(rows.filter(like="theta"), theta.loc[rows.index], rtol=1e-5)
     for words in ("of 12 features", "adjusted for age, batch", "normal scores", "from Total()"):
-        assert words in files["report.html"]
-    assert "Reference class" not in files["report.html"]
+        assert words in page
+    assert "Reference class" not in page

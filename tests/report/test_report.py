@@ -1,5 +1,4 @@
 import csv
-import io
 import re
 
 import numpy as np
@@ -70,15 +69,15 @@ def test_the_report_is_self_contained(wide, tmp_path, model, pictures, words):
 
 
 @pytest.fixture
-def files(monkeypatch):
+def files(monkeypatch, tmp_path):
     """Fit, and make the results without drawing their figures."""
     monkeypatch.setattr(report_figures, "_png", lambda *_, **__: "")
 
     def make(model, X, y, **options):
-        texts = report.result_files(model.fit(X, y), X, y, None, **options)
+        mx.write_results(model.fit(X, y), tmp_path, X, y, overwrite=True, **options)
         names = "selected_features.csv", "held_out_predictions.csv"
-        tables = [pd.read_csv(io.StringIO(texts[name]), index_col=0) for name in names]
-        return " ".join(texts["report.html"].split()), *tables
+        tables = [pd.read_csv(tmp_path / name, index_col=0) for name in names]
+        return " ".join((tmp_path / "report.html").read_text("utf-8").split()), *tables
 
     return make
 
@@ -123,16 +122,16 @@ def test_the_roc_curve_has_the_area_that_its_legend_states_and_does_not_cover():
     assert not legend.get_window_extent().overlaps(ax.bbox)
 
 
-def test_the_report_lists_discoveries_that_were_not_selected_and_each_batch_once():
+def test_the_report_lists_discoveries_that_were_not_selected_and_each_batch_once(files):
     y, site = np.arange(80) % 2, np.arange(80) // 40
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 6))).add_prefix("g")
     X[["g1", "g4"]] += np.outer(y, [3, 2])
     X.insert(0, "site", site.astype(str))
-    model = mx.MSDA(height=0.95, adjust_for=["site"]).fit(X, y)
-    page = report.result_files(model, X, y, None, p_values=True)["report.html"]
+    model = mx.MSDA(height=0.95, adjust_for=["site"])
+    page = files(model, X, y, p_values=True)[0]
     assert model.selected_features_.tolist() == ["g1"]
     assert "<p>g4" in page.partition("Not selected, but")[2]
-    page = report.result_files(model, X, y, None, groups=site)["report.html"]
+    page = files(model, X, y, groups=site)[0]
     assert page.count("up with the classes</h2>") == 1
 
 
@@ -172,7 +171,7 @@ def test_strength_does_not_depend_on_units(settings):
     X = np.random.default_rng(0).normal(size=(300, 3)) + np.outer(y, [0.4, 2, 1])
     for units in ([1, 1, 1], [0.01, 100, 1]):
         model = mx.MSDA(1e-5, **settings).fit(X * units, y)
-        assert report_tables.by_strength(model).tolist() == [1, 2, 0]
+        assert report_tables.by_strength(model.model_).tolist() == [1, 2, 0]
 
 
 def test_specificity_and_six_digits_with_names_left_whole(files):

@@ -1,0 +1,400 @@
+"""The keys of a model file, and the objects that they stand for. docs/model-file.md explains them.
+
+A file may have been edited, so msgspec checks each key's type, and `restore` each array's shape.
+A key with a default may be absent, as it is from files of earlier versions.
+"""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Literal, NoReturn
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from msdacvx import moments, penalties
+from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import SparseRows
+from msdacvx._utils.types import Indices
+from msdacvx.certificates.certificate import STATEMENTS, Certificate
+from msdacvx.estimators.auto import preprocessor_at
+from msdacvx.model.columns import Columns
+from msdacvx.model.covariates import Adjustment, Covariate, owners
+from msdacvx.model.fitted import FittedModel
+from msdacvx.model.normal_scores import NormalScores
+from msdacvx.model.preprocessor import Preprocessor
+from msdacvx.model.training_range import N_SUMMARIES, TrainingRange, rounded_outwards
+from msdacvx.penalties.base import RowNorm, add_ridge, row_weights, split_ridge
+from msdacvx.problem import ClassEncoding
+from msdacvx.problem.rule import LinearRule
+from msdacvx.solvers.path.solution import Solution
+
+_PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
+_MOMENTS = {name: getattr(moments, name) for name in moments.__all__}
+
+Position = Annotated[int, Meta(ge=0)]
+Count = Annotated[int, Meta(ge=1)]
+NonNegative = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
+Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+
+
+class SavedPreprocessing(Struct):
+    reference: Position
+    contrast: Literal["reference", "symmetric", "weighted", "custom"]
+    standardize: bool
+    screen: Count | None
+    scale: np.ndarray | None
+    covariance: str = "pooled"
+    transform: Literal["log2", "log-cpm"] | None = None
+
+
+class SavedAuto(Struct):
+    max_features: Count | None
+    calibration: Positive | None = None  # Its place before version 4.
+
+
+class SavedMoments(Struct):
+    name: str
+    parameters: dict[str, Any]
+
+    def restore(self) -> Any:
+        if self.name == "custom":
+            return custom_moments
+        given = self.parameters.items()
+        return _MOMENTS[self.name](**{k: tuple(v) if isinstance(v, list) else v for k, v in given})
+
+
+class SavedPenalty(Struct):
+    name: str
+    parameters: dict[str, Any]
+    added_ridge: NonNegative = 0
+    set_order: list[str] | None = None
+
+    def restore(self, n_features: int) -> Any:
+        if self.name == "custom":
+            return None
+        parameters = dict(self.parameters)
+        if self.set_order is not None:
+            parameters["sets"] = {name: parameters["sets"][name] for name in self.set_order}
+        if not isinstance(parameters.get("weights"), str | None):
+            parameters["weights"] = np.array(list(map(_or_infinity, parameters["weights"])))
+        penalty = _PENALTIES[self.name](**parameters)
+        penalty.check_parameters()
+        if isinstance(penalty, RowNorm):
+            row_weights(penalty.weights, n_features)
+        return add_ridge(penalty, self.added_ridge)
+
+
+class SavedCovariate(Struct):
+    position: Position
+    levels: Annotated[tuple[str, ...], Meta(min_length=1)] | None
+    predicts: bool
+
+    def restore(self, names: tuple[str, ...] | None) -> Covariate:
+        if self.levels and list(self.levels) != sorted(set(self.levels)):
+            raise ValueError("a covariate's levels must be different texts, in order")
+        name = f"in column {self.position}" if names is None else repr(names[self.position])
+        return Covariate(name, self.position, self.levels, self.predicts)
+
+
+class SavedRows(Struct):
+    support: list[Position]
+    rows: np.ndarray
+
+    def restore(self, n_features: int, width: int) -> SparseRows:
+        support = _positions(self.support, n_features)
+        return SparseRows(support, _shaped(self.rows, len(support), width), n_features)
+
+
+class SavedCertificate(Struct):
+    ok: bool
+    claim: str
+    tol: Annotated[float, Meta(gt=0, lt=1)]
+    kkt_residual: float | None
+    gap: float | None
+    relative_gap: float | None
+
+    def restore(self, dual: SparseRows | None) -> Certificate:
+        kkt, gap, relative_gap = map(_or_infinity, (self.kkt_residual, self.gap, self.relative_gap))
+        claim = validate.one_of(self.claim, "claim", list(STATEMENTS))
+        return Certificate(self.ok, kkt, gap, relative_gap, self.tol, claim, dual)
+
+
+class SavedNormalScores(Struct):
+    knots: np.ndarray
+    scores: np.ndarray
+    lowest: float | None = None
+
+    def restore(self, kind: bool | str, n_selected: int, *, is_exact: bool) -> NormalScores:
+        n_knots = validate.count(self.knots.shape[-1], "the number of knots") if n_selected else 0
+        knots, scores = (_shaped(each, n_selected, n_knots) for each in (self.knots, self.scores))
+        if (np.diff(knots) < 0).any():
+            raise ValueError("the knots must be in order")
+        if (self.lowest is not None) != (is_exact and kind == "within-class"):
+            raise ValueError(f"feature_map does not go with normal_scores={kind!r}")
+        validate.finite_array(self.lowest or 0, "lowest")
+        return NormalScores(knots, scores, is_exact, self.lowest)
+
+
+class SavedAdjustment(Struct):
+    centre: np.ndarray
+    slopes: np.ndarray
+    varies: np.ndarray
+    class_slopes: np.ndarray
+    class_intercepts: np.ndarray
+
+    def restore(self, covariates: tuple[Covariate, ...], n_selected: int, K: int) -> Adjustment:
+        width = len(owners(covariates))
+        return Adjustment(
+            covariates,
+            _shaped(self.centre, width),
+            # A fit leaves the slopes in column order, which decides how a product is rounded.
+            np.asfortranarray(_shaped(self.slopes, width, n_selected)),
+            _shaped(self.varies, n_selected),
+            _shaped(self.class_slopes, width, K),
+            _shaped(self.class_intercepts, K),
+        )
+
+
+class SavedMap(Struct):
+    normal_scores: SavedNormalScores | None
+    adjustment: SavedAdjustment | None
+
+
+class SavedRule(Struct):
+    features: list[Position]
+    centre: np.ndarray
+    slopes: np.ndarray
+    intercepts: np.ndarray
+    directions: np.ndarray
+
+    def restore(self, n_features: int, K: int) -> LinearRule:
+        features = _positions(self.features, n_features)
+        return LinearRule(
+            features,
+            _shaped(self.centre, len(features)),
+            _shaped(self.slopes, len(features), K),
+            _shaped(self.intercepts, K),
+            _shaped(self.directions, len(features), K - 1),
+        )
+
+
+class SavedRange(Struct):
+    means: np.ndarray
+    deviations: np.ndarray
+    extremes: np.ndarray
+    usual: np.ndarray
+    spreads: np.ndarray
+    covariate_deviations: np.ndarray | None = None
+
+    def restore(self, n_selected: int, n_covariate_columns: int, version: int) -> TrainingRange:
+        means, deviations = (_shaped(each, n_selected) for each in (self.means, self.deviations))
+        if n_selected == 0 or (deviations <= 0).any():
+            raise ValueError("training_range needs a positive deviation for each selected feature")
+        extremes, usual = (_shaped(each, 2, N_SUMMARIES) for each in (self.extremes, self.usual))
+        if version < 4:  # These files hold single samples' summaries, which must not be saved anew.
+            extremes, usual = rounded_outwards(extremes), rounded_outwards(usual)
+        spreads = _shaped(self.spreads, N_SUMMARIES)
+        of_covariates = _shaped(self.covariate_deviations, n_covariate_columns)
+        return TrainingRange(means, deviations, extremes, usual, spreads, of_covariates)
+
+
+class ModelFile(Struct):
+    version: int
+    classes: Annotated[list[str | bool | int | float], Meta(min_length=2)]
+    counts: list[Positive]
+    priors: np.ndarray
+    n_features: Count
+    feature_names: tuple[str, ...] | None
+    preprocessing: SavedPreprocessing
+    penalty: SavedPenalty
+    lam: NonNegative
+    objective: float
+    theta: SavedRows
+    dual: SavedRows | None
+    certificate: SavedCertificate
+    rule: SavedRule
+    cv_error: float | None
+    fingerprint: str
+    reading: dict[str, Any]  # The options that the command line read the data with.
+    auto: SavedAuto | None = None
+    moments: SavedMoments | None = None
+    normal_scores: bool | Literal[0, 1, "within-class"] = False
+    covariates: tuple[SavedCovariate, ...] = ()
+    weighted: bool = False
+    n_groups: Count | None = None
+    calibration: Positive = 1.0
+    batch_correction: np.ndarray | None = None
+    height: NonNegative | None = None
+    cv_height: float | None = None
+    feature_map: SavedMap | None = None
+    training_range: SavedRange | None = None
+    unlogged: bool = False  # The model applies log-cpm, and no training sample looked logged.
+
+    @classmethod
+    def of(cls, document: Mapping[str, Any]) -> "ModelFile":
+        return msgspec.convert(
+            document, cls, dec_hook=lambda _, values: validate.finite_array(values, "an array")
+        )
+
+    def __post_init__(self) -> None:
+        K = len(self.classes)
+        if len(set(self.classes)) != K:
+            raise ValueError("classes must be a list of different labels")
+        if self.feature_names is not None and len(self.feature_names) != self.n_features:
+            raise ValueError("there must be one name for each feature")
+        if not self.weighted and any(count % 1 for count in self.counts):
+            raise ValueError("counts must be whole numbers")
+        _positions(sorted(each.position for each in self.covariates), self.n_features)
+        _shaped(self.priors, K)
+        _shaped(self.batch_correction, K, K)
+        if self.version < 4 and self.auto is not None:
+            self.calibration = self.auto.calibration or self.calibration
+
+    def restore(self) -> FittedModel:
+        names, solution = self.feature_names, self._solution()
+        covariates = tuple(each.restore(names) for each in self.covariates)
+        columns = Columns(self.n_features, names, covariates, self.preprocessing.transform)
+        rule = self.rule.restore(self.n_features - len(covariates), len(self.classes))
+        sizes = len(rule.features), len(owners(covariates))
+        return FittedModel(
+            columns,
+            self._with_map(self._preprocessor(solution.penalty), covariates),
+            solution,
+            rule,
+            np.array(self.classes),
+            self.priors,
+            self.training_range.restore(*sizes, self.version) if self.training_range else None,
+            self.calibration,
+            self.batch_correction,
+            self.n_groups,
+            self.cv_error,
+            self.cv_height,
+        )
+
+    def _solution(self) -> Solution:
+        p, K, steps = self.n_features - len(self.covariates), len(self.classes), self.preprocessing
+        used = {
+            "normal scores": self.feature_map and self.feature_map.normal_scores,
+            "covariates": self.covariates,
+            "sample weights": self.weighted,
+        }
+        encoding = ClassEncoding(
+            np.array(self.classes),
+            _shaped(np.array(self.counts, float if self.weighted else np.intp), K),
+            _positions([steps.reference], K).item(),
+            steps.contrast,
+            _shaped(steps.scale, p),
+            steps.covariance,
+            tuple(step for step in used if used[step]),
+        )
+        certificate = self.certificate.restore(self.dual.restore(p, K - 1) if self.dual else None)
+        theta, penalty = self.theta.restore(p, K - 1), self.penalty.restore(p)
+        return Solution(self.lam, self.objective, certificate, theta, penalty, encoding)
+
+    def _preprocessor(self, penalty: Any) -> Preprocessor:
+        steps, scores = self.preprocessing, self.normal_scores
+        scores = scores if isinstance(scores, str) else bool(scores)
+        if self.auto is not None:
+            stated = steps.contrast, steps.standardize, steps.screen, steps.covariance, self.moments
+            if type(penalty) is penalties.GroupElasticNet:
+                preprocessor = preprocessor_at(penalty.ridge, scores)
+                if stated == ("weighted", True, preprocessor.screen, "total", None):
+                    return preprocessor
+            raise ValueError("its problem is not AutoMSDA's")
+        is_chosen = steps.contrast in ("reference", "symmetric")  # Moments may set others.
+        if self.moments is None and not (is_chosen and steps.covariance == "pooled"):
+            raise ValueError("its contrast and covariance are not those of the pooled moments")
+        return Preprocessor(
+            None if steps.contrast == "custom" else self.classes[steps.reference],
+            steps.contrast if is_chosen else "reference",
+            steps.standardize,
+            steps.screen,
+            self.moments.restore() if self.moments else None,
+            scores,
+        )
+
+    def _with_map(self, unfitted: Preprocessor, covariates: tuple[Covariate, ...]) -> Preprocessor:
+        scores, adjustment = msgspec.structs.astuple(self.feature_map or SavedMap(None, None))
+        kind, n_selected = unfitted.normal_scores, len(self.rule.features)
+        if bool(scores) != bool(kind) or bool(adjustment) != bool(covariates):
+            raise ValueError("feature_map does not go with normal_scores and covariates")
+        return replace(
+            unfitted,
+            score_map=scores and scores.restore(kind, n_selected, is_exact=self.version < 4),
+            adjustment=adjustment and adjustment.restore(covariates, n_selected, len(self.classes)),
+        )
+
+
+def _shaped(array: Any, *shape: int) -> Any:
+    """An empty list stands for any empty array. None stays None."""
+    if array is not None and array.size and array.shape != shape:
+        raise ValueError(f"an array has the shape {array.shape}, not {shape}")
+    return None if array is None else array.reshape(shape)
+
+
+def _positions(values: list[int], limit: int) -> Indices:
+    if values != sorted(set(values)) or max(values, default=-1) >= limit:
+        raise ValueError("positions must be increasing, and within range")
+    return np.array(values, dtype=np.intp)
+
+
+def _or_infinity(stored: float | None) -> float:
+    """JSON has no infinity, so null stands for it."""
+    return np.inf if stored is None else float(stored)
+
+
+def plain(value: Any) -> Any:
+    """Convert numpy's types to JSON's, with null for infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if value == np.inf else value
+
+
+def describe_moments(estimator: Any) -> dict[str, Any] | None:
+    """A built-in estimator's class and parameters. A user's own is code, and is not stored."""
+    if estimator is None:
+        return None
+    if type(estimator) not in _MOMENTS.values():
+        return {"name": "custom", "parameters": {}}
+    parameters = {key: np.asarray(value).tolist() for key, value in estimator.get_params().items()}
+    return {"name": type(estimator).__name__, "parameters": parameters}
+
+
+def describe_penalty(penalty: Any) -> dict[str, Any]:
+    """A built-in penalty's class and parameters. A user's own is code, and is not stored."""
+    penalty, added = split_ridge(penalty)
+    if type(penalty) not in _PENALTIES.values():
+        return {"name": "custom", "parameters": {}}
+    parameters = penalty.get_params()
+    described = {"name": type(penalty).__name__, "parameters": parameters, "added_ridge": added}
+    if not isinstance(parameters.get("weights"), str | None):
+        parameters["weights"] = np.asarray(parameters["weights"], dtype=float)
+    if isinstance(sets := parameters.get("sets"), Mapping):
+        # Gene sets go with their weights by order, which a program that sorts JSON's keys loses.
+        described["set_order"] = names = _set_names(sets)
+        parameters["sets"] = dict(zip(names, map(list, sets.values()), strict=True))
+    elif sets is not None:
+        parameters["sets"] = [list(members) for members in sets]
+    return plain(described)
+
+
+def _set_names(sets: Mapping[Any, Any]) -> list[str]:
+    """JSON's keys are text, so keys such as 1 and "1" need their ``repr`` to stay apart."""
+    for as_text in (str, repr):
+        if len(set(names := [as_text(key) for key in sets])) == len(sets):
+            return names
+    raise ValueError("Two gene sets have keys that read the same as text. Rename one of them.")
+
+
+def custom_moments(X: Any, y: Any, sample_weight: Any = None) -> NoReturn:
+    """Stands in for a user's estimator, so that a refit cannot silently use other moments."""
+    raise ValueError(
+        "This model's moment estimator is code, which a model file does not hold. "
+        "Supply it with model.set_params(moments=...)."
+    )
