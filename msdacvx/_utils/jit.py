@@ -5,11 +5,9 @@ from other files, so their cached files are named after all the code that we com
 """
 
 import hashlib
-import inspect
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any
@@ -33,49 +31,6 @@ def aligned_zeros(shape: tuple[int, ...], kind: Any = float) -> Any:
     memory = np.zeros(math.prod(shape) + 16, kind)
     start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + math.prod(shape)].reshape(shape)
-
-
-class DiskCache:
-    """The files in which numba keeps one function's machine code."""
-
-    def __init__(self, function: Any) -> None:
-        self.is_usable = False
-        if numba.config.DISABLE_JIT:
-            return
-        with suppress(RuntimeError, OSError):  # numba raises the first if no folder is writable.
-            self._folder = Path(numba.njit(cache=True)(function).stats.cache_path)
-            name = function.__qualname__.replace("<", "").replace(">", "")
-            self._pattern = f"{Path(inspect.getfile(function)).stem}.{name}-*.nb[ic]"
-            self._source = b"".join(_sources(function))
-            for file, record, checksum in self._files():
-                if not record.exists() or record.read_bytes() != checksum:
-                    file.unlink(missing_ok=True)
-            self.is_usable = True
-
-    def record_checksums(self) -> None:
-        with suppress(OSError):
-            for _, record, checksum in self._files() if self.is_usable else ():
-                if not record.exists() or record.read_bytes() != checksum:
-                    record.write_bytes(checksum)
-
-    def _files(self) -> Iterator[tuple[Path, Path, bytes]]:
-        for file in self._folder.glob(self._pattern):
-            checksum = hashlib.sha256(self._source + file.read_bytes()).digest()
-            yield file, file.with_name(f"{file.name}.sha256"), checksum
-
-    def is_empty(self) -> bool:
-        return not self.is_usable or not any(self._folder.glob(self._pattern))
-
-
-def _sources(function: Any) -> Iterator[bytes]:
-    """The file of a function, the constants that it reads, and the same for our functions in it."""
-    yield Path(inspect.getfile(function)).read_bytes()
-    for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
-        if inspect.isfunction(value) and value.__module__.startswith("msdacvx."):
-            yield from _sources(value)
-        elif isinstance(value, int | float):
-            yield repr(value).encode()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

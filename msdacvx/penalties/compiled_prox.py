@@ -5,25 +5,26 @@ instance as a numpy record of the attributes that it uses, so new values need no
 group lasso's prox is compiled into the kernels instead, as a call costs more than it does.
 """
 
+import dis
 import inspect
-from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import lru_cache
-from numbers import Real
-from types import CodeType, FunctionType
+from numbers import Number, Real
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic, is_jitted, overload, register_jitable
 
 from msdacvx._utils.errors import ProxError
-from msdacvx._utils.jit import OPTIONS, DiskCache, kernel
+from msdacvx._utils.jit import OPTIONS, kernel
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.penalties.prox_scope import fresh, is_self_contained, names
 from msdacvx.penalties.row_norms import GroupLasso
 
+_LIBRARIES = frozenset(["cmath", "math", "numba", "numpy", "operator", "random", "scipy"])
 _ROW = types.float64[::1]
 _OVERWRITE = types.intp(types.intp, types.intp, types.intp, _ROW, types.float64, types.intp)
 
@@ -57,15 +58,15 @@ class CompiledProx:
         if numba.config.DISABLE_JIT:  # Kernels then run in Python, with objects for addresses.
             self.handle = (_overwrite, method, penalty, indexed)
             return
-        used = {field: getattr(penalty, field, None) for field in names(method.__code__)}
+        used = {each: getattr(penalty, each, None) for each in sorted(_names(method.__code__))}
         fields = {
-            field: np.asarray(value)
-            for field, value in used.items()
+            each: np.asarray(value)
+            for each, value in used.items()
             if isinstance(value, Real | np.bool_ | np.ndarray | list | tuple)
         }
-        fields = {field: value for field, value in fields.items() if value.dtype.kind in "fiub"}
+        fields = {each: value for each, value in fields.items() if value.dtype.kind in "fiub"}
         fields["_padding"] = np.zeros(())  # A record cannot be empty.
-        layout = [(field, value.dtype, value.shape) for field, value in fields.items()]
+        layout = [(each, value.dtype, value.shape) for each, value in fields.items()]
         self._record = np.array([tuple(fields.values())], dtype=np.dtype(layout, align=True))
         try:
             self._function = _compile(method, self._record.dtype, indexed)
@@ -74,7 +75,7 @@ class CompiledProx:
                 f"{name}.prox could not be compiled. It may use numpy, plain functions and the "
                 f"penalty's numeric attributes, and must return a row of floats. {error}"
             ) from None
-        overwrite = _compile_once(_overwrite, _overwrite.__code__, _OVERWRITE).address
+        overwrite = _compile_ours(_overwrite, _OVERWRITE).address
         self.handle = (overwrite, self._function.address, self._record.ctypes.data, int(indexed))
 
     def __call__(self, rows: Floats, steps: Floats, features: Indices) -> Floats:
@@ -86,28 +87,111 @@ class CompiledProx:
 def _compile(method: Any, record: np.dtype, indexed: bool) -> Any:
     index = [types.intp] if indexed else []
     signature = types.float64[:](numba.from_dtype(record), _ROW, types.float64, *index)
-    if is_self_contained(method):
-        return _compile_once(method, method.__code__, signature)
-    prox, compile_anew = fresh(method), numba.cfunc(signature, **OPTIONS)
-    # Called from here, the method's other parameters take their defaults.
-    if indexed:
-        return compile_anew(lambda self, row, step, j: prox(self, row, step, j))
-    return compile_anew(lambda self, row, step: prox(self, row, step))
+    if method.__globals__.get("__package__") == __package__:
+        return _compile_ours(method, signature)
+    return _compile_users(_snapshot(method), signature)
 
 
 @lru_cache(maxsize=64)
-def _compile_once(method: Any, code: CodeType, signature: Any) -> Any:
-    """``code`` is part of the key, since a notebook's autoreload replaces it in place."""
-    cache = DiskCache(method)
-    with suppress(OSError):  # There may be no room to write the cache.
-        compiled = numba.cfunc(signature, cache=cache.is_usable, **OPTIONS)(method)
-        cache.record_checksums()
-        return compiled
-    return numba.cfunc(signature, **OPTIONS)(method)
+def _compile_ours(function: Any, signature: Any) -> Any:
+    """Our own proxes read nothing from outside their file, so numba's disk cache is safe."""
+    try:
+        return numba.cfunc(signature, cache=True, **OPTIONS)(function)
+    except (RuntimeError, OSError):  # No folder is writable, or there is no room in it.
+        return numba.cfunc(signature, **OPTIONS)(function)
+
+
+@lru_cache(maxsize=64)
+def _compile_users(snapshot: "_Snapshot", signature: Any) -> Any:
+    prox, compile_now = snapshot.prox, numba.cfunc(signature, **OPTIONS)
+    # Called from here, the method's other parameters take their defaults.
+    if len(signature.args) == 4:
+        return compile_now(lambda self, row, step, j: prox(self, row, step, j))
+    return compile_now(lambda self, row, step: prox(self, row, step))
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    """A user's prox as it is now. numba freezes what it reads, so any change is compiled anew."""
+
+    read: tuple[Any, ...]  # The code of every function that it reaches, and every constant.
+    prox: Any = field(compare=False)  # A copy, in which those functions are yet to be compiled.
+
+
+def _snapshot(method: Any) -> _Snapshot:
+    read: list[Any] = []
+    copies: dict[int, Any] = {}
+    mentioned: set[str] = set()  # Of a user's module, only attributes with these names matter.
+
+    def copy_of(value: Any) -> Any:
+        if isinstance(getattr(value, "ufunc", None), np.ufunc) and value.ufunc.signature is None:
+            return numba.vectorize(copy_of(value.__wrapped__).py_func)  # That is what made it.
+        source = value.py_func if is_jitted(value) else value
+        if not isinstance(source, FunctionType | ModuleType) or _is_library(source):
+            read.append(_contents(value))
+            return value
+        if id(source) in copies:
+            read.append(("copy", list(copies).index(id(source))))
+        elif isinstance(source, ModuleType):
+            module = copies[id(source)] = ModuleType(source.__name__)
+            vars(module).update(vars(source))
+            fill(vars(module), mentioned)
+        else:
+            code, scope = source.__code__, dict(source.__globals__)
+            cells = tuple(CellType() for _ in source.__closure__ or ())
+            function = FunctionType(code, scope, source.__name__, source.__defaults__, cells)
+            function.__kwdefaults__ = keywords = source.__kwdefaults__
+            copies[id(source)] = numba.njit(**OPTIONS)(function)
+            read.append((code, _contents((source.__defaults__, *(keywords or {}).values()))))
+            mentioned.update(_names(code))
+            fill(scope, _names(code, only_globals=True))
+            for cell, original in zip(cells, source.__closure__ or (), strict=True):
+                cell.cell_contents = copy_of(original.cell_contents)
+        return copies[id(source)]
+
+    def fill(scope: dict[str, Any], names: Any) -> None:
+        for name in sorted(scope.keys() & names):
+            read.append(name)
+            scope[name] = copy_of(scope[name])
+
+    while True:  # A helper that is found late may mention more of a module that was found early.
+        count, prox = len(mentioned), copy_of(method)
+        if len(mentioned) == count:
+            return _Snapshot(tuple(read), prox)
+        read.clear()
+        copies.clear()
+
+
+def _contents(value: Any) -> Any:
+    """What tells one constant from another. An array may have been changed in place."""
+    if isinstance(value, tuple):
+        return type(value), *map(_contents, value)
+    if isinstance(value, Number | np.generic | np.ndarray):
+        array = np.asarray(value)
+        return type(value), array.dtype, array.shape, array.tobytes()
+    return id(value)  # The snapshot's copy keeps it alive.
+
+
+@lru_cache(maxsize=256)
+def _names(code: CodeType, *, only_globals: bool = False) -> frozenset[str]:
+    """The globals and attributes that some code mentions."""
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    loads = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    own = frozenset(loads if only_globals else code.co_names)
+    return own.union(*(_names(each, only_globals=only_globals) for each in inner))
+
+
+def _is_library(value: Any) -> bool:
+    home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+    return str(home).partition(".")[0] in _LIBRARIES
 
 
 def _caller(returned: Any) -> Any:
-    """A function for kernels, which calls the compiled function at an address."""
+    """A function for kernels, which calls the compiled function at an address.
+
+    numba's own `FunctionType` is typed afresh in Python at each call of a kernel. With it a small
+    solve took 1.5 to 1.8 times as long, even for the group lasso, and a wide l1/l∞ path 1.5 times.
+    """
     if numba.config.DISABLE_JIT:
         return lambda function, arguments: function(*arguments)
 

@@ -153,11 +153,10 @@ def test_a_second_process_compiles_nothing():
     code = """
 import numpy as np, msdacvx as mx
 from numba.core import event
-from tests.user_penalties import WithProx
 X, y = mx.theory.paper_model(1, 40).sample(8, 0)
 with event.install_recorder("numba:run_pass") as passes:
     mx.MSDACV().fit(X, y)
-    mx.MSDA(2, WithProx()).fit(X, y)
+    mx.MSDA(2, mx.SparseGroupLasso(0.5)).fit(X, y)
 print(len(passes.buffer))
 """
     counts = [subprocess.check_output([sys.executable, "-c", code], cwd=ROOT) for _ in range(2)]

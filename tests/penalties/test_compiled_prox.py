@@ -26,6 +26,10 @@ def enclosing(module):
     return lambda self, row, step: row * module.LEVEL
 
 
+def inner_level(module):
+    return module.inner.LEVEL
+
+
 PROXES = {
     "constant": lambda self, row, step: row * settings.LEVEL,
     "nested": lambda self, row, step: row * settings.inner.LEVEL,
@@ -36,6 +40,7 @@ PROXES = {
     "vectorized helper": lambda self, row, step: scaled(row),
     "default": lambda self, row, step, array=settings.ARRAY: row * array[0],
     "index and default": lambda self, row, step, j, array=settings.ARRAY: row * array[j - 7],
+    "module as an argument": lambda self, row, step: row * inner_level(settings),
     "closure": enclosing(settings),
 }
 
@@ -48,7 +53,27 @@ def test_a_changed_value_is_used(name):
         assert CompiledProx(penalty)(np.ones((1, 1)), np.ones(1), np.array([7])) == value
 
 
-def test_the_disk_cache_does_not_keep_another_modules_constant(tmp_path):
+@pytest.mark.parametrize("name", PROXES)
+def test_an_unchanged_prox_is_compiled_once(name):
+    kind = type("Mine", (), {"prox": PROXES[name]})
+    settings.LEVEL = settings.inner.LEVEL = settings.ARRAY[0] = 3.0
+    CompiledProx(kind())
+    with numba.core.event.install_recorder("numba:compile") as events:
+        CompiledProx(kind())
+    assert not events.buffer
+
+
+def test_an_edited_helper_is_used():
+    helpers = ModuleType("helpers")
+    penalty = type("Mine", (), {"prox": lambda self, row, step: row * helpers.level()})()
+    for value in (2.0, 3.0):
+        exec(f"def level():\n    return {value}", vars(helpers))
+        assert CompiledProx(penalty)(np.ones((1, 1)), np.ones(1), np.array([0])) == value
+    helpers.level.__code__ = (lambda: 4.0).__code__  # As a notebook's autoreload does.
+    assert CompiledProx(penalty)(np.ones((1, 1)), np.ones(1), np.array([0])) == 4.0
+
+
+def test_a_new_process_does_not_keep_another_modules_constant(tmp_path):
     (tmp_path / "config.py").write_text("import os\nLEVEL = float(os.environ['LEVEL'])\n")
     (tmp_path / "mine.py").write_text(
         "import config, numpy as np\n"
