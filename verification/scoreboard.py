@@ -62,10 +62,10 @@ def in_python(solver, skip=(), **options):
 def adelie(*options):
     """It has an environment of its own, so it takes the suite as files."""
     with tempfile.TemporaryDirectory() as folder:
-        export_cases(Path(folder), overwrite=False)
+        export_cases(Path(folder), suite := mx.testing.cases(), {}, overwrite=False)
         runner = Path(__file__).with_name("scoreboard_adelie.py")
         subprocess.run([adelie_python(), "-I", runner, folder, *options], check=True)
-        return grade_answers(Path(folder), 1e-4, ["no_solution"])
+        return grade_answers(Path(folder), suite, 1e-4, ["no_solution"])
 
 
 def _settings(solver, skip=(), **tight):

@@ -13,8 +13,8 @@ import click
 
 from msdacvx.model.columns import Columns
 from msdacvx.model.covariates import Covariate
-from msdacvx.penalties import BUILT_IN, GeneSetLasso
-from msdacvx.penalties.base import add_ridge
+from msdacvx.penalties import BUILT_IN, Penalty
+from msdacvx.penalties.base import add_ridge, split_ridge
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -209,34 +209,39 @@ def keep_classes(dataset: Any, wanted: Iterable[str]) -> Any:
     )
 
 
-def _penalty(options: dict[str, Any], feature_names: Any) -> Any:
-    name, parameters, added = options["penalty"] or "group-lasso", {}, 0.0
+def penalty_from_flags(flags: dict[str, Any]) -> Penalty:
+    """The built-in penalty that some flags describe. Sets and weights must have been read."""
+    name, parameters, added = flags.get("penalty") or "group-lasso", {}, 0.0
     for flag, (parameter, only) in _PENALTY_FLAGS.items():
-        is_given = options[flag] is not None
+        is_given = flags.get(flag) is not None
         has_parameter = parameter in inspect.signature(BUILT_IN[name]).parameters
         accepted = has_parameter and only in (None, name)
         if is_given and accepted:
-            parameters[parameter] = options[flag]
+            parameters[parameter] = flags[flag]
         elif is_given and flag == "ridge":
-            added = options[flag]
+            added = flags[flag]
         elif is_given or (accepted and _requires(name, parameter)):
             owners = only or " or ".join(key for key in BUILT_IN if _requires(key, parameter))
             raise click.UsageError(
                 f"--penalty {owners} and --{flag.replace('_', '-')} go together."
             )
-    if options["slope_weights"] is not None:
+    return add_ridge(BUILT_IN[name](**parameters), added)
+
+
+def _penalty(options: dict[str, Any], feature_names: Any) -> Penalty:
+    if (text := options["slope_weights"]) is not None:
         try:
-            parameters["weights"] = [float(part) for part in parameters["weights"].split(",")]
+            options = options | {"slope_weights": [float(part) for part in text.split(",")]}
         except ValueError:
             raise click.UsageError(
                 "--slope-weights takes numbers with commas between them, such as 2,1.5,1."
             ) from None
     if options["gene_sets"] is None:
-        return add_ridge(BUILT_IN[name](**parameters), added)
+        return penalty_from_flags(options)
     from msdacvx.readers.gmt import read_gmt
 
     members = read_gmt(options["gene_sets"], options["encoding"])
-    sets = GeneSetLasso(members, weights=options["set_weights"])
+    sets, added = split_ridge(penalty_from_flags(options | {"gene_sets": members}))
     # A sparse X has no names of its own.
     return add_ridge(sets.by_position(list(feature_names)), added)
 

@@ -5,10 +5,37 @@ from typing import Any
 
 import click
 
-from msdacvx.cli.options import FOLDER, given
-from msdacvx.penalties import BUILT_IN, ConcavePenalty
+from msdacvx._utils import validation as validate
+from msdacvx.cli.options import FOLDER, given, penalty_from_flags
+from msdacvx.penalties import BUILT_IN, ConcavePenalty, GroupLasso
 
 _CONVEX = [name for name, kind in BUILT_IN.items() if not issubclass(kind, ConcavePenalty)]
+# The penalties' parameters in the suite, by their names in suite.json. format.md states them.
+_PARAMETERS: dict[str, dict[str, Any]] = {
+    "elastic-net": {"ridge": 0.5},
+    "sparse-group": {"l1_ratio": 0.5},
+    "slope": {"weights": [2, 1.5, 1.25, 1]},
+    "gene-sets": {"sets": [[0, 1, 2], [2, 3, 4], [0, 4, 5]]},
+}
+
+
+def _described(flags: dict[str, Any]) -> dict[str, Any]:
+    """Some flags with their defaults, as suite.json records them."""
+    name = validate.one_of(flags.get("penalty", "group-lasso"), "penalty", _CONVEX)
+    return {"method": "msda", "path": False} | _PARAMETERS.get(name, {}) | flags
+
+
+def _cases(description: dict[str, Any], support: bool = False) -> list[Any]:
+    from msdacvx.testing import cases
+
+    read = {"slope_weights": description.get("weights"), "gene_sets": description.get("sets")}
+    penalty = penalty_from_flags(description | read)
+    return cases(
+        penalty=None if type(penalty) is GroupLasso else penalty,  # None gives the exact cases.
+        method=description["method"],
+        path=description["path"],
+        support=support,
+    )
 
 
 def _suite_options(command: Any) -> Any:
@@ -41,8 +68,9 @@ def export(folder: Path, force: bool, **options: Any) -> None:
     """Write the cases to DIR as plain files, with a description of the format."""
     from msdacvx.testing.exchange import export_cases
 
-    count = export_cases(folder, overwrite=force, **given(options, options))
-    click.echo(f"Wrote {count} cases to {folder}. Start at {folder / 'README.md'}.")
+    description = _described(given(options, options))
+    export_cases(folder, cases := _cases(description), description, overwrite=force)
+    click.echo(f"Wrote {len(cases)} cases to {folder}. Start at {folder / 'README.md'}.")
 
 
 @suite.command()
@@ -59,10 +87,15 @@ def grade(
     folder: Path, accuracy: float, skip: tuple[str, ...], support: bool, **options: Any
 ) -> None:
     """Judge the answers in DIR/answers, or in DIR itself."""
-    from msdacvx.testing.exchange import grade_answers
+    from msdacvx.testing.exchange import grade_answers, read_description
 
-    tags = [tag.strip() for given in skip for tag in given.split(",")]
-    report = grade_answers(folder, accuracy, tags, support=support, **given(options, options))
+    flags, saved = given(options, options), given(read_description(folder), options)
+    if differing := [name for name in flags if saved and saved.get(name) != flags[name]]:
+        raise ValueError(
+            f"This suite was exported with another {differing[0]}: see its suite.json."
+        )
+    tags = [tag.strip() for entry in skip for tag in entry.split(",")]
+    report = grade_answers(folder, _cases(_described(saved or flags), support), accuracy, tags)
     click.echo(report)
     if not report:
         raise SystemExit(1)

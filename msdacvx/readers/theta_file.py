@@ -1,36 +1,86 @@
 """A θ from another program: a table with one row a feature and K-1 columns."""
 
+import io
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from msdacvx._utils.types import Floats
+from msdacvx.readers.delimited import find_delimiter, lines_of
 from msdacvx.readers.formats import read_matrix
 from msdacvx.readers.names import some
-from msdacvx.readers.numbers import NUMBER, parse_cells
+from msdacvx.readers.numbers import python_spelling
 from msdacvx.readers.options import Options
+from msdacvx.readers.source import damage, decode, read_bytes
+
+_MOST_HEADER_LINES = 30
+
+
+def read_cells(path: Path) -> np.ndarray:
+    """A table's cells as text. A header is left out, unless it could be a row of numbers."""
+    data = read_bytes(path)
+    if data.startswith((b"PK\x03\x04", b"PAR1")) and b"\0" in data:  # A workbook, or Parquet.
+        matrix = read_matrix(path, Options())
+        header, cells = np.array([matrix.columns.names], dtype=object), matrix.cells
+        return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
+    lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]
+    lines = [line for line in lines if not line.lstrip().startswith("#")]
+    if not lines:
+        raise ValueError(f"{path.name} is empty.")
+    delimiter = find_delimiter(lines[-1:]).replace(" ", r"\s+")
+
+    def cells_of(part: list[str]) -> np.ndarray:
+        with damage(path, "table"):
+            text = io.StringIO("\n".join(part))
+            table = pd.read_csv(text, sep=delimiter, header=None, dtype=str, na_filter=False)
+        cells = table.map(str.strip).to_numpy(dtype=object)
+        return cells[:, (cells != "").any(axis=0) | (np.arange(cells.shape[1]) == 0)]
+
+    # R's write.table gives the header one cell fewer than the rows.
+    last = cells_of(lines[-1:])[0]
+    for start, line in enumerate(lines[:_MOST_HEADER_LINES]):
+        first = cells_of([line])[0]
+        if len(first) >= len(last) and any(map(_is_number, first)):
+            return cells_of(lines[start:])
+    return last[None]
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        as_numbers(np.array([[cell]]))
+    except ValueError:
+        return False
+    return True
+
+
+def as_numbers(cells: np.ndarray) -> Floats:
+    """Cells with a point or a comma as the decimal mark. R's NA is NaN."""
+    numbers = np.empty(cells.shape)
+    for (i, j), cell in np.ndenumerate(cells):
+        try:
+            numbers[i, j] = np.nan if cell == "NA" else float(python_spelling(cell))
+        except ValueError:
+            raise ValueError(f"Row {i + 1} of θ holds {cell[:30]!r}, and not a number.") from None
+    return numbers
 
 
 def read_theta(path: Path, names: Sequence[str], n_contrasts: int) -> Floats:
     """Read θ. Rows named by feature may come in any order, and rows of zeros may be left out."""
-    matrix = read_matrix(path, Options())
-    if matrix.genes_in is not None:
-        raise ValueError(f"{path.name} holds data. θ must be a plain table, such as CSV.")
-    cells, header = matrix.cells, matrix.columns.names
-    if len(cells) == len(names) - 1 and all(map(NUMBER.fullmatch, header[-n_contrasts:])):
-        cells = np.vstack([np.array(header, dtype=object), cells])  # There was no header.
+    cells, positions = read_cells(path), {name: j for j, name in enumerate(names)}
     if cells.shape[1] not in (n_contrasts, n_contrasts + 1):
         raise ValueError(
             f"{path.name} has {cells.shape[1]} columns. θ needs {n_contrasts}, one for each class "
             "but the reference, after an optional column of feature names."
         )
-    rows = parse_cells(replace(matrix, cells=cells[:, -n_contrasts:]), Options())
-    if len(gaps := np.argwhere(np.isnan(rows))):
+    is_named = [cells.shape[1] > n_contrasts and cell in positions for cell in cells[:2, 0]]
+    if len(cells) == len(names) + 1 or is_named == [False, True]:
+        cells = cells[1:]  # A header of numbers, such as the classes' labels.
+    rows = as_numbers(cells[:, -n_contrasts:])
+    if len(gaps := np.argwhere(~np.isfinite(rows))):
         raise ValueError(f"Row {gaps[0, 0] + 1} of {path.name} is not all numbers.")
     given = [cell.strip() for cell in cells[:, 0]] if cells.shape[1] > n_contrasts else []
-    positions = {name: j for j, name in enumerate(names)}
     numbered = [[f"{prefix}{j + 1}" for j in range(len(names))] for prefix in ("", "V")]
     unknown = [name for name in given if name not in positions]
     if not given or (unknown and given in numbered):

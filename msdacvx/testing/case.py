@@ -152,3 +152,9 @@ def deviations_of(case: Case) -> Floats:
     """Each feature's standard deviation, with the median of the others in place of a zero."""
     deviations = np.sqrt(np.diag(case.sigma))
     return np.where(deviations > 0, deviations, np.median(deviations[deviations > 0]))
+
+
+def sums_of_squares(case: Case) -> tuple[int, float]:
+    """n − 2 and n₁n₂/n: the multiples of Σ and δδ' in the scatter of the centred samples."""
+    first, second = np.bincount(case.y)[1:]
+    return first + second - 2, first * second / (first + second)

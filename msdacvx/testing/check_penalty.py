@@ -114,7 +114,7 @@ def check_penalty(penalty: Penalty, *, problem: Problem | None = None) -> Penalt
         tests = dict(concavity=_concavity, derivative=_derivative, solutions=_concave_solutions)
     else:
         tests = dict(convexity=_convexity, prox=_prox, solutions=_convex_solutions)
-    findings = []
+    findings: list[Finding] = []
     for name, test in tests.items():
         try:
             passed, detail = test(penalty, problem)

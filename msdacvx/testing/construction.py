@@ -122,7 +122,9 @@ class Blueprint:
         others = (covariances[last] * own + 1 + marginal) / covariances[:last].sum()
         self.pull[:last], self.theta[:last] = point, np.ceil(64 * others) / 64 * point
         self.pull[last], self.theta[last] = -point, -own * point
-        return self.tagged("suppressor", "correlated", *["uneven_scales"] * (share > 1))
+        if share > 1:
+            self.tagged("uneven_scales")
+        return self.tagged("suppressor", "correlated")
 
     def one_large_unit(self, scale: float) -> Self:
         """Multiply the first feature by ``scale``. Its row of θ is tiny, and matters as much."""
@@ -136,7 +138,9 @@ class Blueprint:
     def duplicate(self, row: int) -> Self:
         """Make the last column a copy of another."""
         self.noise[:, -1], self.pull[-1] = self.noise[:, row], self.pull[row]
-        return self.tagged("duplicate_columns", "singular", *["not_unique"] * (row < self.n_active))
+        if row < self.n_active:
+            self.tagged("not_unique")
+        return self.tagged("duplicate_columns", "singular")
 
     def constant_within_classes(self, share: float) -> Self:
         """Make the last column constant within each class, with ‖δ_j‖ = share·λ."""
@@ -144,7 +148,8 @@ class Blueprint:
         if share > 1:
             self.ray = np.zeros_like(self.theta)
             self.ray[-1] = self.pull[-1]
-        return self.tagged("constant_columns", "singular", *["no_solution"] * (share > 1))
+            self.tagged("no_solution")
+        return self.tagged("constant_columns", "singular")
 
     def dependent(self, share: float) -> Self:
         """Make the first zero row's column a combination of the active ones, with a ray along it.
@@ -252,7 +257,7 @@ def _power_of_two(value: float) -> float:
 def originals() -> tuple[Case, ...]:
     """The cases, simplest first, built once. A solver may overwrite arrays, so hand out copies."""
     groups = _basic, _shapes, _correlation, _columns, _weights, _thresholds, _scales, _floor
-    return tuple(blueprint.case() for group in (*groups, shortcuts) for blueprint in group())
+    return tuple(blueprint.case() for group in (*groups, _shortcuts) for blueprint in group())
 
 
 def _basic() -> Iterator[Blueprint]:
@@ -354,7 +359,7 @@ def _floor() -> Iterator[Blueprint]:
     yield Blueprint("below_floor_moments", 6, 3, 2).dependent(1.5).from_moments()
 
 
-def shortcuts() -> Iterator[Blueprint]:
+def _shortcuts() -> Iterator[Blueprint]:
     """Cases against screening rules, thresholds on θ and one-pass formulas for Σ."""
     for k in (2, 3):
         yield Blueprint("suppressor_pair", 2, k, 2).suppressor(8)

@@ -165,12 +165,12 @@ def cases(
         suite = penalty_paths(penalty) if path else penalty_cases(penalty)
     else:
         suite = group_lasso_paths() if path else originals()
-    skipped = known_tags(skip, suite)
+    skipped = _known_tags(skip, suite)
     chosen = [case for case in suite if not case.tags & skipped]
-    return [replace(copy_of(case), support=bool(support)) for case in chosen]
+    return [replace(_copy_of(case), support=bool(support)) for case in chosen]
 
 
-def copy_of(case: Case) -> Case:
+def _copy_of(case: Case) -> Case:
     """Copy a case. Unlike `copy.deepcopy`, this puts every array in C order."""
     arrays: dict[str, Any] = {
         name: value.copy() for name, value in vars(case).items() if isinstance(value, np.ndarray)
@@ -178,7 +178,7 @@ def copy_of(case: Case) -> Case:
     return replace(case, penalty=copy.deepcopy(case.penalty), **arrays)
 
 
-def known_tags(tags: Iterable[str], suite: Iterable[Case]) -> frozenset[str]:
+def _known_tags(tags: Iterable[str], suite: Iterable[Case]) -> frozenset[str]:
     """Check the tags to skip. One list of them serves for every penalty, and for paths."""
     given = frozenset([tags] if isinstance(tags, str) else tags)
     known = PATH_TAGS.union({"from_prox"}, *(case.tags for case in (*originals(), *suite)))
@@ -295,7 +295,7 @@ def check_path_solver(
 def run_suite(
     suite: Sequence[Case], grade: Callable[[Case], Result], accuracy: float, skip: Iterable[str]
 ) -> SolverReport:
-    tags = known_tags(skip, suite)
+    tags = _known_tags(skip, suite)
     chosen, results = [case for case in suite if not case.tags & tags], []
     with progress(len(chosen), "cases") as report:
         for case in chosen:
@@ -358,7 +358,7 @@ def check_case(
         )
     case = replace(case, support=True) if support else case
     try:
-        answer = solver(copy_of(case))
+        answer = solver(_copy_of(case))
     except (UnboundedError, InfeasibleError):  # These errors mean "no solution".
         answer = None
     except (Exception, SystemExit) as error:  # Whatever the user's code raises is a finding.

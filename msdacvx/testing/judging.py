@@ -7,8 +7,14 @@ import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Verdict
-from msdacvx.testing.case import Case, deviations_of, objective_at, points_of, thresholds_of
-from msdacvx.testing.methods import judge_method
+from msdacvx.testing.case import (
+    Case,
+    deviations_of,
+    objective_at,
+    points_of,
+    sums_of_squares,
+    thresholds_of,
+)
 
 # In a computed answer, a row below this share of the longest may be zero or not.
 _DOUBTFUL_SHARE = 1e-5
@@ -67,17 +73,15 @@ def judge(case: Case, answer: Any, accuracy: float) -> Result:
         if case.theta is None:
             return Result(True, case, "no solution, rightly")
         return Result(False, case, "it answered that there is no solution, and there is one")
-    if case.theta is None and case.method == "msda":
-        return Result(False, case, "it returned a θ where the objective is unbounded below")
+    if case.theta is None:
+        if case.method == "msda":
+            return Result(False, case, "it returned a θ where the objective is unbounded below")
+        return Result(False, case, "it returned a θ where none meets the constraints")
     theta = _as_theta(answer, case.delta.shape)
     if isinstance(theta, str):
         return Result(False, case, theta)
     with np.errstate(all="ignore"):
-        if case.method == "msda":
-            result = _judge_msda(case, theta, accuracy)
-        else:
-            faults = judge_method(case, theta, accuracy)
-            result = Result(not faults, case, "; ".join(faults) or "right", theta)
+        result = _judge_theta(case, case.theta, theta, accuracy)
     if result and case.support and (fault := _wrong_support(case, theta)):
         return replace(result, ok=False, message=fault)
     return result
@@ -131,23 +135,30 @@ def _wrong_support(case: Case, theta: Floats) -> str:
     return f"the support is wrong: {' and '.join(found)}" if found else ""
 
 
-def _judge_msda(case: Case, theta: Floats, accuracy: float) -> Result:
-    assert case.theta is not None
-    measure = _errors if case.penalty is None else _errors_under_a_penalty
-    errors = measure(case, case.theta, theta)
-    excess, gap, distance = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).tolist()
-    limits = [
-        ("the objective is above the optimum by", excess, accuracy),
-        ("the gap is", gap, accuracy),
-        # The objective grows with the square of the distance.
-        ("the distance from the minimiser is", distance, accuracy**0.5),
-    ]
+def _judge_theta(case: Case, best: Floats, theta: Floats, accuracy: float) -> Result:
+    """Hold each relative error to the accuracy, given the minimiser ``best``."""
+    error = np.linalg.norm(deviations_of(case) * lengths(theta - best))
+    distance = 0.0 if "not_unique" in case.tags else _nan_as_inf(error / _length(case, best))
+    if case.method == "msda":
+        measure = _errors if case.penalty is None else _errors_under_a_penalty
+        excess, gap = map(_nan_as_inf, measure(case, best, theta))
+        errors = {"the objective is above the optimum by": excess, "the gap is": gap}
+    else:
+        excess = gap = np.nan
+        errors = (_lpd_errors if case.method == "lpd" else _lasso_errors)(case, best, theta)
+    limits = [(words, value, accuracy) for words, value in errors.items()]
+    # The objective grows with the square of the distance.
+    limits.append(("the distance from the minimiser is", distance, accuracy**0.5))
     misses = [
         f"{words} {value:.1e} (limit {limit:.0e})"
         for words, value, limit in limits
-        if value > limit
+        if not value <= limit
     ]
     return Result(not misses, case, "; ".join(misses) or "right", theta, excess, gap, distance)
+
+
+def _nan_as_inf(error: Any) -> float:
+    return np.inf if np.isnan(error) else float(error)
 
 
 def _as_theta(answer: Any, shape: tuple[int, ...]) -> Floats | str:
@@ -175,7 +186,7 @@ def _length(case: Case, best: Floats) -> float:
     )
 
 
-def _errors_under_a_penalty(case: Case, best: Floats, theta: Floats) -> tuple[float, float, float]:
+def _errors_under_a_penalty(case: Case, best: Floats, theta: Floats) -> tuple[float, float]:
     """As `_errors`, for a penalty that is known only by its value."""
     length, optimum = _length(case, best), objective_at(case, best)
     fit = np.vdot(best, case.sigma @ best)
@@ -183,16 +194,13 @@ def _errors_under_a_penalty(case: Case, best: Floats, theta: Floats) -> tuple[fl
     excess = np.maximum(objective_at(case, theta) - optimum, 0)
     # All minimisers share Σθ. Its error along θ* is of first order, and so shows a small bias.
     gap = excess + abs(np.vdot(best, case.sigma @ (theta - best)))
-    error = np.linalg.norm(deviations_of(case) * lengths(theta - best))
-    distance = 0 if "not_unique" in case.tags else error
     size = max(size, fit / 2)
-    return float(excess / size), float(gap / size), float(distance / length)
+    return float(excess / size), float(gap / size)
 
 
-def _errors(case: Case, best: Floats, theta: Floats) -> tuple[float, float, float]:
-    """θ's relative excess objective, gap and distance, given the minimiser ``best``."""
-    deviations, excluded = deviations_of(case), np.isinf(case.weights)
-    length = _length(case, best)
+def _errors(case: Case, best: Floats, theta: Floats) -> tuple[float, float]:
+    """θ's relative excess objective and gap, given the minimiser ``best``."""
+    length, excluded = _length(case, best), np.isinf(case.weights)
     optimum, limits = objective_at(case, best), thresholds_of(case)
     size = abs(optimum) + limits @ lengths(best) or length**2
     # The penalty of a non-zero excluded row is infinite. Charge ‖δ_j‖‖θ_j‖, its largest gain in
@@ -205,6 +213,34 @@ def _errors(case: Case, best: Floats, theta: Floats) -> tuple[float, float, floa
     slack = np.abs(limits * lengths(allowed) - np.einsum("jk,jk->j", gradient, allowed)).sum()
     gap = slack + lengths(best) @ np.maximum(lengths(gradient) - limits, 0) + strayed
     excess = max(objective_at(case, allowed) - optimum, 0) + strayed
-    error = np.linalg.norm(deviations * lengths(theta - best))
-    distance = 0 if "not_unique" in case.tags else error
-    return excess / size, float(gap) / size, float(distance) / length
+    return excess / size, float(gap) / size
+
+
+def _lpd_errors(case: Case, best: Floats, theta: Floats) -> dict[str, float]:
+    # At θ* = 0 the scale is the coefficient that one feature would have with no penalty.
+    size_at_zero = (lengths(case.delta) / deviations_of(case) ** 2).max()
+    optimum, residual = lengths(best).sum(), lengths(case.sigma @ theta - case.delta)
+    miss = abs(lengths(theta).sum() - optimum) / (optimum or size_at_zero)
+    return {
+        "a row of Σθ − δ is longer than λ by": residual.max() / case.lam - 1,
+        "the objective differs from the optimum by": miss,
+    }
+
+
+def _lasso_errors(case: Case, best: Floats, theta: Floats) -> dict[str, float]:
+    """ROAD and DSDA both minimise θ'Qθ − b'θ + λ‖θ‖₁, if ROAD's b holds its known multiplier."""
+    best, theta = best[:, 0], theta[:, 0]
+    delta, lam, errors = case.delta[:, 0], case.lam, {}
+    if case.method == "road":
+        Q = case.sigma
+        b = (2 * best @ Q @ best + lam * np.abs(best).sum()) * delta
+        errors["θ'δ differs from 1 by"] = abs(theta @ delta - 1)
+    else:
+        freedom, between = sums_of_squares(case)
+        Q, b = freedom * case.sigma + between * np.outer(delta, delta), 2 * between * delta
+    size = best @ Q @ best + lam * np.abs(best).sum() or np.max(b**2 / np.diag(Q)) / 4
+    # By convexity this bounds the excess objective. It is of first order in θ's error.
+    gradient = b - 2 * Q @ theta
+    slack = np.abs(lam * np.abs(theta) - gradient * theta).sum()
+    errors["the gap is"] = (slack + np.abs(best) @ np.maximum(np.abs(gradient) - lam, 0)) / size
+    return errors

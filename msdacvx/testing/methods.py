@@ -1,4 +1,4 @@
-"""The suite's cases for LPD, ROAD and DSDA, and the grading of answers to them.
+"""The suite's cases for LPD, ROAD and DSDA.
 
 Every case is built backwards from its answer, with no solver. ROAD's and DSDA's answers are
 multiples of a two-class MSDA answer, each at its own λ (Mai and Zou, 2013). LPD's comes from a
@@ -11,86 +11,16 @@ from functools import cache
 
 import numpy as np
 
-from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
-from msdacvx._utils.types import Floats
-from msdacvx.testing.case import Case, deviations_of
+from msdacvx.testing.case import Case, sums_of_squares
 from msdacvx.testing.construction import Blueprint
 
 
 @cache
 def method_cases(method: str) -> tuple[Case, ...]:
     """The cases for "lpd", "road" or "dsda", built once. Hand out only copies."""
-    validate.one_of(method, "method", ["lpd", "road", "dsda"])
     build = {"lpd": _lpd_cases, "road": _road_cases, "dsda": _dsda_cases}[method]
     return tuple(replace(case, method=method) for case in build())
-
-
-def judge_method(case: Case, theta: Floats | None, tol: float) -> list[str]:
-    """What is wrong with an answer; nothing if it is right. None claims that there is no solution.
-
-    ``tol`` limits each relative error, and its square root the distance from a unique minimiser.
-    """
-    best = case.theta
-    if theta is None:
-        return [] if best is None else ["it answered that there is no solution, and there is one"]
-    if best is None:
-        return ["it returned a θ where none meets the constraints"]
-    theta = np.asarray(theta, dtype=float)
-    theta = theta[:, None] if theta.ndim == 1 else theta
-    if theta.shape != best.shape:
-        return [f"θ has the shape {theta.shape}, not (p, K-1) = {best.shape}"]
-    deviations = deviations_of(case)
-    # At θ* = 0 the scale is the coefficient that one feature would have with no penalty.
-    alone = lengths(case.delta) / deviations
-    length = np.linalg.norm(deviations * lengths(best)) or alone.max()
-    with np.errstate(all="ignore"):
-        if case.method == "lpd":
-            errors = _lpd_errors(case, best, theta, (alone / deviations).max())
-        else:
-            errors = _lasso_errors(case, best[:, 0], theta[:, 0])
-        limits = [(words, error, tol) for words, error in errors.items()]
-        if "not_unique" not in case.tags:
-            distance = float(np.linalg.norm(deviations * lengths(theta - best)) / length)
-            limits.append(("the distance from the minimiser is", distance, tol**0.5))
-    return [
-        f"{words} {error:.1e} (limit {limit:.0e})"
-        for words, error, limit in limits
-        if not error <= limit
-    ]
-
-
-def _lpd_errors(case: Case, best: Floats, theta: Floats, size_at_zero: float) -> dict[str, float]:
-    optimum, residual = lengths(best).sum(), lengths(case.sigma @ theta - case.delta)
-    miss = abs(lengths(theta).sum() - optimum) / (optimum or size_at_zero)
-    return {
-        "a row of Σθ − δ is longer than λ by": residual.max() / case.lam - 1,
-        "the objective differs from the optimum by": miss,
-    }
-
-
-def _lasso_errors(case: Case, best: Floats, theta: Floats) -> dict[str, float]:
-    """ROAD and DSDA both minimise θ'Qθ − b'θ + λ‖θ‖₁, if ROAD's b holds its known multiplier."""
-    delta, lam, errors = case.delta[:, 0], case.lam, {}
-    if case.method == "road":
-        Q = case.sigma
-        b = (2 * best @ Q @ best + lam * np.abs(best).sum()) * delta
-        errors["θ'δ differs from 1 by"] = abs(theta @ delta - 1)
-    else:
-        freedom, between = _sums_of_squares(case)
-        Q, b = freedom * case.sigma + between * np.outer(delta, delta), 2 * between * delta
-    size = best @ Q @ best + lam * np.abs(best).sum() or np.max(b**2 / np.diag(Q)) / 4
-    # By convexity this bounds the excess objective. It is of first order in θ's error.
-    gradient = b - 2 * Q @ theta
-    slack = np.abs(lam * np.abs(theta) - gradient * theta).sum()
-    errors["the gap is"] = (slack + np.abs(best) @ np.maximum(np.abs(gradient) - lam, 0)) / size
-    return errors
-
-
-def _sums_of_squares(case: Case) -> tuple[int, float]:
-    """n − 2 and n₁n₂/n: the multiples of Σ and δδ' in the scatter of the centred samples."""
-    first, second = np.bincount(case.y)[1:]
-    return first + second - 2, first * second / (first + second)
 
 
 def _blueprints(method: str, n_classes: int) -> Iterator[Blueprint]:
@@ -134,7 +64,7 @@ def _dsda_cases() -> Iterator[Case]:
     for blueprint in _blueprints("dsda", 2):
         case = blueprint.case()
         assert case.theta is not None
-        freedom, between = _sums_of_squares(case)
+        freedom, between = sums_of_squares(case)
         factor = between / (freedom + between * np.vdot(case.theta, case.delta))
         yield replace(case, theta=factor * case.theta, lam=float(2 * freedom * factor * case.lam))
 

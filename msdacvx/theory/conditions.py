@@ -7,7 +7,6 @@ Throughout, D is the true support, d its size, and t a subgradient of the penalt
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import helmert
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
@@ -21,7 +20,7 @@ from msdacvx.penalties.slope import GroupSLOPE
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.covariance import Autoregressive
-from msdacvx.theory.population import Population, require_population
+from msdacvx.theory.population import Population, contrast_matrix, require_population
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,8 +62,8 @@ class C0Check(Verdict):
     kappa: float
     features: Indices = field(repr=False)
     values: Floats = field(repr=False)
-    decided: bool = field(default=True, repr=False, kw_only=True)
-    reason: str = field(default="", repr=False, kw_only=True)
+    decided: bool = field(default=True, repr=False)
+    reason: str = field(default="", repr=False)
 
     def __repr__(self) -> str:
         if not self.decided:
@@ -124,8 +123,7 @@ def check_c0(
             f"check_c0 cannot treat {type(penalty).__name__} with a ridge: as λ → 0 its solution "
             "tends to (Σ + ridge·I)⁻¹δ, and not to the true θ."
         )
-    if contrast == "symmetric":
-        theta = theta @ helmert(theta.shape[1] + 1).T[1:]
+    theta = theta @ contrast_matrix(len(population.means), contrast)[1:]
     others, coefficients = regression_on_support(population)
     if np.isinf(bound.weights[support]).any():
         return C0Check(False, np.inf, others, np.full(len(others), np.nan))
@@ -184,7 +182,6 @@ def _check_expression(
     if len(others) == 0 and not bound.conic.is_constrained:
         return C0Check(True, 0.0, others, np.empty(0))
     inner = covariance.block(support, support)
-    variances = np.array([covariance.block(j, j).item() for j in np.arange(p)[:, None]])
     # Rounding in the regression adds to the solver's error.
     deviations = np.sqrt(np.diag(inner))
     condition = np.linalg.cond(inner / np.outer(deviations, deviations)) if len(support) else 1
@@ -194,10 +191,10 @@ def _check_expression(
     elif limit.rows_of_parts(bound.conic.omega, theta.shape) is None:
         regression = np.zeros((len(support), p))
         regression[:, support], regression[:, others] = np.eye(len(support)), coefficients.T
-        tangent = limit.tangent_at(bound.conic.omega, theta, variances)
+        tangent = limit.tangent_at(bound.conic.omega, theta, covariance.variances)
         holds = limit.coupled_limit_holds(tangent, support, inner, regression, q)
     else:
-        derivative = limit.tangent_at(bound.conic.omega, theta, variances)
+        derivative = limit.tangent_at(bound.conic.omega, theta, covariance.variances)
         true, false = (limit.on_rows(derivative, theta.shape, rows) for rows in (support, others))
         t = limit.oracle_subgradient(true, inner, q)
         values = limit.dual_norms(false, coefficients @ t)

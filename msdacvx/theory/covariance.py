@@ -14,6 +14,11 @@ from msdacvx._utils.types import Floats, Indices
 class Covariance(ABC):
     p: int
 
+    @property
+    def variances(self) -> Floats:
+        """Σ's diagonal. The structured covariances have unit variances."""
+        return np.ones(self.p)
+
     @abstractmethod
     def block(self, rows: Indices, columns: Indices) -> Floats:
         """Take a block of Σ.
@@ -102,6 +107,10 @@ class DenseCovariance(Covariance):
             self._root = cholesky(self.sigma)
         except LinAlgError:
             raise ValueError("A population's sigma must be positive definite.") from None
+
+    @property
+    def variances(self) -> Floats:
+        return np.diag(self.sigma)
 
     def block(self, rows: Indices, columns: Indices) -> Floats:
         return self.sigma[np.ix_(rows, columns)]

@@ -1,6 +1,6 @@
 """Proposition 1, corrected: for two classes MSDA, ROAD and DSDA give one direction."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ class EquivalenceCheck(Verdict):
     road_discrepancy: float
     dsda_discrepancy: float
     fit_discrepancy: float
-    reason: str = field(default="", kw_only=True)
+    reason: str = ""
 
     def _shown(self) -> list[str]:
         return [name for name in super()._shown() if name != "reason" or self.reason]

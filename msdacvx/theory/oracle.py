@@ -103,7 +103,7 @@ def check_oracle(
     [True, False]
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
-    inside = support_mask(support, problem.n_features)
+    inside = _support_mask(support, problem.n_features)
     whole = _bind(penalty, problem, "check_oracle")
     if whole.has_row_prox:
         oracle = _solve_on(whole, inside, lam)
@@ -118,7 +118,7 @@ def check_oracle(
     return OracleCheck(**verdict, margin=_margin(whole, inside, oracle), theta=oracle.theta)
 
 
-def support_mask(support: Any, n_features: int) -> Indices:
+def _support_mask(support: Any, n_features: int) -> Indices:
     given = np.asarray(sorted(support) if isinstance(support, set | frozenset) else support)
     if given.dtype == bool and given.shape == (n_features,):
         return given
@@ -158,9 +158,9 @@ class OracleRange:
 
     holds: list[tuple[float, float]]
     exact_support: list[tuple[float, float]]
-    rtol: float = field(default=1e-6, kw_only=True)
-    scanned: tuple[float, float] = field(default=(np.nan, np.nan), kw_only=True)
-    claim: str = field(default="optimal", kw_only=True)
+    rtol: float
+    scanned: tuple[float, float]
+    claim: str
 
 
 def oracle_range(
@@ -168,7 +168,7 @@ def oracle_range(
     support: Any,
     *,
     penalty: Penalty | None = None,
-    n_lambdas: int = 200,
+    n_lambdas: int | None = None,
     rtol: float | None = None,
 ) -> OracleRange:
     """Find the λs at which `check_oracle` holds.
@@ -185,8 +185,8 @@ def oracle_range(
         The features that the oracle estimator may use.
     penalty : Penalty, optional
         Any convex penalty. The group lasso by default.
-    n_lambdas : int, default 200
-        The length of the scan, at least 2. For a penalty with no prox, 60 is much quicker.
+    n_lambdas : int, optional
+        The length of the scan, at least 2. By default 200, or 60 for a penalty with no row prox.
     rtol : float, optional
         The relative width that each change is bisected to. By default 1e-6 for a built-in sum of
         row norms, and otherwise 1e-3.
@@ -211,14 +211,14 @@ def oracle_range(
     (2.0, 4.0)
     """
     validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
-    inside = support_mask(support, problem.n_features)
+    inside = _support_mask(support, problem.n_features)
     whole = _bind(penalty, problem, "oracle_range")
+    if n_lambdas is None:
+        n_lambdas = 200 if whole.has_row_prox else 60
     if rtol is None:
         rtol = 1e-6 if whole.is_row_norm else 1e-3
-    n_lambdas, ratio = (
-        validate.count(n_lambdas, "n_lambdas", 2),
-        1 + validate.fraction(rtol, "rtol"),
-    )
+    n_lambdas = validate.count(n_lambdas, "n_lambdas", 2)
+    ratio = 1 + validate.fraction(rtol, "rtol")
     checked, whole = whole, whole.trusting_prox(objectives=False)
     solved = _restricted(whole, inside) if whole.has_row_prox else whole
     top = lambda_max(presolve(whole))
@@ -245,13 +245,16 @@ def oracle_range(
     def intervals(name: str) -> list[tuple[float, float]]:
         lambdas = sorted(scan, reverse=True)
         states = [scan[lam][name] for lam in lambdas]
-        edges = [np.inf if top < np.inf else float(grid[0])] * states[0]
+        highest = np.inf if top < np.inf else float(grid[0])
+        edges = [highest] if states[0] else []
         for i in np.flatnonzero(np.diff(states)):
             high, low = lambdas[i], lambdas[i + 1]
             while high > low * ratio and low < (middle := (high + low) / 2) < high:
                 high, low = (middle, low) if check_at(middle)[name] == states[i] else (high, middle)
             edges.append(high if states[i] else low)
-        edges = (edges + [float(grid[-1])] * states[-1])[::-1]
+        if states[-1]:
+            edges.append(float(grid[-1]))
+        edges.reverse()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
     holds = intervals("holds")

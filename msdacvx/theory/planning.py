@@ -20,9 +20,8 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.optimize.solve import solve
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
-from msdacvx.theory.population import Population, require_population
+from msdacvx.theory.population import Population, contrast_matrix, require_population
 from msdacvx.theory.sampling import (
-    contrast_matrix,
     full_oracle_intervals,
     least_point,
     recovery_probability,
@@ -154,8 +153,7 @@ class _NormalApproximation:
         self.others = np.delete(everything, self.support)
         matrix = contrast_matrix(len(self.priors), contrast)
         self.contrast_covariance = matrix.T @ (matrix / self.priors[:, None])
-        chunks = np.array_split(everything, 1 + covariance.p // 256)
-        self.variances = np.concatenate([np.diag(covariance.block(c, c)) for c in chunks])
+        self.variances = covariance.variances
         # This factor has only d rows, and gives the population's Σ in the support's columns.
         rows = covariance.block(self.support, everything)
         factor = solve_triangular(np.linalg.cholesky(rows[:, self.support]), rows, lower=True)

@@ -8,6 +8,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import by_feature, columns_by_feature, labels_of
+from msdacvx.problem.problem import ClassEncoding
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric, Covariance, DenseCovariance
 
 
@@ -52,9 +53,7 @@ class Population:
         self.covariance, self.means, self.priors = _matched(means, "means", sigma, priors)
         self.delta = (self.means[1:] - self.means[0]).T
         theta = self.covariance.solve(self.delta)
-        sizes = np.abs(theta)
-        if isinstance(self.covariance, DenseCovariance):
-            sizes *= np.sqrt(np.diag(self.covariance.sigma))[:, None]
+        sizes = np.abs(theta) * np.sqrt(self.covariance.variances)[:, None]
         shares = sizes / (sizes.max() or 1)
         self.theta = np.where(shares > 1e-9, theta, 0)
         if tol is None:
@@ -222,6 +221,11 @@ class Population:
 def require_population(population: Any) -> None:
     wanted = "a Population, such as Population(means, sigma) or paper_model(1)"
     validate.instance(population, Population, "population", wanted)
+
+
+def contrast_matrix(n_classes: int, contrast: str) -> Floats:
+    """The K × (K-1) matrix C with δ = (class means)' C."""
+    return ClassEncoding(np.arange(n_classes), np.ones(n_classes, np.intp), 0, contrast).matrix
 
 
 def _refuse_rounding(shares: Floats, means: Floats) -> None:

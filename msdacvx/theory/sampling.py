@@ -23,7 +23,6 @@ from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
-from msdacvx.problem.problem import ClassEncoding
 from msdacvx.solvers.base import MAX_ITER
 from msdacvx.solvers.floor import lambda_max
 from msdacvx.solvers.path.driver import solve_lambdas
@@ -31,7 +30,7 @@ from msdacvx.solvers.path.presolve import presolve
 from msdacvx.solvers.path.requests import checked_request
 from msdacvx.theory.conditions import regression_on_support
 from msdacvx.theory.oracle import check_oracle
-from msdacvx.theory.population import Population, require_population
+from msdacvx.theory.population import Population, contrast_matrix, require_population
 
 # The ratio of neighbouring λs in a scan. Without a prox, each solve takes several cone programs.
 _STEP_WITH_PROX, _STEP_WITHOUT_PROX = 1.2, 2.0
@@ -129,10 +128,10 @@ def recovery_probability(
     """
     from scipy.stats import binomtest
 
-    require_population(population)
-    counts = _class_sizes(population.priors, validate.count(n, "n", len(population.priors) + 1))
     from msdacvx.moments import MomentEstimator  # This loads scikit-learn.
 
+    require_population(population)
+    counts = _class_sizes(population.priors, validate.count(n, "n", len(population.priors) + 1))
     lam = None if lam is None else validate.non_negative(lam, "lam")
     n_trials = validate.count(n_trials, "n_trials")
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
@@ -204,11 +203,6 @@ def _sample_problems(
         else:
             problem = _draw(population, counts, others, coefficients, generator)
             yield replace(problem, delta=problem.delta @ from_reference)
-
-
-def contrast_matrix(n_classes: int, contrast: str) -> Floats:
-    """The K × (K-1) matrix C with δ = (class means)' C."""
-    return ClassEncoding(np.arange(n_classes), np.ones(n_classes, np.intp), 0, contrast).matrix
 
 
 def _class_sizes(priors: Floats, n: int) -> Floats:

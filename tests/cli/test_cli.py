@@ -120,6 +120,7 @@ def test_flags_reach_the_estimator(table, flags, settings, monkeypatch):
             theta[theta.any(axis=1)].iloc[::-1].to_csv("theta.csv", sep=" ", index_label=False)
         ),
         lambda theta: theta.set_axis(range(1, 81)).to_csv("theta.csv"),
+        lambda theta: theta.set_axis([2, 3], axis=1).to_csv("theta.csv", sep=";", decimal=","),
         lambda theta: theta.to_csv("theta.csv", index=False, header=False),
     ],
 )

@@ -57,6 +57,10 @@ def test_an_export_overwrites_only_when_forced_and_keeps_answers(exported):
     [
         plainly,
         np.savetxt,
+        lambda path, theta: np.savetxt(path, theta, fmt="%26.17e", header="from MATLAB"),
+        lambda path, theta: np.savetxt(path, theta, delimiter=", ", newline=",\n"),
+        lambda path, theta: pd.DataFrame(theta).to_csv(path, sep=" ", index_label=False),
+        lambda path, theta: pd.DataFrame(theta).to_csv(path, sep="\t", encoding="utf-8-sig"),
         lambda path, theta: pd.DataFrame(theta).to_csv(path),
         lambda path, theta: pd.DataFrame(theta).to_csv(path, index=False, encoding="utf-16"),
         lambda path, theta: pd.DataFrame(theta).add_prefix("V").to_csv(path, sep=";", decimal=","),
@@ -71,6 +75,13 @@ def test_right_answers_pass_as_other_programs_write_them(tmp_path, write):
     answer(tmp_path, write)
     result = run("grade", tmp_path)
     assert result.exit_code == 0 and result.output.startswith("Passed all")
+
+
+@pytest.mark.parametrize("text", ["None", '"","x"\n"1","none"\n', ",0\n0,none\n"])
+def test_no_solution_as_other_programs_write_it(tmp_path, text):
+    answer(tmp_path, plainly)
+    (tmp_path / "below_floor_k2.csv").write_text(text)
+    assert run("grade", tmp_path).output.startswith("Passed all")
 
 
 def test_wrong_answers_fail(tmp_path):
@@ -102,8 +113,13 @@ def test_other_suites_are_exported_and_graded(tmp_path, flags):
     assert "another method" in run("grade", tmp_path, "--method", "road").output
 
 
-def test_an_export_without_the_later_cases_is_graded_on_its_own(tmp_path):
+def test_every_case_needs_an_answer_without_a_description_too(tmp_path):
     answer(tmp_path, plainly)
     for case in mx.testing.cases()[104:]:
         (tmp_path / f"{case.name}.csv").unlink()
-    assert run("grade", tmp_path).output.startswith("Passed all 104")
+    assert run("grade", tmp_path).output.startswith("Failed 18 of 122")
+
+
+def test_a_flag_of_another_penalty_is_refused(tmp_path):
+    result = run("export", tmp_path, "--l1-ratio", 0.3)
+    assert result.exit_code and "go together" in result.output

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.testing.methods import judge_method, method_cases
+from msdacvx.testing.judging import judge
+from msdacvx.testing.methods import method_cases
 from tests import plain_methods as plain
 
 PLAIN = {
@@ -45,8 +46,8 @@ BUGS = {
 
 @pytest.mark.parametrize("method", PLAIN)
 def test_plain_cvxpy_passes(method):
-    verdicts = {c.name: judge_method(c, PLAIN[method](c), 1e-4) for c in method_cases(method)}
-    assert {name: faults for name, faults in verdicts.items() if faults} == {}
+    verdicts = {c.name: judge(c, PLAIN[method](c), 1e-4) for c in method_cases(method)}
+    assert {name: result.message for name, result in verdicts.items() if not result} == {}
 
 
 @pytest.mark.parametrize("method", PLAIN)
@@ -57,10 +58,10 @@ def test_the_known_answers_are_certified(method):
             with pytest.raises(mx.InfeasibleError):
                 mx.lpd(case.problem, case.lam)
         else:
-            assert judge_method(case, case.theta, 1e-10) == [], case
+            assert judge(case, case.theta, 1e-10), case
             assert mx.certify(case.problem, case.theta, case.lam, method=method), case
 
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug):
-    assert any(judge_method(c, BUGS[bug](c), 1e-4) for c in method_cases(bug.split()[0]))
+    assert not all(judge(c, BUGS[bug](c), 1e-4) for c in method_cases(bug.split()[0]))
