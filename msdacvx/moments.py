@@ -20,7 +20,7 @@ from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor, Factor
 from msdacvx.problem.implicit_factors import DiagonalFactor, KroneckerFactor, StackedFactor
-from msdacvx.problem.square_root import square_root
+from msdacvx.problem.rank import square_root
 
 __all__ = ["Kronecker", "Shrunk", "Total"]
 

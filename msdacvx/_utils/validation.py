@@ -6,6 +6,7 @@ A dict, or a pandas object, is matched to classes or features by its labels and 
 import math
 import numbers
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -158,6 +159,13 @@ def encode_labels(y: Any, n_samples: int) -> tuple[Any, Indices]:
             "needs more samples than classes."
         )
     return classes, codes
+
+
+def label_text(label: Any) -> str:
+    """One spelling for the labels 1, 1.0, "1" and "1.0"."""
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return re.sub(r"^([+-]?\d+)\.0$", r"\1", str(label))
 
 
 def _checked_labels(labels: Any) -> Any:

@@ -107,7 +107,7 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     model = _fitted(dataset, options)
     proof = None
     if options["prove"]:
-        from msdacvx.model.transforms import apply_transform
+        from msdacvx.model.columns import apply_transform
 
         X = apply_transform(dataset.X, model.log_transform)
         proof = mx.prove(X, dataset.y, model.solution_)
@@ -192,7 +192,7 @@ def _refuse_measured_label(y: Any, title: str | None) -> None:
 
 
 def _refuse_leaks(dataset: Any, options: dict[str, Any]) -> None:
-    from msdacvx.model.transforms import refuse_needless_transform
+    from msdacvx.model.columns import refuse_needless_transform
     from msdacvx.readers import leaks
 
     if len(set(dataset.y.tolist())) > 1:  # The classifier refuses a single class.

@@ -14,10 +14,9 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import csv_text
 from msdacvx.cli import options as shared
-from msdacvx.model.columns import Columns, encode_covariates
+from msdacvx.model.columns import Columns, apply_transform, encode_covariates
 from msdacvx.model.covariates import owners
 from msdacvx.model.training_range import TrainingRange
-from msdacvx.model.transforms import apply_transform
 from msdacvx.problem.factor import dense_columns
 
 if TYPE_CHECKING:

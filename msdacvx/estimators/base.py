@@ -21,10 +21,10 @@ from msdacvx.model.columns import (
     Columns,
     Samples,
     as_table,
+    refuse_needless_transform,
 )
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model.training_range import TrainingRange
-from msdacvx.model.transforms import refuse_needless_transform
 from msdacvx.problem.rule import LinearRule
 
 _WIDE = 50  # With fewer features, a scale may just happen to look like that of logarithms.

@@ -100,8 +100,11 @@ def summarise(losses: Floats, n_independent: float = np.inf) -> tuple[Floats, Fl
     return np.where(solved, known.mean(axis=0), np.inf), np.where(solved, spread, np.inf)
 
 
-def choose(losses: Floats, splits: Splits, n_samples: int, rule: str, tie_break: str) -> int:
-    """The position of the chosen λ, given each fold's losses with the largest λ first."""
+def choose(losses: Floats, splits: Splits, n_samples: int, criterion: str, tie_break: str) -> int:
+    """The position of the chosen λ, given each fold's losses with the largest λ first.
+
+    ``criterion`` is "min" or "1se", as `MSDACV` takes it.
+    """
     if np.isnan(losses).any(axis=1).all():
         raise ValueError(
             "The scorer is not finite on any fold, as each tests on too few of the classes. Use "
@@ -112,7 +115,7 @@ def choose(losses: Floats, splits: Splits, n_samples: int, rule: str, tie_break:
         return 0
     best = np.flatnonzero(mean <= mean.min() + 1e-12)
     index = int(best[0] if tie_break == "largest" else best[-1])
-    if rule == "min":
+    if criterion == "min":
         return index
     slack = spread[index]
     if len(losses) == 1:  # With no spread between folds, the binomial standard error stands in.

@@ -1,4 +1,9 @@
-"""How well a classifier predicts, by nested cross-validation, and whether that beats chance."""
+"""How well a classifier predicts, by nested cross-validation, and whether that beats chance.
+
+Usually chance is guessing. But if the classes are spread unevenly over the batches, the batch alone
+predicts the class, and any trace of it that is left in the features does too. `MSDA` at a fixed λ
+leaves such a trace even in pure noise. So an adjusted classifier must beat the batch.
+"""
 
 import copy
 import numbers
@@ -8,18 +13,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import softmax
-from scipy.stats import beta
+from scipy.stats import beta, norm
+from sklearn.metrics import roc_auc_score
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import map_in_parallel, warn
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
-from msdacvx.estimators.copies import copy_numbers
+from msdacvx.estimators.folds import Splits, copy_numbers
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.tuned import TunedClassifier, predict_held_out, unfitted
-from msdacvx.evaluation.chance import Batches, balanced, exchangeable, held_out_accuracy
 from msdacvx.model.columns import Samples
+from msdacvx.model.covariates import owners
 
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
@@ -50,6 +57,43 @@ class Evaluation(NamedTuple):
     units: Indices  # For each held-out sample, its group; copies count as one.
     p_value: float | None
     statement: str
+
+
+class Batches(NamedTuple):
+    """The columns of ``adjust_for``."""
+
+    names: str
+    values: Floats  # With an indicator for each level of a categorical column.
+    strata: Indices  # Equal for samples that share the level of every categorical column.
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Batches | None":
+        covariates = samples.columns.covariates
+        if not (adjusted := tuple(each for each in covariates if not each.predicts)):
+            return None
+        predicts = np.array([each.predicts for each in covariates])[owners(covariates)]
+        values = samples.covariate_values[:, ~predicts]
+        is_level = np.array([each.levels is not None for each in adjusted])[owners(adjusted)]
+        strata = np.unique(values * is_level, axis=0, return_inverse=True)[1].ravel()
+        return cls(" and ".join(each.name for each in adjusted), values, strata)
+
+    def accuracy(self, codes: Indices, weights: Floats, splits: Splits) -> float:
+        """The held-out balanced accuracy of a logistic regression on these columns alone."""
+        # Most reports have no batches, and need not wait for these imports.
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.preprocessing import StandardScaler
+
+        def predict(train: Indices, test: Indices) -> Indices:
+            if len(seen := np.unique(codes[train])) == 1:
+                return seen.repeat(len(test))
+            values = StandardScaler().fit(self.values[train]).transform(self.values)
+            values = np.asarray(values)  # scikit-learn may be set to return a DataFrame.
+            equal = balanced(weights[train], codes[train]) * len(train) / len(seen)
+            model = LogisticRegression(max_iter=1000).fit(values[train], codes[train], equal)
+            return model.predict(values[test])
+
+        predicted = np.concatenate([predict(*split) for split in splits])
+        return held_out_accuracy(predicted, codes, weights, splits)
 
 
 def evaluate(
@@ -281,3 +325,61 @@ def _statement(
             "λ was not tuned again: if these samples chose it, the figures are optimistic."
         )
     return " ".join(sentences)
+
+
+def held_out_accuracy(predicted: Indices, codes: Indices, weights: Floats, splits: Splits) -> float:
+    """The balanced accuracy of predictions that are listed split after split."""
+    tested = np.concatenate([test for _, test in splits])
+    right = predicted == codes[tested]
+    return float(np.average(right, weights=balanced(weights[tested], codes[tested])))
+
+
+def balanced(weights: Floats, codes: Indices) -> Floats:
+    """The weights, rescaled so that every class has the same total."""
+    return weights / np.bincount(codes, weights)[codes]
+
+
+def exchangeable(
+    codes: Indices, groups: Indices | None, strata: Indices | None = None
+) -> tuple[Indices, Indices]:
+    """Each sample's unit, which has one label, and its block, within which units swap labels.
+
+    Permuting within a group of one class would change nothing. So each such group is one unit, and
+    together they form a block. Any other group is a block of its own samples. Blocks are then split
+    by ``strata``, so that a permutation keeps the way that the batches line up with the classes.
+    """
+    units, blocks = np.arange(len(codes)), np.zeros(len(codes), int)
+    if groups is not None:
+        mixed = np.array([np.ptp(codes[groups == g]) > 0 for g in range(groups.max() + 1)])[groups]
+        units, blocks = np.where(mixed, len(codes) + units, groups), np.where(mixed, groups + 1, 0)
+    if strata is not None:
+        spans = np.zeros((units.max() + 1, strata.max() + 1), bool)
+        spans[units, strata] = True
+        kinds = np.column_stack([blocks, spans[units]])
+        blocks = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    return units, blocks
+
+
+def auc(
+    is_case: np.ndarray, scores: Floats, weights: Floats, units: Indices
+) -> tuple[float, tuple[float, float]]:
+    """The area and its approximate 95% interval. A unit counts once as case and once as control.
+
+    The interval is method 5 of Newcombe (Statistics in Medicine, 2006, 25:559), which keeps its
+    width at an area of 1. Like Wilson's for a proportion, it holds every area whose own standard
+    error, by Hanley and McNeil's formula, reaches the estimate.
+    """
+    area = float(np.clip(roc_auc_score(is_case, scores, sample_weight=weights), 0, 1))
+    totals = [np.bincount(units[side], weights[side]) for side in (is_case, ~is_case)]
+    m, n = (total.sum() ** 2 / (total**2).sum() for total in totals)  # Kish's effective sizes.
+
+    def lower_end(estimate: float) -> float:
+        def excess(a: float) -> float:
+            spread = 1 + ((m + n) / 2 - 1) * ((1 - a) / (2 - a) + a / (1 + a))
+            variance = _DESIGN_EFFECT * a * (1 - a) * spread / (m * n)
+            return float(estimate - a - norm.ppf(0.975) * np.sqrt(variance))
+
+        # An estimate of 1 is itself a root, so the search stops just short of it.
+        return float(brentq(excess, 0, min(estimate, 1 - 1e-12)))
+
+    return area, (lower_end(area), 1 - lower_end(1 - area))

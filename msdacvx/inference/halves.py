@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.types import Indices
-from msdacvx.estimators.copies import copy_numbers
-from msdacvx.estimators.folds import group_numbers, with_copies
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.estimators.folds import copy_numbers, group_numbers, with_copies
 from msdacvx.model.columns import Samples
+from msdacvx.problem.rank import is_constant
 
 _SMALLEST_CLASS = 4  # Two samples in each half are the fewest that show a class's spread.
 
@@ -57,3 +57,18 @@ def stratified_halves(codes: Indices, generator: np.random.Generator) -> tuple[I
     members = [generator.permutation(np.flatnonzero(codes == k)) for k in range(codes.max() + 1)]
     pairs = np.concatenate([rows[len(rows) % 2 :].reshape(-1, 2) for rows in members])
     return np.sort(pairs[:, 0]), np.sort(pairs[:, 1])
+
+
+def unit_columns(X: Floats) -> Floats:
+    """Centred columns of length 1. A constant column becomes exactly zero."""
+    return standardised(X)[0]
+
+
+def standardised(X: Floats) -> tuple[Floats, Floats]:
+    """Centred columns of length 1, or exactly 0 if constant, and what each was divided by."""
+    varies = ~is_constant(X)
+    spans = np.where(varies, np.ptp(X, axis=0), 1)
+    X = (X - X[0]) / spans * varies
+    X = X - X.mean(axis=0)
+    lengths = np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1)
+    return X / lengths, spans * lengths

@@ -8,15 +8,13 @@ from scipy import linalg, stats
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.inference.halves import Table
-from msdacvx.inference.partial_f import unit_columns
-from msdacvx.inference.permutation import permutation_p_values
-from msdacvx.inference.units import Units
+from msdacvx.inference.halves import Table, unit_columns
+from msdacvx.inference.permutation import Units, permutation_p_values
 from msdacvx.model.columns import Columns
 from msdacvx.model.covariates import owners
 from msdacvx.model.normal_scores import NormalScores
-from msdacvx.problem.constant import ROUNDING, is_constant
 from msdacvx.problem.factor import dense_columns
+from msdacvx.problem.rank import ROUNDING, is_constant
 
 _NEGLIGIBLE = 1e-7  # A shorter column of scores, or of unit vectors' residuals, is only rounding.
 _VALUES_AT_ONCE = 10**6

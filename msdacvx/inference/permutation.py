@@ -1,4 +1,9 @@
-"""Permutation p-values for many features, refined only where they are small.
+"""Permutation p-values for many features, which respect the samples' patients and batches.
+
+A unit is one patient's samples of one class. Units swap labels only within a block, and the blocks
+are made so that their units are alike in everything but the class. A patient with several classes
+is a block. The other patients share a block if they share a batch, have equally many samples, and
+are neighbours in the numeric covariates.
 
 One matrix product compares A permutations of a feature with B permutations of the design, which
 gives A·B statistics for the price of drawing A + B permutations. The first of each is the identity.
@@ -7,11 +12,18 @@ observed statistic is no likelier to rank high than any other, and its rank is a
 As in Besag and Clifford (1991), a feature gets more rows only while few statistics reach its own.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.inference.units import Units
+from msdacvx.inference.halves import Table, unit_columns
+from msdacvx.model.covariates import owners
 
+_SAMPLES_PER_STRATUM = 5  # Crossing covariates more finely would leave too little to permute.
+_NEIGHBOURS = 8  # The fewest units in a block that was cut by the numeric covariates.
 _COLUMNS = 1000  # B
 _MAX_ROWS = 10_000  # The largest A, so that no p-value is below 1e-7.
 _ENOUGH = 50  # So many statistics that reach the observed one give its p-value to about 15%.
@@ -20,6 +32,105 @@ _ENOUGH = 50  # So many statistics that reach the observed one give its p-value 
 _ROWS_PER_FEATURE = 2
 _ROWS_AT_ONCE = 500
 _ROUNDING = 1e-5  # Of a product of unit vectors, in single precision.
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The units, numbered so that those of a block are consecutive."""
+
+    rows: Indices  # The samples that are used.
+    of_row: Indices  # The unit of each of them.
+    codes: Indices  # Each unit's class.
+    blocks: Indices
+    paired: np.ndarray  # Whether the unit's patient has another class too.
+
+    @classmethod
+    def of(cls, table: Table, generator: np.random.Generator) -> "Units":
+        """Means of unequal numbers of samples are not exchangeable, so some may be left out."""
+        cells = np.column_stack([table.patients, table.samples.codes])
+        cells, first, of_row, sizes = np.unique(
+            cells, axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        (patients, codes), of_row = cells.T, of_row.ravel()
+        paired = np.bincount(patients)[patients] > 1
+        strata, others = _strata(table)
+        strata = np.where(paired, -1 - patients, strata[first])
+        sizes = pd.Series(sizes).groupby(patients).transform("min").to_numpy()
+
+        # If the number of samples follows the class, blocks by that number hold one class each.
+        # Capping the number merges them again, so the cap that keeps most information is taken.
+        capped = [np.where(paired, sizes, np.minimum(sizes, cap)) for cap in np.unique(sizes)[::-1]]
+        sizes = max(capped, key=lambda sizes: _information(codes, _crossed(strata, sizes), sizes))
+        shuffled = pd.Series(of_row).sample(frac=1, random_state=generator)
+        turns = shuffled.groupby(shuffled).cumcount().sort_index().to_numpy()
+        rows = np.flatnonzero(turns < sizes[of_row])
+
+        blocks = _crossed(strata, sizes)
+        if others.size:
+            blocks = _crossed(blocks, _neighbourhoods(_means(others, of_row), codes, blocks))
+        order = np.argsort(blocks, kind="stable")
+        return cls(rows, order.argsort()[of_row[rows]], codes[order], blocks[order], paired[order])
+
+    def means(self, X: Floats) -> Floats:
+        """Each unit's mean of X, which has a row for each of ``rows``."""
+        return _means(X, self.of_row)
+
+    def centred(self, X: Floats) -> Floats:
+        """X, which has a row for each unit, less the mean of each block."""
+        return X - _means(X, self.blocks)[self.blocks]
+
+    def permutations(self, count: int, generator: np.random.Generator) -> Indices:
+        """A row for each random permutation of the units within their blocks."""
+        return (self.blocks + generator.random((count, len(self.blocks))) / 2).argsort(axis=1)
+
+
+def _strata(table: Table) -> tuple[Indices, Floats]:
+    """Categorical covariates, crossed while the strata stay large, and the columns left over."""
+    C, owner = table.samples.covariate_values, owners(table.samples.columns.covariates)
+    factors = []
+    for index, covariate in enumerate(table.samples.columns.covariates):
+        levels = _crossed(*C[:, owner == index].T)
+        if covariate.levels is not None or levels.max() == 1:
+            factors.append(levels)
+    strata = np.zeros(len(C), np.intp)
+    for levels in sorted(factors, key=np.max, reverse=True):
+        crossed = _crossed(strata, levels)
+        if not strata.any() or crossed.max() < len(C) / _SAMPLES_PER_STRATUM:
+            strata = crossed
+    first = np.unique(strata, return_index=True)[1]
+    return strata, unit_columns(C[:, (C - C[first][strata]).any(axis=0)])
+
+
+def _neighbourhoods(C: Floats, codes: Indices, blocks: Indices) -> Indices:
+    """Cut each block into runs, along the combination of C's columns that best follows the class.
+
+    Regression removes a covariate's effect on a feature's mean, but not on its spread or its zeros.
+    Those would pass for an effect of a small class that lies at one end of the covariate.
+    """
+    C, members = C - _means(C, blocks)[blocks], np.eye(codes.max() + 1)[codes]
+    fitted = C @ (linalg.pinv(C, atol=1e-7) @ unit_columns(members))
+    positions = pd.Series(linalg.svd(fitted, full_matrices=False)[0][:, 0].round(10))
+    ranks, sizes = positions.groupby(blocks).rank().to_numpy(), np.bincount(blocks)[blocks]
+    return ((ranks - 0.5) * (sizes // _NEIGHBOURS) // sizes).astype(np.intp)
+
+
+def _information(codes: Indices, blocks: Indices, sizes: Indices) -> float:
+    """The log precision of comparisons within blocks, summed over the classes.
+
+    A patient's samples are taken to have a correlation of ½. That affects only the test's power.
+    """
+    members = np.eye(codes.max() + 1)[codes]
+    precisions = sizes / (1 + sizes) @ (members - _means(members, blocks)[blocks]) ** 2
+    return float(np.log(precisions + 1e-9).sum())
+
+
+def _crossed(*factors: np.ndarray) -> Indices:
+    return np.unique(np.column_stack(factors), axis=0, return_inverse=True)[1].ravel()
+
+
+def _means(X: Floats, groups: Indices) -> Floats:
+    shares = 1 / np.bincount(groups)[groups]
+    return np.asarray(sparse.csr_array((shares, (groups, np.arange(len(groups))))) @ X)
 
 
 def permutation_p_values(

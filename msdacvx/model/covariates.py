@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.problem.constant import is_constant
+from msdacvx.problem.rank import is_constant
 
 _RANK_CUT = 1e-9  # A combination of standardised columns with less spread than this is constant.
 _BATCH_WORDS = {"batch", "plate", "run", "lane", "chip", "slide", "site", "patient", "donor"}

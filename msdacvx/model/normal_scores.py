@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from msdacvx._utils.jit import jitable, kernel
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.problem.constant import is_constant
+from msdacvx.problem.rank import is_constant
 
 MOST_KNOTS = 9
 SMALLEST_BLOCK = 5

@@ -20,11 +20,10 @@ from msdacvx.certificates.certificate import sparse_dual
 from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import restore
 from msdacvx.estimators.msda import MSDA, MSDAClassifier
-from msdacvx.model.columns import Columns
+from msdacvx.model.columns import Columns, looks_logged
 from msdacvx.model.covariates import owners
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model.preprocessor import Preprocessor
-from msdacvx.model.transforms import looks_logged
 from msdacvx.model_file import schema
 from msdacvx.model_file.schema import ModelFile
 from msdacvx.penalties import Penalty

@@ -14,8 +14,8 @@ import numpy as np
 from msdacvx._utils.jit import kernel
 from msdacvx._utils.thresholds import SMALLEST
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.problem.constant import LARGEST_REMAINDER, ROUNDING, is_constant
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor, dense_columns
+from msdacvx.problem.rank import LARGEST_REMAINDER, ROUNDING, is_constant
 
 
 @cache
@@ -154,7 +154,8 @@ def _summarise(
             stored[codes[samples[entry]]] += 1
             unstored[codes[samples[entry]]] -= weights[samples[entry]]
             anchors[codes[samples[entry]]] = data[entry]
-        # A class with a zero has a spread like its mean. Any other can shed its offset in place.
+        # Subtracting an anchor would fill in a class's unstored zeros. Such a class needs none, as
+        # a zero among its values means that its offset is no larger than its range.
         for k in range(len(counts)):
             if stored[k] < sizes[k]:
                 anchors[k] = 0

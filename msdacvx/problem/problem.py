@@ -15,7 +15,7 @@ from msdacvx._utils.thresholds import LARGEST, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import by_feature, row_names
 from msdacvx.problem.factor import DenseFactor, Factor, SparseFactor
-from msdacvx.problem.square_root import square_root
+from msdacvx.problem.rank import square_root
 
 if TYPE_CHECKING:
     from msdacvx.model.preprocessor import Preprocessor

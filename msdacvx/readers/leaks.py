@@ -16,8 +16,8 @@ from scipy.special import gammaln
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.model.columns import looks_like_counts, looks_sequenced
 from msdacvx.model.covariates import are_batch_codes
-from msdacvx.model.transforms import looks_like_counts, looks_sequenced
 from msdacvx.readers import headings
 from msdacvx.readers.headings import is_named
 from msdacvx.readers.names import find, some

@@ -11,12 +11,10 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.writing import csv_text
-from msdacvx.evaluation.auc import auc
-from msdacvx.evaluation.nested import Evaluation, proportion
-from msdacvx.model.columns import Columns, Samples, as_table
+from msdacvx.evaluation.nested import Evaluation, auc, proportion
+from msdacvx.model.columns import Columns, Samples, as_table, looks_like_counts
 from msdacvx.model.covariates import Adjustment
 from msdacvx.model.fitted import FittedModel
-from msdacvx.model.transforms import looks_like_counts
 
 _LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import msdacvx as mx
-from msdacvx.model.transforms import refuse_needless_transform
+from msdacvx.model.columns import refuse_needless_transform
 from msdacvx.readers import leaks
 from msdacvx.readers.reading import Dataset
 from tests.cli.test_cli import run

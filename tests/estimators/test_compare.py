@@ -21,7 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import msdacvx as mx
-from msdacvx.evaluation.comparison import fit_and_score as scoring
+from msdacvx.evaluation import compare as scoring
 
 POPULATION = mx.theory.Population(np.eye(3, 8) * 2 + 1, np.eye(8))
 X, y = POPULATION.sample(15, seed=0)

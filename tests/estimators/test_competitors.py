@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import msdacvx as mx
-from msdacvx.estimators.competitors.penalized_fisher import best_response
+from msdacvx.estimators.nonconvex import best_response
 from tests.helpers import make_data, moments, real_data, shared_file, shuffled_folds
 
 NON_CONVEX = [mx.SparseOptimalScoring, mx.PenalizedFisher]

@@ -10,8 +10,8 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold
 
 import msdacvx as mx
-from msdacvx.estimators.copies import copy_numbers
-from msdacvx.estimators.corrections import calibration
+from msdacvx.estimators.cross_validation import calibration
+from msdacvx.estimators.folds import copy_numbers
 from tests.helpers import make_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -4,8 +4,7 @@ import pytest
 from scipy.stats import binomtest
 
 import msdacvx as mx
-from msdacvx.evaluation.chance import exchangeable
-from msdacvx.evaluation.nested import evaluate, proportion
+from msdacvx.evaluation.nested import evaluate, exchangeable, proportion
 
 
 def sample(sizes, shift, p=6):

@@ -5,7 +5,7 @@ from scipy import sparse, stats
 
 import msdacvx as mx
 from msdacvx.inference import split_test
-from msdacvx.inference.partial_f import Design, independent_columns, partial_f_tests
+from msdacvx.inference.split import Design, independent_columns, partial_f_tests
 
 
 def planted(n=90, p=12):

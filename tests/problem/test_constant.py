@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 import msdacvx as mx
-from msdacvx.problem.constant import is_constant
+from msdacvx.problem.rank import is_constant
 
 MODELS = {
     "standardised": mx.MSDA(height=0.2, standardize=True),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from msdacvx.problem.square_root import square_root
+from msdacvx.problem.rank import square_root
 
 P = 300  # More than two strips of rows.
 LAGS = np.abs(np.subtract.outer(np.arange(P), np.arange(P)))

@@ -7,8 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import msdacvx as mx
-from msdacvx.evaluation.auc import auc
-from msdacvx.evaluation.nested import evaluate
+from msdacvx.evaluation.nested import auc, evaluate
 from msdacvx.report import figures as report_figures
 from msdacvx.report import page as report
 from msdacvx.report import tables as report_tables

@@ -114,7 +114,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         table, count = self.table, self.records["split"].nunique()
-        unit = ("split" if self.correction else "draw") + "s" * (count > 1)
+        unit = "split" if self.correction else "draw"
+        unit = unit if count == 1 else f"{unit}s"
         method = ", with Nadeau and Bengio's correction" if self.correction else ""
         lines = [f"Comparison on {count} {unit}: mean (standard error{method})"]
         others = table.drop(index=self.baseline)
@@ -142,5 +143,5 @@ class Comparison:
 def _cell(mean: float, error: float, digits: int, signed: bool) -> str:
     if np.isnan(mean):
         return "-"
-    text = f"{mean:{'+' * signed}.{digits}f}"
+    text = f"{mean:+.{digits}f}" if signed else f"{mean:.{digits}f}"
     return text if np.isnan(error) else f"{text} ({error:.{digits}f})"

@@ -1,1 +1,0 @@
-"""The methods that the paper compares MSDA with, as scikit-learn classifiers."""

@@ -1,1 +1,0 @@
-"""Classifiers side by side, on the same splits of data or the same draws from a population."""
