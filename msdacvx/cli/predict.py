@@ -251,7 +251,7 @@ def _score_text(classes: list[Any], labels: list[Any], predicted: list[int]) -> 
     """
     import pandas as pd
 
-    from msdacvx.model_file.rechecking import label_text
+    from msdacvx._utils.validation import label_text
 
     names = [str(label) for label in classes]
     by_value = {label_text(name): name for name in names}

@@ -24,8 +24,6 @@ from msdacvx.model.columns import (
     refuse_needless_transform,
 )
 from msdacvx.model.fitted import FittedModel
-from msdacvx.model.training_range import TrainingRange
-from msdacvx.problem.rule import LinearRule
 
 _WIDE = 50  # With fewer features, a scale may just happen to look like that of logarithms.
 
@@ -252,18 +250,3 @@ def fit_samples(estimator: ProjectionClassifier, samples: Samples) -> FittedMode
 def restore(estimator: ProjectionClassifier, model: FittedModel) -> None:
     """Make an unfitted estimator the fitted one that ``model`` describes."""
     estimator._adopt(model)  # noqa: SLF001
-
-
-# Accessors that `FittedModel` replaces.
-
-
-def rule_of(model: ProjectionClassifier) -> LinearRule:
-    return model.model_.rule
-
-
-def range_of(model: ProjectionClassifier) -> TrainingRange | None:
-    return model.model_.training_range
-
-
-def names_of(model: ProjectionClassifier) -> tuple[str, ...] | None:
-    return model.model_.columns.names

@@ -68,10 +68,6 @@ class MSDAClassifier(ProjectionClassifier):
         return self._preprocessor(columns).problem(samples)
 
 
-def preparation_of(model: MSDAClassifier) -> Preprocessor:
-    return model.model_.preprocessor
-
-
 def fitted_model(
     samples: Samples, path: Path, index: int, priors: Any, batch_correction: Floats | None = None
 ) -> FittedModel:

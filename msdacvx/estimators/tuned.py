@@ -245,12 +245,6 @@ def _digest(samples: Samples, splits: folds.Splits) -> str:
     return joblib.hash((samples.X, samples.codes, samples.weights, samples.groups is None, parts))
 
 
-def pooled_error(model: TunedClassifier) -> float:
-    """The error of the confusion table. ``cv_error_`` weighs folds equally, whatever their size."""
-    confusion = model.cv_confusion_
-    return float(1 - confusion.trace() / confusion.sum())
-
-
 def loss_name(model: TunedClassifier) -> str:
     scoring = model._scoring  # noqa: SLF001
     if isinstance(scoring, str):

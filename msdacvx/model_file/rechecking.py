@@ -22,7 +22,6 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import MatrixNorm, adapts, add_ridge, split_ridge
 from msdacvx.penalties.binding import bind, feature_weights, on_rows
 from msdacvx.problem import ClassEncoding, Problem
-from msdacvx.readers.numbers import NUMBER
 
 
 @dataclass(frozen=True, repr=False)
@@ -278,14 +277,9 @@ def _saved_problem(
     return problem
 
 
-def label_text(label: Any) -> str:
-    text = str(label)
-    return text.removesuffix(".0") if NUMBER.fullmatch(text) else text
-
-
 def _class_positions(labels: list[Any], classes: list[Any]) -> Any:
     """Where each label is among the classes, or None. A number may be spelt 1 or 1.0."""
-    for spell in (str, label_text):
+    for spell in (str, validate.label_text):
         given, known = list(map(spell, labels)), list(map(spell, classes))
         if sorted(given) == sorted(known) and len(set(known)) == len(known):
             return np.array([known.index(text) for text in given])
