@@ -288,7 +288,14 @@ def read_saved(path: str | PathLike[str], *, allow_edits: bool = False) -> Saved
     try:
         file = ModelFile.of(document)
         return Saved(file.restore(), file, unedited)
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (
+        msgspec.ValidationError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+    ) as error:
         if not unedited:
             raise edited from None
         raise ValueError(f"{path.name} is damaged ({type(error).__name__}: {error}).") from None

@@ -1,17 +1,19 @@
 """The keys of a model file, and the objects that they stand for. docs/model-file.md explains them.
 
-A file may have been edited, so msgspec checks each key's type, and `restore` each array's shape.
+A file may have been edited, so each key's type is checked, and each array's shape. A shape counts
+the classes (K), the features (p), the selected ones (s), the covariates' columns (c) and the knots.
 A key with a default may be absent, as it is from files of earlier versions.
 """
 
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Literal, NoReturn
+from typing import Annotated, Any, Literal, NoReturn, get_args
 
 import msgspec
 import numpy as np
 from msgspec import Meta, Struct
+from msgspec.structs import asdict, astuple, fields
 
 from msdacvx import moments, penalties
 from msdacvx._utils import validation as validate
@@ -20,7 +22,7 @@ from msdacvx._utils.types import Indices
 from msdacvx.certificates.certificate import STATEMENTS, Certificate
 from msdacvx.estimators.auto import preprocessor_at
 from msdacvx.model.columns import Columns
-from msdacvx.model.covariates import Adjustment, Covariate, owners
+from msdacvx.model.covariates import Adjustment, Covariate
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model.normal_scores import NormalScores
 from msdacvx.model.preprocessor import Preprocessor
@@ -44,7 +46,7 @@ class SavedPreprocessing(Struct):
     contrast: Literal["reference", "symmetric", "weighted", "custom"]
     standardize: bool
     screen: Count | None
-    scale: np.ndarray | None
+    scale: Annotated[np.ndarray | None, "p"]
     covariance: str = "pooled"
     transform: Literal["log2", "log-cpm"] | None = None
 
@@ -100,11 +102,10 @@ class SavedCovariate(Struct):
 
 class SavedRows(Struct):
     support: list[Position]
-    rows: np.ndarray
+    rows: Annotated[np.ndarray, "support", "K-1"]
 
-    def restore(self, n_features: int, width: int) -> SparseRows:
-        support = _positions(self.support, n_features)
-        return SparseRows(support, _shaped(self.rows, len(support), width), n_features)
+    def restore(self, n_features: int) -> SparseRows:
+        return SparseRows(_positions(self.support, n_features), self.rows, n_features)
 
 
 class SavedCertificate(Struct):
@@ -122,39 +123,28 @@ class SavedCertificate(Struct):
 
 
 class SavedNormalScores(Struct):
-    knots: np.ndarray
-    scores: np.ndarray
-    lowest: float | None = None
+    knots: Annotated[np.ndarray, "s", "knots"]
+    scores: Annotated[np.ndarray, "s", "knots"]
+    lowest: Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)] | None = None
 
-    def restore(self, kind: bool | str, n_selected: int, *, is_exact: bool) -> NormalScores:
-        n_knots = validate.count(self.knots.shape[-1], "the number of knots") if n_selected else 0
-        knots, scores = (_shaped(each, n_selected, n_knots) for each in (self.knots, self.scores))
-        if (np.diff(knots) < 0).any():
+    def restore(self, kind: bool | str, *, is_exact: bool) -> NormalScores:
+        if (np.diff(self.knots) < 0).any():
             raise ValueError("the knots must be in order")
         if (self.lowest is not None) != (is_exact and kind == "within-class"):
             raise ValueError(f"feature_map does not go with normal_scores={kind!r}")
-        validate.finite_array(self.lowest or 0, "lowest")
-        return NormalScores(knots, scores, is_exact, self.lowest)
+        return NormalScores(self.knots, self.scores, is_exact, self.lowest)
 
 
 class SavedAdjustment(Struct):
-    centre: np.ndarray
-    slopes: np.ndarray
-    varies: np.ndarray
-    class_slopes: np.ndarray
-    class_intercepts: np.ndarray
+    centre: Annotated[np.ndarray, "c"]
+    slopes: Annotated[np.ndarray, "c", "s"]
+    varies: Annotated[np.ndarray, "s"]
+    class_slopes: Annotated[np.ndarray, "c", "K"]
+    class_intercepts: Annotated[np.ndarray, "K"]
 
-    def restore(self, covariates: tuple[Covariate, ...], n_selected: int, K: int) -> Adjustment:
-        width = len(owners(covariates))
-        return Adjustment(
-            covariates,
-            _shaped(self.centre, width),
-            # A fit leaves the slopes in column order, which decides how a product is rounded.
-            np.asfortranarray(_shaped(self.slopes, width, n_selected)),
-            _shaped(self.varies, n_selected),
-            _shaped(self.class_slopes, width, K),
-            _shaped(self.class_intercepts, K),
-        )
+    def __post_init__(self) -> None:
+        # A fit leaves the slopes in column order, and the order decides how a product is rounded.
+        self.slopes = np.asfortranarray(self.slopes)
 
 
 class SavedMap(Struct):
@@ -164,47 +154,34 @@ class SavedMap(Struct):
 
 class SavedRule(Struct):
     features: list[Position]
-    centre: np.ndarray
-    slopes: np.ndarray
-    intercepts: np.ndarray
-    directions: np.ndarray
-
-    def restore(self, n_features: int, K: int) -> LinearRule:
-        features = _positions(self.features, n_features)
-        return LinearRule(
-            features,
-            _shaped(self.centre, len(features)),
-            _shaped(self.slopes, len(features), K),
-            _shaped(self.intercepts, K),
-            _shaped(self.directions, len(features), K - 1),
-        )
+    centre: Annotated[np.ndarray, "s"]
+    slopes: Annotated[np.ndarray, "s", "K"]
+    intercepts: Annotated[np.ndarray, "K"]
+    directions: Annotated[np.ndarray, "s", "K-1"]
 
 
 class SavedRange(Struct):
-    means: np.ndarray
-    deviations: np.ndarray
-    extremes: np.ndarray
-    usual: np.ndarray
-    spreads: np.ndarray
-    covariate_deviations: np.ndarray | None = None
+    means: Annotated[np.ndarray, "s"]
+    deviations: Annotated[np.ndarray, "s"]
+    extremes: Annotated[np.ndarray, 2, N_SUMMARIES]
+    usual: Annotated[np.ndarray, 2, N_SUMMARIES]
+    spreads: Annotated[np.ndarray, N_SUMMARIES]
+    covariate_deviations: Annotated[np.ndarray | None, "c"] = None
 
-    def restore(self, n_selected: int, n_covariate_columns: int, version: int) -> TrainingRange:
-        means, deviations = (_shaped(each, n_selected) for each in (self.means, self.deviations))
-        if n_selected == 0 or (deviations <= 0).any():
+    def restore(self, version: int) -> TrainingRange:
+        if self.deviations.size == 0 or (self.deviations <= 0).any():
             raise ValueError("training_range needs a positive deviation for each selected feature")
-        extremes, usual = (_shaped(each, 2, N_SUMMARIES) for each in (self.extremes, self.usual))
         if version < 4:  # These files hold single samples' summaries, which must not be saved anew.
-            extremes, usual = rounded_outwards(extremes), rounded_outwards(usual)
-        spreads = _shaped(self.spreads, N_SUMMARIES)
-        of_covariates = _shaped(self.covariate_deviations, n_covariate_columns)
-        return TrainingRange(means, deviations, extremes, usual, spreads, of_covariates)
+            limits = {key: rounded_outwards(getattr(self, key)) for key in ("extremes", "usual")}
+            return TrainingRange(**asdict(self) | limits)
+        return TrainingRange(**asdict(self))
 
 
 class ModelFile(Struct):
     version: int
     classes: Annotated[list[str | bool | int | float], Meta(min_length=2)]
     counts: list[Positive]
-    priors: np.ndarray
+    priors: Annotated[np.ndarray, "K"]
     n_features: Count
     feature_names: tuple[str, ...] | None
     preprocessing: SavedPreprocessing
@@ -225,7 +202,7 @@ class ModelFile(Struct):
     weighted: bool = False
     n_groups: Count | None = None
     calibration: Positive = 1.0
-    batch_correction: np.ndarray | None = None
+    batch_correction: Annotated[np.ndarray | None, "K", "K"] = None
     height: NonNegative | None = None
     cv_height: float | None = None
     feature_map: SavedMap | None = None
@@ -240,32 +217,34 @@ class ModelFile(Struct):
 
     def __post_init__(self) -> None:
         K = len(self.classes)
-        if len(set(self.classes)) != K:
-            raise ValueError("classes must be a list of different labels")
+        if not len(set(self.classes)) == len(self.counts) == K > self.preprocessing.reference:
+            raise ValueError("classes must be different labels, which go with counts and reference")
         if self.feature_names is not None and len(self.feature_names) != self.n_features:
             raise ValueError("there must be one name for each feature")
         if not self.weighted and any(count % 1 for count in self.counts):
             raise ValueError("counts must be whole numbers")
         _positions(sorted(each.position for each in self.covariates), self.n_features)
-        _shaped(self.priors, K)
-        _shaped(self.batch_correction, K, K)
+        scores = self.feature_map.normal_scores if self.feature_map else None
+        sizes = {"K": K, "K-1": K - 1, "p": self.n_features - len(self.covariates)}
+        sizes["s"] = len(self.rule.features)
+        sizes["c"] = sum(len(each.levels) if each.levels else 1 for each in self.covariates)
+        sizes["knots"] = max(len(scores.knots.T), 1) if scores and sizes["s"] else 0
+        _check_shapes(self, sizes)
         if self.version < 4 and self.auto is not None:
             self.calibration = self.auto.calibration or self.calibration
 
     def restore(self) -> FittedModel:
-        names, solution = self.feature_names, self._solution()
-        covariates = tuple(each.restore(names) for each in self.covariates)
-        columns = Columns(self.n_features, names, covariates, self.preprocessing.transform)
-        rule = self.rule.restore(self.n_features - len(covariates), len(self.classes))
-        sizes = len(rule.features), len(owners(covariates))
+        covariates = tuple(each.restore(self.feature_names) for each in self.covariates)
+        transform, p = self.preprocessing.transform, self.n_features - len(covariates)
+        solution = self._solution(p)
         return FittedModel(
-            columns,
+            Columns(self.n_features, self.feature_names, covariates, transform),
             self._with_map(self._preprocessor(solution.penalty), covariates),
             solution,
-            rule,
+            LinearRule(_positions(self.rule.features, p), *astuple(self.rule)[1:]),
             np.array(self.classes),
             self.priors,
-            self.training_range.restore(*sizes, self.version) if self.training_range else None,
+            self.training_range.restore(self.version) if self.training_range else None,
             self.calibration,
             self.batch_correction,
             self.n_groups,
@@ -273,8 +252,8 @@ class ModelFile(Struct):
             self.cv_height,
         )
 
-    def _solution(self) -> Solution:
-        p, K, steps = self.n_features - len(self.covariates), len(self.classes), self.preprocessing
+    def _solution(self, p: int) -> Solution:
+        steps = self.preprocessing
         used = {
             "normal scores": self.feature_map and self.feature_map.normal_scores,
             "covariates": self.covariates,
@@ -282,15 +261,15 @@ class ModelFile(Struct):
         }
         encoding = ClassEncoding(
             np.array(self.classes),
-            _shaped(np.array(self.counts, float if self.weighted else np.intp), K),
-            _positions([steps.reference], K).item(),
+            np.array(self.counts, float if self.weighted else np.intp),
+            steps.reference,
             steps.contrast,
-            _shaped(steps.scale, p),
+            steps.scale,
             steps.covariance,
             tuple(step for step in used if used[step]),
         )
-        certificate = self.certificate.restore(self.dual.restore(p, K - 1) if self.dual else None)
-        theta, penalty = self.theta.restore(p, K - 1), self.penalty.restore(p)
+        certificate = self.certificate.restore(self.dual.restore(p) if self.dual else None)
+        theta, penalty = self.theta.restore(p), self.penalty.restore(p)
         return Solution(self.lam, self.objective, certificate, theta, penalty, encoding)
 
     def _preprocessor(self, penalty: Any) -> Preprocessor:
@@ -316,22 +295,28 @@ class ModelFile(Struct):
         )
 
     def _with_map(self, unfitted: Preprocessor, covariates: tuple[Covariate, ...]) -> Preprocessor:
-        scores, adjustment = msgspec.structs.astuple(self.feature_map or SavedMap(None, None))
-        kind, n_selected = unfitted.normal_scores, len(self.rule.features)
-        if bool(scores) != bool(kind) or bool(adjustment) != bool(covariates):
+        scores, adjustment = astuple(self.feature_map or SavedMap(None, None))
+        if bool(scores) != bool(unfitted.normal_scores) or bool(adjustment) != bool(covariates):
             raise ValueError("feature_map does not go with normal_scores and covariates")
         return replace(
             unfitted,
-            score_map=scores and scores.restore(kind, n_selected, is_exact=self.version < 4),
-            adjustment=adjustment and adjustment.restore(covariates, n_selected, len(self.classes)),
+            score_map=scores and scores.restore(unfitted.normal_scores, is_exact=self.version < 4),
+            adjustment=adjustment and Adjustment(covariates, **asdict(adjustment)),
         )
 
 
-def _shaped(array: Any, *shape: int) -> Any:
-    """An empty list stands for any empty array. None stays None."""
-    if array is not None and array.size and array.shape != shape:
-        raise ValueError(f"an array has the shape {array.shape}, not {shape}")
-    return None if array is None else array.reshape(shape)
+def _check_shapes(part: Struct, sizes: dict[str, int]) -> None:
+    """An empty list stands for any empty array, and is given its shape here."""
+    if isinstance(part, SavedRows):
+        sizes = sizes | {"support": len(part.support)}
+    for field in fields(part):
+        if isinstance(value := getattr(part, field.name), Struct):
+            _check_shapes(value, sizes)
+        elif isinstance(value, np.ndarray):
+            shape = tuple(sizes.get(axis, axis) for axis in get_args(field.type)[1:])
+            if value.shape != shape and (value.size or 0 not in shape):
+                raise ValueError(f"{field.name} has the shape {value.shape}, not {shape}")
+            setattr(part, field.name, value.reshape(shape))
 
 
 def _positions(values: list[int], limit: int) -> Indices:

@@ -176,7 +176,7 @@ def test_strength_does_not_depend_on_units(settings):
 def test_specificity_and_six_digits_with_names_left_whole(files):
     X, y = make_data(45, 4, 3)
     names = 1234567.5 + np.arange(45)
-    page, features, held_out = files(mx.MSDA(0.5), X / 3, y, sample_names=names)
+    page, features, held_out = files(mx.MSDA(0.5), pd.DataFrame(X / 3, names), y)
     for k in range(3):
         specificity = (held_out["predicted"][held_out["class"] != k] != k).mean()
         assert f"</small></td><td>{specificity:.1%} <small>" in page
@@ -198,7 +198,9 @@ def test_the_page_says_how_to_repeat_it_and_keeps_only_the_notes_that_matter(fil
     X, y = make_data(30, 4, 2)
     provenance = {"command": "msdacvx fit '<b>.csv'", "input": "<b>.csv", "seed": 731}
     notes = "30 samples.\n2 classes.\nGenes are in rows.\nDropped samples with no label: <b>."
-    page = files(mx.MSDA(0.1), X, y, provenance=provenance, understood=notes)[0]
+    model = mx.MSDA(0.1).fit(X, y)
+    options = {"evaluation": evaluate(model, X, y), "provenance": provenance}
+    page = " ".join(report.result_files(model, X, y, None, notes, **options)["report.html"].split())
     for words in (mx.__version__, "msdacvx fit &#39;&lt;b&gt;", "<dd>731<", "doi:", "<li>Dropped"):
         assert words in page
     assert "<b>" not in page and "in rows" not in page
