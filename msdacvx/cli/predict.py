@@ -251,13 +251,10 @@ def _score_text(classes: list[Any], labels: list[Any], predicted: list[int]) -> 
     """
     import pandas as pd
 
-    from msdacvx._utils.validation import label_text
-
     names = [str(label) for label in classes]
-    by_value = {label_text(name): name for name in names}
-    truth = [
-        text if text in names else by_value.get(label_text(text), text) for text in map(str, labels)
-    ]
+    by_value = {validate.label_text(name): name for name in names}
+    given = map(str, labels)
+    truth = [t if t in names else by_value.get(validate.label_text(t), t) for t in given]
     unknown = sorted(set(truth) - set(names))
     table = pd.crosstab(pd.Series(truth), pd.Series([names[k] for k in predicted]))
     table = table.reindex(index=names + unknown, columns=names, fill_value=0)
