@@ -71,7 +71,7 @@ class TunedClassifier(MSDAClassifier):
             every λ selects more than ``max_features``.
         """
         samples = self._samples(X, y, sample_weight, groups)
-        self._fit(samples, folds.among(samples.rows, self.cv, X, np.ravel(y), groups))
+        self._fit(samples, folds.among(samples.rows, self.cv, X, np.asarray(y), groups))
         return self
 
     @property

@@ -140,7 +140,7 @@ def as_table(X: Any) -> Any:
     if table.ndim != 2:
         found = f"X has shape {table.shape}" if table.ndim else f"X is a {type(X).__name__}"
         raise ValueError(  # scikit-learn's checks look for the words of the advice.
-            f"{found}; it needs one row per sample and one column per feature. Reshape your data."
+            f"{found}; it needs one row for each sample. Reshape your data."
         )
     return table.tocsr() if validate.is_sparse(X) and X.format != "csc" else table
 
