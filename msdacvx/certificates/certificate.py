@@ -65,15 +65,16 @@ class Certificate(Verdict):
     relative_gap: float
     tol: float
     claim: str = "optimal"
-    _dual: SparseRows | None = field(default=None, repr=False)
+    sparse_dual: SparseRows | None = field(default=None, repr=False)
     reason: str = field(default="", kw_only=True)
     rounding: str = field(default="", kw_only=True)
     _rounded: SparseRows | None = field(default=None, repr=False, kw_only=True)
 
     def _shown(self) -> list[str]:
-        last = ["claim"] if self.ok else ["reason"] * bool(self.reason)
-        last += ["rounding"] * bool(self.rounding)
-        return ["ok", "kkt_residual", "gap", "relative_gap", "tol", *last]
+        notes = [
+            name for name in ("claim" if self.ok else "reason", "rounding") if getattr(self, name)
+        ]
+        return ["ok", "kkt_residual", "gap", "relative_gap", "tol", *notes]
 
     @property
     def rounded(self) -> Floats | None:
@@ -83,7 +84,7 @@ class Certificate(Verdict):
     @property
     def dual(self) -> Floats | None:
         """The witness Φ, shaped like θ; None if there is none."""
-        return None if self._dual is None else self._dual.dense()
+        return None if self.sparse_dual is None else self.sparse_dual.dense()
 
     @property
     def statement(self) -> str:
@@ -96,10 +97,6 @@ class Certificate(Verdict):
             figures += f" and the relative gap {self.relative_gap:.2e}"
         verdict = f"Not certified: {figures}, against tol={self.tol:g}."
         return " ".join(filter(None, [verdict, self.reason, self.rounding]))
-
-
-def sparse_dual(certificate: Certificate) -> SparseRows | None:
-    return certificate._dual  # noqa: SLF001
 
 
 class Residuals(NamedTuple):
@@ -153,11 +150,9 @@ class Residuals(NamedTuple):
     def join(cls, parts: list["Residuals"], n_contrasts: int) -> "Residuals":
         if len(parts) == 1:
             return parts[0]
-        none = np.empty(0)
+        none = np.empty(0)  # A path may have no points.
         words, within = none.astype(object), np.empty((0, n_contrasts, n_contrasts))
-        empty = cls(
-            none, none, none, none, none, within, words, words
-        )  # A path may have no points.
+        empty = cls(none, none, none, none, none, within, words, words)
         parts = [part._replace(reason=part.reasons()) for part in parts]
         return cls(*(np.concatenate(column) for column in zip(empty, *parts, strict=True)))
 

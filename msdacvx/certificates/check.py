@@ -186,7 +186,7 @@ def _check_stationarity(penalty: BoundPenalty, lam: float, theta: SparseRows) ->
     norms = lengths(theta.rows)
     value = float(penalty.values(norms, lam).sum()) if lam else 0.0
     residuals = check_path(
-        penalty.tangent(weights), np.array([slope]), theta.support, theta.rows[None]
+        penalty.group_lasso(weights), np.array([slope]), theta.support, theta.rows[None]
     )
     correction: Floats = value - slope * weights[theta.support] @ norms
     objective = residuals.objective + correction

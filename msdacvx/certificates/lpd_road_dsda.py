@@ -288,4 +288,6 @@ def _certificate(
     relative_gap = float(relative(np.array([gap]), np.array([size]))[0])
     ok = bool(kkt <= tol and relative_gap <= tol)
     witness, reason = SparseRows.of(dual.reshape(len(dual), -1)), "" if ok else reason
-    return Certificate(ok, float(kkt), float(gap), relative_gap, tol, _dual=witness, reason=reason)
+    return Certificate(
+        ok, float(kkt), float(gap), relative_gap, tol, sparse_dual=witness, reason=reason
+    )

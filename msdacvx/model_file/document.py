@@ -16,7 +16,6 @@ from msdacvx import __version__
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import write_files
-from msdacvx.certificates.certificate import sparse_dual
 from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import restore
 from msdacvx.estimators.msda import MSDA, MSDAClassifier
@@ -204,7 +203,7 @@ def model_text(
         "cv_height": None if np.isnan(cv_height) else cv_height,
         "objective": solution.objective,
         "theta": _keys_of(solution.sparse_theta, schema.SavedRows),
-        "dual": _keys_of(sparse_dual(solution.certificate), schema.SavedRows),
+        "dual": _keys_of(solution.certificate.sparse_dual, schema.SavedRows),
         "certificate": _keys_of(solution.certificate, schema.SavedCertificate),
         "rule": _keys_of(model.rule, schema.SavedRule),
         "feature_map": _describe_map(preprocessor),

@@ -10,7 +10,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Verdict
 from msdacvx._utils.validation import labels_of
-from msdacvx.certificates.certificate import Certificate, sparse_dual
+from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.check import check_one
 from msdacvx.model.columns import Columns, Samples, as_table
 from msdacvx.model.covariates import owners
@@ -142,7 +142,7 @@ def recheck(
     if samples is None or problem is None:
         return ModelCheck(False, tuple(faults), None)
     theta = solution.sparse_theta
-    dual = theta if (witness := sparse_dual(stated)) is None else witness
+    dual = theta if (witness := stated.sparse_dual) is None else witness
     bound = bind(penalty, problem)
     residuals = check_one(bound, solution.lam, theta, dual, tol)
     if len(theta.support) == 0 and not residuals.optimality_error[0] <= tol:

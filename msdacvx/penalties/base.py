@@ -229,7 +229,7 @@ def keeps_expression(penalty: Penalty, parent: Any) -> bool:
 class RowNorm(Penalty):
     """Ω(θ) = Σ_j w_j N(θ_j) for a norm N, whose certificate has a closed form.
 
-    A subclass defines ``prox`` and the methods below. They describe N without the weights, and work
+    A subclass defines `prox` and the methods below. They describe N without the weights, and work
     along the last axis. None may use the prox, so that a certificate is independent of the solver.
 
     - `row_expression`, `value` and `dual`: N of each row in cvxpy, the same in numpy, and its dual.
@@ -246,6 +246,23 @@ class RowNorm(Penalty):
 
     def expression(self, theta: Any) -> Any:
         return weighted_sum(self, row_weights(self.weights, theta.shape[0]), theta)
+
+    @abstractmethod
+    def prox(self, row: Floats, step: float) -> Floats:
+        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
+
+        Parameters
+        ----------
+        row : ndarray of shape (K-1,)
+            It is overwritten.
+        step : float
+            At least 0.
+
+        Returns
+        -------
+        ndarray of shape (K-1,)
+            ``row``, which now holds the minimiser.
+        """
 
     @abstractmethod
     def row_expression(self, theta: Any) -> Any: ...

@@ -89,11 +89,9 @@ class BoundPenalty:
         return replace(self, weights=weights)
 
     def group_lasso(self, weights: Floats) -> "BoundPenalty":
-        """The group lasso with these weights, and this ridge."""
+        """The group lasso with these weights and this ridge, as is a concave penalty's tangent."""
         norm = GroupLasso()
         return BoundPenalty(norm, self.problem, weights, self.ridge, "row norm", norm, True)
-
-    tangent = group_lasso  # What it is to a concave penalty, given `relative_slopes`.
 
     def by_expression(self, weights: Floats) -> "BoundPenalty":
         """The same penalty, with its closed forms and prox forgotten. Weights are 1 or infinite."""

@@ -34,20 +34,6 @@ class GroupLasso(RowNorm):
         self.weights = weights
 
     def prox(self, row: Floats, step: float) -> Floats:
-        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
-
-        Parameters
-        ----------
-        row : ndarray of shape (K-1,)
-            It is overwritten.
-        step : float
-            At least 0.
-
-        Returns
-        -------
-        ndarray of shape (K-1,)
-            ``row``, which now holds the minimiser.
-        """
         length = np.sqrt(np.sum(row * row))
         row *= 1 - step / length if length > step else 0.0
         return row
@@ -122,20 +108,6 @@ class GroupLinf(RowNorm):
         self.weights = weights
 
     def prox(self, row: Floats, step: float) -> Floats:
-        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
-
-        Parameters
-        ----------
-        row : ndarray of shape (K-1,)
-            It is overwritten.
-        step : float
-            At least 0.
-
-        Returns
-        -------
-        ndarray of shape (K-1,)
-            ``row``, which now holds the minimiser.
-        """
         # Clip at the height that removes ``step`` in all. Each pass drops the entries below it.
         height, clipped = 0.0, -1
         while True:
@@ -221,20 +193,6 @@ class SparseGroupLasso(RowNorm):
         return float(self.l1_ratio)  # In double precision, whatever was given.
 
     def prox(self, row: Floats, step: float) -> Floats:
-        """Minimise ½‖v − row‖² + step·Ω(v) over one row v, of weight 1.
-
-        Parameters
-        ----------
-        row : ndarray of shape (K-1,)
-            It is overwritten.
-        step : float
-            At least 0.
-
-        Returns
-        -------
-        ndarray of shape (K-1,)
-            ``row``, which now holds the minimiser.
-        """
         entry_step, row_step, square = step * self.l1_ratio, step * (1 - self.l1_ratio), 0.0
         for k in range(len(row)):
             row[k] -= min(max(row[k], -entry_step), entry_step)

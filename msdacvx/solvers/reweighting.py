@@ -62,7 +62,10 @@ class LocalLinearApproximation(Solver):
             tangent = penalty.relative_slopes(theta, lam)
             if np.abs(tangent - weights).max() <= tol:
                 break
-            solver, weights = self.steps.for_problem(unreduced(penalty.tangent(tangent))), tangent
+            solver, weights = (
+                self.steps.for_problem(unreduced(penalty.group_lasso(tangent))),
+                tangent,
+            )
             try:
                 theta = solver.solve_at(slope, theta, request)
             except Unbounded as end:
