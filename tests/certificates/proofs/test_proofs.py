@@ -46,7 +46,7 @@ def constructed(seed, *, edge=None, offset=0.0):
 
 
 def with_theta(solution, theta):
-    return replace(solution, _theta=SparseRows.of(theta))
+    return replace(solution, sparse_theta=SparseRows.of(theta))
 
 
 def assert_sound(proof, claimed, theta, value):
