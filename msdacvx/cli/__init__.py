@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -35,6 +37,8 @@ class _Commands(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has a λ.
+        # Collecting the imported libraries' objects at exit would add a third to `predict`'s time.
+        atexit.register(gc.freeze)
         return super().main(*args, **options)
 
 

@@ -224,9 +224,7 @@ def model_text(
 
 def _keys_of(source: Any, kind: type[msgspec.Struct]) -> dict[str, Any] | None:
     """The attributes of ``source`` that the file keeps, which are the fields of ``kind``."""
-    if source is None:
-        return None
-    return {field.name: getattr(source, field.name) for field in msgspec.structs.fields(kind)}
+    return None if source is None else {key: getattr(source, key) for key in kind.__struct_fields__}
 
 
 def rows_look_logged(X: Any) -> np.ndarray:

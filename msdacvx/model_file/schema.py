@@ -5,6 +5,7 @@ the classes (K), the features (p), the selected ones (s), the covariates' column
 A key with a default may be absent, as it is from files of earlier versions.
 """
 
+import inspect
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import Annotated, Any, Literal, NoReturn, get_args
 import msgspec
 import numpy as np
 from msgspec import Meta, Struct
-from msgspec.structs import asdict, astuple, fields
+from msgspec.structs import asdict, astuple
 
 from msdacvx import moments, penalties
 from msdacvx._utils import validation as validate
@@ -309,14 +310,14 @@ def _check_shapes(part: Struct, sizes: dict[str, int]) -> None:
     """An empty list stands for any empty array, and is given its shape here."""
     if isinstance(part, SavedRows):
         sizes = sizes | {"support": len(part.support)}
-    for field in fields(part):
-        if isinstance(value := getattr(part, field.name), Struct):
+    for key, kind in inspect.get_annotations(type(part)).items():
+        if isinstance(value := getattr(part, key), Struct):
             _check_shapes(value, sizes)
         elif isinstance(value, np.ndarray):
-            shape = tuple(sizes.get(axis, axis) for axis in get_args(field.type)[1:])
+            shape = tuple(sizes.get(axis, axis) for axis in get_args(kind)[1:])
             if value.shape != shape and (value.size or 0 not in shape):
-                raise ValueError(f"{field.name} has the shape {value.shape}, not {shape}")
-            setattr(part, field.name, value.reshape(shape))
+                raise ValueError(f"{key} has the shape {value.shape}, not {shape}")
+            setattr(part, key, value.reshape(shape))
 
 
 def _positions(values: list[int], limit: int) -> Indices:
