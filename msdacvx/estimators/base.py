@@ -17,12 +17,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from msdacvx import __version__
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
-from msdacvx.model.columns import (
-    Columns,
-    Samples,
-    as_table,
-    refuse_needless_transform,
-)
+from msdacvx.model.columns import Columns, Samples, as_table, refuse_needless_transform
 from msdacvx.model.fitted import FittedModel
 
 _WIDE = 50  # With fewer features, a scale may just happen to look like that of logarithms.
@@ -234,11 +229,9 @@ class ProjectionClassifier(
         return np.diff(intercepts) if len(intercepts) == 2 else intercepts
 
 
-def samples_for(
-    estimator: ProjectionClassifier, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
-) -> Samples:
+def samples_for(estimator: ProjectionClassifier, X: Any, y: Any, groups: Any = None) -> Samples:
     """The samples as ``estimator.fit`` would check and encode them. The estimator is unchanged."""
-    return copy.copy(estimator)._samples(X, y, sample_weight, groups)  # noqa: SLF001
+    return copy.copy(estimator)._samples(X, y, groups=groups)  # noqa: SLF001
 
 
 def fit_samples(estimator: ProjectionClassifier, samples: Samples) -> FittedModel:

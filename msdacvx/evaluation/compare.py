@@ -199,11 +199,11 @@ def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: 
     estimator, argument = (estimator, None) if groups is None else taking_groups(estimator)
     options = {argument: groups[train]} if argument else {}
     by_row = X.iloc if hasattr(X, "iloc") else X
-    if isinstance(estimator, ProjectionClassifier) and (
-        estimator.log_transform
-        or estimator.covariates is not None
-        or estimator.adjust_for is not None
-    ):  # What the columns hold is judged from all the samples, and not again from a part.
+    if isinstance(estimator, ProjectionClassifier) and any(
+        getattr(estimator, name) is not None
+        for name in ("log_transform", "covariates", "adjust_for")
+    ):
+        # What the columns hold is judged from all the samples, and not again from a part.
         part = samples_for(estimator, X, y, groups=groups if argument else None).take(train)
         model, seconds = _timed_fit(estimator, fit_samples, part)
     else:

@@ -1,4 +1,4 @@
-"""The user's table as numbers, and random halves of its samples."""
+"""What the tests share: the samples' patients, random halves of them, and unit columns."""
 
 from typing import Any, NamedTuple
 

@@ -26,7 +26,8 @@ def test_folds_are_matched_by_height_above_their_own_floor():
     np.testing.assert_allclose(model.path_.lambdas, at_heights(mx.Problem.from_data(X, y)))
     for errors, (train, test) in zip(model.cv_errors_, shuffled_folds(3).split(X, y), strict=True):
         problem = mx.Problem.from_data(X[train], y[train])
-        predicted = mx.solve_path(problem, at_heights(problem)).predict(X[test])
+        path = mx.solve_path(problem, at_heights(problem), tol=1e-4)  # The folds' tolerance.
+        predicted = path.predict(X[test])
         np.testing.assert_allclose(errors, (predicted != y[test, None]).mean(axis=0))
 
 
