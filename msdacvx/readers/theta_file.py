@@ -8,43 +8,37 @@ import numpy as np
 import pandas as pd
 
 from msdacvx._utils.types import Floats
-from msdacvx.readers.delimited import find_delimiter, lines_of
-from msdacvx.readers.formats import read_matrix
+from msdacvx.readers.delimited import find_delimiter, lines_of, split
 from msdacvx.readers.names import some
 from msdacvx.readers.numbers import python_spelling
 from msdacvx.readers.options import Options
 from msdacvx.readers.source import damage, decode, read_bytes
-
-_MOST_HEADER_LINES = 30
 
 
 def read_cells(path: Path) -> np.ndarray:
     """A table's cells as text. A header is left out, unless it could be a row of numbers."""
     data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"PAR1")) and b"\0" in data:  # A workbook, or Parquet.
+        from msdacvx.readers.formats import read_matrix  # Slow to import.
+
         matrix = read_matrix(path, Options())
         header, cells = np.array([matrix.columns.names], dtype=object), matrix.cells
         return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
     lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]
     lines = [line for line in lines if not line.lstrip().startswith("#")]
-    if not lines:
+    delimiter = find_delimiter(lines[-1:])
+    if not (rows := split(path, lines, delimiter)):
         raise ValueError(f"{path.name} is empty.")
-    delimiter = find_delimiter(lines[-1:]).replace(" ", r"\s+")
-
-    def cells_of(part: list[str]) -> np.ndarray:
-        with damage(path, "table"):
-            text = io.StringIO("\n".join(part))
-            table = pd.read_csv(text, sep=delimiter, header=None, dtype=str, na_filter=False)
-        cells = table.map(str.strip).to_numpy(dtype=object)
-        return cells[:, (cells != "").any(axis=0) | (np.arange(cells.shape[1]) == 0)]
-
-    # R's write.table gives the header one cell fewer than the rows.
-    last = cells_of(lines[-1:])[0]
-    for start, line in enumerate(lines[:_MOST_HEADER_LINES]):
-        first = cells_of([line])[0]
-        if len(first) >= len(last) and any(map(_is_number, first)):
-            return cells_of(lines[start:])
-    return last[None]
+    # The numbers start at a row of full width: R's write.table gives the header one cell fewer.
+    end, last = rows[-1]
+    starts = (number for number, row in rows if len(row) >= len(last) and any(map(_is_number, row)))
+    body = io.StringIO("\n".join(lines[next(starts, end) - 1 :]))
+    with damage(path, "table"):
+        separator = r"\s+" if delimiter == " " else delimiter
+        table = pd.read_csv(body, sep=separator, header=None, dtype=object, na_filter=False)
+    cells = np.frompyfunc(str.strip, 1, 1)(table.to_numpy())
+    ends_with_delimiter = cells.shape[1] > 1 and not any(cells[:, -1])
+    return cells[:, :-1] if ends_with_delimiter else cells
 
 
 def _is_number(cell: str) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import csv_text, write_files
-from msdacvx.readers.theta_file import as_numbers, read_cells
 from msdacvx.testing.case import Case
 from msdacvx.testing.grading import SolverReport, run_suite
 from msdacvx.testing.judging import Result, judge
@@ -77,6 +76,8 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 def _read_answer(path: Path, case: Case) -> Floats | None:
     """Read θ, or None for the word none. Headers and a column of row numbers are dropped."""
+    from msdacvx.readers.theta_file import as_numbers, read_cells  # An export needs no pandas.
+
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError("it is far too large")
     cells = read_cells(path)

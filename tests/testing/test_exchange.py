@@ -90,7 +90,9 @@ def test_wrong_answers_fail(tmp_path):
     assert run("grade", tmp_path, "--accuracy", 0.5).exit_code == 0
 
 
-@pytest.mark.parametrize("text", ["", "1,2\n3\n", "1,x\n", "NA,NA\n" * 10, "\0\1\2", "none,1\n"])
+@pytest.mark.parametrize(
+    "text", ["", "1,2\n3\n", "1,x\n", "NA,NA\n" * 10, "\0\1\2", "none,1\n", '1\n""']
+)
 def test_a_bad_file_fails_its_own_case(tmp_path, text):
     answer(tmp_path, plainly)
     (tmp_path / "tall_k3.csv").write_text(text)
