@@ -1,18 +1,16 @@
 """A θ from another program: a table with one row a feature and K-1 columns."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from msdacvx._utils.types import Floats
 from msdacvx.readers.delimited import find_delimiter, lines_of, split
 from msdacvx.readers.names import some
 from msdacvx.readers.numbers import python_spelling
 from msdacvx.readers.options import Options
-from msdacvx.readers.source import damage, decode, read_bytes
+from msdacvx.readers.source import decode, read_bytes
 
 
 def read_cells(path: Path) -> np.ndarray:
@@ -26,17 +24,17 @@ def read_cells(path: Path) -> np.ndarray:
         return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
     lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]
     lines = [line for line in lines if not line.lstrip().startswith("#")]
-    delimiter = find_delimiter(lines[-1:])
-    if not (rows := split(path, lines, delimiter)):
+    # pd.read_csv would only split these again, and importing it slows `suite grade` by a quarter.
+    rows = [row for _, row in split(path, lines, find_delimiter(lines[-1:]))]
+    if not rows:
         raise ValueError(f"{path.name} is empty.")
     # The numbers start at a row of full width: R's write.table gives the header one cell fewer.
-    end, last = rows[-1]
-    starts = (number for number, row in rows if len(row) >= len(last) and any(map(_is_number, row)))
-    body = io.StringIO("\n".join(lines[next(starts, end) - 1 :]))
-    with damage(path, "table"):
-        separator = r"\s+" if delimiter == " " else delimiter
-        table = pd.read_csv(body, sep=separator, header=None, dtype=object, na_filter=False)
-    cells = np.frompyfunc(str.strip, 1, 1)(table.to_numpy())
+    width = len(rows[-1])
+    starts = (i for i, row in enumerate(rows) if len(row) >= width and any(map(_is_number, row)))
+    rows = rows[next(starts, -1) :]
+    if any(len(row) != width for row in rows):
+        raise ValueError(f"The lines of {path.name} are not all of one length.")
+    cells = np.array([[cell.strip() for cell in row] for row in rows], dtype=object)
     ends_with_delimiter = cells.shape[1] > 1 and not any(cells[:, -1])
     return cells[:, :-1] if ends_with_delimiter else cells
 
