@@ -29,7 +29,7 @@ def check(per_class):
     floors = []
     for number in range(1, 7):
         model = mx.theory.paper_model(number)
-        floor = mx.lambda_floor(mx.Problem.from_data(*model.sample(per_class, number)), rtol=0.02)
+        floor = mx.lambda_floor(mx.Problem.from_data(*model.sample(per_class, number)), rtol=1e-3)
         require(floor.lower > mx.theory.constants(model).ceiling, f"Model {number} has such a λ")
         floors.append(f"{floor.lower:.2f}")
     row = f"| λ_floor, in one sample of n = 75K | {' | '.join(floors)} |"
