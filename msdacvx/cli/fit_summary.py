@@ -18,7 +18,7 @@ def _discoveries(q_values: Any) -> list[str]:
     from msdacvx.report.page import FALSE_DISCOVERY_RATE
 
     passing = q_values[q_values["q_value"] <= FALSE_DISCOVERY_RATE]
-    return list(passing.sort_values("p_value").index)
+    return list(passing.sort_values("place").index)
 
 
 def _listed(names: list[str]) -> str:

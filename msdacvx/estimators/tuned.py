@@ -19,7 +19,7 @@ from msdacvx.estimators import folds
 from msdacvx.estimators.base import fit_samples
 from msdacvx.estimators.cross_validation import CVResult
 from msdacvx.estimators.folds import copy_numbers
-from msdacvx.estimators.msda import MSDAClassifier, fitted_model
+from msdacvx.estimators.msda import MSDA, MSDAClassifier, fitted_model
 from msdacvx.estimators.scoring import LOSS_NAMES, checked_scoring, summarise
 from msdacvx.model.columns import Samples
 from msdacvx.problem.rule import first_best
@@ -138,7 +138,8 @@ class TunedClassifier(MSDAClassifier):
         model = fitted_model(samples, path, place, result.priors, correction)
         # With nothing selected and no covariates, the scores are the priors, which need no factor.
         if len(model.support) or samples.columns.covariates:
-            model = model.calibrated(float(scores.calibration[0]))
+            factor = float(scores.calibration[0]) / _excess_size(result, index, path, place)
+            model = model.calibrated(factor)
         n_groups = None if samples.groups is None else len(set(samples.groups.tolist()))
         self._adopt(replace(model, n_groups=n_groups, cv_error=float(self.cv_mean_[index])))
 
@@ -186,6 +187,19 @@ class TunedClassifier(MSDAClassifier):
         warn(message, category)
 
 
+def _excess_size(result: CVResult, index: int, path: Path, place: int) -> float:
+    """By what factor the final scores exceed twice those of every fold, or 1 if they do not.
+
+    Just above the floor θ grows without bound, and the folds' calibration would not keep up.
+    """
+
+    def size(projections: Any, position: int) -> float:
+        return float(projections.mean_scores(slice(position, position + 1))[0].trace())
+
+    sizes = [size(fold.projections, index) for fold in result.folds if fold.certified[index]]
+    return max(1.0, size(path.projections, place) / (2 * max(sizes, default=0) or np.inf))
+
+
 def predict_held_out(
     estimator: MSDAClassifier, samples: Samples, splits: folds.Splits, n_jobs: int | None = None
 ) -> Floats:
@@ -217,9 +231,13 @@ def _predict(template: MSDAClassifier, samples: Samples, train: Indices, test: I
         try:
             model = fit_samples(estimator, part)
         except UnboundedError:
-            if isinstance(estimator, TunedClassifier):
-                raise
-            model = fit_samples(estimator.set_params(lam=None, height=_HEIGHT_ABOVE_FLOOR), part)
+            names = MSDA().get_params()
+            settings = {k: v for k, v in estimator.get_params(deep=False).items() if k in names}
+            model = fit_samples(
+                MSDA(**settings | {"lam": None, "height": _HEIGHT_ABOVE_FLOOR}), part
+            )
+            if isinstance(estimator, TunedClassifier):  # It must still learn its corrections.
+                model = fit_samples(estimator.set_params(lambdas=[model.solution.lam]), part)
     scores = np.full((len(test), len(samples.classes)), -np.inf)
     scores[:, seen] = model.score_selected(*model.selected(samples.X[test]))
     return scores

@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from scipy.stats import rankdata
 
 from msdacvx import __version__
 from msdacvx._utils import validation as validate
@@ -22,6 +23,7 @@ from msdacvx.model_file.document import model_text
 from msdacvx.model_file.schema import describe_moments
 from msdacvx.penalties import GeneSetLasso
 from msdacvx.penalties.base import split_ridge
+from msdacvx.problem.factor import dense_columns
 from msdacvx.report import tables
 from msdacvx.report.figures import result_figures
 
@@ -193,7 +195,15 @@ def feature_tests(
     settings = {
         name: getattr(model, name) for name in ("covariates", "adjust_for", "log_transform")
     }
-    return marginal_test(X, np.ravel(y), groups=groups, random_state=random_state, **settings)
+    table = marginal_test(X, np.ravel(y), groups=groups, random_state=random_state, **settings)
+    # The strongest features share the least p-value that the permutations resolve, so lists break
+    # ties by the spread of the classes' mean ranks.
+    found = np.flatnonzero(table["q_value"] <= FALSE_DISCOVERY_RATE)
+    samples, spreads = model.model_.columns.samples(X, np.ravel(y)), np.zeros(len(table))
+    ranks = rankdata(dense_columns(samples.X, found), axis=0) - (len(samples.codes) + 1) / 2
+    sums = np.eye(len(samples.classes))[samples.codes].T @ ranks
+    spreads[found] = (1 / np.bincount(samples.codes)) @ sums**2
+    return table.assign(place=np.lexsort((-spreads, table["p_value"])).argsort())
 
 
 def _unselected_discoveries(model: FittedModel, q_values: Any) -> list[str]:
@@ -201,7 +211,7 @@ def _unselected_discoveries(model: FittedModel, q_values: Any) -> list[str]:
     columns = model.columns.features
     passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
     found = np.flatnonzero(passes & ~np.isin(columns, model.support))
-    found = found[np.argsort(np.asarray(q_values["p_value"])[found], kind="stable")]
+    found = found[np.argsort(np.asarray(q_values["place"])[found])]
     return tables.column_names(model.columns, columns[found])
 
 

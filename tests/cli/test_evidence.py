@@ -78,3 +78,23 @@ def test_dropped_normal_scores_are_mentioned(table):
     shared[:, 0] += 0.1 * y  # Only a nearly exact difference between features shows the class.
     pd.DataFrame(shared).add_prefix("g").assign(kind=y).to_csv("data.csv", index=False)
     assert "Normal scores were dropped" in run(*FIT).stdout
+
+
+@pytest.mark.parametrize("above", [1.0005, 1.05])
+def test_a_lambda_near_the_floor_gets_a_held_out_error_and_modest_probabilities(tmp_path, above):
+    generator, y = np.random.default_rng(0), np.arange(40) % 2
+    X = pd.DataFrame(generator.normal(size=(340, 200))).add_prefix("g")
+    X[:40].assign(kind=y).to_csv(tmp_path / "data.csv", index=False)
+    lam = above * mx.lambda_floor(mx.Problem.from_data(X[:40], y), rtol=1e-5).upper
+    flags = "--label", "kind", "--lam", lam, "--json", "--out", tmp_path / "out"
+    assert json.loads(run("fit", tmp_path / "data.csv", *flags).stdout)["cv_error"] > 0.25
+    assert mx.load_model(tmp_path / "out").predict_proba(X[40:]).max() < 0.99
+
+
+def test_discoveries_that_share_the_least_p_value_are_listed_by_strength(tmp_path):
+    y = np.arange(80) % 2
+    X = np.random.default_rng(0).normal(size=(80, 30)) + np.outer(y, np.linspace(1.6, 2.2, 30))
+    X[:, 7] += 5 * y
+    pd.DataFrame(X.round(1)).add_prefix("g").assign(kind=y).to_csv(tmp_path / "d.csv", index=False)
+    result = run("fit", tmp_path / "d.csv", "--label", "kind", "--p-values", "--json")
+    assert next(iter(json.loads(result.stdout)["discoveries"])) == "g7"
