@@ -185,8 +185,7 @@ class _Restriction:
         normal = np.ascontiguousarray(self.null_delta.T) / np.vdot(self.null_delta, self.null_delta)
         step = _STEP * (weights @ norm.value(normal.T)) / (weights @ weights)
         start = normal.T if ray is None else ray[self.features] * self.scale
-        # Single precision speeds up the products, and is ample for a width of 1e-4.
-        basis, state = self.basis.T.astype("f4", "C"), normal.astype("f4")
+        basis, state = np.ascontiguousarray(self.basis.T), normal.copy()
         # At a solution, the state is the ray less the step times a subgradient of Ω.
         if (gain := np.vdot(self.delta, start)) > 0:
             state[:] = (start - step * (weights @ norm.value(start)) * slack).T / gain
