@@ -251,6 +251,8 @@ def _folds(dataset: Any, options: dict[str, Any]) -> Any:
 def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
     import numpy as np
 
+    from msdacvx.estimators.base import restore
+
     preparation, lam = shared.given(options, _PREPARATION), options["lam"]
     tuning = shared.given(options, ("max_features", "scoring")) | preparation
     tuning |= {"cv": _folds(dataset, options), "n_jobs": options["jobs"]}
@@ -271,5 +273,6 @@ def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
         model = mx.MSDACV(rule=options["rule"], **tuning, **settings)
     model.fit(dataset.X, dataset.y, groups=dataset.groups)
     if not hasattr(model, "feature_names_in_"):  # A sparse X has no names.
-        model.feature_names_in_ = np.array(dataset.feature_names, dtype=object)
+        columns = replace(model.model_.columns, names=tuple(dataset.feature_names))
+        restore(model, replace(model.model_, columns=columns))
     return model
