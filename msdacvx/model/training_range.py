@@ -114,7 +114,7 @@ class TrainingRange:
         if transform is not None:  # A factor on the raw values is a shift of their logs.
             shifted = f"They seem to be on another scale, about {2**shift:.2g} times as large."
             scaled = "Their logs seem to be on another scale."
-        undone = {shifted: [values - shift], scaled: [values / factor]}
+        undone = {shifted: [values - shift], scaled: [values / (factor or 1)]}
         twice = f"Were logs taken twice? The model applies {transform}, so give it raw values."
         if transform == "log-cpm":  # Logs, taken for counts, make all genes about equal.
             flat = np.nanstd(values) < 0.5 * np.hypot(means.std(), deviations.mean())
