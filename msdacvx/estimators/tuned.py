@@ -233,9 +233,10 @@ def _predict(template: MSDAClassifier, samples: Samples, train: Indices, test: I
         except UnboundedError:
             names = MSDA().get_params()
             settings = {k: v for k, v in estimator.get_params(deep=False).items() if k in names}
-            model = fit_samples(
-                MSDA(**settings | {"lam": None, "height": _HEIGHT_ABOVE_FLOOR}), part
-            )
+            # A part's floor can lie above the given λ, so the part is fitted just above its own.
+            settings |= {"lam": None, "height": _HEIGHT_ABOVE_FLOOR}
+            model = fit_samples(MSDA(**settings), part)
+            assert model.solution is not None
             if isinstance(estimator, TunedClassifier):  # It must still learn its corrections.
                 model = fit_samples(estimator.set_params(lambdas=[model.solution.lam]), part)
     scores = np.full((len(test), len(samples.classes)), -np.inf)
