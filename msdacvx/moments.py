@@ -90,7 +90,7 @@ class Total(MomentEstimator):
             else StackedFactor(within, DenseFactor(between))
         )
         freedom = pooled.freedom + (len(counts) - 1 if weight else 0)
-        return _with_sigma(replace(pooled, delta=delta), factor, freedom, "total", "weighted")
+        return with_sigma(replace(pooled, delta=delta), factor, freedom, "total", "weighted")
 
 
 class Shrunk(MomentEstimator):
@@ -124,7 +124,7 @@ class Shrunk(MomentEstimator):
             diagonal = DiagonalFactor(np.sqrt(share * factor.variances), np.arange(p), p)
             factor = StackedFactor(factor.scaled(np.full(p, np.sqrt(1 - share))), diagonal)
             freedom = p + 1
-        return _with_sigma(pooled, factor, freedom, "shrunk")
+        return with_sigma(pooled, factor, freedom, "shrunk")
 
 
 def _intensity(pooled: Problem) -> float:
@@ -197,7 +197,7 @@ class Kronecker(MomentEstimator):
         roots = [square_root(sigma / trace) for sigma in _axis_covariances(pooled.factor, shape)]
         factor = KroneckerFactor(roots, np.arange(p), np.full(p, np.sqrt(trace)))
         freedom = p + 1 if factor.is_definite else factor.shape[0]
-        return _with_sigma(pooled, factor, freedom, "kronecker")
+        return with_sigma(pooled, factor, freedom, "kronecker")
 
 
 def _axis_covariances(factor: Factor, shape: list[int]) -> list[Floats]:
@@ -220,7 +220,7 @@ def _blocks(count: int, length: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def _with_sigma(
+def with_sigma(
     pooled: Problem, factor: Factor, freedom: int, name: str, contrast: str | None = None
 ) -> Problem:
     """The same samples' problem with Σ = Z'Z for another factor Z.
@@ -254,7 +254,7 @@ def estimate(
             f"{pooled.delta.shape}: it needs a row for each feature, and K-1 columns for K classes."
         )
     custom = replace(pooled, delta=found.delta)
-    return _with_sigma(custom, found.factor, found.freedom, "custom", "custom")
+    return with_sigma(custom, found.factor, found.freedom, "custom", "custom")
 
 
 def _takes_weights(estimator: Callable[..., Problem]) -> bool:
