@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import msdacvx as mx
-from tests.files.layouts import PACKERS, WRITERS, csv
+from tests.readers.layouts import PACKERS, WRITERS, csv
 
 each_layout = pytest.mark.parametrize("write", WRITERS, ids=lambda write: write.__name__)
 seeds, packers = st.integers(0, 2**32), st.sampled_from(PACKERS)

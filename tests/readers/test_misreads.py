@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.files import layouts
-from tests.files.test_layouts import read, values
+from tests.readers import layouts
+from tests.readers.test_layouts import read, values
 
 X = pd.DataFrame(
     np.random.default_rng(0).normal(8, 1, (6, 4)).round(2),

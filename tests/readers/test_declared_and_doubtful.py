@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.files.test_layouts import read
+from tests.readers.test_layouts import read
 
 
 def draw(seed=0):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import msdacvx as mx
 from msdacvx.readers import source
-from tests.files.layouts import gds_text
+from tests.readers.layouts import gds_text
 
 IDS = [f"patient {i}" for i in (3, 1, 4, 15, 9, 2)]
 LABELS = ["früh", "spät"] * 3
