@@ -78,19 +78,19 @@ def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], option
                 return j
     worded = [j for j in sorted(aside) if not _mostly_numbers(matrix.cells[:200, j])]
     varied = [j for j in worded if len(set(matrix.cells[:, j])) > len(matrix.cells) / 2]
+    ids = [j for j in sorted(aside) if j and is_named(headings.GENE_ID, header[j])]
     if 0 in others and (0 in aside or _names_genes(matrix, 0)):
         column = matrix.column(0)
         # Entrez ids run to millions, and row numbers do not.
         if not are_row_numbers(header[0], column) or max(map(len, column)) > 5:
             return 0
-        ids = [j for j in sorted(aside) if j and is_named(headings.GENE_ID, header[j])]
         if not counts_up(column):  # These may be real ids, so only other unique ids beat them.
             ids, varied = [j for j in ids if len(set(matrix.column(j))) == len(column)], []
         elif not ids + varied:
             options.notes.append("The genes are named only by their row numbers.")
         return next(iter(ids + varied), 0)
-    if varied:
-        return varied[0]
+    if varied or ids:  # Under a heading that says so, the names may be numbers, as Entrez ids are.
+        return (varied + ids)[0]
     raise ValueError(
         f"No column names the genes: the first, {header[0]!r}, holds a sample's values. Add one, "
         "or say which it is with --id-column."

@@ -111,3 +111,10 @@ def test_every_flag_acts_or_is_refused(write):
     for option in ("sheet", "layer", "samples_sheet", "join_on", "id_column", "groups"):
         with pytest.raises(ValueError):
             read(*files, **{option: "absent"})
+
+
+def test_numeric_ids_may_stand_in_the_last_column():
+    table = b"s1,s2,s3,entrez_id\n5,6,9,7157\n3,1,4,672\n"
+    dataset = read(table, b"sample,kind\ns1,a\ns2,a\ns3,b\n")
+    assert dataset.feature_names == ("7157", "672")
+    assert values(dataset).tolist() == [[5, 3], [6, 1], [9, 4]]
