@@ -79,4 +79,7 @@ def test_every_imported_package_is_declared():
     packages = {module.split(".")[0] for module in modules} - {*sys.stdlib_module_names, "msdacvx"}
     names = {"flint": "python-flint", "lazy_loader": "lazy-loader", "sklearn": "scikit-learn"}
     assert {names.get(package, package) for package in packages} <= declared
-    assert not [module for module in modules if module.startswith(("numba.core", "joblib"))]
+    assert not [module for module in modules if module.startswith("numba.core")]
+    # joblib's own Parallel would not carry scikit-learn's configuration to the workers.
+    used = {ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute | ast.ImportFrom)}
+    assert {each for each in used if "joblib" in each} <= {"joblib.hash"}

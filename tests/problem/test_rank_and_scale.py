@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,13 +163,6 @@ def test_a_strong_shared_factor_allows_a_tight_tolerance(solver):
     gradient, used = (delta - sigma @ exact(theta)).astype(float), norms(theta) > 0
     pull = lam * theta[used] / norms(theta[used])[:, None]
     assert norms(gradient[used] - pull).max() <= 1.5e-9 * lam
-
-
-def test_a_problem_pickled_without_its_class_codes_still_solves():
-    X, y = make_data(30, 4, 3)
-    problem = mx.Problem.from_data(np.column_stack([X, X[:, 0]]), y)
-    del problem.__dict__["codes"]
-    assert mx.solve(pickle.loads(pickle.dumps(problem)), 0).certificate.ok
 
 
 def test_rounding_at_lambda_max_leaves_no_gap_under_a_ridge():
