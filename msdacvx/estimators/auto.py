@@ -15,9 +15,16 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import check
-from msdacvx.estimators.cross_validation import CVResult, Fold, cross_validate_paths, one_thread
+from msdacvx.estimators.cross_validation import (
+    CVResult,
+    Fold,
+    choose,
+    cross_validate_paths,
+    fold_losses,
+    one_thread,
+    summarise,
+)
 from msdacvx.estimators.folds import Splits
-from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier
 from msdacvx.model.columns import Columns, Samples
 from msdacvx.model.fitted import FittedModel

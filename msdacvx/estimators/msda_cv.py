@@ -8,7 +8,13 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
 from msdacvx._utils.types import Floats
-from msdacvx.estimators.cross_validation import CVResult, cross_validate_paths
+from msdacvx.estimators.cross_validation import (
+    CVResult,
+    choose,
+    cross_validate_paths,
+    fold_losses,
+    summarise,
+)
 from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.matching import (
     FoldPath,
@@ -18,7 +24,6 @@ from msdacvx.estimators.matching import (
     path_to_floor,
 )
 from msdacvx.estimators.msda import penalty_on_rows, preprocessor_for
-from msdacvx.estimators.scoring import choose, fold_losses, summarise
 from msdacvx.estimators.tuned import TunedClassifier
 from msdacvx.model.columns import Samples
 from msdacvx.penalties import Penalty

@@ -17,10 +17,9 @@ from msdacvx._utils.errors import FloorWarning, UnboundedError, map_in_parallel,
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import fit_samples
-from msdacvx.estimators.cross_validation import CVResult
+from msdacvx.estimators.cross_validation import LOSS_NAMES, CVResult, checked_scoring, summarise
 from msdacvx.estimators.folds import copy_numbers
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, fitted_model
-from msdacvx.estimators.scoring import LOSS_NAMES, checked_scoring, summarise
 from msdacvx.model.columns import Samples
 from msdacvx.problem.rule import first_best
 from msdacvx.solvers.path.solution import Path

@@ -13,7 +13,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 import msdacvx as mx
-from msdacvx.estimators.scoring import choose
+from msdacvx.estimators.cross_validation import choose
 from tests.helpers import make_data, moments, shuffled_folds
 
 
