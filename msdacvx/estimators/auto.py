@@ -216,11 +216,19 @@ class AutoMSDA(TunedClassifier):
     ) -> _Choice | None:
         """The small ridge overfits easily, so it must beat the two largest by a standard error.
 
-        Its path is also the slowest. It is not tried if there is no held-out error to cure, and is
-        given up once its best λ trails theirs on the folds so far.
+        Its path is also the slowest. It is not tried if there is no held-out error to cure, or if
+        the least penalised fit so far already overfits. It is given up once its best λ trails
+        theirs on the folds so far.
         """
+
+        def beats(losses: Floats, rival: Floats) -> bool:
+            both = np.column_stack([rival, losses])
+            return choose(both, splits, len(samples.codes), "1se", "largest") == 1
+
         usual = min(choices[1:], key=lambda choice: choice.curve.min())
         if not usual.errors[:, usual.index_on_path].any():
+            return None
+        if beats(usual.chosen_losses, choices[0].losses[:, -1]):
             return None
         folds: list[Fold] = []
         stage = math.ceil(len(splits) / _STAGES)
@@ -231,8 +239,7 @@ class AutoMSDA(TunedClassifier):
             small = _Choice.least_loss(SMALL_RIDGE, so_far, self._scoring)
             if small.chosen_losses.mean() > usual.chosen_losses[: len(folds)].mean():
                 return None
-        losses = np.column_stack([usual.chosen_losses, small.chosen_losses])
-        wins = choose(losses, splits, len(samples.codes), "1se", "largest") == 1
+        wins = beats(small.chosen_losses, usual.chosen_losses)
         return small if wins and small.curve.min() < choices[0].curve.min() else None
 
 

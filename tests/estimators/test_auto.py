@@ -1,4 +1,5 @@
 import pickle
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -79,6 +80,13 @@ def test_the_small_ridge_finds_a_faint_peak_in_the_raw_values(normal_scores):
     np.testing.assert_allclose(problem.sigma, np.corrcoef(X.T), atol=1e-12)
     assert mx.certify(problem, solution.theta, model.lam_, solution.penalty)
     assert not mx.certify(problem, 1.01 * solution.theta, model.lam_, solution.penalty)
+
+
+def test_the_small_ridge_is_not_tried_where_less_penalty_overfits():
+    with patch.object(auto, "fold_paths", wraps=auto.fold_paths) as solve:
+        model = mx.AutoMSDA().fit(*mx.theory.paper_model(1, p=200).sample(30, seed=0))
+    assert model.cv_errors_.any(axis=0).all()  # There were errors to cure.
+    assert {call.kwargs["ridges"] for call in solve.call_args_list} == {auto.RIDGES}
 
 
 def test_a_refit_forgets_the_small_ridge(wide):
