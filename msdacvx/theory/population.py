@@ -92,7 +92,9 @@ class Population:
         >>> mx.theory.Population.from_coefficients([[0, 0], [2, 0]], [[1, 0.5], [0.5, 1]]).means[1]
         array([2., 1.])
         """
-        covariance, beta, priors = _matched(beta, "beta", sigma, priors)
+        covariance, beta, ordered = _matched(beta, "beta", sigma, priors)
+        # Rescaling equal priors to sum to 1 would move their last bit, and so change seeded draws.
+        priors = None if priors is None else ordered
         population = cls(covariance.multiply(beta.T).T, covariance, priors, tol=0)
         population.theta = (beta[1:] - beta[0]).T
         return population

@@ -155,3 +155,8 @@ def test_symmetry_is_judged_in_each_features_units(units):
     sigma[2, 1] = 1.5 + 1e-13
     kept = mx.theory.Population(means, sigma * np.outer(units, units)).sigma
     assert np.array_equal(kept, kept.T)
+
+
+def test_default_priors_are_exactly_equal_shares():
+    """Their last bit decides seeded multinomial draws, such as a study's test set."""
+    assert mx.theory.paper_model(2, p=12).priors.tolist() == [1 / 6] * 6
