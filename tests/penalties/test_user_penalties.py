@@ -7,7 +7,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
-from tests.helpers import ROOT, assert_is_ray
+from tests.helpers import ROOT, assert_is_ray, make_data
 from tests.user_penalties import (
     ElasticNet,
     Fused,
@@ -120,9 +120,7 @@ def test_check_penalty():
 
     for penalty in (WithProx(), GeneSets(), ElasticNet(1)):
         assert mx.check_penalty(penalty).ok, mx.check_penalty(penalty)
-    X, y = np.random.default_rng(0).standard_normal((60, 7)), np.arange(60) % 4
-    X[:, :4] += y[:, None] == np.arange(4)
-    of_seven = mx.Problem.from_data(X + X[:, :1] / 2, y)
+    of_seven = mx.Problem.from_data(*make_data(60, 7, 4))
     assert mx.check_penalty(WeightedLasso(np.arange(1.0, 8)), problem=of_seven)
     assert "FAIL  convexity" in repr(mx.check_penalty(Concave()))
     assert "FAIL  prox" in repr(mx.check_penalty(NotSeparable(1)))

@@ -86,6 +86,9 @@ class CoordinateDescent(Solver):
         work, status = self._work, found.status
         assert work is not None
         grown = any(admit_violators(work, index) for index in self._wanted[failed])
+        if not grown and not self.presolved.penalty.is_built_in:
+            # A user's prox may hold large weights of its own, which magnify the margin on λ.
+            return self.solve_again(found, failed, request._replace(accuracy=request.tol / 1000))
         if self.has_solved_again and not grown:
             return None
         self.has_solved_again = True
