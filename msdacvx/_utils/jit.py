@@ -24,6 +24,8 @@ OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "
 
 # Decorates a function that kernels may call. Called from Python, it is not compiled.
 jitable = register_jitable(**OPTIONS)
+# The same for a function that is so short that calling it would take longer than it does.
+inlined = register_jitable(forceinline=True, **OPTIONS)
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: Any = float) -> Any:

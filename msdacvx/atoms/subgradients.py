@@ -1,0 +1,136 @@
+"""The multipliers of an `AtomSum`: how a gradient is shared out among its terms.
+
+θ is optimal exactly when δ − Σθ − λc = A'y, for a y whose part y_g is a subgradient of term g at θ.
+That holds exactly when y_g is a fixed point of y_g ← prox(y_g + σ·u_g), for the prox of σ times the
+term's conjugate, whatever the step σ > 0 is.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msdacvx._utils.jit import inlined, kernel
+from msdacvx._utils.rows import lengths
+from msdacvx._utils.types import Floats, Indices
+from msdacvx.atoms.catalogue import Atom, ProxPoint
+from msdacvx.atoms.sums import AtomSum
+
+# A move of θ by its own length counts as this many times the gradient. A larger factor judges a
+# row's direction more strictly, and needs more digits in entries that ought to be equal.
+_STRICTNESS = 10.0
+_LONGEST_STEP = 1e200  # For a term whose argument must be exactly zero.
+
+
+def project(
+    omega: AtomSum, point: Floats, radii: Floats, steps: Floats
+) -> tuple[ProxPoint, Floats]:
+    """The prox of every term's conjugate, and the factors of its Jacobian. It overwrites ``point``."""
+    arrays, factors = (point, np.empty(len(point)), np.zeros(len(point))), np.empty(len(radii))
+    for atom, terms, _, _ in omega.blocks:
+        run = terms.start, terms.stop, atom.parameter
+        _kernels(type(atom))[0](run, omega.starts, radii, steps, arrays, factors)
+    return ProxPoint(*arrays), factors
+
+
+def steps_at(omega: AtomSum, theta: Floats, gradient: Floats, lam: float) -> Floats:
+    """For each term, a step σ that makes σ·u comparable with the gradient, in any units.
+
+    So a tiny row that should be zero counts as much as a long one that points the wrong way.
+    """
+    sizes = omega.reach @ (lengths(theta) / np.maximum(lam, lengths(gradient))) ** 2
+    if omega.has_offset:
+        sizes += np.add.reduceat((omega.offset / lam) ** 2, omega.starts[:-1])
+    return _STRICTNESS / np.maximum(np.sqrt(sizes * omega.squared_norms), 1 / _LONGEST_STEP)
+
+
+def explain(
+    omega: AtomSum,
+    lam: float,
+    gradient: Floats,
+    multipliers: Floats,
+    theta: Floats | None,
+    accuracy: Floats,
+    most_passes: int,
+    ignored: Any = None,
+) -> tuple[Floats, bool]:
+    """Improve the multipliers in place, and give the part of the gradient that they leave.
+
+    This is block descent on the squared length of that part, plus each term's distance from being
+    a subgradient at θ. With no θ, any multipliers with a finite conjugate will do. A term is visited
+    again only if an entry that it covers is still out by more than its row's ``accuracy``; the
+    second result is whether none is left to visit. The rows in the mask ``ignored`` are held at
+    zero, so they may have any gradient.
+    """
+    rest = gradient - lam * omega.linear - omega.combined(multipliers)
+    counts = np.ones(rest.shape)
+    if ignored is not None:
+        rest[ignored] = counts[ignored] = 0
+    u, steps = omega.offset, np.zeros(len(omega.weights))
+    if theta is not None:
+        u, steps = omega.arguments(theta), steps_at(omega, theta, gradient, lam)
+    A, At = omega.matrix, omega.transposed
+    layout = omega.starts, omega.term_of, A.indptr, A.indices, A.data, At.indptr, At.indices
+    is_due, scratch = np.ones(len(steps), bool), np.empty((3, omega.sizes.max(initial=0)))
+    given = (
+        lam * omega.weights,
+        steps,
+        omega.squared_norms,
+        u,
+        counts.ravel(),
+        accuracy.repeat(rest.shape[1]),
+    )
+    state = multipliers, rest.ravel(), is_due, scratch
+    for _ in range(most_passes):
+        for atom, terms, _, _ in omega.blocks:
+            _kernels(type(atom))[1](terms.start, terms.stop, atom.parameter, layout, given, state)
+        if not is_due.any():
+            return rest, True
+    return rest, False
+
+
+@cache
+def _kernels(atom: type[Atom]) -> tuple[Callable[..., None], Callable[..., None]]:
+    """Two loops over a run of terms, each with this atom's prox compiled into it."""
+    dual_prox = inlined(atom.dual_prox)
+
+    def project_each(
+        run: Any, starts: Indices, radii: Floats, steps: Floats, arrays: Any, factors: Floats
+    ) -> None:
+        (first, last, parameter), at = run, ProxPoint(*arrays)
+        for g in range(first, last):
+            term = range(starts[g], starts[g + 1])
+            factors[g] = dual_prox(at, term, radii[g], steps[g], parameter)
+
+    def sweep(first: int, last: int, parameter: float, layout: Any, given: Any, state: Any) -> None:
+        starts, term_of, row_starts, columns, values, column_starts, rows = layout
+        radii, steps, squared_norms, u, counts, accuracy = given
+        y, rest, is_due, scratch = state
+        at = ProxPoint(scratch[0], scratch[1], scratch[2])
+        for g in range(first, last):
+            if not is_due[g]:
+                continue
+            start, size, is_zero = starts[g], starts[g + 1] - starts[g], True
+            for i in range(size):
+                slope = 0.0
+                for a in range(row_starts[start + i], row_starts[start + i + 1]):
+                    slope += values[a] * rest[columns[a]]
+                at.y[i] = y[start + i] + slope / squared_norms[g] + steps[g] * u[start + i]
+                is_zero &= at.y[i] == 0 and y[start + i] == 0
+            is_due[g] = False
+            if is_zero:
+                continue
+            dual_prox(at, range(size), radii[g], steps[g], parameter)
+            for i in range(size):
+                change, y[start + i] = at.y[i] - y[start + i], at.y[i]
+                for a in range(row_starts[start + i], row_starts[start + i + 1]):
+                    column, move = columns[a], values[a] * change
+                    rest[column] -= move * counts[column]
+                    if min(abs(move), abs(rest[column])) > accuracy[column]:
+                        for b in range(column_starts[column], column_starts[column + 1]):
+                            is_due[term_of[rows[b]]] = True
+
+    for loop in (project_each, sweep):
+        loop.__qualname__ = f"{loop.__name__}_{atom.__name__}"  # numba names cached files by this.
+    return kernel(project_each), kernel(sweep)
