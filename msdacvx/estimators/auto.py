@@ -6,7 +6,7 @@ It chooses among paths of group elastic nets on the total covariance.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -16,12 +16,14 @@ from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import check
 from msdacvx.estimators.cross_validation import (
+    Candidate,
     CVResult,
     Fold,
     choose,
     cross_validate_paths,
     fold_losses,
     one_thread,
+    sparsest,
     summarise,
 )
 from msdacvx.estimators.folds import Splits
@@ -53,27 +55,6 @@ RATIOS[SMALL_RIDGE] = np.geomspace(0.3, 0.003, 12)
 # selects correlated features together, and they would use up the limit with the same information.
 _PILOT_TOL = 1e-4
 _PILOT_RIDGE, _PILOT_RATIOS = 0.03, np.geomspace(0.95, 0.03, 60)
-
-
-class _Choice(NamedTuple):
-    """A ridge and a λ, with the folds' results along that ridge's path."""
-
-    ridge: float
-    result: CVResult
-    errors: Floats  # (folds, λs)
-    losses: Floats
-    curve: Floats  # The mean loss, smoothed over λ.
-    index_on_path: int
-
-    @classmethod
-    def least_loss(cls, ridge: float, result: CVResult, scoring: Any) -> "_Choice":
-        errors, losses = fold_losses(result, "error", scoring)
-        curve = _smoothed(losses, RATIOS[ridge])
-        return cls(ridge, result, errors, losses, curve, int(curve.argmin()))
-
-    @property
-    def chosen_losses(self) -> Floats:
-        return self.losses[:, self.index_on_path]
 
 
 class AutoMSDA(TunedClassifier):
@@ -184,17 +165,23 @@ class AutoMSDA(TunedClassifier):
         limit = None if limit is None else validate.count(limit, "max_features")
         problem = preprocessor_at(RIDGES[0], self.normal_scores).problem(samples)
         by_ridge = zip(RIDGES, self._cross_validate(samples, splits, RIDGES), strict=True)
-        choices = [_Choice.least_loss(ridge, result, self._scoring) for ridge, result in by_ridge]
-        best = self._small_ridge_if_better(samples, splits, choices) or _shortest(samples, choices)
+        choices = [self._candidate(ridge, result) for ridge, result in by_ridge]
+        best = self._small_ridge_if_better(samples, splits, choices)
+        best = best or sparsest(_near_best(samples, choices))
 
-        if self.normal_scores and best.ridge == SMALL_RIDGE:
+        if self.normal_scores and best.setting == SMALL_RIDGE:
             problem = preprocessor_at(SMALL_RIDGE, self.normal_scores).problem(samples)
         with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
-            self.path_ = RidgePaths(problem, limit).path(best.ridge, tol, recheck=True)
-        index = best.index_on_path
-        self._adopt_choice(best.result, best.errors, best.losses, index, self.path_, index)
+            self.path_ = RidgePaths(problem, limit).path(best.setting, tol, recheck=True)
+        self._adopt_choice(best, self.path_, best.index)
         if len(self.support_) == 0:
             self._caution("No feature was selected: none has class means that differ.")
+
+    def _candidate(self, ridge: float, result: CVResult) -> Candidate:
+        """A ridge, at the λ with the least smoothed loss."""
+        errors, losses = fold_losses(result, "error", self._scoring)
+        curve = _smoothed(losses, RATIOS[ridge])
+        return Candidate(ridge, result, errors, losses, curve, int(curve.argmin()))
 
     def _cross_validate(
         self, samples: Samples, splits: Splits, ridges: tuple[float, ...]
@@ -212,8 +199,8 @@ class AutoMSDA(TunedClassifier):
         )
 
     def _small_ridge_if_better(
-        self, samples: Samples, splits: Splits, choices: list[_Choice]
-    ) -> _Choice | None:
+        self, samples: Samples, splits: Splits, choices: list[Candidate]
+    ) -> Candidate | None:
         """The small ridge overfits easily, so it must beat the two largest by a standard error.
 
         Its path is also the slowest. It is not tried if there is no held-out error to cure, or if
@@ -226,7 +213,7 @@ class AutoMSDA(TunedClassifier):
             return choose(both, splits, len(samples.codes), "1se", "largest") == 1
 
         usual = min(choices[1:], key=lambda choice: choice.curve.min())
-        if not usual.errors[:, usual.index_on_path].any():
+        if not usual.errors[:, usual.index].any():
             return None
         if beats(usual.chosen_losses, choices[0].losses[:, -1]):
             return None
@@ -236,7 +223,7 @@ class AutoMSDA(TunedClassifier):
             (part,) = self._cross_validate(samples, splits[start : start + stage], (SMALL_RIDGE,))
             folds = folds + part.folds
             so_far = replace(part, splits=splits[: len(folds)], folds=folds)
-            small = _Choice.least_loss(SMALL_RIDGE, so_far, self._scoring)
+            small = self._candidate(SMALL_RIDGE, so_far)
             if small.chosen_losses.mean() > usual.chosen_losses[: len(folds)].mean():
                 return None
         wins = beats(small.chosen_losses, usual.chosen_losses)
@@ -249,16 +236,14 @@ def preprocessor_at(ridge: float, normal_scores: bool | str) -> Preprocessor:
     return Preprocessor(None, "reference", True, _SCREEN, Total(), normal_scores)
 
 
-def _shortest(samples: Samples, choices: list[_Choice]) -> _Choice:
-    """The candidate with the fewest features, among those whose smoothed loss is near the least."""
-    curve = np.concatenate([choice.curve for choice in choices])
-    sizes = np.concatenate([choice.result.mean_sizes() for choice in choices])
+def _near_best(samples: Samples, choices: list[Candidate]) -> list[Candidate]:
+    """Each ridge and λ whose smoothed loss is near the least."""
+    curve = np.array([choice.curve for choice in choices])
     limit = curve.min() + _TOLERANCE / samples.each_weight.sum()
     # Smoothing flatters the sparsest λs with their richer neighbours, so their own loss counts too.
-    own = np.concatenate([summarise(choice.losses)[0] for choice in choices])
-    is_worse = (curve > limit) | (own > max(limit, own[curve.argmin()]))
-    row, index = divmod(int(np.lexsort((curve, sizes, is_worse))[0]), len(choices[0].curve))
-    return choices[row]._replace(index_on_path=index)
+    own = np.array([summarise(choice.losses)[0] for choice in choices])
+    is_near = (curve <= limit) & (own <= max(limit, own.flat[curve.argmin()]))
+    return [replace(choices[row], index=index) for row, index in np.argwhere(is_near).tolist()]
 
 
 def _smoothed(losses: Floats, ratios: Floats) -> Floats:

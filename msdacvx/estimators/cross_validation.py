@@ -102,6 +102,7 @@ class CVResult:
     def met_floor(self) -> bool:
         return any(fold.met_floor for fold in self.folds)
 
+    @cached_property
     def mean_sizes(self) -> Floats:
         """The mean number of features that the folds select at each λ."""
         sizes = np.zeros(self.certified.shape)
@@ -173,6 +174,30 @@ class CVResult:
         for place, own in zip(self.places, means, strict=True):
             values[:, :, place] -= own @ correction @ shares[:, place]
         return correction
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One setting, such as a penalty or a ridge: the folds' results along its path, and its λ."""
+
+    setting: Any
+    result: CVResult
+    errors: Floats  # (folds, λs)
+    losses: Floats
+    curve: Floats  # The loss that stands for each λ: the mean over the folds, perhaps smoothed.
+    index: int
+
+    @property
+    def chosen_losses(self) -> Floats:
+        return self.losses[:, self.index]
+
+
+def sparsest(finalists: list[Candidate]) -> Candidate:
+    """Of candidates that predict about equally well, the one whose folds select fewest features.
+
+    Among equals it is the one with the least loss, and then the first.
+    """
+    return min(finalists, key=lambda one: (one.result.mean_sizes[one.index], one.curve[one.index]))
 
 
 def cross_validate_paths(

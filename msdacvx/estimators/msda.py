@@ -92,13 +92,14 @@ def penalty_on_rows(penalty: Penalty | None, columns: Columns) -> Penalty | None
     return on_rows(penalty, columns.labels, columns.features, columns.n_columns)
 
 
-def preprocessor_for(estimator: "MSDA | MSDACV", columns: Columns) -> Preprocessor:
+def preprocessor_for(
+    estimator: "MSDA | MSDACV", columns: Columns, penalty: Penalty | None, moments: Any
+) -> Preprocessor:
     weights = None
-    if estimator.screen is not None and estimator.penalty is not None:
-        penalty = penalty_on_rows(estimator.penalty, columns)
-        weights = feature_weights(penalty, len(columns.features))
+    if estimator.screen is not None and penalty is not None:
+        weights = feature_weights(penalty_on_rows(penalty, columns), len(columns.features))
     settings = estimator.reference, estimator.contrast, estimator.standardize, estimator.screen
-    return Preprocessor(*settings, estimator.moments, estimator.normal_scores, weights)
+    return Preprocessor(*settings, moments, estimator.normal_scores, weights)
 
 
 class MSDA(MSDAClassifier):
@@ -241,7 +242,8 @@ class MSDA(MSDAClassifier):
             raise AttributeError("Only a cross-validated classifier has height_.")
         return self.model_.cv_height
 
-    _preprocessor = preprocessor_for
+    def _preprocessor(self, columns: Columns) -> Preprocessor:
+        return preprocessor_for(self, columns, self.penalty, self.moments)
 
     def _fit(self, samples: Samples) -> None:
         if self.height is not None and self.lam is not None:

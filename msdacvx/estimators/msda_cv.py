@@ -1,18 +1,24 @@
 """`MSDACV`: the classifier with λ chosen by cross-validation."""
 
-from collections.abc import Callable
-from typing import Any
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError
+from msdacvx._utils.errors import FloorWarning, SolverError, UnboundedError, progress
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.cross_validation import (
+    Candidate,
     CVResult,
     choose,
     cross_validate_paths,
     fold_losses,
+    sparsest,
     summarise,
 )
 from msdacvx.estimators.folds import Splits
@@ -24,8 +30,9 @@ from msdacvx.estimators.matching import (
     path_to_floor,
 )
 from msdacvx.estimators.msda import penalty_on_rows, preprocessor_for
-from msdacvx.estimators.tuned import TunedClassifier
-from msdacvx.model.columns import Samples
+from msdacvx.estimators.tuned import TunedClassifier, listed
+from msdacvx.model.columns import Columns, Samples
+from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
@@ -36,6 +43,21 @@ from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_
 from msdacvx.solvers.path.solution import Path, finished
 
 _ADVICE = "Try AutoMSDA (fit --auto) or GroupElasticNet, which have no floor."
+
+
+class _NoPathError(ValueError):
+    """No λ meets ``max_features``. Unlike a bad parameter, this only rules out one candidate."""
+
+
+class _Setting(NamedTuple):
+    """A penalty and moments as they were given, and what they led to on all the samples."""
+
+    penalty: Penalty | None
+    moments: Callable[..., Problem] | None
+    bound: BoundPenalty
+    request: Request
+    path: Path
+    warned: list[warnings.WarningMessage]  # Held back until this setting is known to win.
 
 
 class MSDACV(TunedClassifier):
@@ -70,8 +92,10 @@ class MSDACV(TunedClassifier):
         It does not if the penalty itself removes the floor, as a ridge does.
     max_features : int, optional
         End the path before the first solution with more features than this.
-    penalty : Penalty, optional
+    penalty : Penalty or list of them, optional
         The group lasso by default. Its positions count the columns of X, covariates included.
+        A list is tuned together with λ, on the same folds. The least loss wins, whatever ``rule``
+        is; then the fewest features; then the first listed.
     reference : label, optional
         The class that the others are compared with; by default the first sorted label.
     contrast : {"reference", "symmetric"}, default "reference"
@@ -95,9 +119,10 @@ class MSDACV(TunedClassifier):
         Also repeat the whole fit without each fold, for ``nested_error_``.
     log_transform : {"log2", "log-cpm"}, optional
         Take log2(1 + x) of every X given, or of its counts per million.
-    moments : callable, optional
+    moments : callable or list of them, optional
         Takes (X, y) and returns a `Problem`, as those in `msdacvx.moments` do. It replaces the
         pooled covariance, and sees X after any normal scores, adjustment and standardising.
+        A list is tuned as that of ``penalty`` is, and each is tried with each penalty.
     normal_scores : bool or "within-class", default False
         Replace each feature by normal quantiles of its ranks among the training samples.
         "within-class" uses the ranks within each class instead, as SeSDA does.
@@ -112,6 +137,11 @@ class MSDACV(TunedClassifier):
     ----------
     lam_ : float
         The chosen λ. `height_` gives it in a form that suits any resample.
+    penalty_, moments_ : Penalty, callable or None
+        The winners, as they were given. The other attributes are those of a fit with these alone.
+    candidate_losses_ : ndarray of shape (n_penalties, n_moments)
+        Each combination's least ``cv_loss_mean_``. It is infinite for one that has no solution, or
+        none on a fold where another has.
     solution_ : Solution
         θ and its certificate, at ``lam_``.
     calibration_ : float
@@ -170,7 +200,7 @@ class MSDACV(TunedClassifier):
         n_lambdas: int = 100,
         min_ratio: float | None = None,
         max_features: int | None = None,
-        penalty: Penalty | None = None,
+        penalty: Penalty | Sequence[Penalty | None] | None = None,
         reference: Any = None,
         contrast: str = "reference",
         standardize: bool = False,
@@ -182,7 +212,7 @@ class MSDACV(TunedClassifier):
         scoring: Any = None,
         nested: bool = False,
         log_transform: str | None = None,
-        moments: Callable[..., Problem] | None = None,
+        moments: Callable[..., Problem] | Sequence[Callable[..., Problem] | None] | None = None,
         normal_scores: bool | str = False,
         covariates: Any = None,
         adjust_for: Any = None,
@@ -213,27 +243,85 @@ class MSDACV(TunedClassifier):
         self.covariates = covariates
         self.adjust_for = adjust_for
 
-    _preprocessor = preprocessor_for
+    def _preprocessor(self, columns: Columns) -> Preprocessor:
+        given: tuple[Any, Any] = self.penalty, self.moments
+        if any(isinstance(each, list | tuple) for each in given):
+            check_is_fitted(self, msg="A list has no one problem until fit has chosen from it.")
+            given = self.penalty_, self.moments_
+        return preprocessor_for(self, columns, *given)
 
     def _tune(self, samples: Samples, splits: Splits) -> None:
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
-        problem = self._preprocessor(samples.columns).problem(samples)
-        request = checked_request(problem, self.solver, self.tol, self.max_iter, self.max_features)
-        penalty = bind(penalty_on_rows(self.penalty, samples.columns), problem)
-        # For speed, the paths take a user's own prox on trust instead of checking it with cvxpy.
-        trusting = penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
-        path, result = self._cross_validate(samples, splits, trusting, request, penalty)
-        errors, losses = fold_losses(result, "error", self._scoring)
-        index = self._choose(result, losses)
-        chosen, position = path, index
-        if trusting is not penalty:  # The chosen θ is certified from the penalty's expression.
-            unlimited = request._replace(max_features=problem.n_features)
-            chosen, position = _from_expression(penalty, path, index, unlimited), 0
-        self._adopt_choice(result, errors, losses, index, chosen, position)
+        winner, self.candidate_losses_ = self._best_candidate(samples, splits)
+        self.penalty_, self.moments_, penalty, request, path, warned = winner.setting
+        shown: dict[Any, Any] = {}
+        for each in warned:
+            warnings.warn_explicit(
+                each.message, each.category, each.filename, each.lineno, registry=shown
+            )
+        chosen, position = path, winner.index
+        if self._trusting(penalty) is not penalty:  # θ is certified from the penalty's expression.
+            unlimited = request._replace(max_features=penalty.problem.n_features)
+            chosen, position = _from_expression(penalty, path, winner.index, unlimited), 0
+        self._adopt_choice(winner, chosen, position)
         self.path_ = path
         self._height: BoundPenalty | float = penalty
-        self._caution_on_choice(index, result.met_floor)
+        self._caution_on_choice(winner.index, winner.result.met_floor)
+
+    def _best_candidate(self, samples: Samples, splits: Splits) -> tuple[Candidate, Floats]:
+        """The winner, and every least loss. A candidate holds a problem, so losers are let go."""
+        penalties, moments = listed(self.penalty, "penalty"), listed(self.moments, "moments")
+        pairs = list(itertools.product(penalties, moments))
+        losses, failures = np.full((len(splits), len(pairs)), np.inf), []
+        leaders: dict[int, Candidate] = {}
+        with progress(len(pairs), "candidates") as report:
+            for number, pair in enumerate(pairs):
+                try:
+                    new = self._candidate(samples, splits, *pair, quiet=len(pairs) > 1)
+                except (UnboundedError, _NoPathError) as error:
+                    failures.append(error)
+                    continue
+                leaders[number], losses[:, number] = new, new.losses[:, new.curve.argmin()]
+                means = summarise(losses)[0]
+                least = means[list(leaders)].min() + 1e-12
+                winner = sparsest([leaders[each] for each in leaders if means[each] <= least])
+                leaders = {each: winner for each in leaders if leaders[each] is winner}
+                report(number + 1)
+        if not leaders:
+            raise failures[0]
+        return winner, means.reshape(len(penalties), len(moments))
+
+    def _candidate(
+        self,
+        samples: Samples,
+        splits: Splits,
+        penalty: Penalty | None,
+        moments: Any,
+        *,
+        quiet: bool,
+    ) -> Candidate:
+        """One penalty with one estimate of the moments, at the λ that ``rule`` takes."""
+        recording = warnings.catch_warnings(record=True, action="always")
+        with recording if quiet else nullcontext([]) as warned:
+            preprocessor = preprocessor_for(self, samples.columns, penalty, moments)
+            problem = preprocessor.problem(samples)
+            request = checked_request(
+                problem, self.solver, self.tol, self.max_iter, self.max_features
+            )
+            on_rows = penalty_on_rows(penalty, samples.columns)
+            bound = bind(on_rows, problem)
+            path, result = self._cross_validate(
+                samples, splits, preprocessor, on_rows, bound, request
+            )
+            errors, losses = fold_losses(result, "error", self._scoring)
+        setting = _Setting(penalty, moments, bound, request, path, warned)
+        curve, index = summarise(losses)[0], self._choose(result, losses)
+        return Candidate(setting, result, errors, losses, curve, index)
+
+    def _trusting(self, penalty: BoundPenalty) -> BoundPenalty:
+        """For speed, the paths take a user's prox on trust instead of checking it with cvxpy."""
+        return penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
 
     @property
     def height_(self) -> float:
@@ -264,24 +352,26 @@ class MSDACV(TunedClassifier):
         self,
         samples: Samples,
         splits: Splits,
-        penalty: BoundPenalty,
-        request: Request,
+        preprocessor: Preprocessor,
+        unbound: Penalty | None,
         checked: BoundPenalty,
+        request: Request,
     ) -> tuple[Path, CVResult]:
         """The path on all the samples, and each fold's results along it.
 
         The default grid is tried first. If the floor or the end of that grid limits the choice of
         λ, the folds are fitted again, on a longer grid if possible; see `matching`.
         """
+        penalty = self._trusting(checked)
         path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
         if len(path) == 0:
             if path.stop_reason == "floor":
                 ray = path.points.ray
                 raise UnboundedError("Every λ given is below the floor.", ray and ray.dense())
-            raise ValueError(f"Every λ selects more than max_features={self.max_features}.")
+            raise _NoPathError(f"Every λ selects more than max_features={self.max_features}.")
         tol, p, likely = self._fold_tol, penalty.problem.n_features, path.points.features
         fold_request = Request(tol, tol, self.max_iter, p, self.solver, likely=likely)
-        fold_penalty = for_subsamples(penalty_on_rows(self.penalty, samples.columns), checked)
+        fold_penalty = for_subsamples(unbound, checked)
         fold_path = FoldPath(fold_penalty, fold_request, path.lambdas, self.lambdas is None)
         # The compiled solvers release the GIL. cvxpy does not, and is not safe in threads.
         threads = self.solver != "cvxpy" and checked.is_built_in
@@ -290,7 +380,7 @@ class MSDACV(TunedClassifier):
             return cross_validate_paths(
                 samples,
                 splits,
-                self._preprocessor(samples.columns),
+                preprocessor,
                 fold_path.solve,
                 n_lambdas=len(fold_path.lambdas),
                 priors=self._priors(samples.classes),

@@ -17,7 +17,13 @@ from msdacvx._utils.errors import FloorWarning, UnboundedError, map_in_parallel,
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
 from msdacvx.estimators.base import fit_samples
-from msdacvx.estimators.cross_validation import LOSS_NAMES, CVResult, checked_scoring, summarise
+from msdacvx.estimators.cross_validation import (
+    LOSS_NAMES,
+    Candidate,
+    CVResult,
+    checked_scoring,
+    summarise,
+)
 from msdacvx.estimators.folds import copy_numbers
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, fitted_model
 from msdacvx.model.columns import Samples
@@ -122,10 +128,9 @@ class TunedClassifier(MSDAClassifier):
         """Folds only classify held-out samples, which needs less accuracy than the final model."""
         return max(self.tol, min(100 * self.tol, 1e-4))
 
-    def _adopt_choice(
-        self, result: CVResult, errors: Floats, losses: Floats, index: int, path: Path, place: int
-    ) -> None:
-        """Become the classifier of ``path[place]``, corrected as the folds were at ``index``."""
+    def _adopt_choice(self, winner: Candidate, path: Path, place: int) -> None:
+        """Become the classifier of ``path[place]``, corrected as the winner's folds were."""
+        result, errors, losses, index = winner.result, winner.errors, winner.losses, winner.index
         samples, size = result.samples, len(result.samples.classes)
         self.cv_errors_, self.cv_losses_, self.n_iter_ = errors, losses, errors.shape[1]
         count = folds.n_disjoint(result.splits, len(samples.codes))
@@ -186,6 +191,14 @@ class TunedClassifier(MSDAClassifier):
         warn(message, category)
 
 
+def listed(value: Any, name: str) -> list[Any]:
+    """The candidates for a parameter, which is one value or a list of them."""
+    candidates = list(value) if isinstance(value, list | tuple) else [value]
+    if not candidates:
+        raise ValueError(f"{name} is an empty list. Give at least one, or None for the default.")
+    return candidates
+
+
 def _excess_size(result: CVResult, index: int, path: Path, place: int) -> float:
     """By what factor the final scores exceed twice those of every fold, or 1 if they do not.
 
@@ -234,6 +247,7 @@ def _predict(template: MSDAClassifier, samples: Samples, train: Indices, test: I
             settings = {k: v for k, v in estimator.get_params(deep=False).items() if k in names}
             # A part's floor can lie above the given λ, so the part is fitted just above its own.
             settings |= {"lam": None, "height": _HEIGHT_ABOVE_FLOOR}
+            settings |= {name: listed(settings[name], name)[0] for name in ("penalty", "moments")}
             model = fit_samples(MSDA(**settings), part)
             assert model.solution is not None
             if isinstance(estimator, TunedClassifier):  # It must still learn its corrections.

@@ -152,7 +152,9 @@ def result_files(
         weighted="sample weights" in encoding.steps,
         predictors=_covariate_names(model.columns, predicts=True),
         adjusted_only=_covariate_names(model.columns, predicts=False),
-        moments=_moments_text(getattr(estimator, "moments", None)),
+        penalty=_in_use(estimator, "penalty"),
+        moments=_moments_text(_in_use(estimator, "moments")),
+        n_candidates=np.size(getattr(estimator, "candidate_losses_", 0)),
         evaluation=evaluation,
         grouped=groups is not None,
         batches=tables.batches(model, X, y, groups),
@@ -219,6 +221,11 @@ def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
     counts = np.zeros((len(evaluation.classes),) * 2)
     np.add.at(counts, (evaluation.truth, evaluation.predicted), weights)
     return counts
+
+
+def _in_use(estimator: MSDAClassifier, parameter: str) -> Any:
+    """The value that tuning chose, or else the one given. `AutoMSDA` has neither."""
+    return getattr(estimator, f"{parameter}_", getattr(estimator, parameter, None))
 
 
 def _moments_text(moments: Any) -> str | None:
