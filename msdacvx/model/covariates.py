@@ -9,14 +9,13 @@ C is numeric here: a categorical covariate has one indicator column for each of 
 
 import re
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem.rank import is_constant
 
-_RANK_CUT = 1e-9  # A combination of standardised columns with less spread than this is constant.
 _BATCH_WORDS = {"batch", "plate", "run", "lane", "chip", "slide", "site", "patient", "donor"}
 _MEASUREMENT_WORDS = {"age", "rin", "bmi", "pmi", "weight", "height", "dose"}
 
@@ -75,36 +74,42 @@ class Adjustment:
         weights: Floats,
     ) -> "Adjustment":
         """A combination of covariates that is constant within the classes is left out."""
-        C = _without_lone_levels(covariates, C, weights)
-        centre, means, within, units = _standardised(C, codes, weights)
-        roots = np.sqrt(weights)[:, None]
+        from msdacvx.model.regression import Regression  # Predicting needs none of its imports.
+
+        blocks, roots = _blocks(covariates, C, lone_levels=False), np.sqrt(weights)[:, None]
+        within, n_classes = Regression(blocks, codes, weights), codes.max() + 1
         # A feature that is constant within the classes then gets a slope of exactly zero.
         anchored = X - X[np.unique(codes, return_index=True)[1]][codes]
-        slopes = _pseudoinverse(within) @ (roots * anchored) / units[:, None]
-        varies = np.ptp(X - (C - centre) @ slopes, axis=0) > 1e-12 * np.abs(X).max(axis=0)
-        varies &= ~is_constant(X)
+        slopes = within.slopes(roots * anchored)
+        residuals = X - _effects(covariates, within.centre, C, slopes)
+        varies = (np.ptp(residuals, axis=0) > 1e-12 * np.abs(X).max(axis=0)) & ~is_constant(X)
 
-        predicts = np.array([covariate.predicts for covariate in covariates])[owners(covariates)]
-        inverse = _pseudoinverse(within * predicts)
-        class_slopes = (weights.sum() - len(means)) * inverse @ inverse.T @ means.T
-        intercepts = -np.einsum("kc,ck->k", means, class_slopes) / 2
-        class_slopes /= units[:, None]
-        indicators = roots * np.eye(len(means))[codes]
-        share_slopes = _pseudoinverse(within + roots * means[codes]) @ indicators / units[:, None]
-        return cls(covariates, centre, slopes, varies * 1.0, class_slopes, intercepts, share_slopes)
+        class_slopes, intercepts = np.zeros((C.shape[1], n_classes)), np.zeros(n_classes)
+        if predictors := [j for j, covariate in enumerate(covariates) if covariate.predicts]:
+            lda = Regression([blocks[j] for j in predictors], codes, weights)
+            whitened = lda.pseudoinverse.T @ lda.means.T
+            freedom = weights.sum() - n_classes
+            class_slopes[np.isin(owners(covariates), predictors)] = freedom * lda.slopes(whitened)
+            intercepts = -freedom * (whitened**2).sum(axis=0) / 2
+        overall = Regression(blocks, np.zeros_like(codes), weights)
+        shares = overall.slopes(roots * np.eye(n_classes)[codes])
+        return cls(
+            covariates, within.centre, slopes, varies * 1.0, class_slopes, intercepts, shares
+        )
 
     def subset(self, features: Indices) -> "Adjustment":
         return replace(self, slopes=self.slopes[:, features], varies=self.varies[features])
 
     def residuals(self, X: Floats, C: Floats) -> Floats:
-        return (X - self._deviations(C) @ self.slopes) * self.varies
+        return (X - _effects(self.covariates, self.centre, C, self.slopes)) * self.varies
 
     def class_scores(self, C: Floats) -> Floats:
-        return self._deviations(C) @ self.class_slopes + self.class_intercepts
+        return _effects(self.covariates, self.centre, C, self.class_slopes) + self.class_intercepts
 
     def class_shares(self, C: Floats) -> Floats:
         """How much commoner each class is at these covariates than in all the training samples."""
-        return self._deviations(C) @ self.share_slopes
+        assert self.share_slopes is not None
+        return _effects(self.covariates, self.centre, C, self.share_slopes)
 
     def less_class_means(self, excess: Floats) -> "Adjustment":
         """The adjustment that would be learnt if the class means were smaller by ``excess``.
@@ -115,26 +120,31 @@ class Adjustment:
         slopes = np.asfortranarray(self.slopes + self.share_slopes @ excess)
         return replace(self, slopes=slopes)
 
-    def _deviations(self, C: Floats) -> Floats:
-        """C less its training mean. A level that was not trained on counts as the average level."""
-        deviations, owner = C - self.centre, owners(self.covariates)
-        for index, covariate in enumerate(self.covariates):
-            if covariate.levels is not None:
-                is_unseen = ~C[:, (owner == index) & (self.centre > 0)].any(axis=1)
-                deviations[np.ix_(is_unseen, owner == index)] = 0
-        return deviations
+
+def _effects(
+    covariates: tuple[Covariate, ...], centre: Floats, C: Floats, slopes: Floats
+) -> Floats:
+    """(C − centre)·slopes. A level that was not trained on counts as the average level."""
+    is_number = np.array([each.levels is None for each in covariates])[owners(covariates)]
+    total = (C[:, is_number] - centre[is_number]) @ slopes[is_number]
+    for covariate, place in zip(covariates, _places(covariates), strict=True):
+        if covariate.levels is not None:
+            level, has_level = _level_of(C[:, place])
+            by_level = slopes[place] - centre[place] @ slopes[place]
+            total += by_level[level] * (has_level & (centre[place][level] > 0))[:, None]
+    return total
 
 
 def refuse_confounded(
     covariates: tuple[Covariate, ...], C: Floats, codes: Indices, weights: Floats
 ) -> None:
     """Refuse covariates from which the class, or membership of some classes, can be read off."""
-    _, means, within, _ = _standardised(C, codes, weights)
-    owner, everyone = owners(covariates), range(len(covariates))
+    from msdacvx.model.regression import Regression  # Predicting needs none of its imports.
+
+    blocks, everyone = _blocks(covariates, C, lone_levels=True), range(len(covariates))
     for group in [*([index] for index in everyone), list(everyone)]:
-        columns = np.isin(owner, group)
-        block, between = within[:, columns], means[:, columns]
-        if np.abs(between - between @ _pseudoinverse(block) @ block).max() > 1e-6:
+        found = Regression([blocks[index] for index in group], codes, weights)
+        if np.abs(found.means @ found.null @ found.null.T).max() > 1e-6:
             names = " and ".join(covariates[index].name for index in group)
             subject = "covariate {} determines" if len(group) == 1 else "covariates {} determine"
             raise ValueError(
@@ -144,36 +154,31 @@ def refuse_confounded(
             )
 
 
-def _without_lone_levels(covariates: tuple[Covariate, ...], C: Floats, weights: Floats) -> Floats:
-    """A sample that is alone in its level counts as being at the average level, as a new one does.
+def _blocks(covariates: tuple[Covariate, ...], C: Floats, *, lone_levels: bool) -> list[Any]:
+    """Each covariate's columns, which are sparse if it is categorical.
 
+    Without ``lone_levels``, a sample that is alone in its level has none, as if its level were new.
     That level's slopes would be the sample's own values, which a saved model must not give away.
     """
-    C, owner = C.copy(), owners(covariates)
+    from scipy.sparse import csr_array
+
+    blocks: list[Any] = [C[:, place] for place in _places(covariates)]
     for index, covariate in enumerate(covariates):
-        levels = C[:, owner == index]
-        is_lone = levels[:, levels.sum(axis=0) == 1].any(axis=1)
-        if covariate.levels is not None and is_lone.any():
-            shares = weights * ~is_lone
-            C[np.ix_(is_lone, owner == index)] = shares @ levels / (shares.sum() or 1)
-    return C
+        if covariate.levels is not None:
+            level, has_level = _level_of(blocks[index])
+            kept = has_level & (lone_levels | (np.bincount(level, has_level)[level] > 1))
+            entries = kept * 1.0, (np.arange(len(C)), level)
+            blocks[index] = csr_array(entries, shape=blocks[index].shape)
+    return blocks
 
 
-def _standardised(
-    C: Floats, codes: Indices, weights: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """C's mean, and in units of its columns' lengths: class means, weighted deviations, units."""
-    centre = C[0] + weights @ (C - C[0]) / weights.sum()
-    centre[~C.any(axis=0)] = 0
-    units = np.sqrt(weights @ (C - centre) ** 2)
-    units[(units == 0) | is_constant(C)] = np.inf
-    scaled, members = (C - centre) / units, np.eye(codes.max() + 1)[codes].T * weights
-    means = members @ scaled / members.sum(axis=1, keepdims=True)
-    return centre, means, np.sqrt(weights)[:, None] * (scaled - means[codes]), units
+def _places(covariates: tuple[Covariate, ...]) -> list[slice]:
+    """Where each covariate's columns are in C."""
+    ends = np.cumsum([0] + [covariate.width for covariate in covariates])
+    return list(map(slice, ends[:-1], ends[1:]))
 
 
-def _pseudoinverse(matrix: Floats) -> Floats:
-    """The cut is absolute, since every column of ``matrix`` may be no more than rounding."""
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    kept = values > _RANK_CUT
-    return np.asarray(right[kept].T / values[kept] @ left[:, kept].T)
+def _level_of(indicators: Floats) -> tuple[Indices, np.ndarray]:
+    """The position of each sample's level, and whether it has one at all."""
+    level = indicators.argmax(axis=1)
+    return level, indicators[np.arange(len(level)), level] > 0
