@@ -23,7 +23,7 @@ from scipy.linalg.lapack import dpstrf
 
 from msdacvx._utils.types import Floats, Indices
 
-MOST_ENTRIES = 30_000_000
+_MOST_ENTRIES = 30_000_000
 # Two ways to compute a sum may differ by this share of the sum of its terms' absolute values.
 _ROUNDING = 1e-11
 
@@ -35,6 +35,10 @@ class Unreadable(ValueError):
 def require(condition: Any, reason: str) -> None:
     if not condition:
         raise Unreadable(reason)
+
+
+def require_room(n_entries: int) -> None:
+    require(n_entries <= _MOST_ENTRIES, "Too large.")
 
 
 def require_equal(ours: Floats, theirs: Floats, magnitudes: Floats) -> None:
@@ -49,7 +53,7 @@ def dense(value: Any) -> Floats:
 def runs(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
     """The positions in an array's chosen runs, and the place in ``chosen`` of each one's run."""
     counts = starts[chosen + 1] - starts[chosen]
-    require(counts.sum() <= MOST_ENTRIES, "Too large.")
+    require_room(counts.sum())
     owners = np.arange(len(chosen)).repeat(counts)
     return np.arange(len(owners)) + (starts[chosen + 1] - counts.cumsum())[owners], owners
 
@@ -107,11 +111,14 @@ class Form:
         values = abs(self.values) if absolute else self.values
         return sparse.coo_array((values, (self.rows, columns)), shape=(self.size, width))
 
+    def at(self, z: Floats, absolute: bool = False) -> Floats:
+        return self.matrix(len(z), absolute) @ z
+
 
 def added(forms: Sequence[Form]) -> Form:
     if len(forms) == 1:
         return forms[0]
-    require(sum([len(form.rows) for form in forms]) <= MOST_ENTRIES, "Too large.")
+    require_room(sum([len(form.rows) for form in forms]))
     return Form(
         forms[0].size,
         np.concatenate([form.rows for form in forms]),
@@ -152,6 +159,7 @@ def square_root(matrix: Any) -> tuple[sparse.coo_array, Floats]:
     """
     P = sparse.csr_array(matrix)
     P, n, diagonal = (P + P.T) / 2, P.shape[0], P.diagonal()
+    units = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     edges = sparse.triu(P, 1, format="coo")
     excess = 2 * diagonal - abs(P).sum(axis=1)
     excess[abs(excess) <= 1e-14 * diagonal] = 0
@@ -160,14 +168,13 @@ def square_root(matrix: Any) -> tuple[sparse.coo_array, Floats]:
         differences = identity[edges.row] + identity[edges.col] * np.sign(edges.data)[:, None]
         root, weights = sparse.vstack([differences, identity]), np.append(abs(edges.data), excess)
     else:
-        require(n * n <= MOST_ENTRIES, "Too large.")
-        units = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        require_room(n * n)
         upper, pivots, rank, _ = dpstrf(P.toarray() / units / units[:, None])
         root, weights = np.triu(upper[:rank])[:, pivots.argsort()] * units, np.ones(rank)
-    root = sparse.coo_array(root)
-    x = np.random.default_rng(0).uniform(1, 2, n) / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    root = sparse.csr_array(root)
+    x = np.random.default_rng(0).uniform(1, 2, n) / units
     require_equal(root.T @ (weights * (root @ x)), P @ x, abs(P) @ x)
-    return root, weights
+    return root.tocoo(), weights
 
 
 @lru_cache(32)
@@ -221,7 +228,7 @@ def _matrix_product(node: Any, items: list[Any]) -> Form:
         i, j, values = sparse.find(matrix)
     else:
         (i, j), values = matrix.nonzero(), matrix[matrix != 0]
-    require(len(values) * width <= MOST_ENTRIES, "Too large.")
+    require_room(len(values) * width)
     sources, targets = (
         _labels((height, width)) if side else _labels((width, height)).T
         for height in (inner, matrix.shape[0])
@@ -234,7 +241,7 @@ def _by_unit_vectors(node: Any, items: list[Any]) -> Form:
     """A rare linear atom, whose matrix is found one column at a time."""
     side = _sides(items)[0] if len(items) == 2 else 0
     form, shape, values, columns = items[side], node.args[side].shape, list(items), []
-    require(form.size * max(form.size, prod(node.shape)) <= MOST_ENTRIES, "Too large.")
+    require_room(form.size * max(form.size, prod(node.shape)))
     for j in range(form.size):
         values[side] = 1.0 * (_labels(shape) == j)
         columns.append(Form.of(node.numeric(values)))

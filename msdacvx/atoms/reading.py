@@ -15,7 +15,9 @@ one, and an inactive hinge hide its weight. So the parts are tested one by one, 
 2. Each non-linear node is compared with cvxpy's, entry by entry, with x independent of θ. So no
    offset or weight can keep a term from being tried at both signs and each side of a threshold.
    A maximum shows only its largest entry, so some of these points tie all the entries.
-3. The assembled sum is compared with the whole expression at one random θ.
+
+The `AtomSum` only selects from those parts. As a last check, its value and its largest violation of
+a constraint are compared with the whole expression's, at one random θ.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +27,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.huber import HuberAtom
+from cvxpy.atoms.affine.wraps import psd_wrap
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
@@ -36,7 +38,7 @@ from scipy import sparse
 
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.atoms import affine, catalogue
-from msdacvx.atoms.affine import Form, added, dense, require, require_equal, stacked
+from msdacvx.atoms.affine import Form, added, dense, require, require_equal, require_room, stacked
 from msdacvx.atoms.catalogue import Atom, Hinge, Huber, Norm1, Norm2, NormInf, SquaredNorm2
 from msdacvx.atoms.sums import AtomSum, Terms
 
@@ -55,7 +57,7 @@ _OF_ONE_ENTRY = {
     catalogue.SquaredNormInf(): SquaredNorm2(),
 }
 _SENSES = {Inequality: 1.0, NonNeg: -1.0, Equality: 0.0, cp.Zero: 0.0}
-_FAR = 1e30
+_FAR = 1e30  # Beside a number this large, no constant counts.
 
 
 def read(theta: Any, expression: Any, constraints: Sequence[Any]) -> AtomSum | None:
@@ -67,7 +69,7 @@ def read(theta: Any, expression: Any, constraints: Sequence[Any]) -> AtomSum | N
             _verify_nonlinear_nodes(reading)
             omega = _assembled(reading)
             _verify_whole(reading, omega)
-    except ValueError:  # Either `Unreadable`, or cvxpy cannot evaluate the expression itself.
+    except Exception:  # Besides `Unreadable`, cvxpy's numerics fail in many ways on odd constants.
         return None
     return omega
 
@@ -91,6 +93,8 @@ class _Claim(NamedTuple):
 
 
 class _Reading:
+    """An expression as forms and terms, with what must be verified. Nodes go by their ids."""
+
     def __init__(self, theta: Any, expression: Any, constraints: Sequence[Any]) -> None:
         require(not any(theta.attributes.values()), "θ has attributes.")
         self.theta, self.expression, self.n_inputs = theta, expression, 1 + theta.size
@@ -100,14 +104,14 @@ class _Reading:
         self.batches: list[_Batch] = []
         self.batch_of: list[int] = []  # For each term.
         self.required: list[int] = []  # The batches that must be zero.
-        self.pieces: list[tuple[int, Form]] = []
-        self.claims: dict[int, _Claim] = {}
-        self.lemmas: list[_Claim] = []
-        held = 0
+        self.pieces: list[tuple[int, Form]] = []  # The arguments of the non-linear nodes.
+        self.claims: dict[int, _Claim] = {}  # One for each non-linear node.
+        self.lemmas: list[_Claim] = []  # That weights were rightly moved inside terms.
+        self.n_held = 0
         for node, arguments in _from_the_leaves([expression, *constraints]):
             item = self.items[id(node)] = self._read(node, arguments)
-            held += len(item.rows) if isinstance(item, Form) else 0
-            require(held <= 2 * affine.MOST_ENTRIES, "Too large.")
+            self.n_held += max(item.size, len(item.rows)) if isinstance(item, Form) else 0
+            require_room(self.n_held)
         self.root = Form.of(self.items[id(expression)])
         self.width = self.n_inputs + len(self.batch_of)
 
@@ -120,9 +124,10 @@ class _Reading:
             return Form(node.size, entries, 1 + entries, np.ones(node.size))
         if kind is indicator or 0 in node.shape:
             return np.zeros(node.shape)
+        if items and kind is not psd_wrap:  # Other nodes may make a sparse matrix dense.
+            require_room(prod(node.shape))
         if kind not in _SENSES and Form not in map(type, items):
             return _constant(node, items)
-        require(prod(node.shape) <= affine.MOST_ENTRIES, "Too large.")
         self.steps.append((node, keys))
         if kind in affine.LINEAR:
             return affine.LINEAR[kind](node, items)
@@ -157,7 +162,7 @@ class _Reading:
             counts = np.bincount(owners, minlength=size)
             rows, u = counts.nonzero()[0], u.take(owners.argsort(kind="stable"))
             starts = np.append(0, counts[rows].cumsum())
-        first = len(self.batch_of)
+        first, self.n_held = len(self.batch_of), self.n_held + len(u.rows)
         self.batch_of += [len(self.batches)] * len(rows)
         self.batches.append(_Batch(atom, u, starts, first))
         return Form(size, rows, ~np.arange(first, first + len(rows)), np.ones(len(rows)))
@@ -262,13 +267,12 @@ class _Reading:
 
     def with_terms(self, z: Floats, absolute: bool = False) -> Floats:
         """Give t the value that x implies, in each column of z; perhaps without cancellation."""
-        (atoms, codes, sizes), u = self.layout, (self.arguments.matrix(self.width, absolute) @ z).T
-        for code in np.unique(codes):
-            terms = np.flatnonzero(codes == code)
-            part, lengths = u[:, (codes == code).repeat(sizes)], np.tile(sizes[terms], len(u))
-            z[~terms] = (
-                atoms[code].value(part.ravel(), lengths.cumsum() - lengths).reshape(len(u), -1).T
-            )
+        (atoms, codes, sizes), u = self.layout, self.arguments.at(z, absolute)
+        for code in np.bincount(codes).nonzero()[0]:
+            terms, entries = np.flatnonzero(codes == code), (codes == code).repeat(sizes)
+            starts = sizes[terms].cumsum() - sizes[terms]
+            for point, arguments in zip(z.T, u.T, strict=True):
+                point[~terms] = atoms[code].value(arguments[entries], starts)
         return z
 
     @cached_property
@@ -386,13 +390,10 @@ def _extreme(reading: _Reading, node: Any, x: Form) -> Form:
 def _entrywise_extreme(reading: _Reading, node: Any, *forms: Form) -> Form:
     sign, size = 1.0 if type(node) is cp.maximum else -1.0, prod(node.shape)
     # With a constant first, max(x, c) is c + pos(x − c), and has no linear part.
-    pairs = sorted(zip(node.args, forms, strict=True), key=lambda each: _varies(reading, each[0]))
-    x = stacked([affine.broadcast(form, arg.shape, node.shape) for arg, form in pairs])
+    pairs = zip(node.args, forms, strict=True)
+    ordered = sorted(pairs, key=lambda pair: isinstance(reading.items[id(pair[0])], Form))
+    x = stacked([affine.broadcast(form, arg.shape, node.shape) for arg, form in ordered])
     return reading.largest(x.scaled(sign), np.arange(x.size) % size, size).scaled(sign)
-
-
-def _varies(reading: _Reading, node: Any) -> bool:
-    return isinstance(reading.items[id(node)], Form)
 
 
 def _constraint(reading: _Reading, node: Any, x: Form) -> Form:
@@ -416,7 +417,7 @@ _RULES: dict[type, Callable[..., Form]] = {
     **dict.fromkeys((Power, PowerApprox), _power),
     cp.quad_over_lin: _sum_of_squares,
     QuadForm: _quadratic_form,
-    HuberAtom: _huber,
+    type(cp.huber(0.0)): _huber,
     **dict.fromkeys((cp.max, cp.min), _extreme),
     **dict.fromkeys((cp.maximum, cp.minimum), _entrywise_extreme),
     **dict.fromkeys(_SENSES, _constraint),
@@ -424,48 +425,41 @@ _RULES: dict[type, Callable[..., Form]] = {
 
 
 def _assembled(reading: _Reading) -> AtomSum:
+    """Put θ in the place of x, and keep the terms that the root or a constraint uses."""
     first, substitution = 1 + reading.theta.size, reading.substitution[0]
-    root = np.bincount(reading.root.columns % reading.width, reading.root.values, reading.width)
-    root = root @ substitution
+    root = reading.root.matrix(reading.width).toarray()[0] @ substitution
     (atoms, codes, sizes), weights = reading.layout, root[reading.n_inputs :][::-1]
     require((weights >= 0).all(), "A term is concave.")
+    require_room(np.diff(substitution.indptr)[reading.arguments.columns].sum())
     u = reading.arguments.matrix(reading.width).tocsr() @ substitution
     matrix, offset = u[:, 1:first], u[:, :1].toarray().ravel()
-    term_of, entry_varies = np.arange(len(sizes)).repeat(sizes), np.diff(matrix.indptr) > 0
-    varies, constant = np.bincount(term_of, entry_varies, len(sizes)) > 0, root[0]
-    if not varies.all():
+    term_of, varies = np.arange(len(sizes)).repeat(sizes), np.diff(matrix.indptr) > 0
+    is_constant, constant = np.bincount(term_of, varies, len(sizes)) == 0, root[0]
+    if is_constant.any():
         at_zero = reading.with_terms(substitution[:, :1].toarray())[reading.n_inputs :, 0][::-1]
-        constant += weights[~varies] @ at_zero[~varies]
+        constant += weights[is_constant] @ at_zero[is_constant]
     # An entry that is always zero changes no atom, unless it holds a place in a matrix.
-    is_kept = (
-        entry_varies | (offset != 0) | np.array([a.width > 1 for a in atoms], bool)[codes][term_of]
-    )
+    is_matrix = np.array([atom.width > 1 for atom in atoms], bool)[codes]
+    is_kept = varies | (offset != 0) | is_matrix[term_of]
     sizes, found = np.bincount(term_of[is_kept], minlength=len(sizes)), []
-    for code, atom in enumerate(atoms):
-        is_chosen = (codes == code) & varies & (weights > 0)
-        for each, chosen in (
-            (atom, is_chosen & (sizes > 1)),
-            (_OF_ONE_ENTRY.get(atom, atom), is_chosen & (sizes == 1)),
-        ):
-            found.append((each, chosen))
-    terms = []
-    merged: dict[Atom, Any] = {}
-    for each, chosen in found:
-        if chosen.any():
-            merged[each] = merged.get(each, False) | chosen
-    for atom, chosen in sorted(merged.items(), key=lambda pair: pair[1].argmax()):
-        entries = np.flatnonzero(chosen[term_of] & is_kept)
-        terms.append(Terms(atom, matrix[entries], offset[entries], sizes[chosen], weights[chosen]))
-    is_required = np.zeros(len(reading.batches), bool)
-    is_required[reading.required] = True
+    simpler = [_OF_ONE_ENTRY.get(atom, atom) for atom in atoms]
+    names = atoms + simpler
+    final = np.array([names.index(atom) for atom in names], int)[codes + len(atoms) * (sizes == 1)]
+    is_used = ~is_constant & (weights > 0)
+    for code in dict.fromkeys(final[is_used].tolist()):
+        terms = is_used & (final == code)
+        at = np.flatnonzero(terms[term_of] & is_kept)
+        found.append(Terms(names[code], matrix[at], offset[at], sizes[terms], weights[terms]))
+    # A hinge is zero if no entry of its argument is positive, and a norm if each entry is zero.
+    is_required = np.isin(np.arange(len(reading.batches)), reading.required)
     is_required = is_required.repeat([batch.argument.size for batch in reading.batches])
     is_bound = np.array([atom == Hinge() for atom in atoms], bool)[codes][term_of]
     holds = np.where(is_bound, offset <= 0, offset == 0)
-    require(holds[is_required & ~entry_varies].all(), "A constraint can never hold.")
-    for atom, chosen in ((catalogue.Zero(), ~is_bound), (catalogue.NonPositive(), is_bound)):
-        if n := len(entries := np.flatnonzero(is_required & entry_varies & chosen)):
-            terms.append(Terms(atom, matrix[entries], offset[entries], np.ones(n, int), np.ones(n)))
-    return AtomSum.of(terms, root[1:first].reshape(reading.theta.shape), float(constant))
+    require(holds[is_required & ~varies].all(), "A constraint can never hold.")
+    for atom, entries in ((catalogue.Zero(), ~is_bound), (catalogue.NonPositive(), is_bound)):
+        if n := len(at := np.flatnonzero(is_required & varies & entries)):
+            found.append(Terms(atom, matrix[at], offset[at], np.ones(n, int), np.ones(n)))
+    return AtomSum.of(found, root[1:first].reshape(reading.theta.shape), float(constant))
 
 
 # The verification.
@@ -486,12 +480,12 @@ def _violation(kind: type) -> Callable[[list[Floats]], Floats]:
 def _generic(*shape: int) -> Floats:
     """Random numbers of either sign, none of which is too small to count."""
     values = np.random.default_rng(0).uniform(-1, 1, shape)
-    return values + np.sign(values)
+    return values + np.copysign(1, values)
 
 
 def _split(forms: list[Form], z: Floats) -> list[Floats]:
     """The value of each form, with a row for each column of z."""
-    values = np.ascontiguousarray((stacked([Form.of(()), *forms]).matrix(len(z)) @ z).T)
+    values = np.ascontiguousarray(stacked([Form.of(()), *forms]).at(z).T)
     ends = np.cumsum([form.size for form in forms]).tolist()
     return [values[:, end - form.size : end] for form, end in zip(forms, ends, strict=True)]
 
@@ -516,8 +510,7 @@ def _verify_affine_pieces(reading: _Reading) -> None:
         given = {id(node): each[point] for node, each in zip(nodes, results, strict=True)}
         values = reading.evaluated(theta, given)
         theirs.append(np.concatenate([dense(values[key]) for key, _ in pieces], axis=None))
-    ours = whole.matrix(width) @ z
-    require_equal(ours, np.transpose(theirs), whole.matrix(width, True) @ magnitudes)
+    require_equal(whole.at(z), np.transpose(theirs), whole.at(magnitudes, True))
 
 
 def _verify_nonlinear_nodes(reading: _Reading) -> None:
@@ -525,9 +518,9 @@ def _verify_nonlinear_nodes(reading: _Reading) -> None:
     if not claims:
         return
     atoms, codes, sizes = reading.layout
-    # Each x is in the unit that puts its last and outermost term at that atom's threshold.
+    # Each x is in the unit that puts its outermost term at that atom's threshold, or else is huge.
     thresholds = np.array([atom.parameter for atom in atoms])[codes].repeat(sizes)
-    units = np.ones(reading.width)
+    units = np.full(reading.width, _FAR)
     units[u.columns] = thresholds[u.rows] / abs(u.values)
     x = _generic(reading.width)
     points = [4 * units * np.sign(x), -4 * units * x, 1e-4 * units * x, -np.sign(x)]
@@ -543,11 +536,8 @@ def _verify_nonlinear_nodes(reading: _Reading) -> None:
         for found, *given in zip(theirs, *tried, strict=True):
             found.append(dense(function(given)))
     results = stacked([claim.result for claim in claims])
-    require_equal(
-        results.matrix(reading.width) @ z,
-        np.transpose([np.concatenate(found, axis=None) for found in theirs]),
-        results.matrix(reading.width, True) @ abs(z),
-    )
+    expected = np.transpose([np.concatenate(found, axis=None) for found in theirs])
+    require_equal(results.at(z), expected, results.at(reading.with_terms(abs(z), True), True))
 
 
 def _verify_whole(reading: _Reading, omega: AtomSum) -> None:
@@ -565,5 +555,5 @@ def _verify_whole(reading: _Reading, omega: AtomSum) -> None:
             total += omega.weights[terms] @ each
     misses = [values[id(node)] for node, _ in reading.steps if type(node) in _SENSES]
     theirs = np.sum(values[id(reading.expression)]), np.concatenate([[0], *misses], axis=None).max()
-    scale = abs(reading.root.values) @ sizes[reading.root.columns, 0]
+    scale = reading.root.at(sizes, True).item()
     require_equal(np.array([total, worst]), np.array(theirs), np.array([scale, sizes.max()]))

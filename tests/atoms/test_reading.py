@@ -3,11 +3,19 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
+from cvxpy.constraints import Inequality
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import sparse
 
+from msdacvx.atoms import affine, catalogue, reading
+from msdacvx.atoms.affine import Form
 from msdacvx.atoms.reading import read
+from tests.atoms.expressions import random_penalties
 
 P, K = 6, 3
 _rng = np.random.default_rng(0)
@@ -212,3 +220,195 @@ def test_each_spelling_is_read(expected, spelling):
 @pytest.mark.parametrize("spelling", UNREADABLE)
 def test_other_expressions_are_left_to_the_conic_solver(spelling):
     assert read(*written(spelling)) is None
+
+
+@settings(max_examples=max(100, settings.default.max_examples))
+@given(random_penalties(decades=6), st.integers(1, 6), st.integers(1, 4))
+def test_generated_expressions_have_cvxpys_values(penalty, p, n_contrasts):
+    theta, expression, constraints = written(penalty, (p, n_contrasts))
+    omega = read(theta, expression, constraints)
+    weights = omega.weights * ~omega.is_constraint
+    assert (omega.sizes > 0).all() and (np.diff(omega.reach.indptr) > 0).all()
+    rng = np.random.default_rng(penalty.seed)
+    for scale in (0, 1e-6, 1e-2, 1, 1e2, 1e6):
+        theta.value = point = scale * rng.normal(size=theta.shape)
+        u, values = omega.arguments(point), np.zeros(len(omega.weights))
+        for atom, terms, entries, starts in omega.blocks:
+            values[terms] = atom.value(u[entries], starts)
+        value = weights @ values + np.vdot(omega.linear, point) + omega.constant
+        # Where the exact value is 0, cvxpy's is the rounding error of the heaviest term.
+        rounding = 1e-14 * 10**penalty.decades * (penalty.has_offsets + scale + scale**2)
+        assert value == pytest.approx(expression.value, rel=1e-11, abs=rounding)
+        worst = max((np.max(each.violation()) for each in constraints), default=0)
+        assert values[omega.is_constraint].max(initial=0) == pytest.approx(worst, abs=1e-13 * scale)
+
+
+def test_terms_keep_their_order_and_a_shared_one_is_read_once():
+    theta = cp.Variable((P, K))
+    shared = cp.norm(theta[4])
+    omega = read(theta, 2 * shared + 5 * cp.norm(theta[1]) + shared, [])
+    assert omega.weights.tolist() == [3, 5]
+    assert omega.matrix.indices.tolist() == [12, 13, 14, 3, 4, 5]
+
+
+def test_a_matrix_is_listed_with_its_short_side_as_its_width():
+    omega = read(*written(lambda t: cp.normNuc(t.T)))
+    assert omega.atoms == (catalogue.Nuclear(K),)
+    assert omega.matrix.indices.tolist() == list(range(P * K))
+
+
+def test_a_deep_expression_is_read():
+    theta = x = cp.Variable((P, K))
+    for _ in range(3001):
+        x = -x
+    assert read(theta, cp.sum(x), []).linear.tolist() == [[-1] * K] * P
+
+
+def test_a_large_laplacian_takes_linear_memory_and_a_dense_map_is_refused():
+    p = 20_000
+    steps = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(p - 1, p))
+    theta = cp.Variable((p, 1))
+    omega = read(theta, cp.quad_form(theta[:, 0], steps.T @ steps, assume_PSD=True), [])
+    assert omega.matrix.nnz == 2 * (p - 1)
+    assert read(theta, cp.norm1(theta - cp.mean(theta)), []) is None
+
+
+def test_a_variable_with_a_sign_of_its_own_is_refused():
+    theta = cp.Variable((P, K), nonneg=True)
+    assert read(theta, cp.norm1(theta), []) is None
+
+
+# Planted misreadings. Each is a function that patches the reader.
+
+
+def after(table, kind, change):
+    """Change the form that a rule gives."""
+    rule = table[kind]
+    return lambda patch: patch.setitem(table, kind, lambda *given: change(rule(*given)))
+
+
+def before(kind, change):
+    """Change the argument that a rule is given."""
+    rule = reading._RULES[kind]
+    return lambda patch: patch.setitem(
+        reading._RULES, kind, lambda state, node, x: rule(state, node, change(x))
+    )
+
+
+def last_times(factor):
+    def change(form):
+        values = np.append(form.values[:-1], factor * form.values[-1])
+        return Form(form.size, form.rows, form.columns, values)
+
+    return change
+
+
+def shifted(form):
+    return affine.added([form, Form.of(np.full(form.size, 1e-3))])
+
+
+def wrong_axis(patch):
+    groups = affine.groups
+    patch.setattr(affine, "groups", lambda shape, axis: groups(shape, axis and 0))
+
+
+def wrong_threshold(factor):
+    return lambda patch: patch.setattr(reading, "Huber", lambda at: catalogue.Huber(factor * at))
+
+
+def wrong_weight_inside(patch):
+    unfolded = reading._Reading.unfolded
+    patch.setattr(
+        reading._Reading,
+        "unfolded",
+        lambda state, form, *kinds: unfolded(state, last_times(2)(form), *kinds),
+    )
+
+
+def wrong_factor(patch):
+    factorise = affine.dpstrf
+    patch.setattr(affine, "dpstrf", lambda matrix: factorise(matrix + 1e-6 * np.eye(P)))
+
+
+def wrong_assembly(patch):
+    terms = reading.Terms
+    patch.setattr(reading, "Terms", lambda *parts: terms(*parts[:-1], 2 * parts[-1]))
+
+
+def lopsided(t):
+    return np.append(np.full(P - 1, 1e14), 1) @ rows(t)
+
+
+def inactive(t):
+    return cp.sum(rows(t)) + 2 * cp.sum(cp.pos(t - 1e9))
+
+
+MISREADINGS = {
+    "axis": (lambda t: cp.sum(rows(t[:K])), wrong_axis),
+    "axis of a sum": (lambda t: W[:K] @ cp.sum(cp.abs(t[:K]), axis=1), wrong_axis),
+    "weight": (lambda t: W @ rows(t), after(affine.LINEAR, MulExpression, last_times(1 + 1e-8))),
+    "light weight": (lopsided, after(affine.LINEAR, MulExpression, last_times(1.001))),
+    "light term left out": (lopsided, after(affine.LINEAR, MulExpression, last_times(0))),
+    "light atom": (
+        lambda t: 1e10 * cp.sum(rows(t)) + cp.sum(cp.abs(t)),
+        after(reading._RULES, cp.abs, last_times(1.001)),
+    ),
+    "light entry of an argument": (
+        lambda t: cp.abs(np.append(np.full(P - 1, 1e14), 1) @ t[:, 0]),
+        after(affine.LINEAR, MulExpression, last_times(2)),
+    ),
+    "light entry of a merged term": (
+        lambda t: cp.square(1e14 * cp.abs(t[0, 0]) + cp.abs(t[1, 0])),
+        wrong_weight_inside,
+    ),
+    "weight of an inactive hinge": (inactive, after(affine.LINEAR, multiply, last_times(2))),
+    "inactive hinge left out": (
+        inactive,
+        after(reading._RULES, cp.maximum, lambda form: form.scaled(0.0)),
+    ),
+    "sign within an inactive hinge": (
+        lambda t: cp.sum(cp.pos(2 * t - 1e9)),
+        after(affine.LINEAR, multiply, last_times(-1)),
+    ),
+    "slope beside a large offset": (
+        lambda t: cp.norm1(2 * t - 1e15),
+        after(affine.LINEAR, multiply, last_times(-1)),
+    ),
+    "offset": (lambda t: cp.norm1(1e14 * t - V), after(affine.LINEAR, AddExpression, shifted)),
+    "constant": (lambda t: 1e14 * cp.norm1(t) + 1, after(affine.LINEAR, AddExpression, shifted)),
+    "high threshold": (lambda t: cp.sum(cp.huber(t, 1e6)), wrong_threshold(1.001)),
+    "low threshold": (lambda t: cp.sum(cp.huber(t, 1e6)), wrong_threshold(0.999)),
+    "entry of a maximum raised": (cp.norm_inf, before(cp.norm_inf, last_times(1.001))),
+    "entry of a maximum lowered": (cp.norm_inf, before(cp.norm_inf, last_times(0.999))),
+    "entry of a maximum left out": (
+        cp.norm_inf,
+        before(cp.norm_inf, lambda form: form.only(form.rows != 3)),
+    ),
+    "square of the wrong norm": (
+        lambda t: 1e14 * cp.norm1(t) + cp.sum_squares(rows(t, "inf")),
+        lambda patch: patch.setitem(reading._SQUARES, reading._NORM_INF, catalogue.SquaredNorm1()),
+    ),
+    "sense of a constraint": (
+        lambda t: (cp.norm1(t), [t <= 1e9]),
+        lambda patch: patch.setitem(reading._SENSES, Inequality, -1.0),
+    ),
+    "bound of a loose constraint": (
+        lambda t: (cp.norm1(t), [t <= 1e3]),
+        after(affine.LINEAR, AddExpression, shifted),
+    ),
+    "factor": (lambda t: 1e14 * cp.norm1(t) + columns_form(t, cp.psd_wrap(SINGULAR)), wrong_factor),
+    "assembly": (cp.norm1, wrong_assembly),
+}
+
+
+@pytest.mark.parametrize("name", MISREADINGS)
+def test_a_misreading_is_refused(name, monkeypatch):
+    spelling, plant = MISREADINGS[name]
+    problem = written(spelling)
+    assert read(*problem) is not None
+    plant(monkeypatch)
+    assert read(*problem) is None
+    # The comparisons refuse it, and not an error that the patch has caused.
+    for module in (reading, affine):
+        monkeypatch.setattr(module, "require_equal", lambda *_: None)
+    assert read(*problem) is not None
