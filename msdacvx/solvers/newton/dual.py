@@ -35,6 +35,9 @@ _CG_ACCURACY = 0.01
 _STALE_AFTER = 7
 # The working set holds the rows whose gradient reaches this share of their threshold.
 _NEAR_ENTRY = 0.8
+# With at most this many features per sample, a block of Σ costs less than the preconditioners do,
+# which grow as n³. Descent then keeps supports of up to the second number times n.
+_NARROW, _NARROW_SUPPORT = 5, 3
 
 
 class DualNewton(DescentThen):
@@ -55,7 +58,8 @@ class DualNewton(DescentThen):
 
     @property
     def descent_limit(self) -> int:
-        return max(self.presolved.problem.factor.shape[0], settings.dual_newton_support)
+        n, p = self.presolved.problem.factor.shape
+        return max(_NARROW_SUPPORT * n if p <= _NARROW * n else n, settings.dual_newton_support)
 
     def take_over(self, lambdas: Floats, request: Request, solved: list[SparseRows]) -> Candidates:
         zero, self._warm_start = SparseRows.zero(self.presolved.problem.delta.shape), WarmStart()
