@@ -38,7 +38,7 @@ def _read(data: Path, options: dict[str, Any], saved: Any = None) -> Any:
 
 
 def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
-    from msdacvx.model_file.document import read_saved
+    from msdacvx.model_file.opening import read_saved
     from msdacvx.model_file.rechecking import recheck
 
     flags = options["standardize"] or options["round_negligible"]

@@ -21,7 +21,7 @@ from msdacvx.problem.factor import dense_columns
 
 if TYPE_CHECKING:
     from msdacvx.model.fitted import FittedModel
-    from msdacvx.model_file.document import Saved
+    from msdacvx.model_file.opening import Saved
 
 SMALLEST_BATCH = 10  # The mean of fewer samples says more of their classes than of their batch.
 
@@ -51,9 +51,9 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
     """
     from scipy.special import softmax
 
-    from msdacvx.model_file.document import read_saved
+    from msdacvx.model_file.opening import read_saved
 
-    saved = read_saved(model_path)
+    saved = read_saved(model_path, for_refit=False)
     model, names = saved.model, saved.model.columns.feature_names
     if not names:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
@@ -128,7 +128,7 @@ def _classify(
 
 def _selected_values(saved: Saved, X: Any) -> tuple[Floats, np.ndarray]:
     """The selected features after any transform, and a reason for each sample that lacks them."""
-    from msdacvx.model_file.document import rows_look_logged
+    from msdacvx.model_file.opening import rows_look_logged
 
     model, reasons = saved.model, np.full(X.shape[0], "", dtype=object)
     transform = model.columns.log_transform

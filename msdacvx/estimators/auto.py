@@ -30,7 +30,7 @@ from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.tuned import TunedClassifier
 from msdacvx.model.columns import Columns, Samples
 from msdacvx.model.fitted import FittedModel
-from msdacvx.model.preprocessor import Preprocessor
+from msdacvx.model.preprocessor import SMALL_RIDGE, Preprocessor, auto_steps
 from msdacvx.moments import Total
 from msdacvx.penalties import GroupElasticNet
 from msdacvx.penalties.binding import bind
@@ -39,15 +39,11 @@ from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.path.driver import solve_lambdas
 from msdacvx.solvers.path.solution import Path, finished
 
-_SCREEN = 2000
 # The held-out loss is flat over a wide range of λ. Within this much over n of its least value, the
 # candidate with the fewest features is taken. One sample left at even odds would cost 0.5 over n.
 _TOLERANCE = 0.4
 _STAGES = 5  # The small ridge's folds are run in at most this many batches.
 RIDGES = (0.03, 0.3, 3.0)  # Against the features' unit variance. A larger one keeps more of them.
-# Where features are near-copies, as in spectra, the classes may differ only in directions of tiny
-# variance, which those ridges hide.
-SMALL_RIDGE = 0.003
 # Each ridge's values of λ over λ_max.
 RATIOS = dict.fromkeys(RIDGES, np.geomspace(0.95, 0.03, 20))
 RATIOS[SMALL_RIDGE] = np.geomspace(0.3, 0.003, 12)
@@ -231,9 +227,7 @@ class AutoMSDA(TunedClassifier):
 
 
 def preprocessor_at(ridge: float, normal_scores: bool | str) -> Preprocessor:
-    """Ranks would destroy the nearly exact linear relations that the small ridge is for."""
-    normal_scores = False if ridge == SMALL_RIDGE else normal_scores
-    return Preprocessor(None, "reference", True, _SCREEN, Total(), normal_scores)
+    return replace(auto_steps(ridge, normal_scores), moments=Total())
 
 
 def _near_best(samples: Samples, choices: list[Candidate]) -> list[Candidate]:

@@ -17,10 +17,14 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.model.columns import Samples
 from msdacvx.model.covariates import Adjustment
 from msdacvx.model.normal_scores import NormalScores
-from msdacvx.moments import MomentEstimator, estimate
 from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.factor import dense_columns
 from msdacvx.problem.problem import position_of, problem_of_samples
+
+_AUTO_SCREEN = 2000
+# Where features are near-copies, as in spectra, the classes may differ only in directions of tiny
+# variance, which `AutoMSDA`'s usual ridges hide.
+SMALL_RIDGE = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,8 @@ class Preprocessor:
 
         ``scale`` replaces the factors that standardising and screening would give.
         """
+        from msdacvx.moments import MomentEstimator  # This loads scikit-learn.
+
         X, rows, pooled = self._pooled(samples, train)
         if not self.standardize and self.screen is None:
             return self._with_moments(pooled, X, rows)
@@ -136,6 +142,8 @@ class Preprocessor:
         return X, replace(self, score_map=score_map, adjustment=adjustment)
 
     def _with_moments(self, pooled: Problem, X: Any, rows: Indices) -> Problem:
+        from msdacvx.moments import MomentEstimator, estimate  # This loads scikit-learn.
+
         if self.moments is None:
             return pooled
         if isinstance(self.moments, MomentEstimator):
@@ -163,3 +171,12 @@ class Preprocessor:
         total = np.where(total > 0, total, n)
         # This share ranks columns as the F statistic does, even if none of the variance is within.
         return np.sqrt(n / total) if self.standardize else np.ones(len(total)), between / total
+
+
+def auto_steps(ridge: float, normal_scores: bool | str) -> Preprocessor:
+    """`AutoMSDA`'s steps at one ridge, apart from its moments.
+
+    Ranks would destroy the nearly exact linear relations that the small ridge is for.
+    """
+    normal_scores = False if ridge == SMALL_RIDGE else normal_scores
+    return Preprocessor(standardize=True, screen=_AUTO_SCREEN, normal_scores=normal_scores)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -19,22 +19,23 @@ from msdacvx._utils.writing import write_files
 from msdacvx.estimators.auto import AutoMSDA
 from msdacvx.estimators.base import restore
 from msdacvx.estimators.msda import MSDA, MSDAClassifier
-from msdacvx.model.columns import Columns, looks_logged
+from msdacvx.model.columns import Columns
 from msdacvx.model.covariates import owners
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.model_file import schema
+from msdacvx.model_file.opening import (
+    FORMAT,
+    VERSION,
+    checksum,
+    read_saved,
+    refuse_oversize,
+    rows_look_logged,
+)
 from msdacvx.model_file.schema import ModelFile
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import on_columns
 from msdacvx.problem import ClassEncoding
-from msdacvx.readers.source import Refusal, read_bytes
-
-FORMAT, VERSION = "msdacvx-model", 4
-MAX_MODEL_BYTES = 200 * 10**6
-# Models shrink at most about 20-fold when packed, and decompression bombs about 1,000-fold.
-_MAX_EXPANSION, _ALWAYS_SAFE = 50, 4 * 10**6
-EDITED = "was edited or damaged after it was saved: its checksum does not match."
 
 
 class CustomPenalty(Penalty):
@@ -45,16 +46,6 @@ class CustomPenalty(Penalty):
             "This model's penalty is code, which a model file does not hold. "
             "Supply it with model.set_params(penalty=...)."
         )
-
-
-class Saved(NamedTuple):
-    model: FittedModel
-    file: ModelFile
-    unedited: bool
-
-
-class EditedFileError(ValueError):
-    """A model file does not match its checksum."""
 
 
 def save_model(
@@ -216,32 +207,15 @@ def model_text(
         "reading": {name: value for name, value in (reading or {}).items() if name != "samples"},
     }
     document = schema.plain(document)
-    document["checksum"] = _checksum(document)
+    document["checksum"] = checksum(document)
     text = json.dumps(document, indent=1, allow_nan=False) + "\n"
-    _refuse_oversize(Path("The model"), size=len(text), packed=len(text))
+    refuse_oversize(Path("The model"), size=len(text), packed=len(text))
     return text
 
 
 def _keys_of(source: Any, kind: type[msgspec.Struct]) -> dict[str, Any] | None:
     """The attributes of ``source`` that the file keeps, which are the fields of ``kind``."""
     return None if source is None else {key: getattr(source, key) for key in kind.__struct_fields__}
-
-
-def rows_look_logged(X: Any) -> np.ndarray:
-    """For each sample, whether its values look like logarithms. NaN stands for a missing cell."""
-    X = X if isinstance(X, np.ndarray) and X.dtype == float else validate.as_matrix(X)
-    rows = X.tocsr() if validate.is_sparse(X) else np.nan_to_num(X)
-    return np.array([looks_logged(rows[[i]]) for i in range(X.shape[0])])
-
-
-def _refuse_oversize(path: Path, *, size: int, packed: int) -> None:
-    if size > MAX_MODEL_BYTES:
-        raise Refusal(f"{path.name} is past a model file's size limit, {MAX_MODEL_BYTES:,} bytes.")
-    if size > max(_ALWAYS_SAFE, _MAX_EXPANSION * packed):
-        raise Refusal(
-            f"{path.name} unpacks to over {_MAX_EXPANSION} times its size, which is past a model "
-            "file's limit. If it really is a model, unpack it first."
-        )
 
 
 def _training_weights(
@@ -258,48 +232,6 @@ def _training_weights(
             raise ValueError("sample_weight must be the one that the model was fitted with.")
         raise ValueError("X and y must be the data that the model was fitted to.")
     return weights
-
-
-def read_saved(path: str | PathLike[str], *, allow_edits: bool = False) -> Saved:
-    """``allow_edits`` is for rechecking, which goes on to say what is wrong with such a file."""
-    path = validate.file_path(path, "path")
-    path = path / "model.json" if path.is_dir() else path
-    data = read_bytes(path, _refuse_oversize)
-    try:
-        document = json.loads(data)
-    except (ValueError, RecursionError):
-        raise ValueError(
-            f"{path.name} is not valid JSON: it is truncated, or not a model file."
-        ) from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path.name} is not an msdacvx model file.")
-    if document.get("version") not in range(1, VERSION + 1):
-        raise ValueError(
-            f"{path.name} has the format version {document.get('version')!r}, and this release "
-            f"reads versions 1 to {VERSION}. Upgrade msdacvx."
-        )
-    unedited = document.pop("checksum", None) == _checksum(document)
-    edited = EditedFileError(f"{path.name} {EDITED} Use the original, or fit again.")
-    if not (unedited or allow_edits):
-        raise edited
-    try:
-        file = ModelFile.of(document)
-        return Saved(file.restore(), file, unedited)
-    except (
-        msgspec.ValidationError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        OverflowError,
-    ) as error:
-        if not unedited:
-            raise edited from None
-        raise ValueError(f"{path.name} is damaged ({type(error).__name__}: {error}).") from None
-
-
-def _checksum(document: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
 
 
 def fingerprint(columns: Columns, X: Any, y: Any, weights: Floats | None) -> str:

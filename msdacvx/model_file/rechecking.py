@@ -16,7 +16,8 @@ from msdacvx.model.columns import Columns, Samples, as_table
 from msdacvx.model.covariates import owners
 from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.model_file.comparison import Rebuilt
-from msdacvx.model_file.document import EDITED, EditedFileError, Saved, fingerprint, read_saved
+from msdacvx.model_file.document import fingerprint
+from msdacvx.model_file.opening import EDITED, EditedFileError, Saved, read_saved
 from msdacvx.model_file.schema import custom_moments, describe_moments, describe_penalty
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.base import MatrixNorm, adapts, add_ridge, split_ridge

@@ -16,17 +16,17 @@ import numpy as np
 from msgspec import Meta, Struct
 from msgspec.structs import asdict, astuple
 
-from msdacvx import moments, penalties
+import msdacvx as mx
+from msdacvx import penalties
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Indices
 from msdacvx.certificates.certificate import STATEMENTS, Certificate
-from msdacvx.estimators.auto import preprocessor_at
 from msdacvx.model.columns import Columns
 from msdacvx.model.covariates import Adjustment, Covariate
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model.normal_scores import NormalScores
-from msdacvx.model.preprocessor import Preprocessor
+from msdacvx.model.preprocessor import Preprocessor, auto_steps
 from msdacvx.model.training_range import N_SUMMARIES, TrainingRange, rounded_outwards
 from msdacvx.penalties.base import RowNorm, add_ridge, row_weights, split_ridge
 from msdacvx.problem import ClassEncoding
@@ -34,7 +34,6 @@ from msdacvx.problem.rule import LinearRule
 from msdacvx.solvers.path.solution import Solution
 
 _PENALTIES = {penalty.__name__: penalty for penalty in penalties.BUILT_IN.values()}
-_MOMENTS = {name: getattr(moments, name) for name in moments.__all__}
 
 Position = Annotated[int, Meta(ge=0)]
 Count = Annotated[int, Meta(ge=1)]
@@ -65,7 +64,9 @@ class SavedMoments(Struct):
         if self.name == "custom":
             return custom_moments
         given = self.parameters.items()
-        return _MOMENTS[self.name](**{k: tuple(v) if isinstance(v, list) else v for k, v in given})
+        return _built_in_moments()[self.name](
+            **{k: tuple(v) if isinstance(v, list) else v for k, v in given}
+        )
 
 
 class SavedPenalty(Struct):
@@ -234,13 +235,19 @@ class ModelFile(Struct):
         if self.version < 4 and self.auto is not None:
             self.calibration = self.auto.calibration or self.calibration
 
-    def restore(self) -> FittedModel:
+    def restore(self, *, for_refit: bool) -> FittedModel:
         covariates = tuple(each.restore(self.feature_names) for each in self.covariates)
         transform, p = self.preprocessing.transform, self.n_features - len(covariates)
         solution = self._solution(p)
+        preprocessor = self._with_map(self._preprocessor(solution.penalty), covariates)
+        if for_refit:
+            moments = self.moments.restore() if self.moments else None
+            preprocessor = replace(
+                preprocessor, moments=mx.moments.Total() if self.auto else moments
+            )
         return FittedModel(
             Columns(self.n_features, self.feature_names, covariates, transform),
-            self._with_map(self._preprocessor(solution.penalty), covariates),
+            preprocessor,
             solution,
             LinearRule(_positions(self.rule.features, p), *astuple(self.rule)[1:]),
             np.array(self.classes),
@@ -279,7 +286,7 @@ class ModelFile(Struct):
         if self.auto is not None:
             stated = steps.contrast, steps.standardize, steps.screen, steps.covariance, self.moments
             if type(penalty) is penalties.GroupElasticNet:
-                preprocessor = preprocessor_at(penalty.ridge, scores)
+                preprocessor = auto_steps(penalty.ridge, scores)
                 if stated == ("weighted", True, preprocessor.screen, "total", None):
                     return preprocessor
             raise ValueError("its problem is not AutoMSDA's")
@@ -291,8 +298,7 @@ class ModelFile(Struct):
             steps.contrast if is_chosen else "reference",
             steps.standardize,
             steps.screen,
-            self.moments.restore() if self.moments else None,
-            scores,
+            normal_scores=scores,
         )
 
     def _with_map(self, unfitted: Preprocessor, covariates: tuple[Covariate, ...]) -> Preprocessor:
@@ -342,11 +348,15 @@ def plain(value: Any) -> Any:
     return None if value == np.inf else value
 
 
+def _built_in_moments() -> dict[str, Any]:
+    return {name: getattr(mx.moments, name) for name in mx.moments.__all__}
+
+
 def describe_moments(estimator: Any) -> dict[str, Any] | None:
     """A built-in estimator's class and parameters. A user's own is code, and is not stored."""
     if estimator is None:
         return None
-    if type(estimator) not in _MOMENTS.values():
+    if type(estimator) not in _built_in_moments().values():
         return {"name": "custom", "parameters": {}}
     parameters = {key: np.asarray(value).tolist() for key, value in estimator.get_params().items()}
     return {"name": type(estimator).__name__, "parameters": parameters}

@@ -1,6 +1,8 @@
 """`msdacvx predict` gives no class for data unlike the training data."""
 
 import io
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from click.testing import CliRunner
 import msdacvx as mx
 from msdacvx.cli import main
 from tests.estimators.test_training_range import NEW, NEW_Y, X, y
+from tests.helpers import ROOT
 
 
 @pytest.fixture
@@ -92,3 +95,13 @@ def test_without_a_batch_in_the_model_the_file_is_one(predictor):
 def test_a_model_that_selects_nothing_gives_the_priors(predictor, transform):
     table = predictor(lam=1e3, log_transform=transform)(NEW)[0]
     np.testing.assert_allclose(table.iloc[:, 2:], 1 / 3)
+
+
+def test_predicting_does_not_import_scikit_learn(tmp_path):
+    """That import would take as long as all the rest."""
+    mx.save_model(mx.AutoMSDA().fit(X, y), tmp_path / "model.json", X, y)
+    NEW.to_csv(tmp_path / "new.csv", index=False)
+    command = [sys.executable, "-X", "importtime", "-m", "msdacvx", "predict"]
+    paths = [tmp_path, tmp_path / "new.csv"]
+    run = subprocess.run(command + paths, cwd=ROOT, capture_output=True, text=True, check=True)
+    assert "pandas" in run.stderr and "sklearn" not in run.stderr and "cvxpy" not in run.stderr

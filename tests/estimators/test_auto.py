@@ -51,7 +51,7 @@ def test_the_rule_is_shrunken_lda_times_the_calibration(wide):
 
 
 def test_names_units_storage_and_jobs_change_nothing(wide, monkeypatch):
-    monkeypatch.setattr(auto, "_SCREEN", 30)
+    monkeypatch.setattr("msdacvx.model.preprocessor._AUTO_SCREEN", 30)
     X, y = wide
     X[:, 7] = 3.0
     splits = list(StratifiedKFold(3).split(X, y))

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import msdacvx as mx
 from msdacvx.cli import main
-from msdacvx.model_file.document import _checksum
+from msdacvx.model_file.opening import checksum
 
 
 def logged(n, seed):
@@ -70,7 +70,7 @@ def test_the_saved_range_is_optional_and_checked(tmp_path):
     stored = document.pop("training_range")
 
     def faults(edited):
-        path.write_text(json.dumps(edited | {"checksum": _checksum(edited)}))
+        path.write_text(json.dumps(edited | {"checksum": checksum(edited)}))
         return mx.check_model(path, X, y).faults
 
     assert stored.pop("covariate_deviations") is None

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import msdacvx as mx
 from msdacvx._utils import writing
-from msdacvx.model_file import document as model_file
+from msdacvx.model_file.opening import checksum
 from tests.helpers import ROOT
 from tests.user_penalties import WithProx
 
@@ -85,7 +85,7 @@ def test_a_version_3_file_opens_and_its_ridge_is_checked(tmp_path):
     assert not mx.check_model(path, data.X, data.y, penalty=mx.GroupLinf())
     document = json.loads(path.read_text())
     del document["checksum"], document["penalty"]["added_ridge"], document["height"]
-    (tmp_path / "m").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    (tmp_path / "m").write_text(json.dumps(document | {"checksum": checksum(document)}))
     assert mx.load_model(tmp_path / "m").height is None
     assert not mx.check_model(tmp_path / "m", data.X, data.y).certificate
 
@@ -119,7 +119,7 @@ def test_tampering_is_caught_even_with_a_forged_checksum_and_tolerance(saved, ro
     parent[route[-1]] = change(parent[route[-1]])
     document["certificate"]["tol"] = 0.5
     del document["checksum"]
-    path.write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    path.write_text(json.dumps(document | {"checksum": checksum(document)}))
     result = mx.check_model(path, X, y)
     assert not result.ok and "edited" not in result.faults[0]
 
@@ -153,7 +153,7 @@ def test_a_version_2_file_opens_and_tampering_is_caught(tmp_path, route, value):
     document = json.loads(path.read_text())
     (document[route[0]] if route[1:] else document)[route[-1]] = value
     del document["checksum"]
-    (tmp_path / "m").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    (tmp_path / "m").write_text(json.dumps(document | {"checksum": checksum(document)}))
     assert not mx.check_model(tmp_path / "m", X, data.y)
 
 
@@ -187,7 +187,7 @@ def test_bad_files_are_refused(saved, damage, message):
     if message == "damaged":  # The fields are checked too, whatever the checksum says.
         document = json.loads(path.read_text())
         del document["checksum"]
-        path.write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+        path.write_text(json.dumps(document | {"checksum": checksum(document)}))
         message = "is damaged"
     with pytest.raises(ValueError, match=message):
         mx.load_model(path)

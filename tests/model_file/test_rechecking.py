@@ -16,6 +16,7 @@ from scipy.linalg import null_space
 
 import msdacvx as mx
 from msdacvx.model_file import document as model_file
+from msdacvx.model_file.opening import checksum
 from tests.helpers import make_data
 
 
@@ -23,7 +24,7 @@ def recheck(document, X, y, **options):
     document = {key: value for key, value in document.items() if key != "checksum"}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.json")
-        path.write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+        path.write_text(json.dumps(document | {"checksum": checksum(document)}))
         return mx.check_model(path, X, y, **options)
 
 

@@ -132,6 +132,6 @@ def test_a_bomb_is_refused_in_little_memory_and_a_packed_model_opens(tmp_path, m
     assert peak < 20e6
     path.write_bytes(gzip.compress(model_text(mx.MSDA(0.2).fit(X, y), X, y).encode()))
     assert mx.load_model(path).lam_ == 0.2
-    monkeypatch.setattr("msdacvx.model_file.document.MAX_MODEL_BYTES", 3000)
+    monkeypatch.setattr("msdacvx.model_file.opening.MAX_MODEL_BYTES", 3000)
     with pytest.raises(ValueError, match="size limit"):
         mx.load_model(path)

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 import msdacvx as mx
 from msdacvx.model_file import document as model_file
+from msdacvx.model_file.opening import checksum
 from tests.estimators.test_preparation import table
 from tests.helpers import ROOT
 
@@ -26,7 +27,7 @@ def diagonal(X, y):
 def faults(document, tmp_path, X, y, **options):
     """Of a document whose checksum has been put right."""
     document = {key: value for key, value in document.items() if key != "checksum"}
-    (tmp_path / "m").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    (tmp_path / "m").write_text(json.dumps(document | {"checksum": checksum(document)}))
     return " ".join(mx.check_model(tmp_path / "m", X, y, **options).faults)
 
 
