@@ -3,6 +3,7 @@
 The short checkers are here. Those for row norms and for expressions are `path` and `conic`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -18,9 +19,12 @@ from msdacvx.certificates.certificate import Residuals, relative, witness_scores
 from msdacvx.certificates.equalities import beyond_balls, unclaimed_gain
 from msdacvx.certificates.fixed_point import check_fixed_point
 from msdacvx.certificates.path import check_path
+from msdacvx.penalties.base import MatrixNorm
 from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.problem import Problem
 
 _DIFFERENCE_ERROR = 1e-7  # What finite differences cannot resolve, as a share of the slope at 0.
+_BATCH_ENTRIES = 2**20
 _STEPS = 10.0 ** -np.arange(25)
 
 
@@ -115,14 +119,30 @@ def _check_matrix_norm(penalty: BoundPenalty, candidates: Candidates, tol: float
     duals, hints = candidates.duals, candidates.hints
     if not lambdas.all():
         return check(penalty.at_zero(), candidates, tol)
-    (p, n_contrasts), parts = penalty.problem.delta.shape, []
-    for i, lam in enumerate(lambdas):
+    problem, parts = penalty.problem, []
+    (p, n_contrasts), norm = problem.delta.shape, penalty.norm.on_rows(features)
+    gradients = _loss_gradients(problem, features, thetas)
+    for i, (lam, at_theta) in enumerate(zip(lambdas, gradients, strict=True)):
         dual = None if duals is None else SparseRows.on(features, duals[i], p)
         # The reference solver's hints are for Clarabel's dual, and of no use here.
         hint = hints[i] if hints and isinstance(hints[i], np.ndarray) else None
-        theta = SparseRows.on(features, thetas[i], p)
-        parts.append(_check_by_dual_norm(penalty, lam, theta, dual, hint))
+        theta = SparseRows(features, thetas[i], p)
+        parts.append(_check_by_dual_norm(penalty, norm, lam, theta, at_theta, dual, hint))
     return Residuals.join(parts, n_contrasts)
+
+
+def _loss_gradients(
+    problem: Problem, features: Indices, thetas: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """The scores Zθ, and δ − Σθ, for each θ. One pass over Z serves a batch of them."""
+    (p, n_contrasts), delta = problem.delta.shape, np.ascontiguousarray(problem.delta.T)
+    length = max(_BATCH_ENTRIES // (n_contrasts * max(problem.factor.shape)), 1)
+    for start in range(0, len(thetas), length):
+        batch = thetas[start : start + length].swapaxes(1, 2)
+        scores = problem.factor.project(features, np.concatenate(batch))
+        products = problem.factor.correlate(scores).reshape(-1, n_contrasts, p)
+        for own, product in zip(np.split(scores, len(batch)), products, strict=True):
+            yield own, (delta - product).T
 
 
 _CHECKERS = {
@@ -134,7 +154,13 @@ _CHECKERS = {
 
 
 def _check_by_dual_norm(
-    penalty: BoundPenalty, lam: float, theta: SparseRows, dual: SparseRows | None, hint: Any
+    penalty: BoundPenalty,
+    norm: MatrixNorm,
+    lam: float,
+    theta: SparseRows,
+    at_theta: tuple[Floats, Floats],
+    dual: SparseRows | None,
+    hint: Any,
 ) -> Residuals:
     """The certificate for a norm Ω on the whole of θ, from its value and its dual norm Ω*.
 
@@ -147,31 +173,34 @@ def _check_by_dual_norm(
     those added rows is free to differ from the one in ZΦ. So an infeasible g is scaled into the
     dual ball, and that Φ takes up the difference.
 
-    λ is positive. The witness Φ is ``dual``, or by default θ itself.
+    λ is positive. The witness Φ is ``dual``, or by default θ itself. ``norm`` is Ω on the rows that
+    θ lists, and ``at_theta`` is from `_loss_gradients`.
     """
-    problem, norm, ridge, dense = penalty.problem, penalty.norm, penalty.ridge, theta.dense()
-    scores = dual_scores = problem.factor.project(theta.support, theta.rows.T)
-    loss_gradient = problem.delta - problem.factor.correlate(scores).T
-    gradient = witness_gradient = loss_gradient - ridge * dense
-    value, excess = lam * norm.value(dense, hint), norm.dual(gradient) / lam - 1
-    kkt = max(excess, 1 - np.vdot(gradient, dense) / value if value else 0, 0)
-    kkt = max(kkt, norm.row_residuals(gradient / lam, dense, hint).max(initial=0))
-    witness = dense
+    problem, ridge, (features, rows, _) = penalty.problem, penalty.ridge, theta
+    dense = witness = theta.dense() if ridge else 0.0
+    scores, loss_gradient = at_theta
+    dual_scores = scores
+    gradient = witness_gradient = loss_gradient - ridge * dense if ridge else loss_gradient
+    value, excess = lam * norm.value(rows, hint), penalty.norm.dual(gradient) / lam - 1
+    kkt = max(excess, 1 - np.vdot(gradient[features], rows) / value if value else 0, 0)
+    kkt = max(kkt, norm.row_residuals(gradient[features] / lam, rows, hint).max(initial=0))
     if dual is not None:
         witness, dual_scores = dual.dense(), witness_scores(problem, dual.support, dual.rows)
         loss_gradient = problem.delta - problem.factor.correlate(dual_scores).T
         witness_gradient = loss_gradient - ridge * witness
-        excess = norm.dual(witness_gradient) / lam - 1
+        excess = penalty.norm.dual(witness_gradient) / lam - 1
     is_feasible = excess <= BALL_ROUNDING
     if ridge and not is_feasible and excess < np.inf:
         witness_gradient = witness_gradient / (1 + excess)
         witness, is_feasible = (loss_gradient - witness_gradient) / ridge, True
-    gap = np.sum((scores - dual_scores) ** 2) / 2 + value - np.vdot(witness_gradient, dense)
+    gap = (
+        np.sum((scores - dual_scores) ** 2) / 2 + value - np.vdot(witness_gradient[features], rows)
+    )
     if ridge:
         gap += ridge / 2 * np.sum((dense - witness) ** 2)
-        value += ridge / 2 * np.vdot(dense, dense)
+        value += ridge / 2 * np.vdot(rows, rows)
     gap = abs(gap) if is_feasible else np.inf
-    objective = np.vdot(scores, scores) / 2 - np.vdot(problem.delta, dense) + value
+    objective = np.vdot(scores, scores) / 2 - np.vdot(problem.delta[features], rows) + value
     return Residuals.single(objective, kkt, gap, abs(objective) + value, scores)
 
 

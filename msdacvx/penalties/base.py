@@ -10,7 +10,7 @@ import numpy as np
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
-from msdacvx._utils.types import Floats
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import Problem
 
 # The attribute in which an adapted penalty records the problem that it was adapted to.
@@ -296,6 +296,7 @@ class MatrixNorm(Penalty):
 
     - `for_features`: the same norm, laid out for p features. It refuses parameters that do not suit
       p. The other methods are called on its result.
+    - `on_rows`: the norm of a θ that is zero outside some rows, as a function of those rows.
     - `value` and `dual`: Ω(θ), or a close bound on it from above, and the dual norm. A ``hint`` is
       a solver's, and is not trusted.
     - `row_residuals`: for each non-zero row of θ, how far the gradient is from Ω's slope, as a
@@ -307,6 +308,9 @@ class MatrixNorm(Penalty):
 
     @abstractmethod
     def for_features(self, n_features: int) -> "MatrixNorm": ...
+
+    @abstractmethod
+    def on_rows(self, rows: Indices) -> "MatrixNorm": ...
 
     @abstractmethod
     def value(self, theta: Floats, hint: Any = None) -> float: ...

@@ -1,5 +1,6 @@
 """A penalty bound to one problem by `binding.bind`: all that solvers and checkers know of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -195,6 +196,13 @@ class BoundPenalty:
         excluded = np.isinf(self.weights)
         return result * ~excluded[:, None] if excluded.any() else result
 
+    def matrix_prox_on(self, rows: Indices) -> Callable[[Floats, float], Floats]:
+        """`matrix_prox` on some rows, with zeros in the others."""
+        if self.kind == "matrix norm":
+            return self.norm.on_rows(rows).prox_matrix
+        p = self.problem.n_features
+        return lambda part, step: self.matrix_prox(SparseRows(rows, part, p).dense(), step)[rows]
+
     # Sizes of gradients and rays: by closed forms if there are any, or else from the prox.
 
     def excess(self, gradient: Floats, lam: float, far: float) -> tuple[float, Floats]:
@@ -208,11 +216,11 @@ class BoundPenalty:
         outside = self.matrix_prox(far * gradient, far * lam) / far
         return float(np.vdot(outside, outside)), outside
 
-    def residual_norm(self, residual: Floats) -> float:
-        """The size of an error in δ − Σθ, in the units of λ."""
+    def largest_dual_norm(self, rows: Indices) -> float:
+        """About the most that errors of length 1 in these rows of δ − Σθ can be, in units of λ."""
         if self.kind == "matrix norm":
-            return self.norm.dual(residual)
-        return float(lengths(residual).max()) * self.equivalence_constant
+            return self.norm.on_rows(rows).dual(np.ones((len(rows), 1)))
+        return self.equivalence_constant
 
     @cached_property
     def equivalence_constant(self) -> float:

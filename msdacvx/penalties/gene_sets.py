@@ -18,7 +18,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn
 from msdacvx._utils.rows import lengths
-from msdacvx._utils.types import Floats
+from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import in_order, labels_of
 from msdacvx.penalties.base import MatrixNorm
 
@@ -146,6 +146,9 @@ class GeneSetLasso(MatrixNorm):
         entries = np.ones(starts[-1]), np.concatenate([listed, alone]), starts
         members = sparse.csr_array(entries, shape=(len(starts) - 1, n_features))
         return GeneSetLasso(members, weights=np.append(weights[sizes > 0], np.ones(len(alone))))
+
+    def on_rows(self, rows: Indices) -> "GeneSetLasso":
+        return GeneSetLasso(self.sets[:, rows], weights=self.weights)
 
     def expression(self, theta: Any) -> tuple[Any, list[Any]]:
         import cvxpy as cp

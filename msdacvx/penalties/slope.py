@@ -7,7 +7,7 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import TIED_LENGTHS
-from msdacvx._utils.types import Floats
+from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.base import MatrixNorm
 from msdacvx.penalties.row_norms import GroupLasso
 
@@ -46,6 +46,9 @@ class GroupSLOPE(MatrixNorm):
     def for_features(self, n_features: int) -> "GroupSLOPE":
         return GroupSLOPE(self._padded_weights(n_features))
 
+    def on_rows(self, rows: Indices) -> "GroupSLOPE":
+        return GroupSLOPE(self.weights[: len(rows)])
+
     def _padded_weights(self, n_features: int) -> Floats:
         weights = np.asarray(self.weights, dtype=float)
         if len(weights) > n_features:
@@ -77,21 +80,16 @@ class GroupSLOPE(MatrixNorm):
         slopes = (
             along + (np.bincount(tie, self.weights[: len(rows)] - along) / np.bincount(tie))[tie]
         )
-        return lengths(gradient[rows] - slopes[:, None] * directions) / self.weights[0]
+        return lengths(gradient[rows] - slopes[:, None] * directions) / self.weights[:1]
 
     def excess(self, gradient: Floats, lam: float) -> tuple[float, Floats]:
         outside = self.prox_matrix(gradient, lam)  # By Moreau's decomposition.
         return float(np.vdot(outside, outside)), outside
 
     def prox_matrix(self, theta: Floats, step: float) -> Floats:
-        from scipy.optimize import isotonic_regression
+        from msdacvx.penalties.sorted_prox import sorted_prox_from_python  # It loads numba.
 
-        weights = self._padded_weights(len(theta))
-        norms, result = lengths(theta), np.zeros_like(theta)
-        rows = np.flatnonzero(norms > step * weights[-1])  # No other can be pooled above 0.
-        if len(rows):
-            rows = rows[np.argsort(-norms[rows])]
-            shrunk = norms[rows] - step * weights[: len(rows)]
-            pooled = np.maximum(isotonic_regression(shrunk, increasing=False).x, 0)
-            result[rows] = theta[rows] * (pooled / norms[rows])[:, None]
-        return result
+        thresholds, norms = step * self._padded_weights(len(theta)), lengths(theta)
+        rows = np.flatnonzero(norms > thresholds[-1])  # No other can be pooled above 0.
+        order = rows[np.argsort(-norms[rows])]
+        return sorted_prox_from_python(np.ascontiguousarray(theta, float), thresholds, order)

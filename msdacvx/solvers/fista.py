@@ -7,19 +7,21 @@ costs one product with Σ and one prox.
 
 import threading
 from collections.abc import Callable, Iterator
-from itertools import islice
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.jit import jitable, kernel, times
+from msdacvx._utils.rows import SparseRows, lengths, strongest
 from msdacvx._utils.thresholds import BALL_ROUNDING
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.rays import nearest_ray
-from msdacvx.penalties import GroupLasso
+from msdacvx.penalties import GroupLasso, GroupSLOPE
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.penalties.sorted_prox import sorted_prox
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.problem.implicit_factors import StackedFactor
@@ -38,16 +40,102 @@ _STEP_SHRINKAGE = 1.7
 _CVXPY = threading.Lock()  # Folds may run in threads, in which cvxpy is not safe.
 # The working set holds the rows whose gradient reaches this share of their threshold.
 _NEAR_ENTRY = 0.9
+# A working set has this many spare rows, or half as many as the support if that is more.
+_SPARE_ROWS = 24
+# A working set is used, unchecked, until λ − floor has fallen by this ratio.
+_UNCHECKED_RATIO = 0.9
+
+_Stretch = Callable[["_Scales", "_State", int], tuple["_State", float]]
 
 
-class _Objective(NamedTuple):
-    """What FISTA needs to know of the problem at one λ."""
+class _State(NamedTuple):
+    theta: Floats
+    ahead: Floats  # The extrapolated point, from which the next step is taken.
+    momentum: float
+    step: float
 
-    gradient: Callable[[Floats], Floats]  # δ − Σθ − ρθ
-    prox: Callable[[Floats, Any], Floats]  # Of λΩ, at a point and with step sizes.
-    error: Callable[[Floats], float]  # The size of a KKT residual.
-    curvature: Floats | float  # Step sizes are in inverse proportion: by row, or one for all.
+
+class _Scales(NamedTuple):
+    curvature: Floats  # A column. Each row's step size is in inverse proportion to it.
     safe_step: float  # This step, over the curvature, is never too long.
+    allowed: Floats  # The KKT residual that each row may keep.
+
+
+@jitable
+def _stretch(
+    gradient_at: Callable[[Any, Floats], Floats],
+    prox: Callable[[Any, Floats, Floats], Floats],
+    data: Any,
+    scales: _Scales,
+    state: _State,
+    count: int,
+) -> tuple[_State, float]:
+    """Iterate up to ``count`` times. Also gives the least ratio of a residual to that allowed.
+
+    ``gradient_at`` gives δ − Σθ − ρθ, and ``prox`` is that of λΩ, with a step size for each row.
+    Both take ``data`` first. This runs compiled if they are, and otherwise as plain Python.
+    """
+    (theta, ahead, momentum, step), least = state, np.inf
+    gradient, gradient_ahead = gradient_at(data, theta), gradient_at(data, ahead)
+    while count and least > 1:
+        steps = step / scales.curvature
+        new = prox(data, ahead + steps * gradient_ahead, steps)
+        move = new - ahead
+        if not move.ravel() @ move.ravel() < 1e200:
+            return _State(theta, ahead, momentum, step), np.nan
+        pull, new_gradient = move / steps, gradient_at(data, new)
+        residual, change = new_gradient - gradient_ahead + pull, new - theta
+        if move.ravel() @ residual.ravel() < 0 and step > scales.safe_step:  # It was too long.
+            step = max(step / _STEP_SHRINKAGE, scales.safe_step)
+            continue
+        sizes = np.sqrt(residual**2 @ np.ones(theta.shape[1]))
+        least, count = min(least, (sizes / scales.allowed).max()), count - 1
+        if pull.ravel() @ change.ravel() < 0:
+            momentum = 1.0
+        before, momentum = momentum, (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+        # The gradient is affine in θ, so extrapolating it needs no product.
+        share = (before - 1) / momentum
+        ahead = new + share * change
+        gradient_ahead = new_gradient + share * (new_gradient - gradient)
+        theta, gradient, step = new, new_gradient, step * _STEP_GROWTH
+    return _State(theta, ahead, momentum, step), least
+
+
+class _Slope(NamedTuple):
+    """Group SLOPE's problem on a working set."""
+
+    gram: Floats  # With the ridge added.
+    delta: Floats
+    thresholds: Floats
+    order: Indices
+
+
+@jitable
+def _slope_gradient(data: _Slope, theta: Floats) -> Floats:
+    return data.delta - times(theta.T, data.gram).T.copy()
+
+
+@jitable
+def _slope_prox(data: _Slope, point: Floats, steps: Floats) -> Floats:
+    return sorted_prox(point, steps[0, 0] * data.thresholds, data.order)
+
+
+@kernel
+def _slope_stretch(
+    data: _Slope, scales: _Scales, state: _State, count: int
+) -> tuple[_State, float]:
+    return _stretch(_slope_gradient, _slope_prox, data, scales, state, count)
+
+
+def _by_products(presolved: Presolved, rows: Indices, prox: Callable[..., Floats]) -> _Stretch:
+    """`_stretch` on some rows, with no block of Σ."""
+    factor, positions = presolved.problem.factor.subset(rows), np.arange(len(rows))
+
+    def gradient_at(delta: Floats, point: Floats) -> Floats:
+        products = factor.covariance_times(positions, point.T[:, None])[:, 0].T
+        return delta - products - presolved.penalty.ridge * point
+
+    return partial(_stretch, gradient_at, prox, presolved.problem.delta[rows])
 
 
 class _Fista:
@@ -56,41 +144,28 @@ class _Fista:
     def __init__(self) -> None:
         self.step, self.warm_start = 1.0, WarmStart()
 
-    def start(self, lam: float, start: SparseRows) -> Floats:
-        """The start, extrapolated to λ if it is the last solution of a path."""
-        theta, earlier = start.dense(), self.warm_start
+    def start(self, lam: float, theta: Floats) -> Floats:
+        """θ, extrapolated to λ if it is the last solution of a path."""
+        earlier = self.warm_start
         if earlier.values and np.array_equal(earlier.values[0], theta):
             return earlier.at(lam) * (theta != 0)
         return theta
 
-    def iterates(
-        self, objective: _Objective, theta: Floats, patience: int
+    def stretches(
+        self, stretch: _Stretch, scales: _Scales, theta: Floats, max_iter: int
     ) -> Iterator[tuple[Floats, float]]:
-        """Each θ and its error, until rounding or a wrong prox has stopped all progress."""
-        ahead, gradient = theta, objective.gradient(theta)
-        gradient_ahead, momentum, least, count, last_gain = gradient, 1.0, np.inf, 0, 0
-        while count - last_gain <= max(patience, last_gain):
-            steps = self.step / objective.curvature
-            new = objective.prox(ahead + steps * gradient_ahead, steps)
-            if not np.vdot(move := new - ahead, move) < 1e200:
-                return
-            pull, new_gradient = move / steps, objective.gradient(new)
-            residual = new_gradient - gradient_ahead + pull
-            if np.vdot(move, residual) < 0 and self.step > objective.safe_step:  # It was too long.
-                self.step = max(self.step / _STEP_SHRINKAGE, objective.safe_step)
-                continue
-            error, count = objective.error(residual), count + 1
-            yield new, error
+        """θ and its error after each stretch, until it is solved or nothing more is gained."""
+        state, length = _State(theta, theta, 1.0, self.step), settings.gradient_patience
+        least, last_gain = np.inf, 0
+        for done in range(0, max_iter, length):
+            state, error = stretch(scales, state, min(length, max_iter - done))
+            self.step = state.step
+            yield state.theta, error
             if error < 0.9 * least:
-                least, last_gain = error, count
-            if np.vdot(pull, new - theta) < 0:
-                momentum = 1.0
-            before, momentum = momentum, (1 + np.sqrt(1 + 4 * momentum**2)) / 2
-            # The gradient is affine in θ, so extrapolating it needs no product.
-            share = (before - 1) / momentum
-            ahead = new + share * (new - theta)
-            gradient_ahead = new_gradient + share * (new_gradient - gradient)
-            theta, gradient, self.step = new, new_gradient, self.step * _STEP_GROWTH
+                least, last_gain = error, done
+            # Rounding or a wrong prox can stop all progress.
+            if not error > 1 or done - last_gain >= max(2 * length, last_gain):
+                return
 
 
 class AcceleratedProximalGradient(Solver):
@@ -99,12 +174,17 @@ class AcceleratedProximalGradient(Solver):
     That prox takes one step size for every row, so columns of very uneven scale make the
     iterations hopelessly slow. Clarabel is indifferent to scale, and then takes over.
 
+    It iterates on a working set, which a step on all the rows checks and renews. For a built-in
+    penalty that is done only every few λs, and the certificate catches any row that was missed.
+
     It is chosen for a penalty that couples rows, if that has a prox of all of θ.
     """
 
     def __init__(self, presolved: Presolved) -> None:
         super().__init__(presolved)
         self._fista = _Fista()
+        self._rows, self._gram = np.empty(0, np.intp), np.empty((0, 0))
+        self._checked_at = 0.0  # The last λ at which the working set proved to be complete.
         self._is_slow = False  # Once true, Clarabel solves the rest of the path.
         if not presolved.penalty.is_built_in:
             self.advice = (
@@ -121,13 +201,10 @@ class AcceleratedProximalGradient(Solver):
         )
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        theta = self._fista.start(lam, start)
+        theta = start
         if not self._is_slow:
-            theta = self._iterate(lam, theta, request, may_give_up=True)
-        if self._is_slow:
-            theta = self._by_interior_point(lam, theta, request)
-        self._fista.warm_start.add(lam, theta)
-        return SparseRows.of(theta)
+            theta = self._on_working_set(lam, theta, request, may_give_up=True)
+        return self._by_interior_point(lam, theta, request) if self._is_slow else theta
 
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         """The checker may measure the residual in a stricter norm, so solve again more closely."""
@@ -137,68 +214,112 @@ class AcceleratedProximalGradient(Solver):
         )
         return self.solve_again(found, failed, closer)
 
-    def _by_interior_point(self, lam: float, start: Floats, request: Request) -> Floats:
+    def _by_interior_point(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         from msdacvx.cones.size import TooLargeError
 
         try:
             with _CVXPY:
-                theta = InteriorPoint(self.presolved).solve_at(lam, SparseRows.of(start), request)
+                theta = InteriorPoint(self.presolved).solve_at(lam, start, request)
         except TooLargeError:
-            return self._iterate(lam, start, request)
+            return self._on_working_set(lam, start, request)
         if not (self.presolved.penalty.trust_prox or self.presolved.penalty.is_built_in):
-            return theta.dense()
+            return theta
         # These certificates ask for more digits in the stiffest rows, which a few steps give.
         steps = min(request.max_iter, settings.gradient_patience - 1)
-        return self._iterate(lam, theta.dense(), request._replace(max_iter=steps))
+        return self._on_working_set(lam, theta, request._replace(max_iter=steps))
 
-    def _iterate(
-        self, lam: float, theta: Floats, request: Request, *, may_give_up: bool = False
-    ) -> Floats:
-        penalty = self.presolved.penalty
+    def _on_working_set(
+        self, lam: float, theta: SparseRows, request: Request, *, may_give_up: bool = False
+    ) -> SparseRows:
+        penalty, floor = self.presolved.penalty, request.floor
         just_above = lam * (1 + BALL_ROUNDING / 2)  # At λ_max itself the prox leaves rounding.
-        if not theta.any() and not penalty.matrix_prox(penalty.problem.delta, just_above).any():
+        if not (theta.rows.any() or penalty.matrix_prox(penalty.problem.delta, just_above).any()):
             return theta
+        height, checked = lam - floor, self._checked_at - floor
+        is_trusted = penalty.is_built_in and _UNCHECKED_RATIO * checked < height < checked
+        is_trusted &= not (self.has_solved_again or self._is_slow)
+        if not is_trusted and len(theta.support):
+            self._use(np.union1d(self._rows, theta.support))
+        while True:
+            if len(rows := self._rows):
+                start = self._fista.start(lam, theta.dense()[rows])
+                found = self._iterate(lam, start, request, may_give_up)
+                theta = SparseRows.on(rows, found, theta.n_features)
+            if is_trusted or (may_give_up and self._is_slow) or self._renew(lam, theta, request):
+                if len(rows):
+                    self._fista.warm_start.add(lam, theta.dense()[self._rows])
+                return theta
+
+    def _renew(self, lam: float, theta: SparseRows, request: Request) -> bool:
+        """Whether the working set was complete. It then moves on, and otherwise it grows."""
+        penalty, problem, dense = self.presolved.penalty, self.presolved.problem, theta.dense()
+        step = 1 / self.presolved.curvature.max()
+        point = dense + step * (problem.gradient(theta.support, theta.rows) - penalty.ridge * dense)
+        level = lam * (1 - settings.weight_margin * request.accuracy)
+        moves = lengths(penalty.matrix_prox(point, step * level))
+        if not penalty.is_built_in:  # Its prox may spread into the zeros that pad the working set.
+            padded = SparseRows(self._rows, point[self._rows], len(point)).dense()
+            moves += lengths(penalty.matrix_prox(padded, step * level))
+        moves[self._rows] = 0
+        size = len(theta.support) + max(len(theta.support) // 2, _SPARE_ROWS)
+        missed = strongest(moves, 0.0, size)
+        kept = np.append(self._rows, missed) if len(missed) else theta.support
+        self._use(np.union1d(kept, strongest(lengths(point), 0.0, size)))
+        self._checked_at = lam
+        return len(missed) == 0
+
+    def _use(self, rows: Indices) -> None:
+        if np.array_equal(rows, self._rows):
+            return
+        earlier, p = self._fista.warm_start, self.presolved.problem.n_features
+        earlier.values = [SparseRows(self._rows, old, p).dense()[rows] for old in earlier.values]
+        self._rows, penalty = rows, self.presolved.penalty
+        if isinstance(penalty.norm, GroupSLOPE) and len(rows) <= settings.largest_support:
+            self._gram = penalty.problem.factor.gram(rows, rows) + penalty.ridge * np.eye(len(rows))
+
+    def _iterate(self, lam: float, theta: Floats, request: Request, may_give_up: bool) -> Floats:
+        penalty, rows = self.presolved.penalty, self._rows
         # As in descent, a slightly smaller λ leaves δ − Σθ strictly feasible.
         margin = settings.weight_margin * request.accuracy * lam
-        curvature = self.presolved.curvature
-        typical = float(np.median(curvature))
-        objective = _Objective(
-            self._gradient,
-            lambda point, step: penalty.matrix_prox(point, step * (lam - margin)),
-            penalty.residual_norm,
-            typical,
-            typical / curvature.sum(),
+        curvature, level = self.presolved.curvature[rows], lam - margin
+        allowed = settings.residual_share * margin / penalty.largest_dual_norm(rows)
+        scales = _Scales(
+            np.full((len(rows), 1), curvature.mean()), 1 / len(rows), np.full(len(rows), allowed)
         )
-        checkpoint, least, least_at_checkpoint = theta, np.inf, np.inf
-        iterates = self._fista.iterates(objective, theta, 4 * settings.gradient_patience)
-        for iteration, (theta, error) in enumerate(islice(iterates, request.max_iter), 1):
-            if error <= settings.residual_share * margin:
+        if len(self._gram) == len(rows):
+            thresholds, order = (
+                level * penalty.norm.weights[: len(rows)],
+                np.argsort(-lengths(theta)),
+            )
+            data = _Slope(self._gram, penalty.problem.delta[rows], thresholds, order)
+            stretch: _Stretch = partial(_slope_stretch, data)
+        else:
+            prox = penalty.matrix_prox_on(rows)
+            stretch = _by_products(
+                self.presolved, rows, lambda _, point, steps: prox(point, steps[0, 0] * level)
+            )
+        checkpoint, least = theta, np.inf
+        for theta, error in self._fista.stretches(stretch, scales, checkpoint, request.max_iter):
+            if not error > 1 or request.max_iter < settings.gradient_patience:
                 break
-            least = min(least, error)
-            if iteration % settings.gradient_patience == 0:
-                if request.budget is not Budget.FULL:
-                    raise Stalled
-                self._raise_if_ray(theta - checkpoint, lam)
-                # At the latest rate, five more such stretches would not reach the tolerance.
-                if may_give_up and least * (least / least_at_checkpoint) ** 5 > request.tol * lam:
-                    self._is_slow = True
-                    break
-                checkpoint, least_at_checkpoint = theta, least
+            if request.budget is not Budget.FULL:
+                raise Stalled
+            self._raise_if_ray(SparseRows.on(rows, theta - checkpoint, len(penalty.weights)), lam)
+            # At the latest rate, five more such stretches would not reach the tolerance.
+            forecast = error * min(error / least, 1) ** 5 * settings.residual_share * margin
+            if may_give_up and forecast > request.tol * lam:
+                self._is_slow = True
+                break
+            checkpoint, least = theta, min(least, error)
         return theta
 
-    def _gradient(self, theta: Floats) -> Floats:
-        problem, ridge = self.presolved.problem, self.presolved.penalty.ridge
-        support = np.flatnonzero(np.einsum("jk,jk->j", theta, theta))
-        gradient = problem.gradient(support, theta[support])
-        return np.ascontiguousarray(gradient - ridge * theta if ridge else gradient)
-
-    def _raise_if_ray(self, drift: Floats, lam: float) -> None:
-        presolved, direction = self.presolved, SparseRows.of(drift)
+    def _raise_if_ray(self, direction: SparseRows, lam: float) -> None:
+        presolved = self.presolved
         if presolved.penalty.ridge or len(direction.support) == 0:
             return
         ray = nearest_ray(presolved.problem, direction)
         # Evaluating Ω on a ray can be costly, so the drift must be mostly a null direction.
-        null = np.linalg.norm(ray.rows) > 0.9 * np.linalg.norm(drift)
+        null = np.linalg.norm(ray.rows) > 0.9 * np.linalg.norm(direction.rows)
         if null and presolved.unbounded_below(ray) > lam * (1 + 1e-12):
             raise Unbounded(ray)
 
@@ -272,7 +393,7 @@ class LargeSupport(DescentThen):
                 lam, start._replace(rows=start.rows / scale[start.support, None]), closer
             )
             return found._replace(rows=found.rows * scale[found.support, None])
-        theta = self._fista.start(lam, start)
+        theta = self._fista.start(lam, start.dense())
         rows = self._likely_rows(lam, SparseRows.of(theta))[0]
         while len(rows):
             theta[rows] = self._iterate(lam, rows, theta[rows], request)
@@ -286,24 +407,13 @@ class LargeSupport(DescentThen):
 
     def _iterate(self, lam: float, rows: Indices, theta: Floats, request: Request) -> Floats:
         problem, penalty = self.presolved.problem, self.presolved.penalty
-        factor, positions = problem.factor.subset(rows), np.arange(len(rows))
-        delta, curvature = problem.delta[rows], self.presolved.curvature[rows, None]
         weights, allowed = self.presolved.targets(rows, request.accuracy)
         thresholds, allowed = lam * weights, (lam or problem.delta_size) * allowed
-
-        def gradient_at(point: Floats) -> Floats:
-            products = factor.covariance_times(positions, point.T[:, None])[:, 0].T
-            return delta - products - penalty.ridge * point
-
-        objective = _Objective(
-            gradient_at,
-            lambda point, steps: penalty.row_prox(point, steps[:, 0] * thresholds, rows),
-            lambda residual: (lengths(residual) / allowed).max(),
-            curvature,
-            1 / len(rows),
+        stretch = _by_products(
+            self.presolved,
+            rows,
+            lambda _, point, steps: penalty.row_prox(point, steps[:, 0] * thresholds, rows),
         )
-        iterates = self._fista.iterates(objective, theta, settings.gradient_patience)
-        for theta, error in islice(iterates, request.max_iter):
-            if error <= 1:
-                return theta
+        scales = _Scales(self.presolved.curvature[rows, None], 1 / len(rows), allowed)
+        *_, (theta, _) = self._fista.stretches(stretch, scales, theta, request.max_iter)
         return theta
