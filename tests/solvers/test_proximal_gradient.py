@@ -1,5 +1,6 @@
 """Penalties with a prox of all of θ, and cross-validation that rests on a prox."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.datasets import load_breast_cancer
@@ -8,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 import msdacvx as mx
 from msdacvx.certificates.check import Candidates, check
 from msdacvx.penalties.binding import bind
+from msdacvx.solvers import fista
 from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.path.presolve import presolve
 from tests.helpers import assert_is_ray, make_data
@@ -62,6 +64,33 @@ def test_columns_of_very_uneven_scale_are_solved(penalty):
     plain.solve()
     assert solution.certificate
     assert solution.objective == pytest.approx(plain.problem.value, rel=1e-6)
+
+
+class PairedRows(mx.Penalty):
+    """The group lasso, with rows 2i and 2i + 1 held equal. Its prox spreads into a zero row."""
+
+    def expression(self, theta):
+        return cp.sum(cp.norm(theta, axis=1)), [theta[::2] == theta[1::2]]
+
+    def prox_matrix(self, theta, step):
+        means = (theta[::2] + theta[1::2]).repeat(2, axis=0) / 2
+        sizes = np.linalg.norm(means, axis=1, keepdims=True)
+        return means * (1 - step / np.maximum(sizes, step))
+
+
+@pytest.mark.parametrize("penalty", [mx.GroupSLOPE([2, 1.5, 1.2, 1]), PairedRows()], ids=name)
+@pytest.mark.parametrize("largest_support", [600, 0], ids=["block", "products"])
+def test_a_working_set_loses_no_row(penalty, largest_support, monkeypatch):
+    # So small a set, never checked again, misses rows that only the certificate can find.
+    monkeypatch.setattr(fista, "_SPARE_ROWS", 1)
+    monkeypatch.setattr(fista, "_UNCHECKED_RATIO", 0)
+    monkeypatch.setattr(fista.settings, "largest_support", largest_support)
+    problem = mx.Problem.from_data(*make_data(40, 120, 3))
+    path = mx.solve_path(problem, n_lambdas=5, min_ratio=0.5, penalty=penalty, solver="cd")
+    plain = mx.formulations.msda(problem, path.lambdas[-1], penalty=penalty)
+    plain.solve()
+    assert path.certified.all() and len(path[-1].support) > 4
+    assert path[-1].objective == pytest.approx(plain.problem.value, rel=1e-6)
 
 
 def test_a_path_is_certified_from_the_expression_and_ends_at_the_floor(wide):
