@@ -14,6 +14,8 @@ from msdacvx.solvers.path.presolve import Presolved, unreduced
 
 # The steps at one λ converge linearly, and slowly where a row is about to change regime.
 _MOST_STEPS = 5000
+# A row joins the working set once its gradient reaches this share of f's slope at 0.
+_NEAR_ENTRY = 0.8
 
 
 class LocalLinearApproximation(Solver):
@@ -23,6 +25,9 @@ class LocalLinearApproximation(Solver):
     group lasso (Zou and Li, 2008). The tangent lies above f, so the objective never rises, and a
     ray for a step is a ray for the objective itself. Each step takes f's slope at 0 as its λ.
 
+    The steps run on a working set that grows along the path. Only the point where they end is
+    tested on all the rows. If that finds a row that was missed, the steps are taken again.
+
     It is chosen for every concave penalty. It needs f's derivative, and a solver for the steps.
     """
 
@@ -30,6 +35,7 @@ class LocalLinearApproximation(Solver):
         super().__init__(presolved)
         self.penalty = presolved.penalty
         self.steps = steps
+        self._rows, self._steps_on_rows = np.empty(0, np.intp), steps
         if not self.penalty.has_tested_derivative:
             self.advice = "Test f with check_penalty; if it is right, raise max_iter or tol."
 
@@ -45,6 +51,7 @@ class LocalLinearApproximation(Solver):
         convex = self.steps.solve(np.minimum.accumulate(slopes), request._replace(floor=floor))
         if convex.status is Status.STALLED:
             return convex
+        self._add(convex.features)
         starts = convex.each(self.presolved.problem.n_features)
         request = request._replace(budget=Budget.FULL, exit_support=None)
         found = self.follow(lambdas[: len(starts)], request, [], starts)
@@ -53,24 +60,48 @@ class LocalLinearApproximation(Solver):
         return found
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        penalty, theta, tol = self.penalty, start, request.tol / 4
-        slope = penalty.slope_at_zero(lam)
-        request = Request(tol, tol, request.max_iter, theta.n_features)
+        penalty, slope = self.penalty, self.penalty.slope_at_zero(lam)
+        self._add(start.support)
+        while True:
+            theta = self._reweight(lam, start, request) if len(self._rows) else start
+            if len(self._rows) == start.n_features or (
+                theta is start and not self.has_solved_again
+            ):
+                return theta
+            norms = penalty.dual_norms(penalty.problem.gradient(theta.support, theta.rows))
+            norms[self._rows] = 0
+            self._add(np.flatnonzero(norms > _NEAR_ENTRY * slope))
+            if not norms.max() > slope:
+                return theta
+
+    def _add(self, new: Indices) -> None:
+        if len(rows := np.union1d(self._rows, new)) > len(self._rows):
+            whole, weights = self.penalty.problem, self.penalty.weights[rows]
+            problem = replace(whole, factor=whole.factor.subset(rows), delta=whole.delta[rows])
+            self._rows, self._part = rows, replace(self.penalty, problem=problem, weights=weights)
+            self._steps_on_rows = type(self.steps)(unreduced(self._part.convex_start()))
+
+    def _reweight(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
+        penalty, rows, tol = self._part, self._rows, request.tol / 4
+        theta = SparseRows(rows.searchsorted(start.support), start.rows, len(rows))
+        slope, request = penalty.slope_at_zero(lam), Request(tol, tol, request.max_iter, len(rows))
+
+        def on_all_rows(part: SparseRows) -> SparseRows:
+            return SparseRows(rows[part.support], part.rows, start.n_features)
+
         # The start already solves the first step, unless this is a repair of a failed point.
         weights = np.inf if self.has_solved_again else penalty.weights
         for _ in range(min(request.max_iter, _MOST_STEPS)):
             tangent = penalty.relative_slopes(theta, lam)
             if np.abs(tangent - weights).max() <= tol:
                 break
-            solver, weights = (
-                self.steps.for_problem(unreduced(penalty.group_lasso(tangent))),
-                tangent,
-            )
+            weights = tangent
+            solver = self._steps_on_rows.for_problem(unreduced(penalty.group_lasso(weights)))
             try:
                 theta = solver.solve_at(slope, theta, request)
             except Unbounded as end:
-                raise Unbounded(end.ray, Status.DIVERGED) from None
-        return theta
+                raise Unbounded(on_all_rows(end.ray), Status.DIVERGED) from None
+        return start if weights is penalty.weights else on_all_rows(theta)
 
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         return self.solve_again(found, failed, request)

@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 import msdacvx as mx
 from msdacvx.cli import main
+from msdacvx.solvers import reweighting
 from tests.helpers import make_data, moments, norms, real_data
 from tests.strategies import seeds
 
@@ -120,6 +121,19 @@ def test_a_ridge_carries_a_path_down_to_zero(penalty):
     np.testing.assert_allclose(path[4].theta, ridged, atol=1e-4)
     assert mx.lambda_floor(problem, penalty).upper == 0
     assert not mx.certify(problem, path[1].theta, lambdas[1], clone(penalty).set_params(ridge=2)).ok
+
+
+@pytest.mark.parametrize("near_entry", [0.8, 1.0])
+def test_a_working_set_ends_where_reweighting_all_the_rows_does(near_entry, monkeypatch):
+    monkeypatch.setattr(reweighting, "_NEAR_ENTRY", near_entry)
+    problem, penalty = mx.Problem.from_data(*make_data(40, 300, 3)), mx.GroupMCP(ridge=0.5)
+    lam = 0.3 * mx.lambda_max(problem)
+    theta = np.zeros(problem.delta.shape)
+    for _ in range(60):
+        tangent = mx.GroupLasso(penalty.derivative(norms(theta), lam) / lam)
+        theta = mx.solve(problem, lam, tangent.with_ridge(0.5)).theta
+    solution = mx.solve(problem, lam, penalty)
+    assert solution.certificate and np.allclose(solution.theta, theta, atol=1e-5)
 
 
 def test_a_short_flat_column_is_judged_with_the_ridge():
