@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.jit import kernel, times, times_transpose
-from msdacvx._utils.rows import SparseRows, strongest
+from msdacvx._utils.rows import SparseRows, lengths, strongest
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import row_space
 from msdacvx.penalties.base import RowNorm
@@ -99,13 +99,17 @@ def _orthonormalise(columns: Floats, quick: bool) -> tuple[Floats, Floats]:
     value; rays then fail their check.
     """
     if quick and len(columns) < columns.shape[1]:
-        gram = columns @ columns.T
+        # Rows of even length span the same space, and a Kronecker factor's are far from even.
+        sizes = lengths(columns)[:, None]
+        sizes = np.maximum(sizes, 1e-4 * sizes.max(initial=0) or 1)
+        even = columns / sizes
+        gram = even @ even.T
         # Drop pivots that are rounding, and trust the rest only if they are far above it.
         root, order, rank, _ = lapack.dpstrf(gram, tol=1e-14 * gram.trace(), lower=True)
-        root = np.tril(root[:, :rank])
+        root, order = np.tril(root[:, :rank]), order - 1
         if rank and root[rank - 1, -1] ** 2 > 1e-9 * gram.trace():
             inverse = lapack.dtrtri(root[:rank], lower=True)[0]
-            return blas.dtrmm(1, inverse.T, columns[order[:rank] - 1].T, side=1), root
+            return blas.dtrmm(1, inverse.T, even[order[:rank]].T, side=1), sizes[order] * root
     basis, values = row_space(columns)
     return basis, np.diagflat(values)
 
