@@ -92,22 +92,32 @@ def minimise(
 
 
 def minimise_over_sets(
-    model: Model, start: Floats, accuracy: float, max_steps: int, ceiling: Any = np.inf
-) -> tuple[Floats, bool]:
-    """`minimise` on a growing list of sets. Returns η, and whether it is optimal."""
+    model: Model,
+    start: Floats,
+    accuracy: float,
+    max_steps: int,
+    ceiling: Any = np.inf,
+    likely: Indices | None = None,
+) -> tuple[Floats, Indices | None]:
+    """`minimise` on a growing list of sets, which starts with the ``likely`` ones.
+
+    Returns η, and the sets that are likely in a nearby problem; or None if η is not optimal.
+    """
     multipliers, sets = start.copy(), np.flatnonzero(start)
     ceiling, allowed = np.broadcast_to(ceiling, len(start)), 0.01  # Rough while sets still enter.
+    if likely is not None:
+        sets, allowed = np.union1d(sets, likely), accuracy
     while True:
         outcome = minimise(model(sets), multipliers[sets], allowed, max_steps, ceiling[sets])
         multipliers[sets], max_steps = outcome.multipliers, max_steps - outcome.steps
         if not outcome.is_solved:
-            return multipliers, False
+            return multipliers, None
         ratios = outcome.solution()
         kept = sets[ratios[sets] > 0.95]
         ratios[sets] = 0
-        new = strongest(ratios, 1 + accuracy, max(10, len(kept) // 2))
+        new = strongest(ratios, 1 + accuracy, increment := max(10, len(kept) // 2))
         if len(new) == 0 and allowed == accuracy:
-            return multipliers, True
+            return multipliers, np.union1d(kept, strongest(ratios, 0.98, increment))
         if outcome.steps == 0 or len(new) == 0 or ratios.max() < 1 + allowed:
             allowed = accuracy
         sets = np.union1d(kept, new)

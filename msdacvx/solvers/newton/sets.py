@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
 from msdacvx._utils.rows import SparseRows, lengths
@@ -23,6 +24,17 @@ from msdacvx.solvers.settings import settings
 _FEW_STEPS = 40
 
 
+class _Block(NamedTuple):
+    """Some sets, and the features in them."""
+
+    sets: Indices
+    rows: Indices
+    members: Any  # Sparse, (len(sets), len(rows))
+    transposed: Any
+    Z: Floats
+    columns: Floats  # Z'
+
+
 class SetNewton(Solver):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ) for the latent group norm, by Newton's method.
 
@@ -38,6 +50,7 @@ class SetNewton(Solver):
     def __init__(self, presolved: Presolved) -> None:
         super().__init__(presolved)
         self.norm: GeneSetLasso = presolved.penalty.norm
+        self._block: _Block | None = None
         self._restart()
 
     @classmethod
@@ -50,6 +63,7 @@ class SetNewton(Solver):
         self._warm_start = WarmStart()
         self._warm_start.add(top, np.zeros(len(self.norm.weights)))
         self._hints: list[Any] = []
+        self._likely: Indices | None = None
 
     def solve(self, lambdas: Floats, request: Request) -> Candidates:
         self._restart()
@@ -74,19 +88,18 @@ class SetNewton(Solver):
         costs = level * self.norm.weights**2  # They convert to the units of `multipliers`.
         ceiling = costs * 1e10 * lam / float(np.median(self.presolved.curvature))
         model = self._model(level, costs)
-        multipliers, converged = minimise_over_sets(
-            model, guess * costs, margin / 2, steps, ceiling
+        multipliers, self._likely = minimise_over_sets(
+            model, guess * costs, margin / 2, steps, ceiling, self._likely
         )
         multipliers /= costs
-        totals = multipliers @ self.norm.sets
-        rows = np.flatnonzero(totals)
-        gradient = self._ridge_fit(
-            self.presolved.problem.factor.compact_columns(rows), rows, totals[rows], level
-        )[1]
-        theta = SparseRows.on(rows, totals[rows, None] * gradient / level, len(totals))
+        assert self._block is not None
+        sets, rows, _, transposed, Z, _ = self._block
+        totals, converged = transposed @ multipliers[sets], self._likely is not None
+        gradient = self._ridge_fit(Z, rows, totals, level)[1]
+        theta = SparseRows.on(rows, totals[:, None] * gradient / level, self.norm.sets.shape[1])
         if not converged and not full:
             raise Stalled
-        if not converged and len(rows) and not self.presolved.penalty.ridge:
+        if not converged and len(theta.support) and not self.presolved.penalty.ridge:
             ray = nearest_ray(self.presolved.problem, theta)
             if self.presolved.unbounded_below(ray) > wanted * (1 + 1e-12):
                 raise Unbounded(ray)
@@ -117,21 +130,26 @@ class SetNewton(Solver):
     def _shrinkage(self, totals: Floats, lam: float) -> Floats:
         return lam / (lam + self.presolved.penalty.ridge * totals)
 
+    def _block_of(self, sets: Indices) -> _Block:
+        """The last block is kept, since neighbouring λs mostly use the same sets."""
+        if self._block is None or not np.array_equal(self._block.sets, sets):
+            own = self.norm.sets[sets]
+            rows, places = np.unique(own.indices, return_inverse=True)
+            own = sparse.csr_array((own.data, places, own.indptr), (len(sets), len(rows)))
+            Z = self.presolved.problem.factor.compact_columns(rows)
+            self._block = _Block(sets, rows, own, own.T, Z, np.ascontiguousarray(Z.T))
+        return self._block
+
     def _model(self, lam: float, costs: Floats) -> Model:
         problem, members = self.presolved.problem, self.norm.sets
         ridge = self.presolved.penalty.ridge
 
         def model(sets: Indices) -> Callable[[Floats], Fit]:
-            own = members[sets]
-            rows = np.unique(own.indices)
-            own, Z = (
-                own[:, rows].multiply(1 / costs[sets, None]).tocsr(),
-                problem.factor.compact_columns(rows),
-            )
-            columns, transposed = np.ascontiguousarray(Z.T), own.T
+            _, rows, own, transposed, Z, columns = self._block_of(sets)
+            units = costs[sets]
 
             def fit_at(multipliers: Floats) -> Fit:
-                totals = transposed @ multipliers
+                totals = transposed @ (multipliers / units)
                 factor, gradient = self._ridge_fit(Z, rows, totals, lam)
                 theta = totals[:, None] * gradient / lam
 
@@ -144,7 +162,7 @@ class SetNewton(Solver):
                     if ridge:
                         curvature = ridge / lam * shrinkage * lengths(gradient) ** 2
                         total += (own[free].multiply(curvature) @ own[free].T).toarray()
-                    return np.asarray(total) / lam
+                    return np.asarray(total) / np.outer(lam * units[free], units[free])
 
                 def all_ratios() -> Floats:
                     everywhere = problem.gradient(rows, theta)
@@ -153,7 +171,8 @@ class SetNewton(Solver):
                     return np.asarray(np.sqrt(squares / (lam * costs)))
 
                 value = -float(np.vdot(problem.delta[rows], theta)) / 2
-                return Fit(value, np.sqrt(own @ lengths(gradient) ** 2 / lam), hessian, all_ratios)
+                ratios = np.sqrt(own @ lengths(gradient) ** 2 / (lam * units))
+                return Fit(value, ratios, hessian, all_ratios)
 
             return fit_at
 
