@@ -13,6 +13,7 @@ SECTIONS = (
     "glmnet",
     "overheads",
     "penalties",
+    "tuned",
     "own_penalties",
     "proofs",
     "start_up",
