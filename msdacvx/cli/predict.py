@@ -216,7 +216,7 @@ def _shift_to_training(known: TrainingRange, batch: Floats) -> Floats:
     Samples that stand out from the batch do not count, and a batch on another scale is not moved.
     """
     with warnings.catch_warnings(action="ignore"):  # Of a feature that is blank throughout.
-        far = known.far(batch - np.nanmedian(batch, axis=0) + known.means)
+        far = known.far(known.summaries(batch - np.nanmedian(batch, axis=0) + known.means))
         if far.mean() > 0.5 or known.are_rescaled(batch[~far]):
             return np.zeros(len(known.means))
         return np.asarray(np.nan_to_num(known.means - np.nanmean(batch[~far], axis=0)))
@@ -232,8 +232,9 @@ def _set_far_samples_aside(
     """Give each far sample a reason. If most are far, or the rest have moved, refuse them all."""
     if len(rows := np.flatnonzero(reasons == "")) == 0:
         return
-    far = known.far(values[rows])
-    if far.mean() > 0.5 or known.have_moved(values[rows[~far]]):
+    summaries = known.summaries(values[rows])
+    far = known.far(summaries)
+    if far.mean() > 0.5 or known.have_moved(summaries[~far]):
         advice = " If they only come from another batch, see --new-batch."
         raise ValueError(
             "These samples lie far outside the training data, so none was classified. "

@@ -63,7 +63,8 @@ class Columns:
     def encode(self, X: Any, *, allow_missing: bool = False) -> Any:
         """X as checked numbers. It stays sparse if it is, unless there are covariates."""
         features, C = self.split(X)
-        names, features = validate.column_names(features), _as_numbers(features)
+        names = self.feature_names or validate.column_names(features)
+        features = _as_numbers(features)
         if not allow_missing:
             validate.refuse_non_finite(features, names)
         features = apply_transform(features, self.log_transform, names)

@@ -61,17 +61,19 @@ class TrainingRange:
         limits = rounded_outwards(extremes), rounded_outwards(usual)
         return cls(means, deviations, *limits, spreads, _deviations(C, shares) if C.size else None)
 
-    def far(self, values: Floats) -> np.ndarray:
-        """Which samples lie far outside. Each may have NaN for missing cells, but not only NaN."""
-        summaries = _summaries(values, self.means, self.deviations)
+    def summaries(self, values: Floats) -> Floats:
+        """Of shape (n, 4). Each sample may have NaN for missing cells, but not only NaN."""
+        return _summaries(values, self.means, self.deviations)
+
+    def far(self, summaries: Floats) -> np.ndarray:
+        """Which samples lie far outside."""
         return _outside(summaries, self.extremes, _SAMPLE_MARGIN * self.spreads)
 
-    def have_moved(self, values: Floats) -> bool:
+    def have_moved(self, summaries: Floats) -> bool:
         """Whether these samples lie outside on average, which shows a smaller change than `far`."""
-        if len(values) < 5:
+        if len(summaries) < 5:
             return False
-        margin = _MEAN_MARGIN + _STANDARD_ERRORS * self.spreads / np.sqrt(len(values))
-        summaries = _summaries(values, self.means, self.deviations)
+        margin = _MEAN_MARGIN + _STANDARD_ERRORS * self.spreads / np.sqrt(len(summaries))
         return bool(_outside(summaries.mean(axis=0), self.usual, margin))
 
     def far_covariates(self, centred: Floats) -> np.ndarray:
@@ -90,7 +92,8 @@ class TrainingRange:
         values = values[~np.isnan(values).all(axis=1)]
         if len(values) == 0:
             return None
-        far, moved = self.far(values), self.have_moved(values)
+        summaries = self.summaries(values)
+        far, moved = self.far(summaries), self.have_moved(summaries)
         if not moved and far.mean() < _SHARE:
             return None
         in_part = far.any() and not far.all() and (not moved or far.mean() < 0.5)
