@@ -44,6 +44,8 @@ _NEAR_ENTRY = 0.9
 _SPARE_ROWS = 24
 # A working set is used, unchecked, until λ − floor has fallen by this ratio.
 _UNCHECKED_RATIO = 0.9
+# Clarabel takes over after this many stretches at one λ. Near the floor, ten can be needed.
+_MOST_STRETCHES = 20
 
 _Stretch = Callable[["_Scales", "_State", int], tuple["_State", float]]
 
@@ -164,7 +166,7 @@ class _Fista:
             if error < 0.9 * least:
                 least, last_gain = error, done
             # Rounding or a wrong prox can stop all progress.
-            if not error > 1 or done - last_gain >= max(2 * length, last_gain):
+            if not error > 1 or done - last_gain >= max(4 * length, last_gain):
                 return
 
 
@@ -298,19 +300,20 @@ class AcceleratedProximalGradient(Solver):
             stretch = _by_products(
                 self.presolved, rows, lambda _, point, steps: prox(point, steps[0, 0] * level)
             )
-        checkpoint, least = theta, np.inf
-        for theta, error in self._fista.stretches(stretch, scales, checkpoint, request.max_iter):
+        checkpoint = theta
+        stretches = self._fista.stretches(stretch, scales, theta, request.max_iter)
+        for count, (theta, error) in enumerate(stretches, 1):
             if not error > 1 or request.max_iter < settings.gradient_patience:
-                break
+                return theta
             if request.budget is not Budget.FULL:
                 raise Stalled
             self._raise_if_ray(SparseRows.on(rows, theta - checkpoint, len(penalty.weights)), lam)
-            # At the latest rate, five more such stretches would not reach the tolerance.
-            forecast = error * min(error / least, 1) ** 5 * settings.residual_share * margin
-            if may_give_up and forecast > request.tol * lam:
-                self._is_slow = True
+            if may_give_up and count == _MOST_STRETCHES:
                 break
-            checkpoint, least = theta, min(least, error)
+            checkpoint = theta
+        self._is_slow |= (
+            may_give_up and error * settings.residual_share * margin > request.tol * lam
+        )
         return theta
 
     def _raise_if_ray(self, direction: SparseRows, lam: float) -> None:
