@@ -55,6 +55,8 @@ class Atom(ABC):
 
     parameter: float = 1.0
     is_constraint: ClassVar[bool] = False  # Then f is 0 or infinite, and `value` is the violation.
+    # Whether a zero entry of u can have a non-zero multiplier, beside entries that are not zero.
+    holds_zeros: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, u: Floats, starts: Indices) -> Floats: ...
@@ -135,9 +137,10 @@ def _shrink_into_ball(at: ProxPoint, term: range, radius: float, share: float) -
 def _split_at_level(
     at: ProxPoint, term: range, total: float, slope: float, keeps_excess: bool
 ) -> float:
-    """Keep the part of y above, or below, the level at which Σ(|y_i| − level)₊ = total + slope·level.
+    """Keep the part of y above a level, or the part below it.
 
-    Michelot's (1986) iteration finds that level: each pass drops the entries below the last one.
+    That level solves Σ(|y_i| − level)₊ = total + slope·level. Michelot's (1986) iteration finds it:
+    each pass drops the entries below the last level.
     """
     level, count = 0.0, -1
     while True:
@@ -284,6 +287,8 @@ class Squared(Atom):
 class SquaredNorm1(Squared):
     """‖u‖₁², as in the exclusive lasso."""
 
+    holds_zeros = True
+
     def value(self, u: Floats, starts: Indices) -> Floats:
         return _one(u, starts) ** 2
 
@@ -426,6 +431,8 @@ def _clipping_jacobian(matrix: Floats, entries: Indices, radius: float) -> Itera
     span of the singular vectors, the symmetric and the skew part of a move have their own rates
     (Lewis and Sendov, 2001).
     """
+    if len(matrix) < matrix.shape[1]:
+        matrix, entries = matrix.T, entries.reshape(matrix.shape).T.ravel()
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     values = np.maximum(values, 1e-100 * radius)
     clipped, (height, width), rank = np.minimum(values, radius), matrix.shape, len(values)

@@ -13,6 +13,7 @@ import numpy as np
 
 from msdacvx._utils.jit import inlined, kernel
 from msdacvx._utils.rows import lengths
+from msdacvx._utils.thresholds import LEAST_KKT_DIVISOR, SMALLEST
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.atoms.catalogue import Atom, ProxPoint
 from msdacvx.atoms.sums import AtomSum
@@ -20,13 +21,15 @@ from msdacvx.atoms.sums import AtomSum
 # A move of θ by its own length counts as this many times the gradient. A larger factor judges a
 # row's direction more strictly, and needs more digits in entries that ought to be equal.
 _STRICTNESS = 10.0
-_LONGEST_STEP = 1e200  # For a term whose argument must be exactly zero.
+# `explain` stops if this many passes change the squared length of what is left by this share.
+_PATIENCE, _STANDSTILL = 4, 1e-3
+_LONGEST_STEP = 1e100  # For a term whose argument must be exactly zero.
 
 
 def project(
     omega: AtomSum, point: Floats, radii: Floats, steps: Floats
 ) -> tuple[ProxPoint, Floats]:
-    """The prox of every term's conjugate, and the factors of its Jacobian. It overwrites ``point``."""
+    """The prox of every term's conjugate, in place, and the factors of its Jacobian."""
     arrays, factors = (point, np.empty(len(point)), np.zeros(len(point))), np.empty(len(radii))
     for atom, terms, _, _ in omega.blocks:
         run = terms.start, terms.stop, atom.parameter
@@ -34,15 +37,29 @@ def project(
     return ProxPoint(*arrays), factors
 
 
-def steps_at(omega: AtomSum, theta: Floats, gradient: Floats, lam: float) -> Floats:
-    """For each term, a step σ that makes σ·u comparable with the gradient, in any units.
+class Contact(NamedTuple):
+    """Where the multipliers are to be subgradients: the terms' arguments, and their steps σ."""
 
-    So a tiny row that should be zero counts as much as a long one that points the wrong way.
-    """
-    sizes = omega.reach @ (lengths(theta) / np.maximum(lam, lengths(gradient))) ** 2
-    if omega.has_offset:
-        sizes += np.add.reduceat((omega.offset / lam) ** 2, omega.starts[:-1])
-    return _STRICTNESS / np.maximum(np.sqrt(sizes * omega.squared_norms), 1 / _LONGEST_STEP)
+    arguments: Floats
+    steps: Floats
+
+    @classmethod
+    def at(
+        cls, omega: AtomSum, lam: float, theta: Floats, gradient: Floats, terms: Floats
+    ) -> "Contact":
+        """Each step makes σ·u comparable with the gradient, in any units.
+
+        So a tiny row that should be zero counts as much as a long one that points the wrong way.
+        ``terms`` is the size that each row of the gradient would have with no cancellation.
+        """
+        least = np.maximum(lam * np.minimum(omega.slopes, 1), LEAST_KKT_DIVISOR * terms)
+        softness = 1 / np.maximum(np.maximum(lengths(gradient), least), SMALLEST)
+        sizes = omega.reach @ (lengths(theta) * softness) ** 2
+        if omega.has_offset:
+            typical = omega.reach @ softness**2 / np.maximum(omega.reach.sum(axis=1), SMALLEST)
+            sizes += typical * np.add.reduceat(omega.offset**2, omega.starts[:-1])
+        steps = _STRICTNESS / np.sqrt(sizes * omega.squared_norms + SMALLEST**2)
+        return cls(omega.arguments(theta), np.minimum(steps, _LONGEST_STEP))
 
 
 def explain(
@@ -50,44 +67,59 @@ def explain(
     lam: float,
     gradient: Floats,
     multipliers: Floats,
-    theta: Floats | None,
+    contact: Contact | None,
     accuracy: Floats,
     most_passes: int,
     ignored: Any = None,
-) -> tuple[Floats, bool]:
+    fixed: Any = None,
+) -> Floats:
     """Improve the multipliers in place, and give the part of the gradient that they leave.
 
     This is block descent on the squared length of that part, plus each term's distance from being
-    a subgradient at θ. With no θ, any multipliers with a finite conjugate will do. A term is visited
-    again only if an entry that it covers is still out by more than its row's ``accuracy``; the
-    second result is whether none is left to visit. The rows in the mask ``ignored`` are held at
-    zero, so they may have any gradient.
+    a subgradient. With no ``contact``, any multipliers with a finite conjugate will do. A term is
+    visited again only if an entry that it covers is still out by more than its row's ``accuracy``.
+    The rows in the mask ``ignored`` are held
+    at zero, so they may have any gradient. The terms in the mask ``fixed`` keep their multipliers.
     """
     rest = gradient - lam * omega.linear - omega.combined(multipliers)
     counts = np.ones(rest.shape)
     if ignored is not None:
         rest[ignored] = counts[ignored] = 0
-    u, steps = omega.offset, np.zeros(len(omega.weights))
-    if theta is not None:
-        u, steps = omega.arguments(theta), steps_at(omega, theta, gradient, lam)
+    u, steps = contact or (omega.offset, np.zeros(len(omega.weights)))
     A, At = omega.matrix, omega.transposed
     layout = omega.starts, omega.term_of, A.indptr, A.indices, A.data, At.indptr, At.indices
-    is_due, scratch = np.ones(len(steps), bool), np.empty((3, omega.sizes.max(initial=0)))
-    given = (
-        lam * omega.weights,
-        steps,
-        omega.squared_norms,
-        u,
-        counts.ravel(),
-        accuracy.repeat(rest.shape[1]),
-    )
+    is_free = np.ones(len(steps), bool) if fixed is None else ~fixed
+    is_due, scratch = is_free.copy(), np.empty((3, omega.sizes.max(initial=0)))
+    radii, accuracy = lam * omega.weights, accuracy.repeat(rest.shape[1])
+    given = radii, steps, omega.squared_norms, u, counts.ravel(), accuracy, is_free
     state = multipliers, rest.ravel(), is_due, scratch
-    for _ in range(most_passes):
-        for atom, terms, _, _ in omega.blocks:
-            _kernels(type(atom))[1](terms.start, terms.stop, atom.parameter, layout, given, state)
-        if not is_due.any():
-            return rest, True
-    return rest, False
+
+    def descend(passes: int) -> bool:
+        """Whether the descent ends within so many passes."""
+        before = np.inf
+        for count in range(1, passes + 1):
+            for atom, terms, _, _ in omega.blocks:
+                sweep = _kernels(type(atom))[1]
+                sweep(terms.start, terms.stop, atom.parameter, layout, given, state)
+            if not is_due.any():
+                return True
+            if count % _PATIENCE == 0:
+                if abs((size := float(np.vdot(rest, rest))) - before) < _STANDSTILL * size:
+                    return True
+                before = size
+        return False
+
+    if descend(min(most_passes, _PATIENCE)) or most_passes <= _PATIENCE:
+        return rest
+    # A multiplier slides very slowly round the edge of a Euclidean ball. So the other terms get the
+    # first turn at each zero row that is still out, and that row's own norm takes the rest.
+    if contact:
+        waiting = np.flatnonzero(is_due & omega.is_row_length & (steps >= _LONGEST_STEP))
+        radii[waiting] = 0
+        descend(2 * _PATIENCE if len(waiting) else 0)
+        radii[waiting], is_due[waiting] = lam * omega.weights[waiting], True
+    descend(most_passes)
+    return rest
 
 
 @cache
@@ -105,7 +137,7 @@ def _kernels(atom: type[Atom]) -> tuple[Callable[..., None], Callable[..., None]
 
     def sweep(first: int, last: int, parameter: float, layout: Any, given: Any, state: Any) -> None:
         starts, term_of, row_starts, columns, values, column_starts, rows = layout
-        radii, steps, squared_norms, u, counts, accuracy = given
+        radii, steps, squared_norms, u, counts, accuracy, is_free = given
         y, rest, is_due, scratch = state
         at = ProxPoint(scratch[0], scratch[1], scratch[2])
         for g in range(first, last):
@@ -129,7 +161,7 @@ def _kernels(atom: type[Atom]) -> tuple[Callable[..., None], Callable[..., None]
                     rest[column] -= move * counts[column]
                     if min(abs(move), abs(rest[column])) > accuracy[column]:
                         for b in range(column_starts[column], column_starts[column + 1]):
-                            is_due[term_of[rows[b]]] = True
+                            is_due[term_of[rows[b]]] = is_free[term_of[rows[b]]]
 
     for loop in (project_each, sweep):
         loop.__qualname__ = f"{loop.__name__}_{atom.__name__}"  # numba names cached files by this.

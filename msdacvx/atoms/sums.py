@@ -3,7 +3,7 @@
 θ is flattened row by row. Each term g has an atom f_g, a weight w_g > 0, and a run of u's entries.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from scipy import sparse
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import DOMAIN_ROUNDING
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.atoms.catalogue import Atom, Limit
+from msdacvx.atoms.catalogue import Atom, Limit, Norm2
 
 
 class Terms(NamedTuple):
@@ -67,8 +67,13 @@ class AtomSum:
         kept = np.flatnonzero(weights[whole.term_of] > 0)
         return whole._with_entries(kept, matrix[kept], linear)
 
-    def __deepcopy__(self, memo: Any) -> "AtomSum":
-        return self  # It never changes, so copies of a penalty can share it.
+    @classmethod
+    def of_rows(cls, shares: dict[Atom, float], shape: tuple[int, ...]) -> "AtomSum":
+        """The same weighted sum of atoms of each row of θ."""
+        size, sizes = shape[0] * shape[1], np.full(shape[0], shape[1])
+        identity, ones = sparse.eye_array(size, format="csr"), np.ones(shape[0])
+        terms = (Terms(f, identity, np.zeros(size), sizes, w * ones) for f, w in shares.items())
+        return cls.of(terms, np.zeros(shape))
 
     # The layout.
 
@@ -102,6 +107,16 @@ class AtomSum:
     @cached_property
     def is_constraint(self) -> Any:
         return np.repeat([atom.is_constraint for atom in self.atoms], np.diff(self.bounds)) > 0
+
+    @cached_property
+    def holds_zeros(self) -> Any:
+        return np.repeat([atom.holds_zeros for atom in self.atoms], np.diff(self.bounds)) > 0
+
+    @cached_property
+    def is_row_length(self) -> Any:
+        """A mask of the terms that are Euclidean norms, and involve one row of θ."""
+        is_length = np.repeat([atom == Norm2() for atom in self.atoms], np.diff(self.bounds)) > 0
+        return is_length & (np.diff(self.reach.indptr) == 1)
 
     def _summed_by_term(self, matrix: sparse.csr_array) -> sparse.csr_array:
         parts = matrix.data.copy(), matrix.indices.copy(), matrix.indptr[self.starts]
@@ -178,6 +193,7 @@ class AtomSum:
         for atom, terms, entries, starts in self.blocks:
             values[terms] = atom.value(u[entries], starts)
         if self.is_constraint.any():
+            units = np.minimum(units, 1e100)
             sizes = np.sqrt(self.reach @ np.maximum(lengths(theta), units) ** 2)
             if not (values <= DOMAIN_ROUNDING * sizes)[self.is_constraint].all():
                 return np.inf
@@ -194,7 +210,7 @@ class AtomSum:
     # Related penalties.
 
     def on_rows(self, rows: Indices) -> tuple["AtomSum", Indices]:
-        """Ω with θ's other rows held at zero, up to a constant; and the entries of u that it has."""
+        """Ω with θ's other rows at zero, up to a constant; and the entries of u that it has."""
         n_contrasts = self.linear.shape[1]
         part = self.transposed[(rows[:, None] * n_contrasts + np.arange(n_contrasts)).ravel()]
         is_kept = np.zeros(len(self.offset), bool)
@@ -216,6 +232,12 @@ class AtomSum:
         vars(result)["transposed"] = transposed
         return result, kept
 
+    def with_row_weights(self, weights: Floats) -> "AtomSum":
+        """A separable Ω, with each row's terms multiplied by its weight."""
+        rows = self.reach.indices[self.reach.indptr[:-1]]
+        linear = weights[:, None] * self.linear
+        return replace(self, linear=linear, weights=weights[rows] * self.weights)
+
     def _with_entries(self, kept: Indices, matrix: sparse.csr_array, linear: Floats) -> "AtomSum":
         terms, starts = np.unique(self.term_of[kept], return_index=True)
         return replace(
@@ -228,13 +250,14 @@ class AtomSum:
             bounds=terms.searchsorted(self.bounds),
         )
 
-    def _limits(self, limits: Iterable[Limit | None]) -> Iterator[Terms]:
+    def _in_limit(self, limits: Iterable[Limit | None], kept: Any) -> "AtomSum":
+        """The terms in the mask ``kept``, with no offset, and each block's atom at its limit."""
+        parts = []
         for (_, terms, entries, _), limit in zip(self.blocks, limits, strict=True):
             if limit is not None:
-                matrix, weights = self.matrix[entries], limit.factor * self.weights[terms]
-                yield Terms(
-                    limit.atom, matrix, 0 * self.offset[entries], self.sizes[terms], weights
-                )
+                A, weights = self.matrix[entries], limit.factor * (self.weights * kept)[terms]
+                parts.append(Terms(limit.atom, A, np.zeros(A.shape[0]), self.sizes[terms], weights))
+        return AtomSum.of(parts, self.linear)
 
     @cached_property
     def is_homogeneous(self) -> bool:
@@ -247,7 +270,7 @@ class AtomSum:
         """The limit of Ω(tV)/t as t grows: Ω's recession function."""
         if self.is_homogeneous and not self.constant:
             return self
-        return AtomSum.of(self._limits(block.atom.far_away for block in self.blocks), self.linear)
+        return self._in_limit((block.atom.far_away for block in self.blocks), True)
 
     @cached_property
     def near_zero(self) -> "AtomSum | None":
@@ -262,5 +285,4 @@ class AtomSum:
             is_flat[terms] &= atom.width == 1
         if (has_offset & ~is_flat).any():
             return None
-        steep = replace(self, weights=self.weights * ~has_offset)
-        return AtomSum.of(steep._limits(block.atom.near_zero for block in self.blocks), self.linear)
+        return self._in_limit((block.atom.near_zero for block in self.blocks), ~has_offset)

@@ -1,6 +1,7 @@
 """`check`: judge solutions from any source, by the checker that suits the penalty.
 
-The short checkers are here. Those for row norms and for expressions are `path` and `conic`.
+The short checkers are here. That for row norms is `path`. An expression goes to `atomic` if it can
+be read as a sum of atoms, and to `conic` if not, or if `atomic` is in doubt.
 """
 
 from collections.abc import Iterator
@@ -50,9 +51,18 @@ class Candidates:
     hints: list[Any] | None = None  # Dual points to try before Clarabel is asked. Not trusted.
     status: Status = Status.COMPLETED
     ray: SparseRows | None = None  # Along it the objective falls for ever, at the next λ.
+    is_provisional: bool = False  # Whether a solver will try again at any θ that is refused.
 
     def point(self, index: int, n_features: int) -> SparseRows:
         return SparseRows.on(self.features, self.thetas[index], n_features)
+
+    def only(self, index: int) -> "Candidates":
+        """One θ, on its own support."""
+        used = self.thetas[index].any(axis=1)
+        theta, hints = self.thetas[index, used], self.hints and [self.hints[index]]
+        return Candidates(
+            self.lambdas[[index]], self.features[used], theta[None], None, hints, self.status
+        )
 
     def each(self, n_features: int) -> list[SparseRows]:
         return [self.point(index, n_features) for index in range(len(self.lambdas))]
@@ -90,6 +100,7 @@ def _check_concave(penalty: BoundPenalty, candidates: Candidates, tol: float) ->
 
 
 def _check_expression(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
+    from msdacvx.certificates.atomic import check_atoms
     from msdacvx.certificates.conic import check_conic, unchecked  # This loads cvxpy.
     from msdacvx.cones.size import TooLargeError
 
@@ -97,19 +108,34 @@ def _check_expression(penalty: BoundPenalty, candidates: Candidates, tol: float)
     duals, hints = candidates.duals, candidates.hints
     if len(lambdas) and not lambdas.any() and not penalty.conic.is_constrained:
         return check(penalty.at_zero(), candidates, tol)
-    (p, n_contrasts), parts = penalty.problem.delta.shape, []
-    with progress(len(lambdas), "certificates") as report:
-        for i, lam in enumerate(lambdas):
-            theta, witness = SparseRows(features, thetas[i], p).dense(), None
-            if duals is not None and not np.array_equal(duals[i], thetas[i]):
-                witness = SparseRows(features, duals[i], p).dense()
-            try:
-                posed, hint = penalty.conic_problem(lam), hints[i] if hints else None
-                parts.append(check_conic(posed, theta, tol, witness, hint).residuals)
-            except TooLargeError as error:
-                if not penalty.has_prox:
-                    raise
-                parts.append(unchecked(penalty.problem, penalty.conic, theta, lam, error.cause))
+    (p, n_contrasts), count = penalty.problem.delta.shape, len(lambdas)
+    hints = hints or [None] * count
+    by_atoms: list[Residuals | None] = [None] * count
+    if penalty.atoms is not None and count and (duals is None or np.array_equal(duals, thetas)):
+        by_atoms = check_atoms(penalty, lambdas, features, thetas, hints)
+
+    def by_cones(i: int) -> Residuals:
+        theta, witness = SparseRows(features, thetas[i], p).dense(), None
+        if duals is not None and not np.array_equal(duals[i], thetas[i]):
+            witness = SparseRows(features, duals[i], p).dense()
+        hint = None if isinstance(hints[i], np.ndarray) else hints[i]
+        try:
+            return check_conic(
+                penalty.conic_problem(lambdas[i]), theta, tol, witness, hint
+            ).residuals
+        except TooLargeError as error:
+            if (verdict := by_atoms[i]) is not None:
+                return verdict
+            if not penalty.has_prox:
+                raise
+            return unchecked(penalty.problem, penalty.conic, theta, lambdas[i], error.cause)
+
+    parts = []
+    with progress(count, "certificates") as report:
+        for i, verdict in enumerate(by_atoms):
+            if verdict is None or (verdict.fails(tol)[0] and not candidates.is_provisional):
+                verdict = by_cones(i)
+            parts.append(verdict)
             report(i + 1)
     return Residuals.join(parts, n_contrasts)
 

@@ -48,7 +48,7 @@ class DomainAndValue:
             missed = [(test, miss, _difference(test)) for test, miss in misses if np.any(miss != 0)]
             allowed: list[Any] = [0.0] * len(missed)
             # Any such move would do; several keep one from cancelling within a constraint.
-            moves = np.random.default_rng(0).choice([-1, 1], (4 * bool(missed), *theta.shape))
+            moves = np.random.default_rng(0).uniform(-1, 1, (4 * bool(missed), *theta.shape))
             for move in moves:
                 self.theta.value = theta + move * rounding
                 for i, (test, _, before) in enumerate(missed):

@@ -38,7 +38,7 @@ from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
-from msdacvx.solvers.path.driver import recheck
+from msdacvx.solvers.path.driver import recheck, refuse_wrong_prox
 from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_path
 from msdacvx.solvers.path.solution import Path, finished
 
@@ -364,6 +364,7 @@ class MSDACV(TunedClassifier):
         """
         penalty = self._trusting(checked)
         path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
+        refuse_wrong_prox(penalty, path)
         if len(path) == 0:
             if path.stop_reason == "floor":
                 ray = path.points.ray

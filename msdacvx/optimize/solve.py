@@ -197,6 +197,8 @@ def lambda_floor(
     """
     presolved = presolve(bind(penalty, problem))
     found = floor.bracket_floor(presolved, validate.fraction(rtol, "rtol"))
+    if found.upper > found.lower * (1 + rtol) and presolved.penalty.atoms is not None:
+        found = floor.bracket_floor(presolved, min(rtol, 1e-5))  # So narrow a search is Clarabel's.
     if found.upper > found.lower * (1 + rtol):
         cause = singular_among(problem, problem.delta, 0.0, np.empty(0, np.intp))
         warn_unconverged(

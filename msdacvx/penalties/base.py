@@ -238,6 +238,7 @@ class RowNorm(Penalty):
     - `excess`: the Euclidean distance from each row to the dual ball whose radius is its threshold.
     - `distance`: that from each row of a gradient to threshold·∂N(row ≠ 0). The default is right
       wherever ∂N is a box.
+    - `atoms`: optionally, N as a weighted sum of atoms, for a quicker solver near the floor.
     - `equivalence_constant`: a bound on the ratio of the dual norm to the Euclidean norm, either
       way round.
     """
@@ -286,6 +287,9 @@ class RowNorm(Penalty):
 
     @abstractmethod
     def equivalence_constant(self, n_contrasts: int) -> float: ...
+
+    def atoms(self) -> dict[Any, float] | None:
+        return None
 
 
 class MatrixNorm(Penalty):

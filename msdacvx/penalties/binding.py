@@ -27,11 +27,14 @@ from msdacvx.penalties.base import (
     row_weights,
     split_ridge,
 )
-from msdacvx.penalties.bound import BoundPenalty
+from msdacvx.penalties.bound import BoundPenalty, Reading
 from msdacvx.penalties.concave import ConcavePenalty
 from msdacvx.penalties.gene_sets import GeneSetLasso, renumbered
 from msdacvx.penalties.row_norms import GroupElasticNet, GroupLasso
 from msdacvx.problem import Problem
+
+# The attribute in which the folds' copy of a penalty holds the reading of its expression.
+_READING = "_reading"
 
 
 def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
@@ -45,7 +48,7 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
     if penalty is not None and not isinstance(penalty, Penalty):
         raise ValueError(f"penalty must be an instance, such as GroupLasso(), not {penalty!r}.")
     inner, added = _adapted_copy(GroupLasso() if penalty is None else penalty, problem)
-    p = problem.n_features
+    p, shared = problem.n_features, vars(inner).pop(_READING, None)
     has_ridge = isinstance(inner, GroupElasticNet | ConcavePenalty)
     ridge = added + (validate.non_negative(inner.ridge, "ridge") if has_ridge else 0.0)
     bound = BoundPenalty(inner, problem, np.ones(p), ridge, "expression", added_ridge=added)
@@ -59,9 +62,12 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
     if isinstance(norm, MatrixNorm):
         norm, has_prox = norm.for_features(p), hasattr(norm, "prox_matrix")
         return replace(bound, kind="matrix norm", norm=norm, has_matrix_prox=has_prox)
+    is_for_fold = shared is not None and shared.shape == problem.delta.shape
     return replace(
         bound,
         weights=np.where(np.isinf(weights), np.inf, 1.0),
+        reading=shared if is_for_fold else Reading(inner, problem.delta.shape),
+        is_for_fold=is_for_fold,
         has_row_prox=_defines(inner, "prox"),
         has_matrix_prox=_defines(inner, "prox_matrix"),
     )
@@ -91,7 +97,12 @@ def _check_start_of_concave(bound: BoundPenalty) -> None:
 
 def for_subsamples(given: Penalty | None, bound: BoundPenalty) -> Penalty | None:
     """What to bind to a fold: the copy with names looked up, unless it was fitted to the data."""
-    return given if adapts(given) else bound.source
+    if adapts(given):
+        return given
+    inner = copy.copy(bound.definition)
+    if bound.reading is not None:
+        vars(inner)[_READING] = bound.reading
+    return add_ridge(inner, bound.added_ridge)
 
 
 def _defines(penalty: Penalty, method: str) -> bool:

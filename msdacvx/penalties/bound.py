@@ -17,6 +17,7 @@ from msdacvx.penalties.row_norms import GroupLasso
 from msdacvx.problem import Problem
 
 if TYPE_CHECKING:  # These load cvxpy and numba, which are slow to, so they wait until needed.
+    from msdacvx.atoms.sums import AtomSum
     from msdacvx.cones.compiled import ConicPenalty
     from msdacvx.cones.objective import ConicProblem
     from msdacvx.penalties.compiled_prox import CompiledProx
@@ -27,6 +28,26 @@ _WIDEST = 1e150  # λs are sought between this and its reciprocal.
 _BISECTED_ROWS = 400  # How many of the longest rows get a dual norm by bisection, at first.
 # If a prox step of this many times a row's length leaves it non-zero, every step is taken to.
 _LARGEST_STEP = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A penalty's expression as a sum of atoms. It is read once, and only if it is needed."""
+
+    definition: Penalty
+    shape: tuple[int, ...]  # θ's
+
+    @cached_property
+    def atoms(self) -> "AtomSum | None":
+        import cvxpy as cp
+
+        from msdacvx.atoms.reading import read
+
+        theta = cp.Variable(self.shape)
+        return read(theta, *_checked_expression(self.definition, theta))
+
+    def __deepcopy__(self, memo: Any) -> "Reading":
+        return self  # The folds' copies of a penalty share it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +72,11 @@ class BoundPenalty:
     has_row_prox: bool = False
     has_matrix_prox: bool = False
     added_ridge: float = 0.0  # The part of ``ridge`` that `with_ridge` added.
-    # Cross-validation takes a user's prox on trust, for λ_max, the floor and the certificate.
-    # Ω itself is then evaluated only if the objectives are wanted.
+    reading: Reading | None = None  # For the kind "expression".
+    # A fold's certificates rest on the reading alone. All others evaluate the expression too.
+    is_for_fold: bool = False
+    # Where the expression cannot be read, cross-validation takes a user's prox on trust, for λ_max,
+    # the floor and the certificate. Ω itself is then evaluated only if the objectives are wanted.
     trust_prox: bool = False
     wants_objectives: bool = False
 
@@ -97,7 +121,9 @@ class BoundPenalty:
     def by_expression(self, weights: Floats) -> "BoundPenalty":
         """The same penalty, with its closed forms and prox forgotten. Weights are 1 or infinite."""
         given = self.definition, self.problem, weights, self.ridge
-        return BoundPenalty(*given, "expression", added_ridge=self.added_ridge)
+        return BoundPenalty(
+            *given, "expression", added_ridge=self.added_ridge, reading=self.reading
+        )
 
     def convex_start(self) -> "BoundPenalty":
         """The convex penalty whose solution is the start: the penalty itself, if it is convex."""
@@ -113,14 +139,27 @@ class BoundPenalty:
 
     def trusting_prox(self, *, objectives: bool) -> "BoundPenalty":
         """The same penalty, judged by its prox alone if its own certificate is slow."""
-        if self.is_built_in or not (self.has_matrix_prox or self._row_prox_compiles()):
+        if self.is_built_in or not self.has_usable_prox or self.atoms is not None:
             return self
         trusting = replace(self, trust_prox=True, wants_objectives=objectives)
         if "row_prox" in vars(self):  # Keep the cached prox, which is slow to compile.
             vars(trusting)["row_prox"] = self.row_prox
         return trusting
 
-    # Ω in cvxpy, and as a cone program.
+    # Ω in cvxpy, as a sum of atoms, and as a cone program.
+
+    @property
+    def atoms(self) -> "AtomSum | None":
+        """A user's Ω, without the excluded rows' constraints. None if it cannot be read."""
+        return None if self.reading is None else self.reading.atoms
+
+    def row_atoms(self, rows: Indices) -> "AtomSum | None":
+        """Ω on some rows of θ, without their weights, if it is a known sum over rows."""
+        from msdacvx.atoms.sums import AtomSum
+
+        if self.kind == "row norm" and (shares := self.norm.atoms()):
+            return AtomSum.of_rows(shares, self.problem.delta[rows].shape)
+        return self.atoms.on_rows(rows)[0] if self.atoms and self.atoms.is_separable else None
 
     def omega(self, theta: Any) -> tuple[Any, list[Any]]:
         """Ω in cvxpy, and its constraints. A concave penalty raises."""
@@ -177,9 +216,11 @@ class BoundPenalty:
                 raise ValueError(f"{self._name}.prox must return a row of length {len(row)}.")
         return prox
 
-    def _row_prox_compiles(self) -> bool:
+    @property
+    def has_usable_prox(self) -> bool:
+        """Whether it has a prox of all of θ, or one of a row that compiles."""
         try:
-            return self.has_row_prox and self.row_prox is not None
+            return self.has_matrix_prox or (self.has_row_prox and self.row_prox is not None)
         except ProxError:
             return False
 
@@ -300,14 +341,27 @@ class BoundPenalty:
 
     def ray_cost(self, ray: SparseRows) -> float:
         """The penalty's growth along a ray V: the limit of Ω(tV)/t. Infinite under a ridge."""
-        if self.kind == "expression":
+        if self.kind == "expression" and self.atoms is None:
             return self.conic.ray_cost(ray.dense(), 1.0, self.conic_units)
         if self.ridge:
             return np.inf
+        if self.atoms is not None:
+            return self._ray_cost_of_atoms(self.atoms, ray)
         if self.kind == "matrix norm":
             return self.norm.ray_cost(ray.dense())
         sizes = self.norm.value(ray.rows)
         return float(self.weights[ray.support][sizes > 0] @ sizes[sizes > 0])
+
+    def _ray_cost_of_atoms(self, atoms: "AtomSum", ray: SparseRows) -> float:
+        if np.isinf(self.weights[ray.support[ray.rows.any(axis=1)]]).any():
+            return np.inf
+        # A ray has no size of its own, so rounding is measured against its length.
+        V, units = ray.dense(), self.conic_units
+        units = units * (lengths(V) / units).max()
+        cost = atoms.far_away.value(V, units)
+        if atoms.far_away is atoms and not self.is_for_fold:
+            return max(cost, self.conic.value(V, 1.0, units))
+        return cost
 
     def least_ray_cost(self, ray: SparseRows) -> float:
         """A bound on `ray_cost` from below that is quick to find, given a row prox."""

@@ -153,6 +153,11 @@ class GroupLinf(RowNorm):
     def equivalence_constant(self, n_contrasts: int) -> float:
         return float(np.sqrt(n_contrasts))
 
+    def atoms(self) -> dict[Any, float]:
+        from msdacvx.atoms.catalogue import NormInf
+
+        return {NormInf(): 1.0}
+
 
 def _simplex_distance(points: Floats, allowed: Floats, totals: Floats) -> Floats:
     """The distance to {s ≥ 0 : Σs = total, s = 0 where not allowed}."""
@@ -249,3 +254,8 @@ class SparseGroupLasso(RowNorm):
 
     def equivalence_constant(self, n_contrasts: int) -> float:
         return float(1 + self._l1_share * (np.sqrt(n_contrasts) - 1))
+
+    def atoms(self) -> dict[Any, float]:
+        from msdacvx.atoms.catalogue import Norm1, Norm2
+
+        return {Norm1(): self._l1_share, Norm2(): 1 - self._l1_share}

@@ -22,7 +22,7 @@ from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
 from msdacvx.solvers.base import MAX_ITER, Request
 from msdacvx.solvers.floor import lambda_max
-from msdacvx.solvers.path.driver import recheck, solve_lambdas, solve_one
+from msdacvx.solvers.path.driver import recheck, refuse_wrong_prox, solve_lambdas, solve_one
 from msdacvx.solvers.path.presolve import presolve
 from msdacvx.solvers.path.requests import checked_request, solve_as_path
 from msdacvx.solvers.path.solution import Path, Solution, finished
@@ -227,6 +227,7 @@ def oracle_range(
     grid = np.geomspace(1.01 * start, 1e-4 * start, n_lambdas)
     most = min(2 * int(inside.sum()) + 20, len(inside))
     path = _solutions(solved, grid, _SCAN_TOL, most)
+    refuse_wrong_prox(solved, path)
     if whole is not checked:  # A few solutions from the prox are checked against the expression.
         checked = _restricted(checked, inside) if whole.has_row_prox else checked
         for index in range(len(path) // 8, len(path), len(path) // 4 + 1):

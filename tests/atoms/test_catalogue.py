@@ -72,14 +72,11 @@ def test_the_prox_and_the_value_are_cvxpys(atom):
     np.testing.assert_allclose(atom.value(case.point, case.starts), expected, rtol=1e-12)
 
 
-_WIDE = pytest.mark.xfail(strict=True, reason="A matrix with fewer rows than columns is missed.")
-
-
 @pytest.mark.parametrize(
     ("atom", "heights"),
     [
         *((atom, (atom.width, 2, 3, 5)) for atom in PLAIN),
-        pytest.param(catalogue.Nuclear(3.0), (1, 2), marks=_WIDE),
+        (catalogue.Nuclear(3.0), (1, 2)),
     ],
     ids=str,
 )

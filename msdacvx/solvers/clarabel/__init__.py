@@ -57,15 +57,15 @@ class InteriorPoint(Solver):
 
     def __init__(self, presolved: Presolved) -> None:
         super().__init__(presolved)
-        self._hints: list[Any] = []
+        self.hints: list[Any] = []
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
         return None if not penalty.is_row_norm else "This needs a cvxpy expression."
 
     def solve(self, lambdas: Floats, request: Request) -> Candidates:
-        self._hints = []
-        return replace(super().solve(lambdas, request), hints=self._hints)
+        self.hints = []
+        return replace(super().solve(lambdas, request), hints=self.hints)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         from msdacvx.solvers.clarabel.expression import solve_conic
@@ -76,7 +76,7 @@ class InteriorPoint(Solver):
         except UnboundedError as error:
             assert error.ray is not None
             raise Unbounded(SparseRows.of(error.ray)) from None
-        self._hints.append(hint)
+        self.hints.append(hint)
         return SparseRows.of(theta)
 
 

@@ -5,7 +5,8 @@ splitting is tried if it suits the problem, and then Newton's method.
 
 Sweeps stall where Σ is nearly singular on the support, as with near-copies of features or just
 above the floor, and below the floor, where there is no solution. Newton's steps then converge, or
-tend to a ray. The group lasso has a method of its own, and any other prox has a general one.
+tend to a ray. The group lasso has a method of its own, and so has a sum of known atoms. Any other
+prox has a general one.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import Status
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.multipliers import QuadraticModel
+from msdacvx.problem import Problem
 from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.base import Budget, Request, Unbounded
 from msdacvx.solvers.descent import sweeps
@@ -24,6 +26,7 @@ from msdacvx.solvers.descent.large_descent import LargeDescent, suits_splitting
 from msdacvx.solvers.descent.products import GramBlock
 from msdacvx.solvers.descent.sweeps import PAUSED, RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT, Limits
 from msdacvx.solvers.extrapolation import WarmStart
+from msdacvx.solvers.newton.atoms import Point, WorkingSets, extrapolated
 from msdacvx.solvers.newton.rows import Subproblem, newton_iterates, solve_group_lasso
 from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
@@ -255,6 +258,8 @@ class Fallback:
     def __init__(self, presolved: Presolved) -> None:
         self._presolved, self._warm_start = presolved, WarmStart(max_degree=7)
         self._model: QuadraticModel | None = None
+        self._sets: WorkingSets | None = None
+        self._latest: list[Point] = []
 
     def start(self, last_lam: float, lam: float, theta: Floats) -> None:
         """Replace θ by a better start, if several λs up to the last one were solved here."""
@@ -269,6 +274,8 @@ class Fallback:
         Returns the steps taken, and whether each row's residual is known to be within ``allowed``.
         """
         if not self._presolved.penalty.is_group_lasso:
+            if self._solve_atoms(lam, whole, theta, allowed, max_steps):
+                return 1, True
             return self._solve_any_prox(lam, whole, theta, allowed, max_steps), False
         outcome = solve_group_lasso(whole, theta, allowed, max_steps, self._model, RUNAWAY)
         self._model = outcome.model if outcome.is_solved else None
@@ -277,6 +284,31 @@ class Fallback:
         else:
             _raise_if_ray(self._presolved, lam, whole, theta)
         return outcome.steps, outcome.is_solved
+
+    def _solve_atoms(
+        self, lam: float, whole: Subproblem, theta: Floats, allowed: Floats, max_steps: int
+    ) -> bool:
+        """False if the penalty is not a sum of atoms, or if the method fails."""
+        presolved, features = self._presolved, whole.features
+        if self._sets is None and (omega := presolved.penalty.row_atoms(features)) is not None:
+            part = Problem(presolved.problem.factor.subset(features), whole.delta, len(features))
+            weighted = omega.with_row_weights(whole.thresholds / lam)
+            self._sets = WorkingSets(part, weighted, presolved.penalty.ridge, whole.curvature)
+        if self._sets is None or max_steps < settings.few_newton_steps:
+            return False
+        is_near = bool(self._latest) and 0.7 * self._latest[-1].lam < lam < self._latest[-1].lam
+        guess = extrapolated(self._latest, lam) if is_near else self._sets.at(lam, theta)
+        point = self._sets.solve(
+            guess,
+            (0.02 * allowed / self._sets.terms(guess)).min(),
+            10 * max_steps,
+            is_near=True,
+            on_drift=lambda move: _raise_if_ray(presolved, lam, whole, move.dense()),
+        )
+        if point.is_solved:
+            theta[:] = whole.coordinate_step(point.theta)[0]  # The prox makes zeros and ties exact.
+            self._latest = [*self._latest[-1:], point]
+        return point.is_solved
 
     def _solve_any_prox(
         self, lam: float, whole: Subproblem, theta: Floats, allowed: Floats, max_steps: int

@@ -68,8 +68,12 @@ def _expression_lambda_max(presolved: Presolved) -> float:
     if (penalty := presolved.penalty).trust_prox:
         return prox_lambda_max(presolved)
     from msdacvx.cones.size import TooLargeError
+    from msdacvx.solvers.floor.from_atoms import atom_lambda_max
     from msdacvx.solvers.floor.from_expression import conic_lambda_max
 
+    slope = penalty.atoms and penalty.atoms.near_zero
+    if slope is not None and (top := atom_lambda_max(presolved, slope)) is not None:
+        return top
     try:
         return conic_lambda_max(presolved.problem, penalty.conic)
     except TooLargeError as error:
@@ -108,8 +112,11 @@ def _expression_floor(presolved: Presolved, rtol: float, guess: Floats | None) -
     if (penalty := presolved.penalty).trust_prox:
         return estimated_floor(presolved, lambda_max(presolved), rtol)
     from msdacvx.cones.size import TooLargeError
+    from msdacvx.solvers.floor.from_atoms import atom_floor
     from msdacvx.solvers.floor.from_expression import conic_floor
 
+    if penalty.atoms and (floor := atom_floor(presolved, penalty.atoms.far_away, rtol, guess)):
+        return floor
     try:
         return conic_floor(presolved.problem, penalty.conic, rtol)
     except TooLargeError as error:

@@ -7,23 +7,21 @@ has to be trusted.
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.jit import kernel, times, times_transpose
-from msdacvx._utils.rows import SparseRows, lengths, strongest
+from msdacvx._utils.rows import SparseRows, strongest
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.rays import row_space
 from msdacvx.penalties.base import RowNorm
 from msdacvx.penalties.compiled_prox import Handle, apply_prox
 from msdacvx.solvers.base import grow
 from msdacvx.solvers.floor.bracket import Bracket, Floor, unpenalised_solution
+from msdacvx.solvers.floor.null_space import NullSpace
 from msdacvx.solvers.path.presolve import Presolved
 
 _RELAXATION = 1.7  # Douglas-Rachford's over-relaxation factor, in (0, 2).
 _STEP = 3.5  # Douglas-Rachford's step, as a multiple of a typical row's length.
 _RUNS = range(12, 120, 2)  # The iterations in each run. Their mean is tested after the run.
-_MOST_RESCALING = 30  # Scaling a column by more would cost the rays digits that their check needs.
 _WIDTH_SHARE = 0.8  # Splitting aims at this share of the width, since other rows can widen it.
 _FINEST_SPLITTING = 1e-4  # For a narrower bracket, Clarabel is faster than splitting.
 _NEAR = 0.65  # Rows with this share of the largest dual norm join the working set, to save rounds.
@@ -92,28 +90,6 @@ def _constant_column_ray(presolved: Presolved, norm: RowNorm) -> SparseRows | No
     return SparseRows(best, steepest / np.abs(row).max() * 1e6, problem.n_features)
 
 
-def _orthonormalise(columns: Floats, quick: bool) -> tuple[Floats, Floats]:
-    """A basis B of a matrix's row space, and an R with columns'·columns = B·R'R·B'.
-
-    ``quick`` factors the Gram matrix, if no pivot is near rounding. It can miss a tiny singular
-    value; rays then fail their check.
-    """
-    if quick and len(columns) < columns.shape[1]:
-        # Rows of even length span the same space, and a Kronecker factor's are far from even.
-        sizes = lengths(columns)[:, None]
-        sizes = np.maximum(sizes, 1e-4 * sizes.max(initial=0) or 1)
-        even = columns / sizes
-        gram = even @ even.T
-        # Drop pivots that are rounding, and trust the rest only if they are far above it.
-        root, order, rank, _ = lapack.dpstrf(gram, tol=1e-14 * gram.trace(), lower=True)
-        root, order = np.tril(root[:, :rank]), order - 1
-        if rank and root[rank - 1, -1] ** 2 > 1e-9 * gram.trace():
-            inverse = lapack.dtrtri(root[:rank], lower=True)[0]
-            return blas.dtrmm(1, inverse.T, even[order[:rank]].T, side=1), sizes[order] * root
-    basis, values = row_space(columns)
-    return basis, np.diagflat(values)
-
-
 @kernel
 def _iterate(
     penalty: tuple[Handle, Indices, Floats], arrays: tuple[Floats, Floats, Floats], count: int
@@ -150,38 +126,14 @@ def _iterate(
     return rays, multipliers
 
 
-class _Restriction:
-    """The floor's problem on some rows, in rescaled units.
-
-    For Clarabel, Z's columns have length 1. For splitting, the penalty's weights are made nearly
-    equal instead: the bound on δ − ΣΦ is slowest to settle on the rows of least weight.
-    """
+class _Restriction(NullSpace):
+    """The floor's problem on some rows, with the two methods that solve it for a row norm."""
 
     def __init__(self, presolved: Presolved, norm: RowNorm, features: Indices, quick: bool) -> None:
-        self.norm, self.prox, self.features = norm, presolved.penalty.row_prox, features
-        deviations = np.sqrt(presolved.curvature[features])
-        weights, most = presolved.penalty.weights[features] / deviations, _MOST_RESCALING**quick
-        self.scale = (deviations * np.clip(weights / np.median(weights), 1 / most, most))[:, None]
-        self.weights = presolved.penalty.weights[features] / self.scale[:, 0]
-        self.delta = presolved.problem.delta[features] / self.scale
-        self.columns = presolved.problem.factor.compact_columns(features) / self.scale.T
-        self.basis, root = _orthonormalise(self.columns, quick)
-        self.gram = root.T @ root  # Σ in that basis.
-        self.null_delta = self.project(self.project(self.delta))
-        # A smaller part of δ in the null space is the projection's rounding.
-        self.has_ray = np.linalg.norm(self.null_delta) > 1e-10 * np.linalg.norm(self.delta)
-
-    def project(self, rows: Floats) -> Floats:
-        return rows - self.basis @ (self.basis.T @ rows)
-
-    def witness(self, removed: Floats) -> Floats:
-        """The Φ whose ΣΦ is nearest to ``removed``."""
-        return self.basis @ np.linalg.solve(self.gram, self.basis.T @ removed) / self.scale
-
-    def as_ray(self, direction: Floats) -> Floats:
-        """Project, and then cancel what the rounding of the basis has left of ZV."""
-        ray = self.project(self.project(direction))
-        return ray / self.scale - self.witness(self.columns.T @ (self.columns @ ray))
+        deviations, weights = np.sqrt(presolved.curvature[features]), presolved.penalty.weights
+        super().__init__(presolved.problem, features, deviations, weights[features], quick)
+        self.norm, self.prox = norm, presolved.penalty.row_prox
+        self.weights = weights[features] / self.scale[:, 0]
 
     def split(self, rtol: float, ray: Floats | None, slack: Floats) -> tuple[Floats | None, Floats]:
         """A ray and a δ − ΣΦ, starting from those of the whole problem that fewer rows gave."""

@@ -15,6 +15,7 @@ import numpy as np
 from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import SparseRows, lengths, stack
 from msdacvx._utils.types import Floats, Indices
+from msdacvx.atoms.catalogue import Zero
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.check import Candidates, Status, check
 from msdacvx.penalties.bound import BoundPenalty
@@ -23,6 +24,7 @@ from msdacvx.solvers.clarabel import InteriorPoint, RowNormInteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.fista import AcceleratedProximalGradient, LargeSupport
 from msdacvx.solvers.floor import Floor, bracket_floor, floor_among, lambda_max
+from msdacvx.solvers.newton.atoms import AtomNewton
 from msdacvx.solvers.newton.dual import DualNewton
 from msdacvx.solvers.newton.rows import Subproblem, newton_direction
 from msdacvx.solvers.newton.sets import SetNewton
@@ -31,10 +33,13 @@ from msdacvx.solvers.path.solution import Path
 from msdacvx.solvers.reweighting import LocalLinearApproximation
 from msdacvx.solvers.settings import settings
 
-# By the user's ``solver=``. The first that accepts the penalty is used; "auto" tries them all.
+_BEFORE_ATOMS = (SetNewton, LargeSupport, DualNewton, CoordinateDescent)
+_REFERENCES = (RowNormInteriorPoint, InteriorPoint)
+# By the user's ``solver=``. The first that accepts the penalty is used.
 SOLVERS: dict[str, tuple[type[Solver], ...]] = {
-    "cd": (SetNewton, LargeSupport, DualNewton, CoordinateDescent, AcceleratedProximalGradient),
-    "cvxpy": (RowNormInteriorPoint, InteriorPoint),
+    "auto": (*_BEFORE_ATOMS, AtomNewton, AcceleratedProximalGradient, *_REFERENCES),
+    "cd": (*_BEFORE_ATOMS, AcceleratedProximalGradient),
+    "cvxpy": _REFERENCES,
 }
 # The most Newton steps of refinement at one λ.
 _REFINEMENT_STEPS = 6
@@ -50,7 +55,7 @@ def choose_solver(presolved: Presolved, name: str) -> Solver:
         steps = choose_solver(unreduced(penalty.convex_start()), name)
         return LocalLinearApproximation(presolved, steps)
     refusal = None
-    for solver in SOLVERS.get(name) or [solver for row in SOLVERS.values() for solver in row]:
+    for solver in SOLVERS[name]:
         try:
             if (refusal := solver.accepts(penalty)) is None:
                 return solver(presolved)
@@ -115,6 +120,9 @@ class FoldGrid(Grid):
         problem = presolved.original.problem
         if problem.has_unpenalised_solution:
             return request
+        if (atoms := presolved.penalty.atoms) is not None and Zero() in atoms.far_away.atoms:
+            # Squares and equalities rule out rays, so a large support says little of the floor.
+            return super().first_attempt(presolved, request)
         limit = problem.freedom * (1 + problem.freedom / problem.n_features)
         limit = int(limit * settings.early_exit_share) - presolved.n_eliminated
         if presolved.is_wide and not presolved.penalty.ridge and limit < request.max_features:
@@ -176,11 +184,14 @@ def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> Path:
         _clear_above_lambda_max(presolved, found)
         features, thetas = presolved.postsolve(found.features, found.thetas)
         points = replace(found, features=features, thetas=thetas)
-        residuals = check(penalty, points, tol)
+        residuals = check(penalty, replace(points, is_provisional=True), tol)
         if len(failed := residuals.fails(tol).nonzero()[0]) == 0:
             break
         failed = failed[np.argsort(-residuals.kkt_residual[failed])]
         if not (repaired := solver.repair(found, failed, request)):
+            # The conic checker may yet accept them, unless it plainly refuses the worst.
+            if penalty.atoms and check(penalty, points.only(failed[0]), tol).kkt_residual < 1e-3:
+                residuals = check(penalty, points, tol)
             if request.max_iter > settings.patience:  # Else the user's limit is the likely cause.
                 thetas, residuals = refine(penalty, points, residuals, tol)
             break
@@ -252,22 +263,28 @@ def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> Path:
 
 
 def recheck(penalty: BoundPenalty, path: Path, index: int, tol: float) -> Path:
-    """One point of a path that trusted a prox, as judged by the penalty's expression.
+    """One point of a path from a user's prox, as judged by the penalty's expression.
 
     A point that the prox accepts and the expression plainly refuses discredits the whole path.
     """
-    theta, lambdas = path.points.point(index, path.n_features), path.lambdas[[index]]
-    point = Candidates(lambdas, theta.support, theta.rows[None], status=path.points.status)
+    point, lambdas = path.points.only(index), path.lambdas[[index]]
     residuals = check(penalty, point, tol)
-    miss, is_fixed_point = residuals.kkt_residual[0], not path.residuals.fails(tol)[index]
     # A smaller miss may be Clarabel's own error, and an infinite one means that it gave no answer.
-    if is_fixed_point and max(1e-3, 100 * tol) < miss < np.inf:
-        raise ValueError(
-            f"The penalty's prox disagrees with its expression: at λ = {lambdas[0]:.6g}, the θ "
-            f"that the prox gives misses the expression's optimality conditions by {miss:.2g}. "
-            "Find the fault with check_penalty, or remove the prox."
-        )
+    if max(1e-3, 100 * tol) < (miss := residuals.kkt_residual[0]) < np.inf and lambdas[0] > 0:
+        by_prox = check(replace(penalty, trust_prox=True), point, path.tol)
+        if not by_prox.fails(path.tol)[0]:
+            raise ValueError(
+                f"The penalty's prox disagrees with its expression: at λ = {lambdas[0]:.6g}, the "
+                f"θ that the prox gives misses the expression's optimality conditions by "
+                f"{miss:.2g}. Find the fault with check_penalty, or remove the prox."
+            )
     return replace(path, points=point, residuals=residuals, tol=tol, penalty=penalty.source)
+
+
+def refuse_wrong_prox(penalty: BoundPenalty, path: Path) -> None:
+    """Raise if a user's prox is the reason why a path is not certified."""
+    if penalty.atoms is not None and penalty.has_usable_prox and not path.certified.all():
+        recheck(penalty, path, int(path.residuals.kkt_residual.argmax()), path.tol)
 
 
 def solve_at_heights(presolved: Presolved, heights: Floats, rtol: float, request: Request) -> Path:

@@ -30,7 +30,7 @@ def checked_request(
     max_iter = validate.count(max_iter, "max_iter")
     limit = problem.n_features if max_features is None else max_features
     limit = validate.count(limit, "max_features", 0)
-    return Request(tol, tol, max_iter, limit, validate.one_of(solver, "solver", ["auto", *SOLVERS]))
+    return Request(tol, tol, max_iter, limit, validate.one_of(solver, "solver", [*SOLVERS]))
 
 
 def checked_lambdas(lambdas: Any) -> Floats:
