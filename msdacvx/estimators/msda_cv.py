@@ -153,8 +153,8 @@ class MSDACV(TunedClassifier):
     n_groups_ : int or None
         The number of ``groups`` that ``fit`` was given.
     path_ : Path
-        The solutions on all the samples. With a prox of your own they rest on that prox, and only
-        ``solution_`` is certified from the expression.
+        The solutions on all the samples. If your own prox has an expression that cannot be read,
+        they rest on that prox, and only ``solution_`` is certified from the expression.
     n_iter_ : int
         The number of λs in ``path_``, not of sweeps.
     cv_errors_ : ndarray of shape (n_folds, n_points)
@@ -320,7 +320,7 @@ class MSDACV(TunedClassifier):
         return Candidate(setting, result, errors, losses, curve, index)
 
     def _trusting(self, penalty: BoundPenalty) -> BoundPenalty:
-        """For speed, the paths take a user's prox on trust instead of checking it with cvxpy."""
+        """For speed, the paths take a user's prox on trust if its expression cannot be read."""
         return penalty if self.solver == "cvxpy" else penalty.trusting_prox(objectives=True)
 
     @property

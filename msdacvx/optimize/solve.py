@@ -102,8 +102,8 @@ def solve(
     penalty : Penalty, optional
         The group lasso by default.
     solver : {"auto", "cd", "cvxpy"}, default "auto"
-        A method that uses the penalty's prox, or the Clarabel reference. "auto" takes the first
-        where the penalty allows.
+        The quickest method that suits the penalty, one that uses its prox, or the Clarabel
+        reference.
     tol : float, default 1e-6
         The bound on the certificate's KKT residual and relative gap.
     max_iter : int, default 100000

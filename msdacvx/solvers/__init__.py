@@ -6,7 +6,8 @@ a `Path`; its driver lists the solvers in ``SOLVERS``. `floor` finds λ_max and 
 The solvers of MSDA:
 
 - `descent`: coordinate descent, for any prox of one row. It is the default.
-- `newton`: Newton's method where descent stalls, and for the elastic net and gene sets.
+- `newton`: Newton's method where descent stalls, for the elastic net and gene sets, and for any
+  expression that can be read as a sum of atoms.
 - `fista`: for a prox of all of θ, and for very large supports.
 - `reweighting`: concave penalties, as a sequence of convex ones.
 - `clarabel`: the reference, which needs only the penalty's cvxpy expression.

@@ -324,6 +324,8 @@ def _convex_solutions(penalty: Penalty, problem: Problem) -> tuple[bool, str]:
         ours = reference = solve_path(problem, lambdas, penalty=penalty, solver="cvxpy")
         if bound.has_prox or bound.is_built_in:
             ours = solve_path(problem, lambdas, penalty=penalty, solver="cd")
+        elif bound.atoms is not None:
+            ours = solve_path(problem, lambdas, penalty=penalty)
     if not len(ours) == len(reference) == len(lambdas):
         raise SolverError("a path ended early")
     worst = 0.0

@@ -276,7 +276,7 @@ def _bind(penalty: Penalty | None, problem: Problem, check: str) -> BoundPenalty
         try:
             bound.row_prox  # noqa: B018
         except ProxError as error:
-            warn(f"Using the slower reference solver. {error}")
+            warn(f"Using a slower solver, which needs only the expression. {error}")
             return replace(bound, has_row_prox=False)
     return bound
 

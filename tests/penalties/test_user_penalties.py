@@ -140,7 +140,7 @@ def test_solver_choice(tall):
         mx.solve(problem, 1, GeneSets(), "cd")
     with pytest.raises(ValueError, match="could not be compiled"):
         mx.solve(problem, 1, Uncompilable(), "cd")
-    with pytest.warns(UserWarning, match="slower reference solver"):
+    with pytest.warns(UserWarning, match="slower solver"):
         assert mx.solve(problem, 1, Uncompilable()).certificate.ok
     assert mx.solve(problem, 0.5, Rewritten()).objective == pytest.approx(
         mx.solve(problem, 1).objective

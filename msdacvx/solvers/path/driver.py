@@ -62,7 +62,7 @@ def choose_solver(presolved: Presolved, name: str) -> Solver:
         except ProxError as error:
             if name != "auto":
                 raise
-            warn(f"Using the slower reference solver. {error}")
+            warn(f"Using a slower solver, which needs only the expression. {error}")
     raise ValueError(f"{refusal} Otherwise use solver='auto'.")
 
 
