@@ -24,3 +24,17 @@ def tall():
 @pytest.fixture
 def wide():
     return make_data(n=30, p=80, classes=3)
+
+
+@pytest.fixture
+def unreadable(monkeypatch):
+    """No expression can be read as a sum of atoms, so each goes to Clarabel or to its own prox."""
+    monkeypatch.setattr("msdacvx.atoms.reading.read", lambda *_: None)
+
+
+@pytest.fixture(params=["atoms", "cones"])
+def route(request):
+    """Runs a test twice: as it stands, and with every expression `unreadable`."""
+    if request.param == "cones":
+        request.getfixturevalue("unreadable")
+    return request.param

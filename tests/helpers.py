@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
@@ -50,6 +51,20 @@ def moments(X, y):
 
 def norms(rows):
     return np.linalg.norm(rows, axis=1)
+
+
+def plain_model(Z, delta, lam, formula):
+    """θ, and MSDA in plain cvxpy. ``formula`` gives Ω, perhaps with a list of constraints."""
+    theta = cp.Variable(delta.shape)
+    omega = formula(theta)
+    omega, constraints = omega if isinstance(omega, tuple) else (omega, [])
+    loss = cp.sum_squares(Z @ theta) / 2 - cp.sum(cp.multiply(delta, theta))
+    return theta, cp.Problem(cp.Minimize(loss + lam * omega), constraints)
+
+
+def optimum(model):
+    """cvxpy cannot compile a quadratic form of a cumulative sum as a quadratic objective."""
+    return model.solve(cp.CLARABEL, canon_backend="SCIPY", use_quad_obj=False)
 
 
 def assert_certificate_is_true(X, y, solution, weights=1.0, tol=1e-6):

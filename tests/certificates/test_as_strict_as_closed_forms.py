@@ -15,6 +15,8 @@ from tests.helpers import make_data
 from tests.strategies import seeds
 from tests.user_penalties import PlainGroupLasso, Written
 
+pytestmark = pytest.mark.usefixtures("route")
+
 P, TOL = 9, 1e-6
 WEIGHTS = np.linspace(0.5, 2, P)
 SETS = [[0, 1, 2], [3, 4], [5, 6, 7, 8]]

@@ -111,6 +111,7 @@ def test_certify(penalty_for, layout, count):
     assert_true_bounds(certifier(penalty_for, layout), range(count))
 
 
+@pytest.mark.usefixtures("route")
 def test_certify_by_the_expression():
     # Near θ = 0 this checker's verdict measures the gap against a typical row's gain instead.
     assert_true_bounds(certifier(lambda p: PlainGroupLasso()), range(3), verdicts=False)

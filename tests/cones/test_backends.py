@@ -68,6 +68,7 @@ def clarabel_runs(monkeypatch, on_ctrl_c):
     ],
     ids=["floor", "row norm", "expression", "road", "formulation"],
 )
+@pytest.mark.usefixtures("unreadable")
 def test_ctrl_c_stops_clarabel(problem, clarabel_runs, call):
     with pytest.raises(KeyboardInterrupt):
         call(problem)

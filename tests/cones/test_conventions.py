@@ -69,6 +69,7 @@ def other_exponent(rows, dims):
         other_exponent,
     ],
 )
+@pytest.mark.usefixtures("unreadable")
 def test_a_wrong_layout_is_refused(change, monkeypatch):
     problem = mx.Problem.from_moments(sigma=np.eye(2), delta=[[3.0, 1.0], [0.5, 2.0]])
     theta, compile_ = mx.solve(problem, 1.0, Nuclear()).theta, cp.Problem.get_problem_data
@@ -124,6 +125,7 @@ def assert_nothing_wrong_is_certified(answers):
 
 
 @pytest.mark.parametrize("residual", [-1.0, 0.0, 1.0, None])
+@pytest.mark.usefixtures("route")
 def test_the_residuals_of_cvxpy_play_no_part(answers, residual, monkeypatch):
     for kind in (Inequality, Equality, PSD):
         monkeypatch.setattr(kind, "residual", property(lambda _: residual))
@@ -196,6 +198,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.usefixtures("unreadable")
 def test_a_changed_convention_raises_an_error_that_names_cvxpy(answers, name, monkeypatch):
     problem, ((penalty, theta, _), *_) = answers
     CHANGES[name](monkeypatch)
@@ -203,12 +206,14 @@ def test_a_changed_convention_raises_an_error_that_names_cvxpy(answers, name, mo
         mx.certify(problem, theta, 0.5, penalty)
 
 
+@pytest.mark.usefixtures("route")
 def test_the_cone_program_enforces_a_domain_that_an_atom_does_not_report(answers, monkeypatch):
     verify_cvxpy()
     no_domains(monkeypatch)
     assert_nothing_wrong_is_certified(answers)
 
 
+@pytest.mark.usefixtures("route")
 def test_an_atom_whose_value_disagrees_with_its_cone_program_certifies_nothing(monkeypatch):
     problem, penalty = mx.Problem.from_data(*make_data(40, 5, 3)), Written(cp.norm1)
     thetas = [mx.solve(problem, lam, penalty).theta for lam in (0.5, 0.25)]
@@ -216,6 +221,7 @@ def test_an_atom_whose_value_disagrees_with_its_cone_program_certifies_nothing(m
     assert not any(mx.certify(problem, theta, 0.5, penalty, dual=theta) for theta in thetas)
 
 
+@pytest.mark.usefixtures("unreadable")
 def test_the_backend_is_named(answers, monkeypatch):
     compile_, backends = cp.Problem.get_problem_data, set()
 
@@ -242,6 +248,7 @@ def test_the_backend_is_named(answers, monkeypatch):
         lambda x, s, z: (np.nan * x, np.nan * s, np.nan * z),
     ],
 )
+@pytest.mark.usefixtures("unreadable")
 def test_whatever_clarabel_calls_solved_no_wrong_theta_is_certified(answers, change, monkeypatch):
     call = program.call_clarabel
 

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::msdacvx.FloorWarning")
 
 
 @pytest.mark.parametrize("penalty", [None, mx.GroupElasticNet(1), PlainGroupLasso(), WithProx()])
+@pytest.mark.usefixtures("route")
 def test_a_height_places_lambda_between_the_floor_and_lambda_max(wide, penalty):
     problem = mx.Problem.from_data(*wide)
     floor, top = mx.lambda_floor(problem, penalty).upper, mx.lambda_max(problem, penalty)
@@ -39,6 +40,7 @@ def test_a_bad_height_is_refused(wide, given):
         mx.MSDA(**given).fit(*wide)
 
 
+@pytest.mark.usefixtures("route")
 def test_a_users_penalty_that_removes_the_floor_keeps_the_default_grid():
     generator, y = np.random.default_rng(0), np.arange(30) % 3
     X = generator.normal(size=(30, 150)) + 0.5 * generator.normal(size=(3, 150))[y]

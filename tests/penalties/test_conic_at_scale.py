@@ -1,4 +1,4 @@
-"""What lets a penalty known only by its expression be solved on many features."""
+"""What lets a penalty whose expression cannot be read be solved on many features."""
 
 import pickle
 import tracemalloc
@@ -13,6 +13,8 @@ from msdacvx.cones import size
 from msdacvx.cones.compiled import Screen
 from msdacvx.penalties.binding import bind
 from tests.user_penalties import Written
+
+pytestmark = pytest.mark.usefixtures("unreadable")
 
 
 class WithProx(mx.Penalty):

@@ -27,6 +27,7 @@ def problem():
     return mx.Problem.from_data(*data())
 
 
+@pytest.mark.usefixtures("route")
 def test_a_one_sided_term_is_not_taken_for_a_norm():
     problem = mx.Problem.from_moments(np.eye(2), [-10, 1])
     penalty = Written(lambda t: group(t) + cp.square(cp.neg(t[0, 0])))
@@ -48,6 +49,7 @@ def test_a_one_sided_term_is_not_taken_for_a_norm():
         (lambda t: cp.sum(cp.power(t, 1.5)), 0, -16.915315),
     ],
 )
+@pytest.mark.usefixtures("route")
 def test_the_domain_is_part_of_the_problem(problem, function, lam, optimum):
     solution = mx.solve(problem, lam, Written(function))
     assert solution.certificate and solution.objective == pytest.approx(optimum, abs=2e-6)
@@ -73,12 +75,14 @@ def test_a_theta_outside_the_domain_is_refused(problem, function):
     assert not mx.certify(problem, mx.solve(problem, 0).theta, 0.5, Written(function))
 
 
+@pytest.mark.usefixtures("route")
 def test_a_constraint_is_not_met_by_cvxpys_own_loose_tolerance(problem):
     penalty = Written(lambda t: group(t) + indicator([t >= 0]))
     theta = mx.solve(problem, 0.5, Written(lambda t: (group(t), [t >= -1e-5]))).theta
     assert theta.min() < -9e-6 and not mx.certify(problem, theta, 0.5, penalty, tol=1e-3)
 
 
+@pytest.mark.usefixtures("route")
 def test_constraints_that_cannot_be_met(problem):
     with pytest.raises(mx.InfeasibleError, match="constraints"):
         mx.solve(problem, 1, Written(lambda t: (group(t), [t >= 1, cp.sum(t) <= 0])))
@@ -101,6 +105,7 @@ class WithProx(Calling):
 
 @pytest.mark.parametrize("lam", [0, 0.5])
 @pytest.mark.parametrize("mixin", [Calling, Replacing, WithProx])
+@pytest.mark.usefixtures("route")
 def test_a_subclass_keeps_its_parents_ridge_and_exclusions(problem, mixin, lam):
     weights = [np.inf, 1, 1, 1, 1, 1]
     for parent, arguments in [(mx.GroupElasticNet, {"ridge": 2.0}), (mx.GroupLasso, {})]:
@@ -114,12 +119,14 @@ def test_a_subclass_keeps_its_parents_ridge_and_exclusions(problem, mixin, lam):
         assert not mx.certify(problem, mx.solve(problem, lam).theta, lam, child)
 
 
+@pytest.mark.usefixtures("route")
 def test_a_borrowed_expression_keeps_its_exclusions(problem):
     built_in = mx.GroupLasso([np.inf, 1, 1, 1, 1, 1])
     assert 0 not in mx.solve(problem, 0.5, Written(built_in.expression)).support
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e-6, 1e6])
+@pytest.mark.usefixtures("route")
 def test_one_columns_scale_hides_no_error(factor):
     X, y = data()
     X[:, 0] *= factor
@@ -132,6 +139,7 @@ def test_one_columns_scale_hides_no_error(factor):
 
 
 @pytest.mark.parametrize("factor", [1e-10, 1e-14])
+@pytest.mark.usefixtures("route")
 def test_a_tiny_column_that_costs_nothing_must_be_used(factor):
     X, y = data()
     X[:, 0] *= factor
@@ -145,6 +153,7 @@ def test_a_tiny_column_that_costs_nothing_must_be_used(factor):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("closeness", [1e-7, 1e-11, 1e-13])
+@pytest.mark.usefixtures("route")
 def test_nearly_equal_columns_are_right_or_not_certified(closeness):
     X, y = data()
     apart = X.copy()
@@ -156,6 +165,7 @@ def test_nearly_equal_columns_are_right_or_not_certified(closeness):
     assert not solution.certificate or solution.objective == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.usefixtures("route")
 def test_a_large_constant_does_not_hide_a_gap(problem):
     penalty = Written(lambda t: group(t) + 1e7)
     solution = mx.solve(problem, 0.5, penalty)
@@ -165,11 +175,13 @@ def test_a_large_constant_does_not_hide_a_gap(problem):
 @pytest.mark.parametrize(
     "far", [lambda t: indicator([cp.abs(t) <= 1e25]), lambda t: 1e-30 * cp.sum_squares(t)]
 )
+@pytest.mark.usefixtures("route")
 def test_a_wall_far_away_is_no_floor(wide, far):
     floor = mx.lambda_floor(mx.Problem.from_data(*wide), Written(lambda t: group(t) + far(t)))
     assert floor.lower == 0 and floor.ray is None
 
 
+@pytest.mark.usefixtures("route")
 def test_the_floor_of_a_constrained_penalty_has_a_ray_in_its_domain():
     X, y = data(12, 60)
     problem, penalty = mx.Problem.from_data(X, y), Written(lambda t: (group(t), [t >= 0]))
@@ -182,6 +194,7 @@ def test_the_floor_of_a_constrained_penalty_has_a_ray_in_its_domain():
         mx.solve(problem, 0.99 * floor.lower, penalty)
 
 
+@pytest.mark.usefixtures("unreadable")
 def test_a_forged_answer_from_clarabel_certifies_nothing(problem, monkeypatch):
     theta, penalty = 0.9 * mx.solve(problem, 0.5).theta, PlainGroupLasso()
     posed = bind(penalty, problem).conic_problem(0.5)
@@ -221,6 +234,7 @@ def test_membership_of_each_cone_and_its_dual_agrees_with_cvxpy(cone, constraint
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("route")
 def test_rounding_noise_outside_the_domain_is_no_ray(seed):
     generator, y = np.random.default_rng(seed), np.arange(20) % 2
     X = generator.standard_normal((20, 22)) + generator.standard_normal((2, 22))[y]
@@ -238,6 +252,7 @@ def test_rounding_noise_outside_the_domain_is_no_ray(seed):
     ],
 )
 @pytest.mark.parametrize("factor", [1, 1e6])
+@pytest.mark.usefixtures("route")
 def test_faster_than_linear_growth_has_no_floor_and_keeps_lambda_max(term, factor):
     problem = mx.Problem.from_data(*data(12, 50, 2))
     penalty = Written(lambda t: factor * (group(t) + term(t)))
@@ -247,6 +262,7 @@ def test_faster_than_linear_growth_has_no_floor_and_keeps_lambda_max(term, facto
     assert path.stop_reason == "completed" and all(solution.certificate for solution in path)
 
 
+@pytest.mark.usefixtures("route")
 def test_a_penalty_that_is_large_at_its_minimiser():
     X, y = data(50, 8)
     problem = mx.Problem.from_data(1000 * X, y)

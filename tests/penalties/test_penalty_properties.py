@@ -126,6 +126,7 @@ def tolerance(case, theta, optimum):
 
 
 @given(cases())
+@pytest.mark.usefixtures("route")
 def test_solutions_are_certified_and_optimal(case):
     (problem, penalty), (optimum, theta) = case.posed(), case.plain()
     event("unbounded" if optimum == -np.inf else "bounded")
@@ -146,6 +147,7 @@ def test_solutions_are_certified_and_optimal(case):
     st.sampled_from(["scale", "drop", "noise", "flip", "zero", "ignore the penalty"]),
     st.sampled_from([1e-4, 1e-2, 0.3]),
 )
+@pytest.mark.usefixtures("route")
 def test_a_damaged_theta_is_refused_and_its_gap_is_a_bound(case, damage, amount):
     (problem, penalty), (optimum, best) = case.posed(), case.plain()
     assume(best is not None and np.abs(best).max() < 1e4)

@@ -69,7 +69,12 @@ def reference(X, y, lam, omega):
     return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL), theta.value
 
 
-@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [*((name, "cones") for name in CONVEX), *((name, "atoms") for name in list(CONVEX)[-3:])],
+    indirect=["route"],
+)
+@pytest.mark.usefixtures("route")
 def test_it_agrees_with_cvxpy_below_the_floor_and_refuses_wrong_answers(name):
     (plain, omega), (X, y) = CONVEX[name], make_data(9, P, 3)
     problem, penalty = mx.Problem.from_data(X, y), plain.with_ridge(RIDGE)

@@ -22,11 +22,14 @@ both_tiers = pytest.mark.parametrize("penalty", [PlainGroupLasso(), WithProx()],
 
 @both_tiers
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-def test_a_users_group_lasso_is_the_built_in_one(wide, penalty, scale):
+def test_a_users_group_lasso_is_the_built_in_one(wide, penalty, scale, route):
     problem = mx.Problem.from_data(wide[0] * scale, wide[1])
-    floor = mx.lambda_floor(problem, penalty)
+    floor, exact = mx.lambda_floor(problem, penalty), mx.lambda_floor(problem, rtol=1e-6)
     assert mx.lambda_max(problem, penalty) == pytest.approx(mx.lambda_max(problem), rel=1e-6)
-    assert floor.lower == pytest.approx(mx.lambda_floor(problem, rtol=1e-6).lower, rel=1e-5)
+    assert floor.lower <= exact.upper and exact.lower <= floor.upper <= 1.001 * floor.lower
+    # Clarabel gives more digits than it is asked for. The atoms do not.
+    fine = floor if route == "cones" else mx.lambda_floor(problem, penalty, rtol=1e-5)
+    assert fine.lower == pytest.approx(exact.lower, rel=1e-5)
     assert mx.certify(problem, floor.dual, 1.0001 * floor.upper, dual=floor.dual).gap < np.inf
     path = mx.solve_path(problem, n_lambdas=6, penalty=penalty)
     assert (len(path), path.stop_reason) == (6, "floor")
@@ -37,6 +40,7 @@ def test_a_users_group_lasso_is_the_built_in_one(wide, penalty, scale):
 
 
 @both_tiers
+@pytest.mark.usefixtures("route")
 def test_below_the_floor_and_at_zero(wide, tall, penalty):
     problem = mx.Problem.from_data(*wide)
     lam = 0.9 * mx.lambda_floor(problem).lower
@@ -59,6 +63,7 @@ def test_below_the_floor_and_at_zero(wide, tall, penalty):
     ],
     ids=lambda penalty: repr(penalty)[:32],
 )
+@pytest.mark.usefixtures("route")
 def test_solutions_match_a_plain_cvxpy_solve_and_wrong_ones_are_refused(wide, penalty):
     problem = mx.Problem.from_data(*wide)
     lam = 1.6 * mx.lambda_floor(problem).upper
@@ -75,6 +80,7 @@ def test_solutions_match_a_plain_cvxpy_solve_and_wrong_ones_are_refused(wide, pe
     assert not mx.certify(problem, solution.theta, lam, penalty, dual=0 * solution.theta).ok
 
 
+@pytest.mark.usefixtures("route")
 def test_a_direction_that_costs_nothing_still_gets_a_gap(tall):
     problem = mx.Problem.from_data(*tall)
     theta = mx.solve(problem, 0.5, Fused(0)).theta + 2e-8  # Constant rows cost nothing.
@@ -83,6 +89,7 @@ def test_a_direction_that_costs_nothing_still_gets_a_gap(tall):
     assert not mx.certify(problem, theta + 1e-2, 0.5, Fused(0), dual=theta + 1e-2)
 
 
+@pytest.mark.usefixtures("route")
 def test_lambda_max_of_penalties_that_are_not_norms(tall):
     problem = mx.Problem.from_data(*tall)
     assert mx.lambda_max(problem, ElasticNet(3)) == pytest.approx(
@@ -95,12 +102,14 @@ def test_lambda_max_of_penalties_that_are_not_norms(tall):
 
 
 @pytest.mark.parametrize("penalty", [GeneSets(), ElasticNet(0.1)], ids=repr)
+@pytest.mark.usefixtures("route")
 def test_estimators_take_them(wide, penalty):
     model = mx.MSDACV(cv=2, n_lambdas=4, penalty=penalty, n_jobs=2).fit(*wide)
     assert model.solution_.certificate.ok and model.score(*wide) > 0.8
 
 
 @pytest.mark.parametrize("error", [1e-3, -1e-3, 0.5, -0.5, np.inf])
+@pytest.mark.usefixtures("route")
 def test_a_wrong_prox_is_shown_and_never_certified(tall, error):
     report = mx.check_penalty(WithProx(error))
     assert not report.ok and "FAIL  prox: at row 0, prox([" in repr(report)
@@ -161,6 +170,7 @@ print(len(passes.buffer))
     assert int(counts[1]) == 0
 
 
+@pytest.mark.usefixtures("route")
 def test_a_broken_prox_fails_plainly(wide):
     class Raises(PlainGroupLasso):
         def prox(self, row, step):
@@ -186,6 +196,7 @@ def test_a_forged_dual_is_refused_at_lambda_zero(tall):
     assert not mx.certify(problem, theta, 0, penalty, dual=0 * theta).ok
 
 
+@pytest.mark.usefixtures("route")
 def test_a_curved_prox_lets_a_row_enter_whatever_the_units():
     """The prox of a zero row shrinks by 1 + step·ridge, which must not hide its violation."""
     problem, penalty = mx.Problem.from_moments([[1e8]], [1e4]), ElasticNet(0.1)

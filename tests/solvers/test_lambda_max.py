@@ -32,6 +32,7 @@ def sample(seed):
         (PlainGroupLasso().with_ridge(0.3), []),
     ],
 )
+@pytest.mark.usefixtures("route")
 def test_no_penalised_row_is_selected(penalty, unpenalised, solver):
     for seed in range(4):
         problem = mx.Problem.from_data(*sample(seed))

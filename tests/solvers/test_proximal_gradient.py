@@ -43,6 +43,7 @@ def trusting(penalty, problem):
 
 @pytest.mark.parametrize("penalty", [Blocks(), Nuclear(), MatrixElasticNet()], ids=name)
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+@pytest.mark.usefixtures("unreadable")
 def test_solutions_match_plain_cvxpy(penalty, scale):
     X, y = make_data(30, 32, 3)
     problem = mx.Problem.from_data(scale * X, y)
@@ -56,6 +57,7 @@ def test_solutions_match_plain_cvxpy(penalty, scale):
 
 
 @pytest.mark.parametrize("penalty", [mx.GroupSLOPE([1]), Blocks()], ids=name)
+@pytest.mark.usefixtures("unreadable")
 def test_columns_of_very_uneven_scale_are_solved(penalty):
     X, y = load_breast_cancer(return_X_y=True)
     problem = mx.Problem.from_data(X[:, :28], y)
@@ -80,6 +82,7 @@ class PairedRows(mx.Penalty):
 
 @pytest.mark.parametrize("penalty", [mx.GroupSLOPE([2, 1.5, 1.2, 1]), PairedRows()], ids=name)
 @pytest.mark.parametrize("largest_support", [600, 0], ids=["block", "products"])
+@pytest.mark.usefixtures("unreadable")
 def test_a_working_set_loses_no_row(penalty, largest_support, monkeypatch):
     # So small a set, never checked again, misses rows that only the certificate can find.
     monkeypatch.setattr(fista, "_SPARE_ROWS", 1)
@@ -93,6 +96,7 @@ def test_a_working_set_loses_no_row(penalty, largest_support, monkeypatch):
     assert path[-1].objective == pytest.approx(plain.problem.value, rel=1e-6)
 
 
+@pytest.mark.usefixtures("route")
 def test_a_path_is_certified_from_the_expression_and_ends_at_the_floor(wide):
     problem = mx.Problem.from_data(*wide)
     path = mx.solve_path(problem, n_lambdas=6, penalty=Blocks())
@@ -103,6 +107,7 @@ def test_a_path_is_certified_from_the_expression_and_ends_at_the_floor(wide):
     assert_is_ray(*wide, refusal.value.ray, 0)
 
 
+@pytest.mark.usefixtures("route")
 def test_unboundedness_is_found_where_no_floor_is_expected(tall):
     X, y = tall
     problem = mx.Problem.from_data(np.column_stack([X, 3 * y]), y)
@@ -111,12 +116,31 @@ def test_unboundedness_is_found_where_no_floor_is_expected(tall):
 
 
 @pytest.mark.parametrize("error", [1e-3, -1e-3, 0.5])
-def test_a_wrong_prox_matrix_is_never_certified(tall, error):
+def test_a_wrong_prox_matrix_is_never_certified(tall, error, route):
+    problem, solver = mx.Problem.from_data(*tall), "cd" if route == "atoms" else "auto"
     with pytest.warns(ConvergenceWarning, match="check_penalty"):
-        assert not mx.solve(mx.Problem.from_data(*tall), 0.5, Blocks(error)).certificate
+        assert not mx.solve(problem, 0.5, Blocks(error), solver).certificate
 
 
-@pytest.mark.parametrize("penalty", [Blocks(0.1), WithProx(0.1)], ids=name)
+def test_a_prox_matrix_is_not_used_if_the_expression_can_be_read(tall):
+    problem = mx.Problem.from_data(*tall)
+    solution, right = mx.solve(problem, 0.5, Blocks(0.5)), mx.solve(problem, 0.5, Blocks(), "cd")
+    assert solution.certificate and solution.objective == pytest.approx(right.objective)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "route"),
+    [
+        (Blocks(0.1), "cones"),
+        (WithProx(0.1), "cones"),
+        # The path is found to be uncertified before the prox is found to be the cause.
+        pytest.param(
+            WithProx(0.1), "atoms", marks=pytest.mark.filterwarnings("ignore:.*fall short")
+        ),
+    ],
+    indirect=["route"],
+)
+@pytest.mark.usefixtures("route")
 def test_a_wrong_prox_chooses_no_lambda_and_gives_no_oracle_range(tall, penalty):
     with pytest.raises(ValueError, match="prox disagrees with its expression"):
         mx.MSDACV(cv=2, n_lambdas=5, penalty=penalty).fit(*tall)
@@ -125,6 +149,7 @@ def test_a_wrong_prox_chooses_no_lambda_and_gives_no_oracle_range(tall, penalty)
         mx.theory.oracle_range(problem, [0, 1, 2, 3], penalty=penalty, n_lambdas=20)
 
 
+@pytest.mark.usefixtures("unreadable")
 def test_a_prox_matrix_of_the_wrong_shape_is_named(tall):
     class Transposed(Blocks):
         def prox_matrix(self, theta, step):
@@ -135,6 +160,7 @@ def test_a_prox_matrix_of_the_wrong_shape_is_named(tall):
 
 
 @pytest.mark.parametrize("penalty", WITH_A_PROX, ids=name)
+@pytest.mark.usefixtures("unreadable")
 def test_limits_from_the_prox_agree_with_those_from_the_expression(wide, penalty):
     problem = mx.Problem.from_data(*wide)
     presolved, exact = presolve(trusting(penalty, problem)), mx.lambda_floor(problem, penalty)
@@ -144,6 +170,7 @@ def test_limits_from_the_prox_agree_with_those_from_the_expression(wide, penalty
 
 
 @pytest.mark.parametrize("penalty", WITH_A_PROX, ids=name)
+@pytest.mark.usefixtures("unreadable")
 def test_cross_validation_says_what_rests_on_the_prox(wide, penalty):
     model = mx.MSDACV(cv=2, n_lambdas=8, penalty=penalty).fit(*wide)
     assert model.solution_.certificate and model.solution_.certificate.claim == "optimal"
@@ -156,6 +183,7 @@ def test_cross_validation_says_what_rests_on_the_prox(wide, penalty):
 
 @pytest.mark.parametrize("penalty", [Blocks(), WithProx(), NonNegative()], ids=name)
 @pytest.mark.parametrize("fault", ["scaled", "missing"])
+@pytest.mark.usefixtures("unreadable")
 def test_the_fixed_point_check_refuses_exactly_the_damaged_points(penalty, fault):
     X, y = make_data(40, 600, 3)
     model = mx.MSDACV(cv=2, n_lambdas=40, penalty=penalty).fit(X, y)

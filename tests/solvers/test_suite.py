@@ -52,14 +52,17 @@ def through(penalty, solver, problem=lambda case: case.problem):
         (mx.GroupLasso, "cd", []),
         (mx.GroupLasso, "cvxpy", []),
         (Expression, "cvxpy", []),
+        (Expression, "auto", []),
         (MatrixProx, "cd", []),
         (lambda weights: Linear(), "cd", ["weights"]),
         (lambda weights: mx.GroupSLOPE([1.0]), "cd", ["weights"]),
         (lambda weights: mx.GeneSetLasso([[0]]), "cd", ["weights"]),
     ],
-    ids=["descent", "reference", "conic", "gradient", "reweighting", "slope", "gene sets"],
+    ids=["descent", "reference", "conic", "atoms", "gradient", "reweighting", "slope", "gene sets"],
 )
-def test_a_solver_passes(penalty, solver, skip):
+def test_a_solver_passes(penalty, solver, skip, request):
+    if solver != "auto":
+        request.getfixturevalue("unreadable")
     report = mx.testing.check_solver(through(penalty, solver), 1e-5, skip=skip)
     assert report, report
 

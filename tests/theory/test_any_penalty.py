@@ -132,7 +132,12 @@ def test_a_feature_that_enters_at_second_order_is_not_passed():
     assert not check.decided and "higher order" in check.reason
 
 
-@pytest.mark.parametrize("penalty", [user.WithProx(), user.PlainGroupLasso(), mx.GroupSLOPE([1])])
+@pytest.mark.parametrize(
+    ("penalty", "route"),
+    [(user.WithProx(), "cones"), (user.PlainGroupLasso(), "atoms"), (mx.GroupSLOPE([1]), "atoms")],
+    indirect=["route"],
+)
+@pytest.mark.usefixtures("route")
 def test_the_group_lasso_has_one_oracle_however_it_is_given(penalty):
     population = confounded(0.8, p=5)
     problem = mx.Problem.from_data(*population.sample(400, seed=0))
