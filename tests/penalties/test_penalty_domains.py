@@ -244,12 +244,14 @@ def test_rounding_noise_outside_the_domain_is_no_ray(seed):
 
 
 @pytest.mark.parametrize(
-    "term",
+    ("term", "route"),
     [
-        lambda t: cp.sum(cp.power(cp.abs(t), 1.5)),
-        lambda t: cp.sum(cp.power(cp.norm(t, 2, axis=1), 1.5)),
-        lambda t: cp.sum(cp.square(cp.norm(t, 1, axis=1))),
+        (lambda t: cp.sum(cp.power(cp.abs(t), 1.5)), "cones"),
+        (lambda t: cp.sum(cp.power(cp.norm(t, 2, axis=1), 1.5)), "cones"),
+        (lambda t: cp.sum(cp.square(cp.norm(t, 1, axis=1))), "cones"),
+        (lambda t: cp.sum(cp.square(cp.norm(t, 1, axis=1))), "atoms"),
     ],
+    indirect=["route"],
 )
 @pytest.mark.parametrize("factor", [1, 1e6])
 @pytest.mark.usefixtures("route")
