@@ -130,9 +130,8 @@ class WorkingSets:
             max_steps,
             lambda move: on_drift(SparseRows.on(rows, move, len(theta))),
         )
-        # The method only tends to the zeros, so entries that are nearly there are set to 0.
         least = max(_NEGLIGIBLE, accuracy) * terms / self.curvature[rows]
-        theta[rows] = found.theta * (np.abs(found.theta) > least[:, None])
+        theta[rows] = _cleaned(found, part.omega, least)
         y[part.entries] = found.multipliers
         return self.at(start.lam, theta, y)._replace(is_solved=found.is_solved), part.entries
 
@@ -149,6 +148,20 @@ class WorkingSets:
         given = contact, allowed / 30, passes, self.excluded, fixed
         pulls = lengths(explain(self.omega, lam, gradient, y, *given))
         return pulls * (pulls > allowed)
+
+
+def _cleaned(found: Iterate, omega: AtomSum, least: Floats) -> Floats:
+    """θ without the errors that are tiny, yet matter at a kink. ``least`` is a row's resolution."""
+    theta, sizes = found.theta.copy(), lengths(found.theta)
+    # A very short row has few digits of its direction, but the multiplier of its norm has them all.
+    directions = omega.combined(found.multipliers * omega.is_row_length[omega.term_of])
+    along = np.einsum("jk,jk->j", directions, theta) / np.maximum(lengths(directions) ** 2, 1e-300)
+    turned = along[:, None] * directions
+    is_turned = (sizes < 1e6 * least) & (lengths(turned - theta) < least)
+    theta[is_turned] = turned[is_turned]
+    # The method only tends to the zeros.
+    is_zero = np.abs(theta) <= np.minimum(least, 1e-3 * sizes)[:, None]
+    return np.where(is_zero | (sizes <= least)[:, None], 0, theta)
 
 
 def _grown(rows: Indices, pulls: Floats, n_used: int) -> Indices:
