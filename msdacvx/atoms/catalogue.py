@@ -244,6 +244,26 @@ class Hinge(Atom):
         return factor
 
 
+class PositiveNorm2(Atom):
+    """‖max(u, 0)‖₂, as in the cooperative lasso."""
+
+    def value(self, u: Floats, starts: Indices) -> Floats:
+        return _two(np.maximum(u, 0), starts)
+
+    def conjugate(self, y: Floats, starts: Indices, radii: Floats) -> Floats:
+        return _within(_two(y, starts), radii) + _non_negative(y, starts)
+
+    @staticmethod
+    def dual_prox(
+        at: ProxPoint, term: range, radius: float, step: float, parameter: float
+    ) -> float:
+        _clip(at, term, 0.0, np.inf, 1.0)
+        factor = _shrink_into_ball(at, term, radius, 1.0)
+        for i in term:
+            at.diagonal[i] *= at.y[i] > 0
+        return factor
+
+
 class Huber(Atom):
     """‖u‖₂² up to the length ``parameter``, and linear in the length beyond it, as in cvxpy."""
 

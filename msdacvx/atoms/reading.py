@@ -339,8 +339,11 @@ def _norm2(reading: _Reading, node: Any, x: Form) -> Form:
     groups, size = _groups(node)
     if x.size == size:
         return reading.absolute(x)
-    u, owners, _ = reading.unfolded(x, _NORM2)
-    return reading.terms(Norm2(), u, groups[owners], size)
+    u, owners, kinds = reading.unfolded(x, _NORM2, _HINGE)
+    if _HINGE not in kinds:
+        return reading.terms(Norm2(), u, groups[owners], size)
+    require((kinds == _HINGE).all() and u.size == x.size, "A norm of maxima.")
+    return reading.terms(catalogue.PositiveNorm2(), u, groups[owners], size)
 
 
 def _norm_inf(reading: _Reading, node: Any, x: Form) -> Form:

@@ -14,7 +14,7 @@ from scipy import sparse
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import DOMAIN_ROUNDING
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.atoms.catalogue import Atom, Limit, Norm2
+from msdacvx.atoms.catalogue import Atom, Limit, Norm2, Squared
 
 
 class Terms(NamedTuple):
@@ -151,6 +151,10 @@ class AtomSum:
     def is_separable(self) -> bool:
         """Whether no term involves two rows of θ."""
         return bool((np.diff(self.reach.indptr) <= 1).all())
+
+    @cached_property
+    def has_squares(self) -> bool:
+        return any(isinstance(block.atom, Squared) for block in self.blocks)
 
     @cached_property
     def has_offset(self) -> bool:

@@ -54,7 +54,7 @@ def _fit(X, y, **options) -> None:
 
 def _ratio(X, y, options: dict) -> float:
     jobs = {"own": partial(_fit, X, y, **options), "group lasso": partial(_fit, X, y)}
-    return compare(jobs, 3)("own", "group lasso")
+    return compare(jobs, 1)("own", "group lasso")
 
 
 def run() -> list[dict]:

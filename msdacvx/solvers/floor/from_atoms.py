@@ -76,8 +76,10 @@ def atom_floor(
         witness = witness if presolved.is_wide else unpenalised_solution(problem)
         if is_subgradient(problem, omega, _NEGLIGIBLE * estimate, witness, y, excluded):
             return Floor(0.0, 0.0, None, witness)
-    # If the rows are all tied together, as by a graph Laplacian, every ray is dense.
-    if rtol < _FINEST or not omega.slopes.any() or np.count_nonzero(spans > 1) > len(V) / 2:
+    # If squares tie most of the rows together, as a graph Laplacian does, every ray is dense.
+    has_squares = presolved.penalty.atoms is not None and presolved.penalty.atoms.has_squares
+    is_tied = has_squares and np.count_nonzero(spans > 1) > len(V) / 2
+    if rtol < _FINEST or not omega.slopes.any() or is_tied:
         return None
     slopes = np.where(omega.slopes > 0, omega.slopes, np.median(omega.slopes[omega.slopes > 0]))
     sizes = lengths(problem.delta if guess is None else guess) / slopes * ~excluded

@@ -30,7 +30,8 @@ _NEGLIGIBLE = 3e-10  # An entry of θ whose part in its gradient is this share o
 _NEAR_ENTRY = 0.96  # Rows that would enter at this share of λ join the working set.
 _MIN_INCREMENT = 20
 _FEW_PASSES, _MOST_PASSES = 4, 60  # Of `explain`: to predict the rows, and to settle them.
-_MOST_STEPS = 400  # Newton steps on one working set. Clarabel then takes over.
+_MOST_STEPS = 400  # Newton steps on one working set. Clarabel then takes that λ.
+_MOST_FAILURES = 2  # After so many, it takes the rest of the path.
 
 
 class Point(NamedTuple):
@@ -215,7 +216,7 @@ def as_ray(problem: Problem, far: AtomSum, move: SparseRows) -> tuple[SparseRows
 class AtomNewton(Solver):
     """Minimises ½ tr(θ'Σθ) − ⟨δ, θ⟩ + λΩ(θ), if Ω's expression can be read as a sum of atoms.
 
-    It needs no prox. ``fallback`` takes any λ at which it fails, or is not certified.
+    It needs no prox. Clarabel takes any λ at which it fails, or is not certified.
     """
 
     advice = "Clarabel could not reach that either; rescale X, or raise tol."
@@ -232,7 +233,8 @@ class AtomNewton(Solver):
         )
         self._latest: list[Point] = []
         self._hints: dict[float, Any] = {}  # By λ.
-        self._repairs = 0
+        self._repairs = self._failures = 0
+        self._own: dict[float, tuple[SparseRows, Any]] = {}  # What Clarabel's answers replaced.
 
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
@@ -244,8 +246,8 @@ class AtomNewton(Solver):
         return self._with_hints(super().solve(lambdas, request))
 
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
-        """Solve the failed points to more digits, and then by Clarabel."""
-        if self._repairs == 2 or request.max_iter < _MOST_STEPS:
+        """Solve the failed points to more digits; then by Clarabel; then take ours back."""
+        if self._repairs == 3 or request.max_iter < _MOST_STEPS:
             return None
         self._repairs, self.has_solved_again = self._repairs + 1, False
         repaired = self.solve_again(found, failed, request)
@@ -255,9 +257,13 @@ class AtomNewton(Solver):
         return replace(found, hints=[self._hints[lam] for lam in found.lambdas])
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        if self._repairs and not isinstance(self._hints[lam], np.ndarray):
-            return start  # It came from Clarabel already.
-        if lam == 0 or self._repairs == 2:
+        if self._repairs == 3 and lam in self._own:
+            start, self._hints[lam] = self._own.pop(lam)
+        if self._repairs == 3 or (self._repairs and not isinstance(self._hints[lam], np.ndarray)):
+            return start
+        if self._repairs == 2:
+            self._own[lam] = start, self._hints[lam]
+        if lam == 0 or self._repairs == 2 or self._failures == _MOST_FAILURES:
             return self._by_clarabel(lam, start, start, request)
         accuracy = _REPAIR_ACCURACY if self._repairs else min(ACCURACY, 1e-4 * request.tol)
         point = self._sets.solve(
@@ -265,7 +271,7 @@ class AtomNewton(Solver):
             max(accuracy, _REPAIR_ACCURACY),
             min(request.max_iter, _MOST_STEPS),
             is_near=bool(self._latest) and lam > 0.7 * self._latest[-1].lam,
-            on_drift=lambda move: self._raise_if_ray(lam, move),
+            on_drift=lambda move: self._raise_if_ray(lam, move, request),
         )
         self._hints[lam], theta = point.multipliers, SparseRows.of(point.theta)
         if point.is_solved or self._repairs or request.max_iter < _MOST_STEPS:
@@ -273,7 +279,7 @@ class AtomNewton(Solver):
             return theta
         if request.budget is not Budget.FULL:
             raise Stalled
-        self._latest = []
+        self._latest, self._failures = [], self._failures + 1
         return self._by_clarabel(lam, start, theta, request)
 
     def _guess(self, lam: float, start: SparseRows) -> Point:
@@ -291,11 +297,13 @@ class AtomNewton(Solver):
         except TooLargeError:
             if lam == 0:
                 raise
+            self._failures = 0
+            self._hints.setdefault(lam, None)
             return otherwise
         self._hints[lam] = self._fallback.hints.pop()
         return theta
 
-    def _raise_if_ray(self, lam: float, move: SparseRows) -> None:
+    def _raise_if_ray(self, lam: float, move: SparseRows, request: Request) -> None:
         problem, penalty = self.presolved.problem, self.presolved.penalty
         if penalty.ridge or problem.has_unpenalised_solution:
             return
@@ -306,3 +314,5 @@ class AtomNewton(Solver):
         ray, seeming = as_ray(problem, self._sets.omega.far_away, move)
         if seeming > lam and self.presolved.unbounded_below(ray) > lam * (1 + 1e-12):
             raise Unbounded(ray)
+        if request.budget is not Budget.FULL:  # The floor is near, and is quicker to find directly.
+            raise Stalled

@@ -22,6 +22,7 @@ _MOST_UNKNOWNS = 1500  # A larger system is never factorised whole.
 _FEW_UNKNOWNS = 400  # A smaller one always is.
 _MOST_SCORES = 1500  # The largest n(K − 1) for which Woodbury's identity is used.
 _LONGEST_SPIKE = 60  # A longer one would fill the sparse factors in.
+_DENSE_SPIKE = 300
 _CG_ACCURACY, _CG_STEPS = 1e-3, 500
 
 Solve = Callable[[Floats], Floats]
@@ -67,7 +68,13 @@ class NewtonSystems:
     def _add(self, target: Floats, curvature: list[RankOnes]) -> None:
         A = self.omega.matrix
         for part in curvature:
-            _add_rank_ones(target, A.data, A.indices, A.indptr, *part)
+            if len(part.values) > _DENSE_SPIKE * len(part.factors) and self.is_small:
+                vectors = (
+                    sparse.csr_array(part[:3], (len(part.factors), A.shape[0])) @ A
+                ).toarray()
+                target += (vectors.T * part.factors) @ vectors  # BLAS is quicker on long vectors.
+            else:
+                _add_rank_ones(target, A.data, A.indices, A.indptr, *part)
 
     def _factorised(self, diagonal: Floats, curvature: list[RankOnes]) -> Solve:
         size, n_contrasts = len(diagonal), self.shape[1]

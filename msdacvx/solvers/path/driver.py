@@ -15,7 +15,6 @@ import numpy as np
 from msdacvx._utils.errors import ProxError, warn
 from msdacvx._utils.rows import SparseRows, lengths, stack
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.atoms.catalogue import Zero
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.check import Candidates, Status, check
 from msdacvx.penalties.bound import BoundPenalty
@@ -120,8 +119,8 @@ class FoldGrid(Grid):
         problem = presolved.original.problem
         if problem.has_unpenalised_solution:
             return request
-        if (atoms := presolved.penalty.atoms) is not None and Zero() in atoms.far_away.atoms:
-            # Squares and equalities rule out rays, so a large support says little of the floor.
+        if presolved.penalty.atoms and presolved.penalty.atoms.has_squares:
+            # Squares rule out rays, as a ridge does, so a large support says little of the floor.
             return super().first_attempt(presolved, request)
         limit = problem.freedom * (1 + problem.freedom / problem.n_features)
         limit = int(limit * settings.early_exit_share) - presolved.n_eliminated
