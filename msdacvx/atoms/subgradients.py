@@ -91,7 +91,16 @@ def explain(
     is_free = np.ones(len(steps), bool) if fixed is None else ~fixed
     is_due, scratch = is_free.copy(), np.empty((3, omega.sizes.max(initial=0)))
     radii, accuracy = lam * omega.weights, accuracy.repeat(rest.shape[1])
-    given = radii, steps, omega.squared_norms, u, counts.ravel(), accuracy, is_free
+    given = (
+        radii,
+        steps,
+        omega.squared_norms,
+        omega.uneven_norms,
+        u,
+        counts.ravel(),
+        accuracy,
+        is_free,
+    )
     state = multipliers, rest.ravel(), is_due, scratch
 
     def descend(passes: int) -> bool:
@@ -137,23 +146,33 @@ def _kernels(atom: type[Atom]) -> tuple[Callable[..., None], Callable[..., None]
 
     def sweep(first: int, last: int, parameter: float, layout: Any, given: Any, state: Any) -> None:
         starts, term_of, row_starts, columns, values, column_starts, rows = layout
-        radii, steps, squared_norms, u, counts, accuracy, is_free = given
+        radii, steps, squared_norms, entry_norms, u, counts, accuracy, is_free = given
         y, rest, is_due, scratch = state
         at = ProxPoint(scratch[0], scratch[1], scratch[2])
         for g in range(first, last):
             if not is_due[g]:
                 continue
-            start, size, is_zero = starts[g], starts[g + 1] - starts[g], True
-            for i in range(size):
-                slope = 0.0
-                for a in range(row_starts[start + i], row_starts[start + i + 1]):
-                    slope += values[a] * rest[columns[a]]
-                at.y[i] = y[start + i] + slope / squared_norms[g] + steps[g] * u[start + i]
-                is_zero &= at.y[i] == 0 and y[start + i] == 0
-            is_due[g] = False
+            start, size, is_due[g] = starts[g], starts[g + 1] - starts[g], False
+            # Under uneven weights one step length suits only the heaviest entry. So first try a
+            # step for each, which is exact if it ends inside the term's ball.
+            for attempt in range(0 if entry_norms[start] else 1, 2):
+                is_zero = is_inside = True
+                for i in range(size):
+                    slope, entry = 0.0, start + i
+                    for a in range(row_starts[entry], row_starts[entry + 1]):
+                        slope += values[a] * rest[columns[a]]
+                    curvature = squared_norms[g] if attempt else entry_norms[entry]
+                    at.y[i] = y[entry] + slope / curvature + steps[g] * u[entry]
+                    is_zero &= at.y[i] == 0 and y[entry] == 0
+                if is_zero:
+                    break
+                dual_prox(at, range(size), radii[g], steps[g], parameter)
+                for i in range(0 if attempt else size):
+                    is_inside &= at.diagonal[i] == 1
+                if is_inside:
+                    break
             if is_zero:
                 continue
-            dual_prox(at, range(size), radii[g], steps[g], parameter)
             for i in range(size):
                 change, y[start + i] = at.y[i] - y[start + i], at.y[i]
                 for a in range(row_starts[start + i], row_starts[start + i + 1]):

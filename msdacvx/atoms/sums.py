@@ -142,6 +142,18 @@ class AtomSum:
         return np.where(squares > 0, squares, 1.0)
 
     @cached_property
+    def uneven_norms(self) -> Floats:
+        """‖A_i‖² for each entry of a term that scales entries of θ by unequal weights; else 0."""
+        A, firsts = self.matrix, self.starts[:-1]
+        squares = (A * A) @ np.ones(A.shape[1]) * (np.diff(A.indptr) == 1)
+        is_once = np.diff(self._summed_by_term(A).indptr) == self.sizes
+        least = np.minimum.reduceat(squares, firsts) if len(firsts) else squares
+        is_uneven = is_once & (least > 0) & (least < 0.9 * self.squared_norms)
+        for atom, terms, _, _ in self.blocks:
+            is_uneven[terms] &= atom.width == 1  # `dual_prox` does not say if a matrix is inside.
+        return squares * is_uneven[self.term_of]
+
+    @cached_property
     def slopes(self) -> Floats:
         """About the size of Ω's gradient in each row, if θ's entries are near 1."""
         weights = np.where(self.is_constraint, 0, self.weights)

@@ -37,13 +37,15 @@ def check_atoms(
     thetas: Floats,
     hints: list[Any],
 ) -> list[Residuals | None]:
-    """A verdict on each θ; or None where λ is 0, or the hint is Clarabel's.
+    """A verdict on each θ; or None where λ is 0, the hint is Clarabel's, or the reading is wrong.
 
     The arguments are laid out as for `check_path`. A hint that is an array holds multipliers. A
     refusal may only mean that the right ones were not found.
     """
     omega, whole = penalty.atoms, penalty.problem
     assert omega is not None
+    if not penalty.is_for_fold and _is_misread(penalty, omega):
+        return [None] * len(lambdas)
     rows = _rows_in_doubt(penalty, omega, lambdas, features, thetas)
     problem, entries = whole, np.arange(len(omega.offset))
     if len(rows) < whole.n_features:
@@ -101,6 +103,20 @@ class _Point(NamedTuple):
         spread = np.sqrt(problem.factor.variances * np.vdot(scores, scores))
         terms = lengths(problem.delta) + spread + ridge * sizes
         return cls(problem, theta, scores, gradient, terms, excluded if excluded.any() else None)
+
+
+def _is_misread(penalty: BoundPenalty, omega: AtomSum) -> bool:
+    """Whether the reading exceeds the user's Ω along δ. The reader has made stricter tests.
+
+    The value at θ cannot show that, if the excess is in rows that it has driven to zero.
+    """
+    usable = np.isfinite(penalty.weights) / penalty.problem.squared_units
+    point = usable[:, None] * penalty.problem.delta
+    own = penalty.conic.value(point, 1.0, penalty.conic_units) - penalty.ridge / 2 * np.sum(
+        point**2
+    )
+    rounding = EQUATION_ROUNDING * (abs(own) + penalty.ridge * np.sum(point**2))
+    return bool(omega.value(point) > own + rounding)
 
 
 def _rows_in_doubt(

@@ -17,6 +17,7 @@ PLAIN = {
     catalogue.Norm2(): cp.norm2,
     catalogue.NormInf(): cp.norm_inf,
     catalogue.Hinge(): lambda u: cp.pos(cp.max(u)),
+    catalogue.PositiveNorm2(): lambda u: cp.norm2(cp.pos(u)),
     catalogue.Huber(0.7): lambda u: cp.huber(cp.norm2(u), 0.7),
     catalogue.SquaredNorm1(): lambda u: cp.norm1(u) ** 2,
     catalogue.SquaredNorm2(): cp.sum_squares,

@@ -120,6 +120,7 @@ SPELLINGS = {
         lambda t: cp.sum(cp.maximum(t[:, 0], t[:, 1], 1)),
         lambda t: cp.sum(cp.pos(cp.abs(t[:, 0]) - 0.5)),
     ],
+    "PositiveNorm2 6x3": [lambda t: cp.sum(rows(cp.pos(t))), lambda t: cp.sum(rows(cp.neg(t)))],
     "Hinge 6x3": [lambda t: cp.sum(cp.max(cp.pos(t), axis=1))],
     "SquaredHinge 18x1": [
         lambda t: cp.sum(cp.square(cp.pos(t - V))),
@@ -165,7 +166,7 @@ UNREADABLE = [
     lambda t: cp.max(rows(t)),
     lambda t: cp.sum(rows(t)) ** 2,
     lambda t: cp.norm(rows(t, 1)),
-    lambda t: cp.norm(cp.pos(t), "fro"),
+    lambda t: cp.norm(cp.hstack([cp.pos(t), t]), "fro"),
     lambda t: cp.sum(cp.pos(t)) ** 2,
     lambda t: cp.max(cp.pos(t)) ** 2,
     lambda t: cp.sum(cp.pos(rows(t) - 1)),

@@ -279,8 +279,33 @@ def test_a_misreading_is_refused_by_the_value_of_the_expression(solved, name, mo
     right, wrong = (mx.solve(problem, LAM, Written(each)) for each in (written, misread))
     atoms = bind(Written(misread), problem).atoms
     monkeypatch.setattr(reading, "read", lambda *_: atoms)
+    monkeypatch.setattr(atomic, "_is_misread", lambda *_: False)
     verdict = judged(problem, wrong.theta, formula=written)
     assert verdict.kkt_residual < TOL and not verdict
     assert not mx.certify(problem, wrong.theta, LAM, Written(written))
     solution = mx.solve(problem, LAM, Written(written))
     assert solution.certificate and solution.objective == pytest.approx(right.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_constraint", [False, True])
+def test_a_misreading_that_agrees_at_theta_is_refused(solved, is_constraint, monkeypatch):
+    problem = solved[0]
+    right = mx.solve(problem, LAM)
+    j = np.linalg.norm(right.theta, axis=1).argmax()
+
+    def misread(t):
+        return (group(t), [t[j] == 0]) if is_constraint else group(t) + 100 * cp.norm(t[j])
+
+    wrong, atoms = mx.solve(problem, LAM, Written(misread)), bind(Written(misread), problem).atoms
+    assert wrong.certificate and wrong.objective > right.objective + 1e-3
+    monkeypatch.setattr(reading, "read", lambda *_: atoms)
+    assert not mx.certify(problem, wrong.theta, LAM, Written(group))
+
+
+def test_uneven_weights_within_a_norm_need_no_solver_for_their_multipliers():
+    problem, costs = mx.Problem.from_data(*make_data(30, 80, 3)), np.array([1, 0.2])
+    top = np.linalg.norm(problem.delta / costs, axis=1).max()
+    penalty = bind(Written(lambda t: group(t @ np.diag(costs))), problem)
+    lambdas, zeros = top * np.array([1.01, 0.99]), np.zeros((2, 0, 2))
+    above, below = atomic.check_atoms(penalty, lambdas, np.empty(0, int), zeros, [None] * 2)
+    assert above.optimality_error[0] <= TOL < below.optimality_error[0]

@@ -235,7 +235,7 @@ def test_max_features_ends_the_path_where_it_ends_the_built_in_one(wide):
 
 
 def test_max_iter_is_not_overruled_by_clarabel(tall):
-    with pytest.warns(ConvergenceWarning, match="fall short"):
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
         solution = mx.solve(mx.Problem.from_data(*tall), 0.1, SPARSE_GROUP, max_iter=1)
     assert not solution.certificate and solution.certificate.kkt_residual > 1e-3
 

@@ -219,7 +219,7 @@ class AtomNewton(Solver):
     It needs no prox. Clarabel takes any λ at which it fails, or is not certified.
     """
 
-    advice = "Clarabel could not reach that either; rescale X, or raise tol."
+    advice = "Raise max_iter or tol, or rescale X."
 
     def __init__(self, presolved: Presolved) -> None:
         from msdacvx.solvers.clarabel import InteriorPoint
