@@ -364,7 +364,7 @@ class MSDACV(TunedClassifier):
         """
         penalty = self._trusting(checked)
         path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
-        refuse_wrong_prox(penalty, path)
+        refuse_wrong_prox(penalty, path, self.solver)
         if len(path) == 0:
             if path.stop_reason == "floor":
                 ray = path.points.ray

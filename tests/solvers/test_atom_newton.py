@@ -293,3 +293,13 @@ def test_clarabel_takes_over_from_a_solver_that_fails(
     assert clarabel_calls
     monkeypatch.undo()
     assert_same_path(path, mx.solve_path(problem, [2, 1.5], penalty=BUILT_IN))
+
+
+def test_sets_of_columns_on_very_different_scales_need_no_clarabel(monkeypatch):
+    """A quiet column's entry is tiny in the loss, yet it turns its set."""
+    X, y = make_data(40, 60, 2)
+    problem = mx.Problem.from_data(X * np.tile([1e3, 1e-2, 1, 30, 1e-1], 12), y)
+    sets = Written(lambda t: sum(cp.norm(t[i : i + 5], "fro") for i in range(0, 60, 5)))
+    monkeypatch.setattr("msdacvx.solvers.clarabel.expression.solve_conic", None)
+    path = mx.solve_path(problem, n_lambdas=20, penalty=sets)
+    assert path.certified.all() and all(len(each.support) % 5 == 0 for each in path)

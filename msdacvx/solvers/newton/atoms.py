@@ -154,15 +154,22 @@ class WorkingSets:
 def _cleaned(found: Iterate, omega: AtomSum, least: Floats) -> Floats:
     """θ without the errors that are tiny, yet matter at a kink. ``least`` is a row's resolution."""
     theta, sizes = found.theta.copy(), lengths(found.theta)
-    # A very short row has few digits of its direction, but the multiplier of its norm has them all.
-    directions = omega.combined(found.multipliers * omega.is_row_length[omega.term_of])
-    along = np.einsum("jk,jk->j", directions, theta) / np.maximum(lengths(directions) ** 2, 1e-300)
-    turned = along[:, None] * directions
-    is_turned = (sizes < 1e6 * least) & (lengths(turned - theta) < least)
-    theta[is_turned] = turned[is_turned]
-    # The method only tends to the zeros.
-    is_zero = np.abs(theta) <= np.minimum(least, 1e-3 * sizes)[:, None]
-    return np.where(is_zero | (sizes <= least)[:, None], 0, theta)
+    # The method only tends to the zeros. An entry is put there if that is a kink of some term. A
+    # tiny entry of a long argument is at no kink, and its direction counts.
+    is_tiny = (
+        np.abs(theta) <= np.where(sizes <= least, least, np.minimum(least, 1e-3 * sizes))[:, None]
+    )
+    is_used = np.bincount(omega.term_of, ~is_tiny.ravel() @ omega.magnitudes) > 0
+    has_kink = omega.magnitudes @ (~is_used | omega.holds_zeros)[omega.term_of] > 0
+    is_zero = is_tiny & has_kink.reshape(theta.shape)
+    if (is_short := (sizes < 1e6 * least) & ~is_zero.all(axis=1)).any():
+        # Such a row has few digits of its direction, but the multiplier of its norm has them all.
+        normals = omega.combined(found.multipliers * omega.is_row_length[omega.term_of])
+        along = np.einsum("jk,jk->j", normals, theta) / np.maximum(lengths(normals) ** 2, 1e-300)
+        turned = along[:, None] * normals
+        is_short &= (along > 0) & (lengths(turned - theta) < least)
+        theta[is_short] = turned[is_short]
+    return np.where(is_zero, 0, theta)
 
 
 def _grown(rows: Indices, pulls: Floats, n_used: int) -> Indices:

@@ -58,9 +58,11 @@ class Lagrangian:
         self._systems, width = NewtonSystems(factor.subset(rows), self.omega), omega.linear.shape[1]
         self._ridges, self._curvature = ridges[rows].repeat(width), curvature[rows].repeat(width)
         A = self.omega.matrix
-        terms = self.omega.term_of.repeat(np.diff(A.indptr))
-        gives = np.bincount(terms, A.data**2 / self._curvature[A.indices], len(self.omega.sizes))
-        self._unit_steps = self.omega.sizes / gives  # Each term's σ at a stiffness of 1.
+        entries = np.arange(A.shape[0]).repeat(np.diff(A.indptr))
+        gives = np.bincount(entries, A.data**2 / self._curvature[A.indices], A.shape[0])
+        # Each term's σ at a stiffness of 1 is the loss's curvature along its stiffest entry.
+        gives = np.where(gives > 0, gives, np.inf)
+        self._unit_steps = 1 / np.minimum.reduceat(gives, self.omega.starts[:-1])
         self._positions = np.arange(len(self.entries) + 1)
 
     def solve(

@@ -280,9 +280,10 @@ def recheck(penalty: BoundPenalty, path: Path, index: int, tol: float) -> Path:
     return replace(path, points=point, residuals=residuals, tol=tol, penalty=penalty.source)
 
 
-def refuse_wrong_prox(penalty: BoundPenalty, path: Path) -> None:
+def refuse_wrong_prox(penalty: BoundPenalty, path: Path, solver: str = "auto") -> None:
     """Raise if a user's prox is the reason why a path is not certified."""
-    if penalty.atoms is not None and penalty.has_usable_prox and not path.certified.all():
+    is_used = solver == "cd" or (solver == "auto" and penalty.has_row_prox)
+    if is_used and penalty.atoms and penalty.has_usable_prox and not path.certified.all():
         recheck(penalty, path, int(path.residuals.kkt_residual.argmax()), path.tol)
 
 
