@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.linalg import orth, solve_triangular
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
@@ -110,6 +111,11 @@ class Population:
         everything = np.arange(self.covariance.p)
         return self.covariance.block(everything, everything)
 
+    @property
+    def is_gaussian(self) -> bool:
+        """False if `sample` has been replaced, as by a subclass."""
+        return getattr(self.sample, "__func__", None) is Population.sample
+
     def sample(self, n_per_class: Any, seed: Any = None) -> tuple[Floats, Indices]:
         """Draw a fixed number of samples from each class.
 
@@ -214,6 +220,54 @@ class Population:
                 covariance = gaps[varies] @ self.covariance.multiply(gaps[varies].T)
                 accuracy += prior * _all_negative(centres[varies], covariance)
         return float(1 - accuracy)
+
+    def refitted_error(self, theta: Any) -> float:
+        """Compute the misclassification rate of LDA on the projections Xθ.
+
+        That is MSDA's rule, refitted with the population's own means, Σ and priors. It depends
+        only on the span of θ's columns.
+
+        Parameters
+        ----------
+        theta : array of shape (p, m) or (p,)
+            Of any rank. If it is zero, the rule always chooses the likeliest class.
+
+        Returns
+        -------
+        float
+            The rule's `error`.
+
+        Raises
+        ------
+        ValueError
+            If θ has not one row for each feature, or an entry is not finite.
+
+        Examples
+        --------
+        >>> import msdacvx as mx
+        >>> population = mx.theory.Population([[0, 0], [2, 1]], [[1, 0], [0, 1]])
+        >>> [round(population.refitted_error(theta), 4) for theta in ([0, 0], [1, 0], [2, 1])]
+        [0.5, 0.1587, 0.1318]
+        """
+        theta, p = validate.finite_array(theta, "theta"), self.covariance.p
+        if theta.ndim not in (1, 2) or len(theta) != p:
+            raise ValueError(f"theta has shape {theta.shape}; it needs {p} rows, one per feature.")
+        theta = theta[:, None] if theta.ndim == 1 else theta
+        if not theta.any():
+            return float(1 - self.priors.max())
+        rows = np.flatnonzero(theta.any(axis=1))
+        root = np.linalg.cholesky(self.covariance.block(rows, rows)).T
+        columns = root @ theta[np.ix_(rows, theta.any(axis=0))]
+        # The projections on this basis of θ's span are uncorrelated, with unit variances.
+        spanning = solve_triangular(root, orth(columns / abs(columns).max(axis=0), rcond=1e-10))
+        basis = np.zeros((p, spanning.shape[1]))
+        basis[rows] = spanning
+        centres = (self.means - self.means[0]) @ basis
+        # Classes whose projected means differ only by rounding must tie exactly.
+        first_alike = (abs(centres[:, None] - centres).max(axis=2) < 1e-9).argmax(axis=1)
+        centres, slopes = centres[first_alike], (centres @ basis.T)[first_alike]
+        offsets = (slopes * self.means[0]).sum(axis=1) + (centres**2).sum(axis=1) / 2
+        return self.error(slopes, np.log(self.priors) - offsets)
 
     def __repr__(self) -> str:
         size, p = self.means.shape
