@@ -50,6 +50,20 @@ class Covariance(ABC):
         """
 
     @abstractmethod
+    def correlate(self, noise: Floats) -> Floats:
+        """Multiply each row by a square root of Σ.
+
+        Parameters
+        ----------
+        noise : ndarray of shape (n, p)
+            One row for each sample.
+
+        Returns
+        -------
+        ndarray of shape (n, p)
+            Its rows have the covariance Σ, if those of ``noise`` have the identity.
+        """
+
     def draw(self, n: int, generator: np.random.Generator) -> Floats:
         """Sample from N(0, Σ).
 
@@ -65,6 +79,7 @@ class Covariance(ABC):
         ndarray of shape (n, p)
             One row for each sample.
         """
+        return self.correlate(generator.standard_normal((n, self.p)))
 
     def multiply(self, matrix: Floats) -> Floats:
         """Multiply by Σ.
@@ -118,8 +133,8 @@ class DenseCovariance(Covariance):
     def solve(self, matrix: Floats) -> Floats:
         return cho_solve((self._root, False), matrix)
 
-    def draw(self, n: int, generator: np.random.Generator) -> Floats:
-        return generator.standard_normal((n, self.p)) @ self._root
+    def correlate(self, noise: Floats) -> Floats:
+        return noise @ self._root
 
 
 @dataclass(frozen=True)
@@ -164,9 +179,9 @@ class Autoregressive(Covariance):
         result[:-1] -= self.rho * innovations
         return result
 
-    def draw(self, n: int, generator: np.random.Generator) -> Floats:
+    def correlate(self, noise: Floats) -> Floats:
         # The recursion x_j = rho·x_{j-1} + innovation_j is a bidiagonal linear system.
-        innovations = generator.standard_normal((n, self.p))
+        innovations = noise.copy()
         innovations[:, 1:] *= np.sqrt(1 - self.rho**2)
         bands = np.repeat([[1.0], [-self.rho]], self.p, axis=1)
         return np.asarray(solve_banded((1, 0), bands, innovations.T).T)
@@ -234,5 +249,5 @@ class CompoundSymmetric(Covariance):
     def solve(self, matrix: Floats) -> Floats:
         return self._power(matrix.T, -1).T
 
-    def draw(self, n: int, generator: np.random.Generator) -> Floats:
-        return self._power(generator.standard_normal((n, self.p)), 0.5)
+    def correlate(self, noise: Floats) -> Floats:
+        return self._power(noise, 0.5)

@@ -84,7 +84,7 @@ def sample_size(
     Parameters
     ----------
     population : Population
-        The true model.
+        The true model, which must be Gaussian.
     probability : float, default 0.9
         The probability of exact recovery to reach, strictly between 0 and 1.
     contrast : {"reference", "symmetric"}, default "reference"
@@ -98,8 +98,8 @@ def sample_size(
     Raises
     ------
     ValueError
-        If the class means are equal; if no λ gives the true support even with the population's own
-        Σ and δ; or if more than 1e15 samples would be needed.
+        If the population is not Gaussian; if the class means are equal; if no λ gives the true
+        support even with the population's own Σ and δ; or if over 1e15 samples would be needed.
 
     Examples
     --------
@@ -110,6 +110,11 @@ def sample_size(
     (81, 1)
     """
     require_population(population)
+    if not population.is_gaussian:
+        raise ValueError(
+            "This population is not Gaussian, and sample_size's formula holds only for Gaussian "
+            "classes. Try several n in recovery_probability, which draws from the population."
+        )
     probability = validate.fraction(probability, "probability")
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
     if len(population.support) == 0:

@@ -1,4 +1,4 @@
-"""The LDA model, Gaussian classes with a common covariance, and the paper's Models 1-6."""
+"""The LDA model, classes that differ only in their means, and the paper's Models 1-6."""
 
 from numbers import Real
 from typing import Any
@@ -7,14 +7,20 @@ import numpy as np
 from scipy.linalg import orth, solve_triangular
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.errors import map_in_parallel
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import by_feature, columns_by_feature, labels_of
 from msdacvx.problem.problem import ClassEncoding
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric, Covariance, DenseCovariance
+from msdacvx.theory.noise import draw_noise
+
+_N_SIMULATED, _BATCH = 100_000, 1000  # Samples for an error that has no formula.
 
 
 class Population:
-    """X | Y = k is N(means[k-1], sigma), for the classes k = 1, ..., K.
+    """X | Y = k is N(means[k-1], sigma), for the classes k = 1, ..., K, or has other noise.
+
+    A subclass may define its own `sample`, which is then used wherever the noise matters.
 
     Parameters
     ----------
@@ -27,6 +33,12 @@ class Population:
     tol : float, optional
         For means that were rounded: set to zero each entry of θ below this share of the largest,
         and move the means to match. 0 keeps every entry.
+    noise : SciPy distribution or callable, optional
+        A sample is its class's mean, plus a square root of Σ times p values of noise. These are
+        independent under a distribution such as ``t(3)``, and share a random scale under
+        ``multivariate_t(df=3)``. Either is standardised, so ``sigma`` remains the covariance.
+        The draws of a function ``noise(generator, shape)``, with a row for each sample, are used
+        as they are: if they are uncorrelated with the variance c, the covariance is c·sigma.
 
     Attributes
     ----------
@@ -39,6 +51,7 @@ class Population:
     ValueError
         If the shapes disagree, Σ is not symmetric and positive definite, or the priors are not
         positive with the sum 1. Without ``tol``, if rounding seems to have added true features.
+        If ``noise`` cannot be drawn from, or is a distribution with no finite variance.
 
     Examples
     --------
@@ -49,9 +62,18 @@ class Population:
     """
 
     def __init__(
-        self, means: Any, sigma: Any, priors: Any = None, *, tol: float | None = None
+        self,
+        means: Any,
+        sigma: Any,
+        priors: Any = None,
+        *,
+        tol: float | None = None,
+        noise: Any = None,
     ) -> None:
         self.covariance, self.means, self.priors = _matched(means, "means", sigma, priors)
+        self.noise = noise
+        if noise is not None:  # A trial draw refuses bad noise here, and not deep in a study.
+            draw_noise(noise, np.random.default_rng(0), (2, self.covariance.p))
         self.delta = (self.means[1:] - self.means[0]).T
         theta = self.covariance.solve(self.delta)
         sizes = np.abs(theta) * np.sqrt(self.covariance.variances)[:, None]
@@ -65,7 +87,9 @@ class Population:
             self.means = np.vstack([self.means[0], self.means[0] + self.delta.T])
 
     @classmethod
-    def from_coefficients(cls, beta: Any, sigma: Any, *, priors: Any = None) -> "Population":
+    def from_coefficients(
+        cls, beta: Any, sigma: Any, *, priors: Any = None, noise: Any = None
+    ) -> "Population":
         """Build the population with μ_k = Σβ_k.
 
         Parameters
@@ -76,6 +100,8 @@ class Population:
             The common covariance, positive definite.
         priors : dict, Series or array of shape (K,), optional
             Equal by default. The classes' labels are 1 to K, or the index of a DataFrame of rows.
+        noise : SciPy distribution or callable, optional
+            As in `Population`. Gaussian by default.
 
         Returns
         -------
@@ -96,7 +122,9 @@ class Population:
         covariance, beta, ordered = _matched(beta, "beta", sigma, priors)
         # Rescaling equal priors to sum to 1 would move their last bit, and so change seeded draws.
         priors = None if priors is None else ordered
-        population = cls(covariance.multiply(beta.T).T, covariance, priors, tol=0)
+        # A subclass's constructor need not take noise.
+        options = {} if noise is None else {"noise": noise}
+        population = cls(covariance.multiply(beta.T).T, covariance, priors, tol=0, **options)
         population.theta = (beta[1:] - beta[0]).T
         return population
 
@@ -113,8 +141,8 @@ class Population:
 
     @property
     def is_gaussian(self) -> bool:
-        """False if `sample` has been replaced, as by a subclass."""
-        return getattr(self.sample, "__func__", None) is Population.sample
+        """False if ``noise`` was given, or a subclass has its own `sample`."""
+        return self.noise is None and getattr(self.sample, "__func__", None) is Population.sample
 
     def sample(self, n_per_class: Any, seed: Any = None) -> tuple[Floats, Indices]:
         """Draw a fixed number of samples from each class.
@@ -150,7 +178,8 @@ class Population:
         if len(counts) != size:
             raise ValueError(f"n_per_class has {len(counts)} entries for {size} classes.")
         counts = [validate.count(number, "n_per_class", 0) for number in counts]
-        X = self.covariance.draw(sum(counts), validate.generator(seed))
+        noise = draw_noise(self.noise, validate.generator(seed), (sum(counts), self.covariance.p))
+        X = self.covariance.correlate(noise)
         for block, mean in zip(np.split(X, np.cumsum(counts)[:-1]), self.means, strict=True):
             block += mean
         return X, np.repeat(np.arange(1, size + 1), counts)
@@ -164,19 +193,31 @@ class Population:
             The first row is zero.
         intercepts : ndarray of shape (K,)
             The scores are ``slopes @ x + intercepts``.
+
+        Raises
+        ------
+        ValueError
+            If the population is not Gaussian.
         """
+        if not self.is_gaussian:
+            raise ValueError(
+                "This population is not Gaussian, so its Bayes rule is unknown and may not be "
+                "linear. For the error of LDA with the true means and Σ, call "
+                "population.refitted_error(population.theta)."
+            )
         slopes = np.vstack([np.zeros(len(self.theta)), self.theta.T])
         midpoints = (self.means + self.means[0]) / 2
         return slopes, np.log(self.priors) - (slopes * midpoints).sum(axis=1)
 
     def bayes_error(self) -> float:
-        """The least possible misclassification rate, as a fraction."""
+        """The least possible misclassification rate, as a fraction. For Gaussian classes only."""
         return self.error(*self.bayes_rule())
 
     def error(self, coef: Any, intercept: Any) -> float:
         """Compute the misclassification rate of the rule argmax(coef @ x + intercept).
 
-        It comes from multivariate normal probabilities, with no test sample.
+        For Gaussian classes it comes from multivariate normal probabilities, with no test sample.
+        Otherwise it is simulated, on the same 100,000 draws of `sample` at every call.
 
         Parameters
         ----------
@@ -188,7 +229,7 @@ class Population:
         Returns
         -------
         float
-            A fraction, right to about 1e-5.
+            A fraction, right to about 1e-5. If simulated, its standard error is at most 0.0016.
 
         Raises
         ------
@@ -210,6 +251,8 @@ class Population:
                 f"coef has shape {slopes.shape} and intercept {intercepts.shape}; this population "
                 f"needs {self.means.shape} and {self.priors.shape}."
             )
+        if not self.is_gaussian:
+            return self._simulated_error(slopes, intercepts)
         accuracy = 0.0
         for k, (mean, prior) in enumerate(zip(self.means, self.priors, strict=True)):
             # Class k wins when every other score, less its own, is negative.
@@ -220,6 +263,16 @@ class Population:
                 covariance = gaps[varies] @ self.covariance.multiply(gaps[varies].T)
                 accuracy += prior * _all_negative(centres[varies], covariance)
         return float(1 - accuracy)
+
+    def _simulated_error(self, slopes: Floats, intercepts: Floats) -> float:
+        def on_batch(generator: np.random.Generator) -> float:
+            X, y = self.sample(generator.multinomial(_BATCH, self.priors), generator)
+            return float(np.mean(1 + np.argmax(X @ slopes.T + intercepts, axis=1) != y))
+
+        # Spawned streams share no draws with a training sample that has a small seed.
+        batches = [(child,) for child in np.random.default_rng(0).spawn(_N_SIMULATED // _BATCH)]
+        errors = map_in_parallel(on_batch, batches, total=len(batches), label="error", n_jobs=1)
+        return float(np.mean(errors))
 
     def refitted_error(self, theta: Any) -> float:
         """Compute the misclassification rate of LDA on the projections Xθ.
@@ -271,7 +324,8 @@ class Population:
 
     def __repr__(self) -> str:
         size, p = self.means.shape
-        return f"Population(K={size}, p={p}, {len(self.support)} true features)"
+        noise = "" if self.is_gaussian else ", not Gaussian"
+        return f"Population(K={size}, p={p}, {len(self.support)} true features{noise})"
 
 
 def require_population(population: Any) -> None:
@@ -337,7 +391,7 @@ def _all_negative(means: Floats, covariance: Floats) -> float:
     return float(normal.cdf(-means / deviations))
 
 
-def paper_model(number: int, p: int = 800, seed: Any = 0) -> Population:
+def paper_model(number: int, p: int = 800, seed: Any = 0, *, noise: Any = None) -> Population:
     """Build one of the paper's simulation models.
 
     Parameters
@@ -348,6 +402,8 @@ def paper_model(number: int, p: int = 800, seed: Any = 0) -> Population:
         The number of features.
     seed : int, numpy.random.Generator or None, default 0
         Draws the u of Models 3 and 4.
+    noise : SciPy distribution or callable, optional
+        As in `Population`. Gaussian by default.
 
     Returns
     -------
@@ -380,4 +436,5 @@ def paper_model(number: int, p: int = 800, seed: Any = 0) -> Population:
     else:
         raise ValueError(f"The paper's models are numbered 1 to 6, not {number!r}.")
     validate.count(p, f"p for Model {number}", beta.shape[1])
-    return Population.from_coefficients(np.pad(beta, ((0, 0), (0, p - beta.shape[1]))), covariance)
+    beta = np.pad(beta, ((0, 0), (0, p - beta.shape[1])))
+    return Population.from_coefficients(beta, covariance, noise=noise)

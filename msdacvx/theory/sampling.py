@@ -79,7 +79,8 @@ def recovery_probability(
 ) -> RecoveryProbability:
     """Estimate the probability that MSDA's support is exactly the true one, by simulation.
 
-    The time does not grow with n beyond p, unless the penalty adapts or ``moments`` is given.
+    The time does not grow with n beyond p, unless the penalty adapts, ``moments`` is given or the
+    population is not Gaussian.
 
     Parameters
     ----------
@@ -185,6 +186,7 @@ def _sample_problems(
     """The problems of independent samples, without end. Only what a trial will read is drawn."""
     # ``adapt`` may look at anything in a problem, down to the single samples.
     needs_samples = moments is not None or (penalty is not None and adapts(penalty))
+    needs_samples |= not population.is_gaussian  # `_draw` relies on the Wishart distribution.
     others, coefficients = regression_on_support(population)
     if penalty is not None:  # The whole problem will be solved, so all of Σ is needed.
         others, coefficients = others[:0], np.empty((0, population.covariance.p))
