@@ -156,20 +156,20 @@ class AutoMSDA(TunedClassifier):
         assert isinstance(self.solution_.penalty, GroupElasticNet)
         self.ridge_ = self.solution_.penalty.ridge
 
-    def _tune(self, samples: Samples, splits: Splits) -> None:
+    def _tune(self, samples: Samples, splits: Splits, final: Samples) -> None:
         tol, limit = validate.fraction(self.tol, "tol"), self.max_features
         limit = None if limit is None else validate.count(limit, "max_features")
-        problem = preprocessor_at(RIDGES[0], self.normal_scores).problem(samples)
+        problem = preprocessor_at(RIDGES[0], self.normal_scores).problem(final)
         by_ridge = zip(RIDGES, self._cross_validate(samples, splits, RIDGES), strict=True)
         choices = [self._candidate(ridge, result) for ridge, result in by_ridge]
         best = self._small_ridge_if_better(samples, splits, choices)
         best = best or sparsest(_near_best(samples, choices))
 
         if self.normal_scores and best.setting == SMALL_RIDGE:
-            problem = preprocessor_at(SMALL_RIDGE, self.normal_scores).problem(samples)
+            problem = preprocessor_at(SMALL_RIDGE, self.normal_scores).problem(final)
         with one_thread():  # The matrices are small, so BLAS threads would only add waiting.
             self.path_ = RidgePaths(problem, limit).path(best.setting, tol, recheck=True)
-        self._adopt_choice(best, self.path_, best.index)
+        self._adopt_choice(best, self.path_, best.index, final)
         if len(self.support_) == 0:
             self._caution("No feature was selected: none has class means that differ.")
 

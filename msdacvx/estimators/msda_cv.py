@@ -250,10 +250,10 @@ class MSDACV(TunedClassifier):
             given = self.penalty_, self.moments_
         return preprocessor_for(self, columns, *given)
 
-    def _tune(self, samples: Samples, splits: Splits) -> None:
+    def _tune(self, samples: Samples, splits: Splits, final: Samples) -> None:
         validate.one_of(self.rule, "rule", ("min", "1se"))
         validate.one_of(self.tie_break, "tie_break", ("largest", "smallest"))
-        winner, self.candidate_losses_ = self._best_candidate(samples, splits)
+        winner, self.candidate_losses_ = self._best_candidate(samples, splits, final)
         self.penalty_, self.moments_, penalty, request, path, warned = winner.setting
         shown: dict[Any, Any] = {}
         for each in warned:
@@ -264,12 +264,14 @@ class MSDACV(TunedClassifier):
         if self._trusting(penalty) is not penalty:  # θ is certified from the penalty's expression.
             unlimited = request._replace(max_features=penalty.problem.n_features)
             chosen, position = _from_expression(penalty, path, winner.index, unlimited), 0
-        self._adopt_choice(winner, chosen, position)
+        self._adopt_choice(winner, chosen, position, final)
         self.path_ = path
         self._height: BoundPenalty | float = penalty
         self._caution_on_choice(winner.index, winner.result.met_floor)
 
-    def _best_candidate(self, samples: Samples, splits: Splits) -> tuple[Candidate, Floats]:
+    def _best_candidate(
+        self, samples: Samples, splits: Splits, final: Samples
+    ) -> tuple[Candidate, Floats]:
         """The winner, and every least loss. A candidate holds a problem, so losers are let go."""
         penalties, moments = listed(self.penalty, "penalty"), listed(self.moments, "moments")
         pairs = list(itertools.product(penalties, moments))
@@ -278,7 +280,7 @@ class MSDACV(TunedClassifier):
         with progress(len(pairs), "candidates") as report:
             for number, pair in enumerate(pairs):
                 try:
-                    new = self._candidate(samples, splits, *pair, quiet=len(pairs) > 1)
+                    new = self._candidate(samples, splits, final, *pair, quiet=len(pairs) > 1)
                 except (UnboundedError, _NoPathError) as error:
                     failures.append(error)
                     continue
@@ -296,6 +298,7 @@ class MSDACV(TunedClassifier):
         self,
         samples: Samples,
         splits: Splits,
+        final: Samples,
         penalty: Penalty | None,
         moments: Any,
         *,
@@ -305,7 +308,7 @@ class MSDACV(TunedClassifier):
         recording = warnings.catch_warnings(record=True, action="always")
         with recording if quiet else nullcontext([]) as warned:
             preprocessor = preprocessor_for(self, samples.columns, penalty, moments)
-            problem = preprocessor.problem(samples)
+            problem = preprocessor.problem(final)
             request = checked_request(
                 problem, self.solver, self.tol, self.max_iter, self.max_features
             )

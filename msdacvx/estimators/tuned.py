@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import joblib
 import numpy as np
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 
@@ -86,8 +87,8 @@ class TunedClassifier(MSDAClassifier):
             raise AttributeError("Only a fit with nested=True has nested_error_.")
         return self._outer[0]
 
-    def _tune(self, samples: Samples, splits: folds.Splits) -> None:
-        """Cross-validate the candidates, and `_adopt_choice`."""
+    def _tune(self, samples: Samples, splits: folds.Splits, final: Samples) -> None:
+        """Cross-validate the candidates, solve on the ``final`` samples, and `_adopt_choice`."""
         raise NotImplementedError
 
     def _fit(self, samples: Samples, cv: Any = None) -> None:
@@ -101,7 +102,7 @@ class TunedClassifier(MSDAClassifier):
                 f"{len(copies) - copies.max() - 1} of the {len(copies)} samples are copies, or "
                 "nearly, of others. Folds keep them from testing one another."
             )
-        self._tune(samples, splits)
+        self._tune(samples, splits, samples)
         if self.nested:
             try:
                 scores = predict_held_out(self, samples, splits)
@@ -128,7 +129,7 @@ class TunedClassifier(MSDAClassifier):
         """Folds only classify held-out samples, which needs less accuracy than the final model."""
         return max(self.tol, min(100 * self.tol, 1e-4))
 
-    def _adopt_choice(self, winner: Candidate, path: Path, place: int) -> None:
+    def _adopt_choice(self, winner: Candidate, path: Path, place: int, final: Samples) -> None:
         """Become the classifier of ``path[place]``, corrected as the winner's folds were."""
         result, errors, losses, index = winner.result, winner.errors, winner.losses, winner.index
         samples, size = result.samples, len(result.samples.classes)
@@ -139,7 +140,7 @@ class TunedClassifier(MSDAClassifier):
 
         scores = result.scores(slice(index, index + 1), calibrated=True)
         correction = None if scores.batch_correction is None else scores.batch_correction[0]
-        model = fitted_model(samples, path, place, result.priors, correction)
+        model = fitted_model(final, path, place, result.priors, correction)
         # With nothing selected and no covariates, the scores are the priors, which need no factor.
         if len(model.support) or samples.columns.covariates:
             factor = float(scores.calibration[0]) / _excess_size(result, index, path, place)
@@ -189,6 +190,21 @@ class TunedClassifier(MSDAClassifier):
     def _caution(self, message: str, category: type[Warning] = UserWarning) -> None:
         self.cautions_ += (message,)
         warn(message, category)
+
+
+def fit_with_validation(estimator: TunedClassifier, training: tuple, validation: tuple) -> None:
+    """Tune on the validation pair (X, y), but solve on the training pair alone."""
+    parts, y = [training[0], validation[0]], np.concatenate([training[1], validation[1]])
+    if hasattr(parts[0], "iloc"):  # A pipeline's earlier steps may give a DataFrame.
+        import pandas as pd
+
+        X = pd.concat(parts)
+    else:
+        X = sparse.vstack(parts) if validate.is_sparse(parts[0]) else np.vstack(parts)
+    samples = estimator._samples(X, y).by_row()  # noqa: SLF001
+    train, test = np.split(np.arange(len(y)), [len(training[1])])
+    estimator.cautions_ = ()
+    estimator._tune(samples, [(train, test)], samples.take(train))  # noqa: SLF001
 
 
 def listed(value: Any, name: str) -> list[Any]:
