@@ -37,10 +37,13 @@ class Found(NamedTuple):
 class SequentialCompetitor(Competitor):
     """A non-convex method that finds one direction after another."""
 
+    lam_max_: float
+
     def __init__(
         self,
         lam: float | None = None,
         *,
+        height: float | None = None,
         standardize: bool = False,
         screen: int | None = None,
         priors: Any = None,
@@ -48,7 +51,15 @@ class SequentialCompetitor(Competitor):
         max_iter: int = 10_000,
     ) -> None:
         super().__init__(lam, standardize=standardize, screen=screen, priors=priors, tol=tol)
+        self.height = height
         self.max_iter = max_iter
+
+    def _lam_or_share(self, default: float) -> float:
+        if self.height is None:
+            return self._lam_or(default * self.lam_max_)
+        if self.lam is not None:
+            raise ValueError("Give lam or height, not both.")
+        return self._lam_or(validate.non_negative(self.height, "height") * self.lam_max_)
 
     def _in_turn(self, between: Floats, find: Any) -> Floats:
         """Find up to K-1 directions, deflating the between-class scatter after each.
@@ -89,6 +100,8 @@ class PenalizedFisher(SequentialCompetitor):
     ----------
     lam : float, optional
         By default a tenth of ``lam_max_``.
+    height : float, optional
+        In place of ``lam``: λ as a share of ``lam_max_``, so that one grid suits every sample.
     standardize : bool, default False
         It changes nothing, since the method has its own units.
     screen : int, optional
@@ -141,7 +154,7 @@ class PenalizedFisher(SequentialCompetitor):
         deviations[deviations == 0] = 1
         between = between / deviations
         self.lam_max_ = 2 * float(np.abs(_leading(between)[1]).max()) if between.any() else 0.0
-        self._lam_or(self.lam_max_ / 10)
+        self._lam_or_share(0.1)
         return self._in_turn(between, self._ascend) / deviations[:, None]
 
     def _ascend(self, between: Floats) -> Found:
@@ -177,6 +190,8 @@ class SparseOptimalScoring(SequentialCompetitor):
     ----------
     lam : float, optional
         By default a quarter of ``lam_max_``.
+    height : float, optional
+        In place of ``lam``: λ as a share of ``lam_max_``, so that one grid suits every sample.
     standardize : bool, default False
         Divide each feature by its standard deviation first, as in `MSDA`.
     screen : int, optional
@@ -223,7 +238,7 @@ class SparseOptimalScoring(SequentialCompetitor):
         total = DenseFactor(np.vstack([within, between]))  # A factor of X̃'X̃.
         between = between * np.sqrt(len(samples.codes))
         self.lam_max_ = 2 * float(np.linalg.norm(between, axis=0).max())
-        lasso = _Lasso(total, self._lam_or(self.lam_max_ / 4) / 2, self.tol / 100)
+        lasso = _Lasso(total, self._lam_or_share(0.25) / 2, self.tol / 100)
         return self._in_turn(between, partial(self._alternate, lasso))
 
     def _alternate(self, lasso: "_Lasso", between: Floats) -> Found:
