@@ -23,6 +23,7 @@ from msdacvx.estimators.base import ProjectionClassifier, fit_samples, samples_f
 from msdacvx.estimators.folds import split_repeatedly
 from msdacvx.estimators.tuned import TunedClassifier
 from msdacvx.evaluation.comparison import MEASURES, Comparison
+from msdacvx.evaluation.validation_sample import fit_validated
 from msdacvx.model.columns import as_table, checked_groups
 from msdacvx.theory.population import Population, require_population
 
@@ -36,11 +37,12 @@ def compare(
     X: Any = None,
     y: Any = None,
     *,
-    population: Population | None = None,
+    population: Any = None,
     cv: Any = None,
     groups: Any = None,
     n_repeats: int | None = None,
     n_per_class: Any = None,
+    n_validation: Any = None,
     n_draws: int | None = None,
     n_test: int | None = None,
     baseline: str | None = None,
@@ -60,8 +62,9 @@ def compare(
         One row for each sample.
     y : array of shape (n,), optional
         Class labels.
-    population : Population, optional
-        In place of X and y. A linear rule's error is then exact.
+    population : Population, or dict of names and populations, optional
+        In place of X and y. A linear rule's error is exact if the population is Gaussian. A
+        function that takes a random generator and gives a population is called for each draw.
     cv : int, splitter or iterable of (train, test), default 5
         A number asks for shuffled, stratified folds.
     groups : array of shape (n,), optional
@@ -71,10 +74,14 @@ def compare(
         Repeats of a numeric ``cv``, shuffled with ``random_state``, ``random_state + 1``, ...
     n_per_class : int, or K of them, default 75
         The size of each training set drawn from the population.
+    n_validation : int, or K of them, optional
+        A class's size in a validation sample. `MSDACV`, `AutoMSDA`, ``GridSearchCV`` and
+        ``RandomizedSearchCV``, also within pipelines and searches, then tune on it in place of
+        their folds. The model that is scored is fitted to the training set alone.
     n_draws : int, default 20
-        The number of such sets.
+        The number of training sets from each population.
     n_test : int, default 5000
-        The size of each draw's test sample, for Brier scores and for rules that are not linear.
+        The size of each draw's test sample, for Brier scores and for errors that are not exact.
     baseline : str, optional
         The name that differences are taken from; by default the first.
     random_state : int, numpy.random.Generator or None, default 0
@@ -85,7 +92,7 @@ def compare(
     Returns
     -------
     Comparison
-        With ``table``, ``records`` and ``plot()``.
+        With ``table``, ``records``, ``plot()``, ``to_latex()`` and ``to_markdown()``.
 
     Raises
     ------
@@ -107,35 +114,47 @@ def compare(
     baseline = names[0] if baseline is None else validate.one_of(baseline, "baseline", names)
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a whole number other than 0, or None, not {n_jobs!r}.")
-    generator = validate.generator(random_state)
+    validate.generator(random_state)
     if population is None:
         if X is None or y is None:
             raise ValueError("compare needs both X and y, or population=.")
-        _refuse("X and y", n_per_class=n_per_class, n_draws=n_draws, n_test=n_test)
+        _refuse(
+            "X and y",
+            n_per_class=n_per_class,
+            n_validation=n_validation,
+            n_draws=n_draws,
+            n_test=n_test,
+        )
         X, y, groups = _checked_data(X, y, groups)
         repeats = _count(n_repeats, "n_repeats", 1)
         splits = split_repeatedly(5 if cv is None else cv, repeats, X, y, groups, random_state)
-        cases: Any = [(len(a), len(b), (X, y, groups, a, b)) for a, b in splits]
+        cases: Any = [
+            ({"split": number, "n_train": len(a), "n_test": len(b)}, (X, y, groups, a, b))
+            for number, (a, b) in enumerate(splits)
+        ]
         count, score = len(splits), on_split
         correction = sum(len(b) for _, b in splits) / sum(len(a) for a, _ in splits)
         columns = [measure for measure in MEASURES if measure not in ("true", "false")]
     else:
-        require_population(population)
         _refuse("a population", X=X, y=y, cv=cv, groups=groups, n_repeats=n_repeats)
+        populations = _checked_populations(population)
         sizes = 75 if n_per_class is None else n_per_class
-        for size in np.ravel(sizes).tolist():
-            validate.count(size, "n_per_class")
-        count, score = _count(n_draws, "n_draws", 20), on_draw  # type: ignore[assignment]
-        cases = _draws(population, sizes, count, _count(n_test, "n_test", 5000), generator)
+        for name, given in [("n_per_class", sizes), ("n_validation", n_validation)]:
+            for size in np.ravel(given).tolist():
+                _count(size, name, 1)
+        n_draws, n_test = _count(n_draws, "n_draws", 20), _count(n_test, "n_test", 5000)
+        cases = _draws(populations, sizes, n_validation, n_draws, n_test, random_state)
+        count, score = n_draws * len(populations), on_draw  # type: ignore[assignment]
         correction, columns = 0.0, [*MEASURES, "exact"]
 
     tasks = (
-        (score, (name, number, n_trained, n_tested), estimator, *arguments)
-        for number, (n_trained, n_tested, arguments) in enumerate(cases)
+        (score, labels | {"estimator": name}, estimator, *arguments)
+        for labels, arguments in cases
         for name, estimator in estimators.items()
     )
     rows = map_in_parallel(attempt, tasks, total=count * len(names), label="compare", n_jobs=n_jobs)
-    records = pd.DataFrame(rows, columns=[*LABELS, *columns, "message"])
+    labels = ["population", *LABELS] if isinstance(population, Mapping) else LABELS
+    records = pd.DataFrame(rows, columns=[*labels, *columns, "message", "parameters"])
     if "exact" in records:
         records["exact"] = records["exact"].eq(True)
     return Comparison(records, baseline, correction)
@@ -152,13 +171,38 @@ def _checked_data(X: Any, y: Any, groups: Any) -> tuple[Any, Any, Any]:
     return X, classes[codes], checked_groups(groups, len(codes))
 
 
+def _checked_populations(population: Any) -> Mapping[str, Any]:
+    populations = population if isinstance(population, Mapping) else {"": population}
+    if not populations:
+        raise ValueError("population is empty; it must be a dict of names and populations.")
+    for name, each in populations.items():
+        validate.instance(name, str, "Each population's name", "text")
+        if not callable(each):
+            require_population(each)
+    return populations
+
+
 def _draws(
-    population: Population, sizes: Any, count: int, n_test: int, generator: np.random.Generator
-) -> Iterator[tuple]:
+    populations: Mapping[str, Any],
+    sizes: Any,
+    n_validation: Any,
+    n_draws: int,
+    n_test: int,
+    random_state: Any,
+) -> Iterator[tuple[dict, tuple]]:
     """Training sets are drawn only as they are needed, so that few are in memory at once."""
-    for _ in range(count):
-        X, y = population.sample(sizes, generator)
-        yield len(y), n_test, (X, y, population, n_test, generator.integers(2**63))
+    for name, source in populations.items():
+        # Each population starts from the seed, so that adding one leaves the others' draws alone.
+        generator = validate.generator(random_state)
+        for number in range(n_draws):
+            population = source(generator) if callable(source) else source
+            require_population(population)
+            training, validation = population.sample(sizes, generator), None
+            seed = int(generator.integers(2**63))
+            if n_validation is not None:  # Its own stream leaves the other samples as they were.
+                validation = population.sample(n_validation, np.random.default_rng([seed, 1]))
+            labels = {"population": name, "split": number, "n_train": len(training[1])}
+            yield labels | {"n_test": n_test}, (training, validation, population, n_test, seed)
 
 
 def _check_estimators(estimators: Any) -> None:
@@ -186,9 +230,8 @@ def _count(value: Any, name: str, default: int) -> int:
     return default if value is None else validate.count(value, name)
 
 
-def attempt(score: Callable[..., dict], labels: tuple, *arguments: Any) -> dict:
+def attempt(score: Callable[..., dict], record: dict, *arguments: Any) -> dict:
     """One row of the records. An estimator's exception is recorded, so the others carry on."""
-    record = dict(zip(LABELS, labels, strict=True))
     try:
         return record | score(*arguments)
     except Exception as error:
@@ -214,22 +257,32 @@ def on_split(estimator: Any, X: Any, y: Any, groups: Any, train: Indices, test: 
         "brier": _brier(model, held_out, y[test]),
         "features": np.nan if features is None else len(features),
         "seconds": seconds,
+        "parameters": chosen_parameters(model),
     }
 
 
 def on_draw(
-    estimator: Any, X: Floats, y: Indices, population: Population, n_test: int, seed: Any
+    estimator: Any,
+    training: tuple,
+    validation: tuple | None,
+    population: Population,
+    n_test: int,
+    seed: Any,
 ) -> dict:
-    model, seconds = _timed_fit(estimator, _fit, X, y, {})
+    if validation is None:
+        model, seconds = _timed_fit(estimator, _fit, *training, {})
+    else:
+        model, seconds = _timed_fit(estimator, fit_validated, training, validation)
     n_classes, p = population.means.shape
-    rule, generator = linear_rule(model, p, n_classes), np.random.default_rng(seed)
+    rule = linear_rule(model, p, n_classes) if population.is_gaussian else None
+    generator = np.random.default_rng(seed)
     error = brier = 0.0
     for start in range(0, n_test, _BATCH):
         size = min(_BATCH, n_test - start)
         X_test, y_test = population.sample(
             generator.multinomial(size, population.priors), generator
         )
-        predicted = _predict(model, X_test.copy(), y)
+        predicted = _predict(model, X_test.copy(), training[1])
         # The exact error needs coef_ to reproduce predict, which a one-against-one SVM's does not.
         if rule and (predicted != 1 + (X_test @ rule[0].T + rule[1]).argmax(axis=1)).any():
             rule = None
@@ -240,6 +293,7 @@ def on_draw(
         "brier": brier,
         "seconds": seconds,
         "exact": rule is not None,
+        "parameters": chosen_parameters(model),
     }
     if (features := selected_features(model, p)) is None:
         return record
@@ -287,6 +341,24 @@ def _brier(model: Any, X: Any, y: Any) -> float:
     if not np.isfinite(probabilities).all():
         raise ValueError("predict_proba returned NaN or infinity.")
     return float(np.mean(((probabilities - truth) ** 2).sum(axis=1) + ~truth.any(axis=1)))
+
+
+def chosen_parameters(model: Any) -> dict[str, Any]:
+    """What a fitted model tuned. A pipeline's step is named as in ``set_params``."""
+    if hasattr(model, "best_estimator_"):
+        return getattr(model, "best_params_", {}) | chosen_parameters(model.best_estimator_)
+    if isinstance(model, Pipeline):
+        return {
+            f"{step}__{name}": value
+            for step, part in model.steps
+            for name, value in chosen_parameters(part).items()
+        }
+    if not isinstance(model, ProjectionClassifier):
+        return {}
+    given = model.get_params(deep=False)
+    lists = [name for name in ("penalty", "moments") if isinstance(given.get(name), list | tuple)]
+    names = [name for name in ("lam", "ridge", *lists) if hasattr(model, f"{name}_")]
+    return {name: getattr(model, f"{name}_") for name in names}
 
 
 def selected_features(model: Any, p: int) -> Indices | None:

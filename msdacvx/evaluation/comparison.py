@@ -1,6 +1,7 @@
 """The result of a comparison: means, paired differences, and their standard errors."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,11 @@ MEASURES = {
     "false": "false selections",
     "seconds": "seconds to fit",
 }
+# pandas escapes LaTeX's commands, but not these. The first three would print as other signs, and
+# the last two would be read as options of the line break before them.
+_LATEX = str.maketrans(
+    {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +34,8 @@ class Comparison:
     records : DataFrame
         One row for each split (or draw) and estimator: ``estimator``, ``split``, ``n_train``,
         ``n_test``, the measures, and the ``message`` of a failure. For a population, ``exact``
-        says whether the error is exact or from the test sample.
+        says whether the error is exact or from the test sample. ``parameters`` is a dict of what
+        the fit chose, such as ``lam``. A dict of populations adds the column ``population``.
     baseline : str
         The estimator that differences are taken from.
     correction : float
@@ -51,12 +58,15 @@ class Comparison:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """One row for each estimator.
+        """One row for each estimator, or for each (population, estimator) if there are several.
 
         Each measure has its mean, ``_se``, ``_diff`` (this estimator less the baseline) and
         ``_diff_se``. Means leave out the splits that failed, and differences those on which either
         failed; ``failures`` counts them, and ``message`` is the first one's.
         """
+        if "population" in self.records:
+            tables = {name: part.table for name, part in self._by_population().items()}
+            return pd.concat(tables, names=["population"])
         names, columns = self.records["estimator"].unique(), {}
         for measure in (measure for measure in MEASURES if measure in self.records):
             values = self.records.pivot(index="split", columns="estimator", values=measure)
@@ -84,12 +94,10 @@ class Comparison:
         """
         import matplotlib.pyplot as plt
 
-        table, known = self.table, self._known()
-        if not known:
-            raise ValueError("Every fit failed, so there is nothing to draw. See table['message'].")
-        chosen = known if measures is None else np.ravel(measures).tolist() or known
-        chosen = [validate.one_of(measure, "measures", known) for measure in chosen]
-        labels = [f"{name} ({n} failed)" if n else name for name, n in table["failures"].items()]
+        table, chosen = self.table, self._chosen(measures)
+        names = table.index.map(": ".join) if "population" in self.records else table.index
+        failures = zip(names, table["failures"], strict=True)
+        labels = [f"{name} ({n} failed)" if n else name for name, n in failures]
         width = 1 + 0.08 * max(map(len, labels)) + 2.2 * len(chosen)
         figure = plt.figure(figsize=(width, 2.2 + 0.5 * len(table)), layout="constrained")
         axes, rows = figure.subplots(2, len(chosen), sharey=True, squeeze=False), range(len(table))
@@ -109,10 +117,83 @@ class Comparison:
         figure.supxlabel(note, fontsize="small", parse_math=False, usetex=False)
         return figure
 
+    def to_latex(self, measures: Any = "error", *, digits: int | None = None) -> str:
+        """Write a table of "mean (standard error)" for LaTeX, with the package booktabs.
+
+        Parameters
+        ----------
+        measures : str or list of str, default "error"
+            As in `plot`. Errors are in per cent.
+        digits : int, optional
+            Decimal places. By default 2 for errors, 1 for counts and 3 for the rest.
+
+        Returns
+        -------
+        str
+            A ``tabular`` with a row for each estimator, and a column for each measure or, if there
+            are several populations, for each of those. Names are escaped, and failures are counted.
+        """
+        cells = self._cells(measures, digits)
+        escaping = {"formatter": lambda text: text.translate(_LATEX), "escape": "latex"}
+        style = cells.style.hide().format(**escaping).format_index(axis="columns", **escaping)
+        return str(style.to_latex(hrules=True))
+
+    def to_markdown(self, measures: Any = "error", *, digits: int | None = None) -> str:
+        """Write the table of `to_latex` in Markdown.
+
+        Parameters
+        ----------
+        measures : str or list of str, default "error"
+            As in `plot`. Errors are in per cent.
+        digits : int, optional
+            Decimal places. By default 2 for errors, 1 for counts and 3 for the rest.
+
+        Returns
+        -------
+        str
+            A pipe table, in which names are escaped.
+        """
+        cells = self._cells(measures, digits).map(_as_markdown).rename(columns=_as_markdown)
+        return str(cells.to_markdown(index=False, disable_numparse=True))
+
+    def _cells(self, measures: Any, digits: int | None) -> pd.DataFrame:
+        """A paper's table, as text. Its labels are ordinary columns, so all is escaped alike."""
+        columns = {}
+        for measure in self._chosen(measures):
+            title, scale = ("error, %", 100) if measure == "error" else (MEASURES[measure], 1)
+            places = 2 if measure == "error" else _digits(measure)
+            places = places if digits is None else validate.count(digits, "digits", 0)
+            rows = self.table[[measure, f"{measure}_se", "failures"]].itertuples(index=False)
+            columns[title] = [
+                _cell(scale * mean, scale * error, places, False) + (f", {n} failed" if n else "")
+                for mean, error, n in rows
+            ]
+        cells = pd.DataFrame(columns, index=self.table.index)
+        if "population" in self.records:
+            parts = {name: cells.loc[name].unstack() for name in self._by_population()}
+            cells = pd.DataFrame(parts).rename_axis(["measure", "estimator"])
+            if len(columns) == 1:
+                cells = cells.droplevel("measure").rename_axis(title)
+        return cells.reset_index(allow_duplicates=True)
+
+    def _by_population(self) -> dict[str, "Comparison"]:
+        parts = self.records.groupby("population", sort=False)
+        return {
+            name: replace(self, records=rows.drop(columns="population")) for name, rows in parts
+        }
+
+    def _chosen(self, measures: Any) -> list[str]:
+        if not (known := self._known()):
+            raise ValueError("Every fit failed, so there is nothing to show. See table['message'].")
+        chosen = known if measures is None else np.ravel(measures).tolist() or known
+        return [validate.one_of(measure, "measures", known) for measure in chosen]
+
     def _known(self) -> list[str]:
         return [name for name in MEASURES if name in self.table and self.table[name].notna().any()]
 
     def __repr__(self) -> str:
+        if "population" in self.records:
+            return "\n\n".join(f"{name}\n{part!r}" for name, part in self._by_population().items())
         table, count = self.table, self.records["split"].nunique()
         unit = "split" if self.correction else "draw"
         unit = unit if count == 1 else f"{unit}s"
@@ -134,10 +215,18 @@ class Comparison:
     def _text(self, table: pd.DataFrame, suffix: str) -> str:
         cells = {}
         for measure in self._known():
-            digits = 1 if measure in ("features", "true", "false") else 3
+            digits = _digits(measure)
             pairs = table[[measure + suffix, f"{measure}{suffix}_se"]].to_numpy()
             cells[measure] = [_cell(mean, error, digits, bool(suffix)) for mean, error in pairs]
         return pd.DataFrame(cells, index=list(table.index)).to_string()
+
+
+def _digits(measure: str) -> int:
+    return 1 if measure in ("features", "true", "false") else 3
+
+
+def _as_markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~${}]", r"\\\g<0>", " ".join(text.split()))
 
 
 def _cell(mean: float, error: float, digits: int, signed: bool) -> str:
