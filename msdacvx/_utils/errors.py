@@ -69,10 +69,10 @@ class InfeasibleError(_WitnessedError):
 
 
 class SolverError(RuntimeError):
-    """Clarabel ended without an accurate answer. A ``RuntimeError``.
+    """Clarabel ended without an accurate answer, or your solver without any. A ``RuntimeError``.
 
-    Rescaling X may help. Unlike `UnboundedError`, it is no verdict on the problem, so a handler for
-    ``ValueError`` does not catch it.
+    Rescaling X may help Clarabel. Unlike `UnboundedError`, it is no verdict on the problem, so a
+    handler for ``ValueError`` does not catch it.
 
     Examples
     --------

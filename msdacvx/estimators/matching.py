@@ -16,7 +16,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import Request
+from msdacvx.solvers.base import Request, SolverChoice
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.path.driver import FoldGrid, solve_at_heights, solve_grid, solve_lambdas
@@ -70,7 +70,7 @@ class FoldPath(NamedTuple):
         )
 
 
-def floor_and_top(penalty: BoundPenalty, solver: str) -> tuple[float, float]:
+def floor_and_top(penalty: BoundPenalty, solver: SolverChoice) -> tuple[float, float]:
     """The λs at the heights 0 and 1. Every λ above the first has a solution."""
     presolved = presolve(penalty if solver == "cvxpy" else penalty.trusting_prox(objectives=False))
     if (top := lambda_max(presolved)) == np.inf:

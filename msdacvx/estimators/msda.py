@@ -15,7 +15,7 @@ from msdacvx.model.training_range import TrainingRange
 from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, feature_weights, on_rows
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import MAX_ITER
+from msdacvx.solvers.base import MAX_ITER, SolverChoice
 from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_path
 from msdacvx.solvers.path.solution import Path
 
@@ -123,7 +123,7 @@ class MSDA(MSDAClassifier):
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
         Features of weight 0 are kept besides, and those of infinite weight take no place.
-    solver : {"auto", "cd", "cvxpy"}, default "auto"
+    solver : {"auto", "cd", "cvxpy"} or callable, default "auto"
         As in `solve`.
     tol : float, default 1e-6
         The bound on the certificate's KKT residual and relative gap.
@@ -181,7 +181,7 @@ class MSDA(MSDAClassifier):
         priors: Any = None,
         *,
         screen: int | None = None,
-        solver: str = "auto",
+        solver: SolverChoice = "auto",
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
         log_transform: str | None = None,

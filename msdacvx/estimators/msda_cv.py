@@ -37,7 +37,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind, for_subsamples
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import MAX_ITER, Request
+from msdacvx.solvers.base import MAX_ITER, Request, SolverChoice
 from msdacvx.solvers.path.driver import recheck, refuse_wrong_prox
 from msdacvx.solvers.path.requests import bound_path, checked_request, solve_as_path
 from msdacvx.solvers.path.solution import Path, finished
@@ -106,7 +106,7 @@ class MSDACV(TunedClassifier):
         By label, or in the order of the sorted labels. By default the class proportions.
     screen : int, optional
         As in `MSDA`. Each fold screens and standardises its own training samples.
-    solver : {"auto", "cd", "cvxpy"}, default "auto"
+    solver : {"auto", "cd", "cvxpy"} or callable, default "auto"
         As in `solve`.
     tol : float, default 1e-6
         For ``path_``. The folds only count errors, and are certified at 100 times this, up to 1e-4.
@@ -206,7 +206,7 @@ class MSDACV(TunedClassifier):
         standardize: bool = False,
         priors: Any = None,
         screen: int | None = None,
-        solver: str = "auto",
+        solver: SolverChoice = "auto",
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
         scoring: Any = None,
@@ -377,8 +377,8 @@ class MSDACV(TunedClassifier):
         fold_request = Request(tol, tol, self.max_iter, p, self.solver, likely=likely)
         fold_penalty = for_subsamples(unbound, checked)
         fold_path = FoldPath(fold_penalty, fold_request, path.lambdas, self.lambdas is None)
-        # The compiled solvers release the GIL. cvxpy does not, and is not safe in threads.
-        threads = self.solver != "cvxpy" and checked.is_built_in
+        # The compiled solvers release the GIL. cvxpy is not safe in threads, nor may a user's be.
+        threads = self.solver in ("auto", "cd") and checked.is_built_in
 
         def run(fold_path: FoldPath) -> CVResult:
             return cross_validate_paths(

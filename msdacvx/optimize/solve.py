@@ -11,7 +11,7 @@ from msdacvx.penalties import Penalty
 from msdacvx.penalties.binding import bind
 from msdacvx.problem import Problem
 from msdacvx.solvers import floor
-from msdacvx.solvers.base import MAX_ITER
+from msdacvx.solvers.base import MAX_ITER, SolverChoice
 from msdacvx.solvers.path.presolve import presolve
 from msdacvx.solvers.path.requests import (
     bound_path,
@@ -28,7 +28,7 @@ def solve_path(
     min_ratio: float | None = None,
     max_features: int | None = None,
     penalty: Penalty | None = None,
-    solver: str = "auto",
+    solver: SolverChoice = "auto",
     tol: float = 1e-6,
     *,
     max_iter: int = MAX_ITER,
@@ -51,7 +51,7 @@ def solve_path(
         End the path before the first solution with more features than this.
     penalty : Penalty, optional
         The group lasso by default.
-    solver : {"auto", "cd", "cvxpy"}, default "auto"
+    solver : {"auto", "cd", "cvxpy"} or callable, default "auto"
         As in `solve`.
     tol : float, default 1e-6
         The bound on each certificate's KKT residual and relative gap.
@@ -86,7 +86,7 @@ def solve(
     problem: Problem,
     lam: float,
     penalty: Penalty | None = None,
-    solver: str = "auto",
+    solver: SolverChoice = "auto",
     tol: float = 1e-6,
     *,
     max_iter: int = MAX_ITER,
@@ -101,9 +101,11 @@ def solve(
         λ, at least 0.
     penalty : Penalty, optional
         The group lasso by default.
-    solver : {"auto", "cd", "cvxpy"}, default "auto"
+    solver : {"auto", "cd", "cvxpy"} or callable, default "auto"
         The quickest method that suits the penalty, one that uses its prox, or the Clarabel
-        reference.
+        reference. Or your own, for a convex penalty: a function from a case to θ, as for
+        `testing.check_solver`. ``case.start`` is a warm start. Its θ is certified and returned, at
+        most with negligible parts set to zero, as the certificate then says.
     tol : float, default 1e-6
         The bound on the certificate's KKT residual and relative gap.
     max_iter : int, default 100000
@@ -119,7 +121,7 @@ def solve(
     UnboundedError
         Below the floor. Its ``ray`` is the proof.
     SolverError
-        If the reference solver finds neither a solution nor a ray.
+        If the reference solver finds neither a solution nor a ray, or your own gives no finite θ.
 
     Examples
     --------

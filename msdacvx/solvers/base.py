@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from msdacvx.certificates.check import Candidates, Status
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
+
+SolverChoice = str | Callable[[Any], Any]  # A name in `SOLVERS`, or a function from a case to θ.
 
 MAX_ITER = 100_000
 MIN_INCREMENT = 60  # Each round starts an external solver afresh, so small increments waste time.
@@ -32,7 +34,7 @@ class Request(NamedTuple):
     accuracy: float  # The tolerance that the solver aims at, which may be smaller.
     max_iter: int
     max_features: int
-    solver: str = "auto"
+    solver: SolverChoice = "auto"
     budget: Budget = Budget.FULL
     floor: float = 0.0  # A lower bound on the floor.
     likely: Indices | None = None  # Features to try first. They change only the time taken.

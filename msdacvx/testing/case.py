@@ -85,6 +85,11 @@ class Case:
             return Problem.from_moments(self.sigma, self.delta)
         return Problem.from_data(self.X, self.y)
 
+    @cached_property
+    def start(self) -> Floats:
+        """A warm start. It is zero here; within `solve_path` it is the solver's last answer."""
+        return np.zeros(self.delta.shape)
+
     @property
     def objective(self) -> float | None:
         """MSDA's optimal value at ``lam``. None if there is no solution, or for another method."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Verdict
+from msdacvx.solvers.path.own import as_theta
 from msdacvx.testing.case import (
     Case,
     deviations_of,
@@ -77,7 +78,7 @@ def judge(case: Case, answer: Any, accuracy: float) -> Result:
         if case.method == "msda":
             return Result(False, case, "it returned a θ where the objective is unbounded below")
         return Result(False, case, "it returned a θ where none meets the constraints")
-    theta = _as_theta(answer, case.delta.shape)
+    theta = as_theta(answer, case.delta.shape)
     if isinstance(theta, str):
         return Result(False, case, theta)
     with np.errstate(all="ignore"):
@@ -159,23 +160,6 @@ def _judge_theta(case: Case, best: Floats, theta: Floats, accuracy: float) -> Re
 
 def _nan_as_inf(error: Any) -> float:
     return np.inf if np.isnan(error) else float(error)
-
-
-def _as_theta(answer: Any, shape: tuple[int, ...]) -> Floats | str:
-    """The answer as an array, or what is wrong with it."""
-    if np.ma.isMaskedArray(answer) and np.ma.is_masked(answer):
-        return "it returned an array with masked entries"
-    try:
-        given = np.asarray(answer.toarray() if hasattr(answer, "toarray") else answer)
-        if given.dtype.kind not in "fiubO":
-            return f"it returned values of the type {given.dtype}, not real numbers"
-        theta = given.astype(float)
-    except (TypeError, ValueError):
-        return f"it returned a {type(answer).__name__}, not an array of shape {shape}"
-    theta = theta[:, None] if theta.ndim == 1 and shape[1] == 1 else theta
-    if theta.shape != shape:
-        return f"θ has the shape {given.shape}, not (p, K-1) = {shape}"
-    return theta if np.isfinite(theta).all() else "θ holds NaN or infinity"
 
 
 def _length(case: Case, best: Floats) -> float:

@@ -8,6 +8,7 @@ budget, and asks for the λs above the floor only if that attempt stalls.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.check import Candidates, Status, check
 from msdacvx.penalties.bound import BoundPenalty
-from msdacvx.solvers.base import Budget, Request, Solver
+from msdacvx.solvers.base import Budget, Request, Solver, SolverChoice
 from msdacvx.solvers.clarabel import InteriorPoint, RowNormInteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent
 from msdacvx.solvers.fista import AcceleratedProximalGradient, LargeSupport
@@ -27,6 +28,7 @@ from msdacvx.solvers.newton.atoms import AtomNewton
 from msdacvx.solvers.newton.dual import DualNewton
 from msdacvx.solvers.newton.rows import Subproblem, newton_direction
 from msdacvx.solvers.newton.sets import SetNewton
+from msdacvx.solvers.path.own import own_path
 from msdacvx.solvers.path.presolve import Presolved, presolve, unreduced
 from msdacvx.solvers.path.solution import Path
 from msdacvx.solvers.reweighting import LocalLinearApproximation
@@ -164,6 +166,8 @@ class DefaultGrid(FoldGrid):
 
 def solve_grid(presolved: Presolved, grid: Grid, request: Request) -> Path:
     """Solve and certify at decreasing λs, for as long as they are above the floor."""
+    if callable(request.solver):
+        return own_path(presolved.original, request, partial(solve_grid, presolved, grid))
     lambdas, ray, cut_short, upper = grid.lambdas, None, False, None
     solver = choose_solver(presolved, request.solver)
     request = request._replace(max_features=request.max_features - presolved.n_eliminated)
@@ -236,6 +240,8 @@ def _gradient(presolved: Presolved, found: Candidates) -> Floats | None:
 
 def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> Path:
     """`solve_grid` for given λs. λ = 0 removes the penalty, and so is presolved separately."""
+    if callable(request.solver):
+        return own_path(penalty, request, partial(solve_lambdas, penalty, lambdas))
     positive, parts = lambdas[lambdas > 0], []
     if len(positive):
         parts.append(solve_grid(presolve(penalty), GivenGrid(positive), request))
@@ -253,6 +259,8 @@ def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> P
 
 def solve_one(penalty: BoundPenalty, lam: float, request: Request) -> Path:
     """One λ, to more digits than asked for where rounding allows."""
+    if callable(request.solver):
+        return own_path(penalty, request, partial(solve_one, penalty, lam))
     closer = max(request.tol * settings.single_accuracy, settings.finest_accuracy)
     grid = np.array([lam])
     path = solve_lambdas(penalty, grid, request._replace(accuracy=min(request.tol, closer)))
@@ -277,10 +285,11 @@ def recheck(penalty: BoundPenalty, path: Path, index: int, tol: float) -> Path:
                 f"θ that the prox gives misses the expression's optimality conditions by "
                 f"{miss:.2g}. Find the fault with check_penalty, or remove the prox."
             )
+    path = replace(path, roundings=path.roundings[index : index + 1])
     return replace(path, points=point, residuals=residuals, tol=tol, penalty=penalty.source)
 
 
-def refuse_wrong_prox(penalty: BoundPenalty, path: Path, solver: str = "auto") -> None:
+def refuse_wrong_prox(penalty: BoundPenalty, path: Path, solver: SolverChoice = "auto") -> None:
     """Raise if a user's prox is the reason why a path is not certified."""
     is_used = solver == "cd" or (solver == "auto" and penalty.has_row_prox)
     if is_used and penalty.atoms and penalty.has_usable_prox and not path.certified.all():

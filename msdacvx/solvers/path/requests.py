@@ -14,7 +14,7 @@ from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import Status
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import Request
+from msdacvx.solvers.base import Request, SolverChoice
 from msdacvx.solvers.floor import bracket_floor, lambda_max
 from msdacvx.solvers.path.driver import SOLVERS, DefaultGrid, solve_grid, solve_lambdas, solve_one
 from msdacvx.solvers.path.presolve import Presolved, presolve
@@ -23,14 +23,20 @@ from msdacvx.solvers.settings import settings
 
 
 def checked_request(
-    problem: Problem, solver: str, tol: float, max_iter: int, max_features: int | None = None
+    problem: Problem,
+    solver: SolverChoice,
+    tol: float,
+    max_iter: int,
+    max_features: int | None = None,
 ) -> Request:
     validate.instance(problem, Problem, "problem", "a Problem: call Problem.from_data(X, y) first")
     tol = validate.fraction(tol, "tol")
     max_iter = validate.count(max_iter, "max_iter")
     limit = problem.n_features if max_features is None else max_features
     limit = validate.count(limit, "max_features", 0)
-    return Request(tol, tol, max_iter, limit, validate.one_of(solver, "solver", [*SOLVERS]))
+    if not callable(solver):
+        validate.one_of(solver, "solver", [*SOLVERS])
+    return Request(tol, tol, max_iter, limit, solver)
 
 
 def checked_lambdas(lambdas: Any) -> Floats:

@@ -96,6 +96,7 @@ class Path(Sequence[Solution]):
     advice: str  # The solver's, for a solution that is not certified.
     floor: float | None = None  # An upper bound on the floor, if one was computed.
     projections: Projections | None = None  # From `finished`, if the problem has classes.
+    roundings: tuple[str, ...] = ()  # What was set to zero in each answer of a user's solver.
 
     @property
     def lambdas(self) -> Floats:
@@ -124,11 +125,16 @@ class Path(Sequence[Solution]):
     def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        theta = self.points.point(index, self.n_features)
+        theta = dual = self.points.point(index, self.n_features)
+        if self.points.duals is not None:
+            dual = SparseRows.on(self.points.features, self.points.duals[index], self.n_features)
+        certificate = self.residuals.certificate(index, self.tol, dual)
+        if self.roundings and self.roundings[index]:
+            certificate = replace(certificate, rounding=self.roundings[index], _rounded=theta)
         return Solution(
             float(self.points.lambdas[index]),
             float(self.residuals.objective[index]),
-            self.residuals.certificate(index, self.tol, theta),
+            certificate,
             theta,
             self.penalty,
             None if self.projections is None else self.projections.encoding,
