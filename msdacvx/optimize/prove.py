@@ -12,7 +12,7 @@ from msdacvx._utils.thresholds import EXACT_INTEGERS
 from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.certificates import proofs
 from msdacvx.certificates.precision import describe_rounding, roundings
-from msdacvx.certificates.proofs import ExactProblem, balls
+from msdacvx.certificates.proofs import Exact, ExactProblem, balls
 from msdacvx.penalties import GroupElasticNet, GroupLasso, Penalty
 from msdacvx.penalties.base import split_ridge
 from msdacvx.penalties.binding import bind
@@ -200,7 +200,7 @@ def _prove(
         value, _, gradient = exact.evaluate(support, rows)
         allowed = tol * (lam or problem.delta_size)
         accurate = proofs.meets_conditions(exact, support, rows, gradient, allowed)
-        box, in_doubt, cause = _enclose_on_support(exact, theta)
+        box, in_doubt, cause = enclose_minimiser(exact, theta)
         if box is not None:
             least, _, gradient = exact.evaluate(support, box)
             in_doubt = proofs.unsettled_rows(exact, support, gradient)
@@ -279,7 +279,7 @@ def prove_unbounded(
     with balls.precision():
         exact = _exact_problem(X, y, problem, lam, GroupLasso() if penalty is None else penalty)
         guess = (
-            _solve(problem, penalty, lam).points.ray
+            solve_closely(problem, penalty, lam).points.ray
             if ray is None
             else as_rows(problem, ray, "ray")
         )
@@ -326,10 +326,15 @@ def _exact_doubles(X: Any) -> Floats:
     return doubles
 
 
-def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, Indices, str]:
+def enclose_minimiser(exact: Exact, theta: SparseRows) -> tuple[Any, Indices, str]:
+    """A box around the minimiser on θ's support; or None, the rows at fault and the cause."""
     if len(theta.support) == 0:
         return balls.exact(theta.rows), theta.support, ""
-    if exact.ridge.is_zero() and len(theta.support) > len(exact.X) * theta.rows.shape[1]:
+    if (
+        isinstance(exact, ExactProblem)
+        and exact.ridge.is_zero()
+        and len(theta.support) > len(exact.X) * theta.rows.shape[1]
+    ):
         return None, theta.support, "more rows than a unique minimiser can have"
     hints, at_fault = optimum_hints(exact, theta.support, theta.rows)
     if hints is None:
@@ -338,7 +343,7 @@ def _enclose_on_support(exact: ExactProblem, theta: SparseRows) -> tuple[Any, In
     return box, theta.support, "too badly conditioned, as just above the floor"
 
 
-def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> Path:
+def solve_closely(problem: Problem, penalty: Penalty | None, lam: float) -> Path:
     request = Request(1e-9, 1e-9, MAX_ITER, problem.n_features)
     return solve_lambdas(bind(penalty, problem), np.array([lam]), request)
 
@@ -346,7 +351,7 @@ def _solve(problem: Problem, penalty: Penalty | None, lam: float) -> Path:
 def _lower_bound(exact: ExactProblem, problem: Problem, penalty: Penalty, lam: float) -> float:
     """Bound the optimum by duality: a solution at a slightly smaller λ is dual feasible."""
     for margin in (1e-9, 1e-6, 1e-3):
-        result = _solve(problem, penalty, lam * (1 - margin))
+        result = solve_closely(problem, penalty, lam * (1 - margin))
         if len(result.lambdas) == 0:
             break
         support, rows, _ = result[0].sparse_theta

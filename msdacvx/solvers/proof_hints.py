@@ -1,4 +1,4 @@
-"""Floating-point guesses that `prove` and `prove_unbounded` then verify in ball arithmetic.
+"""Floating-point guesses that the proofs then verify in ball arithmetic.
 
 Nothing here is trusted: a bad guess can make a proof fail, but cannot make a false one pass.
 """
@@ -7,15 +7,13 @@ import numpy as np
 from scipy.linalg import eigh, lu_factor, lu_solve, qr
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.proofs import ExactProblem, Hints, balls, hessian, slope
+from msdacvx.certificates.proofs import Exact, Hints, balls, hessian, slope
 
 _RADIUS = 1e-28  # Relative to θ. Small enough to tell apart any margin that doubles can express.
 _MAX_STEPS = 40
 
 
-def optimum_hints(
-    problem: ExactProblem, support: Indices, start: Floats
-) -> tuple[Hints | None, Indices]:
+def optimum_hints(problem: Exact, support: Indices, start: Floats) -> tuple[Hints | None, Indices]:
     """Refine θ by Newton steps with accurate residuals. On failure, name the rows at fault."""
     gram, delta = problem.gram(support), problem.delta(support)
     thresholds = problem.thresholds[support]
@@ -46,9 +44,14 @@ def optimum_hints(
             return None, support[vanishing | reversed_]
         if moved < 1e-15 * _RADIUS * size:
             break
-    values, vectors = eigh(rough_hessian(theta, caps))
-    root = vectors * np.sqrt(np.maximum(values - values[0] / 2, 0))
-    return Hints(centre, units, _RADIUS * size, caps, values[0] / 2, root), support[:0]
+    convexity, root = eigenvalue_hints(rough_hessian(theta, caps))
+    return Hints(centre, units, _RADIUS * size, caps, convexity, root), support[:0]
+
+
+def eigenvalue_hints(matrix: Floats) -> tuple[float, Floats]:
+    """Half the least eigenvalue, and a factor of the matrix less that multiple of I."""
+    values, vectors = eigh(matrix)
+    return values[0] / 2, vectors * np.sqrt(np.maximum(values - values[0] / 2, 0))
 
 
 def ray_pivots(X: Floats, codes: Indices) -> tuple[Indices, Indices]:

@@ -1,59 +1,28 @@
 """`find_counterexample`: test a conjecture on small populations in rational numbers.
 
-As in property-based testing, an example is drawn at random, and one that refutes the conjecture is
-then shrunk: replaced by simpler examples for as long as they refute it too.
+As in property-based testing, examples are drawn at random, and one that refutes the conjecture is
+then shrunk: replaced by simpler examples for as long as they refute it too. If the conjecture has a
+margin, the method of Nelder and Mead (1965) also follows it downhill from promising draws.
 """
 
 import inspect
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.errors import progress, warn
+from msdacvx._utils.errors import SolverError, progress, warn
+from msdacvx._utils.types import Floats
+from msdacvx.theory.examples import Candidate, Member, draw, draw_member, move, shrink
 from msdacvx.theory.population import Population
 
-_FRACTIONS = np.frompyfunc(lambda value, limit: Fraction(value).limit_denominator(limit), 2, 1)
-
-
-class Example(NamedTuple):
-    """A population and a λ. The arrays hold `Fraction`s, so that the example prints exactly."""
-
-    beta: Any  # (K, p), with μ_k = Σβ_k.
-    sigma: Any
-    odds: Any  # The priors are in proportion to these.
-    lam: Fraction
-
-    def is_valid(self) -> bool:
-        distinct = len({tuple(row) for row in self.beta}) == len(self.beta)
-        definite = np.linalg.eigvalsh(self.sigma.astype(float))[0] > 1e-4
-        return bool(distinct and definite and self.lam > 0 and (self.odds > 0).all())
-
-    def population(self) -> Population:
-        beta, sigma, priors = (a.astype(float) for a in (*self[:2], self.odds / self.odds.sum()))
-        return Population.from_coefficients(beta, sigma, priors=priors)
-
-    def complexity(self) -> tuple[int, int]:
-        """What shrinking lowers: first K·p, then the sizes of the numerators and denominators."""
-        numbers = [*self.beta.flat, *self.sigma.flat, *self.odds, self.lam]
-        correlations = int(np.count_nonzero(self.sigma)) - len(self.sigma)
-        height = sum(2 * abs(x.numerator) + 2 * x.denominator + (x < 0) for x in numbers)
-        return self.beta.size, height + correlations
-
-    def code(self, with_lambda: bool) -> str:
-        def text(values: Any) -> str:
-            return f"[{', '.join(map(text, values))}]" if np.ndim(values) else str(values)
-
-        lines = [f"    beta={text(self.beta)},", f"    sigma={text(self.sigma)},"]
-        if len(set(self.odds)) > 1:
-            lines.append(f"    priors={text(self.odds / self.odds.sum())},")
-        lines = ["population = mx.theory.Population.from_coefficients(", *lines, ")"]
-        if with_lambda:
-            lines.append(f"lam = {self.lam}")
-        return "\n".join(lines)
+_STARTS = 20  # A descent starts from the best of this many draws that have a margin,
+_PATIENCE = 200  # or of fewer, once this many have been drawn.
+_STEPS = 15  # A descent's evaluations, for each number that it moves.
+_NUDGES = (1e-8, -2e-8, 3e-8, -5e-8, 7e-8)  # Too small to change a margin, but not its rounding.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +39,10 @@ class CounterexampleSearch:
         Python that makes ``population`` and ``lam``, in small rationals; otherwise empty.
     n_trials, n_met : int
         How many populations were tried, and how many of them met the hypothesis.
+    margin : float or None
+        The hit's margin, or with no hit the least that was seen. None with a ``conclusion``.
+    x : ndarray or None
+        The hit's place in a ``family``.
 
     Examples
     --------
@@ -83,6 +56,8 @@ class CounterexampleSearch:
     code: str
     n_trials: int
     n_met: int
+    margin: float | None = None
+    x: Floats | None = None
 
     @property
     def found(self) -> bool:
@@ -96,13 +71,19 @@ class CounterexampleSearch:
         tally = f"{self.n_met} of {self.n_trials} trials met the hypothesis"
         if self.found:
             return f"# A counterexample, once {tally}.\n{self.code}"
+        if self.margin is not None:
+            tally += f", and the least margin was {self.margin:.2g}"
         return f"No counterexample: {tally}. This is a search, and not a proof."
 
 
 def find_counterexample(
     hypothesis: Callable[..., Any],
-    conclusion: Callable[..., Any],
+    conclusion: Callable[..., Any] | None = None,
     *,
+    margin: Callable[..., Any] | None = None,
+    family: Callable[[Floats], Population] | None = None,
+    dimension: int | None = None,
+    tol: float = 1e-4,
     n_classes: Any = (2, 3, 4),
     n_features: Any = (1, 2, 3, 4),
     n_trials: int = 3000,
@@ -113,25 +94,38 @@ def find_counterexample(
     Parameters
     ----------
     hypothesis, conclusion : callable
-        Each takes a `Population`, or one and λ, and returns something true or false. The classes'
-        means all differ. Leave room for rounding: write ``a <= b + 1e-9`` for a bound.
+        Each takes a `Population`, or one and λ, and returns something true or false. Leave room
+        for rounding: write ``a <= b + 1e-9`` for a bound.
+    margin : callable, optional
+        Stands in for ``conclusion``, and returns a number that is negative where the conjecture
+        fails. The search follows it downhill. A margin that is not finite is no hit.
+    family : callable, optional
+        Gives a `Population` for any array x of ``dimension`` real numbers, which are drawn at a
+        scale of about 1. Without it, the search draws populations whose classes' means all differ.
+    dimension : int, optional
+        The length of x.
+    tol : float, default 1e-4
+        A hit's margin is below −tol. The default leaves room for the errors of `solve` and of
+        `Population.error`; lower it for a margin that is more accurate, or on a smaller scale.
     n_classes, n_features : int, or several
-        The sizes to try. A hit is not shrunk below the least of them.
+        The sizes to try, if there is no family. A hit is not shrunk below the least of them.
     n_trials : int, default 3000
-        The number of populations to draw.
+        The number of populations to try, the optimiser's included.
     seed : int, numpy.random.Generator or None, default 0
         The same seed gives the same search.
 
     Returns
     -------
     CounterexampleSearch
-        A hit is first shrunk to small rationals. If no trial meets the hypothesis, it warns.
+        A hit is first shrunk to small rationals; in a family, its x is. A trial in which a solver
+        fails is no hit. If no trial could test the conclusion, it warns.
 
     Raises
     ------
     ValueError
-        If either function takes other arguments, or returns None. Its own errors are passed on,
-        with the population in a note.
+        Unless there is exactly one of ``conclusion`` and ``margin``; or if a function takes other
+        arguments, or returns None. Its own errors at a random draw are passed on, with the
+        population in a note.
 
     Examples
     --------
@@ -140,44 +134,159 @@ def find_counterexample(
     >>> hit.population
     Population(K=2, p=2, 1 true features)
     """
-    functions = {"hypothesis": hypothesis, "conclusion": conclusion}
-    takes_lambda = {name: _takes_lambda(function, name) for name, function in functions.items()}
-    with_lambda, generator = any(takes_lambda.values()), validate.generator(seed)
+    from sklearn.exceptions import ConvergenceWarning
+
+    if (conclusion is None) == (margin is None):
+        raise ValueError("Give either a conclusion or a margin.")
+    if family is not None or dimension is not None:
+        validate.instance(family, Callable, "family", "a function from x to a Population")
+        dimension = validate.count(dimension, "dimension")
+    n_trials, generator = validate.count(n_trials, "n_trials"), validate.generator(seed)
     classes = [validate.count(size, "n_classes", 2) for size in np.ravel(n_classes).tolist() or [0]]
     features = [validate.count(size, "n_features") for size in np.ravel(n_features).tolist() or [0]]
+    conjecture = _Conjecture(hypothesis, conclusion, margin, validate.non_negative(tol, "tol"))
 
-    def holds(name: str, example: Example) -> bool:
-        lam = [float(example.lam)] if takes_lambda[name] else []
-        try:
-            verdict = functions[name](example.population(), *lam)
-        except Exception as error:
-            error.add_note(f"The {name} raised this at:\n{example.code(with_lambda)}")
-            raise
-        if verdict is None:
-            raise ValueError(f"The {name} returned None. It must return True or False.")
-        return bool(np.all(verdict) if isinstance(verdict, np.ndarray) else verdict)
+    def draw_one() -> Candidate:
+        if dimension is None:
+            return draw(generator.choice(classes), generator.choice(features), generator)
+        return draw_member(family, dimension, generator)
 
-    def refutes(example: Example) -> bool:
-        try:
-            return holds("hypothesis", example) and not holds("conclusion", example)
-        except (ValueError, ArithmeticError, LookupError):  # Shrinking left the functions' domain.
-            return False
-
-    n_met = 0
-    with progress(validate.count(n_trials, "n_trials"), "populations") as report:
-        for trial in range(1, n_trials + 1):
-            example = draw(generator.choice(classes), generator.choice(features), generator)
-            if holds("hypothesis", example):
-                n_met += 1
-                if not holds("conclusion", example):
-                    example = _shrink(example, refutes, min(classes), min(features))
-                    lam = float(example.lam) if with_lambda else None
-                    code = example.code(with_lambda)
-                    return CounterexampleSearch(example.population(), lam, code, trial, n_met)
-            report(trial)
-    if n_met == 0:
+    # A solver that did not converge must spoil its trial, and not merely warn.
+    with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+        hit = _search(conjecture, draw_one, n_trials)
+        counts = conjecture.n_trials, conjecture.n_met
+        if hit is not None:
+            hit = shrink(hit, conjecture.is_refuted_by, min(classes), min(features))
+            return CounterexampleSearch(
+                hit.population(),
+                float(hit.lam) if conjecture.with_lambda else None,
+                hit.code(conjecture.with_lambda),
+                *counts,
+                margin=None if margin is None else conjecture.evaluate(hit)[1],
+                x=hit.x.astype(float) if isinstance(hit, Member) else None,
+            )
+    if conjecture.n_met == 0:
         warn("No trial met the hypothesis, so the search says nothing of the conclusion.")
-    return CounterexampleSearch(None, None, "", n_trials, n_met)
+    elif conjecture.least == np.inf:
+        warn("In every trial a solver failed or the margin was not finite: nothing was tested.")
+    least = None if margin is None else conjecture.least
+    return CounterexampleSearch(None, None, "", *counts, margin=least)
+
+
+class _Conjecture:
+    """The user's functions, and a tally of the trials. A conclusion has the margin ±(1 + tol)."""
+
+    def __init__(self, hypothesis: Any, conclusion: Any, margin: Any, tol: float) -> None:
+        self.claim = "conclusion" if margin is None else "margin"
+        self.functions = {"hypothesis": hypothesis}
+        self.functions[self.claim] = conclusion if margin is None else margin
+        self.takes_lambda = {name: _takes_lambda(f, name) for name, f in self.functions.items()}
+        self.with_lambda, self.tol = any(self.takes_lambda.values()), tol
+        self.n_trials, self.n_met, self.least = 0, 0, np.inf
+
+    def trial(self, example: Candidate, drawn: bool = False) -> float:
+        """The margin, counted in the tally."""
+        met, value = self.evaluate(example, drawn)
+        self.n_trials += 1
+        self.n_met += met
+        self.least = min(self.least, value)
+        return value
+
+    def evaluate(self, example: Candidate, drawn: bool = False) -> tuple[bool, float]:
+        """Whether the hypothesis holds, and the margin, which is infinite if there is none."""
+        from sklearn.exceptions import ConvergenceWarning
+
+        name, met, value = "family", False, np.inf
+        try:
+            population = example.population()
+            name = "hypothesis"
+            if met := self._call(name, population, example) > 0:
+                name = self.claim
+                value = self._call(name, population, example)
+        except (SolverError, ConvergenceWarning):
+            pass
+        except Exception as error:
+            # Descending and shrinking may leave the functions' domain. A draw should not.
+            if drawn or not isinstance(error, ValueError | ArithmeticError | LookupError):
+                error.add_note(f"The {name} raised this at:\n{example.code(self.with_lambda)}")
+                raise
+        return met, value if np.isfinite(value) else np.inf
+
+    def _call(self, name: str, population: Population, example: Candidate) -> float:
+        lam = [float(example.lam)] if self.takes_lambda[name] else []
+        result = self.functions[name](population, *lam)
+        if name == "margin":
+            if np.asarray(result).dtype.kind not in "fiu":
+                raise ValueError(f"The margin returned {result!r}. It must return a number.")
+            return float(np.min(np.asarray(result, dtype=float), initial=np.inf))
+        if result is None:
+            raise ValueError(f"The {name} returned None. It must return True or False.")
+        holds = np.all(result) if isinstance(result, np.ndarray) else result
+        return 1 + self.tol if holds else -1 - self.tol
+
+    def is_refuted_by(self, example: Candidate) -> bool:
+        """Whether the margin is below −tol, and not through rounding, which a nudge changes."""
+        value = self.evaluate(example)[1]
+        if value >= -self.tol or self.claim == "conclusion":
+            return value < -self.tol
+        for nudge in _NUDGES:
+            nudged = move(example, np.full(example.dimension + self.with_lambda, nudge))
+            met, other = self.evaluate(nudged)
+            if met and abs(other - value) > abs(value) / 10:
+                return False
+        return True
+
+
+def _search(
+    conjecture: _Conjecture, draw_one: Callable[[], Candidate], n_trials: int
+) -> Candidate | None:
+    """Alternate random draws with descents, until a hit or the last trial."""
+    starts, n_drawn, tol = [], 0, conjecture.tol
+    with progress(n_trials, "populations") as report:
+        while conjecture.n_trials < n_trials:
+            example, n_drawn = draw_one(), n_drawn + 1
+            value = conjecture.trial(example, drawn=True)
+            if conjecture.claim == "margin" and -tol <= value < np.inf:
+                starts.append((value, example))
+                if len(starts) == _STARTS or n_drawn >= _PATIENCE:
+                    # A margin near zero usually marks a plateau, as above λ_max, so it comes last.
+                    _, best = min(starts, key=lambda start: (abs(start[0]) <= tol, start[0]))
+                    value, example = _descend(conjecture, best, n_trials - conjecture.n_trials)
+                    starts, n_drawn = [], 0
+            if value < -tol and conjecture.is_refuted_by(example):
+                return example
+            report(conjecture.n_trials)
+    return None
+
+
+def _descend(conjecture: _Conjecture, start: Candidate, budget: int) -> tuple[float, Candidate]:
+    """Follow the margin downhill, within ``budget`` trials. Give the least margin, and where."""
+    from scipy.optimize import minimize
+
+    size = start.dimension + conjecture.with_lambda
+    if size == 0 or budget == 0:
+        return np.inf, start
+
+    def objective(step: Floats) -> float:
+        example = move(start, step)
+        return conjecture.trial(example) if example.is_valid() else np.inf
+
+    options = {
+        "initial_simplex": np.eye(size + 1, size, -1) / 2,
+        "maxfev": min(budget, _STEPS * size),
+        "xatol": np.inf,
+        "fatol": conjecture.tol / 100,
+    }
+    # The bounds keep a margin that falls without end from overflowing.
+    with np.errstate(invalid="ignore"):  # Nelder-Mead subtracts infinite margins.
+        result = minimize(
+            objective,
+            np.zeros(size),
+            method="Nelder-Mead",
+            bounds=[(-100, 100)] * size,
+            options=options,
+        )
+    return result.fun, move(start, result.x)
 
 
 def _takes_lambda(function: Any, name: str) -> bool:
@@ -192,83 +301,3 @@ def _takes_lambda(function: Any, name: str) -> bool:
             continue
         return count == 2
     raise ValueError(f"The {name} must take a population, or one and λ.")
-
-
-def _shrink(example: Example, refutes: Callable[[Example], bool], *least: int) -> Example:
-    while True:
-        size = example.complexity()
-        candidates = (c for c in simpler(example, *least) if c.complexity() < size and c.is_valid())
-        if (better := next(filter(refutes, candidates), None)) is None:
-            return example
-        example = better
-
-
-def draw(n_classes: int, p: int, generator: np.random.Generator) -> Example:
-    """Draw a valid example. Ties, zeros and κ near 1 are common, as conjectures fail there."""
-    while True:
-        d = generator.integers(1, p + 1) if generator.random() < 0.5 else max(p - 1, 1)
-        beta = np.zeros((n_classes, p))
-        shape = n_classes, d
-        beta[:, :d] = generator.integers(-2, 3, shape) * (generator.random(shape) < 0.7)
-        if generator.random() < 0.3:
-            beta[:, :d] *= 2.0 ** generator.integers(-2, 3, shape)
-        beta -= beta[0] * (generator.random() < 0.6)
-        root = np.eye(p) + generator.choice([0, 0.3, 1]) * generator.standard_normal((p, p))
-        sigma, limit = root @ root.T, int(generator.choice([2, 4, 10]))
-        sigma /= np.sqrt(np.outer(np.diag(sigma), np.diag(sigma)))
-        sigma = _FRACTIONS(sigma, limit).astype(float)
-        if d < p and generator.random() < 0.4:
-            sigma, limit = _near_the_edge(sigma, (beta[1:] - beta[0]).T[:d], generator), 200
-        elif generator.random() < 0.4:
-            scales = generator.choice([0.5, 1, 2, 3], p)
-            sigma *= np.outer(scales, scales)
-        odds = generator.integers(1, generator.choice([2, 6]), n_classes)
-        lam = Fraction(float(f"{10 ** generator.uniform(-2.5, 0.7):.1e}")).limit_denominator(10**4)
-        example = Example(
-            _FRACTIONS(beta, 16), _FRACTIONS(sigma, 4 * limit), _FRACTIONS(odds, 1), lam
-        )
-        if example.is_valid():
-            return example
-
-
-def _near_the_edge(sigma: Any, rows: Any, generator: np.random.Generator) -> Any:
-    """Make the last feature a noisy mixture of the true ones, with κ within a few per cent of 1."""
-    d = len(rows)
-    units = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    mixture = generator.standard_normal(d)
-    kappa = 1 + generator.choice([-1, -1, 1]) * 10 ** generator.uniform(-3, -1)
-    mixture *= kappa / (np.linalg.norm(mixture @ units) or 1)
-    sigma[-1, :-1] = sigma[:-1, -1] = mixture @ sigma[:d, :-1]
-    sigma[-1, -1] = np.floor(mixture @ sigma[:d, :d] @ mixture) + 2
-    return sigma
-
-
-def simpler(example: Example, least_classes: int, least_features: int) -> Iterator[Example]:
-    """Yield variants of an example, biggest changes first. The caller checks each of them."""
-    beta, sigma, odds, lam = example
-    for j in range(beta.shape[1]) if beta.shape[1] > least_features else ():
-        smaller = np.delete(np.delete(sigma, j, 0), j, 1)
-        yield example._replace(beta=np.delete(beta, j, 1), sigma=smaller)
-    for k in range(len(beta)) if len(beta) > least_classes else ():
-        yield example._replace(beta=np.delete(beta, k, 0), odds=np.delete(odds, k))
-    yield example._replace(odds=odds / odds)
-    yield example._replace(beta=beta - beta[0])
-    yield example._replace(sigma=_FRACTIONS(np.eye(len(sigma)), 1))
-    for value in _rounder(lam):
-        yield example._replace(lam=value)
-    for name in ("sigma", "beta", "odds"):
-        for index, entry in np.ndenumerate(getattr(example, name)):
-            for value in _rounder(entry):
-                array = getattr(example, name).copy()
-                array[index] = array[index[::-1] if name == "sigma" else index] = value
-                yield example._replace(**{name: array})
-
-
-def _rounder(value: Fraction) -> Iterator[Fraction]:
-    """Simple fractions that might replace ``value``."""
-    sign = 1 if value > 0 else -1
-    near = [value.limit_denominator(limit) for limit in (1, 2, 4, 10, 20, 50, 100)]
-    if 0 < abs(value) < 1:
-        near.append(Fraction(sign, round(1 / abs(value))))
-    others = Fraction(0), Fraction(1), Fraction(sign), *near, value / 2, value * 2, abs(value)
-    return (other for other in dict.fromkeys(others) if other != value)

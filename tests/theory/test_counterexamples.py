@@ -1,7 +1,10 @@
 """The search rediscovers the ledger's counterexamples from the printed statements alone."""
 
+import warnings
+
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 import msdacvx as mx
 from msdacvx import theory
@@ -73,3 +76,109 @@ def test_faults_in_the_functions_are_named():
     with pytest.raises(IndexError) as caught:
         theory.find_counterexample(lambda model: model.theta[9], recovers)
     assert "from_coefficients" in caught.value.__notes__[0]
+
+
+def always(population):
+    return True
+
+
+def autoregressive(x):
+    beta = [[0, 0, 0], [1, 0, 1], [x[1], 0, x[2]]]
+    return theory.Population.from_coefficients(beta, theory.Autoregressive(3, np.tanh(x[0])))
+
+
+def shifted(x):
+    """The second class's mean is x, so that a margin can read x back."""
+    return theory.Population([0 * x, x], np.eye(len(x)), tol=0)
+
+
+def test_a_margin_refutes_that_the_refitted_error_falls_along_the_path():
+    def least_fall(population):
+        path = mx.solve_path(problem_of(population), n_lambdas=10, min_ratio=0.05)
+        return -np.diff([population.refitted_error(solution.theta) for solution in path])
+
+    hit, pasted = theory.find_counterexample(always, margin=least_fall, n_classes=3), {"mx": mx}
+    exec(repr(hit), pasted)
+    assert least_fall(pasted["population"]).min() == pytest.approx(hit.margin)
+    assert hit.margin < -1e-4 and "." not in hit.code.partition("(")[2]
+
+
+def test_a_margin_leads_to_a_region_that_draws_miss():
+    def distance(population, lam):
+        return np.linalg.norm([*population.means[1] - [4, -7 / 2], np.log(lam / 3)]) - 0.1
+
+    options = {"family": shifted, "dimension": 2, "n_trials": 1000}
+    assert not theory.find_counterexample(always, lambda p, lam: distance(p, lam) > 0, **options)
+    hit = theory.find_counterexample(always, margin=distance, **options)
+    pasted = {"np": np, "family": shifted}
+    exec(repr(hit), pasted)
+    assert hit.x.tolist() == pasted["population"].means[1].tolist() == [4, -3.5]
+    assert hit.lam == pasted["lam"] == 3
+
+
+def test_a_descent_keeps_to_the_hypothesis():
+    def slack(population):
+        return 3 - population.means[1, 0]
+
+    def search(bound):
+        def below(population):
+            return population.means[1, 0] < bound
+
+        options = {"family": shifted, "dimension": 1, "n_trials": 200}
+        return theory.find_counterexample(below, margin=slack, **options)
+
+    assert 3 < search(3.1).x[0] < 3.1 and not search(3)
+
+
+def test_a_family_tests_whether_autoregression_implies_c0():
+    def slack(population):
+        return 1 - theory.check_c0(population).kappa
+
+    options = {"family": autoregressive, "dimension": 3, "n_trials": 300}
+    search = theory.find_counterexample(always, margin=slack, **options)
+    assert not search and search.n_trials == 300 and abs(search.margin) < 1e-4  # κ → 1 as rho → 1.
+    hit = theory.find_counterexample(always, lambda population: slack(population) > 0.2, **options)
+    assert hit.x.tolist() == [1, 0, 0] and hit.margin is None
+
+
+@pytest.mark.parametrize("size", [1, 1e15])
+def test_rounding_is_no_hit(size):
+    def zero(population):
+        terms = size * np.sin(np.arange(1, 30) * population.means[1, 0])
+        return sum(terms / 3) - sum(terms[::-1]) / 3
+
+    search = theory.find_counterexample(
+        always, margin=zero, family=shifted, dimension=1, n_trials=300
+    )
+    assert not search and search.margin < -1e-17 * size
+
+
+def fails(population):
+    raise mx.SolverError("The solver gave up.")
+
+
+def stops_early(population):
+    warnings.warn("The solver stopped early.", ConvergenceWarning, stacklevel=1)
+    return -1.0
+
+
+@pytest.mark.parametrize("margin", [lambda _: np.nan, lambda _: -np.inf, fails, stops_early])
+def test_a_failed_trial_is_no_hit(margin):
+    with pytest.warns(UserWarning, match="nothing was tested"):
+        assert not theory.find_counterexample(always, margin=margin, n_trials=5)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({}, "either a conclusion or a margin"),
+        ({"conclusion": always, "margin": always}, "either a conclusion or a margin"),
+        ({"margin": always}, "must return a number"),
+        ({"conclusion": always, "family": shifted}, "dimension"),
+        ({"conclusion": always, "dimension": 2}, "family"),
+        ({"conclusion": always, "family": np.sum, "dimension": 2}, "a Population"),
+    ],
+)
+def test_faults_in_a_margin_or_family_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        theory.find_counterexample(always, **options)

@@ -4,6 +4,7 @@ A ball comparison is true only if it is true for every point of both balls, so e
 written such that "true" is what grants the claim. Hints arrive from outside and may be anything.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -37,7 +38,8 @@ class ExactProblem:
         self.thresholds = arb(lam) * balls.exact(np.where(self.excluded, 0, weights))
         self.counts = balls.exact(np.bincount(codes))[:, None]
         self.degrees_of_freedom = len(codes) - len(self.counts)
-        self._mixing = (_contrasts(encoding, len(self.counts)) / self.counts)[codes]  # δ = X'·this
+        contrasts = enclose_contrasts(len(self.counts), encoding.contrast, encoding.reference)
+        self._mixing = (contrasts / self.counts)[codes]  # δ = X'·this
 
     def columns(self, features: Indices) -> Balls:
         return balls.exact(self.X[:, features]) * self.scale[features]
@@ -75,15 +77,41 @@ class ExactProblem:
         return balls.total(self.thresholds[features] * balls.lengths(theta))
 
 
-def _contrasts(encoding: ClassEncoding, size: int) -> Balls:
+class ExactMoments:
+    """The group lasso's problem for a δ and a Σ in balls. ``block(rows, columns)`` gives Σ."""
+
+    def __init__(
+        self, block: Callable[[Indices, Indices], Balls], delta: Balls, lam: float
+    ) -> None:
+        self._block, self._delta = block, delta
+        self.thresholds = balls.exact(np.full(len(delta), lam))
+        self.excluded = np.zeros(len(delta), dtype=bool)
+
+    def delta(self, features: Indices) -> Balls:
+        return self._delta[features]
+
+    def gram(self, features: Indices) -> Balls:
+        return self._block(features, features)
+
+    def gradient(self, features: Indices, theta: Balls) -> Balls:
+        """All p rows of δ − Σθ, for the θ with these rows at ``features``."""
+        columns = self._block(np.arange(len(self._delta)), features)
+        return self._delta - balls.product(columns, theta)
+
+
+Exact = ExactProblem | ExactMoments
+
+
+def enclose_contrasts(size: int, contrast: str, reference: int = 0) -> Balls:
+    """The K × (K-1) matrix C with δ = (class means)' C."""
     contrasts = balls.exact(np.zeros((size, size - 1)))
     for k in range(size - 1):
-        if encoding.contrast == "symmetric":  # Helmert's.
+        if contrast == "symmetric":  # Helmert's.
             unit = arb((k + 1) * (k + 2)).rsqrt()
             contrasts[: k + 1, k], contrasts[k + 1, k] = unit, -(k + 1) * unit
         else:
-            contrasts[encoding.reference, k] = arb(-1)
-            contrasts[k + (k >= encoding.reference), k] = arb(1)
+            contrasts[reference, k] = arb(-1)
+            contrasts[k + (k >= reference), k] = arb(1)
     return contrasts
 
 
@@ -115,7 +143,14 @@ def slope(gram: Balls, delta: Balls, thresholds: Balls, theta: Balls) -> Balls:
     return balls.product(gram, theta) - delta + theta * (thresholds / balls.lengths(theta))[:, None]
 
 
-def enclose_on_support(problem: ExactProblem, support: Indices, hints: Hints) -> Balls | None:
+def least_eigenvalue(matrix: Balls, guess: float, root: Floats) -> arb:
+    """A lower bound, which is near ``guess`` if root @ root.T is near matrix − guess·I."""
+    shifted, factor = matrix.copy(), balls.matrix(root)
+    shifted[np.diag_indices(len(matrix))] -= arb(guess)
+    return guess - balls.length(balls.array(balls.matrix(shifted) - factor * factor.transpose()))
+
+
+def enclose_on_support(problem: Exact, support: Indices, hints: Hints) -> Balls | None:
     """A box with no zero row that holds the only minimiser among θs that vanish elsewhere."""
     centre, units = balls.midpoints(hints.centre), balls.exact(hints.units)
     if not (hints.radius > 0 and (hints.units > 0).all()) or problem.excluded[support].any():
@@ -129,10 +164,8 @@ def enclose_on_support(problem: ExactProblem, support: Indices, hints: Hints) ->
     curvatures = np.array(
         [c.min(arb(cap)) for c, cap in zip(thresholds / sizes, hints.caps, strict=True)]
     )
-    lower, root = hessian(gram, box, curvatures, units), balls.matrix(hints.root)
-    lower[np.diag_indices(len(lower))] -= arb(hints.convexity)
-    mismatch = balls.array(balls.matrix(lower) - root * root.transpose())
-    convexity = hints.convexity - balls.length(mismatch)
+    lower = hessian(gram, box, curvatures, units)
+    convexity = least_eigenvalue(lower, hints.convexity, hints.root)
 
     residual = balls.length(
         slope(gram, problem.delta(support), thresholds, centre) / units[:, None]
@@ -140,7 +173,7 @@ def enclose_on_support(problem: ExactProblem, support: Indices, hints: Hints) ->
     return box if residual < convexity * hints.radius else None
 
 
-def unsettled_rows(problem: ExactProblem, support: Indices, gradient: Balls) -> Indices:
+def unsettled_rows(problem: Exact, support: Indices, gradient: Balls) -> Indices:
     """The rows outside the support whose gradient is not strictly inside its dual ball."""
     squares = (gradient * gradient).sum(axis=1)
     settled = (squares < problem.thresholds * problem.thresholds) | problem.excluded
