@@ -55,12 +55,17 @@ class Example(NamedTuple):
             array[free] *= np.exp(step[: free.sum()])
             step = step[free.sum() :]
         sigma = np.triu(sigma) + np.triu(sigma, 1).T
-        return Example(*(_FRACTIONS(array, _FINE) for array in (beta, sigma, odds)), self.lam)
+        return self._rounded(beta, sigma, odds, _FINE)
 
     @property
     def dimension(self) -> int:
         """The length of a step."""
         return sum(int(free.sum()) for free in self._free())
+
+    def _rounded(self, beta: Any, sigma: Any, odds: Any, limit: int) -> "Example":
+        """These arrays as fractions with denominators up to ``limit``, and the same λ."""
+        beta, sigma, odds = (_FRACTIONS(array, limit) for array in (beta, sigma, odds))
+        return Example(beta, sigma, odds, self.lam)
 
     def _free(self) -> tuple[Any, Any, Any]:
         """Which entries move. Zeros, unit variances and equal priors stay, for the hypothesis."""
@@ -71,8 +76,7 @@ class Example(NamedTuple):
         """Yield variants, biggest changes first. The caller checks each of them."""
         beta, sigma, odds, lam = self
         for limit in _DENOMINATORS:
-            rounded = (_FRACTIONS(array, limit) for array in (beta, sigma, odds))
-            yield self._replace(**dict(zip(self._fields, rounded, strict=False)))
+            yield self._rounded(beta, sigma, odds, limit)
         for j in range(beta.shape[1]) if beta.shape[1] > least_features else ():
             smaller = np.delete(np.delete(sigma, j, 0), j, 1)
             yield self._replace(beta=np.delete(beta, j, 1), sigma=smaller)
@@ -147,7 +151,8 @@ def shrink(example: Candidate, refutes: Callable[[Candidate], bool], *least: int
     while True:
         # A pass goes on from its last success, as the earlier variants would mostly fail again.
         size = example.complexity()
-        for index, variant in islice(enumerate(example.simpler(*least)), position, None):
+        variants: Iterator[Candidate] = example.simpler(*least)
+        for index, variant in islice(enumerate(variants), position, None):
             if variant.complexity() < size and variant.is_valid() and refutes(variant):
                 example, position, improved = variant, index, True
                 break
