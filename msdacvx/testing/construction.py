@@ -47,6 +47,8 @@ class Blueprint:
         self.sigma: Floats | None = None
         self.ray: Floats | None = None
         self.scale, self.offset = 1.0, 0.0
+        # An excluded row gets this multiple of its pull, to tempt a solver that ignores its weight.
+        self.temptation = 4.0
         self.lam = _ODD_LENGTHS / 4096 * float(random.choice([0.25, 0.375, 0.625, 1.5]))
         self.weights, self.theta = np.ones(p), np.zeros((p, n_classes - 1))
         # ‖pull_j‖ is λ on the active rows, and at most 7λ/8 elsewhere. `case` applies the weights.
@@ -83,6 +85,18 @@ class Blueprint:
         self.noise = (self.noise + shares * self._noise(1)) / _power_of_two(shares)
         return self.tagged("correlated")
 
+    def sparse(self) -> Self:
+        """Let each feature vary in four samples of one class.
+
+        Thousands of features are then nearly uncorrelated, and most of Σ is 0 in an export.
+        """
+        self.noise[:] = 0
+        blocks = np.split(self.noise, np.cumsum(self.counts)[:-1])
+        for j in range(len(self.theta)):
+            block = blocks[j % len(blocks)]
+            block[self.random.permutation(len(block))[:4], j] = 8, 8, -8, -8
+        return self.tagged("large")
+
     def from_moments(self, sigma: Floats | None = None) -> Self:
         self.sigma = self._covariance() if sigma is None else sigma
         return self.tagged("moments")
@@ -90,6 +104,20 @@ class Blueprint:
     def weighted(self, values: Sequence[float], rows: Any = slice(None)) -> Self:
         self.weights[rows] = np.resize(values, self.weights[rows].shape)
         return self
+
+    def weights_times(self, factor: float) -> Self:
+        """Multiply the weights and divide λ by a power of two, which leaves the answer as it is."""
+        self.weights, self.lam, self.pull = (
+            self.weights * factor,
+            self.lam / factor,
+            self.pull / factor,
+        )
+        self.temptation *= factor
+        return self.tagged("rescaled_weights")
+
+    def at_lambda_zero(self) -> Self:
+        self.lam, self.pull = 0.0, 0 * self.pull
+        return self.tagged("lambda_zero")
 
     def rescale_columns(self, largest: int) -> Self:
         """Give the features units from 1/largest to ``largest``, leaving λ as it is."""
@@ -198,8 +226,9 @@ class Blueprint:
         sigma = self._covariance() if self.sigma is None else self.sigma
         excluded, p = np.isinf(self.weights), len(self.weights)
         theta = np.where(excluded[:, None], 0, self.theta)
-        # An excluded row gets 4 times its gradient, to tempt a solver that ignores its weight.
-        delta = sigma @ theta + np.where(excluded, 4, self.weights)[:, None] * self.pull
+        delta = (
+            sigma @ theta + np.where(excluded, self.temptation, self.weights)[:, None] * self.pull
+        )
         order, X, y = self.random.permutation(p), None, None
         if self.sigma is None:
             means = np.vstack([np.zeros(p), delta.T]) + self.random.randint(-8, 9, p) / 4
@@ -234,6 +263,7 @@ class Blueprint:
             "empty_support": solvable and n_active == 0,
             "large_support": solvable and n_active >= 20,
             "weights": (weights != 1).any(),
+            "small_weights": ((weights > 0) & (weights < 1)).any(),
             "zero_weights": (weights == 0).any(),
             "infinite_weights": np.isinf(weights).any(),
             "small_scale": scale < 1,
@@ -257,7 +287,8 @@ def _power_of_two(value: float) -> float:
 def originals() -> tuple[Case, ...]:
     """The cases, simplest first, built once. A solver may overwrite arrays, so hand out copies."""
     groups = _basic, _shapes, _correlation, _columns, _weights, _thresholds, _scales, _floor
-    return tuple(blueprint.case() for group in (*groups, _shortcuts) for blueprint in group())
+    later = _shortcuts, against_weight_shortcuts, _lambda_zero, past_caps
+    return tuple(blueprint.case() for group in (*groups, *later) for blueprint in group())
 
 
 def _basic() -> Iterator[Blueprint]:
@@ -375,3 +406,30 @@ def _shortcuts() -> Iterator[Blueprint]:
             yield blueprint.shrunk(0, share).one_large_unit(unit)
         yield Blueprint("only_just_in", 8, k, 4).shrunk(0, 2.0**-13).tagged("barely_in")
         yield Blueprint("far_offset", 6, k, 3).tagged("offset").in_units(1.0, offset=2.0**26)
+
+
+def against_weight_shortcuts() -> Iterator[Blueprint]:
+    """Cases against a λ_max that mishandles weights, and a large number in place of infinity."""
+    for k in (2, 3):
+        yield Blueprint("small_weights", 6, k, 3).weighted([0.25, 0.5]).shrunk(slice(None), 2**-4)
+        yield Blueprint("one_small_weight", 4, k, 1).weighted([0.75], [0]).shrunk(0, 2**-5)
+        yield Blueprint("only_unpenalised", 4, k, 1).weighted([0], [0]).shrunk(0, 2**-5)
+        # The penalised row's δ is near 0. It enters only once the unpenalised row is fitted.
+        yield Blueprint("unpenalised_suppressed", 2, k, 2).suppressor(2).weighted([0], [0])
+        yield Blueprint("huge_weights", 4, k, 1).weighted([np.inf], [0]).weights_times(2.0**60)
+        yield Blueprint("tiny_weights", 6, k, 4).weights_times(2.0**-40)
+
+
+def _lambda_zero() -> Iterator[Blueprint]:
+    for k in (2, 3):
+        yield Blueprint("lambda_zero", 5, k, 5).at_lambda_zero()
+    yield Blueprint("lambda_zero_weights", 5, 4, 5).weighted([2, 0, 0.5]).at_lambda_zero()
+
+
+def past_caps() -> Iterator[Blueprint]:
+    """Cases against a limit on the number of features that are visited or selected."""
+    yield Blueprint("more_rows_than_samples", 60, 8, 36, freedom=16)
+    yield Blueprint("thousands_wide", 2100, 5, 320, freedom=256).sparse()
+    invertible = Blueprint("thousands", 2100, 2, 320, freedom=256).sparse().from_moments()
+    assert invertible.sigma is not None
+    yield invertible.from_moments(invertible.sigma / 2 + np.eye(2100))

@@ -15,7 +15,7 @@ from msdacvx.testing.case import Case
 from msdacvx.testing.grading import SolverReport, run_suite
 from msdacvx.testing.judging import Result, judge
 
-_MOST_BYTES = 2**20  # Ten times the largest answer.
+_MOST_BYTES = 2**23  # Ten times the largest answer.
 
 
 def export_cases(
@@ -34,7 +34,9 @@ def export_cases(
         for name, values in (parts | {"X": case.X, "y": case.y, "expected": expected}).items():
             if values is not None:
                 text = csv_text(values.reshape(len(values), -1).tolist())
-                texts[f"cases/{case.name}/{name}.csv"] = text.replace("inf", "Inf")
+                texts[f"cases/{case.name}/{name}.csv"] = text.replace("inf", "Inf").replace(
+                    ".0,", ","
+                )
     write_files(folder, texts | {"cases.csv": csv_text(index)}, overwrite=overwrite)
     (folder / "answers").mkdir(exist_ok=True)
 

@@ -14,7 +14,7 @@ from msdacvx._utils.types import Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.testing.case import Case
 from msdacvx.testing.construction import originals
-from msdacvx.testing.diagnosis import likely_causes
+from msdacvx.testing.diagnosis import confirmed_causes, in_common
 from msdacvx.testing.judging import Result, judge
 from msdacvx.testing.methods import method_cases
 from msdacvx.testing.path_cases import PATH_TAGS, group_lasso_paths, method_paths, penalty_paths
@@ -25,7 +25,7 @@ _MOST_ENTRIES_SHOWN, _MOST_NAMES_SHOWN = 12, 12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SolverReport(Verdict):
-    """The verdict on a solver. Print it to see the likely cause of any failures.
+    """The verdict on a solver. Print it to see what explains any failures.
 
     Attributes
     ----------
@@ -38,7 +38,7 @@ class SolverReport(Verdict):
     accuracy : float
         What was demanded.
     causes : tuple of str
-        What would explain the failures, most likely first.
+        The cause that accounts for every θ that the solver gave. Empty if none was confirmed.
 
     Examples
     --------
@@ -78,30 +78,18 @@ class SolverReport(Verdict):
             tags = ", ".join(sorted(self.skipped_tags))
             lines.append(f"Skipped {len(self.skipped)} cases, with the tags: {tags}.")
         if failures:
-            lines += ["", *(f"Likely cause: {cause}" for cause in self.causes), *self._pattern()]
+            lines += ["", self._cause(), *in_common(self.results)]
             names = ", ".join(failure.name for failure in failures[:_MOST_NAMES_SHOWN])
             more = ", …" if len(failures) > _MOST_NAMES_SHOWN else ""
             lines += [f"The failures: {names}{more}", ""]
         text = "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
         return f"{text}\n{_describe(failures[0])}" if failures else text
 
-    def _pattern(self) -> list[str]:
-        """Name the tags that all failures share, and those that fail unusually often."""
-        lines = []
-        # A tag says nothing of the cause if the cases that passed all have it too.
-        passed = [result.tags for result in self.results if result.ok]
-        if telling := self.shared_tags - (frozenset.intersection(*passed) if passed else set()):
-            lines.append(f"Every failure has the tags: {', '.join(sorted(telling))}.")
-        counts = []
-        for tag in sorted(frozenset().union(*(failure.tags for failure in self.failures))):
-            verdicts = [result.ok for result in self.results if tag in result.tags]
-            counts.append((verdicts.count(False) / len(verdicts), len(verdicts), tag))
-        overall = len(self.failures) / len(self.results)
-        worst = [entry for entry in sorted(counts, reverse=True) if entry[0] > 1.5 * overall][:5]
-        if worst:
-            shown = [f"{tag} ({round(share * size)} of {size})" for share, size, tag in worst]
-            lines.append(f"Failures gather in: {', '.join(shown)}.")
-        return lines
+    def _cause(self) -> str:
+        if not self.causes:
+            return "No cause was confirmed."
+        count = sum(failure.answer is not None for failure in self.failures)
+        return f"Confirmed on all {count} failures with a θ to measure: {self.causes[0]}"
 
 
 def _describe(failure: Result) -> str:
@@ -233,7 +221,7 @@ def check_solver(
     >>> import msdacvx as mx
     >>> def half_lambda(case):
     ...     return mx.solve(case.problem, case.lam / 2, mx.GroupLasso(case.weights)).theta
-    >>> mx.testing.check_solver(half_lambda, skip=["singular"]).causes[0]
+    >>> mx.testing.check_solver(half_lambda, skip=["singular", "large"]).causes[0]
     'λ is multiplied by 0.5.'
     """
     accuracy = validate.fraction(accuracy, "accuracy")
@@ -284,7 +272,7 @@ def check_path_solver(
     >>> def solver(case):
     ...     path = mx.solve_path(case.problem, case.lambdas, penalty=mx.GroupLasso(case.weights))
     ...     return [solution.theta for solution in path]
-    >>> mx.testing.check_path_solver(solver).ok
+    >>> mx.testing.check_path_solver(solver, skip=["large"]).ok
     True
     """
     accuracy = validate.fraction(accuracy, "accuracy")
@@ -302,7 +290,7 @@ def run_suite(
             results.append(grade(case))
             report(len(results))
     skipped = tuple(case for case in suite if case.tags & tags)
-    causes = likely_causes(results, accuracy)
+    causes = confirmed_causes(results, accuracy)
     return SolverReport(tuple(results), skipped, tags, accuracy, causes)
 
 

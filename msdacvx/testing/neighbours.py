@@ -35,12 +35,14 @@ def _project_rows_of_maximum(points: Floats, limits: Floats) -> Floats:
 class Neighbour(NamedTuple):
     """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + Σ_j thresholds_j·‖θ_j‖, for some norm of a row.
 
-    The norm is given by ``project``, the projection on its dual ball.
+    The norm is given by ``project``, the projection on its dual ball. Residuals are measured in
+    ``units``, the features' standard deviations.
     """
 
     sigma: Floats
     delta: Floats
     thresholds: Floats
+    units: Floats
     project: Callable[[Floats, Floats], Floats] = _project_rows
 
     def residual(self, theta: Floats) -> float:
@@ -48,18 +50,21 @@ class Neighbour(NamedTuple):
         gradient = self.delta - self.sigma @ theta
         curvature = np.diag(self.sigma).clip(1e-300)[:, None]
         move = gradient - self.project(gradient + curvature * theta, self.thresholds)
-        return float(lengths(move).max() / max(lengths(self.delta).max(), 1e-300))
+        return float((lengths(move) / self.units).max() / (lengths(self.delta) / self.units).max())
 
 
 Bugs = Iterator[tuple[str, Neighbour]]
 
 
 def right_problem(case: Case) -> Neighbour:
-    return Neighbour(case.sigma, case.delta, case.lam * case.weights)
+    return Neighbour(case.sigma, case.delta, case.lam * case.weights, deviations_of(case))
 
 
-def neighbours(case: Case) -> Bugs:
-    """Yield each bug's description and its problem. The more specific bugs come first."""
+def neighbours(case: Case, sizes: dict[str, float]) -> Bugs:
+    """Yield each bug's description and its problem. The more specific bugs come first.
+
+    ``sizes`` holds an estimate for some of `bugs_with_a_size`.
+    """
     right = right_problem(case)
     yield from _of_weights(case, right)
     n_classes, deviations = case.delta.shape[1] + 1, deviations_of(case)
@@ -79,7 +84,7 @@ def neighbours(case: Case) -> Bugs:
         "each row's largest entry, not its Euclidean norm": _project_rows_of_maximum,
     }.items():
         yield f"The penalty is {norm}.", right._replace(project=project)
-    yield "δ has the wrong sign.", right._replace(delta=-case.delta)
+    yield "δ or θ has the wrong sign.", right._replace(delta=-case.delta)
     yield "θ's columns are in reverse order.", right._replace(delta=case.delta[:, ::-1])
     for cause, sigma in {
         "Only the diagonal of Σ is used.": np.diag(np.diag(case.sigma)),
@@ -88,14 +93,10 @@ def neighbours(case: Case) -> Bugs:
         "Only one triangle of Σ is used.": np.tril(case.sigma),
     }.items():
         yield cause, right._replace(sigma=sigma)
-    means = np.vstack([np.zeros(len(case.delta)), case.delta.T])
-    references = {"the last class": n_classes - 1, "the second class": 1}
-    if case.y is not None:
-        references["the first label that occurs"] = case.y[0] - 1
-        references["the smallest class"] = np.bincount(case.y - 1).argmin()
-    for name, k in references.items():
-        cause = f"Another reference class is used: {name}, in place of the first sorted label."
-        yield cause, right._replace(delta=(np.delete(means, k, axis=0) - means[k]).T)
+    for text, (part, change) in bugs_with_a_size(case).items():
+        if (size := sizes.get(text)) is not None:
+            neighbour = right._replace(**{part: getattr(right, part) + size * change})
+            yield text.format(size=size, factor=1 + size), neighbour
 
 
 def bugs_with_a_size(case: Case) -> dict[str, tuple[str, Floats]]:
@@ -113,7 +114,7 @@ def bugs_with_a_size(case: Case) -> dict[str, tuple[str, Floats]]:
     }
     return {
         "λ is multiplied by {factor:.4g}.": ("thresholds", thresholds_of(case)),
-        "Σ is multiplied by {factor:.4g}.": ("sigma", case.sigma),
+        "Σ is multiplied by {factor:.4g}, or θ is divided by that.": ("sigma", case.sigma),
         "δ is multiplied by {factor:.4g}.": ("delta", case.delta),
     } | {f"A hidden ridge of {{size:.3g}} {how}.": ("sigma", add) for how, add in ridges.items()}
 
@@ -158,8 +159,8 @@ def _of_data(case: Case, X: Floats, right: Neighbour) -> Bugs:
     yield "Σ is not divided by n−K.", right._replace(sigma=scatter)
     yield from _of_lambda(right, {"n": n, "n−K": n - len(counts)})
     total = (X - X.mean(axis=0)).T @ (X - X.mean(axis=0))
-    cause = "Σ is the total covariance, not that within the classes."
-    for divisor in (n, n - 1, n - len(counts)):
+    for name, divisor in (("n", n), ("n−1", n - 1), ("n−K", n - len(counts))):
+        cause = f"Σ is the total covariance with the divisor {name}, not that within the classes."
         yield cause, right._replace(sigma=total / divisor)
     own = [np.atleast_2d(np.cov(block.T)) for block in blocks if len(block) > 1]
     cause = "Σ is a plain average of the classes' covariances, not the pooled one."
@@ -167,3 +168,11 @@ def _of_data(case: Case, X: Floats, right: Neighbour) -> Bugs:
     cause = "δ is measured from the overall mean, not from the reference class."
     yield cause, right._replace(delta=(means[1:] - X.mean(axis=0)).T)
     yield "The reference class's mean is not subtracted in δ.", right._replace(delta=means[1:].T)
+    for name, k in {
+        "the last class": len(counts) - 1,
+        "the second class": 1,
+        "the first label that occurs": case.y[0] - 1,
+        "the smallest class": counts.argmin(),
+    }.items():
+        cause = f"Another reference class is used: {name}, in place of the first sorted label."
+        yield cause, right._replace(delta=(np.delete(means, k, axis=0) - means[k]).T)

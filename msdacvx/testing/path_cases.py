@@ -13,6 +13,7 @@ from msdacvx.optimize.related_methods import dsda, lpd, road
 from msdacvx.penalties import Penalty
 from msdacvx.solvers.path.solution import Solution
 from msdacvx.testing.case import Case
+from msdacvx.testing.construction import against_weight_shortcuts, past_caps
 from msdacvx.testing.methods import method_cases
 from msdacvx.testing.penalty_cases import Recipe, build, with_reference
 
@@ -47,6 +48,8 @@ def _group_lasso_recipes() -> Iterator[Recipe]:
     yield Recipe("path_scale_milli", 8, 3, 4, lambda b: b.in_units(2.0**-10))
     yield Recipe("path_scale_kilo", 8, 3, 4, lambda b: b.in_units(2.0**10))
     yield Recipe("path_offset", 8, 3, 3, lambda b: b.tagged("offset").in_units(1.0, 2.0**26))
+    yield Recipe("path_to_zero", 3, 2, 3, lambda b: b.tagged("lambda_zero"))
+    yield Recipe("path_long", 3, 3, 3, lambda b: b.tagged("small_lambda"))
 
 
 def _grid(draft: Case, count: int) -> Floats:
@@ -57,6 +60,8 @@ def _grid(draft: Case, count: int) -> Floats:
         "path_late_start": draft.lam * np.array([1, 0.9, 0.5, 0.45, 0.1]),
         "path_fine": draft.lam * 1.003 * 0.998 ** np.arange(count // 2),
         "path_coarse": top * np.array([4, 2, 0.3, 0.01]),
+        "path_to_zero": top * np.array([1, 0.1, 0.01, 0.001, 0]),
+        "path_long": top * np.append(np.geomspace(1, 0.1, 108), [1e-2, 1e-5]),
         "path_single": np.array([draft.lam]),
     }
     if "tiny_row" in draft.tags:
@@ -90,10 +95,13 @@ def _events(case: Case) -> set[str]:
 
 @cache
 def group_lasso_paths() -> tuple[Case, ...]:
-    paths = []
-    for recipe in (*_recipes(), *_group_lasso_recipes()):
-        draft = recipe.draft(recipe.p)
-        if (path := _path(draft, _grid(draft, 16), None)) is None:
+    drafts = [recipe.draft(recipe.p) for recipe in (*_recipes(), *_group_lasso_recipes())]
+    grids, paths = [(draft, _grid(draft, 16)) for draft in drafts], []
+    for blueprint in *against_weight_shortcuts(), *past_caps():
+        draft = replace(blueprint.case(), name=f"path_{blueprint.name}")
+        grids.append((draft, draft.lam * np.array([4, 1.5, 1])))
+    for draft, lambdas in grids:
+        if (path := _path(draft, lambdas, None)) is None:
             raise SolverError(f"The answer to {draft.name} could not be certified.")
         paths.append(path)
     return tuple(paths)

@@ -9,6 +9,9 @@ import msdacvx as mx
 from msdacvx.solvers.newton.dual import DualNewton
 from msdacvx.solvers.settings import settings
 
+# With weights of 1e-12 or 1e18, some solvers stop with a warning that they have no certificate.
+UNCERTIFIED = ["rescaled_weights"]
+
 
 class Expression(mx.Penalty):
     def __init__(self, weights):
@@ -51,9 +54,9 @@ def through(penalty, solver, problem=lambda case: case.problem):
     [
         (mx.GroupLasso, "cd", []),
         (mx.GroupLasso, "cvxpy", []),
-        (Expression, "cvxpy", []),
+        (Expression, "cvxpy", UNCERTIFIED),
         (Expression, "auto", []),
-        (MatrixProx, "cd", []),
+        (MatrixProx, "cd", UNCERTIFIED),
         (lambda weights: Linear(), "cd", ["weights"]),
         (lambda weights: mx.GroupSLOPE([1.0]), "cd", ["weights"]),
         (lambda weights: mx.GeneSetLasso([[0]]), "cd", ["weights"]),
@@ -63,7 +66,12 @@ def through(penalty, solver, problem=lambda case: case.problem):
 def test_a_solver_passes(penalty, solver, skip, request):
     if solver != "auto":
         request.getfixturevalue("unreadable")
-    report = mx.testing.check_solver(through(penalty, solver), 1e-5, skip=skip)
+    report = mx.testing.check_solver(through(penalty, solver), 1e-5, skip=[*skip, "large"])
+    assert report, report
+
+
+def test_the_default_solver_passes_the_large_cases_too():
+    report = mx.testing.check_solver(through(mx.GroupLasso, "auto"), 1e-5, support=True)
     assert report, report
 
 
@@ -72,7 +80,7 @@ def test_descent_in_single_precision_passes(monkeypatch, layout, block):
     monkeypatch.setattr(settings, "largest_cached_block", 0)
     monkeypatch.setattr(settings, "block_over_columns", block)
     solver = through(mx.GroupLasso, "cd", lambda case: mx.Problem.from_data(layout(case.X), case.y))
-    report = mx.testing.check_solver(solver, 1e-5, skip=["moments"])
+    report = mx.testing.check_solver(solver, 1e-5, skip=["moments", "large"])
     assert report, report
 
 
@@ -86,5 +94,5 @@ def test_dual_newton_passes(monkeypatch):
         return mx.solve(problem, case.lam, penalty).theta
 
     monkeypatch.setattr(DualNewton, "descent_limit", 0)
-    report = mx.testing.check_solver(solve, 1e-5, skip=["singular"])
+    report = mx.testing.check_solver(solve, 1e-5, skip=["singular", "large", *UNCERTIFIED])
     assert report, report

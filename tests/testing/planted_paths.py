@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.testing.planted import norm
+from tests.testing.planted import is_taken_for_zero, norm
 
 
 def descend(case, lam, start, prox, rows=None, steps=20_000):
@@ -45,10 +45,16 @@ def solve_path(case, bug=None):
             "marginal screening": norm(case.delta) >= 0.2 * lam * weights,
         }.get(bug)
         solved_at = before if bug == "stale lambda" and i else lam
+        solved_at = case.lambdas[0] * 0.8**i if bug == "own grid" else solved_at
         is_skipped = (bug == "starts at zero" and i == 0) or (
             bug == "close lambdas share" and i > 0 and lam > 0.99 * before
         )
-        if not is_skipped:
+        is_skipped |= {
+            "stops when all are active": active.all(),
+            "stops at 100 lambdas": i >= 100,
+            "stops at a small lambda": 0 < lam < 1e-4 * case.lambdas[0],
+        }.get(bug, False)
+        if not (is_skipped or is_taken_for_zero(case, lam, bug)):
             theta = descend(case, solved_at, theta, group, rows)
         shared[:], before = theta, lam
         residue = 1e-14 * (ever & ~theta.any(axis=1))[:, None] * (bug == "left rows linger")
@@ -74,26 +80,33 @@ def solve_sparse_group(case, bug=None):
     return theta + 1e-13 * (bug == "blurred")
 
 
-# Each bug, and words that the first likely cause must hold.
+# Each bug, and words that its cause must hold. None: the suite knows no cause that describes it.
 PATH_BUGS = {
-    "sequential strong rule": "never rechecked",
-    "one check": "never rechecked",
-    "no re-entry": "never rechecked",
-    "marginal screening": "never rechecked",
+    "sequential strong rule": None,
+    "one check": None,
+    "no re-entry": None,
+    "marginal screening": None,
     "stale lambda": "the λ before",
-    "starts at zero": "left at zero",
-    "close lambdas share": "",
+    "starts at zero": None,
+    "close lambdas share": None,
     "left rows linger": "only small",
     "no copy": "copy the warm start",
     "reversed": "reverse order",
-    "one short": "shape",
+    "one short": None,
+    "own grid": None,
+    "stops when all are active": None,
+    "stops at 100 lambdas": None,
+    "stops at a small lambda": None,
+    "lambda_max without weights": None,
+    "lambda_max without unpenalised rows": None,
+    "zero at lambda 0": None,
 }
 PENALTY_BUGS = {
-    "no ridge": "too little",
-    "ridge times lambda": "shrunk",
-    "shares swapped": "too much",
-    "wrong order": "too little",
-    "lambda 1% off": "too much",
-    "strong rule": "never rechecked",
+    "no ridge": None,
+    "ridge times lambda": None,
+    "shares swapped": None,
+    "wrong order": None,
+    "lambda 1% off": "λ is multiplied by 1.01",
+    "strong rule": None,
     "blurred": "only small",
 }

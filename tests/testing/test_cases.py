@@ -10,6 +10,7 @@ from flint import fmpq, fmpq_mat
 import msdacvx as mx
 
 CASES = mx.testing.cases()
+SMALL = [case for case in CASES if "large" not in case.tags]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 exact = np.frompyfunc(lambda value: fmpq(*float(value).as_integer_ratio()), 1, 1)
 
@@ -31,7 +32,10 @@ def length(row):
 
 
 def gradient(case):
-    return exact(case.delta) - product(exact(case.sigma), exact(case.theta))
+    used = case.theta.any(axis=1) | (np.arange(len(case.theta)) == 0)  # Never empty.
+    values, places = np.unique(case.sigma[:, used], return_inverse=True)
+    columns = exact(values)[places].reshape(len(used), -1)
+    return exact(case.delta) - product(columns, exact(case.theta[used]))
 
 
 def is_optimal(case):
@@ -74,7 +78,7 @@ def test_that_check_refuses_one_wrong_bit():
     assert not is_optimal(replace(case, theta=0 * case.theta))
 
 
-@each_case
+@pytest.mark.parametrize("case", SMALL, ids=lambda case: case.name)
 def test_sigma_and_delta_are_exactly_those_of_the_samples(case):
     if case.X is None:
         assert "moments" in case.tags and np.array_equal(case.sigma, case.sigma.T)
@@ -89,10 +93,10 @@ def test_sigma_and_delta_are_exactly_those_of_the_samples(case):
     assert (exact(case.delta) == (means[1:] - means[0]).T).all()
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if c.theta is not None], ids=lambda c: c.name)
+@pytest.mark.parametrize("case", [c for c in SMALL if c.theta is not None], ids=lambda c: c.name)
 def test_the_minimiser_is_unique_unless_tagged(case):
     """Minimisers share the gradient g, so row j lies along g_j. Σ must tell those moves apart."""
-    pulls, free = gradient(case), case.weights == 0
+    pulls, free = gradient(case), (case.weights == 0) | (case.lam == 0)
     levels = exact(case.lam) * exact(np.nan_to_num(case.weights, posinf=0))
     tight = np.flatnonzero(
         ((pulls * pulls).sum(axis=1) == levels * levels) & (case.weights < np.inf)
@@ -106,12 +110,26 @@ def test_the_minimiser_is_unique_unless_tagged(case):
     assert unique == ("not_unique" not in case.tags)
 
 
+@pytest.mark.parametrize("case", [case for case in CASES if case not in SMALL], ids=repr)
+def test_a_large_case_is_well_posed(case):
+    """In floating point, since rationals take minutes at this size."""
+    rows = case.theta.any(axis=1)
+    directions = case.theta[rows] / np.linalg.norm(case.theta[rows], axis=1, keepdims=True)
+    assert np.linalg.cond(case.sigma[np.ix_(rows, rows)] * (directions @ directions.T)) < 30
+    assert np.linalg.norm(case.delta - case.sigma @ case.theta, axis=1)[~rows].max() < case.lam
+    if case.X is not None:
+        means = np.array([case.X[case.y == k].mean(axis=0) for k in np.unique(case.y)])
+        centred = case.X - means[case.y - 1]
+        assert np.array_equal(centred.T @ centred / (len(centred) - len(means)), case.sigma)
+        assert np.array_equal((means[1:] - means[0]).T, case.delta)
+
+
 def test_the_cases_cover_what_the_manual_says():
     assert len({case.name for case in CASES}) == len(CASES) >= 100
     assert {2, 12} <= {case.delta.shape[1] + 1 for case in CASES}
     supports = [case.theta.any(axis=1).sum() for case in CASES if case.theta is not None]
-    assert min(supports) == 0 and max(supports) >= 36
-    for case in CASES:
+    assert min(supports) == 0 and max(supports) >= 320
+    for case in SMALL:
         assert ("singular" in case.tags) == (matrix(exact(case.sigma)).rank() < len(case.sigma))
 
 

@@ -5,6 +5,20 @@ from click.testing import CliRunner
 
 import msdacvx as mx
 from msdacvx.cli import main
+from msdacvx.testing.path_cases import group_lasso_paths
+
+CASES = mx.testing.cases()
+SMALL = [case for case in CASES if "large" not in case.tags]
+
+
+@pytest.fixture(autouse=True)
+def without_the_large_cases(monkeypatch):
+    """They take seconds to write, so only the fixture `exported` has them."""
+    monkeypatch.setattr("msdacvx.testing.grading.originals", lambda: SMALL)
+    monkeypatch.setattr(
+        "msdacvx.testing.grading.group_lasso_paths",
+        lambda: [path for path in group_lasso_paths() if "large" not in path.tags],
+    )
 
 
 def run(*arguments):
@@ -24,7 +38,7 @@ def exported(tmp_path_factory):
 
 
 def answer(folder, write, change=lambda theta: theta):
-    for case in mx.testing.cases():
+    for case in SMALL:
         path = folder / f"{case.name}.csv"
         path.write_text("none\n") if case.theta is None else write(path, change(case.theta))
 
@@ -35,7 +49,8 @@ def plainly(path, theta):
 
 def test_the_files_hold_every_number_exactly(exported):
     index = pd.read_csv(exported / "cases.csv", index_col="name", float_precision="round_trip")
-    for case in mx.testing.cases():
+    assert sum(path.stat().st_size for path in exported.rglob("*")) < 35e6
+    for case in CASES:
         folder = exported / "cases" / case.name
         assert index["lambda"][case.name] == case.lam == read(folder, "lambda").item()
         assert set(index["tags"][case.name].split()) == case.tags
@@ -49,7 +64,7 @@ def test_an_export_overwrites_only_when_forced_and_keeps_answers(exported):
     assert "--force" in run("export", exported).output
     assert run("export", exported, "--force").exit_code == 0
     result = run("grade", exported)
-    assert result.exit_code == 1 and "files are missing" in result.output
+    assert result.exit_code == 1 and "is missing" in result.output
 
 
 @pytest.mark.parametrize(
@@ -117,9 +132,9 @@ def test_other_suites_are_exported_and_graded(tmp_path, flags):
 
 def test_every_case_needs_an_answer_without_a_description_too(tmp_path):
     answer(tmp_path, plainly)
-    for case in mx.testing.cases()[104:]:
+    for case in SMALL[104:]:
         (tmp_path / f"{case.name}.csv").unlink()
-    assert run("grade", tmp_path).output.startswith("Failed 18 of 122")
+    assert run("grade", tmp_path).output.startswith(f"Failed {len(SMALL) - 104} of {len(SMALL)}")
 
 
 def test_a_flag_of_another_penalty_is_refused(tmp_path):

@@ -2,24 +2,66 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
-from tests.testing.planted import BUGS, solve
+from tests.testing.planted import BUGS, CAPS, capped, fista, is_caught, solve, visited
 
-SLOW = ("half lambda", "stale sweep", "printed threshold", "first seen", "last reference")
+SLOW = (
+    "half lambda",
+    "stale sweep",
+    "tiny ridge",
+    "standardised",
+    "printed threshold",
+    "first seen",
+    "last reference",
+)
 
 
 def test_a_sound_solver_passes():
-    report = mx.testing.check_solver(solve)
+    report = mx.testing.check_solver(solve, support=True)
     assert report and report.failures == [] and repr(report).startswith("Passed all")
 
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught_and_named(bug):
     # These leave the solver crawling along a ray of its own wrong problem.
-    skip = ["singular"] if bug in SLOW else []
+    skip = ["singular" if bug in SLOW else "wide", "large"]
+    skip = ["large"] if bug == "weakest screened" else skip  # It screens only wide data.
     with np.errstate(all="ignore"):
         report = mx.testing.check_solver(lambda case: solve(case, bug), skip=skip)
-    assert not report and BUGS[bug] in report.causes[0]
-    assert report.failures[0].name in repr(report) and "Likely cause" in repr(report)
+    assert is_caught(report, BUGS[bug]), report
+
+
+@pytest.mark.parametrize("bug", CAPS)
+def test_a_cap_is_caught_and_its_size_is_reported(bug):
+    def solver(case):
+        return capped(case, case.theta * visited(case, bug)[:, None], bug)
+
+    report = mx.testing.check_solver(solver, skip=["no_solution"])
+    assert is_caught(report, None), report
+    assert bug == "n selected" or "at least 2100 features" in repr(report)
+
+
+@pytest.mark.parametrize("bug", [None, "no step in threshold", "hard threshold", "column norms"])
+def test_no_cause_is_guessed_for_a_slow_or_a_wrong_proximal_step(bug):
+    report = mx.testing.check_solver(lambda case: fista(case, bug), skip=["large", "no_solution"])
+    assert is_caught(report, None) and "No cause was confirmed" in repr(report), report
+
+
+def test_no_cause_is_guessed_for_scattered_inaccuracy():
+    def solver(case):
+        return case.theta * (1 - 1e-3 * len(case.delta) * ("correlated" in case.tags))
+
+    report = mx.testing.check_solver(solver, skip=["large", "no_solution"])
+    assert is_caught(report, None) and "Every failure has the tags: correlated" in repr(report)
+
+
+@pytest.mark.parametrize("other", [lambda case: case.theta, lambda case: 3 * case.theta])
+def test_one_answer_that_contradicts_a_cause_withdraws_it(other):
+    def solver(case):
+        return other(case) if case.name == "tall_k3" else case.theta / 2
+
+    skip = ["large", "no_solution"]
+    assert is_caught(mx.testing.check_solver(lambda c: c.theta / 2, skip=skip), "multiplied by 2,")
+    assert is_caught(mx.testing.check_solver(solver, skip=skip), None)
 
 
 def test_zeros_need_not_be_exact():
@@ -55,7 +97,9 @@ def test_any_minimiser_will_do_where_there_are_many():
     ],
 )
 def test_one_bad_answer_fails_that_case_and_no_other(fault, words):
-    report = mx.testing.check_solver(lambda c: fault(c) if c.name == "tall_k3" else c.theta)
+    report = mx.testing.check_solver(
+        lambda c: fault(c) if c.name == "tall_k3" else c.theta, skip="large"
+    )
     (failure,) = report.failures
     assert failure.name == "tall_k3" and words in failure.message and not failure
     assert report.shared_tags == failure.tags
@@ -78,11 +122,10 @@ def test_skipped_tags_are_reported_and_checked():
     [
         (lambda case: 0 * case.theta, "always zero"),
         (lambda case: case.theta * np.diag(case.sigma)[:, None] ** 0.5, "standardised units"),
-        (lambda case: case.theta.T, "transposed"),
     ],
 )
 def test_a_right_answer_that_is_handed_back_wrongly(change, cause):
-    [found] = mx.testing.check_solver(change, skip=["no_solution"]).causes
+    [found] = mx.testing.check_solver(change, skip=["no_solution", "large"]).causes
     assert cause in found
 
 
@@ -91,10 +134,9 @@ def test_exact_zeros_are_required_on_request():
         sizes = np.sqrt(np.diag(case.sigma)) * np.linalg.norm(case.theta, axis=1)
         return case.theta * (sizes > 3e-4 * sizes.max())[:, None]
 
-    assert mx.testing.check_solver(solve, support=True)
-    for solver, words in ((without_faint_rows, "Small rows"), (lambda c: c.theta + 1e-30, "only")):
-        report = mx.testing.check_solver(solver, skip=["no_solution"], support=True)
-        assert not report and words in report.causes[0]
+    for solver, words in ((without_faint_rows, None), (lambda c: c.theta + 1e-30, "only")):
+        report = mx.testing.check_solver(solver, skip=["no_solution", "large"], support=True)
+        assert is_caught(report, words)
 
 
 def test_our_own_error_counts_as_no_solution_and_only_there():

@@ -2,20 +2,38 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
+from tests.testing.planted import CAPS, capped, is_caught, visited
 from tests.testing.planted_paths import PATH_BUGS, solve_path
+
+SCREENING = (
+    "sequential strong rule",
+    "one check",
+    "no re-entry",
+    "marginal screening",
+    "left rows linger",
+)
 
 
 def test_a_sound_solver_passes():
-    assert mx.testing.check_path_solver(solve_path, 1e-5, support=True)
+    assert mx.testing.check_path_solver(solve_path, 1e-5, support=True, skip="large")
 
 
 @pytest.mark.parametrize("bug", PATH_BUGS)
 def test_a_planted_bug_is_caught_and_named(bug):
-    report = mx.testing.check_path_solver(
-        lambda case: solve_path(case, bug), support=True, skip=["singular", "weights"]
-    )
-    assert not report and PATH_BUGS[bug] in report.causes[0]
-    assert report.failures[0].name in repr(report)
+    # Only the screening rules need the correlated paths, which are the slow ones.
+    skip = ["singular", "large", "weights" if bug in SCREENING else "correlated"]
+    report = mx.testing.check_path_solver(lambda c: solve_path(c, bug), support=True, skip=skip)
+    assert is_caught(report, PATH_BUGS[bug]), report
+
+
+def test_every_cap_cuts_into_a_path():
+    paths = [case for case in mx.testing.cases(path=True) if "large" in case.tags]
+    for bug in CAPS:
+
+        def solver(case, bug=bug):
+            return [capped(case, theta * visited(case, bug)[:, None], bug) for theta in case.theta]
+
+        assert not all(mx.testing.check_case(solver, case) for case in paths), bug
 
 
 @pytest.mark.parametrize("classes", ["two_classes", "multiclass"])

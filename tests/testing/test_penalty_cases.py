@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import msdacvx as mx
+from tests.testing.planted import is_caught
 from tests.testing.planted_paths import PENALTY_BUGS, solve_sparse_group
 from tests.user_penalties import NonNegative
 
@@ -49,7 +50,7 @@ def test_a_sound_solver_passes(sparse_group_cases):
 def test_a_planted_bug_is_caught_and_named(bug, sparse_group_cases, monkeypatch):
     monkeypatch.setattr("msdacvx.testing.grading.cases", lambda **_: sparse_group_cases)
     report = mx.testing.check_solver(lambda case: solve_sparse_group(case, bug))
-    assert not report and PENALTY_BUGS[bug] in report.causes[0]
+    assert is_caught(report, PENALTY_BUGS[bug]), report
 
 
 def test_a_penalty_of_fixed_size_sets_p():
