@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import msdacvx as mx
-from verification.studies import sup_error, table1
+from verification.studies import sup_error
 from verification.studies.runner import Study
 
 distributed = pytest.importorskip("distributed")
@@ -31,7 +31,8 @@ def fatal_once(seed, model, marks):
         if len((marks / "started").read_text()) >= 4 and not (marks / "killed").exists():
             (marks / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
-    return table1.msda(seed, model)
+    X, y = mx.theory.paper_model(model).sample(75, seed)
+    return {"error": 1 - mx.MSDA(height=0.2).fit(X[::2], y[::2]).score(X[1::2], y[1::2])}
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")

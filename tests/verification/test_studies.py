@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 
 import msdacvx as mx
+from verification.studies.paper import beside
 from verification.studies.runner import Study
-from verification.studies.summary import beside, with_errors
+from verification.studies.summary import with_errors
 
 
 def draw(seed, size):

@@ -16,6 +16,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+import msdacvx as mx
 from verification.data import MissingData
 from verification.output import markdown
 
@@ -62,10 +63,19 @@ class Study:
             for row in json.loads(done[key])
         )
 
+    def compare(self, methods: dict, *data: Any, **options: Any) -> Any:
+        """`mx.compare` on this study's processes or cluster. A failed fit stops the study."""
+        with _backend(self.scheduler):
+            result = mx.compare(methods, *data, n_jobs=self.jobs, **options)
+        if result.table["failures"].any():
+            raise RuntimeError(repr(result))
+        return result
+
     def show(self, table: pd.DataFrame | list[dict], title: str = "") -> None:
         click.echo(f"{title}\n{markdown(table)}\n")
 
     def save(self, figure: Any) -> None:
+        self.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.out / f"{self.name}.png", dpi=110)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -29,21 +28,3 @@ def plot_means(ax: Any, results: pd.DataFrame, x: str, y: str, by: str) -> None:
         ax.errorbar(cells.index, cells["mean"], cells["sem"], marker=".", label=f"{by} = {label}")
     ax.set(xlabel=x, ylabel=y)
     ax.legend(fontsize="small")
-
-
-def median_and_error(values: pd.Series) -> tuple[float, float]:
-    """The median, and its bootstrap standard error."""
-    resamples = np.random.default_rng(0).choice(values, (2000, len(values)))
-    return float(values.median()), float(np.median(resamples, axis=1).std())
-
-
-def beside(values: pd.Series, published: tuple[float, float] | None, digits: int) -> str:
-    """Our median (standard error), then the paper's. A gap over two joint errors is in bold."""
-    median, error = median_and_error(values)
-    ours = (
-        f"{median:.{digits}f} ({error:.{digits + 1}f})" if digits else f"{median:g} ({error:.1f})"
-    )
-    if published is None:
-        return ours
-    differs = abs(median - published[0]) > 2 * np.hypot(error, published[1]) + 1e-9
-    return f"{f'**{ours}**' if differs else ours} / {published[0]:g}"

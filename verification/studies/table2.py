@@ -10,15 +10,9 @@ from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
 import msdacvx as mx
 from verification import data
+from verification.studies.paper import COMPETITORS, SHARES, beside
 from verification.studies.runner import Study, command
-from verification.studies.summary import beside, with_errors
-from verification.studies.tuning import (
-    COMPETITORS,
-    competitor_lambdas,
-    describe,
-    least_error,
-    split_two_to_one,
-)
+from verification.studies.summary import with_errors
 
 # The paper's median error and size, each with its standard error.
 PUBLISHED = {
@@ -36,17 +30,34 @@ VARIANTS = {
 }
 
 
+def describe(model, X, y):
+    """The test error in per cent, and whether the fit is certified or stationary."""
+    sound = model.converged_ if hasattr(model, "converged_") else model.solution_.certificate.ok
+    return {"error": 100 * (1 - model.score(X, y)), "converged": sound}
+
+
+def split_two_to_one(y, seed):
+    """A third of each class, rounded down, is held out."""
+    generator = np.random.default_rng(seed)
+    members = [np.flatnonzero(y == label) for label in np.unique(y)]
+    test = np.concatenate(
+        [generator.choice(part, len(part) // 3, replace=False) for part in members]
+    )
+    return np.delete(np.arange(len(y)), test), test
+
+
 def replicate(seed):
     X, y = data.load("ibd")
     train, test = split_two_to_one(y, seed)
     folds, training = StratifiedKFold(5, shuffle=True, random_state=seed), (X[train], y[train])
     fits = {name: mx.MSDACV(folds, **options).fit(*training) for name, options in VARIANTS.items()}
-    for name, method in COMPETITORS.items():
-        lambdas = competitor_lambdas(method, *training)
+    for name, (method, _) in COMPETITORS.items():
+        lambdas = method().fit(*training).lam_max_ * SHARES
         held_out = np.column_stack(
             [cross_val_predict(method(lam), *training, cv=folds) for lam in lambdas]
         )
-        fits[name] = method(lambdas[least_error(held_out, y[train])["largest"]]).fit(*training)
+        errors = (held_out != y[train, None]).sum(axis=0)
+        fits[name] = method(lambdas[errors.argmin()]).fit(*training)
     return [
         {"method": name, "size": len(fit.support_)} | describe(fit, X[test], y[test])
         for name, fit in fits.items()
