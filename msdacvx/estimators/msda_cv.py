@@ -368,6 +368,12 @@ class MSDACV(TunedClassifier):
         penalty = self._trusting(checked)
         path = bound_path(penalty, self.lambdas, self.n_lambdas, self.min_ratio, request)
         refuse_wrong_prox(penalty, path, self.solver)
+        if callable(self.solver) and 2 * path.residuals.fails(self._fold_tol).sum() > len(path):
+            # Choosing among the λs that are left would give a poor model for no fault of the data.
+            raise SolverError(
+                f"{np.count_nonzero(~path.certified)} of {len(path)} solutions are not certified, "
+                f"so λ cannot be chosen. {path.advice} Or raise tol."
+            )
         if len(path) == 0:
             if path.stop_reason == "floor":
                 ray = path.points.ray

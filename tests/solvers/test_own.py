@@ -140,3 +140,9 @@ def test_the_classifiers(tmp_path):
     for fitted in (model, mx.MSDA(height=0.5, solver=plain_cvxpy).fit(X, y)):
         mx.save_model(fitted, tmp_path / "model.json", X, y, overwrite=True)
         assert mx.check_model(tmp_path / "model.json", X, y)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_wrong_solver_chooses_no_lambda():
+    with pytest.raises(mx.SolverError, match="cannot be chosen"):
+        mx.MSDACV(n_lambdas=4, solver=lambda case: 0.9 * fista(case)).fit(X, y)
