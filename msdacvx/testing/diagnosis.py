@@ -160,12 +160,13 @@ def in_common(results: Sequence[Result]) -> Iterator[str]:
     shares = {tag: failures[tag] / totals[tag] for tag in sorted(failures)}
     ranked = sorted(shares, key=lambda tag: (-shares[tag], -totals[tag]))
     counts = {tag: f"{tag} ({failures[tag]} of {totals[tag]} fail)" for tag in ranked}
-    overall = len(failed) / len(results)
-    shared = [tag for tag in ranked if failures[tag] == len(failed) and shares[tag] > overall]
-    if shared:
-        yield f"Every failure has the tags: {', '.join(map(counts.__getitem__, shared))}."
-    if frequent := [tag for tag in ranked if tag not in shared and shares[tag] > 1.5 * overall]:
-        yield f"Failures gather in: {', '.join(map(counts.__getitem__, frequent[:5]))}."
+    # A tag sets the failures apart only if most of the passes lack it.
+    telling = [tag for tag in ranked if totals[tag] - failures[tag] < len(passed) / 2]
+    if shared := [tag for tag in telling if failures[tag] == len(failed)]:
+        yield f"Every failure has the tags: {', '.join(counts[tag] for tag in shared)}."
+    least_share = max(0.25, 1.5 * len(failed) / len(results))
+    if frequent := [tag for tag in telling if tag not in shared and shares[tag] > least_share]:
+        yield f"Failures gather in: {', '.join(counts[tag] for tag in frequent[:5])}."
 
 
 def _sizes(case: Case) -> dict[str, int]:
