@@ -4,15 +4,9 @@ import pytest
 import msdacvx as mx
 from tests.testing.planted import BUGS, CAPS, capped, fista, is_caught, solve, visited
 
-SLOW = (
-    "half lambda",
-    "stale sweep",
-    "tiny ridge",
-    "standardised",
-    "printed threshold",
-    "first seen",
-    "last reference",
-)
+# Descent is slow on singular and correlated cases, so only the bugs that need them meet them.
+NEED_SINGULAR = ("no floor", "zero variance", "weakest screened")
+NEED_CORRELATED = ("screened", "strong rule", "strong rule, one variance", "weakest screened")
 
 
 def test_a_sound_solver_passes():
@@ -22,9 +16,8 @@ def test_a_sound_solver_passes():
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught_and_named(bug):
-    # These leave the solver crawling along a ray of its own wrong problem.
-    skip = ["singular" if bug in SLOW else "wide", "large"]
-    skip = ["large"] if bug == "weakest screened" else skip  # It screens only wide data.
+    skip = ["large"] + ["singular"] * (bug not in NEED_SINGULAR)
+    skip += ["correlated"] * (bug not in NEED_CORRELATED)
     with np.errstate(all="ignore"):
         report = mx.testing.check_solver(lambda case: solve(case, bug), skip=skip)
     assert is_caught(report, BUGS[bug]), report
