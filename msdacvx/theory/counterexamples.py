@@ -219,8 +219,9 @@ class _Conjecture:
             if np.asarray(result).dtype.kind not in "fiu":
                 raise ValueError(f"The margin returned {result!r}. It must return a number.")
             return float(np.min(np.asarray(result, dtype=float), initial=np.inf))
-        if result is None:
-            raise ValueError(f"The {name} returned None. It must return True or False.")
+        if result is None or np.asarray(getattr(result, "ok", result)).dtype.kind == "f":
+            advice = "" if result is None else " If that is a margin, pass the function as margin=."
+            raise ValueError(f"The {name} returned {result}. It must return True or False.{advice}")
         holds = np.all(result) if isinstance(result, np.ndarray) else result
         return 1 + self.tol if holds else -1 - self.tol
 

@@ -156,6 +156,8 @@ def prove_support(population: Population, lam: float, contrast: str = "reference
 
 def _in_contrast(differences: Balls, contrast: str) -> Balls:
     """Turn columns that compare each class with the first into those of ``contrast``."""
+    if hasattr(contrast, "expression"):
+        raise ValueError("A population's proofs take no penalty. They are for the group lasso.")
     validate.one_of(contrast, "contrast", ("reference", "symmetric"))
     contrasts = proofs.enclose_contrasts(differences.shape[1] + 1, contrast)
     return balls.product(differences, contrasts[1:])

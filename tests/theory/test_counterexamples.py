@@ -182,3 +182,8 @@ def test_a_failed_trial_is_no_hit(margin):
 def test_faults_in_a_margin_or_family_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         theory.find_counterexample(always, **options)
+
+
+def test_a_margin_is_not_taken_for_a_conclusion():
+    with pytest.raises(ValueError, match="margin="):
+        mx.theory.find_counterexample(lambda population: True, lambda population: -1.0)
