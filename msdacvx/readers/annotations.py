@@ -153,7 +153,7 @@ def separate_sample_annotations(
         words += [j for j in free[:3] if _describes_table(matrix, j)]
     aside = list(dict.fromkeys([*ids, *sorted(words)]))
     if booleans := sorted(set(booleans) - {*aside, *named}):
-        cells = matrix.cells.copy()
+        cells = np.array(matrix.cells)
         for word, digit in [("true", "1"), ("false", "0")]:
             cells[:, booleans] = np.where(cells[:, booleans] == word, digit, cells[:, booleans])
         matrix = replace(matrix, cells=cells)

@@ -3,13 +3,17 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from statistics import mode
 
+from msdacvx.readers.cells import SEPARATOR
 from msdacvx.readers.numbers import is_number
 from msdacvx.readers.source import refuse_oversize
 
 Row = tuple[int, list[str]]  # A line number, and that line's cells.
+Line = tuple[int, str]  # The same, with the cells joined by SEPARATOR to save memory.
+_FILLED = re.compile(r"[^\s\0]")
 
 
 def lines_of(text: str) -> list[str]:
@@ -18,9 +22,21 @@ def lines_of(text: str) -> list[str]:
 
 
 def split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
-    if delimiter != " ":
-        refuse_oversize(path, cells=sum(line.count(delimiter) for line in lines))
-    return filled(path, _rows(lines, delimiter))
+    return as_rows(split_lines(path, lines, delimiter))
+
+
+def as_rows(lines: Iterable[Line]) -> list[Row]:
+    return [(number, line.split(SEPARATOR)) for number, line in lines]
+
+
+def split_lines(path: Path, lines: list[str], delimiter: str) -> list[Line]:
+    """The lines that are not blank, refusing a file with too many cells."""
+    kept, cells = [], 0
+    for number, line, width in _rows(lines, delimiter):
+        refuse_oversize(path, cells=(cells := cells + width))
+        if _FILLED.search(line):
+            kept.append((number, line))
+    return kept
 
 
 def filled(path: Path, rows: Iterable[Row]) -> list[Row]:
@@ -33,31 +49,36 @@ def filled(path: Path, rows: Iterable[Row]) -> list[Row]:
     return kept
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    """Split each line. A quote that would swallow a delimiter or the next row may be plain text."""
-    position, width = 0, 0
+def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, str, int]]:
+    """Each row's line number, joined cells and width.
+
+    A quote that would swallow a delimiter or the next row may be plain text.
+    """
+    position, usual = 0, 0
     while position < len(lines):
         line, taken = lines[position], 1
         row = _literal(line, delimiter)
+        width = row.count(SEPARATOR) + 1
         # A comment may hold a stray quote, which would swallow the lines after it.
         if '"' in line and not (line[0] == "#" and line.count('"') % 2):
             quoted, taken = _quoted(lines, position, delimiter)
-            following = _literal(lines[position + 1], delimiter) if taken > 1 else []
-            swallows = len(following) >= width > 1 or (delimiter == "\t" and len(quoted) < width)
-            if not (swallows and len(row) >= width):
-                row = quoted
-            elif len(row) == width:
+            following = _literal(lines[position + 1], delimiter) if taken > 1 else ""
+            swallows = following.count(SEPARATOR) + 1 >= usual > 1
+            if not (width >= usual and (swallows or (delimiter == "\t" and len(quoted) < usual))):
+                row, width = SEPARATOR.join(quoted), len(quoted)
+            elif width == usual:
                 taken = 1  # The quote is part of the text, as in 3" end.
             else:
                 raise ValueError(f"Line {position + 1} opens a quote and does not close it.")
-        yield position + 1, row
-        position, width = position + taken, len(row) if line and line[0] != "#" else width
+        yield position + 1, row, width
+        position, usual = position + taken, width if line and line[0] != "#" else usual
 
 
-def _literal(line: str, delimiter: str) -> list[str]:
+def _literal(line: str, delimiter: str) -> str:
     if delimiter == " ":
-        return re.findall(r"[^ \t]+", line)
-    return (line.replace(f"{delimiter} ", delimiter) if " " in line else line).split(delimiter)
+        return SEPARATOR.join(filter(None, line.replace("\t", " ").split(" ")))
+    line = line.replace(f"{delimiter} ", delimiter) if " " in line else line
+    return line.replace(delimiter, SEPARATOR)
 
 
 def _quoted(lines: list[str], position: int, delimiter: str) -> tuple[list[str], int]:
@@ -87,10 +108,9 @@ def find_delimiter(lines: list[str]) -> str:
     If several do, it is the first that finds at least half as many numbers as the best one does.
     """
     first, last = (
-        [line for line in part if line.strip(" \t,;") and line[0] != "#"]
-        for part in (lines[:1000], lines[-1000:])
+        list(islice((line for line in part if line.strip(' \t,;|"') and line[0] != "#"), count))
+        for part, count in [(lines, 30), (reversed(lines), 8)]
     )
-    first, last = first[:30], last[-8:]
     numbers, scores, alike = {}, {}, {}
     for delimiter in "\t;|, ":
         rows = [_quoted([line[:20_000]], 0, delimiter)[0] for line in last]

@@ -2,11 +2,10 @@
 
 import re
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 from msdacvx.readers import arff, gct, geo
-from msdacvx.readers.delimited import find_delimiter, lines_of, split, stated_delimiter
+from msdacvx.readers.delimited import find_delimiter, lines_of, split_lines, stated_delimiter
 from msdacvx.readers.grid import rectangle
 from msdacvx.readers.h5ad import read_h5ad
 from msdacvx.readers.matrix import Annotation, Matrix
@@ -20,6 +19,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OTHER_TEXT = re.compile(
     rb'%%M|%PDF|\s*(<[!?]|<html|(\[\s*)?\{\s*")|Description\tAccession\t.*\t\t'
 )
+_MZTAB = re.compile(r"\s*(COM\t.*\s+)*+MTD\t(mzTab-|title|description)")
 
 
 def read_matrix(path: Path, options: Options) -> Matrix:
@@ -56,6 +56,11 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
         return rectangle(path, rows, *clues, notes, is_positional=is_positional)
     text = decode(data, options.use("encoding"), notes, options.recall("encoding"))
     del data
+    if _MZTAB.match(text):
+        raise ValueError(
+            f"{path.name} is an mzTab file, which holds several tables. Save the one to read as "
+            "a file of its own: for proteins, the lines that start with PRH or PRT."
+        )
     if geo.START.match(text):
         return geo.read_geo(path, text, notes, needs_values=not of_samples)
     lines = lines_of(text)
@@ -68,7 +73,6 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     del text
     stated = None if of_samples else options.use("delimiter")
     delimiter = find_delimiter(lines) if stated is None else stated_delimiter(stated)
-    rows = split(path, lines, delimiter)
-    return replace(
-        rectangle(path, rows, *clues, notes, is_positional=is_positional), delimiter=delimiter
-    )
+    rows = split_lines(path, lines, delimiter)
+    del lines
+    return rectangle(path, rows, *clues, notes, is_positional=is_positional, delimiter=delimiter)

@@ -40,7 +40,7 @@ def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
     notes.append(f"A GCT {version} file.")
     if aside := [*matrix.rows.titles[1:], *matrix.columns.titles[1:]]:
         notes.append(f"Its annotations are neither genes nor samples: {some(aside, 10)}.")
-    if version == "1.3" and any((matrix.cells == null).any() for null in _NULLS):
+    if version == "1.3" and not set(_NULLS).isdisjoint(matrix.cells.containing("-666")):
         notes.append("Some values are -666, GCT's null for annotations. They were read as numbers.")
     samples = replace(_without_nulls(matrix.columns), kind="annotation of the samples")
     return replace(matrix, rows=_without_nulls(matrix.rows), columns=samples)

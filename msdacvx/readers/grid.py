@@ -4,11 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Set
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from msdacvx.readers.delimited import Row
+from msdacvx.readers.cells import SEPARATOR, Cells, joined
+from msdacvx.readers.delimited import Line, Row, as_rows
 from msdacvx.readers.headings import ANY_ID, GENE_ID, STRANDS, UNASSIGNED, is_named
 from msdacvx.readers.matrix import Matrix, plain_table
 from msdacvx.readers.names import counts_up, folded, matches, some
@@ -17,16 +15,48 @@ from msdacvx.readers.numbers import NUMBER, is_missing, is_number
 _ID_HEADINGS = GENE_ID, ANY_ID
 
 
-def cells_of(rows: list[Row], width: int) -> tuple[Any, list[str]]:
-    """An array of text, and where each of its rows is in the file."""
-    for number, row in rows:
-        if len(row) < width or any(cell.strip() for cell in row[width:]):
+def cells_of(rows: list[Row], width: int) -> tuple[Cells, list[str]]:
+    """The rows' text, and where each row is in the file."""
+    return _cells_of([(number, joined(row)) for number, row in rows], width)
+
+
+def _cells_of(lines: list[Line], width: int, *, pad: bool = False) -> tuple[Cells, list[str]]:
+    kept = []
+    for number, line in lines:
+        if (found := _width(line)) != width:
+            row = line.split(SEPARATOR)
+            if (found < width and not pad) or "".join(row[width:]).strip():
+                raise ValueError(
+                    f"Line {number} has {found} fields, where the other rows have {width}. "
+                    "Mend or remove that line."
+                )
+            line = joined(row[:width] + [""] * (width - found))
+        kept.append(line)
+    return Cells.of_lines(kept, width), [f"line {number}" for number, _ in lines]
+
+
+def _width(line: str) -> int:
+    return line.count(SEPARATOR) + 1
+
+
+def _omits_empty_ends(data: list[Line], width: int) -> bool:
+    """Whether rows are short because their writer leaves off the empty cells at their ends.
+
+    Such a writer ends no row with an empty cell. If only the last row is short, the file was cut.
+    """
+    widths = [_width(line) for _, line in data]
+    is_ragged = max(widths) == width > min(widths[:-1], default=width)
+    return is_ragged and not any(line.endswith(SEPARATOR) for _, line in data)
+
+
+def _refuse_several_cutoffs(lines: list[Line]) -> None:
+    if lines[0][1].lower().startswith(joined(["label", "group", "numotus"])):
+        labels = dict.fromkeys(line.partition(SEPARATOR)[0] for _, line in lines[1:])
+        if len(cutoffs := [cutoff for cutoff in labels if cutoff != "label"]) > 1:
             raise ValueError(
-                f"Line {number} has {len(row)} fields, where the other rows have {width}. "
-                "Mend or remove that line."
+                f"This mothur file has a table for each of the cutoffs {some(cutoffs)}. Keep one "
+                "cutoff: the header, and the lines that start with it."
             )
-    cells = np.array([row[:width] for _, row in rows], dtype=object).reshape(len(rows), width)
-    return cells, [f"line {number}" for number, _ in rows]
 
 
 def trim_header(header: list[str], width: int) -> None:
@@ -84,70 +114,73 @@ def _made_up_header(
 
 def rectangle(
     path: Path,
-    rows: list[Row],
+    lines: list[Line],
     label: str | None,
     features: Set[str],
     notes: list[str],
     *,
     is_positional: bool = False,
+    delimiter: str | None = None,
 ) -> Matrix:
     """A plain table, without the comments above it or the empty columns at its sides.
 
     ``is_positional`` says that the labels go by position, so that no sheet confirms the header.
     """
-    if len(rows) < 2:
+    if len(lines) < 2:
         raise ValueError("The file has no table: it needs a header and at least one row.")
-    body = [row for _, row in rows if not row[0].startswith("#")] or [rows[-1][1]]
-    width = Counter(len(row) for row in body[::-1]).most_common(1)[0][0]
-    start = _header_position(rows, width, label, features)
+    _refuse_several_cutoffs(lines)
+    body = [line for _, line in lines if not line.startswith("#")] or [lines[-1][1]]
+    width = Counter(map(_width, body[::-1])).most_common(1)[0][0]
+    start = _header_position(lines, width, label, features)
     if start:
         notes.append(f"Skipped {start} line{'s' * (start > 1)} above the header.")
-    header = [name.strip() for name in rows[start][1]]
+    number, header = lines[start][0], list(map(str.strip, lines[start][1].split(SEPARATOR)))
     header[0] = header[0].removeprefix("#").strip()
-    below = rows[start + 1 :]
-    data = [(n, row) for n, row in below if len(row) == width or not row[0].startswith("#")]
-    is_known = (label is not None and matches(label, header)) or features & set(header[2:])
-    top = (rows[start][0], header)
-    if not is_known and (
-        names := _made_up_header(path, [top, *data], notes, is_positional=is_positional)
-    ):
-        header, data = names, [rows[start], *data]
+    data = [(n, line) for n, line in lines[start + 1 :] if line[0] != "#" or _width(line) == width]
+    if not ((label is not None and matches(label, header)) or features & set(header[2:])):
+        rows = [(number, header), *as_rows(data if len(data) <= 30 else data[:20] + data[-10:])]
+        if names := _made_up_header(path, rows, notes, is_positional=is_positional):
+            header, data = names, [lines[start], *data]
     if not data:
         raise ValueError("The file has a header but no rows.")
-    cells, places = cells_of(data, width)
-    while width > 1 and not "".join(cells[:, width - 1]).strip() and not any(header[width - 1 :]):
+    # Between spaces an empty cell leaves no trace, so it could be anywhere in a short row.
+    if pad := delimiter != " " and _omits_empty_ends(data, max(width, len(header))):
+        width = max(width, len(header))
+        notes.append("Some rows end early. The cells that they lack were read as missing.")
+    cells, places = _cells_of(data, width, pad=pad)
+    while width > 1 and not any(header[width - 1 :]) and not "".join(cells[:, width - 1]).strip():
         width -= 1  # A delimiter at the end of each line.
     trim_header(header, width)
     if len(header) == width - 1:
         header.insert(0, "")  # R's write.table leaves the column of row names unnamed.
     if len(header) != width:
         raise ValueError(
-            f"The header (line {rows[start][0]}) has {len(header)} fields, but the rows "
-            f"have {width}."
+            f"The header (line {number}) has {len(header)} fields, but the rows have {width}."
         )
     margin = 0
     while margin < width - 1 and not header[margin] and not "".join(cells[:, margin]).strip():
         margin += 1
-    return plain_table(header[margin:], cells[:, margin:width], places)
+    return plain_table(header[margin:], cells[:, margin:width], places, delimiter=delimiter)
 
 
-def _n_filled(row: list[str]) -> int:
-    return sum(map(bool, map(str.strip, row)))
+def _n_filled(line: str) -> int:
+    return _width(line) - len(re.findall(r"\0\s*(?=\0)", f"\0{line}\0"))
 
 
-def _header_position(rows: list[Row], width: int, label: str | None, features: Set[str]) -> int:
+def _header_position(lines: list[Line], width: int, label: str | None, features: Set[str]) -> int:
     """The header is the first full row that names the label or the features.
 
     Failing that, it is the first full row that is not a comment. A row is full if it has over half
     as many filled cells as the last rows do.
     """
-    used = max(_n_filled(row) for _, row in rows[-20:])
+    used = max(_n_filled(line) for _, line in lines[-20:])
     full = [
-        (position, row)
-        for position, (_, row) in enumerate(rows[: max(20, min(500, 10**5 // width))])
-        if len(row) >= width - 1 and 2 * _n_filled(row) + (not row[0]) > used
+        (position, line)
+        for position, (_, line) in enumerate(lines[: max(20, min(500, 10**5 // width))])
+        if _width(line) >= width - 1 and 2 * _n_filled(line) + (line[0] == SEPARATOR) > used
     ]
-    for position, row in full if label is not None or features else ():
+    for position, line in full if label is not None or features else ():
+        row = line.split(SEPARATOR)
         names = [name.removeprefix("#").strip() for name in row]
         # Below the first full row, repeats or numbers mark a row of a transposed table. Its first
         # cell may be the label's name, or any cell if most are repeats, and yet it is no header.
@@ -161,8 +194,11 @@ def _header_position(rows: list[Row], width: int, label: str | None, features: S
         genes = [name for name in names if name in features and not NUMBER.fullmatch(name)]
         if 2 * len(genes) > len(row) or (genes and row[0].startswith("#")):
             return position
-    first = next((position for position, row in full if not row[0].startswith("#")), 0)
-    above = dict(full).get(first - 1)
-    if above and sum(map(is_number, above)) < width / 2 <= sum(map(is_number, rows[first][1])):
-        return first - 1  # A header that starts with #, as BIOM's does.
+    first = next((position for position, line in full if not line.startswith("#")), 0)
+    if first - 1 in dict(full):
+        above, below = (
+            sum(map(is_number, row)) for _, row in as_rows(lines[first - 1 : first + 1])
+        )
+        if above < width / 2 <= below:
+            return first - 1  # A header that starts with #, as BIOM's does.
     return first

@@ -2,19 +2,22 @@
 
 import math
 import re
-from contextlib import suppress
+from collections.abc import Iterator
 
 import numpy as np
+from fastnumbers import try_array
 
 from msdacvx._utils.types import Floats
+from msdacvx.readers.cells import SEPARATOR, Cells, blocks
 from msdacvx.readers.matrix import Matrix
 from msdacvx.readers.options import Options
 
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null"])
-NUMBER = re.compile(r"[-+−]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d+)?")
-# Digits dressed up, such as 12%, $5 or 1 234,5: a damaged number rather than a word.
+_WHOLE = r"[1-9]\d{0,2}([ \xa0\u2009\u202f]\d{3})+|\d++"  # Spaces may set off the thousands.
+NUMBER = re.compile(rf"[-+−]?(({_WHOLE})([.,]\d*+)?|[.,]\d++)([eE][-+]?\d+)?")
+# Digits dressed up, such as 12%, $5 or 1'234: a damaged number rather than a word.
 DRESSED_NUMBER = re.compile(r"[-+−<>~(='\"$€£\s]*\d[\d.,'’\s]*+[-%)\"$€£\s]*")
-_GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def is_missing(cell: str) -> bool:
@@ -26,7 +29,7 @@ def is_number(cell: str) -> bool:
 
 
 def python_spelling(number: str) -> str:
-    return number.replace(",", ".").replace("−", "-")
+    return "".join(number.split()).replace(",", ".").replace("−", "-")
 
 
 def is_float(cell: str) -> bool:
@@ -44,67 +47,60 @@ def parse_cells(matrix: Matrix, options: Options) -> Floats:
         if options.decimal == matrix.decimal:
             options.use("decimal")
         return parse(matrix.cells, matrix.decimal)
+    cells = Cells.of(matrix.cells)
     try:
-        mark = options.use("decimal") or matrix.decimal or _mark(matrix.cells, matrix.delimiter)
+        mark = options.use("decimal") or matrix.decimal or _mark(cells, matrix.delimiter)
     except ValueError:
         if (mark := options.recall("decimal")) is None:
             raise
-    return parse(matrix.cells, mark)
+    return parse(cells, mark)
 
 
-def _in_file_order(cells: np.ndarray) -> np.ndarray:
-    """Undo any transposition, so that each row is a line of the file and is contiguous."""
-    return cells.T if cells.strides[0] < cells.strides[1] else cells
-
-
-def _numbers_with(mark: str, cells: np.ndarray) -> list[str]:
-    rows = (row for row in cells.tolist() if mark in "".join(row))
-    return [cell.strip() for row in rows for cell in row if mark in cell and is_number(cell)]
-
-
-def _mark(cells: np.ndarray, delimiter: str | None) -> str:
+def _mark(cells: Cells, delimiter: str | None) -> str:
     """The decimal mark that the cells use. A mark that could also group thousands is refused."""
-    commas = _numbers_with(",", _in_file_order(cells))
-    if not commas and delimiter != ";":
+
+    def numbers_with(mark: str) -> Iterator[str]:
+        return (cell.strip() for cell in cells.containing(mark) if is_number(cell))
+
+    comma = next(numbers_with(","), None)
+    if not comma and delimiter != ";":
         return "."
-    points = _numbers_with(".", cells)
-    if commas and points:
+    point = next(numbers_with("."), None)
+    if comma and point:
         raise ValueError(
-            f"The table has numbers such as {points[0]!r} and {commas[0]!r}. Say which mark is the "
+            f"The table has numbers such as {point!r} and {comma!r}. Say which mark is the "
             "decimal one with --decimal . or --decimal , and the other is read as grouping "
             "thousands."
         )
-    mark, marked = (",", commas) if commas else (".", points)
-    if marked and all(_GROUPED[mark].fullmatch(cell) for cell in marked):
+    mark, example = (",", comma) if comma else (".", point)
+    if example and all(map(_AMBIGUOUS.fullmatch, numbers_with(mark))):
         raise ValueError(
-            f"In {marked[0]!r} the {mark!r} could mark decimals or thousands. "
+            f"In {example!r} the {mark!r} could mark decimals or thousands. "
             "Settle it with --decimal . or --decimal ,"
         )
     return mark
 
 
-def parse(cells: np.ndarray, decimal: str) -> Floats:
+def parse(cells: Cells | np.ndarray, decimal: str) -> Floats:
     """NaN for each cell that is not a finite number."""
-    lines = _in_file_order(cells)
-    values = np.empty(lines.shape)
-    for target, line in zip(values, lines, strict=True):
-        row = line.tolist()
-        if decimal == "." and "_" not in "".join(row):  # Python would read 1_2 as 12.
-            with suppress(ValueError):
-                target[:] = np.array(row, dtype=float)
-                continue
-        target[:] = [_parse_cell(cell.strip(), decimal) for cell in row]
-    values[np.isinf(values)] = np.nan
-    return values if lines is cells else values.T
+    cells = Cells.of(cells)
+    lines, width = cells.lines[cells.kept_lines], cells.starts.shape[1] - 1
+    values = np.empty(cells.shape)
+    in_file_order = values.T if cells.is_transposed else values
+    for block in blocks(len(lines) if values.size else 0, width):
+        text = _respelt(SEPARATOR.join(lines[block]), decimal)
+        parsed = try_array(text.split(SEPARATOR), on_fail=np.nan, inf=np.nan)
+        parsed[np.isinf(parsed)] = np.nan  # Such as 1e999.
+        in_file_order[block] = parsed.reshape(-1, width)[:, cells.kept_fields]
+    return values
 
 
-def _parse_cell(cell: str, decimal: str) -> float:
-    if decimal == "." and is_float(cell):
-        return float(cell)
-    whole, mark, rest = cell.partition(decimal)
+def _respelt(text: str, decimal: str) -> str:
+    """Joined cells in ASCII, with a decimal point and no marks between thousands."""
     grouping = "," if decimal == "." else "."
-    if grouping in cell:
-        if grouping in rest or not _GROUPED[grouping].fullmatch(whole):
-            return math.nan
-        cell = whole.replace(grouping, "") + mark + rest
-    return float(python_spelling(cell)) if NUMBER.fullmatch(cell) else math.nan
+    if not text.isascii():  # Otherwise ² and ½ would be numbers.
+        text = re.sub(r"[^\S ]", " ", text).replace("−", "-").encode("ascii", "replace").decode()
+    if grouping in text or " " in text:
+        grouped = rf"\0 *[-+]?[1-9]\d{{0,2}}([ {grouping}])\d{{3}}(\1\d{{3}})*(?=[{decimal}]| *\0)"
+        text = re.sub(grouped, lambda number: number[0].replace(number[1], ""), f"\0{text}\0")[1:-1]
+    return text if decimal == "." else text.replace(".", "?").replace(",", ".")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from msdacvx.readers.cells import Cells
 from msdacvx.readers.matrix import Matrix, plain_table
 from msdacvx.readers.source import damage, refuse_oversize
 
@@ -52,7 +53,7 @@ def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
     named = tuple(name for name in header if name in indexes)
     return plain_table(
         header,
-        cells,
+        Cells.of(cells),
         places,
         decimal=".",
         index_columns=named,

@@ -20,7 +20,7 @@ def read_cells(path: Path) -> np.ndarray:
         from msdacvx.readers.formats import read_matrix  # Slow to import.
 
         matrix = read_matrix(path, Options())
-        header, cells = np.array([matrix.columns.names], dtype=object), matrix.cells
+        header, cells = np.array([matrix.columns.names], dtype=object), np.array(matrix.cells)
         return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
     lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]
     lines = [line for line in lines if not line.lstrip().startswith("#")]

@@ -4,13 +4,14 @@ import io
 import warnings
 from pathlib import Path
 
-from msdacvx.readers.delimited import Row, filled
+from msdacvx.readers.cells import joined
+from msdacvx.readers.delimited import Line, filled
 from msdacvx.readers.names import matches
 from msdacvx.readers.options import Options
 from msdacvx.readers.source import damage, refuse_oversize
 
 
-def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: bool) -> list[Row]:
+def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: bool) -> list[Line]:
     import openpyxl
 
     option = "samples_sheet" if of_samples else "sheet"
@@ -40,4 +41,4 @@ def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: boo
         options.notes.append(f"Read the worksheet {title!r} of {path.name}.")
     width = max(len(row) for _, row in rows)
     refuse_oversize(path, cells=width * len(rows))
-    return [(number, row + [""] * (width - len(row))) for number, row in rows]
+    return [(number, joined(row + [""] * (width - len(row)))) for number, row in rows]
