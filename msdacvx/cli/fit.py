@@ -93,6 +93,8 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
         require_writable(out, RESULT_FILES, overwrite=force)
     reading = shared.reading_options(options)
     dataset = shared.read_labelled(data, options)
+    if dataset.low_value is not None:
+        reading["low_value"] = dataset.low_value
     if options["classes"]:
         dataset = shared.keep_classes(dataset, options["classes"])
         reading["classes"] = list(options["classes"])

@@ -51,7 +51,9 @@ table_options = _together(
         "--ignore", metavar="COLUMN", multiple=True, help="Set a column or a row aside; repeatable."
     ),
     _choice(
-        "--missing", "refuse impute drop-features drop-samples", "For cells that are not numbers."
+        "--missing",
+        "refuse impute low drop-features drop-samples",
+        "For cells that are not numbers. low is for values below the detection limit.",
     ),
     _choice("--repeats", "refuse first mean", "For repeated feature names."),
     click.option(

@@ -42,7 +42,8 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
 
     Features are matched by name, and DATA needs only the selected ones. A model with the transform
     log-cpm needs them all. The model's covariates are read from DATA, or from --samples. --missing
-    impute puts in the training mean for a missing cell, and for a feature that DATA lacks.
+    impute puts in the training mean for a missing cell, and for a feature that DATA lacks. A model
+    fitted with --missing low fills a missing cell with the same low value as in training.
 
     A sample that is mostly blank, or far outside the training data, gets a reason in place of a
     class. A whole file that is unlike the training data is refused.
@@ -57,6 +58,11 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
     model, names = saved.model, saved.model.columns.feature_names
     if not names:
         raise ValueError("This model was saved without feature names. Fit it to a DataFrame.")
+    if options["missing"] == "low" and "low_value" not in saved.file.reading:
+        raise ValueError(
+            "This model was not fitted with --missing low, so it has no low value to fill in. "
+            "Refit it with that flag, or pass --missing impute."
+        )
     may_lack = options["missing"] == "impute"
     if (options["missing"] or saved.file.reading.get("missing")) == "impute":
         options["missing"] = "keep"  # The training mean is put in below.

@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from decimal import Decimal
+from decimal import ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from msdacvx.readers.headings import DATE, PLACEHOLDER, VAGUE_LABEL, is_named
 from msdacvx.readers.names import folded, matches, some
 from msdacvx.readers.numbers import is_missing, is_number, python_spelling
 from msdacvx.readers.options import Options
+
+_GAPS_FDR = 0.05  # For naming the features whose gaps follow the class.
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Table:
     places: list[str] | None = None
     covariates: dict[str, list[str]] = field(default_factory=dict)
     annotations: dict[str, list[str]] = field(default_factory=dict)
+    low_value: float | None = None
 
     def drop_samples(self, dropped: Any, reason: str) -> None:
         self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
@@ -61,6 +64,8 @@ def clean(table: Table, options: Options) -> None:
     _refuse_rounded_integers(table)
     _settle_missing_labels(table, unlabelled, options)
     _settle_missing_covariates(table, missing)
+    if missing == "low":
+        table.low_value = _low_value(table.values, options)
     _settle_missing_values(table, missing, keep_empty=options.features is not None)
     _settle_repeats(table, options.policy("repeats"))
     _refuse_missing_groups(table)
@@ -137,6 +142,38 @@ def _refuse_rounded_integers(table: Table) -> None:
             )
 
 
+def _low_value(values: Any, options: Options) -> float:
+    """A stand-in for the detection limit: a saved model's, or else the table's least value.
+
+    It is rounded down to three digits, as a model file must not hold a sample's own value.
+    """
+    if isinstance(recalled := options.remembered.get("low_value"), float):
+        return recalled
+    least = values.min() if sparse.issparse(values) else np.nanmin(values, initial=np.inf)
+    if not np.isfinite(least):
+        raise ValueError("The table has no numbers, so --missing low has no value to go by.")
+    return float(Context(prec=3, rounding=ROUND_FLOOR).create_decimal(str(least)))
+
+
+def _note_gaps_that_follow_class(table: Table, holes: Any) -> None:
+    """Pearson's χ² test of each feature's gaps, with Benjamini and Hochberg's correction."""
+    if len(set(table.labels or ())) < 2:
+        return
+    from scipy import stats  # Slow to import, and predicting needs none of it.
+
+    features = np.flatnonzero(holes.any(axis=0))
+    by_class = pd.DataFrame(holes[:, features]).groupby(np.array(table.labels))
+    overall, sizes = holes[:, features].mean(axis=0), by_class.size().to_numpy()
+    statistics = sizes @ (by_class.mean().to_numpy() - overall) ** 2 / (overall * (1 - overall))
+    q_values = stats.false_discovery_control(stats.chi2.sf(statistics, len(sizes) - 1))
+    order = np.argsort(-statistics, kind="stable")
+    if found := [table.names[features[j]] for j in order if q_values[j] < _GAPS_FDR]:
+        table.notes.append(
+            f"Warning: the gaps follow the class in {some(found, 10)}, and the mean erases that "
+            "difference. If a gap means too little to detect, pass --missing low instead."
+        )
+
+
 def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> None:
     if missing == "keep" or sparse.issparse(table.values):
         return
@@ -159,8 +196,13 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
         table.keep_features(np.flatnonzero(~holes.any(axis=0)))
     elif missing == "drop-samples":
         table.drop_samples(np.flatnonzero(holes.any(axis=1)), "Dropped samples with missing values")
+    elif missing == "low":
+        low = table.low_value
+        table.notes.append(f"Filled {holes.sum():,} cells with the low value {low:g}, in {names}.")
+        table.values = np.where(holes, np.float64(low), table.values)
     elif missing == "impute" and not holes.all(axis=0).any():
         table.notes.append(f"Imputed {holes.sum():,} cells by their feature's mean, in {names}.")
+        _note_gaps_that_follow_class(table, holes)
         table.values = np.where(holes, np.nanmean(table.values, axis=0), table.values)
     else:
         i, j = np.argwhere(holes & (holes.all(axis=0) | (missing != "impute")))[0]
@@ -169,7 +211,7 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
         raise ValueError(
             f"Feature {table.names[j]!r} of {table.sample(i)} {fault} ({holes.sum():,} such "
             "cells in all). Mend the file, or pass --missing with impute, drop-features or "
-            "drop-samples."
+            "drop-samples; or with low, if a gap means too little to detect."
         )
 
 

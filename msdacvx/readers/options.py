@@ -10,7 +10,7 @@ from msdacvx.readers.names import matches
 
 _CHOICES = {
     "genes_in": ("rows", "columns"),
-    "missing": ("refuse", "impute", "drop-features", "drop-samples", "keep"),
+    "missing": ("refuse", "impute", "low", "drop-features", "drop-samples", "keep"),
     "repeats": ("refuse", "first", "mean"),
     "similar_labels": ("refuse", "merge", "keep"),
     "unlabelled": ("refuse", "drop", "keep"),

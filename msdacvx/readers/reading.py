@@ -41,6 +41,8 @@ class Dataset:
         to a classifier's ``fit``.
     annotations : DataFrame
         The text of the other columns that describe the samples, in the table or the sample sheet.
+    low_value : float or None
+        What ``missing="low"`` fills in. Fill the gaps of new samples with the same value.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class Dataset:
     groups: Any = None
     _n_features_in_file: int | None = None  # Set when only some features were asked for.
     annotations: Any = field(default_factory=pd.DataFrame)
+    low_value: float | None = None
 
     def __repr__(self) -> str:
         count, total = len(self.feature_names), self._n_features_in_file
@@ -120,8 +123,9 @@ def read_table(
         The column that names the rows.
     ignore : list of str, optional
         Columns, or rows, to set aside. A name that the files lack is refused.
-    missing : {"refuse", "impute", "drop-features", "drop-samples", "keep"}, default "refuse"
-        For cells that are not numbers. "impute" uses the feature's mean, and "keep" leaves NaN.
+    missing : {"refuse", "impute", "low", "drop-features", "drop-samples", "keep"}
+        For cells that are not numbers. By default they are refused. "impute" uses the feature's
+        mean, "low" a value just below the whole table's least, and "keep" leaves NaN.
     repeats : {"refuse", "first", "mean"}, default "refuse"
         For repeated feature names.
     similar_labels : {"refuse", "merge", "keep"}, default "refuse"
@@ -244,6 +248,5 @@ def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
         groups = find_groups(table.ids, table.annotations, y, table.notes)
     total = None if features is None else table.n_features_in_file
     names, ids, notes = tuple(table.names), tuple(table.ids), tuple(table.notes)
-    return Dataset(
-        X, y, names, ids, notes, groups, total, pd.DataFrame(table.annotations, table.ids)
-    )
+    annotations = pd.DataFrame(table.annotations, table.ids)
+    return Dataset(X, y, names, ids, notes, groups, total, annotations, table.low_value)
