@@ -60,6 +60,20 @@ def sample_lines(rows: list[list[str]]) -> list[Line]:
     return [(row[0][8:].strip(), row[1:]) for row in rows if row[0].lower().startswith("!sample_")]
 
 
+def _pairs(cell: str, keys: set[str], packed_keys: set[str]) -> list[tuple[str, str]]:
+    """A cell's key and value, split at the first colon as in GEOquery; then any packed after it.
+
+    "Cre; Rosa26:DTA" is one value, but "F; age: 5" may be two, so the pieces are offered as well.
+    They never add to ``keys``, which start cells of their own.
+    """
+    key, _, value = cell.partition(":")
+    first, *later = _NEXT_KEY.split(value)
+    pieces = [piece.partition(":")[::2] for piece in later]
+    if folded(key) in packed_keys:
+        pieces.append((f"{key.strip()}:first", first))
+    return [(key, value), *(piece for piece in pieces if folded(piece[0]) not in keys)]
+
+
 def characteristics(lines: list[Line], samples: list[str]) -> list[Annotation]:
     """Characteristics by key; then by key and channel, as tissue:ch2; then whole lines by name.
 
@@ -68,6 +82,10 @@ def characteristics(lines: list[Line], samples: list[str]) -> list[Annotation]:
     keyed, by_channel, whole = _Attributes(samples), _Attributes(samples), _Attributes(samples)
     totals, seen = Counter(name for name, _ in lines), Counter[str]()
     places: dict[str, dict[str, None]] = defaultdict(dict)  # Other names that a key goes by.
+    keyed_lines = [cells for name, cells in lines if name.startswith("characteristics")]
+    split = [cell.partition(":") for cells in keyed_lines for cell in cells]
+    keys = {folded(key) for key, colon, _ in split if colon}
+    packed_keys = {folded(key) for key, _, value in split if _NEXT_KEY.search(value)}
     for name, cells in lines:
         is_keyed = name.startswith("characteristics")
         if is_keyed and (len(cells) < len(samples) or "".join(cells[len(samples) :]).strip()):
@@ -79,15 +97,14 @@ def characteristics(lines: list[Line], samples: list[str]) -> list[Annotation]:
         for sample, cell in zip(samples, cells, strict=False):
             if totals[name] > 1:
                 whole.add(numbered, sample, cell)
-            for part in _NEXT_KEY.split(cell) if is_keyed else [cell]:
-                key, colon, value = part.partition(":")
-                if is_keyed and colon:
-                    keyed.add(key, sample, value)
-                    by_channel.add(f"{key.strip()}:{channel}", sample, value)
-                    places[folded(key)] |= dict.fromkeys([f"{key.strip()}:{channel}", numbered])
-                else:
-                    whole.add(name, sample, part)
-                    places[folded(name)][numbered] = None
+            if not (is_keyed and ":" in cell):
+                whole.add(name, sample, cell)
+                places[folded(name)][numbered] = None
+                continue
+            for key, value in _pairs(cell, keys, packed_keys):
+                keyed.add(key, sample, value)
+                by_channel.add(f"{key.strip()}:{channel}", sample, value)
+                places[folded(key)] |= dict.fromkeys([f"{key.strip()}:{channel}", numbered])
     offered = {*by_channel.values, *whole.values}
     advice = {
         key: f"Name one of these instead: {some([n for n in names if n in offered], 12)}."
