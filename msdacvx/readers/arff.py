@@ -31,8 +31,8 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
         if values:
             levels[len(header)] = {*values, ""}
         header.append(_unquoted(match[1]))
-        # Levels of 0 and 1 are ARFF's way to declare a Boolean, which is a feature.
-        if match[2].lower().startswith(("string", "date")) or set(values) - {"0", "1"}:
+        # Levels of 0, 1 and 2 are ARFF's way to declare a Boolean or a genotype: a feature.
+        if match[2].lower().startswith(("string", "date")) or set(values) - {"0", "1", "2"}:
             text_columns.add(header[-1].strip())
         defaults.append(values[0] if values else "0")  # What a sparse row leaves out.
     rows: list[Row] = []

@@ -24,3 +24,11 @@ Y = ["a", "b"] * 6
 def test_a_characteristic_is_split_at_its_first_colon(cells, label, classes):
     series = layouts.series_matrix(X, Y, ("characteristics_ch1", cells * 6))
     assert read(*series, label).y.tolist() == classes * 6
+
+
+def test_genotypes_in_arff_are_features():
+    kinds = {"snp": "{0,1,2}", "site": "{1,2,3}", "g": "real", "kind": "{0,1,2}"}
+    head = "".join(f"@attribute {name} {kind}\n" for name, kind in kinds.items())
+    data = read(f"@relation r\n{head}@data\n2,1,.5,0\n0,3,.7,1\n1,2,.1,2\n".encode(), None)
+    assert data.X.to_dict("list") == {"snp": [2, 0, 1], "g": [0.5, 0.7, 0.1]}
+    assert data.y.tolist() == [0, 1, 2]
