@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from msdacvx._utils.thresholds import EXACT_INTEGERS
+from msdacvx.readers.covariate_cells import lacking_values
 from msdacvx.readers.headings import DATE, PLACEHOLDER, VAGUE_LABEL, is_named
 from msdacvx.readers.names import folded, matches, some
 from msdacvx.readers.numbers import is_missing, is_number, python_spelling
@@ -63,7 +64,7 @@ def clean(table: Table, options: Options) -> None:
     _settle_unnamed(table, options.policy("unnamed"))
     _refuse_rounded_integers(table)
     _settle_missing_labels(table, unlabelled, options)
-    _settle_missing_covariates(table, missing)
+    _settle_missing_covariates(table, missing, options)
     if missing == "low":
         table.low_value = _low_value(table.values, options)
     _settle_missing_values(table, missing, keep_empty=options.features is not None)
@@ -95,15 +96,16 @@ def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> N
     table.drop_samples(lacking, "Dropped samples with no label")
 
 
-def _settle_missing_covariates(table: Table, missing: str) -> None:
+def _settle_missing_covariates(table: Table, missing: str, options: Options) -> None:
     for name in list(table.covariates):
-        if not (lacking := [i for i, v in enumerate(table.covariates[name]) if is_missing(v)]):
+        if not (lacking := lacking_values(name, table.covariates[name], options)):
             continue
         if missing != "drop-samples":
+            cell = table.covariates[name][lacking[0]]
             raise ValueError(
                 f"{len(lacking)} of the samples have no value of the covariate {name!r}, the first "
-                f"being {table.sample(lacking[0])}. A covariate is never imputed: give each one, "
-                "or leave those samples out with --missing drop-samples."
+                f"being {table.sample(lacking[0])}, with {cell[:40]!r}. A covariate is never "
+                "imputed: give each one, or leave those samples out with --missing drop-samples."
             )
         table.drop_samples(lacking, f"Dropped samples with no {name!r}")
 

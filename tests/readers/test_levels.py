@@ -32,3 +32,25 @@ def test_genotypes_in_arff_are_features():
     data = read(f"@relation r\n{head}@data\n2,1,.5,0\n0,3,.7,1\n1,2,.1,2\n".encode(), None)
     assert data.X.to_dict("list") == {"snp": [2, 0, 1], "g": [0.5, 0.7, 0.1]}
     assert data.y.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("word", "unit"), [("None", ""), ("[Unknown]", ""), ("?", " years")])
+def test_a_word_among_ages_is_a_missing_value(word, unit):
+    table = layouts.csv(X.assign(age=[word, *(f"{age}{unit}" for age in range(40, 51))]), Y)
+    with pytest.raises(ValueError, match="no value of the covariate 'age'.*drop-samples"):
+        read(*table, covariates=["age"])
+    data = read(*table, covariates=["age"], missing="drop-samples")
+    assert data.X["age"].tolist() == list(range(40, 51)) and data.y.tolist() == Y[1:]
+
+
+def test_none_among_a_few_doses_is_a_level():
+    doses = ["None", "5", "10"] * 4
+    data = read(*layouts.csv(X.assign(dose=doses), Y), covariates=["dose"], missing="drop-samples")
+    assert data.X["dose"].tolist() == doses
+
+
+def test_a_level_for_nearly_every_sample_is_refused():
+    dates = [f"2021-03-{day}" for day in [10, *range(10, 21)]]
+    with pytest.raises(ValueError, match="Nearly every sample has its own level.*11 for 12"):
+        read(*layouts.csv(X.assign(day=dates), Y), adjust_for=["day"])
+    assert read(*layouts.csv(X.assign(day=dates[1:7] * 2), Y), adjust_for=["day"]).X.shape[1] == 3
