@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdacvx.readers import numbers
+from msdacvx.readers import maxquant, numbers
 from msdacvx.readers.annotations import separate_gene_annotations, separate_sample_annotations
 from msdacvx.readers.cleaning import Table
-from msdacvx.readers.doubts import note_doubts, refuse_long_table
+from msdacvx.readers.doubts import refuse_long_table
 from msdacvx.readers.gct import CLS_TITLE
 from msdacvx.readers.headings import STRANDS, SUMMARY, TOTAL, UNASSIGNED, is_named
 from msdacvx.readers.matrix import Annotation, Axis, Matrix
@@ -43,7 +43,9 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     matrix, unmatched = _ignore(matrix.transposed(when=not in_rows), unmatched, options.notes)
     matrix = matrix.transposed(when=not in_rows)
     _refuse_misspelt(unmatched, matrix.rows, sheet, options)
-    matrix = choose_samples(matrix, sheet, options)
+    headings, matrix = matrix.rows.names, choose_samples(matrix, sheet, options)
+    about = {each.name: each.stripped() for each in matrix.columns.annotations}
+    matrix = matrix.without_columns(maxquant.flagged_features(matrix.columns.names, about, options))
     matrix = _without_summaries(matrix, in_rows, options)
 
     if isinstance(sheet, Annotation) and is_plain:
@@ -67,6 +69,7 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
     table = Table(values, matrix.columns.names, samples.names, options.notes, n_features, text)
     table.places, table.groups = samples.places, groups and groups.stripped()
     table.covariates = covariates
+    table.zero_is_missing = maxquant.zero_is_missing(headings, list(about), options)
     settled = [options.label, options.groups, CLS_TITLE, *options.ignore, *options.adjust_for]
     table.annotations = {
         each.name: each.stripped()
@@ -78,7 +81,6 @@ def assemble(matrix: Matrix, sheet: Axis | Annotation | None, options: Options) 
         table.labels = labels.values
         if labels.optional and (lacking := [i for i, v in enumerate(labels.values) if not v]):
             table.drop_samples(lacking, f"Left out, as they have no {options.label!r}")
-    note_doubts(table, options)
     return table
 
 

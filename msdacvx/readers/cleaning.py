@@ -36,6 +36,7 @@ class Table:
     covariates: dict[str, list[str]] = field(default_factory=dict)
     annotations: dict[str, list[str]] = field(default_factory=dict)
     low_value: float | None = None
+    zero_is_missing: bool = False
 
     def drop_samples(self, dropped: Any, reason: str) -> None:
         self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
@@ -65,6 +66,8 @@ def clean(table: Table, options: Options) -> None:
     _refuse_rounded_integers(table)
     _settle_missing_labels(table, unlabelled, options)
     _settle_missing_covariates(table, missing, options)
+    if table.zero_is_missing:
+        _blank_zeros(table, missing)
     if missing == "low":
         table.low_value = _low_value(table.values, options)
     _settle_missing_values(table, missing, keep_empty=options.features is not None)
@@ -142,6 +145,19 @@ def _refuse_rounded_integers(table: Table) -> None:
                 f"Feature {table.names[j]!r} of {table.sample(i)} is {cell[:40]}, which double "
                 "precision cannot represent. Subtract its offset, or set it aside with --ignore."
             )
+
+
+def _blank_zeros(table: Table, missing: str) -> None:
+    if not (zeros := table.values == 0).any():
+        return
+    found = f"MaxQuant writes 0 for a protein that it did not quantify, as in {zeros.sum():,} cells"
+    if missing == "refuse":
+        raise ValueError(
+            f"{found} here. Pass --missing low to take them for values below the detection limit, "
+            "or --missing with impute or drop-features."
+        )
+    table.notes.append(f"{found}. They were read as missing.")
+    table.values, table.text = np.where(zeros, np.nan, table.values), None
 
 
 def _low_value(values: Any, options: Options) -> float:

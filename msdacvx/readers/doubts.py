@@ -1,9 +1,8 @@
-"""Signs that a table does not mean what it seems to. Each gets a note, or a refusal."""
+"""Signs that a table does not mean what it seems to. Each gets a refusal."""
 
 from itertools import permutations
 
 from msdacvx.readers import headings
-from msdacvx.readers.cleaning import Table
 from msdacvx.readers.headings import is_named
 from msdacvx.readers.matrix import Matrix
 from msdacvx.readers.names import matches, some
@@ -43,13 +42,3 @@ def refuse_long_table(matrix: Matrix, options: Options) -> None:
                 f"the measurement among {some(matrix.columns.names, 10)}. If the rows are "
                 f"repeated measures instead, pass {ids.name!r} as --groups."
             )
-
-
-def note_doubts(table: Table, options: Options) -> None:
-    """Point at features that are unlikely to be real measurements."""
-    names = [name for name in table.names if name not in options.known_features]
-    if decoys := [name for name in names if name.upper().startswith(("REV__", "CON__"))]:
-        table.notes.append(
-            f"Read as features, though REV__ marks a decoy and CON__ a contaminant: "
-            f"{some(decoys)}. Remove them, or pass them to --ignore."
-        )

@@ -15,12 +15,15 @@ GENE_ID = re.compile(
     r"([ _.-]?gene)?[ _.-]?(id|name|symbol)?|symbol|id_ref"
 )
 P_VALUE = re.compile(r"[pqs][ _.-]?val(ue)?|padj|adj\.p\.val|fdr")
+MAXQUANT_FLAG = re.compile(
+    r"reverse|(potential[ ._])?contaminant|only[ ._]identified[ ._]by[ ._]site"
+)
 GENE_ANNOTATION = re.compile(
     rf"{GENE_ID.pattern}|description|chr|chrom(osome)?|strand|gc([ _.-]?content)?|gweight"
     r"|((gene|transcript|exon|effective|eff)[ _.-]?)?(start|end|stop|length|width|size)"
     r"|total|sum|mean|average|median|basemean|aveexpr|logcpm|log2?fc|log2foldchange|lfcse"
     r"|(start|end)[ _.]position|chromosome[ _.]name|seqnames|percentage_gene_gc_content"
-    rf"|{P_VALUE.pattern}"
+    rf"|{P_VALUE.pattern}|{MAXQUANT_FLAG.pattern}"
 )
 # Beside a p-value these are tests of differential expression, and otherwise perhaps samples.
 TEST_STATISTIC = re.compile(r"stat|lr|t|b|f|z")

@@ -111,8 +111,10 @@ def test_the_null_of_gct_is_no_label_but_may_be_a_value():
     assert data.X["g"].to_dict() == {"r": -666, "t": 3} and "-666" in repr(data)
 
 
-def test_decoys_are_pointed_at():
+def test_decoys_are_set_aside_unless_asked_for():
     X, y = draw()
-    assert "though" not in repr(read(text(X.assign(RUNX1=1, kind=y)), None))
-    notes = repr(read(text(X.assign(REV__Q1=2, CON__P2=3, kind=y)), None))
-    assert "'REV__Q1', 'CON__P2'" in notes
+    table = text(X.assign(REV__Q1=2, CON__P2=3, kind=y))
+    data = read(table, None)
+    assert data.feature_names == tuple(X) and "'REV__Q1', 'CON__P2'" in repr(data)
+    assert read(table, None, features=["CON__P2"]).feature_names == ("CON__P2",)
+    assert read(table, None, ignore=["REV__Q1"]).feature_names == tuple(X)

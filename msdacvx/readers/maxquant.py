@@ -1,0 +1,43 @@
+"""MaxQuant's conventions: rows that are not the sample's proteins, and 0 for "not quantified"."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from msdacvx.readers.headings import MAXQUANT_FLAG, is_named
+from msdacvx.readers.names import some
+from msdacvx.readers.options import Options
+
+_LFQ = re.compile(r"lfq[ ._]intensity[ ._].+")
+# Other programs use these headings too, so they count only beside one of MaxQuant's own columns.
+_INTENSITY = re.compile(r"(intensity|reporter[ ._]intensity(?![ ._]count)|ibaq)[ ._].+")
+_PROTEIN_IDS = re.compile(r"majority[ ._]protein[ ._]ids")
+
+
+def flagged_features(
+    names: Sequence[str], annotations: Mapping[str, Sequence[str]], options: Options
+) -> list[int]:
+    """The positions of decoys, contaminants and proteins identified only by a modified site."""
+    flags = [cells for title, cells in annotations.items() if is_named(MAXQUANT_FLAG, title)]
+    flagged = [
+        j
+        for j, name in enumerate(names)
+        if name not in options.known_features
+        and (name.upper().startswith(("REV__", "CON__")) or any(cells[j] == "+" for cells in flags))
+    ]
+    if flagged:
+        options.notes.append(
+            f"Set aside {len(flagged):,} features that are marked as decoys, contaminants or only "
+            f"identified by site: {some([names[j] for j in flagged])}."
+        )
+    return flagged
+
+
+def zero_is_missing(headings: Sequence[str], titles: Sequence[str], options: Options) -> bool:
+    """Whether the samples are MaxQuant's intensities, and not, say, its counts of peptides.
+
+    ``headings`` are those of the file, and ``titles`` those of the features' annotations.
+    """
+    is_maxquant = any(is_named(_PROTEIN_IDS, t) or is_named(MAXQUANT_FLAG, t) for t in titles)
+    pattern = options.sample_pattern or options.recall("sample_pattern") or ".*"
+    chosen = [heading for heading in headings if re.fullmatch(pattern, heading)] or headings
+    return any(is_named(_LFQ, h) or (is_maxquant and is_named(_INTENSITY, h)) for h in chosen)

@@ -1,0 +1,39 @@
+"""MaxQuant's proteinGroups.txt."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.readers import layouts
+from tests.readers.test_layouts import read
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(RNG.integers(10**5, 10**8, (6, 250)) * (RNG.random((6, 250)) < 0.8))
+X = X.add_prefix("P").add_prefix("S", axis=0).assign(P7=0)
+KEPT = X.iloc[:, :-3]
+
+
+def protein_groups(**options):
+    """The last three rows are flagged, far down the file as MaxQuant's decoys are."""
+    units = {"Peptides ": np.sign(X.T), "Intensity ": 2 * X.T, "LFQ intensity ": X.T}
+    table = pd.concat([cells.add_prefix(unit) for unit, cells in units.items()], axis=1)
+    flags = ["Only identified by site", "Reverse", "Potential contaminant"]
+    for flag, protein in zip(flags, X.columns[-3:], strict=True):
+        table[flag] = np.where(table.index == protein, "+", "")
+    content = table.to_csv(sep="\t", index_label="Protein IDs").encode()
+    return read(content, layouts.sheet(X, ["a", "b"] * 3), **options)
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("LFQ intensity", 1), ("Intensity", 2)])
+def test_flagged_rows_are_set_aside_and_zeros_are_missing(unit, factor):
+    pattern, expected = f"{unit} (.*)", factor * KEPT.where(KEPT > 0).astype(float)
+    with pytest.raises(ValueError, match="MaxQuant writes 0.*--missing low"):
+        protein_groups(sample_pattern=pattern)
+    assert protein_groups(sample_pattern=pattern, missing="keep").X.equals(expected)
+    data = protein_groups(sample_pattern=pattern, missing="low")
+    assert data.X.equals(expected.drop(columns="P7").fillna(data.low_value))
+    assert 0.99 < data.low_value / expected.min(axis=None) <= 1
+
+
+def test_a_count_of_zero_peptides_is_a_number():
+    assert protein_groups(sample_pattern="Peptides (.*)").X.equals(np.sign(KEPT).astype(float))
