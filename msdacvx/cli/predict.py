@@ -78,6 +78,8 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
             f"only the selected ones. {error}"
         ) from None
     shared.say(repr(dataset), err=True)
+    if dataset.low_value is not None and hasattr(dataset.X, "columns") and needed:
+        _blank_failed_samples(dataset, data, options, saved)
     scores, reasons = _classify(saved, dataset.X, needed, new_batch)
     classes, n_unclassified = model.classes.tolist(), sum(map(bool, reasons))
     rows = [["sample", "predicted", *(f"P({label})" for label in classes), "reason"]]
@@ -99,6 +101,18 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
         text, table = _score_text(classes, dataset.y[kept].tolist(), predicted)
         shared.say(text, err=True)
         click.echo(table, err=True)
+
+
+def _blank_failed_samples(dataset: Any, data: Path, options: dict[str, Any], saved: Saved) -> None:
+    """Undo the low values of a sample that has no value in any of the model's features.
+
+    The selected features may all be undetected in a sound sample, so the others are read too.
+    """
+    selected, names = list(dataset.feature_names), list(saved.model.columns.feature_names or ())
+    if (dataset.X[selected] == dataset.low_value).all(axis=1).any():
+        keeping = options | {"missing": "keep"}
+        whole = shared.read(data, keeping, saved, features=names, may_lack_features=True)
+        dataset.X.loc[whole.X[names].isna().all(axis=1).to_numpy(), selected] = np.nan
 
 
 def _classify(

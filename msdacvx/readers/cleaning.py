@@ -215,6 +215,11 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
     elif missing == "drop-samples":
         table.drop_samples(np.flatnonzero(holes.any(axis=1)), "Dropped samples with missing values")
     elif missing == "low":
+        if not keep_empty and (blank := holes.all(axis=1)).any():
+            raise ValueError(
+                f"There is no value at all for {table.sample(blank.argmax())}, which is a failed "
+                "measurement and not a low one. Leave it out with --ignore."
+            )
         low = table.low_value
         table.notes.append(f"Filled {holes.sum():,} cells with the low value {low:g}, in {names}.")
         table.values = np.where(holes, np.float64(low), table.values)

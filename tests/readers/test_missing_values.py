@@ -28,6 +28,13 @@ def test_low_fills_in_the_least_value_whatever_the_labels(proteins):
         assert data.X.equals(expected) and data.low_value == 19.8
 
 
+def test_a_failed_sample_is_not_taken_for_a_low_one(proteins):
+    proteins.iloc[3, :-1] = np.nan
+    with pytest.raises(ValueError, match="no value at all for sample 'S3'"):
+        read(proteins.to_csv().encode(), None, missing="low")
+    assert len(read(proteins.to_csv().encode(), None, missing="low", ignore=["S3"]).X) == 29
+
+
 def test_impute_names_the_features_whose_gaps_follow_the_class(proteins):
     data = read(proteins.to_csv().encode(), None, missing="impute")
     assert "the gaps follow the class in 'marker', and the mean" in repr(data)
@@ -50,5 +57,8 @@ def test_new_files_get_the_low_value_of_training(proteins, tmp_path, monkeypatch
     predictions = run("predict low gaps.csv").stdout
     assert predictions == run("predict low filled.csv").stdout
     assert pd.read_csv(io.StringIO(predictions))["predicted"].tolist() == ["case"] * 3
+    cases.drop(columns="kind").mul([1, 1, np.nan], axis=0).to_csv("failed.csv")
+    predictions = pd.read_csv(io.StringIO(run("predict low failed.csv").stdout))
+    assert predictions["predicted"].fillna("none").tolist() == ["case", "case", "none"]
     assert run(f"{fit} mean --missing impute").exit_code == 0
     assert "no low value" in run("predict mean gaps.csv --missing low").stderr
