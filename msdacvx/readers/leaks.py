@@ -231,7 +231,8 @@ def refuse_uneven_counts(dataset: Dataset, transform: str | None, keep: Sequence
     is_sequenced = looks_sequenced(X)
     if is_sequenced and transform is None:
         raise ValueError(
-            f"These look like raw counts, whose sequencing depth can pass for the class. {advice}"
+            f"These look like raw counts, whose sequencing depth can pass for the class. {advice} "
+            "If they are intensities in whole numbers, as MaxQuant's are, pass --transform log2."
         )
     depths = _depths(X, codes)
     is_uneven = depths.max() > (1.05 if is_sequenced else 1.25) * depths.min()
