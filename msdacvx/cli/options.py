@@ -149,25 +149,30 @@ def covariates_by_name(columns: Columns) -> dict[str, Covariate]:
     return {columns.names[each.position]: each for each in columns.covariates if columns.names}
 
 
-def read(data: Path, options: dict[str, Any], saved: Any = None, **more: Any) -> Any:
+def read(
+    data: Path, options: dict[str, Any], saved: Any = None, *, fills_gaps: bool = False, **more: Any
+) -> Any:
     """Read DATA. A saved model supplies its features, classes and reading options as hints.
 
     Its covariates are read too, each as the kind that it was in training.
     """
-    from msdacvx.readers.options import Options
+    from msdacvx.readers.options import Known, Options
     from msdacvx.readers.reading import read_dataset
 
     settings = reading_options(options) | more
     if options.get("gene_sets") is not None:  # --encoding then has a use even if DATA is binary.
         settings["used"] = {"encoding"}
     if saved is not None:
-        settings["known_features"] = frozenset(saved.model.columns.feature_names or ())
         covariates = covariates_by_name(saved.model.columns)
         settings["covariates"] = [name for name, each in covariates.items() if each.predicts]
         settings["adjust_for"] = [name for name, each in covariates.items() if not each.predicts]
-        settings["known_levels"] = {name: each.levels for name, each in covariates.items()}
-        settings["known_classes"] = frozenset(map(str, saved.model.classes.tolist()))
-        settings["remembered"] = saved.file.reading
+        settings["known"] = Known(
+            features=frozenset(saved.model.columns.feature_names or ()),
+            classes=frozenset(map(str, saved.model.classes.tolist())),
+            levels={name: each.levels for name, each in covariates.items()},
+            flags=saved.file.reading,
+            fills_gaps=fills_gaps,
+        )
     return read_dataset(data, Options(**settings))
 
 

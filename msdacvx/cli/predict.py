@@ -69,7 +69,7 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
     needs_all = model.columns.log_transform == "log-cpm"
     needed = list(names) if needs_all else [names[j] for j in model.rule.features]
     try:
-        dataset = shared.read(data, options, saved, features=needed, may_lack_features=may_lack)
+        dataset = shared.read(data, options, saved, features=needed, fills_gaps=may_lack)
     except ValueError as error:
         if not (needs_all and "features needed" in str(error)):
             raise
@@ -111,7 +111,7 @@ def _blank_failed_samples(dataset: Any, data: Path, options: dict[str, Any], sav
     selected, names = list(dataset.feature_names), list(saved.model.columns.feature_names or ())
     if (dataset.X[selected] == dataset.low_value).all(axis=1).any():
         keeping = options | {"missing": "keep"}
-        whole = shared.read(data, keeping, saved, features=names, may_lack_features=True)
+        whole = shared.read(data, keeping, saved, features=names, fills_gaps=True)
         dataset.X.loc[whole.X[names].isna().all(axis=1).to_numpy(), selected] = np.nan
 
 

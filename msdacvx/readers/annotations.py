@@ -6,25 +6,50 @@ CSV and its like do not mark such columns, so they are told by their headings an
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
 from msdacvx.readers import headings, numbers
 from msdacvx.readers.headings import are_row_numbers, is_named
-from msdacvx.readers.matrix import Annotation, Axis, Matrix
-from msdacvx.readers.names import counts_up, find, matches, some
+from msdacvx.readers.names import counts_up, find, matches, sample_key, some
 from msdacvx.readers.options import Options
-from msdacvx.readers.orientation import margins
-from msdacvx.readers.spelling import sample_key
+from msdacvx.readers.sample_sheet import listed_names
+from msdacvx.readers.table import Sheet, Table, beside, text_frame
 
 
-def separate_gene_annotations(
-    matrix: Matrix, sheet: Axis | Annotation | None, options: Options
-) -> Matrix:
+def separate(table: Table, sheet: Sheet, in_rows: bool, options: Options) -> Table:
+    """A plain table with its samples in rows, and its annotations taken out of its values."""
+    if in_rows:
+        table = replace(_separate_gene_annotations(table, sheet, options).transposed(), kind="row")
+    if options.label is not None and sheet is None and not matches(options.label, table.names):
+        raise ValueError(
+            f"There is no column {options.label!r}. There are: {some(table.names, 12)}. If the "
+            f"labels are in a separate file, pass it as --samples. {' '.join(table.notes)}"
+        )
+    table = _separate_sample_annotations(table, sheet, in_rows, options)
+    if not in_rows:
+        _refuse_long_table(table, sheet, options)
+    return table
+
+
+def separate_labels_on_top(table: Table, options: Options) -> Table:
+    """The same for a table whose header holds the labels. One of its rows may hold the ids."""
+    title, table = table.names[0], table.annotating([0]).transposed()
+    labels = table.samples.set_axis([title], axis=1)
+    table = replace(table, samples=labels.iloc[:, :0], kind="row")
+    table = _separate_sample_annotations(table, None, False, options)
+    return replace(table, samples=beside(table.samples, labels))
+
+
+def _separate_gene_annotations(table: Table, sheet: Sheet, options: Options) -> Table:
     """For genes in rows: take out the columns that are not samples, the genes' names first."""
-    header = matrix.columns.names
-    annotations = sheet.besides(options.label) if isinstance(sheet, Axis) else []
-    listed = {sample_key(value) for each in annotations for value in each.values} - {""}
+    header = table.names
+    listed = set()
+    if isinstance(sheet, Table):
+        listed = {sample_key(n) for j in sheet.besides(options.label) for n in sheet.annotation(j)}
+        listed.discard("")
     others = [j for j, name in enumerate(header) if sample_key(name) not in listed]
     has_tests = any(is_named(headings.P_VALUE, header[j]) for j in others)
     aside = [
@@ -32,62 +57,63 @@ def separate_gene_annotations(
         for j in others
         if is_named(headings.GENE_ANNOTATION, header[j])
         or (has_tests and is_named(headings.TEST_STATISTIC, header[j]))
-        or header[j] in matrix.index_columns
-        or not _mostly_numbers(matrix.cells[:200, j])
+        or header[j] in table.index_columns
+        or not _mostly_numbers(table.values[:200, j])
     ]
-    aside += [j for j in _declared_text(matrix, aside) if j in others]
+    aside += [j for j in _declared_text(table, aside) if j in others]
     # Numbers to the left of an annotation are not a sample either, if samples lie to its right.
     leading = [j for j in aside if j < min(4, len(header) / 2)]
-    aside += [j for j in others if j < max(leading, default=0) and _names_genes(matrix, j)]
-    aside += [0] * (0 in others and header[0] == "")
-    first = _column_of_names(matrix, others, aside, options)
+    aside += [j for j in others if j < max(leading, default=0) and _names_genes(table, j)]
+    if 0 in others and header[0] == "":
+        aside.append(0)
+    first = _column_of_names(table, others, aside, options)
     aside = sorted(set(aside) - {first})
     if aside:
-        options.notes.append(f"Set aside, as not samples: {some([header[j] for j in aside], 10)}.")
-    return matrix.annotating_rows([first, *aside])
+        table.notes.append(f"Set aside, as not samples: {some([header[j] for j in aside], 10)}.")
+    return table.annotating([first, *aside])
 
 
-def _declared_text(matrix: Matrix, aside: Sequence[int]) -> list[int]:
+def _declared_text(table: Table, aside: Sequence[int]) -> list[int]:
     """The columns, besides those set aside, that the file declares not to be numbers.
 
     If that is all of them, the file stores its numbers as text, and its types tell nothing.
     """
-    header = matrix.columns.names
+    header = table.names
     rest = sorted(set(range(len(header))) - set(aside))
-    declared = [j for j in rest if header[j] in matrix.text_columns]
+    declared = [j for j in rest if header[j] in table.text_columns]
     return declared if len(declared) < len(rest) else []
 
 
-def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], options: Options) -> int:
+def _column_of_names(table: Table, others: list[int], aside: list[int], options: Options) -> int:
     """The position of the column that names the genes.
 
     ``others`` are the columns that the sample sheet does not list, and ``aside`` are those of them
     that were found to be annotations.
     """
-    header, known = matrix.columns.names, options.known_features
+    header, known = table.names, options.known.features
     if options.id_column is not None:
         return find(options.id_column, header, "column")
-    candidates = sorted({*aside, *margins(matrix)} & set(others))
+    candidates = sorted({*aside, *table.margins} & set(others))
     if known and candidates:
-        found = {j: len(known.intersection(matrix.column(j))) for j in candidates}
+        found = {j: len(known.intersection(table.column(j))) for j in candidates}
         if found[best := max(found, key=found.__getitem__)]:
             return best
     if options.label is not None and options.samples is None:
         for j in candidates:
-            if matches(options.label, matrix.column(j)):
+            if matches(options.label, table.column(j)):
                 return j
-    worded = [j for j in sorted(aside) if not _mostly_numbers(matrix.cells[:200, j])]
-    varied = [j for j in worded if len(set(matrix.cells[:, j])) > len(matrix.cells) / 2]
+    worded = [j for j in sorted(aside) if not _mostly_numbers(table.values[:200, j])]
+    varied = [j for j in worded if len(set(table.values[:, j])) > len(table.values) / 2]
     ids = [j for j in sorted(aside) if j and is_named(headings.GENE_ID, header[j])]
-    if 0 in others and (0 in aside or _names_genes(matrix, 0)):
-        column = matrix.column(0)
+    if 0 in others and (0 in aside or _names_genes(table, 0)):
+        column = table.column(0)
         # Entrez ids run to millions, and row numbers do not.
         if not are_row_numbers(header[0], column) or max(map(len, column)) > 5:
             return 0
         if not counts_up(column):  # These may be real ids, so only other unique ids beat them.
-            ids, varied = [j for j in ids if len(set(matrix.column(j))) == len(column)], []
+            ids, varied = [j for j in ids if len(set(table.column(j))) == len(column)], []
         elif not ids + varied:
-            options.notes.append("The genes are named only by their row numbers.")
+            table.notes.append("The genes are named only by their row numbers.")
         return next(iter(ids + varied), 0)
     if varied or ids:  # Under a heading that says so, the names may be numbers, as Entrez ids are.
         return (varied + ids)[0]
@@ -97,12 +123,12 @@ def _column_of_names(matrix: Matrix, others: list[int], aside: list[int], option
     )
 
 
-def _names_genes(matrix: Matrix, position: int) -> bool:
+def _names_genes(table: Table, position: int) -> bool:
     """Whether a column holds gene ids.
 
     Whole numbers may be ids, unless they repeat or their column is named like the samples.
     """
-    cells, header = matrix.column(position), matrix.columns.names
+    cells, header = table.column(position), table.names
     if is_named(headings.ANY_ID, header[position]) and not is_named(
         headings.SAMPLE_ID, header[position]
     ):
@@ -118,16 +144,16 @@ def _mostly_numbers(cells: Sequence[str]) -> bool:
     return 2 * sum(map(numbers.is_number, filled)) >= len(filled)
 
 
-def separate_sample_annotations(
-    matrix: Matrix, sheet: Axis | Annotation | None, was_transposed: bool, options: Options
-) -> Matrix:
+def _separate_sample_annotations(
+    table: Table, sheet: Sheet, was_transposed: bool, options: Options
+) -> Table:
     """With samples in rows: take out the columns that are not features, the likeliest ids first."""
-    header, known = matrix.columns.names, options.known_features
+    header, known = table.names, options.known.features
     titles = [options.label, options.groups, options.recall("label"), options.recall("groups")]
     named = {j for title in titles if title for j in matches(title, header)}
     for title in options.all_covariates:
         # The gene CAD stays a feature beside a sample sheet's covariate cad.
-        in_sheet = isinstance(sheet, Axis) and matches(title, sheet.titles)
+        in_sheet = isinstance(sheet, Table) and matches(title, sheet.titles)
         alike = [j for j in matches(title, header) if header[j] not in known]
         named.update(j for j in alike if header[j] == title or not in_sheet)
     if options.id_column is not None and not was_transposed:
@@ -135,89 +161,100 @@ def separate_sample_annotations(
     free = [j for j, name in enumerate(header) if j not in named and name not in known]
     if was_transposed:  # The header has named the samples, and a gene may be called anything.
         ids = [
-            j
-            for j in free
-            if is_named(headings.SAMPLE_ID, header[j]) and _are_ids(matrix.column(j))
+            j for j in free if is_named(headings.SAMPLE_ID, header[j]) and _are_ids(table.column(j))
         ]
     else:
-        ids = [j for j in free if _is_id(matrix, header[j], j) or _is_listed(matrix, j, sheet)]
+        ids = [j for j in free if _is_id(table, header[j], j) or _is_listed(table, j, sheet)]
         recalled = options.recall("id_column")
         ids = [j for j in free if header[j] == recalled] + [j for j in ids if header[j] != recalled]
-    top = matrix.cells[0]
-    words = [j for j in free if not numbers.is_float(top[j]) and _is_text(matrix.cells[:, j])]
+    top = table.values[0]
+    words = [j for j in free if not numbers.is_float(top[j]) and _is_text(table.values[:, j])]
     booleans = []
     if not was_transposed:
-        booleans = [j for j, name in enumerate(header) if name in matrix.boolean_columns]
+        booleans = [j for j, name in enumerate(header) if name in table.boolean_columns]
         words = sorted(set(words) - set(booleans))
-        words += [j for j in _declared_text(matrix, [*ids, *words, *named]) if j in free]
-        words += [j for j in free[:3] if _describes_table(matrix, j)]
+        words += [j for j in _declared_text(table, [*ids, *words, *named]) if j in free]
+        words += [j for j in free[:3] if _describes_table(table, j)]
     aside = list(dict.fromkeys([*ids, *sorted(words)]))
     if booleans := sorted(set(booleans) - {*aside, *named}):
-        cells = np.array(matrix.cells)
+        cells = np.array(table.values)
         for word, digit in [("true", "1"), ("false", "0")]:
             cells[:, booleans] = np.where(cells[:, booleans] == word, digit, cells[:, booleans])
-        matrix = replace(matrix, cells=cells)
+        table = replace(table, values=cells)
     if not was_transposed:
-        first = _best_ids(matrix, aside, ids, options)
-        if first is None and (isinstance(sheet, Axis) or options.label is None):
+        first = _best_ids(table, aside, ids, options)
+        if first is None and (isinstance(sheet, Table) or options.label is None):
             # The labels come from elsewhere, so a column of their name may hold the ids.
             namesakes = matches(options.label or options.recall("label") or "", header)
-            first = _best_ids(matrix, [j for j in namesakes if j in named], [], options)
+            first = _best_ids(table, [j for j in namesakes if j in named], [], options)
             named -= {first}
         if first is not None:
             aside = [first, *(j for j in aside if j != first)]
+            table = replace(table, named_by="column")
         else:
-            row_numbers = [str(i + 1) for i in range(len(matrix.cells))]
-            numbered = Annotation("", row_numbers, fault="made up")
-            matrix = replace(matrix, rows=replace(matrix.rows, annotations=[numbered]))
-    return matrix.annotating_rows([*aside, *sorted(named)])
+            row_numbers = [str(i + 1) for i in range(len(table.values))]
+            numbered = text_frame([("", row_numbers)], table.samples.index)
+            table = replace(table, samples=numbered, named_by="position")
+    return table.annotating([*aside, *sorted(named)])
 
 
-def _best_ids(matrix: Matrix, aside: list[int], ids: list[int], options: Options) -> int | None:
-    """The column that best names the samples.
+class _Merits(NamedTuple):
+    """What recommends a column as the samples' names. Each merit outweighs all the later ones."""
 
-    Distinct names beat row numbers. A column of a saved model's class labels is not taken for ids.
-    """
-    header, ranks = matrix.columns.names, {}
+    named_the_training_samples: bool
+    is_distinct: bool
+    is_more_than_row_numbers: bool
+    looks_like_ids: bool
+    is_more_than_a_count: bool
+
+
+def _best_ids(table: Table, aside: list[int], ids: list[int], options: Options) -> int | None:
+    """The column that best names the samples. ``ids`` are those of ``aside`` that look like ids."""
+    header, merits = table.names, {}
     for j in aside:
-        cells = matrix.column(j)
-        distinct, numbering = len(set(cells)) == len(cells), are_row_numbers(header[j], cells)
-        if j in ids or distinct:
-            are_labels = options.known_classes.issuperset(cells) and not numbering
-            if not are_labels or (distinct and j in ids):
-                counts = counts_up(cells) and not is_named(headings.SAMPLE_ID, header[j])
-                numbering |= counts and not is_named(headings.ANY_ID, header[j])
-                is_recalled = header[j] == options.recall("id_column")
-                ranks[j] = (not is_recalled, not distinct, numbering, j not in ids, counts)
-    return min(ranks, key=ranks.__getitem__, default=None)
+        title, cells = header[j], table.column(j)
+        is_distinct, is_row_numbers = len(set(cells)) == len(cells), are_row_numbers(title, cells)
+        holds_classes = options.known.classes.issuperset(cells) and not is_row_numbers
+        # Either sign will do, but a column of a saved model's class labels needs both.
+        if (is_distinct and j in ids) if holds_classes else (is_distinct or j in ids):
+            is_a_count = counts_up(cells) and not is_named(headings.SAMPLE_ID, title)
+            is_row_numbers |= is_a_count and not is_named(headings.ANY_ID, title)
+            merits[j] = _Merits(
+                named_the_training_samples=title == options.recall("id_column"),
+                is_distinct=is_distinct,
+                is_more_than_row_numbers=not is_row_numbers,
+                looks_like_ids=j in ids,
+                is_more_than_a_count=not is_a_count,
+            )
+    return max(merits, key=merits.__getitem__, default=None)
 
 
-def _is_id(matrix: Matrix, name: str, position: int) -> bool:
+def _is_id(table: Table, name: str, position: int) -> bool:
     if name == "" and position > 0:
         return False  # A feature that has lost its name is dealt with later.
-    if name in matrix.index_columns:
+    if name in table.index_columns:
         return True
-    if position <= 1 and are_row_numbers(name, cells := matrix.column(position)):
+    if position <= 1 and are_row_numbers(name, cells := table.column(position)):
         order = [int(cell[:18]) for cell in cells]
         if len(cells) > 4 and order == sorted(set(order)):  # R's row numbers, after a filter.
             return True
     if is_named(headings.ANY_ID, name):
         sure = position == 0 or is_named(headings.SAMPLE_ID, name)
-        return sure or _are_ids(matrix.column(position))
-    return position <= 2 and counts_up(matrix.column(position))
+        return sure or _are_ids(table.column(position))
+    return position <= 2 and counts_up(table.column(position))
 
 
-def _is_listed(matrix: Matrix, position: int, sheet: Axis | Annotation | None) -> bool:
+def _is_listed(table: Table, position: int, sheet: Sheet) -> bool:
     """Whether one of the first columns holds the sheet's sample names, which may be numbers."""
-    if position > 2 or not isinstance(sheet, Axis):
+    if position > 2 or not isinstance(sheet, Table):
         return False
-    cells = matrix.column(position)
-    return 4 < len(cells) == len(set(cells).intersection(sheet.names))
+    cells = table.column(position)
+    return 4 < len(cells) == len(set(cells).intersection(sheet.ids))
 
 
-def _describes_table(matrix: Matrix, position: int) -> bool:
-    name = matrix.columns.names[position]
-    return is_named(headings.TABLE_CONSTANT, name) and len(set(matrix.column(position))) == 1
+def _describes_table(table: Table, position: int) -> bool:
+    name = table.names[position]
+    return is_named(headings.TABLE_CONSTANT, name) and len(set(table.column(position))) == 1
 
 
 def _are_ids(cells: list[str]) -> bool:
@@ -230,3 +267,41 @@ def _is_text(cells: Sequence[str]) -> bool:
     filled = [cell.strip() for cell in cells if not numbers.is_missing(cell)]
     patterns = numbers.NUMBER, numbers.DRESSED_NUMBER
     return bool(filled) and not any(p.fullmatch(cell) for cell in filled for p in patterns)
+
+
+def _refuse_long_table(table: Table, sheet: Sheet, options: Options) -> None:
+    """Refuse a table that has a row for each sample and feature.
+
+    In such a table one annotation repeats the samples, and another lists features within each.
+    Repeated measures look alike, so the second must either be headed like a list of features, or
+    have more values than the table has numeric columns.
+    """
+    rows, titles, (n_rows, width) = table.samples, table.titles, table.values.shape
+    are_named = len(set(table.ids)) == n_rows and not all(map(str.isdecimal, table.ids))
+    if are_named or options.known.features:
+        return
+
+    def count(*positions: int) -> int:
+        return len(rows.iloc[:, list(positions)].drop_duplicates())
+
+    labels, listed = matches(options.label or "", titles), listed_names(sheet, options)
+    others = table.besides(options.label, options.groups, *options.all_covariates)
+    repeating = [j for j in others if 1 < count(j) <= n_rows / 2]
+    # The likeliest ids go first: those headed as such, and then those that the sheet lists most.
+    repeating.sort(key=lambda j: -len(listed.intersection(table.annotation(j))))
+    repeating.sort(key=lambda j: not is_named(headings.SAMPLE_ID, titles[j]))
+    for ids, key in permutations(repeating[:12], 2):
+        n_ids, n_pairs = count(ids), count(ids, key)
+        if n_pairs < 2 * n_ids or count(ids, *labels) > n_ids:
+            continue
+        by_heading = is_named(headings.FEATURE_LIST, titles[key]) and width <= 20
+        by_shape = n_pairs == n_rows and count(key) > width
+        if (by_heading or by_shape) and not is_named(headings.OCCASION, titles[key]):
+            index = [titles[j] for j in (ids, *labels)]
+            raise ValueError(
+                f"This looks like a long table: the ids in {titles[ids]!r} repeat, with a row for "
+                f"each {titles[key]!r}. Pivot it to one row for each sample, as with pandas's "
+                f"table.pivot(index={index}, columns={titles[key]!r}, values=...), where values is "
+                f"the measurement among {some(table.names, 10)}. If the rows are "
+                f"repeated measures instead, pass {titles[ids]!r} as --groups."
+            )

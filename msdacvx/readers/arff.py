@@ -5,8 +5,8 @@ from pathlib import Path
 
 from msdacvx.readers.delimited import Row
 from msdacvx.readers.grid import cells_of
-from msdacvx.readers.matrix import Matrix, plain_table
 from msdacvx.readers.source import refuse_oversize
+from msdacvx.readers.table import Table, plain_table
 
 START = re.compile(r"(?:\s*+%[^\r\n]*+)*+\s*+@relation", re.IGNORECASE)
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
@@ -15,7 +15,7 @@ _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNOR
 _SPECIAL = re.compile(r"""['"{%]""")
 
 
-def read_arff(path: Path, lines: list[str], notes: list[str]) -> Matrix:
+def read_arff(path: Path, lines: list[str], notes: list[str]) -> Table:
     numbered = ((n, text) for n, line in enumerate(lines, 1) if (text := line.strip()))
     numbered = ((n, line) for n, line in numbered if line[0] != "%")
     header: list[str] = []

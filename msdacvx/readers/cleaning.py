@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
 from decimal import ROUND_FLOOR, Context, Decimal
 from typing import Any
 
@@ -16,45 +15,9 @@ from msdacvx.readers.headings import DATE, PLACEHOLDER, VAGUE_LABEL, is_named
 from msdacvx.readers.names import folded, matches, some
 from msdacvx.readers.numbers import is_missing, is_number, python_spelling
 from msdacvx.readers.options import Options
+from msdacvx.readers.table import Table, stripped
 
 _GAPS_FDR = 0.05  # For naming the features whose gaps follow the class.
-
-
-@dataclass
-class Table:
-    """The data, a row for each sample. ``values`` is NaN where ``text`` is not a number."""
-
-    values: Any
-    names: list[str]
-    ids: list[str]
-    notes: list[str]
-    n_features_in_file: int
-    text: Any = None
-    labels: list[str] | None = None
-    groups: list[str] | None = None
-    places: list[str] | None = None
-    covariates: dict[str, list[str]] = field(default_factory=dict)
-    annotations: dict[str, list[str]] = field(default_factory=dict)
-    low_value: float | None = None
-    zero_is_missing: bool = False
-
-    def drop_samples(self, dropped: Any, reason: str) -> None:
-        self.notes.append(f"{reason}: {some([self.ids[i] for i in dropped])}.")
-        kept = np.delete(np.arange(len(self.ids)), dropped)
-        self.values = self.values[kept]
-        self.text = None if self.text is None else self.text[kept]
-        for name in ("ids", "labels", "groups", "places"):
-            if (items := getattr(self, name)) is not None:
-                setattr(self, name, [items[i] for i in kept])
-        for columns in (self.covariates, self.annotations):
-            columns.update({name: [cells[i] for i in kept] for name, cells in columns.items()})
-
-    def keep_features(self, kept: Any) -> None:
-        self.values, self.names = self.values[:, kept], [self.names[j] for j in kept]
-        self.text = None if self.text is None else self.text[:, kept]
-
-    def sample(self, i: int) -> str:
-        return f"sample {self.ids[i]!r}" + (f" ({self.places[i]})" if self.places else "")
 
 
 def clean(table: Table, options: Options) -> None:
@@ -77,7 +40,7 @@ def clean(table: Table, options: Options) -> None:
 
 def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> None:
     labels = table.labels or []
-    new = sorted(set(labels) - options.known_classes)
+    new = sorted(set(labels) - options.known.classes)
     vague = [label for label in new if is_named(VAGUE_LABEL, label)]
     placeholders = [label for label in new if is_named(PLACEHOLDER, label)] + vague
     if vague:  # Such a word may be a class, so --missing drop-samples does not settle it.
@@ -89,7 +52,7 @@ def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> N
         return
     if unlabelled != "drop":
         words = sorted({labels[i].strip() for i in lacking} - {""})
-        keep = f" If {some(words)} names a class, pass --unlabelled keep." * bool(words)
+        keep = f" If {some(words)} names a class, pass --unlabelled keep." if words else ""
         raise ValueError(
             f"{len(lacking)} of the samples have no label, the first being "
             f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
@@ -165,7 +128,7 @@ def _low_value(values: Any, options: Options) -> float:
 
     It is rounded down to three digits, as a model file must not hold a sample's own value.
     """
-    if isinstance(recalled := options.remembered.get("low_value"), float):
+    if isinstance(recalled := options.known.flags.get("low_value"), float):
         return recalled
     least = values.min() if sparse.issparse(values) else np.nanmin(values, initial=np.inf)
     if not np.isfinite(least):
@@ -185,7 +148,7 @@ def _note_gaps_that_follow_class(table: Table, holes: Any) -> None:
     statistics = sizes @ (by_class.mean().to_numpy() - overall) ** 2 / (overall * (1 - overall))
     q_values = stats.false_discovery_control(stats.chi2.sf(statistics, len(sizes) - 1))
     order = np.argsort(-statistics, kind="stable")
-    if found := [table.names[features[j]] for j in order if q_values[j] < _GAPS_FDR]:
+    if found := stripped(table.features.iloc[features[order[q_values[order] < _GAPS_FDR]], 0]):
         table.notes.append(
             f"Warning: the gaps follow the class in {some(found, 10)}, and the mean erases that "
             "difference. If a gap means too little to detect, pass --missing low instead."
@@ -202,13 +165,13 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
     if table.text is not None:
         empty[empty] = [all(map(is_missing, column)) for column in table.text[:, empty].T]
     if empty.any():
-        names = some([table.names[j] for j in np.flatnonzero(empty)])
+        names = some(stripped(table.features.iloc[empty, 0]))
         table.notes.append(f"Set aside, as empty: {names}.")
         table.keep_features(np.flatnonzero(~empty))
         if not (holes := holes[:, ~empty]).any():
             return
     features = np.flatnonzero(holes.any(axis=0))
-    names = some([table.names[j] for j in features])
+    names = some(stripped(table.features.iloc[features, 0]))
     if missing == "drop-features":
         table.notes.append(f"Dropped {len(features):,} features with missing values: {names}.")
         table.keep_features(np.flatnonzero(~holes.any(axis=0)))

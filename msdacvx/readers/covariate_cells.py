@@ -25,8 +25,8 @@ def _has_digit(cell: str) -> bool:
 
 def is_numeric(name: str, cells: list[str], options: Options) -> bool:
     """Whether a column is meant as numbers, even if some of its cells are not."""
-    if name in options.known_levels:
-        return options.known_levels[name] is None
+    if name in options.known.levels:
+        return options.known.levels[name] is None
     if options.groups is not None and matches(options.groups, [name]):
         return False  # Groups, such as patients, are categories however they are written.
     distinct = set(map(whole_number_spelling, cells))

@@ -4,14 +4,16 @@ import re
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 from msdacvx.readers import arff, gct, geo
 from msdacvx.readers.delimited import find_delimiter, lines_of, split_lines, stated_delimiter
 from msdacvx.readers.grid import rectangle
 from msdacvx.readers.h5ad import read_h5ad
-from msdacvx.readers.matrix import Annotation, Matrix
 from msdacvx.readers.options import Options
 from msdacvx.readers.parquet import read_parquet
 from msdacvx.readers.source import UNKNOWN_FORMAT, decode, read_bytes
+from msdacvx.readers.table import Table
 from msdacvx.readers.workbook import worksheet_rows
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -22,15 +24,15 @@ _OTHER_TEXT = re.compile(
 _MZTAB = re.compile(r"\s*(COM\t.*\s+)*+MTD\t(mzTab-|title|description)")
 
 
-def read_matrix(path: Path, options: Options) -> Matrix:
+def read_matrix(path: Path, options: Options) -> Table:
     content = read_content(path, options, of_samples=False)
-    if not isinstance(content, Matrix):
+    if not isinstance(content, Table):
         raise ValueError(f"{path.name} is a CLS file, which has only labels. Pass it as --samples.")
     return content
 
 
-def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | Annotation:
-    """A file's matrix, or a CLS file's labels. ``of_samples`` says that it is the sample sheet."""
+def read_content(path: Path, options: Options, *, of_samples: bool) -> Table | pd.Series:
+    """A file's table, or a CLS file's labels. ``of_samples`` says that it is the sample sheet."""
     notes = options.notes
     if path.is_file():  # Peeking would consume a pipe.
         with path.open("rb") as file:
@@ -42,7 +44,7 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Matrix | 
     # Names that should be in the header help to find it.
     has_labels = of_samples or not options.samples
     label = (options.label or options.recall("label")) if has_labels else None
-    clues = label, frozenset() if of_samples else options.known_features
+    clues = label, frozenset() if of_samples else options.known.features
     # A CLS file needs no label, and no name in it confirms the table's header.
     is_positional = not has_labels and not (options.label or options.id_column or clues[1])
     if data.startswith(_HDF5):

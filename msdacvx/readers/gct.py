@@ -4,10 +4,12 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from msdacvx.readers.delimited import find_delimiter, split
 from msdacvx.readers.grid import cells_of, trim_header
-from msdacvx.readers.matrix import Annotation, Axis, Matrix, plain_table
 from msdacvx.readers.names import some
+from msdacvx.readers.table import Table, beside, plain_table
 
 CLS_TITLE = "class in the CLS file"
 _NULLS = ("-666", "-666.0")  # The Connectivity Map's tools write this for an absent annotation.
@@ -15,7 +17,7 @@ GCT_START = re.compile(r'\s*"?#(1\.[23])"?[ \t,;]*[\r\n]')
 CLS_START = re.compile(r"\s*(#numeric|([0-9]{1,9})[ \t]+([0-9]{1,9})[ \t]+1\s*[\r\n]\s*#)")
 
 
-def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
+def read_gct(path: Path, lines: list[str], notes: list[str]) -> Table:
     """Line 2 counts the genes and the samples, and in version 1.3 the annotations of each."""
     delimiter = "\t" if any("\t" in line for line in lines[2:6]) else find_delimiter(lines)
     rows = split(path, lines, delimiter)
@@ -34,28 +36,25 @@ def read_gct(path: Path, lines: list[str], notes: list[str]) -> Matrix:
             "truncated, or was edited without that line."
         )
     cells, places = cells_of(body, width)
-    matrix = plain_table(header, cells, places, genes_in="rows", delimiter=delimiter)
-    matrix = matrix.annotating_rows(range(1 + n_about_genes))
-    matrix = matrix.transposed().annotating_rows(range(n_about_samples)).transposed()
+    table = plain_table(header, cells, places, genes_in="rows", delimiter=delimiter)
+    table = table.annotating(range(1 + n_about_genes))
+    table = table.transposed().annotating(range(n_about_samples))
     notes.append(f"A GCT {version} file.")
-    if aside := [*matrix.rows.titles[1:], *matrix.columns.titles[1:]]:
+    if aside := [*table.features.columns[1:], *table.titles[1:]]:
         notes.append(f"Its annotations are neither genes nor samples: {some(aside, 10)}.")
-    if version == "1.3" and not set(_NULLS).isdisjoint(matrix.cells.containing("-666")):
+    if version == "1.3" and not set(_NULLS).isdisjoint(table.values.containing("-666")):
         notes.append("Some values are -666, GCT's null for annotations. They were read as numbers.")
-    samples = replace(_without_nulls(matrix.columns), kind="annotation of the samples")
-    return replace(matrix, rows=_without_nulls(matrix.rows), columns=samples)
+    samples, features = _without_nulls(table.samples), _without_nulls(table.features)
+    return replace(table, samples=samples, features=features, kind="annotation of the samples")
 
 
-def _without_nulls(axis: Axis) -> Axis:
-    ids, *others = axis.annotations
-    blanked = [
-        each._replace(values=["" if value.strip() in _NULLS else value for value in each.values])
-        for each in others
-    ]
-    return replace(axis, annotations=[ids, *blanked])
+def _without_nulls(frame: pd.DataFrame) -> pd.DataFrame:
+    others = frame.iloc[:, 1:]
+    is_null = others.map(lambda cell: cell.strip() in _NULLS).to_numpy(bool)
+    return beside(frame.iloc[:, :1], others.mask(is_null, ""))
 
 
-def read_cls(path: Path, lines: list[str], notes: list[str]) -> Annotation:
+def read_cls(path: Path, lines: list[str], notes: list[str]) -> pd.Series:
     """Read a CLS file's labels.
 
     Line 1 counts the samples and the classes, and line 2 names the classes after a #. A token for
@@ -85,4 +84,4 @@ def read_cls(path: Path, lines: list[str], notes: list[str]) -> Annotation:
             f"In {path.name}, {seen[0]!r} was read as {coding[seen[0]]!r}. GSEA names classes in "
             f"the order that they appear, and would call it {names[0]!r}."
         )
-    return Annotation(CLS_TITLE, [coding[token] for token in tokens])
+    return pd.Series([coding[token] for token in tokens], name=CLS_TITLE, dtype=object)

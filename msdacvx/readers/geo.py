@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from msdacvx.readers.delimited import Row, filled, lines_of
-from msdacvx.readers.geo_samples import characteristics, sample_lines, subsets
+from msdacvx.readers.geo_samples import Attribute, characteristics, sample_lines, subsets
 from msdacvx.readers.grid import cells_of, trim_header
-from msdacvx.readers.matrix import Annotation, Axis, Matrix, plain_table
 from msdacvx.readers.names import some
+from msdacvx.readers.table import Table, plain_table, text_frame
 
 START = re.compile(r'(?i)\s*"?(\^(database|dataset|series|platform|sample)\b|!(series|sample)_)')
 _FAMILY = re.compile(r"^\^(series|platform|sample)\b", re.I | re.MULTILINE)
 _HEADER = re.compile(r'"?ID_REF"?\s*\t')
 
 
-def read_geo(path: Path, text: str, notes: list[str], *, needs_values: bool) -> Matrix:
+def read_geo(path: Path, text: str, notes: list[str], *, needs_values: bool) -> Table:
     is_gds = text.lstrip().startswith("^")
     if is_gds and _FAMILY.search(text, 0, 2**20) and "\n^dataset" not in text[: 2**20].lower():
         raise ValueError(
@@ -38,12 +38,12 @@ def read_geo(path: Path, text: str, notes: list[str], *, needs_values: bool) -> 
             "such a count table, and pass this file as --samples."
         )
     if is_gds and rows:
-        matrix = _dataset(path, metadata, rows, has_end, notes)
+        table = _dataset(path, metadata, rows, has_end, notes)
     else:
-        matrix = _series(path, metadata, rows, notes)
+        table = _series(path, metadata, rows, notes)
     if needs_values:
         notes.append(f"A GEO {'GDS SOFT file' if is_gds else 'series matrix'}.")
-    return matrix
+    return table
 
 
 def _is_marker(line: str, which: str) -> bool:
@@ -58,7 +58,7 @@ def _cells(line: str, literal: bool) -> list[str]:
     return cells
 
 
-def _table(header: list[str], body: list[Row]) -> Matrix:
+def _table(header: list[str], body: list[Row]) -> Table:
     trim_header(header, 1)
     cells, places = cells_of(body, len(header))
     return plain_table(header, cells, places, genes_in="rows", delimiter="\t", decimal=".")
@@ -66,7 +66,7 @@ def _table(header: list[str], body: list[Row]) -> Matrix:
 
 def _dataset(
     path: Path, metadata: list[str], rows: list[Row], has_end: bool, notes: list[str]
-) -> Matrix:
+) -> Table:
     """A GDS SOFT file's table, with its subsets as annotations of the samples."""
     header = rows[0][1]
     samples = [j for j, name in enumerate(header) if re.fullmatch(r"GSM\d+", name.strip())]
@@ -76,8 +76,8 @@ def _dataset(
     for _, row in body:
         if len(row) >= needed:
             row.extend([""] * (width - len(row)))
-    matrix = _table(header, [(n, row[:width] if needed < width else row) for n, row in body])
-    matrix = matrix.annotating_rows(np.delete(np.arange(len(header)), samples).tolist())
+    table = _table(header, [(n, row[:width] if needed < width else row) for n, row in body])
+    table = table.annotating(np.delete(np.arange(len(header)), samples).tolist()).transposed()
     for what, found in (("sample", len(samples)), ("feature", len(body))):
         declared = re.search(rf"(?m)^!dataset_{what}_count *= *([0-9]{{1,9}})", "\n".join(metadata))
         if declared and int(declared[1]) != found:
@@ -85,20 +85,18 @@ def _dataset(
             if what == "sample" or not has_end:
                 raise ValueError(f"{message} Download it again.")
             notes.append(f"{message} Check that it is whole.")
-    annotations = subsets(metadata, matrix.columns.names)
-    columns = Axis([*matrix.columns.annotations, *annotations], None, "subset type")
-    return replace(matrix, columns=columns)
+    return _described(table, table.ids, subsets(metadata, table.ids), "subset type")
 
 
-def _series(path: Path, metadata: list[str], rows: list[Row], notes: list[str]) -> Matrix:
+def _series(path: Path, metadata: list[str], rows: list[Row], notes: list[str]) -> Table:
     """A series matrix's table, with its characteristics as annotations of the samples."""
     lines = sample_lines([_cells(line, False) for line in metadata])
     listed = next((cells for name, cells in lines if name == "geo_accession"), None)
     if not rows and not listed:
         raise ValueError(f"{path.name} is truncated: it has no table, and lists no samples.")
-    matrix = _table(rows[0][1] if rows else ["ID_REF", *(listed or ())], rows[1:])
-    matrix = matrix.annotating_rows([0])
-    ids = matrix.columns.names
+    table = _table(rows[0][1] if rows else ["ID_REF", *(listed or ())], rows[1:])
+    table = table.annotating([0]).transposed()
+    ids = table.ids
     listed = listed or ids
     if differing := sorted(set(listed) ^ set(ids)):
         raise ValueError(
@@ -109,7 +107,13 @@ def _series(path: Path, metadata: list[str], rows: list[Row], notes: list[str]) 
     if declared > len(rows) - 1 > 0:
         message = f"{path.name} declares {declared:,} rows, but has {len(rows) - 1:,}."
         notes.append(f"{message} Check that it is whole.")
+    return _described(table, listed, characteristics(lines, listed), "characteristic")
+
+
+def _described(table: Table, listed: list[str], attributes: list[Attribute], kind: str) -> Table:
+    """The table with these attributes of its samples, which are in the order of ``listed``."""
+    frame = text_frame([("", listed), *((title, values) for title, values, _ in attributes)])
     positions = {name: i for i, name in enumerate(listed)}
-    annotations = [Annotation("", listed), *characteristics(lines, listed)]
-    columns = Axis(annotations, None, "characteristic").take([positions[name] for name in ids])
-    return replace(matrix, columns=columns)
+    samples = frame.iloc[[positions[name] for name in table.ids]]
+    faults = {title: fault for title, _, fault in attributes if fault}
+    return replace(table, samples=samples, kind=kind, faults=faults, may_be_blank=True)

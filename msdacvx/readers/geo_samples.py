@@ -3,9 +3,10 @@
 import re
 from collections import Counter, defaultdict
 
-from msdacvx.readers.matrix import Annotation
 from msdacvx.readers.names import folded, some
 
+# A title, a value for each sample, and why the user cannot ask for it, if that is so.
+Attribute = tuple[str, list[str], str]
 Line = tuple[str, list[str]]  # The name after "!Sample_", and a cell for each sample.
 # Older series pack several characteristics into one cell.
 _NEXT_KEY = re.compile(r"[;,]\s*(?=[^\W\d][^:;,()]{0,40}:\s)|;\s*(?=[^\W\d][^:;,()]{0,40}:(?!//))")
@@ -24,7 +25,7 @@ class _Attributes:
             key = self.spellings.setdefault(folded(key), key.strip())
             self.values[key][sample.strip()].add(value.strip())
 
-    def annotations(self, advice: dict[str, str]) -> list[Annotation]:
+    def annotations(self, advice: dict[str, str]) -> list[Attribute]:
         """One for each key. ``advice`` says what to ask for if a sample has several values."""
         annotations = []
         for key, known in self.values.items():
@@ -35,11 +36,11 @@ class _Attributes:
                     f"{some(sorted(known[clashes[0]]))}. {advice.get(folded(key), '')}".strip()
                 )
             values = [min(known[name], default="") for name in self.samples]
-            annotations.append(Annotation(key, values, True, fault))
+            annotations.append((key, values, fault))
         return annotations
 
 
-def subsets(lines: list[str], samples: list[str]) -> list[Annotation]:
+def subsets(lines: list[str], samples: list[str]) -> list[Attribute]:
     """An annotation for each type of subset, such as disease state, in a GDS file's metadata."""
     blocks: list[dict[str, str]] = [{}]
     for line in lines:
@@ -74,7 +75,7 @@ def _pairs(cell: str, keys: set[str], packed_keys: set[str]) -> list[tuple[str, 
     return [(key, value), *(piece for piece in pieces if folded(piece[0]) not in keys)]
 
 
-def characteristics(lines: list[Line], samples: list[str]) -> list[Annotation]:
+def characteristics(lines: list[Line], samples: list[str]) -> list[Attribute]:
     """Characteristics by key; then by key and channel, as tissue:ch2; then whole lines by name.
 
     Each cell carries its own key, since when a sample lacks one its later ones move up a line.
@@ -112,7 +113,7 @@ def characteristics(lines: list[Line], samples: list[str]) -> list[Annotation]:
     }
     # A whole line that has the name of a key is told apart by its prefix in the file.
     rest = [
-        each._replace(name=f"Sample_{each.name}") if folded(each.name) in keyed.spellings else each
-        for each in whole.annotations(advice)
+        (f"Sample_{title}" if folded(title) in keyed.spellings else title, values, fault)
+        for title, values, fault in whole.annotations(advice)
     ]
     return [*keyed.annotations(advice), *rest, *by_channel.annotations({})]

@@ -8,9 +8,9 @@ from pathlib import Path
 from msdacvx.readers.cells import SEPARATOR, Cells, joined
 from msdacvx.readers.delimited import Line, Row, as_rows
 from msdacvx.readers.headings import ANY_ID, GENE_ID, STRANDS, UNASSIGNED, is_named
-from msdacvx.readers.matrix import Matrix, plain_table
 from msdacvx.readers.names import counts_up, folded, matches, some
 from msdacvx.readers.numbers import NUMBER, is_missing, is_number
+from msdacvx.readers.table import Table, plain_table
 
 _ID_HEADINGS = GENE_ID, ANY_ID
 
@@ -121,7 +121,7 @@ def rectangle(
     *,
     is_positional: bool = False,
     delimiter: str | None = None,
-) -> Matrix:
+) -> Table:
     """A plain table, without the comments above it or the empty columns at its sides.
 
     ``is_positional`` says that the labels go by position, so that no sheet confirms the header.

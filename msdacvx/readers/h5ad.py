@@ -5,18 +5,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from msdacvx._utils import validation as validate
-from msdacvx.readers.matrix import Annotation, Axis, Matrix
 from msdacvx.readers.names import some
 from msdacvx.readers.options import Options
 from msdacvx.readers.source import Refusal, damage, refuse_oversize
+from msdacvx.readers.table import Table, text_frame
 
 _CHEAPER = 5  # A cell of text takes the memory of this many binary values.
 
 
-def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
+def read_h5ad(path: Path, stored: Path, options: Options) -> Table:
     """``path`` is for messages. ``stored`` is the file to open: the same, or an unpacked copy."""
     try:
         import anndata
@@ -57,13 +58,13 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Matrix:
             )
         if sparse.issparse(X):
             X.check_format(full_check=True)
-        rows, columns = _axis(obs, "column in obs"), _axis(var, "column in var")
+        samples, features = _as_text(obs), _as_text(var)
     if not (sparse.issparse(X) and np.isfinite((X := sparse.csr_array(X)).data).all()):
         refuse_oversize(path, cells=X.shape[0] * X.shape[1] // _CHEAPER)
         X = X.toarray() if sparse.issparse(X) else X
         X = np.array(validate.as_matrix(X) if X.size else X, dtype=float)
         X[np.isinf(X)] = np.nan
-    return Matrix(X, rows, columns, "columns", decimal=".")
+    return Table(X, samples, features, genes_in="columns", kind="column in obs", decimal=".")
 
 
 def _choose_layer(file: Any, has_x: bool, has_raw: bool, options: Options) -> str:
@@ -85,9 +86,7 @@ def _largest_array(node: Any) -> int:
     return max(*sizes, getattr(node, "size", 0) or 0)
 
 
-def _axis(frame: Any, kind: str) -> Axis:
-    annotations = [Annotation("", list(map(str, frame.index)))]
-    for name, column in frame.items():
-        values = zip(column.tolist(), column.isna().tolist(), strict=True)
-        annotations.append(Annotation(str(name), ["" if gap else str(v) for v, gap in values]))
-    return Axis(annotations, None, kind)
+def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    cells = frame.astype(object).where(frame.notna(), "")
+    columns = [("", frame.index), *cells.items()]
+    return text_frame([(str(title), list(map(str, column))) for title, column in columns])

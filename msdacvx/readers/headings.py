@@ -59,7 +59,7 @@ PATIENT = re.compile(
 # The column of a long table that names the features, and one that tells repeated measures apart.
 FEATURE_LIST = re.compile(
     rf"{GENE_ID.pattern}|(assay|analyte|protein|peptide|metabolite|compound|marker|target|otu"
-    r"|taxon|variable)[ _.-]?(id|name)?"
+    r"|taxon|variable)[ _.-]?(id|name)?|(pg\.)?protein[ _.]?(groups?|accessions|ids)"
 )
 OCCASION = re.compile(r"(time([ _.-]?point)?|visit|day|week|rep(licate)?)([ _.-].*)?")
 # What TCGA, in brackets, and GDC write where a clinical value is absent.

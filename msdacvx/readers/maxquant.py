@@ -1,11 +1,11 @@
 """MaxQuant's conventions: rows that are not the sample's proteins, and 0 for "not quantified"."""
 
 import re
-from collections.abc import Mapping, Sequence
 
 from msdacvx.readers.headings import MAXQUANT_FLAG, is_named
 from msdacvx.readers.names import some
 from msdacvx.readers.options import Options
+from msdacvx.readers.table import Table, stripped
 
 _LFQ = re.compile(r"lfq[ ._]intensity[ ._].+")
 # Other programs use these headings too, so they count only beside one of MaxQuant's own columns.
@@ -13,30 +13,30 @@ _INTENSITY = re.compile(r"(intensity|reporter[ ._]intensity(?![ ._]count)|ibaq)[
 _PROTEIN_IDS = re.compile(r"majority[ ._]protein[ ._]ids")
 
 
-def flagged_features(
-    names: Sequence[str], annotations: Mapping[str, Sequence[str]], options: Options
-) -> list[int]:
-    """The positions of decoys, contaminants and proteins identified only by a modified site."""
-    flags = [cells for title, cells in annotations.items() if is_named(MAXQUANT_FLAG, title)]
+def without_flagged(table: Table, options: Options) -> Table:
+    """Set aside decoys, contaminants and proteins identified only by a modified site."""
+    names, columns = table.names, table.features.items()
+    flags = [stripped(cells) for title, cells in columns if is_named(MAXQUANT_FLAG, str(title))]
     flagged = [
         j
         for j, name in enumerate(names)
-        if name not in options.known_features
+        if name not in options.known.features
         and (name.upper().startswith(("REV__", "CON__")) or any(cells[j] == "+" for cells in flags))
     ]
     if flagged:
-        options.notes.append(
+        table.notes.append(
             f"Set aside {len(flagged):,} features that are marked as decoys, contaminants or only "
             f"identified by site: {some([names[j] for j in flagged])}."
         )
-    return flagged
+    return table.without_features(flagged)
 
 
-def zero_is_missing(headings: Sequence[str], titles: Sequence[str], options: Options) -> bool:
+def zero_is_missing(table: Table, options: Options) -> bool:
     """Whether the samples are MaxQuant's intensities, and not, say, its counts of peptides.
 
-    ``headings`` are those of the file, and ``titles`` those of the features' annotations.
+    The samples must still have the file's headings, before any pattern has renamed them.
     """
+    headings, titles = table.ids, table.features.columns
     is_maxquant = any(is_named(_PROTEIN_IDS, t) or is_named(MAXQUANT_FLAG, t) for t in titles)
     pattern = options.sample_pattern or options.recall("sample_pattern") or ".*"
     chosen = [heading for heading in headings if re.fullmatch(pattern, heading)] or headings

@@ -9,8 +9,8 @@ from fastnumbers import try_array
 
 from msdacvx._utils.types import Floats
 from msdacvx.readers.cells import SEPARATOR, Cells, blocks
-from msdacvx.readers.matrix import Matrix
 from msdacvx.readers.options import Options
+from msdacvx.readers.table import Table
 
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null"])
 _WHOLE = r"[1-9]\d{0,2}([ \xa0\u2009\u202f]\d{3})+|\d++"  # Spaces may set off the thousands.
@@ -40,16 +40,16 @@ def is_float(cell: str) -> bool:
         return False
 
 
-def parse_cells(matrix: Matrix, options: Options) -> Floats:
+def parse_cells(table: Table, options: Options) -> Floats:
     # Some formats fix the mark. In delimited text such as GEO's, --decimal may still override it,
     # since a spreadsheet may have saved the file with another.
-    if matrix.decimal is not None and matrix.delimiter is None:
-        if options.decimal == matrix.decimal:
+    if table.decimal is not None and table.delimiter is None:
+        if options.decimal == table.decimal:
             options.use("decimal")
-        return parse(matrix.cells, matrix.decimal)
-    cells = Cells.of(matrix.cells)
+        return parse(table.values, table.decimal)
+    cells = Cells.of(table.values)
     try:
-        mark = options.use("decimal") or matrix.decimal or _mark(cells, matrix.delimiter)
+        mark = options.use("decimal") or table.decimal or _mark(cells, table.delimiter)
     except ValueError:
         if (mark := options.recall("decimal")) is None:
             raise

@@ -30,7 +30,21 @@ _SPECIAL = {
 
 
 @dataclass(frozen=True)
+class Known:
+    """What a saved model knows of its training file. The user's own flags take precedence."""
+
+    features: frozenset[str] = frozenset()
+    classes: frozenset[str] = frozenset()
+    # For each covariate, its levels, or None if it is numeric.
+    levels: Mapping[str, Sequence[str] | None] = field(default_factory=dict)
+    flags: Mapping[str, Any] = field(default_factory=dict)  # Those that it was read with.
+    fills_gaps: bool = False  # The model will impute a feature that the file lacks.
+
+
+@dataclass(frozen=True)
 class Options:
+    """The keywords of `read_table`, which are the command line's flags."""
+
     label: str | None = None
     samples: str | PathLike[str] | None = None
     genes_in: str | None = None
@@ -53,13 +67,7 @@ class Options:
     adjust_for: Sequence[str] = ()
     sample_pattern: str | None = None
     delimiter: str | None = None
-    # What a saved model knows of its training file. The options above take precedence.
-    known_features: frozenset[str] = frozenset()
-    known_classes: frozenset[str] = frozenset()
-    # For each covariate, its levels, or None if it is numeric.
-    known_levels: Mapping[str, Sequence[str] | None] = field(default_factory=dict)
-    remembered: Mapping[str, Any] = field(default_factory=dict)
-    may_lack_features: bool = False  # Those of ``features`` that the file lacks are then NaN.
+    known: Known = field(default_factory=Known)
     # Filled in while reading.
     notes: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
@@ -90,7 +98,7 @@ class Options:
 
     def recall(self, name: str) -> str | None:
         """The option's value when a saved model's training file was read, if that is valid."""
-        value = self.remembered.get(name)
+        value = self.known.flags.get(name)
         return value if isinstance(value, str) and value in _CHOICES.get(name, [value]) else None
 
     def policy(self, name: str) -> str:

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from msdacvx.readers.cells import Cells
-from msdacvx.readers.matrix import Matrix, plain_table
 from msdacvx.readers.source import damage, refuse_oversize
+from msdacvx.readers.table import Table, plain_table
 
 
-def read_parquet(path: Path, data: bytes, notes: list[str]) -> Matrix:
+def read_parquet(path: Path, data: bytes, notes: list[str]) -> Table:
     try:
         import pyarrow as pa
         from pyarrow.parquet import ParquetFile

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from msdacvx._utils import validation as validate
-from msdacvx.readers import cleaning
-from msdacvx.readers.assembly import assemble
+from msdacvx.readers import cleaning, numbers
 from msdacvx.readers.covariates import read_covariates
 from msdacvx.readers.formats import read_matrix
-from msdacvx.readers.known_features import spellings_in_file
-from msdacvx.readers.names import some
-from msdacvx.readers.options import Options
+from msdacvx.readers.names import counts_up, note_respelt, pair_names, refuse_ambiguous, some
+from msdacvx.readers.options import Known, Options
+from msdacvx.readers.orientation import orient
 from msdacvx.readers.patients import find_groups
-from msdacvx.readers.sample_pattern import oriented_by_pattern, suggestion
-from msdacvx.readers.sample_sheet import read_sheet
+from msdacvx.readers.sample_pattern import suggestion
+from msdacvx.readers.sample_sheet import join, listed_names, read_sheet
+from msdacvx.readers.table import Table, renamed, stripped, text_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -186,67 +186,101 @@ def read_table(
         columns = () if given[name] is None else given[name]
         given[name] = [columns] if isinstance(columns, str) else list(columns)
     given["features"] = None if features is None else list(features)
-    return read_dataset(path, Options(**given, known_features=frozenset(given["features"] or ())))
+    return read_dataset(path, Options(**given, known=Known(frozenset(given["features"] or ()))))
 
 
-def _read_clean_table(path: str | PathLike[str], options: Options) -> cleaning.Table:
-    """The table, with its features spelt as the model or the caller knows them."""
-    matrix, sheet = read_matrix(validate.file_path(path, "path"), options), read_sheet(options)
-    spelt, features = spellings_in_file(matrix, options), options.features
-    as_in_file = replace(
-        oriented_by_pattern(matrix, sheet, options),
-        known_features=frozenset(spelt.get(name, name) for name in options.known_features),
-        features=features and [spelt.get(name, name) for name in features],
-    )
+def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
+    """The steps of reading: read, orient, join, parse and clean."""
+    table, sheet = read_matrix(validate.file_path(path, "path"), options), read_sheet(options)
+    table.notes, as_read = options.notes, table
+    spelt = _spellings_in_file(table, options)
+    in_file = frozenset(spelt.get(name, name) for name in options.known.features)
+    hints = replace(options, known=replace(options.known, features=in_file))
     try:
-        table = assemble(matrix, sheet, as_in_file)
+        table = join(orient(table, sheet, hints), sheet, hints)
+        n_features = len(table.features)
+        if options.features is not None:
+            wanted = {spelt.get(name, name) for name in options.features}
+            table.keep_features([j for j, name in enumerate(table.names) if name in wanted])
+        if table.values.dtype == object:
+            table.values, table.text = numbers.parse_cells(table, options), table.values
         options.refuse_unused()
         cleaning.clean(table, options)
     except ValueError as error:
-        if advice := suggestion(matrix, sheet, options):
+        advice = not options.sample_pattern and suggestion(as_read, listed_names(sheet, options))
+        if advice:
             raise ValueError(f"{error} {advice}") from None
         raise
     as_known = {theirs: ours for ours, theirs in spelt.items()}
-    table.names = [as_known.get(name, name) for name in table.names]
-    if features is not None:
-        # A file with none of the model's features is the wrong file, and nothing is imputed.
-        _keep_only(table, features, may_lack=options.may_lack_features and bool(spelt))
-    return table
+    table.features = renamed(table.features, [as_known.get(name, name) for name in table.names])
+    if options.features is None:
+        return _dataset(table, options, None)
+    # A file with none of the model's features is the wrong file, and nothing is imputed.
+    _keep_only(table, options.features, may_lack=options.known.fills_gaps and bool(spelt))
+    return _dataset(table, options, n_features)
 
 
-def _keep_only(table: cleaning.Table, features: Sequence[str], *, may_lack: bool) -> None:
+def _spellings_in_file(table: Table, options: Options) -> dict[str, str]:
+    """The file's name for each of the known features that it has."""
+    known = options.known.features
+    if not known:
+        return {}
+    needed = known if options.features is None else frozenset(options.features)
+    frames = table.features, table.samples
+    lists = [stripped(cells) for frame in frames for _, cells in frame.items()]
+    if table.genes_in is None:
+        for j in table.margins:
+            if j == 0 or not all(map(numbers.is_number, table.values[:200, j])):
+                lists.append(table.column(j))
+    exact = [known.intersection(names) for names in lists]
+    most = max(exact, key=len)
+    if needed <= most:
+        return {name: name for name in most}
+    titles = {options.label, options.groups, options.recall("label"), *options.all_covariates}
+    # Row numbers must not pass for the features X1, X2 and so on.
+    pairings = [
+        pair_names(sorted(known), (name for name in names if name in known or name not in titles))
+        for names, found in zip(lists, exact, strict=True)
+        if len(found) == len(most) and (found or names is lists[0] or not counts_up(names))
+    ]
+    partners, ambiguous = max(pairings, key=lambda pairing: len(pairing[0]))
+    if doubtful := sorted(needed.intersection(ambiguous)):
+        refuse_ambiguous(ambiguous[doubtful[0]], "feature")
+    note_respelt({name: partners[name] for name in partners if name in needed}, table.notes)
+    return {name: other for name, other in partners.items() if name not in ambiguous}
+
+
+def _keep_only(table: Table, features: Sequence[str], *, may_lack: bool) -> None:
+    """Put the features in the order asked for. One that the file may lack is then NaN."""
     present = set(table.names)
-    if absent := [name for name in features if name not in present]:
+    if absent := [name for name in dict.fromkeys(features) if name not in present]:
         lack = f"The file lacks {len(absent)} of the features needed: {some(absent, 100)}."
         if not may_lack:
             raise ValueError(lack)
         table.notes.append(f"Warning: {lack} The predictions are less reliable without them.")
         values = table.values.toarray() if validate.is_sparse(table.values) else table.values
         table.values = np.hstack([values, np.full((len(table.ids), len(absent)), np.nan)])
-        table.names, table.text = [*table.names, *absent], None
-    positions = {name: j for j, name in enumerate(table.names)}
-    table.keep_features([positions[name] for name in features])
+        table.features, table.text = text_frame([("", [*table.names, *absent])]), None
+    table.keep_features(pd.Index(table.names).get_indexer(pd.Index(features)))
 
 
-def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
-    table, features = _read_clean_table(path, options), options.features
-    if not table.ids or not (table.names or features == []):
-        raise ValueError(" ".join(["No samples with numeric features are left.", *table.notes]))
-    X, y = table.values, None
+def _dataset(table: Table, options: Options, n_features_in_file: int | None) -> Dataset:
+    ids, names, notes = table.ids, table.names, table.notes
+    if not ids or not (names or options.features == []):
+        raise ValueError(" ".join(["No samples with numeric features are left.", *notes]))
+    X, y, annotations = table.values, None, table.in_role("other")
     if table.labels is not None:
-        y = cleaning.settle_labels(table.labels, options.policy("similar_labels"), table.notes)
+        y = cleaning.settle_labels(table.labels, options.policy("similar_labels"), notes)
     covariates = read_covariates(table, options)
     if validate.is_sparse(X) and not covariates:
         X = X.tocsr()
     else:  # Adjusting for covariates would fill in a sparse matrix anyway.
         X = X.toarray() if validate.is_sparse(X) else np.ascontiguousarray(X)
-        X = pd.DataFrame(X, table.ids, table.names)
+        X = pd.DataFrame(X, ids, names, copy=False)
         for name, values in covariates.items():
             X[name] = values
     groups = None if table.groups is None else np.array(table.groups, dtype=object)
-    if groups is None and y is not None and not options.known_classes:
-        groups = find_groups(table.ids, table.annotations, y, table.notes)
-    total = None if features is None else table.n_features_in_file
-    names, ids, notes = tuple(table.names), tuple(table.ids), tuple(table.notes)
-    annotations = pd.DataFrame(table.annotations, table.ids)
-    return Dataset(X, y, names, ids, notes, groups, total, annotations, table.low_value)
+    if groups is None and y is not None and not options.known.classes:
+        groups = find_groups(ids, annotations, y, notes)
+    texts, others = (tuple(names), tuple(ids), tuple(notes)), pd.DataFrame(annotations, ids)
+    return Dataset(X, y, *texts, groups, n_features_in_file, others, table.low_value)

@@ -1,172 +1,253 @@
-"""A separate file that describes the samples, and joining it to the table by name."""
+"""Join the samples to their labels, groups and covariates, which a separate sheet may hold."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from msdacvx._utils import validation as validate
 from msdacvx.readers.formats import read_content
-from msdacvx.readers.headings import ANY_ID, is_named
-from msdacvx.readers.matrix import Annotation, Axis
-from msdacvx.readers.names import matches, some
+from msdacvx.readers.gct import CLS_TITLE
+from msdacvx.readers.headings import ANY_ID, are_row_numbers, is_named
+from msdacvx.readers.names import matches, note_respelt, pair_names, refuse_ambiguous, some
 from msdacvx.readers.options import Options
-from msdacvx.readers.spelling import note_respelt, pair_names, refuse_ambiguous
+from msdacvx.readers.table import Sheet, Table, moved_first, text_frame
+
+_PASS_A_SHEET = "If the labels are in a separate file, pass it as --samples."
 
 
-def read_sheet(options: Options) -> Axis | Annotation | None:
+def read_sheet(options: Options) -> Sheet:
     """The samples' annotations; from a CLS file, their labels in the table's order."""
     if options.samples is None:
         return None
-    path = validate.file_path(options.samples, "samples")
-    if options.label is None and options.all_covariates:
+    path, label = validate.file_path(options.samples, "samples"), options.label
+    if label is None and options.all_covariates:
         # The sheet's header and orientation are found by a column that it is expected to have.
         options = replace(options, label=options.all_covariates[0], covariates=(), adjust_for=())
-    content = read_content(path, options, of_samples=True)
-    if isinstance(content, Annotation):
-        return content
-    if content.genes_in is not None:
-        return content.columns if content.genes_in == "rows" else content.rows
-    label = options.label or ""
-    if label and not matches(label, content.columns.names) and matches(label, content.column(0)):
-        content = content.annotating_rows([0]).transposed()
-    rows = content.annotating_rows(range(content.cells.shape[1])).rows
-    return replace(rows, kind="column in the sample sheet")
+    sheet = read_content(path, options, of_samples=True)
+    if isinstance(sheet, pd.Series) or sheet.genes_in is not None:
+        return sheet
+    sheet, title = replace(sheet, kind="column in the sample sheet"), options.label
+    if title and not matches(title, sheet.names):
+        if matches(title, sheet.column(0)):
+            sheet = sheet.annotating([0]).transposed()
+            return sheet.annotating(range(len(sheet.features)))
+        row = sheet.values[0]
+        if label and len(sheet.samples) == 1 and len(set(row)) < len(row) and all(sheet.names):
+            # SIAMCAT's label file is a line of names, and a line of labels with no title.
+            options.notes.append(f"The sample sheet's one row was taken for {label!r}.")
+            return replace(sheet, samples=text_frame([("", sheet.names), (label, row)]))
+    return replace(sheet.annotating(range(len(sheet.features))), named_by="column")
 
 
-def may_name_samples(sheet: Axis, annotation: Annotation) -> bool:
+def may_name_samples(sheet: Table, position: int) -> bool:
     """Whether a column of the sheet could hold the samples' names.
 
     Numbers match by chance, so they count only in the first column or one named like an id.
     """
-    is_numeric = all(value.replace(".", "").isdecimal() for value in annotation.stripped() if value)
-    return not is_numeric or annotation is sheet.annotations[0] or is_named(ANY_ID, annotation.name)
+    if position == 0 or is_named(ANY_ID, sheet.samples.columns[position]):
+        return True
+    return not all(cell.replace(".", "").isdecimal() for cell in sheet.annotation(position) if cell)
 
 
-class _Link(NamedTuple):
-    """A way to join the table to the sheet, on one annotation of each.
-
-    ``ours`` is the table's annotation and ``theirs`` the sheet's. ``rows`` gives each matched
-    sample's row of the sheet. ``ambiguous`` has names that match in more than one way, if any do.
-    """
-
-    ours: Annotation
-    theirs: Annotation
-    rows: dict[int, int]
-    is_one_to_one: bool
-    ambiguous: list[str]
-
-    @property
-    def is_by_number(self) -> bool:
-        pairs = ((self.ours.values[i], self.theirs.values[k]) for i, k in self.rows.items())
-        return all(any(name.strip().isdecimal() for name in pair) for pair in pairs)
-
-    @property
-    def rank(self) -> tuple[bool, bool, int]:
-        """Higher is better: one to one first, then by words, then not by row numbers."""
-        by_row = self.ours.is_row_numbers or self.theirs.is_row_numbers
-        return self.is_one_to_one, not self.is_by_number, not by_row
+def listed_names(sheet: Sheet, options: Options) -> set[str]:
+    """Whatever in the sheet could be a sample's name."""
+    if not isinstance(sheet, Table):
+        return set()
+    columns = [j for j in sheet.besides(options.label) if may_name_samples(sheet, j)]
+    return {name for j in columns for name in sheet.annotation(j)} - {""}
 
 
-def join(samples: Axis, sheet: Axis, options: Options, *, ids_are_given: bool) -> tuple[Axis, Axis]:
-    """The samples, named as the sheet knows them, and the sheet with a row for each in turn."""
-    link = _choose_link(samples, sheet, options, ids_are_given)
-    ids, keys = link.ours.stripped(), link.theirs.stripped()
+def join(table: Table, sheet: Sheet, options: Options) -> Table:
+    """The table with a role for each annotation of its samples: see `Table.in_role`."""
+    label, sources = options.label, [table]  # An annotation comes from the first source with it.
+    if isinstance(sheet, pd.Series):
+        table.notes.append("Labels were taken from the CLS file, in the order of the samples.")
+        label = CLS_TITLE
+    elif sheet is not None and (label is not None or options.all_covariates):
+        table, aligned = _aligned(table, sheet, options)
+        sources = [aligned, table]
+    elif sheet is not None:
+        table.notes.append("The sample sheet was not joined, as no label was asked for.")
+
+    def cells_of(title: str) -> list[str]:
+        source = next((each for each in sources if matches(title, each.titles)), sources[0])
+        return source.annotation(source.locate(title))
+
+    columns, main = {("id", ""): table.ids}, sources[0]
+    if label is not None:
+        advice = "" if options.samples else _PASS_A_SHEET
+        # Labels keep their spaces, which --similar-labels settles.
+        columns["label", label] = main.samples.iloc[:, main.locate(label, advice)].tolist()
+    if options.groups is not None:
+        columns["group", options.groups] = cells_of(options.groups)
+    _check_covariates(sources, options)
+    columns |= {("covariate", name): cells_of(name) for name in options.all_covariates}
+    settled = [options.label, options.groups, CLS_TITLE, *options.ignore, *options.adjust_for]
+    for source in reversed(sources):
+        titles = source.titles
+        others = [j for j in source.besides(*settled) if titles[j]]
+        columns |= {("other", titles[j]): source.annotation(j) for j in others}
+    if table.genes_in is None:
+        _note_annotations(table, options)
+    table = replace(table, samples=text_frame(list(columns.items()), table.samples.index))
+    lacking = [i for i, cell in enumerate(table.labels or ()) if not cell]
+    if lacking and main.may_be_blank:
+        table.drop_samples(lacking, f"Left out, as they have no {label!r}")
+    return table
+
+
+def _check_covariates(sources: list[Table], options: Options) -> None:
+    titles = list(dict.fromkeys(title for source in sources for title in source.titles))
+    if absent := [name for name in options.all_covariates if not matches(name, titles)]:
+        others = some([title for title in titles if title], 20) or "none"
+        advice = "" if options.samples else " If a sample sheet has them, pass it as --samples."
+        raise ValueError(
+            f"The data lack {len(absent)} of the covariates needed: {some(absent, 20)}. Besides "
+            f"the features there are: {others}.{advice}"
+        )
+    for name in options.all_covariates:
+        if sum(bool(matches(name, source.titles)) for source in sources) > 1:
+            sources[-1].notes.append(f"The sample sheet's {name!r} is used, and not the table's.")
+
+
+def _note_annotations(table: Table, options: Options) -> None:
+    first, *rest = table.titles
+    if table.named_by in ("column", "flag"):
+        table.notes.append(f"Sample ids are in {table.kind} {first or 1!r}.")
+    used = [options.label if options.samples is None else CLS_TITLE, options.groups]
+    used += options.all_covariates
+    if titles := [name for name in rest if not any(u and matches(u, [name]) for u in used)]:
+        table.notes.append(f"Set aside, as not features: {some(titles, 10)}.")
+
+
+class _Key(NamedTuple):
+    """An annotation, of the table or of the sheet, on which the two might be joined."""
+
+    position: int
+    title: str
+    names: list[str]
+    is_row_numbers: bool
+
+    @classmethod
+    def of(cls, table: Table, position: int) -> "_Key":
+        title, names = table.samples.columns[position], table.annotation(position)
+        is_header = position == 0 and table.named_by == "format"  # A header may number its samples.
+        return cls(position, title, names, not is_header and are_row_numbers(title, names))
+
+
+class _Link:
+    """A way to join the table, on its key ``ours``, to the sheet, on its key ``theirs``."""
+
+    def __init__(self, ours: _Key, theirs: _Key) -> None:
+        self.ours, self.theirs = ours, theirs
+        self.partners, self.ambiguous = pair_names(ours.names, theirs.names)
+        positions = {name: k for k, name in enumerate(theirs.names)}
+        # Each matched sample's row of the sheet.
+        self.rows = {
+            i: positions[self.partners[name]]
+            for i, name in enumerate(ours.names)
+            if name in self.partners
+        }
+        matched = set(self.partners.values())
+        self.n_matched = len(matched)
+        is_one_to_one = len(self.rows) == len(matched) == sum(n in matched for n in theirs.names)
+        is_by_words = any(not (a.isdecimal() or b.isdecimal()) for a, b in self.partners.items())
+        # Higher is better.
+        self.rank = is_one_to_one, is_by_words, not (ours.is_row_numbers or theirs.is_row_numbers)
+
+
+def _aligned(table: Table, sheet: Table, options: Options) -> tuple[Table, Table]:
+    """The table, named as the sheet knows its samples, and the sheet in their order."""
+    if options.label is not None:
+        sheet.locate(options.label)
+    link, notes = _choose_link(table, sheet, options), table.notes
     if link.ambiguous:
-        refuse_ambiguous(link.ambiguous, "sample")
-    partners = {ids[i]: keys[k] for i, k in link.rows.items()}
-    shared = {*partners, *partners.values()}
+        refuse_ambiguous(next(iter(link.ambiguous.values())), "sample")
+    ids, keys = pd.Index(link.ours.names), pd.Index(link.theirs.names)
+    shared = {*link.partners, *link.partners.values()}
     for names, where in [(ids, "table"), (keys, "sample sheet")]:
-        if repeated := [name for name, n in Counter(names).items() if n > 1 and name in shared]:
+        if repeated := list(names[names.duplicated(keep=False) & names.isin(shared)].unique()):
             raise ValueError(f"The {where} names a sample more than once: {some(repeated)}.")
-    notes, title = options.notes, repr(link.theirs.name) if link.theirs.name else "its first column"
+    title = repr(link.theirs.title) if link.theirs.title else "its first column"
     what = "Covariates" if options.label is None else "Labels"
     notes.append(f"{what} were joined from the sample sheet by name, on {title}.")
-    note_respelt(partners, notes)
-    joined = set(link.rows.values())
-    if absent := [name for k, name in enumerate(keys) if k not in joined]:
+    note_respelt({name: link.partners[name] for name in ids if name in link.partners}, notes)
+    is_joined = keys.isin(link.partners.values())
+    if absent := list(keys[~is_joined]):
         notes.append(f"In the sheet but not in the table: {some(absent)}.")
-    if unlisted := [name for i, name in enumerate(ids) if i not in link.rows]:
+    if unlisted := list(ids[~ids.isin(link.partners)]):
         notes.append(f"In the table but not in the sheet: {some(unlisted)}.")
-    annotations = [
-        each._replace(
-            values=[each.values[link.rows[i]] if i in link.rows else "" for i in range(len(ids))],
-            optional=each.optional and not unlisted,
-        )
-        for each in sheet.annotations
-    ]
-    return samples.named_by(link.ours), Axis(annotations, None, sheet.kind)
+    rows = sheet.samples.set_axis(keys)[is_joined].reindex(ids.map(link.partners), fill_value="")
+    samples = moved_first(table.samples, link.ours.position)
+    if table.named_by == "position":  # The row numbers that stood in for names can go.
+        samples = samples.iloc[:, [0, *range(2, samples.shape[1])]]
+        table = replace(table, named_by="column")
+    may_be_blank = sheet.may_be_blank and not unlisted
+    return replace(table, samples=samples), replace(sheet, samples=rows, may_be_blank=may_be_blank)
 
 
-def _choose_link(samples: Axis, sheet: Axis, options: Options, ids_are_given: bool) -> _Link:
-    """Try each pair of annotations, and take the best. Refuse if one about as good disagrees."""
-
-    def usable(axis: Axis) -> list[Annotation]:
-        return [
-            each for each in axis.besides(options.label, *options.all_covariates) if not each.fault
-        ]
-
-    ours, theirs = samples.annotations[:1] if ids_are_given else usable(samples), usable(sheet)
-    if matches(options.label or "", samples.titles[:1]) and samples.annotations[0] not in ours:
-        ours = [samples.annotations[0], *ours]  # The sheet has the labels, so these are ids.
-    if not ours:
+def _choose_link(table: Table, sheet: Table, options: Options) -> _Link:
+    """Try each pair of keys, and take the best. Refuse if one about as good disagrees."""
+    taken = options.label, *options.all_covariates
+    mine = [0] if table.named_by == "flag" else table.besides(*taken)
+    if matches(options.label or "", table.titles[:1]) and 0 not in mine:
+        mine = [0, *mine]  # The sheet has the labels, so these are ids.
+    if not mine:
         raise ValueError(
             "No column names the samples, so no sheet can be joined. Pass --id-column."
         )
-    key = options.use("join_on") or options.recall("join_on")
-    if key == "1" and not matches(key, sheet.titles):
-        theirs = sheet.annotations[:1]
-    elif key is not None and (options.join_on or matches(key, sheet.titles)):
-        theirs = [sheet.get(key)]
-    links = [_link(mine, other) for mine in ours for other in theirs]
-    most = max((len(set(link.rows.values())) for link in links), default=0)
+    others, stated = sheet.besides(*taken), options.use("join_on") or options.recall("join_on")
+    if stated == "1" and not matches(stated, sheet.titles):
+        others = [0]
+    elif stated is not None and (options.join_on or matches(stated, sheet.titles)):
+        others = [sheet.locate(stated)]
+    ours, theirs = [_Key.of(table, j) for j in mine], [_Key.of(sheet, j) for j in others]
+    links = [_Link(our, their) for our in ours for their in theirs]
+    most = max((link.n_matched for link in links), default=0)
     if most == 0:
-        for each in sheet.annotations:
-            if matches(each.name, options.all_covariates) and _link(ours[0], each).rows:
-                raise ValueError(
-                    f"Only the sheet's column {each.name!r} matches the table's samples, and it "
-                    "cannot hold both the ids and a covariate."
-                )
-        likeliest = max(theirs or sheet.annotations, key=lambda a: len(set(a.values)))
-        raise ValueError(
-            f"The table has the samples {some(ours[0].stripped(), 3)}, and the sample sheet has "
-            f"{some(likeliest.stripped(), 3)}. None match: spell them alike in both."
-        )
-    links = [link for link in links if 2 * len(set(link.rows.values())) >= most]
+        raise ValueError(_why_nothing_matches(ours[0], theirs, sheet, options))
+    links = [link for link in links if 2 * link.n_matched >= most]
     best = max(links, key=lambda link: (link.rank, len(link.rows)))
+    is_headed_as_id = is_named(ANY_ID, best.theirs.title)
     rivals = [
         link.theirs
         for link in links
         if link.rank[:2] == best.rank[:2]
         and any(best.rows.get(i, k) != k for i, k in link.rows.items())
-        and not (link.rank < best.rank and is_named(ANY_ID, best.theirs.name))
+        and not (link.rank < best.rank and is_headed_as_id)
     ]
     if best.theirs.is_row_numbers and not best.ours.is_row_numbers:
         # Row numbers match any samples that are numbered, so real ids beside them cast doubt.
-        ids = [a for a in theirs if a is not best.theirs and is_named(ANY_ID, a.name)]
-        numeric = [a for a in ids if all(map(str.isdecimal, a.stripped()))]
-        rivals += [a for a in numeric if a.values != best.theirs.values]
-    vouched = best.theirs.is_row_numbers or is_named(ANY_ID, best.theirs.name)
-    by_chance = best.ours.is_row_numbers and not vouched
-    if len(theirs) > 1 and not rivals and (by_chance or not may_name_samples(sheet, best.theirs)):
-        raise ValueError(
-            f"The table's samples, {some(best.ours.stripped(), 3)}, match only the numbers in the "
-            f"sheet's column {best.theirs.name!r}. If that does name them, pass it as --join-on."
-        )
+        ids = [key for key in theirs if is_named(ANY_ID, key.title)]
+        numeric = [key for key in ids if all(map(str.isdecimal, key.names))]
+        rivals += [key for key in numeric if key.names != best.theirs.names]
     if rivals:
-        titles = [each.name or "1" for each in (best.theirs, rivals[0])]
+        titles = [key.title or "1" for key in (best.theirs, rivals[0])]
         flag = "--id-column" if rivals[0] is best.theirs else "--join-on"
         raise ValueError(
             f"The samples can be joined to the sheet in two ways that disagree, on {some(titles)}. "
             f"Say which column names them with {flag}."
         )
+    by_chance = best.ours.is_row_numbers and not (best.theirs.is_row_numbers or is_headed_as_id)
+    if len(theirs) > 1 and (by_chance or not may_name_samples(sheet, best.theirs.position)):
+        raise ValueError(
+            f"The table's samples, {some(best.ours.names, 3)}, match only the numbers in the "
+            f"sheet's column {best.theirs.title!r}. If that does name them, pass it as --join-on."
+        )
     return best
 
 
-def _link(ours: Annotation, theirs: Annotation) -> _Link:
-    ids, keys = ours.stripped(), theirs.stripped()
-    partners, ambiguous = pair_names(ids, keys)
-    positions, counts = {key: k for k, key in enumerate(keys)}, Counter(keys)
-    rows = {i: positions[partners[name]] for i, name in enumerate(ids) if name in partners}
-    matched = [keys[k] for k in rows.values()]
-    is_one_to_one = len(set(matched)) == len(matched) and all(counts[key] == 1 for key in matched)
-    return _Link(ours, theirs, rows, is_one_to_one, next(iter(ambiguous.values()), []))
+def _why_nothing_matches(ours: _Key, theirs: list[_Key], sheet: Table, options: Options) -> str:
+    every = [_Key.of(sheet, j) for j in range(len(sheet.titles))]
+    for key in every:
+        if matches(key.title, options.all_covariates) and _Link(ours, key).rows:
+            return (
+                f"Only the sheet's column {key.title!r} matches the table's samples, and it "
+                "cannot hold both the ids and a covariate."
+            )
+    likeliest = max(theirs or every, key=lambda key: len(set(key.names)))
+    return (
+        f"The table has the samples {some(ours.names, 3)}, and the sample sheet has "
+        f"{some(likeliest.names, 3)}. None match: spell them alike in both."
+    )

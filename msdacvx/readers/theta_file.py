@@ -19,8 +19,8 @@ def read_cells(path: Path) -> np.ndarray:
     if data.startswith((b"PK\x03\x04", b"PAR1")) and b"\0" in data:  # A workbook, or Parquet.
         from msdacvx.readers.formats import read_matrix  # Slow to import.
 
-        matrix = read_matrix(path, Options())
-        header, cells = np.array([matrix.columns.names], dtype=object), np.array(matrix.cells)
+        table = read_matrix(path, Options())
+        header, cells = np.array([table.names], dtype=object), np.array(table.values)
         return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
     lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]
     lines = [line for line in lines if not line.lstrip().startswith("#")]

@@ -13,7 +13,7 @@ import msdacvx as mx
 from msdacvx.cli.check import check
 from msdacvx.cli.fit import fit
 from msdacvx.cli.predict import predict
-from msdacvx.readers.spelling import pair_names
+from msdacvx.readers.names import pair_names
 
 
 def make(seed=0):
