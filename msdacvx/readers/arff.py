@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from msdacvx.readers.delimited import Row
+from msdacvx.readers.delimited import Line
 from msdacvx.readers.grid import cells_of
 from msdacvx.readers.source import refuse_oversize
 from msdacvx.readers.table import Table, plain_table
@@ -35,13 +35,15 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Table:
         if match[2].lower().startswith(("string", "date")) or set(values) - {"0", "1", "2"}:
             text_columns.add(header[-1].strip())
         defaults.append(values[0] if values else "0")  # What a sparse row leaves out.
-    rows: list[Row] = []
+    rows: list[Line] = []
     for number, line in numbered:
         refuse_oversize(path, cells=(len(rows) + 1) * len(header))
         if "{" in re.sub(rf"{_QUOTED}|%.*", "", line)[1:]:
             raise ValueError(f"Line {number} gives its sample a weight, which MSDA cannot use.")
         row = _tokens(line)
-        rows.append((number, _densified(number, line, row, defaults) if line[0] == "{" else row))
+        rows.append(
+            Line.of(number, _densified(number, line, row, defaults) if line[0] == "{" else row)
+        )
     if not header or not rows:
         raise ValueError(f"{path.name} is truncated: it has no attributes, or no data.")
     cells, places = cells_of(rows, len(header))

@@ -6,14 +6,35 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from statistics import mode
+from typing import NamedTuple
 
-from msdacvx.readers.cells import SEPARATOR
+from msdacvx.readers.cells import SEPARATOR, joined
 from msdacvx.readers.numbers import is_number
 from msdacvx.readers.source import refuse_oversize
 
-Row = tuple[int, list[str]]  # A line number, and that line's cells.
-Line = tuple[int, str]  # The same, with the cells joined by SEPARATOR to save memory.
 _FILLED = re.compile(r"[^\s\0]")
+
+
+class Line(NamedTuple):
+    """A row whose cells are joined by `SEPARATOR`, to save memory."""
+
+    number: int
+    text: str
+    width: int
+
+    @property
+    def cells(self) -> list[str]:
+        return self.text.split(SEPARATOR)
+
+    @classmethod
+    def of(cls, number: int, cells: list[str]) -> "Line":
+        return cls(number, joined(cells), len(cells))
+
+    def resized(self, width: int) -> "Line":
+        """The line cut short, or with empty cells added."""
+        if width < self.width:
+            return Line.of(self.number, self.cells[:width])
+        return Line(self.number, self.text + SEPARATOR * (width - self.width), width)
 
 
 def lines_of(text: str) -> list[str]:
@@ -21,39 +42,22 @@ def lines_of(text: str) -> list[str]:
     return (re.sub("\r\n?", "\n", text) if "\r" in text else text).split("\n")
 
 
-def split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
-    return as_rows(split_lines(path, lines, delimiter))
+def split(path: Path, lines: list[str], delimiter: str) -> list[Line]:
+    return filled(path, _rows(lines, delimiter))
 
 
-def as_rows(lines: Iterable[Line]) -> list[Row]:
-    return [(number, line.split(SEPARATOR)) for number, line in lines]
-
-
-def split_lines(path: Path, lines: list[str], delimiter: str) -> list[Line]:
+def filled(path: Path, lines: Iterable[Line]) -> list[Line]:
     """The lines that are not blank, refusing a file with too many cells."""
     kept, cells = [], 0
-    for number, line, width in _rows(lines, delimiter):
-        refuse_oversize(path, cells=(cells := cells + width))
-        if _FILLED.search(line):
-            kept.append((number, line))
+    for line in lines:
+        refuse_oversize(path, cells=(cells := cells + line.width))
+        if _FILLED.search(line.text):
+            kept.append(line)
     return kept
 
 
-def filled(path: Path, rows: Iterable[Row]) -> list[Row]:
-    """The rows that are not blank, refusing a file with too many cells."""
-    kept, cells = [], 0
-    for number, row in rows:
-        refuse_oversize(path, cells=(cells := cells + len(row)))
-        if any(cell.strip() for cell in row):
-            kept.append((number, row))
-    return kept
-
-
-def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, str, int]]:
-    """Each row's line number, joined cells and width.
-
-    A quote that would swallow a delimiter or the next row may be plain text.
-    """
+def _rows(lines: list[str], delimiter: str) -> Iterator[Line]:
+    """Split each line. A quote that would swallow a delimiter or the next row may be plain text."""
     position, usual = 0, 0
     while position < len(lines):
         line, taken = lines[position], 1
@@ -70,7 +74,7 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, str, int]]:
                 taken = 1  # The quote is part of the text, as in 3" end.
             else:
                 raise ValueError(f"Line {position + 1} opens a quote and does not close it.")
-        yield position + 1, row, width
+        yield Line(position + 1, row, width)
         position, usual = position + taken, width if line and line[0] != "#" else usual
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from msdacvx.readers import arff, gct, geo
-from msdacvx.readers.delimited import find_delimiter, lines_of, split_lines, stated_delimiter
+from msdacvx.readers.delimited import find_delimiter, lines_of, split, stated_delimiter
 from msdacvx.readers.grid import rectangle
 from msdacvx.readers.h5ad import read_h5ad
 from msdacvx.readers.options import Options
@@ -75,6 +75,6 @@ def read_content(path: Path, options: Options, *, of_samples: bool) -> Table | p
     del text
     stated = None if of_samples else options.use("delimiter")
     delimiter = find_delimiter(lines) if stated is None else stated_delimiter(stated)
-    rows = split_lines(path, lines, delimiter)
+    rows = split(path, lines, delimiter)
     del lines
     return rectangle(path, rows, *clues, notes, is_positional=is_positional, delimiter=delimiter)

@@ -21,13 +21,13 @@ def read_gct(path: Path, lines: list[str], notes: list[str]) -> Table:
     """Line 2 counts the genes and the samples, and in version 1.3 the annotations of each."""
     delimiter = "\t" if any("\t" in line for line in lines[2:6]) else find_delimiter(lines)
     rows = split(path, lines, delimiter)
-    version = rows[0][1][0].strip('#" ')
-    counts = " ".join(rows[1][1]).split() if len(rows) > 3 else []
+    version = rows[0].cells[0].strip('#" ')
+    counts = " ".join(rows[1].cells).split() if len(rows) > 3 else []
     if not all(re.fullmatch("[0-9]{1,9}", count) for count in counts) or len(counts) not in (2, 4):
         raise ValueError(f"{path.name} is truncated, or its line 2 lacks a GCT file's counts.")
     default = [1, 0] if version == "1.2" else [0, 0]
     n_genes, n_samples, n_about_genes, n_about_samples = [*map(int, counts), *default][:4]
-    (_, header), body, width = rows[2], rows[3:], 1 + n_about_genes + n_samples
+    header, body, width = rows[2].cells, rows[3:], 1 + n_about_genes + n_samples
     trim_header(header, width)
     if len(header) != width or len(body) != n_genes + n_about_samples:
         raise ValueError(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msdacvx.readers.delimited import Row, filled, lines_of
+from msdacvx.readers.delimited import Line, filled, lines_of
 from msdacvx.readers.geo_samples import Attribute, characteristics, sample_lines, subsets
 from msdacvx.readers.grid import cells_of, trim_header
 from msdacvx.readers.names import some
@@ -31,7 +31,7 @@ def read_geo(path: Path, text: str, notes: list[str], *, needs_values: bool) -> 
     metadata, has_end = lines[:start], stop < len(lines)
     if not has_end and any(_is_marker(line, "begin") for line in metadata):
         raise ValueError(f"{path.name} is truncated: its table does not end. Download it again.")
-    rows = filled(path, ((i + 1, _cells(lines[i], is_gds)) for i in range(start, stop)))
+    rows = filled(path, (Line.of(i + 1, _cells(lines[i], is_gds)) for i in range(start, stop)))
     if len(rows) < 2 and needs_values:
         raise ValueError(
             f"{path.name} has no values. GEO keeps those of RNA-seq in supplementary files: fit "
@@ -58,25 +58,24 @@ def _cells(line: str, literal: bool) -> list[str]:
     return cells
 
 
-def _table(header: list[str], body: list[Row]) -> Table:
+def _table(header: list[str], body: list[Line]) -> Table:
     trim_header(header, 1)
     cells, places = cells_of(body, len(header))
     return plain_table(header, cells, places, genes_in="rows", delimiter="\t", decimal=".")
 
 
 def _dataset(
-    path: Path, metadata: list[str], rows: list[Row], has_end: bool, notes: list[str]
+    path: Path, metadata: list[str], rows: list[Line], has_end: bool, notes: list[str]
 ) -> Table:
     """A GDS SOFT file's table, with its subsets as annotations of the samples."""
-    header = rows[0][1]
+    header = rows[0].cells
     samples = [j for j, name in enumerate(header) if re.fullmatch(r"GSM\d+", name.strip())]
     # A full SOFT file has annotation after the samples, and its rows may end early.
     needed, width = max(samples, default=0) + 1, len(header)
-    body = rows[1:]
-    for _, row in body:
-        if len(row) >= needed:
-            row.extend([""] * (width - len(row)))
-    table = _table(header, [(n, row[:width] if needed < width else row) for n, row in body])
+    body = [
+        line.resized(width) if needed <= min(line.width, width - 1) else line for line in rows[1:]
+    ]
+    table = _table(header, body)
     table = table.annotating(np.delete(np.arange(len(header)), samples).tolist()).transposed()
     for what, found in (("sample", len(samples)), ("feature", len(body))):
         declared = re.search(rf"(?m)^!dataset_{what}_count *= *([0-9]{{1,9}})", "\n".join(metadata))
@@ -88,13 +87,13 @@ def _dataset(
     return _described(table, table.ids, subsets(metadata, table.ids), "subset type")
 
 
-def _series(path: Path, metadata: list[str], rows: list[Row], notes: list[str]) -> Table:
+def _series(path: Path, metadata: list[str], rows: list[Line], notes: list[str]) -> Table:
     """A series matrix's table, with its characteristics as annotations of the samples."""
     lines = sample_lines([_cells(line, False) for line in metadata])
     listed = next((cells for name, cells in lines if name == "geo_accession"), None)
     if not rows and not listed:
         raise ValueError(f"{path.name} is truncated: it has no table, and lists no samples.")
-    table = _table(rows[0][1] if rows else ["ID_REF", *(listed or ())], rows[1:])
+    table = _table(rows[0].cells if rows else ["ID_REF", *(listed or ())], rows[1:])
     table = table.annotating([0]).transposed()
     ids = table.ids
     listed = listed or ids

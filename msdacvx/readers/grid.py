@@ -6,7 +6,7 @@ from collections.abc import Set
 from pathlib import Path
 
 from msdacvx.readers.cells import SEPARATOR, Cells, joined
-from msdacvx.readers.delimited import Line, Row, as_rows
+from msdacvx.readers.delimited import Line
 from msdacvx.readers.headings import ANY_ID, GENE_ID, STRANDS, UNASSIGNED, is_named
 from msdacvx.readers.names import counts_up, folded, matches, some
 from msdacvx.readers.numbers import NUMBER, is_missing, is_number
@@ -15,28 +15,17 @@ from msdacvx.readers.table import Table, plain_table
 _ID_HEADINGS = GENE_ID, ANY_ID
 
 
-def cells_of(rows: list[Row], width: int) -> tuple[Cells, list[str]]:
-    """The rows' text, and where each row is in the file."""
-    return _cells_of([(number, joined(row)) for number, row in rows], width)
-
-
-def _cells_of(lines: list[Line], width: int, *, pad: bool = False) -> tuple[Cells, list[str]]:
-    kept = []
-    for number, line in lines:
-        if (found := _width(line)) != width:
-            row = line.split(SEPARATOR)
-            if (found < width and not pad) or "".join(row[width:]).strip():
-                raise ValueError(
-                    f"Line {number} has {found} fields, where the other rows have {width}. "
-                    "Mend or remove that line."
-                )
-            line = joined(row[:width] + [""] * (width - found))
-        kept.append(line)
-    return Cells.of_lines(kept, width), [f"line {number}" for number, _ in lines]
-
-
-def _width(line: str) -> int:
-    return line.count(SEPARATOR) + 1
+def cells_of(lines: list[Line], width: int, *, pad: bool = False) -> tuple[Cells, list[str]]:
+    """The lines' text, and where each is in the file. ``pad`` lets a line end early."""
+    for line in lines:
+        is_long = line.width > width and "".join(line.cells[width:]).strip()
+        if is_long or (line.width < width and not pad):
+            raise ValueError(
+                f"Line {line.number} has {line.width} fields, where the other rows have {width}. "
+                "Mend or remove that line."
+            )
+    texts = [line.text if line.width == width else line.resized(width).text for line in lines]
+    return Cells.of_lines(texts, width), [f"line {line.number}" for line in lines]
 
 
 def _omits_empty_ends(data: list[Line], width: int) -> bool:
@@ -44,14 +33,14 @@ def _omits_empty_ends(data: list[Line], width: int) -> bool:
 
     Such a writer ends no row with an empty cell. If only the last row is short, the file was cut.
     """
-    widths = [_width(line) for _, line in data]
+    widths = [line.width for line in data]
     is_ragged = max(widths) == width > min(widths[:-1], default=width)
-    return is_ragged and not any(line.endswith(SEPARATOR) for _, line in data)
+    return is_ragged and not any(line.text.endswith(SEPARATOR) for line in data)
 
 
 def _refuse_several_cutoffs(lines: list[Line]) -> None:
-    if lines[0][1].lower().startswith(joined(["label", "group", "numotus"])):
-        labels = dict.fromkeys(line.partition(SEPARATOR)[0] for _, line in lines[1:])
+    if lines[0].text[:20].lower().startswith(joined(["label", "group", "numotus"])):
+        labels = dict.fromkeys(line.cells[0] for line in lines[1:])
         if len(cutoffs := [cutoff for cutoff in labels if cutoff != "label"]) > 1:
             raise ValueError(
                 f"This mothur file has a table for each of the cutoffs {some(cutoffs)}. Keep one "
@@ -66,20 +55,22 @@ def trim_header(header: list[str], width: int) -> None:
 
 
 def _made_up_header(
-    path: Path, rows: list[Row], notes: list[str], *, is_positional: bool
+    path: Path, first: Line, data: list[Line], notes: list[str], *, is_positional: bool
 ) -> list[str] | None:
-    """Names for the columns, if the first of ``rows`` is data rather than a header.
+    """Names for the columns, if the ``first`` line is data rather than a header.
 
     Numbers may name samples, so they are not enough. The table must also have HTSeq's or STAR's
     summary rows, or its first name must differ from the next ones only in its digits. Otherwise
     the samples' names settle it, by matching a sheet's. If labels go by position, nothing does.
     """
-    line, top = rows[0]
-    below = [row for _, row in rows[1:21]]
+    line, top = first.number, first.cells
+    below = [each.cells for each in data[:20]]
     if not below or len(top) != len(below[0]) or any(is_named(p, top[0]) for p in _ID_HEADINGS):
         return None
     below = [row for row in below if len(row) == len(top)]
-    summaries = [row for _, row in (rows[0], *rows[-10:]) if is_named(UNASSIGNED, row[0])]
+    summaries = [
+        row for row in (top, *(each.cells for each in data[-10:])) if is_named(UNASSIGNED, row[0])
+    ]
     # A summary row is blank under HTSeq's further names for a gene, even if those are numbers.
     values = summaries[0] if summaries and len(summaries[0]) == len(top) else None
     numeric = [
@@ -129,25 +120,28 @@ def rectangle(
     if len(lines) < 2:
         raise ValueError("The file has no table: it needs a header and at least one row.")
     _refuse_several_cutoffs(lines)
-    body = [line for _, line in lines if not line.startswith("#")] or [lines[-1][1]]
-    width = Counter(map(_width, body[::-1])).most_common(1)[0][0]
+    body = [line for line in lines if not line.text.startswith("#")] or lines[-1:]
+    width = Counter(line.width for line in body[::-1]).most_common(1)[0][0]
     start = _header_position(lines, width, label, features)
     if start:
         notes.append(f"Skipped {start} line{'s' * (start > 1)} above the header.")
-    number, header = lines[start][0], list(map(str.strip, lines[start][1].split(SEPARATOR)))
+    number, header = lines[start].number, list(map(str.strip, lines[start].cells))
     header[0] = header[0].removeprefix("#").strip()
-    data = [(n, line) for n, line in lines[start + 1 :] if line[0] != "#" or _width(line) == width]
-    if not ((label is not None and matches(label, header)) or features & set(header[2:])):
-        rows = [(number, header), *as_rows(data if len(data) <= 30 else data[:20] + data[-10:])]
-        if names := _made_up_header(path, rows, notes, is_positional=is_positional):
-            header, data = names, [lines[start], *data]
+    data = [line for line in lines[start + 1 :] if line.text[0] != "#" or line.width == width]
+    is_known = (label is not None and matches(label, header)) or features & set(header[2:])
+    if not is_known and (
+        names := _made_up_header(
+            path, Line.of(number, header), data, notes, is_positional=is_positional
+        )
+    ):
+        header, data = names, [lines[start], *data]
     if not data:
         raise ValueError("The file has a header but no rows.")
     # Between spaces an empty cell leaves no trace, so it could be anywhere in a short row.
     if pad := delimiter != " " and _omits_empty_ends(data, max(width, len(header))):
         width = max(width, len(header))
         notes.append("Some rows end early. The cells that they lack were read as missing.")
-    cells, places = _cells_of(data, width, pad=pad)
+    cells, places = cells_of(data, width, pad=pad)
     while width > 1 and not any(header[width - 1 :]) and not "".join(cells[:, width - 1]).strip():
         width -= 1  # A delimiter at the end of each line.
     trim_header(header, width)
@@ -163,8 +157,8 @@ def rectangle(
     return plain_table(header[margin:], cells[:, margin:width], places, delimiter=delimiter)
 
 
-def _n_filled(line: str) -> int:
-    return _width(line) - len(re.findall(r"\0\s*(?=\0)", f"\0{line}\0"))
+def _n_filled(line: Line) -> int:
+    return line.width - len(re.findall(r"\0\s*+(?=\0)", f"\0{line.text}\0"))
 
 
 def _header_position(lines: list[Line], width: int, label: str | None, features: Set[str]) -> int:
@@ -173,14 +167,14 @@ def _header_position(lines: list[Line], width: int, label: str | None, features:
     Failing that, it is the first full row that is not a comment. A row is full if it has over half
     as many filled cells as the last rows do.
     """
-    used = max(_n_filled(line) for _, line in lines[-20:])
+    used = max(map(_n_filled, lines[-20:]))
     full = [
         (position, line)
-        for position, (_, line) in enumerate(lines[: max(20, min(500, 10**5 // width))])
-        if _width(line) >= width - 1 and 2 * _n_filled(line) + (line[0] == SEPARATOR) > used
+        for position, line in enumerate(lines[: max(20, min(500, 10**5 // width))])
+        if line.width >= width - 1 and 2 * _n_filled(line) + (line.text[0] == SEPARATOR) > used
     ]
     for position, line in full if label is not None or features else ():
-        row = line.split(SEPARATOR)
+        row = line.cells
         names = [name.removeprefix("#").strip() for name in row]
         # Below the first full row, repeats or numbers mark a row of a transposed table. Its first
         # cell may be the label's name, or any cell if most are repeats, and yet it is no header.
@@ -194,11 +188,9 @@ def _header_position(lines: list[Line], width: int, label: str | None, features:
         genes = [name for name in names if name in features and not NUMBER.fullmatch(name)]
         if 2 * len(genes) > len(row) or (genes and row[0].startswith("#")):
             return position
-    first = next((position for position, line in full if not line.startswith("#")), 0)
+    first = next((position for position, line in full if not line.text.startswith("#")), 0)
     if first - 1 in dict(full):
-        above, below = (
-            sum(map(is_number, row)) for _, row in as_rows(lines[first - 1 : first + 1])
-        )
+        above, below = (sum(map(is_number, line.cells)) for line in lines[first - 1 : first + 1])
         if above < width / 2 <= below:
             return first - 1  # A header that starts with #, as BIOM's does.
     return first

@@ -89,8 +89,8 @@ def parse(cells: Cells | np.ndarray, decimal: str) -> Floats:
     in_file_order = values.T if cells.is_transposed else values
     for block in blocks(len(lines) if values.size else 0, width):
         text = _respelt(SEPARATOR.join(lines[block]), decimal)
-        parsed = try_array(text.split(SEPARATOR), on_fail=np.nan, inf=np.nan)
-        parsed[np.isinf(parsed)] = np.nan  # Such as 1e999.
+        parsed = try_array(text.split(SEPARATOR), on_fail=np.nan)
+        parsed[np.isinf(parsed)] = np.nan
         in_file_order[block] = parsed.reshape(-1, width)[:, cells.kept_fields]
     return values
 

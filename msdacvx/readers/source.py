@@ -1,32 +1,22 @@
 """From a file to its bytes and its text: unpacking, decoding, and the limits on size."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
 import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
+
+from charset_normalizer import from_bytes
+from xopen import xopen
 
 MAX_BYTES = 2 * 10**9
 MAX_CELLS = 10**8
 # Real tables shrink at most about 100-fold, and decompression bombs about 1,000-fold.
 _MAX_EXPANSION, _ALWAYS_SAFE = 400, 5 * 10**7
 
-_BYTE_ORDER_MARKS = {  # UTF-32 comes first, since one of its marks starts with UTF-16's.
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ\0", lzma.open),
-}
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 UNKNOWN_FORMAT = (
     "The file is not a text table, nor in another format that is read: xlsx, Parquet, h5ad, GCT, "
     "CLS, ARFF, or a GEO series matrix or data set. Save it as CSV."
@@ -65,11 +55,7 @@ def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = 
         )
 
 
-class SizeLimit(Protocol):
-    def __call__(self, path: Path, *, size: int, packed: int) -> None: ...
-
-
-def read_bytes(path: Path, limit: SizeLimit = refuse_oversize) -> bytes:
+def read_bytes(path: Path, limit: Callable[..., None] = refuse_oversize) -> bytes:
     """A file's bytes, decompressed. An xlsx workbook is a zip archive, but is left packed.
 
     ``limit`` refuses a size as soon as it is reached. By default it is that of a table.
@@ -83,23 +69,22 @@ def read_bytes(path: Path, limit: SizeLimit = refuse_oversize) -> bytes:
     return data
 
 
-def _read(path: Path, stream: Any, packed: Callable[[], int], limit: SizeLimit) -> bytes:
+def _read(path: Path, stream: Any, packed: Callable[[], int], limit: Callable[..., None]) -> bytes:
     """Read in chunks, to stop at the limit. ``packed`` gives the compressed bytes read so far."""
-    chunks, size = [], 0
-    while chunk := stream.read(2**20):
-        chunks.append(chunk)
-        limit(path, size=(size := size + len(chunk)), packed=packed())
-    return b"".join(chunks)
+    data = io.BytesIO()
+    while data.write(stream.read(2**20)):
+        limit(path, size=data.tell(), packed=packed())
+    return data.getvalue()
 
 
-def _unpack(path: Path, data: bytes, packed: int, limit: SizeLimit) -> bytes:
+def _unpack(path: Path, data: bytes, packed: int, limit: Callable[..., None]) -> bytes:
     file = io.BytesIO(data)
-    for name, (magic, opener) in _COMPRESSIONS.items():
-        if re.match(magic, data):
-            with damage(path, f"archive: it is a damaged or truncated {name} file"):
-                return _read(path, opener(file), lambda: min(file.tell(), packed), limit)
     if not data.startswith(b"PK\x03\x04"):
-        return data
+        with damage(path, "archive: it is a damaged or truncated gzip, bz2 or xz file"):
+            stream = xopen(file, "rb", threads=0)
+            if stream is file:
+                return data
+            return _read(path, stream, lambda: min(file.tell(), packed), limit)
     with damage(path, "xlsx workbook or zip archive"):
         archive = zipfile.ZipFile(file)
         limit(path, size=sum(part.file_size for part in archive.filelist), packed=packed)
@@ -118,33 +103,31 @@ def _unpack(path: Path, data: bytes, packed: int, limit: SizeLimit) -> bytes:
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | None = None) -> str:
-    """The text. ``fallback`` is an encoding to try if the bytes are unmarked and are not UTF-8."""
-    encoding = encoding or _marked_encoding(data[:4096])
+    """The text. ``fallback`` is an encoding to try before Windows-1252, if it is not Unicode."""
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding or _encoding(data, fallback, notes))
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
     except UnicodeError as error:
-        if fallback and not encoding:
-            with suppress(ValueError):
-                return decode(data, fallback, notes)
-        if b"\0" in data and not encoding:
-            raise ValueError(UNKNOWN_FORMAT) from None
-        partly_utf8 = not data.decode("utf-8", "ignore").isascii()
-        if encoding or partly_utf8 or any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):
-            raise ValueError(f"The file is not readable text ({error}). Try --encoding.") from None
-        text = data.decode("cp1252")
-        notes.append("The file is not UTF-8, so it was read as Windows-1252; see --encoding.")
+        raise ValueError(f"The file is not readable text ({error}). Try --encoding.") from None
     if "\0" in text:
         raise ValueError(UNKNOWN_FORMAT)
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if start.startswith(marks):
+def _encoding(data: bytes, fallback: str | None, notes: list[str]) -> str:
+    if b"\0" in data:  # In UTF-16, half of each digit and line ending is a null byte.
+        # A table is not prose, so no encoding is ruled out for giving text that looks untidy.
+        match = from_bytes(data, cp_isolation=_WIDE_ENCODINGS, threshold=100).best()
+        if match is None or not re.search("[\r\n0-9]", str(match)):
+            raise ValueError(UNKNOWN_FORMAT)
+        return match.encoding
+    # charset_normalizer is not asked about these, as it can take UTF-8's −1 for Windows-1252.
+    for encoding in filter(None, ["utf-8", fallback]):
+        with suppress(UnicodeError, LookupError):
+            data.decode(encoding)
             return encoding
-    for offset, encoding in [(1, "utf-16-le"), (0, "utf-16-be")]:
-        if start[offset::2].count(0) > 0.4 * len(start):  # The high bytes of Latin text.
-            return encoding
-    return None
+    if not data.decode("utf-8", "ignore").isascii():
+        return "utf-8"  # It is partly UTF-8, so decoding fails and names the place.
+    notes.append("The file is not UTF-8, so it was read as Windows-1252; see --encoding.")
+    return "cp1252"

@@ -1,16 +1,20 @@
 """A θ from another program: a table with one row a feature and K-1 columns."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from msdacvx._utils.types import Floats
+from msdacvx.readers.cells import Cells
 from msdacvx.readers.delimited import find_delimiter, lines_of, split
 from msdacvx.readers.names import some
-from msdacvx.readers.numbers import python_spelling
+from msdacvx.readers.numbers import is_number, parse
 from msdacvx.readers.options import Options
 from msdacvx.readers.source import decode, read_bytes
+
+_NOT_FINITE = re.compile(r"NA|(?i:[-+]?(nan|inf|infinity))")
 
 
 def read_cells(path: Path) -> np.ndarray:
@@ -24,8 +28,7 @@ def read_cells(path: Path) -> np.ndarray:
         return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
     lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]
     lines = [line for line in lines if not line.lstrip().startswith("#")]
-    # pd.read_csv would only split these again, and importing it slows `suite grade` by a quarter.
-    rows = [row for _, row in split(path, lines, find_delimiter(lines[-1:]))]
+    rows = [line.cells for line in split(path, lines, find_delimiter(lines[-1:]))]
     if not rows:
         raise ValueError(f"{path.name} is empty.")
     # The numbers start at a row of full width: R's write.table gives the header one cell fewer.
@@ -40,21 +43,16 @@ def read_cells(path: Path) -> np.ndarray:
 
 
 def _is_number(cell: str) -> bool:
-    try:
-        as_numbers(np.array([[cell]]))
-    except ValueError:
-        return False
-    return True
+    return is_number(cell) or _NOT_FINITE.fullmatch(cell.strip()) is not None
 
 
 def as_numbers(cells: np.ndarray) -> Floats:
-    """Cells with a point or a comma as the decimal mark. R's NA is NaN."""
-    numbers = np.empty(cells.shape)
-    for (i, j), cell in np.ndenumerate(cells):
-        try:
-            numbers[i, j] = np.nan if cell == "NA" else float(python_spelling(cell))
-        except ValueError:
-            raise ValueError(f"Row {i + 1} of θ holds {cell[:30]!r}, and not a number.") from None
+    """Cells with a point or a comma as the decimal mark. Those that are not finite are NaN."""
+    text = Cells.of(cells)
+    numbers = parse(text, "," if any(text.containing(",")) else ".")
+    for i, j in np.argwhere(np.isnan(numbers)):
+        if not _NOT_FINITE.fullmatch(cells[i, j].strip()):
+            raise ValueError(f"Row {i + 1} of θ holds {cells[i, j][:30]!r}, and not a number.")
     return numbers
 
 

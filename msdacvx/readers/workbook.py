@@ -2,9 +2,9 @@
 
 import io
 import warnings
+from itertools import count
 from pathlib import Path
 
-from msdacvx.readers.cells import joined
 from msdacvx.readers.delimited import Line, filled
 from msdacvx.readers.names import matches
 from msdacvx.readers.options import Options
@@ -25,13 +25,13 @@ def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: boo
             if title in (None, page.title):
                 page.reset_dimensions()  # Some programs declare a sheet's size wrongly.
                 texts = (["" if v is None else str(v) for v in row] for row in page.values)
-                if rows := filled(path, enumerate(texts, 1)):
+                if rows := filled(path, map(Line.of, count(1), texts)):
                     sheets[page.title] = rows
     if len(sheets) > 1 and of_samples and (label := options.label):
         sheets = {
             name: rows
             for name, rows in sheets.items()
-            if any(matches(label, row) for _, row in rows[:20])
+            if any(matches(label, row.cells) for row in rows[:20])
         }
     if len(sheets) != 1:
         flag = option.replace("_", "-")
@@ -39,6 +39,6 @@ def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: boo
     [(title, rows)] = sheets.items()
     if len(book.sheetnames) > 1:
         options.notes.append(f"Read the worksheet {title!r} of {path.name}.")
-    width = max(len(row) for _, row in rows)
+    width = max(row.width for row in rows)
     refuse_oversize(path, cells=width * len(rows))
-    return [(number, joined(row + [""] * (width - len(row)))) for number, row in rows]
+    return [row.resized(width) for row in rows]

@@ -1,4 +1,6 @@
-"""Cells, the numbers in them, and rows that are empty, short or from several tables."""
+"""Bytes, cells and numbers, and rows that are empty, short or from several tables."""
+
+import gzip
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import pytest
 import msdacvx as mx
 from msdacvx.readers.cells import Cells
 from msdacvx.readers.numbers import parse
+from msdacvx.readers.source import decode, read_bytes
 
 VALUES = np.array([[2790.57, 690.9, 12], [-1234567.5, 3000, 0.25], [7, 19360.69, 1e3]])
 
@@ -83,3 +86,22 @@ def test_a_mothur_file_must_have_one_cutoff(read):
     assert read(lines, None).X.shape == (2, 3)
     with pytest.raises(ValueError, match=r"'0.01', '0.03'. Keep one cutoff"):
         read([*lines, "0.03\tA\t2\t5\t2", "0.03\tB\t2\t5\t9"], None)
+
+
+@pytest.mark.parametrize("word", ["früh", "°C", "€", "ÄÖÜ", "Müller’s"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_short_text_is_decoded_exactly(word, encoding):
+    text, notes = f"id,g\ns1,{word}\ns2,b\n", []
+    assert decode(text.encode(encoding), None, notes) == text
+    assert bool(notes) == (encoding == "cp1252")
+
+
+def test_a_remembered_encoding_is_only_for_what_is_not_unicode():
+    for encoding in ("utf-8", "cp1251"):
+        assert decode("id,€,ген".encode(encoding), None, [], "cp1251") == "id,€,ген"
+
+
+def test_packing_is_told_from_the_content(tmp_path):
+    for name, content in [("a.gz", b"a,b"), ("a.csv", gzip.compress(gzip.compress(b"a,b")))]:
+        (tmp_path / name).write_bytes(content)
+        assert read_bytes(tmp_path / name) == b"a,b"

@@ -17,6 +17,7 @@ SECTIONS = (
     "own_penalties",
     "proofs",
     "start_up",
+    "reading",
 )
 
 
