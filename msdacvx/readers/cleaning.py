@@ -18,6 +18,8 @@ from msdacvx.readers.options import Options
 from msdacvx.readers.table import Table, stripped
 
 _GAPS_FDR = 0.05  # For naming the features whose gaps follow the class.
+# Cells such as >1000, Inf or 12 mg, unlike <0.5, n.d. or the -Inf that is the logarithm of 0.
+_NOT_LOW = re.compile(r"[>≥]|\+?inf|[^<≤]*\d", re.IGNORECASE)
 
 
 def clean(table: Table, options: Options) -> None:
@@ -136,6 +138,21 @@ def _low_value(values: Any, options: Options) -> float:
     return float(Context(prec=3, rounding=ROUND_FLOOR).create_decimal(str(least)))
 
 
+def _refuse_gaps_that_are_not_low(table: Table, holes: Any, *, has_all_features: bool) -> None:
+    if has_all_features and (blank := holes.all(axis=1)).any():
+        raise ValueError(
+            f"There is no value at all for {table.sample(blank.argmax())}, which is a failed "
+            "measurement and not a low one. Leave it out with --ignore."
+        )
+    for i, row in enumerate(() if table.text is None else table.text):
+        if doubtful := [cell for cell in set(row[holes[i]]) if _NOT_LOW.match(cell.strip())]:
+            j = min(map(row.tolist().index, doubtful))
+            raise ValueError(
+                f"Feature {table.names[j]!r} of {table.sample(i)} is {row[j][:40]!r}, which is "
+                "not a number, and does not stand for a low one. Mend the file."
+            )
+
+
 def _note_gaps_that_follow_class(table: Table, holes: Any) -> None:
     """Pearson's χ² test of each feature's gaps, with Benjamini and Hochberg's correction."""
     if len(set(table.labels or ())) < 2:
@@ -178,11 +195,7 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
     elif missing == "drop-samples":
         table.drop_samples(np.flatnonzero(holes.any(axis=1)), "Dropped samples with missing values")
     elif missing == "low":
-        if not keep_empty and (blank := holes.all(axis=1)).any():
-            raise ValueError(
-                f"There is no value at all for {table.sample(blank.argmax())}, which is a failed "
-                "measurement and not a low one. Leave it out with --ignore."
-            )
+        _refuse_gaps_that_are_not_low(table, holes, has_all_features=not keep_empty)
         low = table.low_value
         table.notes.append(f"Filled {holes.sum():,} cells with the low value {low:g}, in {names}.")
         table.values = np.where(holes, np.float64(low), table.values)

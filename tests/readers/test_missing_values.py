@@ -35,6 +35,15 @@ def test_a_failed_sample_is_not_taken_for_a_low_one(proteins):
     assert len(read(proteins.to_csv().encode(), None, missing="low", ignore=["S3"]).X) == 29
 
 
+def test_only_text_that_may_mean_low_is_filled():
+    table = "id,g,h,kind\nr,5,9,a\ns,{},8,b\nt,7,6,b\n"
+    for cell in "<0.5", "n.d.", "-Inf":
+        assert read(table.format(cell).encode(), None, missing="low").X.loc["s", "g"] == 5
+    for cell in ">ULOQ", "Inf", "12 mg":
+        with pytest.raises(ValueError, match=f"'s'.* is '{cell}'.*not stand for a low one"):
+            read(table.format(cell).encode(), None, missing="low")
+
+
 def test_impute_names_the_features_whose_gaps_follow_the_class(proteins):
     data = read(proteins.to_csv().encode(), None, missing="impute")
     assert "the gaps follow the class in 'marker', and the mean" in repr(data)
