@@ -102,7 +102,8 @@ def _settle_unnamed(table: Table, unnamed: str) -> None:
 def _refuse_rounded_integers(table: Table) -> None:
     if table.text is None:
         return
-    for i, j in np.argwhere(np.abs(table.values) >= EXACT_INTEGERS):
+    is_large = (table.values >= EXACT_INTEGERS) | (table.values <= -EXACT_INTEGERS)
+    for i, j in np.argwhere(is_large) if is_large.any() else ():
         cell = table.text[i, j].strip().replace("−", "-")
         whole = re.fullmatch(r"([-+]?\d{1,400})([.,]0?)?", cell)
         if whole and int(whole[1]) != float(table.values[i, j]):

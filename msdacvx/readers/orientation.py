@@ -19,6 +19,8 @@ from msdacvx.readers.options import Options
 from msdacvx.readers.sample_sheet import listed_names, may_name_samples
 from msdacvx.readers.table import Sheet, Table, beside, moved_first, stripped
 
+_NUMERAL = re.compile(r"-?\.*\d[\d.]*+")
+
 
 def orient(table: Table, sheet: Sheet, options: Options) -> Table:
     """The table with a row for each sample, and a column for each feature."""
@@ -79,22 +81,25 @@ def _genes_are_in_rows(table: Table, sheet: Sheet, options: Options) -> bool:
             for frame in (table.features, table.samples)
         )
         return (table.genes_in == "rows") != (n_other > 2 * n_usual)
-    columns = {j: table.column(j) for j in table.margins}
+    columns = map(table.column, table.margins)  # Each is read only if it is needed.
     if known:
-        for_rows: float = max(len(known.intersection(column)) for column in columns.values())
+        for_rows: float = max(len(known.intersection(column)) for column in columns)
         for_columns: float = len(known.intersection(header))
     elif label is not None and sheet is None:
-        return not matches(label, header) and any(matches(label, c) for c in columns.values())
+        return not matches(label, header) and any(matches(label, c) for c in columns)
     elif options.sample_pattern is not None:
         return sample_pattern.fits_header(
-            options.sample_pattern, header, columns.values(), listed_names(sheet, options)
+            options.sample_pattern, header, columns, listed_names(sheet, options)
         )
     elif isinstance(sheet, Table):
-        usable = [
-            c for j, c in columns.items() if not is_named(headings.GENE_ANNOTATION, header[j])
-        ]
-        last = columns[len(header) - 1]
-        for_rows, for_columns = _sample_shares(header, usable or [last], sheet, options)
+        usable = [j for j in table.margins if not is_named(headings.GENE_ANNOTATION, header[j])]
+        usable = usable or [len(header) - 1]
+        if len(table.samples) > max(4 * len(sheet.samples), 1000):
+            # So many numbers cannot be the sheet's samples, and matching them would be slow.
+            usable[1:] = [
+                j for j in usable[1:] if not all(map(numbers.is_float, table.values[:200, j]))
+            ]
+        for_rows, for_columns = _sample_shares(header, [*map(table.column, usable)], sheet, options)
     else:
         labels_fit_rows = sheet is None or len(sheet) == len(table.samples)
         return not labels_fit_rows or is_named(headings.GENE_ID, header[0])
@@ -131,7 +136,7 @@ def _sample_shares(
     size = len(sheet.samples)
     # A column of counts holds small numbers by chance, and row numbers match any sheet's.
     plausible = [c for c in columns if len(set(c)) > len(c) / 2]
-    worded = [c for c in plausible if not all(cell.replace(".", "").isdecimal() for cell in c)]
+    worded = [c for c in plausible if not all(map(_NUMERAL.fullmatch, c))]
     for_rows, for_columns = share(header), max(map(share, worded), default=0)
     named = loose(header).intersection(set().union(*keys))
     if all(map(str.isdecimal, named)):

@@ -105,3 +105,11 @@ def test_packing_is_told_from_the_content(tmp_path):
     for name, content in [("a.gz", b"a,b"), ("a.csv", gzip.compress(gzip.compress(b"a,b")))]:
         (tmp_path / name).write_bytes(content)
         assert read_bytes(tmp_path / name) == b"a,b"
+
+
+@pytest.mark.parametrize("n_genes", [6, 1200])
+def test_a_tall_table_is_oriented_by_its_sheet(read, tmp_path, n_genes):
+    X = np.random.default_rng(0).normal(size=(n_genes, 3)).round(3)
+    (tmp_path / "sheet").write_text("sample,kind\ns0,a\ns1,b\ns2,a\n")
+    lines = [",".join([f"g{j}", *map(str, row)]) for j, row in enumerate(X)]
+    assert np.array_equal(read(["gene,s0,s1,s2", *lines], samples=tmp_path / "sheet").X, X.T)
