@@ -43,6 +43,8 @@ def lines_of(text: str) -> list[str]:
 
 
 def split(path: Path, lines: list[str], delimiter: str) -> list[Line]:
+    if delimiter != " ":  # Counting is far quicker than splitting.
+        refuse_oversize(path, cells=sum(line.count(delimiter) for line in lines))
     return filled(path, _rows(lines, delimiter))
 
 
