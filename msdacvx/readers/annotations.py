@@ -168,7 +168,7 @@ def _separate_sample_annotations(
         recalled = options.recall("id_column")
         ids = [j for j in free if header[j] == recalled] + [j for j in ids if header[j] != recalled]
     top = table.values[0]
-    words = [j for j in free if not numbers.is_float(top[j]) and _is_text(table.values[:, j])]
+    words = [j for j in free if not numbers.is_number(top[j]) and _is_text(table.values[:, j])]
     booleans = []
     if not was_transposed:
         booleans = [j for j, name in enumerate(header) if name in table.boolean_columns]

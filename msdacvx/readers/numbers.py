@@ -1,6 +1,5 @@
 """From cells of text to numbers, with a point or a comma as the decimal mark."""
 
-import math
 import re
 from collections.abc import Iterator
 
@@ -30,14 +29,6 @@ def is_number(cell: str) -> bool:
 
 def python_spelling(number: str) -> str:
     return "".join(number.split()).replace(",", ".").replace("−", "-")
-
-
-def is_float(cell: str) -> bool:
-    """A quick test for the usual case: a finite number with a decimal point."""
-    try:
-        return math.isfinite(float(cell)) and "_" not in cell
-    except ValueError:
-        return False
 
 
 def parse_cells(table: Table, options: Options) -> Floats:

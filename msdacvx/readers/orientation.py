@@ -97,7 +97,7 @@ def _genes_are_in_rows(table: Table, sheet: Sheet, options: Options) -> bool:
         if len(table.samples) > max(4 * len(sheet.samples), 1000):
             # So many numbers cannot be the sheet's samples, and matching them would be slow.
             usable[1:] = [
-                j for j in usable[1:] if not all(map(numbers.is_float, table.values[:200, j]))
+                j for j in usable[1:] if not all(map(numbers.is_number, table.values[:200, j]))
             ]
         for_rows, for_columns = _sample_shares(header, [*map(table.column, usable)], sheet, options)
     else:
