@@ -23,24 +23,19 @@ def separate(table: Table, sheet: Sheet, in_rows: bool, options: Options) -> Tab
     """A plain table with its samples in rows, and its annotations taken out of its values."""
     if in_rows:
         table = replace(_separate_gene_annotations(table, sheet, options).transposed(), kind="row")
-    if options.label is not None and sheet is None and not matches(options.label, table.names):
+    if options.label and sheet is None and not matches(options.label, table.names + table.titles):
         raise ValueError(
             f"There is no column {options.label!r}. There are: {some(table.names, 12)}. If the "
             f"labels are in a separate file, pass it as --samples. {' '.join(table.notes)}"
         )
-    table = _separate_sample_annotations(table, sheet, in_rows, options)
-    if not in_rows:
-        _refuse_long_table(table, sheet, options)
+    if in_rows:
+        return _separate_sample_annotations(table, sheet, True, options)
+    on_top = table.samples  # Empty, unless the header held labels. The ids must come before them.
+    table = replace(table, samples=on_top.iloc[:, :0])
+    table = _separate_sample_annotations(table, sheet, False, options)
+    table = replace(table, samples=beside(table.samples, on_top))
+    _refuse_long_table(table, sheet, options)
     return table
-
-
-def separate_labels_on_top(table: Table, options: Options) -> Table:
-    """The same for a table whose header holds the labels. One of its rows may hold the ids."""
-    title, table = table.names[0], table.annotating([0]).transposed()
-    labels = table.samples.set_axis([title], axis=1)
-    table = replace(table, samples=labels.iloc[:, :0], kind="row")
-    table = _separate_sample_annotations(table, None, False, options)
-    return replace(table, samples=beside(table.samples, labels))
 
 
 def _separate_gene_annotations(table: Table, sheet: Sheet, options: Options) -> Table:

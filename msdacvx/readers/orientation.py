@@ -25,16 +25,17 @@ _NUMERAL = re.compile(r"-?\.*\d[\d.]*+")
 def orient(table: Table, sheet: Sheet, options: Options) -> Table:
     """The table with a row for each sample, and a column for each feature."""
     is_plain, labels_on_top = table.genes_in is None, _has_labels_on_top(table, sheet, options)
-    in_rows = labels_on_top or _genes_are_in_rows(table, sheet, options)
-    table.notes.append("Genes are in rows." if in_rows else "Samples are in rows.")
+    in_rows = not labels_on_top and _genes_are_in_rows(table, sheet, options)
+    table.notes.append("Genes are in rows." if in_rows or labels_on_top else "Samples are in rows.")
+    if labels_on_top:  # Once turned, it is like any table with its samples in rows.
+        title, table = table.names[0], table.annotating([0]).transposed()
+        table = replace(table, samples=table.samples.set_axis([title], axis=1), kind="row")
     if table.genes_in and in_rows != (table.genes_in == "rows"):  # Not as the format prescribes.
         table = replace(table.transposed(), faults={}, may_be_blank=False)
     # Until the annotations are found, the table lies as it does in the file.
     table = table if is_plain else _with_cls_labels(table, sheet).transposed(when=in_rows)
     table, unmatched = _ignore(table, _ignored(options))
-    if labels_on_top:
-        table = annotations.separate_labels_on_top(table, options)
-    elif is_plain:
+    if is_plain:
         table = annotations.separate(table, sheet, in_rows, options)
     else:
         table = table.transposed(when=in_rows)
@@ -61,13 +62,14 @@ def _has_labels_on_top(table: Table, sheet: Sheet, options: Options) -> bool:
     label = options.label or options.recall("label")
     if table.genes_in or options.genes_in == "columns" or sheet is not None or label is None:
         return False
-    first, *rest = table.names
-    if not matches(label, [first]) or options.known.features.intersection(rest):
-        return False
-    header_repeats = 2 * len(set(rest)) <= len(rest)
-    column_is_varied = 2 * len(set(table.column(0))) > len(table.samples)
-    is_stated = options.genes_in == "rows" or options.known.features.intersection(table.column(0))
-    return bool(is_stated or (header_repeats and column_is_varied and len(set(rest)) > 1))
+    (first, *rest), column, known = table.names, table.column(0), options.known.features
+    header_repeats = 1 < len(set(rest)) <= len(rest) / 2
+    if not matches(label, [first]):  # LEfSe's subclasses, and then its ids, follow the header.
+        has_ids = any(is_named(headings.SAMPLE_ID, cell) for cell in column[:3])
+        return header_repeats and has_ids and bool(matches(label, column[:3]))
+    if known:
+        return known.isdisjoint(rest) and not known.isdisjoint(column)
+    return options.genes_in == "rows" or (header_repeats and 2 * len(set(column)) > len(column))
 
 
 def _genes_are_in_rows(table: Table, sheet: Sheet, options: Options) -> bool:
