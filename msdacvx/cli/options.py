@@ -156,24 +156,26 @@ def read(
 
     Its covariates are read too, each as the kind that it was in training.
     """
-    from msdacvx.readers.options import Known, Options
+    from msdacvx.readers.options import Known, Log, Options
     from msdacvx.readers.reading import read_dataset
 
     settings = reading_options(options) | more
+    log = Log()
     if options.get("gene_sets") is not None:  # --encoding then has a use even if DATA is binary.
-        settings["used"] = {"encoding"}
+        log.used.add("encoding")
     if saved is not None:
         covariates = covariates_by_name(saved.model.columns)
         settings["covariates"] = [name for name, each in covariates.items() if each.predicts]
         settings["adjust_for"] = [name for name, each in covariates.items() if not each.predicts]
-        settings["known"] = Known(
+        known = Known(
             features=frozenset(saved.model.columns.feature_names or ()),
             classes=frozenset(map(str, saved.model.classes.tolist())),
             levels={name: each.levels for name, each in covariates.items()},
             flags=saved.file.reading,
             fills_gaps=fills_gaps,
         )
-    return read_dataset(data, Options(**settings))
+        settings = known.policies | settings | {"known": known}
+    return read_dataset(data, Options(**settings), log)
 
 
 def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any:

@@ -144,7 +144,12 @@ def _separate_sample_annotations(
 ) -> Table:
     """With samples in rows: take out the columns that are not features, the likeliest ids first."""
     header, known = table.names, options.known.features
-    titles = [options.label, options.groups, options.recall("label"), options.recall("groups")]
+    titles = [
+        options.label,
+        options.groups,
+        options.known.flag("label"),
+        options.known.flag("groups"),
+    ]
     named = {j for title in titles if title for j in matches(title, header)}
     for title in options.all_covariates:
         # The gene CAD stays a feature beside a sample sheet's covariate cad.
@@ -160,7 +165,7 @@ def _separate_sample_annotations(
         ]
     else:
         ids = [j for j in free if _is_id(table, header[j], j) or _is_listed(table, j, sheet)]
-        recalled = options.recall("id_column")
+        recalled = options.known.flag("id_column")
         ids = [j for j in free if header[j] == recalled] + [j for j in ids if header[j] != recalled]
     top = table.values[0]
     words = [j for j in free if not numbers.is_number(top[j]) and _is_text(table.values[:, j])]
@@ -180,7 +185,7 @@ def _separate_sample_annotations(
         first = _best_ids(table, aside, ids, options)
         if first is None and (isinstance(sheet, Table) or options.label is None):
             # The labels come from elsewhere, so a column of their name may hold the ids.
-            namesakes = matches(options.label or options.recall("label") or "", header)
+            namesakes = matches(options.label or options.known.flag("label") or "", header)
             first = _best_ids(table, [j for j in namesakes if j in named], [], options)
             named -= {first}
         if first is not None:
@@ -215,7 +220,7 @@ def _best_ids(table: Table, aside: list[int], ids: list[int], options: Options) 
             is_a_count = counts_up(cells) and not is_named(headings.SAMPLE_ID, title)
             is_row_numbers |= is_a_count and not is_named(headings.ANY_ID, title)
             merits[j] = _Merits(
-                named_the_training_samples=title == options.recall("id_column"),
+                named_the_training_samples=title == options.known.flag("id_column"),
                 is_distinct=is_distinct,
                 is_more_than_row_numbers=not is_row_numbers,
                 looks_like_ids=j in ids,
@@ -259,9 +264,9 @@ def _are_ids(cells: list[str]) -> bool:
 
 def _is_text(cells: Sequence[str]) -> bool:
     """Whether a column is all words. With any number in it, it is a feature with stray text."""
-    filled = [cell.strip() for cell in cells if not numbers.is_missing(cell)]
-    patterns = numbers.NUMBER, numbers.DRESSED_NUMBER
-    return bool(filled) and not any(p.fullmatch(cell) for cell in filled for p in patterns)
+    if any(numbers.is_number(c) or numbers.DRESSED_NUMBER.fullmatch(c.strip()) for c in cells):
+        return False
+    return not all(map(numbers.is_missing, cells))
 
 
 def _refuse_long_table(table: Table, sheet: Sheet, options: Options) -> None:

@@ -24,10 +24,10 @@ _NOT_LOW = re.compile(r"[>≥]|\+?inf|[^<≤]*\d", re.IGNORECASE)
 
 def clean(table: Table, options: Options) -> None:
     """Apply each of the user's policies in turn, changing the table in place."""
-    missing, unlabelled = options.policy("missing"), options.policy("unlabelled")
+    missing, unlabelled = options.missing, options.unlabelled
     if missing == "drop-samples" and unlabelled == "refuse":
         unlabelled = "drop"
-    _settle_unnamed(table, options.policy("unnamed"))
+    _settle_unnamed(table, options.unnamed)
     _refuse_rounded_integers(table)
     _settle_missing_labels(table, unlabelled, options)
     _settle_missing_covariates(table, missing, options)
@@ -36,7 +36,7 @@ def clean(table: Table, options: Options) -> None:
     if missing == "low":
         table.low_value = _low_value(table.values, options)
     _settle_missing_values(table, missing, keep_empty=options.features is not None)
-    _settle_repeats(table, options.policy("repeats"))
+    _settle_repeats(table, options.repeats)
     _refuse_missing_groups(table)
 
 
@@ -46,7 +46,7 @@ def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> N
     vague = [label for label in new if is_named(VAGUE_LABEL, label)]
     placeholders = [label for label in new if is_named(PLACEHOLDER, label)] + vague
     if vague:  # Such a word may be a class, so --missing drop-samples does not settle it.
-        unlabelled = options.policy("unlabelled")
+        unlabelled = options.unlabelled
     lacking = [i for i, label in enumerate(labels) if is_missing(label) or label in placeholders]
     if unlabelled == "keep":
         lacking = [i for i in lacking if not labels[i].strip()]

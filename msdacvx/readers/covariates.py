@@ -34,7 +34,7 @@ def read_covariates(table: Table, options: Options) -> dict[str, Any]:
             columns[name] = values
             kind = f"a number, from {values.min():g} to {values.max():g}"
         else:
-            columns[name] = np.array(_levels(name, cells, options), dtype=object)
+            columns[name] = np.array(_levels(name, cells, options, table.notes), dtype=object)
             levels = sorted(set(columns[name]))
             if name not in options.known.levels:
                 _refuse_own_levels(name, levels, len(cells))
@@ -74,7 +74,7 @@ def _numbers(name: str, table: Table, options: Options) -> Floats:
     return values
 
 
-def _levels(name: str, cells: list[str], options: Options) -> list[str]:
+def _levels(name: str, cells: list[str], options: Options, notes: list[str]) -> list[str]:
     """The cells' categories, spelt as a saved model knows them."""
     if known := options.known.levels.get(name):
         spellings = {folded(whole_number_spelling(level)): level for level in known}
@@ -82,8 +82,8 @@ def _levels(name: str, cells: list[str], options: Options) -> list[str]:
             cell if cell in known else spellings.get(folded(whole_number_spelling(cell)), cell)
             for cell in cells
         ]
-    cells, policy = list(map(whole_number_spelling, cells)), options.policy("similar_labels")
+    cells, policy = list(map(whole_number_spelling, cells)), options.similar_labels
     try:
-        return list(map(str, settle_labels(cells, policy, options.notes)))
+        return list(map(str, settle_labels(cells, policy, notes)))
     except ValueError as error:
         raise ValueError(f"In the covariate {name!r}: {error}") from None

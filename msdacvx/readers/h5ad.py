@@ -10,14 +10,14 @@ from scipy import sparse
 
 from msdacvx._utils import validation as validate
 from msdacvx.readers.names import some
-from msdacvx.readers.options import Options
+from msdacvx.readers.options import Log, Options
 from msdacvx.readers.source import Refusal, damage, refuse_oversize
 from msdacvx.readers.table import Table, text_frame
 
 _CHEAPER = 5  # A cell of text takes the memory of this many binary values.
 
 
-def read_h5ad(path: Path, stored: Path, options: Options) -> Table:
+def read_h5ad(path: Path, stored: Path, options: Options, log: Log) -> Table:
     """``path`` is for messages. ``stored`` is the file to open: the same, or an unpacked copy."""
     try:
         import anndata
@@ -38,7 +38,7 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Table:
                 "Read it with scanpy, cmapPy or h5py, and save it as h5ad or CSV."
             )
         if "encoding-type" in file.attrs:
-            layer = _choose_layer(file, "X" in file, "raw/X" in file, options)
+            layer = _choose_layer(file, "X" in file, "raw/X" in file, options, log)
             key = {"X": "X", "raw": "raw/X"}.get(layer, f"layers/{layer}")
             parts = [file[name] for name in (key, "obs", "raw/var" if layer == "raw" else "var")]
             for part in parts:
@@ -47,7 +47,7 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Table:
         else:  # Only anndata's reader of whole files knows the older layouts.
             refuse_oversize(path, cells=_largest_array(file) // _CHEAPER)
             whole = anndata.read_h5ad(stored)
-            layer = _choose_layer(file, whole.X is not None, whole.raw is not None, options)
+            layer = _choose_layer(file, whole.X is not None, whole.raw is not None, options, log)
             holder = whole.raw if layer == "raw" else whole
             X = holder.X if layer in ("X", "raw") else whole.layers[layer]
             obs, var = whole.obs, holder.var
@@ -67,15 +67,15 @@ def read_h5ad(path: Path, stored: Path, options: Options) -> Table:
     return Table(X, samples, features, genes_in="columns", kind="column in obs", decimal=".")
 
 
-def _choose_layer(file: Any, has_x: bool, has_raw: bool, options: Options) -> str:
+def _choose_layer(file: Any, has_x: bool, has_raw: bool, options: Options, log: Log) -> str:
     layers = ["X"] * has_x + list(file.get("layers", ())) + ["raw"] * has_raw
     default = layers[0] if len(layers) == 1 else "X"
-    layer = options.use("layer") or options.recall("layer") or default
+    layer = log.use(options, "layer") or options.known.flag("layer") or default
     if layer not in layers:
         raise Refusal(f"The file has no {layer!r}. Choose with --layer: {some(layers, 20)}.")
     others = [name for name in layers if name != layer]
-    rest = f" --layer could choose {some(others)}." * bool(others)
-    options.notes.append(f"An AnnData file: the values are its {layer!r}.{rest}")
+    rest = f" --layer could choose {some(others)}." if others else ""
+    log.notes.append(f"An AnnData file: the values are its {layer!r}.{rest}")
     return layer
 
 

@@ -38,6 +38,6 @@ def zero_is_missing(table: Table, options: Options) -> bool:
     """
     headings, titles = table.ids, table.features.columns
     is_maxquant = any(is_named(_PROTEIN_IDS, t) or is_named(MAXQUANT_FLAG, t) for t in titles)
-    pattern = options.sample_pattern or options.recall("sample_pattern") or ".*"
+    pattern = options.sample_pattern or options.known.flag("sample_pattern") or ".*"
     chosen = [heading for heading in headings if re.fullmatch(pattern, heading)] or headings
     return any(is_named(_LFQ, h) or (is_maxquant and is_named(_INTENSITY, h)) for h in chosen)

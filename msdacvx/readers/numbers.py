@@ -36,13 +36,13 @@ def parse_cells(table: Table, options: Options) -> Floats:
     # since a spreadsheet may have saved the file with another.
     if table.decimal is not None and table.delimiter is None:
         if options.decimal == table.decimal:
-            options.use("decimal")
+            table.log.use(options, "decimal")
         return parse(table.values, table.decimal)
     cells = Cells.of(table.values)
     try:
-        mark = options.use("decimal") or table.decimal or _mark(cells, table.delimiter)
+        mark = table.log.use(options, "decimal") or table.decimal or _mark(cells, table.delimiter)
     except ValueError:
-        if (mark := options.recall("decimal")) is None:
+        if (mark := options.known.flag("decimal")) is None:
             raise
     return parse(cells, mark)
 

@@ -1,4 +1,4 @@
-"""The options that say how a file is read."""
+"""What reading is told, by flags and by a saved model, and what it reports back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +17,7 @@ _CHOICES = {
     "unnamed": ("refuse", "drop"),
     "decimal": (".", ","),
 }
+_POLICIES = ("missing", "repeats", "similar_labels", "unlabelled", "unnamed")
 # Options that only some files have a use for, and which those are.
 _SPECIAL = {
     "sheet": "an xlsx workbook",
@@ -40,6 +41,16 @@ class Known:
     flags: Mapping[str, Any] = field(default_factory=dict)  # Those that it was read with.
     fills_gaps: bool = False  # The model will impute a feature that the file lacks.
 
+    def flag(self, name: str) -> str | None:
+        """A flag of the training file, if it is valid. It settles what a new file leaves open."""
+        value = self.flags.get(name)
+        return value if isinstance(value, str) and value in _CHOICES.get(name, [value]) else None
+
+    @property
+    def policies(self) -> dict[str, Any]:
+        """The flags that hold for any file, and so are applied before reading."""
+        return {name: value for name in _POLICIES if (value := self.flag(name))}
+
 
 @dataclass(frozen=True)
 class Options:
@@ -50,9 +61,9 @@ class Options:
     genes_in: str | None = None
     id_column: str | None = None
     ignore: Sequence[str] = ()
-    missing: str | None = None
-    repeats: str | None = None
-    similar_labels: str | None = None
+    missing: str = "refuse"
+    repeats: str = "refuse"
+    similar_labels: str = "refuse"
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -61,16 +72,13 @@ class Options:
     layer: str | None = None
     samples_sheet: str | None = None
     join_on: str | None = None
-    unlabelled: str | None = None
-    unnamed: str | None = None
+    unlabelled: str = "refuse"
+    unnamed: str = "refuse"
     covariates: Sequence[str] = ()
     adjust_for: Sequence[str] = ()
     sample_pattern: str | None = None
     delimiter: str | None = None
     known: Known = field(default_factory=Known)
-    # Filled in while reading.
-    notes: list[str] = field(default_factory=list)
-    used: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -91,20 +99,20 @@ class Options:
     def all_covariates(self) -> list[str]:
         return [*self.covariates, *self.adjust_for]
 
-    def use(self, name: str) -> Any:
+
+@dataclass(frozen=True)
+class Log:
+    """What reading reports back."""
+
+    notes: list[str] = field(default_factory=list)  # What was assumed, changed or set aside.
+    used: set[str] = field(default_factory=set)
+
+    def use(self, options: Options, name: str) -> Any:
         """The value of an option in `_SPECIAL`, recording that this file had a use for it."""
         self.used.add(name)
-        return getattr(self, name)
+        return getattr(options, name)
 
-    def recall(self, name: str) -> str | None:
-        """The option's value when a saved model's training file was read, if that is valid."""
-        value = self.known.flags.get(name)
-        return value if isinstance(value, str) and value in _CHOICES.get(name, [value]) else None
-
-    def policy(self, name: str) -> str:
-        return getattr(self, name) or self.recall(name) or "refuse"
-
-    def refuse_unused(self) -> None:
+    def refuse_unused(self, options: Options) -> None:
         for name, use in _SPECIAL.items():
-            if getattr(self, name) is not None and name not in self.used:
+            if getattr(options, name) is not None and name not in self.used:
                 raise ValueError(f"--{name.replace('_', '-')} is only for {use}. Leave it out.")

@@ -59,7 +59,7 @@ def _has_labels_on_top(table: Table, sheet: Sheet, options: Options) -> bool:
 
     A column of labels has the same first cell, but there the column repeats and not the header.
     """
-    label = options.label or options.recall("label")
+    label = options.label or options.known.flag("label")
     if table.genes_in or options.genes_in == "columns" or sheet is not None or label is None:
         return False
     (first, *rest), column, known = table.names, table.column(0), options.known.features
@@ -106,7 +106,7 @@ def _genes_are_in_rows(table: Table, sheet: Sheet, options: Options) -> bool:
         labels_fit_rows = sheet is None or len(sheet) == len(table.samples)
         return not labels_fit_rows or is_named(headings.GENE_ID, header[0])
     if 0 < max(for_rows, for_columns) < 2 * min(for_rows, for_columns):
-        if (stated := options.recall("genes_in")) is not None:
+        if (stated := options.known.flag("genes_in")) is not None:
             return stated == "rows"
         raise ValueError(
             "The same names are in the header and in a column. "

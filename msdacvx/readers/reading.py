@@ -13,7 +13,7 @@ from msdacvx.readers import cleaning, numbers
 from msdacvx.readers.covariates import read_covariates
 from msdacvx.readers.formats import read_matrix
 from msdacvx.readers.names import counts_up, note_respelt, pair_names, refuse_ambiguous, some
-from msdacvx.readers.options import Known, Options
+from msdacvx.readers.options import Known, Log, Options
 from msdacvx.readers.orientation import orient
 from msdacvx.readers.patients import find_groups
 from msdacvx.readers.sample_pattern import suggestion
@@ -186,13 +186,15 @@ def read_table(
         columns = () if given[name] is None else given[name]
         given[name] = [columns] if isinstance(columns, str) else list(columns)
     given["features"] = None if features is None else list(features)
-    return read_dataset(path, Options(**given, known=Known(frozenset(given["features"] or ()))))
+    flags = {name: value for name, value in given.items() if value is not None}
+    known = Known(frozenset(flags.get("features", ())))
+    return read_dataset(path, Options(**flags, known=known), Log())
 
 
-def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
+def read_dataset(path: str | PathLike[str], options: Options, log: Log) -> Dataset:
     """The steps of reading: read, orient, join, parse and clean."""
-    table, sheet = read_matrix(validate.file_path(path, "path"), options), read_sheet(options)
-    table.notes, as_read = options.notes, table
+    table = as_read = read_matrix(validate.file_path(path, "path"), options, log)
+    sheet = read_sheet(options, log)
     spelt = _spellings_in_file(table, options)
     in_file = frozenset(spelt.get(name, name) for name in options.known.features)
     hints = replace(options, known=replace(options.known, features=in_file))
@@ -204,7 +206,7 @@ def read_dataset(path: str | PathLike[str], options: Options) -> Dataset:
             table.keep_features([j for j, name in enumerate(table.names) if name in wanted])
         if table.values.dtype == object:
             table.values, table.text = numbers.parse_cells(table, options), table.values
-        options.refuse_unused()
+        log.refuse_unused(options)
         cleaning.clean(table, options)
     except ValueError as error:
         advice = not options.sample_pattern and suggestion(as_read, listed_names(sheet, options))
@@ -236,7 +238,7 @@ def _spellings_in_file(table: Table, options: Options) -> dict[str, str]:
     most = max(exact, key=len)
     if needed <= most:
         return {name: name for name in most}
-    titles = {options.label, options.groups, options.recall("label"), *options.all_covariates}
+    titles = {options.label, options.groups, options.known.flag("label"), *options.all_covariates}
     # Row numbers must not pass for the features X1, X2 and so on.
     pairings = [
         pair_names(sorted(known), (name for name in names if name in known or name not in titles))
@@ -270,7 +272,7 @@ def _dataset(table: Table, options: Options, n_features_in_file: int | None) -> 
         raise ValueError(" ".join(["No samples with numeric features are left.", *notes]))
     X, y, annotations = table.values, None, table.in_role("other")
     if table.labels is not None:
-        y = cleaning.settle_labels(table.labels, options.policy("similar_labels"), notes)
+        y = cleaning.settle_labels(table.labels, options.similar_labels, notes)
     covariates = read_covariates(table, options)
     if validate.is_sparse(X) and not covariates:
         X = X.tocsr()

@@ -41,7 +41,7 @@ def choose_samples(table: Table, listed: set[str], options: Options) -> Table:
     """
     headings, pattern = table.ids, options.sample_pattern
     if pattern is None:
-        pattern = options.recall("sample_pattern")
+        pattern = options.known.flag("sample_pattern")
         if pattern is None or listed.issuperset(headings) or not any(_extract(pattern, headings)):
             return _without_other_columns(table, listed)
     names = _extract(pattern, headings)

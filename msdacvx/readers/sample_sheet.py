@@ -10,13 +10,13 @@ from msdacvx.readers.formats import read_content
 from msdacvx.readers.gct import CLS_TITLE
 from msdacvx.readers.headings import ANY_ID, are_row_numbers, is_named
 from msdacvx.readers.names import matches, note_respelt, pair_names, refuse_ambiguous, some
-from msdacvx.readers.options import Options
+from msdacvx.readers.options import Log, Options
 from msdacvx.readers.table import Sheet, Table, moved_first, text_frame
 
 _PASS_A_SHEET = "If the labels are in a separate file, pass it as --samples."
 
 
-def read_sheet(options: Options) -> Sheet:
+def read_sheet(options: Options, log: Log) -> Sheet:
     """The samples' annotations; from a CLS file, their labels in the table's order."""
     if options.samples is None:
         return None
@@ -24,7 +24,7 @@ def read_sheet(options: Options) -> Sheet:
     if label is None and options.all_covariates:
         # The sheet's header and orientation are found by a column that it is expected to have.
         options = replace(options, label=options.all_covariates[0], covariates=(), adjust_for=())
-    sheet = read_content(path, options, of_samples=True)
+    sheet = read_content(path, options, log, of_samples=True)
     if isinstance(sheet, pd.Series) or sheet.genes_in is not None:
         return sheet
     sheet, title = replace(sheet, kind="column in the sample sheet"), options.label
@@ -35,7 +35,7 @@ def read_sheet(options: Options) -> Sheet:
         row = sheet.values[0]
         if label and len(sheet.samples) == 1 and len(set(row)) < len(row) and all(sheet.names):
             # SIAMCAT's label file is a line of names, and a line of labels with no title.
-            options.notes.append(f"The sample sheet's one row was taken for {label!r}.")
+            log.notes.append(f"The sample sheet's one row was taken for {label!r}.")
             return replace(sheet, samples=text_frame([("", sheet.names), (label, row)]))
     return replace(sheet.annotating(range(len(sheet.features))), named_by="column")
 
@@ -197,7 +197,8 @@ def _choose_link(table: Table, sheet: Table, options: Options) -> _Link:
         raise ValueError(
             "No column names the samples, so no sheet can be joined. Pass --id-column."
         )
-    others, stated = sheet.besides(*taken), options.use("join_on") or options.recall("join_on")
+    others = sheet.besides(*taken)
+    stated = table.log.use(options, "join_on") or options.known.flag("join_on")
     if stated == "1" and not matches(stated, sheet.titles):
         others = [0]
     elif stated is not None and (options.join_on or matches(stated, sheet.titles)):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msdacvx.readers.names import find, matches, some
+from msdacvx.readers.options import Log
 
 _MARGIN = 12  # Names are looked for in this many columns at either side.
 
@@ -28,7 +29,7 @@ class Table:
     samples: pd.DataFrame
     features: pd.DataFrame
     text: Any = None  # The cells, once ``values`` holds their numbers.
-    notes: list[str] = field(default_factory=list)  # What was assumed, changed or set aside.
+    log: Log = field(default_factory=Log)
     zero_is_missing: bool = False
     low_value: float | None = None  # What --missing low filled in.
     # What gave the samples their names. "position" means that the file has none for them.
@@ -44,6 +45,10 @@ class Table:
     index_columns: tuple[str, ...] = ()  # The columns that a Parquet file marks as its index.
     text_columns: frozenset[str] = frozenset()  # Those declared as text, dates or categories.
     boolean_columns: frozenset[str] = frozenset()  # Those declared as Boolean: "true" or "false".
+
+    @property
+    def notes(self) -> list[str]:
+        return self.log.notes
 
     @property
     def ids(self) -> list[str]:

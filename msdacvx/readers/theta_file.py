@@ -11,7 +11,7 @@ from msdacvx.readers.cells import Cells
 from msdacvx.readers.delimited import find_delimiter, lines_of, split
 from msdacvx.readers.names import some
 from msdacvx.readers.numbers import is_number, parse
-from msdacvx.readers.options import Options
+from msdacvx.readers.options import Log, Options
 from msdacvx.readers.source import decode, read_bytes
 
 _NOT_FINITE = re.compile(r"NA|(?i:[-+]?(nan|inf|infinity))")
@@ -23,7 +23,7 @@ def read_cells(path: Path) -> np.ndarray:
     if data.startswith((b"PK\x03\x04", b"PAR1")) and b"\0" in data:  # A workbook, or Parquet.
         from msdacvx.readers.formats import read_matrix  # Slow to import.
 
-        table = read_matrix(path, Options())
+        table = read_matrix(path, Options(), Log())
         header, cells = np.array([table.names], dtype=object), np.array(table.values)
         return np.vstack([header, cells]) if _is_number(header[0, -1]) else cells
     lines = [line for line in lines_of(decode(data, None, [])) if line.strip(" \t,;")]

@@ -7,20 +7,22 @@ from pathlib import Path
 
 from msdacvx.readers.delimited import Line, filled
 from msdacvx.readers.names import matches
-from msdacvx.readers.options import Options
+from msdacvx.readers.options import Log, Options
 from msdacvx.readers.source import damage, refuse_oversize
 
 
-def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: bool) -> list[Line]:
+def worksheet_rows(
+    path: Path, data: bytes, options: Options, log: Log, *, of_samples: bool
+) -> list[Line]:
     import openpyxl
 
     option = "samples_sheet" if of_samples else "sheet"
-    title, sheets = options.use(option), {}
+    title, sheets = log.use(options, option), {}
     # openpyxl warns about styles and extensions, which do not matter here.
     with damage(path, "xlsx workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        if title is None and options.recall(option) in book.sheetnames:
-            title = options.recall(option)
+        if title is None and options.known.flag(option) in book.sheetnames:
+            title = options.known.flag(option)
         for page in book.worksheets:
             if title in (None, page.title):
                 page.reset_dimensions()  # Some programs declare a sheet's size wrongly.
@@ -38,7 +40,7 @@ def worksheet_rows(path: Path, data: bytes, options: Options, *, of_samples: boo
         raise ValueError(f"Choose a worksheet that has data with --{flag}: {book.sheetnames}.")
     [(title, rows)] = sheets.items()
     if len(book.sheetnames) > 1:
-        options.notes.append(f"Read the worksheet {title!r} of {path.name}.")
+        log.notes.append(f"Read the worksheet {title!r} of {path.name}.")
     width = max(row.width for row in rows)
     refuse_oversize(path, cells=width * len(rows))
     return [row.resized(width) for row in rows]
