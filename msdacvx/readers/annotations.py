@@ -23,6 +23,8 @@ def separate(table: Table, sheet: Sheet, in_rows: bool, options: Options) -> Tab
     """A plain table with its samples in rows, and its annotations taken out of its values."""
     if in_rows:
         table = replace(_separate_gene_annotations(table, sheet, options).transposed(), kind="row")
+        if len(table.samples) == 0:
+            raise ValueError(" ".join(["No samples with numeric features are left.", *table.notes]))
     if options.label and sheet is None and not matches(options.label, table.names + table.titles):
         raise ValueError(
             f"There is no column {options.label!r}. There are: {some(table.names, 12)}. If the "

@@ -65,8 +65,9 @@ def _has_labels_on_top(table: Table, sheet: Sheet, options: Options) -> bool:
     (first, *rest), column, known = table.names, table.column(0), options.known.features
     header_repeats = 1 < len(set(rest)) <= len(rest) / 2
     if not matches(label, [first]):  # LEfSe's subclasses, and then its ids, follow the header.
-        has_ids = any(is_named(headings.SAMPLE_ID, cell) for cell in column[:3])
-        return header_repeats and has_ids and bool(matches(label, column[:3]))
+        id_rows = [i for i, cell in enumerate(column[:3]) if is_named(headings.SAMPLE_ID, cell)]
+        has_ids = any(len(set(table.values[i, 1:])) == len(rest) for i in id_rows)
+        return bool(first and header_repeats and has_ids and matches(label, column[:3]))
     if known:
         return known.isdisjoint(rest) and not known.isdisjoint(column)
     return options.genes_in == "rows" or (header_repeats and 2 * len(set(column)) > len(column))
@@ -200,8 +201,7 @@ def _named(table: Table, in_rows: bool, options: Options) -> Table:
         raise ValueError(f"There is no column {title!r} to take names from, only {shown}.")
     if options.label is not None and options.samples is None and matches(title, [options.label]):
         raise ValueError(f"{title!r} cannot hold both the labels and the ids.")
-    samples = moved_first(table.samples, table.locate(title))
-    return replace(table, samples=samples, features=features, named_by="flag")
+    return replace(table.named_from(table.locate(title)), features=features, named_by="flag")
 
 
 def _without_summaries(table: Table, in_rows: bool, options: Options) -> Table:

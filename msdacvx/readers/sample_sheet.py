@@ -11,7 +11,7 @@ from msdacvx.readers.gct import CLS_TITLE
 from msdacvx.readers.headings import ANY_ID, are_row_numbers, is_named
 from msdacvx.readers.names import matches, note_respelt, pair_names, refuse_ambiguous, some
 from msdacvx.readers.options import Log, Options
-from msdacvx.readers.table import Sheet, Table, moved_first, text_frame
+from msdacvx.readers.table import Sheet, Table, text_frame
 
 _PASS_A_SHEET = "If the labels are in a separate file, pass it as --samples."
 
@@ -179,12 +179,9 @@ def _aligned(table: Table, sheet: Table, options: Options) -> tuple[Table, Table
     if unlisted := list(ids[~ids.isin(link.partners)]):
         notes.append(f"In the table but not in the sheet: {some(unlisted)}.")
     rows = sheet.samples.set_axis(keys)[is_joined].reindex(ids.map(link.partners), fill_value="")
-    samples = moved_first(table.samples, link.ours.position)
-    if table.named_by == "position":  # The row numbers that stood in for names can go.
-        samples = samples.iloc[:, [0, *range(2, samples.shape[1])]]
-        table = replace(table, named_by="column")
     may_be_blank = sheet.may_be_blank and not unlisted
-    return replace(table, samples=samples), replace(sheet, samples=rows, may_be_blank=may_be_blank)
+    sheet = replace(sheet, samples=rows, may_be_blank=may_be_blank)
+    return table.named_from(link.ours.position), sheet
 
 
 def _choose_link(table: Table, sheet: Table, options: Options) -> _Link:

@@ -111,6 +111,14 @@ class Table:
     def covariates(self) -> dict[str, list[str]]:
         return self.in_role("covariate")
 
+    def named_from(self, position: int) -> Self:
+        """Name the samples by this annotation. Row numbers that stood in for names are dropped."""
+        samples = moved_first(self.samples, position)
+        if self.named_by != "position" or position == 0:
+            return replace(self, samples=samples)
+        kept = np.delete(np.arange(samples.shape[1]), 1)
+        return replace(self, samples=samples.iloc[:, kept], named_by="column")
+
     def transposed(self, when: bool = True) -> Self:
         flipped = replace(self, values=self.values.T, samples=self.features, features=self.samples)
         return flipped if when else self

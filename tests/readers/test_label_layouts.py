@@ -75,3 +75,9 @@ def test_a_long_report_is_refused_with_a_pivot(n_precursors):
     sheet = lines(["sample", "kind"], *zip(IDS, KINDS, strict=True))
     with pytest.raises(ValueError, match=r"long table.*\['R.FileName'\], columns='PG.ProteinG"):
         read(lines(header, *rows), sheet)
+
+
+def test_a_table_whose_every_column_is_set_aside_is_refused():
+    content = lines(["id", *IDS], ["sex", *"mmmmffff"], ["kind", *KINDS], ["g", *X[:, 0]])
+    with pytest.raises(ValueError, match=r"No samples.*Set aside, as not samples: 'm7'"):
+        read(content, None)
