@@ -234,6 +234,8 @@ class ModelFile(Struct):
         _check_shapes(self, sizes)
         if self.version < 4 and self.auto is not None:
             self.calibration = self.auto.calibration or self.calibration
+        if self.version < 4:  # These models were fitted to MaxQuant's zeros as numbers.
+            self.reading = self.reading | {"zero_is_missing": False}
 
     def restore(self, *, for_refit: bool) -> FittedModel:
         covariates = tuple(each.restore(self.feature_names) for each in self.covariates)

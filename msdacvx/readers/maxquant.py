@@ -36,6 +36,8 @@ def zero_is_missing(table: Table, options: Options) -> bool:
 
     The samples must still have the file's headings, before any pattern has renamed them.
     """
+    if options.known.flags.get("zero_is_missing") is False:
+        return False
     headings, titles = table.ids, table.features.columns
     is_maxquant = any(is_named(_PROTEIN_IDS, t) or is_named(MAXQUANT_FLAG, t) for t in titles)
     pattern = options.sample_pattern or options.known.flag("sample_pattern") or ".*"

@@ -1,9 +1,15 @@
 """MaxQuant's proteinGroups.txt."""
 
+import io
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import msdacvx as mx
+from msdacvx.model_file.opening import checksum
+from tests.cli.test_cli import run
 from tests.readers import layouts
 from tests.readers.test_layouts import read
 
@@ -37,3 +43,17 @@ def test_flagged_rows_are_set_aside_and_zeros_are_missing(unit, factor):
 
 def test_a_count_of_zero_peptides_is_a_number():
     assert protein_groups(sample_pattern="Peptides (.*)").X.equals(np.sign(KEPT).astype(float))
+
+
+def test_a_model_of_an_earlier_format_still_reads_the_zeros_as_numbers(tmp_path):
+    fitted = mx.MSDA(lam=2, moments=mx.moments.Shrunk(0.5)).fit(KEPT / 1e7, ["a", "b"] * 3)
+    path, data = tmp_path / "model.json", tmp_path / "proteinGroups.txt"
+    mx.save_model(fitted, path, KEPT / 1e7, ["a", "b"] * 3)
+    (KEPT / 1e7).T.add_prefix("LFQ intensity ").to_csv(data, sep="\t", index_label="Protein IDs")
+    assert "MaxQuant writes 0" in run("predict", path, data).stderr
+
+    document = json.loads(path.read_text(encoding="utf-8")) | {"version": 3}
+    del document["checksum"]
+    path.write_text(json.dumps(document | {"checksum": checksum(document)}), encoding="utf-8")
+    predicted = pd.read_csv(io.StringIO(run("predict", path, data).stdout))
+    assert np.allclose(predicted[["P(a)", "P(b)"]], fitted.predict_proba(KEPT / 1e7))
