@@ -77,8 +77,8 @@ def test_every_imported_package_is_declared():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
     packages = {module.split(".")[0] for module in modules} - {*sys.stdlib_module_names, "msdacvx"}
-    names = {"flint": "python-flint", "lazy_loader": "lazy-loader", "sklearn": "scikit-learn"}
-    assert {names.get(package, package) for package in packages} <= declared
+    names = {"flint": "python-flint", "sklearn": "scikit-learn"}
+    assert {names.get(package, package.replace("_", "-")) for package in packages} <= declared
     assert not [module for module in modules if module.startswith("numba.core")]
     # joblib's own Parallel would not carry scikit-learn's configuration to the workers.
     used = {ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute | ast.ImportFrom)}

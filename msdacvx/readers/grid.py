@@ -124,7 +124,7 @@ def rectangle(
     width = Counter(line.width for line in body[::-1]).most_common(1)[0][0]
     start = _header_position(lines, width, label, features)
     if start:
-        notes.append(f"Skipped {start} line{'s' * (start > 1)} above the header.")
+        notes.append(f"Skipped {start} {'line' if start == 1 else 'lines'} above the header.")
     number, header = lines[start].number, list(map(str.strip, lines[start].cells))
     header[0] = header[0].removeprefix("#").strip()
     data = [line for line in lines[start + 1 :] if line.text[0] != "#" or line.width == width]
