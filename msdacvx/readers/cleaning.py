@@ -211,7 +211,8 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
         raise ValueError(
             f"Feature {table.names[j]!r} of {table.sample(i)} {fault} ({holes.sum():,} such "
             "cells in all). Mend the file, or pass --missing with impute, drop-features or "
-            "drop-samples; or with low, if a gap means too little to detect."
+            "drop-samples; or with low, if a gap means too little to detect. "
+            f"{table.short_rows}".rstrip()
         )
 
 

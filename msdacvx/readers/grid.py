@@ -138,10 +138,16 @@ def rectangle(
     if not data:
         raise ValueError("The file has a header but no rows.")
     # Between spaces an empty cell leaves no trace, so it could be anywhere in a short row.
-    if pad := delimiter != " " and _omits_empty_ends(data, max(width, len(header))):
+    short_rows = ""
+    if delimiter != " " and _omits_empty_ends(data, max(width, len(header))):
         width = max(width, len(header))
-        notes.append("Some rows end early. The cells that they lack were read as missing.")
-    cells, places = cells_of(data, width, pad=pad)
+        short = some([line.number for line in data if line.width < width])
+        short_rows = (
+            f"These lines end early: {short}. Their last cells count as missing, so check that no "
+            "cell was lost from the middle."
+        )
+        notes.append(short_rows)
+    cells, places = cells_of(data, width, pad=bool(short_rows))
     while width > 1 and not any(header[width - 1 :]) and not "".join(cells[:, width - 1]).strip():
         width -= 1  # A delimiter at the end of each line.
     trim_header(header, width)
@@ -154,7 +160,9 @@ def rectangle(
     margin = 0
     while margin < width - 1 and not header[margin] and not "".join(cells[:, margin]).strip():
         margin += 1
-    return plain_table(header[margin:], cells[:, margin:width], places, delimiter=delimiter)
+    return plain_table(
+        header[margin:], cells[:, margin:width], places, delimiter=delimiter, short_rows=short_rows
+    )
 
 
 def _n_filled(line: Line) -> int:

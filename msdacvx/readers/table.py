@@ -42,6 +42,7 @@ class Table:
     may_be_blank: bool = False  # A blank annotation then means "does not apply", not "missing".
     delimiter: str | None = None
     decimal: str | None = None
+    short_rows: str = ""  # The note on rows that end early, which a refusal of their gaps repeats.
     index_columns: tuple[str, ...] = ()  # The columns that a Parquet file marks as its index.
     text_columns: frozenset[str] = frozenset()  # Those declared as text, dates or categories.
     boolean_columns: frozenset[str] = frozenset()  # Those declared as Boolean: "true" or "false".

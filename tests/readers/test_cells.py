@@ -65,7 +65,7 @@ def test_cells_left_off_the_end_of_a_row_are_missing(read, short):
     lines, expected = table("\t"), VALUES.copy()
     for i in short:
         lines[i], expected[i - 1, -1] = lines[i].rpartition("\t")[0], np.nan
-    with pytest.raises(ValueError, match=rf"'h'.*line {short[0] + 1}\) is missing"):
+    with pytest.raises(ValueError, match=rf"'h'.*line {short[0] + 1}\) is missing.*end early"):
         read(lines)
     assert np.array_equal(read(lines, missing="keep").X, expected, equal_nan=True)
     with pytest.raises(ValueError, match="fields"):
