@@ -95,6 +95,8 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     dataset = shared.read_labelled(data, options)
     if dataset.low_value is not None:
         reading["low_value"] = dataset.low_value
+    if dataset.zero_is_missing:
+        reading["zero_is_missing"] = True
     if options["classes"]:
         dataset = shared.keep_classes(dataset, options["classes"])
         reading["classes"] = list(options["classes"])

@@ -36,10 +36,10 @@ def zero_is_missing(table: Table, options: Options) -> bool:
 
     The samples must still have the file's headings, before any pattern has renamed them.
     """
-    if options.known.flags.get("zero_is_missing") is False:
-        return False
+    if isinstance(as_in_training := options.known.flags.get("zero_is_missing"), bool):
+        return as_in_training
     headings, titles = table.ids, table.features.columns
     is_maxquant = any(is_named(_PROTEIN_IDS, t) or is_named(MAXQUANT_FLAG, t) for t in titles)
     pattern = options.sample_pattern or options.known.flag("sample_pattern") or ".*"
-    chosen = [heading for heading in headings if re.fullmatch(pattern, heading)] or headings
+    chosen = list(filter(re.compile(pattern).fullmatch, headings)) or headings
     return any(is_named(_LFQ, h) or (is_maxquant and is_named(_INTENSITY, h)) for h in chosen)

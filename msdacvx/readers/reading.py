@@ -43,6 +43,8 @@ class Dataset:
         The text of the other columns that describe the samples, in the table or the sample sheet.
     low_value : float or None
         What ``missing="low"`` fills in. Fill the gaps of new samples with the same value.
+    zero_is_missing : bool
+        Whether the values are MaxQuant's intensities, in which 0 stands for a gap.
 
     Examples
     --------
@@ -66,6 +68,7 @@ class Dataset:
     _n_features_in_file: int | None = None  # Set when only some features were asked for.
     annotations: Any = field(default_factory=pd.DataFrame)
     low_value: float | None = None
+    zero_is_missing: bool = False
 
     def __repr__(self) -> str:
         count, total = len(self.feature_names), self._n_features_in_file
@@ -285,4 +288,5 @@ def _dataset(table: Table, options: Options, n_features_in_file: int | None) -> 
     if groups is None and y is not None and not options.known.classes:
         groups = find_groups(ids, annotations, y, notes)
     texts, others = (tuple(names), tuple(ids), tuple(notes)), pd.DataFrame(annotations, ids)
-    return Dataset(X, y, *texts, groups, n_features_in_file, others, table.low_value)
+    gaps = table.low_value, table.zero_is_missing
+    return Dataset(X, y, *texts, groups, n_features_in_file, others, *gaps)

@@ -57,3 +57,19 @@ def test_a_model_of_an_earlier_format_still_reads_the_zeros_as_numbers(tmp_path)
     path.write_text(json.dumps(document | {"checksum": checksum(document)}), encoding="utf-8")
     predicted = pd.read_csv(io.StringIO(run("predict", path, data).stdout))
     assert np.allclose(predicted[["P(a)", "P(b)"]], fitted.predict_proba(KEPT / 1e7))
+
+
+def test_a_model_remembers_that_zeros_are_gaps_whatever_the_new_headings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, labels = np.random.default_rng(0), np.array(["a", "b"] * 12)
+    values = 2 ** rng.normal(20, 0.3, (6, 24))
+    values[0] *= np.where(labels == "a", 0, 8)
+    table = pd.DataFrame(values, [f"P{j}" for j in range(6)], [f"s{i}" for i in range(24)])
+    table.add_prefix("LFQ intensity ").to_csv("train.csv", index_label="Protein IDs")
+    table.to_csv("new.csv", index_label="Protein IDs")
+    pd.Series(labels, table.columns, name="kind").to_csv("sheet.csv")
+    flags = ["--sample-pattern", "LFQ intensity (.*)", "--missing", "low", "--transform", "log2"]
+    run("fit", "train.csv", "--samples", "sheet.csv", "--label", "kind", "--out", "out", *flags)
+    as_trained = run("predict", "out", "train.csv").stdout
+    assert pd.read_csv(io.StringIO(as_trained))["predicted"].tolist() == labels.tolist()
+    assert run("predict", "out", "new.csv").stdout == as_trained
