@@ -11,15 +11,8 @@ import msdacvx as mx
 from msdacvx import theory
 from tests import user_penalties as user
 from tests.theory.test_variants import KINDS
+from tests.user_penalties import Written
 from verification.trials import confounded
-
-
-class Written(mx.Penalty):
-    def __init__(self, formula):
-        self.formula = formula
-
-    def expression(self, theta):
-        return self.formula(theta)
 
 
 def pairwise_fusion(theta):
