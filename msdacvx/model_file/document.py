@@ -26,10 +26,10 @@ from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.model_file import schema
 from msdacvx.model_file.opening import (
     FORMAT,
+    MODEL_LIMIT,
     VERSION,
     checksum,
     read_saved,
-    refuse_oversize,
     rows_look_logged,
 )
 from msdacvx.model_file.schema import ModelFile
@@ -209,7 +209,7 @@ def model_text(
     document = schema.plain(document)
     document["checksum"] = checksum(document)
     text = json.dumps(document, indent=1, allow_nan=False) + "\n"
-    refuse_oversize(Path("The model"), size=len(text), packed=len(text))
+    MODEL_LIMIT.check(Path("The model"), len(text))
     return text
 
 

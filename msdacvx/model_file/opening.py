@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -14,12 +13,11 @@ from msdacvx._utils import validation as validate
 from msdacvx.model.columns import looks_logged
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model_file.schema import ModelFile
-from msdacvx.readers.source import Refusal, read_bytes
+from msdacvx.readers.source import SizeLimit, read_bytes
 
 FORMAT, VERSION = "msdacvx-model", 4
-MAX_MODEL_BYTES = 200 * 10**6
 # Models shrink at most about 20-fold when packed, and decompression bombs about 1,000-fold.
-_MAX_EXPANSION, _ALWAYS_SAFE = 50, 4 * 10**6
+MODEL_LIMIT = SizeLimit("model file", 200 * 10**6, most_expansion=50, always_safe=4 * 10**6)
 EDITED = "was edited or damaged after it was saved: its checksum does not match."
 
 
@@ -42,7 +40,7 @@ def read_saved(
     """
     path = validate.file_path(path, "path")
     path = path / "model.json" if path.is_dir() else path
-    data = read_bytes(path, refuse_oversize)
+    data = read_bytes(path, MODEL_LIMIT)
     try:
         document = json.loads(data)
     except (ValueError, RecursionError):
@@ -78,16 +76,6 @@ def read_saved(
 
 def checksum(document: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
-
-
-def refuse_oversize(path: Path, *, size: int, packed: int) -> None:
-    if size > MAX_MODEL_BYTES:
-        raise Refusal(f"{path.name} is past a model file's size limit, {MAX_MODEL_BYTES:,} bytes.")
-    if size > max(_ALWAYS_SAFE, _MAX_EXPANSION * packed):
-        raise Refusal(
-            f"{path.name} unpacks to over {_MAX_EXPANSION} times its size, which is past a model "
-            "file's limit. If it really is a model, unpack it first."
-        )
 
 
 def rows_look_logged(X: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msdacvx.readers.delimited import Line
 from msdacvx.readers.grid import cells_of
-from msdacvx.readers.source import refuse_oversize
+from msdacvx.readers.source import refuse_too_many_cells
 from msdacvx.readers.table import Table, plain_table
 
 START = re.compile(r"(?:\s*+%[^\r\n]*+)*+\s*+@relation", re.IGNORECASE)
@@ -37,7 +37,7 @@ def read_arff(path: Path, lines: list[str], notes: list[str]) -> Table:
         defaults.append(values[0] if values else "0")  # What a sparse row leaves out.
     rows: list[Line] = []
     for number, line in numbered:
-        refuse_oversize(path, cells=(len(rows) + 1) * len(header))
+        refuse_too_many_cells(path, (len(rows) + 1) * len(header))
         if "{" in re.sub(rf"{_QUOTED}|%.*", "", line)[1:]:
             raise ValueError(f"Line {number} gives its sample a weight, which MSDA cannot use.")
         row = _tokens(line)

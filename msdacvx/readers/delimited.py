@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from msdacvx.readers.cells import SEPARATOR, joined
 from msdacvx.readers.numbers import is_number
-from msdacvx.readers.source import refuse_oversize
+from msdacvx.readers.source import refuse_too_many_cells
 
 _FILLED = re.compile(r"[^\s\0]")
 
@@ -44,7 +44,7 @@ def lines_of(text: str) -> list[str]:
 
 def split(path: Path, lines: list[str], delimiter: str) -> list[Line]:
     if delimiter != " ":  # Counting is far quicker than splitting.
-        refuse_oversize(path, cells=sum(line.count(delimiter) for line in lines))
+        refuse_too_many_cells(path, sum(line.count(delimiter) for line in lines))
     return filled(path, _rows(lines, delimiter))
 
 
@@ -52,7 +52,7 @@ def filled(path: Path, lines: Iterable[Line]) -> list[Line]:
     """The lines that are not blank, refusing a file with too many cells."""
     kept, cells = [], 0
     for line in lines:
-        refuse_oversize(path, cells=(cells := cells + line.width))
+        refuse_too_many_cells(path, (cells := cells + line.width))
         if _FILLED.search(line.text):
             kept.append(line)
     return kept

@@ -11,7 +11,7 @@ from scipy import sparse
 from msdacvx._utils import validation as validate
 from msdacvx.readers.names import some
 from msdacvx.readers.options import Log, Options
-from msdacvx.readers.source import Refusal, damage, refuse_oversize
+from msdacvx.readers.source import Refusal, damage, refuse_too_many_cells
 from msdacvx.readers.table import Table, text_frame
 
 _CHEAPER = 5  # A cell of text takes the memory of this many binary values.
@@ -42,10 +42,10 @@ def read_h5ad(path: Path, stored: Path, options: Options, log: Log) -> Table:
             key = {"X": "X", "raw": "raw/X"}.get(layer, f"layers/{layer}")
             parts = [file[name] for name in (key, "obs", "raw/var" if layer == "raw" else "var")]
             for part in parts:
-                refuse_oversize(path, cells=_largest_array(part) // _CHEAPER)
+                refuse_too_many_cells(path, _largest_array(part) // _CHEAPER)
             X, obs, var = map(anndata.io.read_elem, parts)
         else:  # Only anndata's reader of whole files knows the older layouts.
-            refuse_oversize(path, cells=_largest_array(file) // _CHEAPER)
+            refuse_too_many_cells(path, _largest_array(file) // _CHEAPER)
             whole = anndata.read_h5ad(stored)
             layer = _choose_layer(file, whole.X is not None, whole.raw is not None, options, log)
             holder = whole.raw if layer == "raw" else whole
@@ -60,7 +60,7 @@ def read_h5ad(path: Path, stored: Path, options: Options, log: Log) -> Table:
             X.check_format(full_check=True)
         samples, features = _as_text(obs), _as_text(var)
     if not (sparse.issparse(X) and np.isfinite((X := sparse.csr_array(X)).data).all()):
-        refuse_oversize(path, cells=X.shape[0] * X.shape[1] // _CHEAPER)
+        refuse_too_many_cells(path, X.shape[0] * X.shape[1] // _CHEAPER)
         X = X.toarray() if sparse.issparse(X) else X
         X = np.array(validate.as_matrix(X) if X.size else X, dtype=float)
         X[np.isinf(X)] = np.nan

@@ -4,19 +4,15 @@ import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, NamedTuple
 
-from charset_normalizer import from_bytes
+import chardet
 from xopen import xopen
 
-MAX_BYTES = 2 * 10**9
 MAX_CELLS = 10**8
-# Real tables shrink at most about 100-fold, and decompression bombs about 1,000-fold.
-_MAX_EXPANSION, _ALWAYS_SAFE = 400, 5 * 10**7
-
-_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_UNICODE = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 UNKNOWN_FORMAT = (
     "The file is not a text table, nor in another format that is read: xlsx, Parquet, h5ad, GCT, "
     "CLS, ARFF, or a GEO series matrix or data set. Save it as CSV."
@@ -41,53 +37,72 @@ def damage(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(f"{path.name} is not a readable {kind} ({cause}).") from None
 
 
-def refuse_oversize(path: Path, *, size: int = 0, cells: int = 0, packed: int = MAX_BYTES) -> None:
-    """Refuse too many bytes or cells, or ``size`` bytes that came from too few ``packed`` ones."""
-    if size > MAX_BYTES or cells > MAX_CELLS:
+class SizeLimit(NamedTuple):
+    """How large a kind of file may be, and how far it may expand when it is unpacked."""
+
+    kind: str
+    most_bytes: int
+    most_expansion: int
+    always_safe: int  # Up to so many bytes, any expansion is allowed.
+    advice: str = ""
+
+    def check(self, path: Path, size: int, packed: int | None = None) -> None:
+        """Refuse too many bytes, or ``size`` bytes that came from too few ``packed`` ones."""
+        if size > self.most_bytes:
+            limit = f"a {self.kind}'s size limit, {self.most_bytes:,} bytes"
+            raise Refusal(f"{path.name} is past {limit}. {self.advice}".strip())
+        if packed is not None and size > max(self.always_safe, self.most_expansion * packed):
+            raise Refusal(
+                f"{path.name} unpacks to over {self.most_expansion} times its size, which is past "
+                f"the limit. If it really is a {self.kind}, unpack it first."
+            )
+
+
+# Real tables shrink at most about 100-fold, and decompression bombs about 1,000-fold.
+TABLE_LIMIT = SizeLimit(
+    "table", 2 * 10**9, 400, 5 * 10**7, "Load it in Python and pass the array to MSDACV."
+)
+
+
+def refuse_too_many_cells(path: Path, cells: int) -> None:
+    if cells > MAX_CELLS:
         raise Refusal(
-            f"{path.name} is past the size limit of {MAX_BYTES:,} bytes or {MAX_CELLS:,} cells. "
-            "Load it in Python and pass the array to MSDACV."
-        )
-    if size > max(_ALWAYS_SAFE, _MAX_EXPANSION * packed):
-        raise Refusal(
-            f"{path.name} unpacks to over {_MAX_EXPANSION} times its size, which is past "
-            "the limit. If it really is a table, unpack it first."
+            f"{path.name} is past the size limit of {MAX_CELLS:,} cells. {TABLE_LIMIT.advice}"
         )
 
 
-def read_bytes(path: Path, limit: Callable[..., None] = refuse_oversize) -> bytes:
-    """A file's bytes, decompressed. An xlsx workbook is a zip archive, but is left packed.
-
-    ``limit`` refuses a size as soon as it is reached. By default it is that of a table.
-    """
-    limit(path, size=path.stat().st_size, packed=MAX_BYTES)
+def read_bytes(path: Path, limit: SizeLimit = TABLE_LIMIT) -> bytes:
+    """A file's bytes, unpacked. An xlsx workbook is a zip archive, but is left packed."""
+    limit.check(path, path.stat().st_size)
     with path.open("rb") as file:
-        data = _read(path, file, lambda: MAX_BYTES, limit)
+        data = _read(path, file, limit)
     packed = len(data)
     for _ in range(_MOST_LAYERS):
-        data = _unpack(path, data, packed, limit)
+        data = _unpack(path, data, limit, packed)
     return data
 
 
-def _read(path: Path, stream: Any, packed: Callable[[], int], limit: Callable[..., None]) -> bytes:
+def _read(
+    path: Path, stream: IO[bytes], limit: SizeLimit, packed: Callable[[], int | None] = lambda: None
+) -> bytes:
     """Read in chunks, to stop at the limit. ``packed`` gives the compressed bytes read so far."""
     data = io.BytesIO()
     while data.write(stream.read(2**20)):
-        limit(path, size=data.tell(), packed=packed())
+        limit.check(path, data.tell(), packed())
     return data.getvalue()
 
 
-def _unpack(path: Path, data: bytes, packed: int, limit: Callable[..., None]) -> bytes:
+def _unpack(path: Path, data: bytes, limit: SizeLimit, packed: int) -> bytes:
     file = io.BytesIO(data)
     if not data.startswith(b"PK\x03\x04"):
         with damage(path, "archive: it is a damaged or truncated gzip, bz2 or xz file"):
             stream = xopen(file, "rb", threads=0)
             if stream is file:
                 return data
-            return _read(path, stream, lambda: min(file.tell(), packed), limit)
+            return _read(path, stream, limit, lambda: min(file.tell(), packed))
     with damage(path, "xlsx workbook or zip archive"):
         archive = zipfile.ZipFile(file)
-        limit(path, size=sum(part.file_size for part in archive.filelist), packed=packed)
+        limit.check(path, sum(part.file_size for part in archive.filelist), packed)
         names = archive.namelist()
         if "[Content_Types].xml" in names:
             return data
@@ -99,35 +114,30 @@ def _unpack(path: Path, data: bytes, packed: int, limit: Callable[..., None]) ->
                 f"{path.name} is a zip archive of {len(members)} files, {members[:5]}. "
                 "Unpack the one to read."
             )
-        return _read(path, archive.open(members[0]), lambda: packed, limit)
+        return _read(path, archive.open(members[0]), limit, lambda: packed)
 
 
-def decode(data: bytes, encoding: str | None, notes: list[str], fallback: str | None = None) -> str:
-    """The text. ``fallback`` is an encoding to try before Windows-1252, if it is not Unicode."""
+def decode(data: bytes, stated: str | None, notes: list[str], code_page: str | None = None) -> str:
+    """The text, in the ``stated`` encoding. By default it is Unicode, or else in ``code_page``."""
+    data = data.removesuffix(b"\x1a")  # The mark with which DOS programs end a file.
+    candidates = [*_UNICODE, code_page or "cp1252"]
     try:
-        text = data.decode(encoding or _encoding(data, fallback, notes))
+        encoding = (
+            stated
+            or chardet.detect(
+                data, include_encodings=candidates, max_bytes=len(data) + 1, compat_names=False
+            )["encoding"]
+        )
+        if encoding is None or "\0" in (text := data.decode(encoding)):
+            raise Refusal(UNKNOWN_FORMAT)
     except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
+        raise ValueError(f"--encoding {stated} is not a known encoding.") from None
     except UnicodeError as error:
         raise ValueError(f"The file is not readable text ({error}). Try --encoding.") from None
-    if "\0" in text:
-        raise ValueError(UNKNOWN_FORMAT)
+    if b"\0" in data and not re.search("[\r\n0-9]", text):  # Almost any bytes are valid UTF-16.
+        raise Refusal(UNKNOWN_FORMAT)
+    if encoding == "cp1252" and not (stated or code_page):
+        if not data.decode("utf-8", "ignore").isascii():  # One label could be read as two.
+            raise ValueError("The file is partly UTF-8. Save it again, or pass --encoding.")
+        notes.append("The file is not UTF-8, so it was read as Windows-1252; see --encoding.")
     return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _encoding(data: bytes, fallback: str | None, notes: list[str]) -> str:
-    if b"\0" in data:  # In UTF-16, half of each digit and line ending is a null byte.
-        # A table is not prose, so no encoding is ruled out for giving text that looks untidy.
-        match = from_bytes(data, cp_isolation=_WIDE_ENCODINGS, threshold=100).best()
-        if match is None or not re.search("[\r\n0-9]", str(match)):
-            raise ValueError(UNKNOWN_FORMAT)
-        return match.encoding
-    # charset_normalizer is not asked about these, as it can take UTF-8's −1 for Windows-1252.
-    for encoding in filter(None, ["utf-8", fallback]):
-        with suppress(UnicodeError, LookupError):
-            data.decode(encoding)
-            return encoding
-    if not data.decode("utf-8", "ignore").isascii():
-        return "utf-8"  # It is partly UTF-8, so decoding fails and names the place.
-    notes.append("The file is not UTF-8, so it was read as Windows-1252; see --encoding.")
-    return "cp1252"

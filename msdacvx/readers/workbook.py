@@ -8,7 +8,7 @@ from pathlib import Path
 from msdacvx.readers.delimited import Line, filled
 from msdacvx.readers.names import matches
 from msdacvx.readers.options import Log, Options
-from msdacvx.readers.source import damage, refuse_oversize
+from msdacvx.readers.source import damage, refuse_too_many_cells
 
 
 def worksheet_rows(
@@ -42,5 +42,5 @@ def worksheet_rows(
     if len(book.sheetnames) > 1:
         log.notes.append(f"Read the worksheet {title!r} of {path.name}.")
     width = max(row.width for row in rows)
-    refuse_oversize(path, cells=width * len(rows))
+    refuse_too_many_cells(path, width * len(rows))
     return [row.resized(width) for row in rows]

@@ -15,6 +15,7 @@ from msdacvx.cli import main
 from msdacvx.estimators.base import restore
 from msdacvx.model.normal_scores import NormalScores
 from msdacvx.model.training_range import _summaries
+from msdacvx.model_file import opening
 from msdacvx.model_file.document import model_text
 
 
@@ -125,13 +126,13 @@ def test_a_bomb_is_refused_in_little_memory_and_a_packed_model_opens(tmp_path, m
     path = tmp_path / "model.json.gz"
     path.write_bytes(gzip.compress(b"[" + b"[]," * 15_000_000 + b"0]"))
     tracemalloc.start()
-    with pytest.raises(ValueError, match="model file's limit"):
+    with pytest.raises(ValueError, match="past the limit. If it really is a model"):
         mx.load_model(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6
     path.write_bytes(gzip.compress(model_text(mx.MSDA(0.2).fit(X, y), X, y).encode()))
     assert mx.load_model(path).lam_ == 0.2
-    monkeypatch.setattr("msdacvx.model_file.opening.MAX_MODEL_BYTES", 3000)
+    monkeypatch.setattr(opening, "MODEL_LIMIT", opening.MODEL_LIMIT._replace(most_bytes=3000))
     with pytest.raises(ValueError, match="size limit"):
         mx.load_model(path)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import msdacvx as mx
+from msdacvx.readers import source
 from tests.readers.layouts import PACKERS, WRITERS, csv
 
 each_layout = pytest.mark.parametrize("write", WRITERS, ids=lambda write: write.__name__)
@@ -83,14 +84,15 @@ def test_a_damaged_file_is_read_or_refused(write, seed, pack, edits):
 
 
 @pytest.mark.parametrize("pack", PACKERS[1:], ids=range(4))
-def test_a_truncated_archive_or_a_bomb_is_refused(pack, monkeypatch):
+def test_a_truncated_archive_or_a_bomb_is_refused(pack, tmp_path):
     content = csv(*random_table(0))[0]
     with pytest.raises(ValueError, match="not a readable"):
         read(pack(content)[:-30], None)
-    monkeypatch.setattr("msdacvx.readers.source._ALWAYS_SAFE", 10**5)
+    path, limit = tmp_path / "bomb", source.TABLE_LIMIT._replace(always_safe=10**5)
     for bomb in (pack(b"0," * 10**6), pack(pack(b"0," * 10**6))):
+        path.write_bytes(bomb)
         with pytest.raises(ValueError, match="past the limit"):
-            read(bomb, None)
+            source.read_bytes(path, limit)
 
 
 @each_layout
