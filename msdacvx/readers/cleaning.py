@@ -17,6 +17,7 @@ from msdacvx.readers.numbers import is_missing, is_number, python_spelling
 from msdacvx.readers.options import Options
 from msdacvx.readers.table import Table, stripped
 
+_PANEL_SIZE = 40  # A name that so many features share is more likely their panel's.
 _GAPS_FDR = 0.05  # For naming the features whose gaps follow the class.
 # Cells such as >1000, Inf or 12 mg, unlike <0.5, n.d. or the -Inf that is the logarithm of 0.
 _NOT_LOW = re.compile(r"[>≥]|\+?inf|[^<≤]*\d", re.IGNORECASE)
@@ -210,9 +211,8 @@ def _settle_missing_values(table: Table, missing: str, *, keep_empty: bool) -> N
         fault = "is missing" if is_missing(cell) else f"is {cell[:40]!r}, which is not a number"
         raise ValueError(
             f"Feature {table.names[j]!r} of {table.sample(i)} {fault} ({holes.sum():,} such "
-            "cells in all). Mend the file, or pass --missing with impute, drop-features or "
-            "drop-samples; or with low, if a gap means too little to detect. "
-            f"{table.short_rows}".rstrip()
+            f"cells in all). {table.short_rows}Mend the file, or pass --missing with impute, "
+            "drop-features or drop-samples; or with low, if a gap means too little to detect."
         )
 
 
@@ -229,6 +229,12 @@ def _settle_repeats(table: Table, repeats: str) -> None:
         raise ValueError(
             f"{mangled} Different genes, such as MARC1 and MARCH1, now share a name. Export the "
             "names again as text, or leave those out with --ignore."
+        )
+    if repeats == "refuse" and len(counts) <= max(1, len(names) // _PANEL_SIZE):
+        raise ValueError(
+            f"The {len(names):,} features have only the repeated names {some(repeated)}. "
+            "If the table has several headers, as Olink's wide export does, keep only the one that "
+            "names the features. If they are replicates, pass --repeats mean."
         )
     if repeats == "refuse":
         where = ", ".join(str(j + 1) for j in matches(repeated[0], names)[:5])

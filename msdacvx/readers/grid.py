@@ -144,9 +144,9 @@ def rectangle(
         short = some([line.number for line in data if line.width < width])
         short_rows = (
             f"These lines end early: {short}. Their last cells count as missing, so check that no "
-            "cell was lost from the middle."
+            "cell was lost from the middle. "
         )
-        notes.append(short_rows)
+        notes.append(short_rows.strip())
     cells, places = cells_of(data, width, pad=bool(short_rows))
     while width > 1 and not any(header[width - 1 :]) and not "".join(cells[:, width - 1]).strip():
         width -= 1  # A delimiter at the end of each line.

@@ -120,3 +120,10 @@ def test_biom_is_named_with_a_way_to_convert_it(write, tmp_path):
         mx.read_table(tmp_path / "new.biom")
     with pytest.raises(ValueError, match="Save it as CSV"):
         mx.read_table(write(text, "old.biom"))
+
+
+def test_a_header_of_panels_is_not_taken_for_repeated_features(write):
+    text = "Panel,INF,INF\nAssay,IL8,VEGFA\ns1,1.5,2.5\ns2,3.5,4.5\n"
+    sheet = write("sample,kind\ns1,a\ns2,b\n", "sheet.csv")
+    with pytest.raises(ValueError, match="several headers"):
+        mx.read_table(write(text), "kind", samples=sheet, unlabelled="drop")
