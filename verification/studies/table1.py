@@ -9,11 +9,9 @@ from verification.studies.runner import Study, command
 
 @command(replicates=500)
 def main(study: Study):
-    methods = {}
-    for ties, order in [("largest", 1), ("smallest", -1)]:  # A search takes the first among equals.
-        methods[f"MSDA, {ties} λ"] = mx.MSDACV(tie_break=ties)
-        for name, (method, heights) in COMPETITORS.items():
-            methods[f"{name}, {ties} λ"] = GridSearchCV(method(), {"height": heights[::order]})
+    methods = {f"MSDA, {ties} λ": mx.MSDACV(tie_break=ties) for ties in ("largest", "smallest")}
+    for name, (method, heights) in COMPETITORS.items():  # A search takes the first among equals.
+        methods[name] = GridSearchCV(method(), {"height": heights})
     result = study.compare(methods, **PROTOCOL, n_draws=study.replicates)
     for measure in ("error", "true", "false"):
         study.show(beside_table_1(result.records, measure), measure)
