@@ -64,6 +64,13 @@ def _lower_subscripts(app, doctree):
             text.parent.replace(text, pieces)
 
 
+def _name_outside_pages(app, docname, source):
+    """The pages in verification/ are not part of the site, so a link to one names its file."""
+    link = r"\[([^\]]+)\]\((?:\.\./)+(verification/[^)#]+)[^)]*\)"
+    source[0] = re.sub(link, r"\1 (`\2`)", source[0])
+
+
 def setup(app):
+    app.connect("source-read", _name_outside_pages)
     app.connect("doctree-read", _lower_subscripts)
     app.connect("autodoc-skip-member", _skip_inherited_plumbing)

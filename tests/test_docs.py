@@ -13,7 +13,8 @@ from verification import ledger
 from verification.benchmarks.__main__ import SECTIONS
 from verification.gallery import BLOCK, run_examples
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md"]
+PAGES += sorted(page for name in ("docs", "verification") for page in (ROOT / name).rglob("*.md"))
 SOURCES = [path for name in ("msdacvx", "verification") for path in (ROOT / name).rglob("*.py*")]
 
 
@@ -39,6 +40,18 @@ def write_stem_cells():
     pd.DataFrame(sheet).to_csv("samples.csv", index=False)
 
 
+def write_counts():
+    """The README's files: two samples from each of 24 patients, in two batches."""
+    rng, patient = np.random.default_rng(0), np.arange(48) // 2
+    sheet = {"diagnosis": np.array(["colitis", "healthy"])[patient % 2], "patient": patient}
+    sheet = pd.DataFrame(sheet | {"batch": rng.choice(["May", "June"], 48)}).add_prefix("s", axis=0)
+    means = np.exp(rng.normal(5, 1, (200, 1)) + rng.normal(0, 0.3, (200, 24))[:, patient])
+    means[:10] *= 1 + patient % 2
+    counts = pd.DataFrame(rng.poisson(means), columns=sheet.index).add_prefix("gene", axis=0)
+    counts.to_csv("counts.tsv", sep="\t")
+    sheet.to_csv("samples.csv", index_label="sample")
+
+
 def is_excerpt(shown, output):
     """Whether the output is as shown, apart from spacing, the genes' numbers and any "..."."""
     shown, output = (" ".join(re.sub(r"ENSG\d+", "", text).split()) for text in (shown, output))
@@ -55,13 +68,15 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch)
     assert "assert " in code, "a page's examples must check their own results"
     if page.stem == "stem-cells":
         write_stem_cells()
+    if page == ROOT / "README.md":
+        write_counts()
     namespace = {"__name__": "__main__"}
     for shown, output in run_examples(page, namespace):
         assert is_excerpt(shown, output), output
     plt.close("all")
-    if page.with_suffix(".png").exists():
-        assert (tmp_path / page.with_suffix(".png").name).exists()
-    if page.stem == "architecture":  # Its last example is a claim, which nothing has called yet.
+    for picture in re.findall(r'savefig\("(.*?)"', code):
+        assert (tmp_path / picture).exists() and f"{picture})" in page.read_text("utf-8")
+    if page.stem == "CONTRIBUTING":  # Its last example is a claim, which nothing has called yet.
         namespace["check"](namespace["right"])
         with pytest.raises(ledger.Refuted):
             namespace["check"](namespace["wrong"])
@@ -124,16 +139,16 @@ def test_a_missing_file_is_noticed():
 
 def test_every_page_that_the_code_names_exists():
     code = "".join(path.read_text("utf-8") for path in SOURCES if path.suffix == ".py")
-    names = set(re.findall(r"docs/([\w/-]+\.md)", code))
-    assert names and [name for name in names if not (ROOT / "docs" / name).exists()] == []
+    names = set(re.findall(r"(?:docs|verification)/[\w/-]+\.md", code))
+    assert names and [name for name in names if not (ROOT / name).exists()] == []
 
 
-def test_the_manual_lists_every_flag_and_benchmark():
+def test_every_flag_has_help_and_every_benchmark_a_section():
     commands = [*main.commands.values(), *main.commands["suite"].commands.values()]
-    flags = [option.opts[0] for command in commands for option in command.params]
-    flags = [flag for flag in flags if flag.startswith("--")]
-    assert [flag for flag in flags if f"`{flag}" not in read("command-line.md")] == []
-    assert [name for name in SECTIONS if f"benchmarks {name}`" not in read("benchmarks.md")] == []
+    flags = [each for command in commands for each in command.params if each.opts[0][0] == "-"]
+    assert [flag.opts for flag in flags if not flag.help] == []
+    page = (ROOT / "verification/benchmarks/README.md").read_text("utf-8")
+    assert [name for name in SECTIONS if f"benchmarks {name}`" not in page] == []
 
 
 def test_the_api_page_lists_every_public_name():

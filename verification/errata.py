@@ -41,8 +41,8 @@ another's fault is named in brackets after it, and is not counted again.
 check also runs on a wrong form of its claim, the printed one where that is false, and must refuse
 it.
 Evidence is *symbolic* (an identity in sympy), *exact* (in rationals or
-[ball arithmetic](proofs.md)), a *written proof*, or a *search* over seeded trials. A search alone
-proves nothing.
+[ball arithmetic](certificates.md#proofs)), a *written proof*, or a *search* over seeded trials.
+A search alone proves nothing.
 """
 
 REMARKS = """\
@@ -53,7 +53,8 @@ REMARKS = """\
 - The proof of Theorem 2 bounds the probability of C(ε) where that of its complement is meant, and
   twice has μ̂ − μ for θ̂ − θ.
 - Remark 2, on a diverging K, gives no statement to examine. The repaired bounds show how K enters.
-- That MSDA predicts best on all six models is [only partly reproduced](paper-tables.md#table-1).
+- That MSDA predicts best on all six models is
+  [only partly reproduced](../verification/studies/paper-tables.md#table-1).
 """
 
 

@@ -55,16 +55,17 @@ def _run_command(line: str) -> str:
 )
 def main(stem_cells: Path | None) -> None:
     """Redraw the pictures of the gallery and the tutorials."""
-    pages = [picture.with_suffix(".md") for picture in sorted(ROOT.glob("docs/*/*.png"))]
-    pages = [page for page in pages if page.exists() and (stem_cells or page.stem != "stem-cells")]
-    for page in tqdm(pages, disable=None):
+    pictures = {picture.name: picture for picture in ROOT.glob("docs/*/*.png")}
+    pages = [page for page in ROOT.glob("docs/**/*.md") if "savefig" in page.read_text("utf-8")]
+    for page in tqdm([p for p in pages if stem_cells or p.stem != "stem-cells"], disable=None):
         with tempfile.TemporaryDirectory() as folder:
             if page.stem == "stem-cells":
                 for name in ("expression.csv", "samples.csv"):
                     shutil.copy(stem_cells / name, folder)
             with chdir(folder):
                 list(run_examples(page))
-                shutil.copy(page.with_suffix(".png").name, page.parent)
+            for picture in Path(folder).glob("*.png"):
+                shutil.copy(picture, pictures[picture.name])
 
 
 if __name__ == "__main__":

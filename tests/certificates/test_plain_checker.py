@@ -14,7 +14,7 @@ import msdacvx as mx
 from msdacvx.certificates import plain
 from msdacvx.certificates.path import check_path
 from msdacvx.penalties.binding import bind
-from tests.helpers import ROOT, make_data, moments
+from tests.helpers import make_data, moments
 
 SOURCE = Path(plain.__file__).read_text("utf-8")
 DAMAGES = ["none", "scaled", "nudged", "dropped", "added", "zero"]
@@ -102,12 +102,11 @@ def test_the_gap_bounds_the_distance_to_cvxpys_optimum(wide):
             plain.check(*wide, right, lam, tol=tol)
 
 
-def test_it_is_short_stands_alone_and_is_printed_in_the_manual():
+def test_it_is_short_and_stands_alone():
     nodes = ast.walk(ast.parse(SOURCE))
     imports = [ast.unparse(node) for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
     assert {line.split()[1] for line in imports} == {"contextlib", "typing", "numpy"}
     assert len(SOURCE.splitlines()) <= 85
-    assert f"```python\n{SOURCE}```" in (ROOT / "docs" / "audit.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
