@@ -107,14 +107,11 @@ def check_oracle(
     whole = _bind(penalty, problem, "check_oracle")
     if whole.has_row_prox:
         oracle = _solve_on(whole, inside, lam)
-        return OracleCheck(
-            **_judge(whole, inside, oracle),
-            margin=_margin(whole, inside, oracle),
-            theta=oracle.theta,
-        )
-    solutions = _solutions(whole, np.array([validate.non_negative(lam, "lam")]), _TOL, len(inside))
-    verdict = _judge(whole, inside, solutions[0]) if solutions else _FAILED
-    oracle = solutions[0] if verdict["holds"] else _solve_on(whole, inside, lam)
+        verdict = _judge(whole, inside, oracle)
+    else:
+        found = _solutions(whole, np.array([validate.non_negative(lam, "lam")]), _TOL, len(inside))
+        verdict = _judge(whole, inside, found[0]) if found else _FAILED
+        oracle = found[0] if verdict["holds"] else _solve_on(whole, inside, lam)
     return OracleCheck(**verdict, margin=_margin(whole, inside, oracle), theta=oracle.theta)
 
 
@@ -346,31 +343,11 @@ def _judge(penalty: BoundPenalty, inside: Indices, solution: Solution) -> dict[s
             enters = moved & np.isfinite(penalty.weights)
         if enters[~inside].any():
             return _FAILED
-    if len(active) < inside.sum():
-        exact = False
-    elif penalty.is_row_norm:
-        exact = _support_is_sure(penalty, solution, gradient)
-    else:
-        exact = _rows_exceed_error(penalty, solution)
-    return {"holds": True, "exact_support": exact}
+    exact = len(active) == inside.sum() and _support_is_sure(penalty, solution)
+    return {"holds": True, "exact_support": bool(exact)}
 
 
-def _rows_exceed_error(penalty: BoundPenalty, solution: Solution) -> bool:
-    """Whether each non-zero row is longer than its error, by the bound of `_support_is_sure`.
-
-    The residual is taken at the certificate's tolerance. With a singular H nothing is shown.
-    """
-    active = solution.support
-    if len(active) == 0:
-        return True
-    hessian = penalty.problem.factor.gram(active, active) + penalty.ridge * np.eye(len(active))
-    if (inverse := _inverse_unless_singular(hessian)) is None:
-        return False
-    error = solution.certificate.tol * solution.lam * np.sqrt(abs(inverse).sum())
-    return bool((lengths(solution.theta[active]) > np.sqrt(np.diag(inverse)) * error).all())
-
-
-def _support_is_sure(penalty: BoundPenalty, oracle: Solution, gradient: Floats) -> bool:
+def _support_is_sure(penalty: BoundPenalty, oracle: Solution) -> bool:
     """Whether the exact solution has the computed one's support, allowing for its error.
 
     Let H be Σ + ridge·I on the support, and r the residual of the optimality conditions. By strong
@@ -381,21 +358,25 @@ def _support_is_sure(penalty: BoundPenalty, oracle: Solution, gradient: Floats) 
     problem, active = penalty.problem, oracle.support
     if len(active) == 0:
         return True
-    rows, limits = oracle.theta[active], thresholds(oracle.lam, penalty.weights)
+    rows = oracle.theta[active]
+    hessian = problem.factor.gram(active, active) + penalty.ridge * np.eye(len(active))
+    if (inverse := _inverse_unless_singular(hessian)) is None:
+        shortest_first = active[np.argsort(lengths(rows))]
+        return penalty.is_row_norm and all(_is_needed(penalty, oracle, j) for j in shortest_first)
+    if not penalty.is_row_norm:  # With no closed form, r is taken at the certificate's tolerance.
+        error = oracle.certificate.tol * oracle.lam * np.sqrt(abs(inverse).sum())
+        return bool((lengths(rows) > np.sqrt(np.diag(inverse)) * error).all())
+    gradient, limits = _gradient(penalty, oracle), thresholds(oracle.lam, penalty.weights)
+    residuals = penalty.norm.distance(gradient[active] - penalty.ridge * rows, rows, limits[active])
+    residuals += 1e-14 * (lengths(problem.delta[active]) + abs(hessian) @ lengths(rows))
+    error = np.sqrt(residuals @ abs(inverse) @ residuals)
     columns = problem.factor.gram(np.arange(problem.n_features), active)
-    hessian = columns[active] + penalty.ridge * np.eye(len(active))
-    doubtful = np.argsort(lengths(rows))
-    if (inverse := _inverse_unless_singular(hessian)) is not None:
-        smooth_part = gradient[active] - penalty.ridge * rows
-        residuals = penalty.norm.distance(smooth_part, rows, limits[active])
-        residuals += 1e-14 * (lengths(problem.delta[active]) + abs(hessian) @ lengths(rows))
-        error = np.sqrt(residuals @ abs(inverse) @ residuals)
-        reach = np.sqrt(abs(np.einsum("jk,jk->j", columns @ inverse, columns)))
-        highest = penalty.norm.dual(gradient) + penalty.equivalence_constant * reach * error
-        if np.delete(highest > limits, active).any():
-            return False
-        doubtful = np.flatnonzero(lengths(rows) <= np.sqrt(np.diag(inverse)) * error)
-    return all(_is_needed(penalty, oracle, row) for row in active[doubtful])
+    reach = np.sqrt(abs(np.einsum("jk,jk->j", columns @ inverse, columns)))
+    highest = penalty.norm.dual(gradient) + penalty.equivalence_constant * reach * error
+    if np.delete(highest > limits, active).any():
+        return False
+    doubtful = active[lengths(rows) <= np.sqrt(np.diag(inverse)) * error]
+    return all(_is_needed(penalty, oracle, j) for j in doubtful)
 
 
 def _inverse_unless_singular(matrix: Floats) -> Floats | None:
