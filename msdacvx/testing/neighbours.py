@@ -11,45 +11,28 @@ import numpy as np
 
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
+from msdacvx.penalties import GroupLasso, GroupLinf, SparseGroupLasso
 from msdacvx.testing.case import Case, deviations_of, thresholds_of
-
-
-def _project_rows(points: Floats, limits: Floats) -> Floats:
-    """Project each row on a Euclidean ball: the dual ball of the group lasso."""
-    sizes = lengths(points)
-    return points * np.divide(limits, sizes, out=np.ones(len(sizes)), where=sizes > limits)[:, None]
-
-
-def _project_entries(points: Floats, limits: Floats) -> Floats:
-    """Project each row on a box: the dual ball of the l1 norm."""
-    return np.clip(points, -limits[:, None], limits[:, None])
-
-
-def _project_rows_of_maximum(points: Floats, limits: Floats) -> Floats:
-    """Project each row on an l1 ball: the dual ball of the largest entry."""
-    sizes = np.sort(np.abs(points))[:, ::-1]
-    shifts = (sizes.cumsum(axis=1) - limits[:, None]) / np.arange(1, points.shape[1] + 1)
-    return np.sign(points) * np.maximum(np.abs(points) - shifts.max(axis=1).clip(0)[:, None], 0)
 
 
 class Neighbour(NamedTuple):
     """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + Σ_j thresholds_j·‖θ_j‖, for some norm of a row.
 
-    The norm is given by ``project``, the projection on its dual ball. Residuals are measured in
-    ``units``, the features' standard deviations.
+    The norm is given by its ``prox``. Residuals are measured in ``units``, the features' standard
+    deviations.
     """
 
     sigma: Floats
     delta: Floats
     thresholds: Floats
     units: Floats
-    project: Callable[[Floats, Floats], Floats] = _project_rows
+    prox: Callable[[Floats, float], Floats] = GroupLasso().prox
 
     def residual(self, theta: Floats) -> float:
         """The relative move of a proximal step from θ: 0 exactly at a solution."""
-        gradient = self.delta - self.sigma @ theta
-        curvature = np.diag(self.sigma).clip(1e-300)[:, None]
-        move = gradient - self.project(gradient + curvature * theta, self.thresholds)
+        scaled = np.diag(self.sigma)[:, None] * theta
+        points = scaled + self.delta - self.sigma @ theta
+        move = np.array(list(map(self.prox, points, self.thresholds))) - scaled
         return float((lengths(move) / self.units).max() / (lengths(self.delta) / self.units).max())
 
 
@@ -79,11 +62,11 @@ def neighbours(case: Case, sizes: dict[str, float]) -> Bugs:
         "The features are standardised, so row j is penalised by λ times its standard deviation.",
         right._replace(thresholds=right.thresholds * deviations),
     )
-    for norm, project in {
-        "the l1 norm of the entries, not the group norm of the rows": _project_entries,
-        "each row's largest entry, not its Euclidean norm": _project_rows_of_maximum,
+    for norm, penalty in {
+        "the l1 norm of the entries, not the group norm of the rows": SparseGroupLasso(1),
+        "each row's largest entry, not its Euclidean norm": GroupLinf(),
     }.items():
-        yield f"The penalty is {norm}.", right._replace(project=project)
+        yield f"The penalty is {norm}.", right._replace(prox=penalty.prox)
     yield "δ or θ has the wrong sign.", right._replace(delta=-case.delta)
     yield "θ's columns are in reverse order.", right._replace(delta=case.delta[:, ::-1])
     for cause, sigma in {
