@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.errors import SolverError, UnboundedError, progress
+from msdacvx._utils.errors import SolverError, UnboundedError, progress, warn
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats
 from msdacvx._utils.validation import instance
@@ -94,23 +95,16 @@ def build(
     if isinstance(split_ridge(penalty)[0], ConcavePenalty):
         raise ValueError(f"The suite needs a convex penalty, and {penalty!r} is concave.")
     built = []
-    strengths: dict[tuple[int, ...], float] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # An answer is kept only if it is certified.
+    strength = cache(partial(_strength, penalty))
+    with warnings.catch_warnings(action="ignore"):  # An answer is kept only if it is certified.
         drafts = _drafts(penalty, recipes)
         with progress(len(drafts), "answers") as report:
             for draft in drafts:
-                if (shape := draft.delta.shape) not in strengths:
-                    strengths[shape] = _strength(penalty, *shape)
-                built.append(finish(draft, strengths[shape]))
+                built.append(finish(draft, strength(*draft.delta.shape)))
                 report(len(built))
     if lost := [draft.name for draft, case in zip(drafts, built, strict=True) if case is None]:
-        warnings.warn(f"Left out, for want of a certified answer: {', '.join(lost)}.", stacklevel=4)
+        warn(f"Left out, for want of a certified answer: {', '.join(lost)}.")
     return tuple(case for case in built if case is not None)
-
-
-def _plain_draft(p: int, n_classes: int) -> Case:
-    return Recipe("plain", 1, n_classes, max(p // 2, 1)).draft(p)
 
 
 def _drafts(penalty: Penalty, recipes: Sequence[Recipe]) -> list[Case]:
@@ -154,7 +148,7 @@ def _drafts(penalty: Penalty, recipes: Sequence[Recipe]) -> list[Case]:
 
 def _strength(penalty: Penalty, p: int, n_contrasts: int) -> float:
     """About the ratio of Ω to the group lasso. Dividing λ by it keeps an answer as sparse."""
-    draft = _plain_draft(p, n_contrasts + 1)
+    draft = Recipe("plain", 1, n_contrasts + 1, max(p // 2, 1)).draft(p)
     ridge = bind(penalty, draft.problem).ridge
     for lam in draft.lam / 16.0 ** np.arange(6):
         theta = _without_noise(draft, solve(draft.problem, lam, penalty, solver="cvxpy").theta)

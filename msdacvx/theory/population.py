@@ -364,19 +364,14 @@ def _matched(rows: Any, name: str, sigma: Any, priors: Any) -> tuple[Covariance,
     names, classes = validate.column_names(sigma), labels_of(rows)
     if not isinstance(sigma, Covariance):
         sigma = DenseCovariance(by_feature(sigma, names, "sigma"))
-    rows = _by_class(columns_by_feature(rows, names, name), name, sigma.p)
+    rows, p = validate.finite_array(columns_by_feature(rows, names, name), name), sigma.p
+    rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
+    if rows.ndim != 2 or rows.shape[1] != p or len(rows) < 2:
+        raise ValueError(f"{name} has shape {rows.shape}; it needs (K, {p}), with K at least 2.")
     size = len(rows)
     if priors is None:
         return sigma, rows, np.full(size, 1 / size)
     return sigma, rows, validate.class_priors(priors, classes or range(1, size + 1))
-
-
-def _by_class(values: Any, name: str, p: int) -> Floats:
-    array = validate.finite_array(values, name)
-    array = array[:, None] if array.ndim == 1 and p == 1 else array
-    if array.ndim != 2 or array.shape[1] != p or len(array) < 2:
-        raise ValueError(f"{name} has shape {array.shape}; it needs (K, {p}), with K at least 2.")
-    return array
 
 
 def _all_negative(means: Floats, covariance: Floats) -> float:

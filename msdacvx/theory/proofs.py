@@ -195,5 +195,4 @@ def _guess_minimiser(covariance: Covariance, delta: Floats, lam: float) -> Spars
         if len(path.lambdas) == 0:  # Σ is singular in doubles, and the proof will fail.
             break
         theta[working] = path[0].theta
-    support = np.flatnonzero(theta.any(axis=1))
-    return SparseRows.on(support, theta[support], len(theta))
+    return SparseRows.of(theta)

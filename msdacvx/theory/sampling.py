@@ -181,7 +181,7 @@ def _sample_problems(
     penalty: Penalty | None,
     contrast: str,
     generator: np.random.Generator,
-    moments: Callable[..., Problem] | None = None,
+    moments: Callable[..., Problem] | None,
 ) -> Iterator[Problem]:
     """The problems of independent samples, without end. Only what a trial will read is drawn."""
     # ``adapt`` may look at anything in a problem, down to the single samples.
@@ -331,7 +331,7 @@ class SupportSearch:
             if len(result.lambdas):
                 selected = result[0].support
                 wrong = self._true.symmetric_difference(selected.tolist())
-                certified = not result.residuals.fails(self._request.tol).any()
+                certified = bool(result.certified.all())
                 self.uncertified |= not certified
                 self._wrong[lam] = wrong if wrong or certified else None
         return self._wrong[lam]
