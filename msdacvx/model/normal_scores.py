@@ -40,7 +40,9 @@ class NormalScores:
     ) -> tuple["NormalScores", Floats]:
         """The map for new samples, and the exact scores of X."""
         exact, order = cls.exact(X, codes, weights, within_classes=within_classes)
-        return exact.in_blocks(_people(X, weights), order), _by_sample(exact.scores, order)
+        by_sample = np.empty(X.shape)
+        np.put_along_axis(by_sample.T, order, exact.scores, axis=1)  # This undoes the sorting.
+        return exact.in_blocks(_people(X, weights), order), by_sample
 
     @classmethod
     def exact(
@@ -62,10 +64,8 @@ class NormalScores:
                 scores += size / total * ndtri(np.clip(shares, margin, 1 - margin))
                 lowest += size / total * ndtri(margin)
             learnt = cls(knots, scores, lowest=float(lowest))
-        elif (weights != 1).any():
+        else:
             learnt = cls(knots, ndtri(_weight_below(knots, order, weights, 0.5) / total))
-        else:  # The ranks are multiples of ½, so a table of quantiles is much quicker.
-            learnt = cls(knots, _at_mid_ranks(knots, ndtri(np.arange(2 * total) / (2 * total))))
         learnt.scores[is_constant(X)] = 0  # The ranks of rounding errors mean nothing.
         return replace(learnt, is_exact=True), order
 
@@ -107,16 +107,6 @@ def _people(X: Floats, weights: Floats) -> Indices:
 
 
 @kernel
-def _by_sample(scores: Floats, order: Indices) -> Floats:
-    """Undo the sorting, with a row for each sample."""
-    result = np.empty(order.shape[::-1])
-    for j in range(len(order)):
-        for i in range(order.shape[1]):
-            result[order[j, i], j] = scores[j, i]
-    return result
-
-
-@kernel
 def _block_means(values: Floats, scores: Floats, cuts: Floats) -> tuple[Floats, Floats]:
     """Each block's mean value and mean score. A block ends near a rank in ``cuts``.
 
@@ -155,20 +145,6 @@ def _mean(values: Floats, start: int, end: int) -> float:
     for i in range(start, end):
         excess += values[i] - values[start]
     return values[start] + excess / (end - start)
-
-
-@kernel
-def _at_mid_ranks(knots: Floats, table: Floats) -> Floats:
-    """For each knot, the table's entry at twice its mid-rank, less one."""
-    result, n = np.empty(knots.shape), knots.shape[1]
-    for j in range(len(knots)):
-        first = 0
-        for end in range(1, n + 1):
-            if end == n or knots[j, end] > knots[j, end - 1]:
-                for equal in range(first, end):
-                    result[j, equal] = table[first + end]
-                first = end
-    return result
 
 
 @kernel
