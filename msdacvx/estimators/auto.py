@@ -26,7 +26,9 @@ from msdacvx.estimators.cross_validation import (
     sparsest,
     summarise,
 )
+from msdacvx.estimators.docstrings import shares_entries_of
 from msdacvx.estimators.folds import Splits
+from msdacvx.estimators.msda import MSDA
 from msdacvx.estimators.tuned import TunedClassifier
 from msdacvx.model.columns import Columns, Samples
 from msdacvx.model.fitted import FittedModel
@@ -53,6 +55,7 @@ _PILOT_TOL = 1e-4
 _PILOT_RIDGE, _PILOT_RATIOS = 0.03, np.geomspace(0.95, 0.03, 60)
 
 
+@shares_entries_of(MSDA)
 class AutoMSDA(TunedClassifier):
     """Sparse discriminant analysis with its ridge, λ and probabilities tuned, for wide data.
 
@@ -77,24 +80,17 @@ class AutoMSDA(TunedClassifier):
     scoring : {"brier", "error", "balanced_error"}, scikit-learn scorer or its name, optional
         What chooses ρ and λ, as in `MSDACV`. By default the Brier score. The loss is smoothed over
         λ, and the fewest features are taken that keep it within 0.4/n of its least value.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
+    priors : as in MSDA
     nested : bool, default False
         Also repeat the whole fit without each fold, for ``nested_error_``.
-    log_transform : {"log2", "log-cpm"}, optional
-        Take log2(1 + x) of every X given, or of its counts per million.
+    log_transform : as in MSDA
     tol : float, default 1e-6
         For ``path_``. The folds are certified at 100 times this, up to 1e-4.
     normal_scores : bool or "within-class", default False
         Replace each feature by normal quantiles of its ranks among the training samples.
         "within-class" uses the ranks within each class instead, as SeSDA does. Recommended,
         though ``coef_`` is then not linear in X. If the ridge of 0.003 wins, X is used as it is.
-    covariates : list of column names or positions, optional
-        Columns of X, numeric or categorical, that the features are adjusted for and that help to
-        predict. They are never penalised, scaled, screened or listed as selected.
-    adjust_for : list of column names or positions, optional
-        Columns that the features are adjusted for, but that do not predict, such as a batch.
-        Whole numbers are batch codes, and so categories, unless they look like a measurement.
+    covariates, adjust_for : as in MSDA
 
     Attributes
     ----------

@@ -11,6 +11,8 @@ import numpy as np
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx.estimators.base import ProjectionClassifier
+from msdacvx.estimators.docstrings import shares_entries_of
+from msdacvx.estimators.msda import MSDA
 from msdacvx.model.columns import Samples
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model.preprocessor import Preprocessor
@@ -114,6 +116,7 @@ class _TwoClass(Competitor):
         return self.solution_.theta
 
 
+@shares_entries_of(MSDA)
 class LPD(Competitor):
     """The linear programming discriminant (12), for any number of classes. It uses `lpd`.
 
@@ -125,23 +128,14 @@ class LPD(Competitor):
         Divide each feature by its standard deviation first, as in `MSDA`.
     screen : int, optional
         Consider only this many features, those with the largest F statistics in the training data.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
-    tol : float, default 1e-6
-        The bound on the certificate's KKT residual and relative gap.
+    priors, tol : as in MSDA
 
     Attributes
     ----------
-    solution_ : Solution
-        θ and its certificate.
+    solution_ : as in MSDA
     directions_ : ndarray of shape (p, K-1)
         θ in X's units.
-    lam_ : float
-        The λ in use.
-    support_ : ndarray of int
-        The sorted positions of the selected features.
-    classes_, priors_ : ndarray of shape (K,)
-        The sorted labels, and the priors in use.
+    lam_, support_, classes_, priors_ : as in MSDA
 
     Examples
     --------
@@ -161,6 +155,7 @@ class LPD(Competitor):
         return self.solution_.theta
 
 
+@shares_entries_of(LPD)
 class ROAD(_TwoClass):
     """The regularised optimal affine discriminant (13): the classifier that uses `road`.
 
@@ -168,25 +163,14 @@ class ROAD(_TwoClass):
     ----------
     lam : float, optional
         By default a tenth of the features' mean variance over the largest ``|δ_j|``.
-    standardize : bool, default False
-        Divide each feature by its standard deviation first, as in `MSDA`.
-    screen : int, optional
-        Consider only this many features, those with the largest F statistics in the training data.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
-    tol : float, default 1e-6
-        The bound on the certificate's KKT residual and relative gap.
+    standardize, screen, priors, tol : as in LPD
 
     Attributes
     ----------
-    solution_ : Solution
-        θ and its certificate.
+    solution_ : as in LPD
     directions_ : ndarray of shape (p, 1)
         θ in X's units.
-    lam_ : float
-        The λ in use.
-    support_ : ndarray of int
-        The sorted positions of the selected features.
+    lam_, support_ : as in LPD
     classes_, priors_ : ndarray of shape (2,)
         The sorted labels, and the priors in use.
 
@@ -204,6 +188,7 @@ class ROAD(_TwoClass):
         return road(problem, self._lam_or(default), tol=self.tol)
 
 
+@shares_entries_of(LPD)
 class DSDA(_TwoClass):
     """Direct sparse discriminant analysis (14): the classifier that uses `dsda`.
 
@@ -211,25 +196,14 @@ class DSDA(_TwoClass):
     ----------
     lam : float, optional
         By default a tenth of the least λ at which the solution is zero.
-    standardize : bool, default False
-        Divide each feature by its standard deviation first, as in `MSDA`.
-    screen : int, optional
-        Consider only this many features, those with the largest F statistics in the training data.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
-    tol : float, default 1e-6
-        The bound on the certificate's KKT residual and relative gap.
+    standardize, screen, priors, tol : as in LPD
 
     Attributes
     ----------
-    solution_ : Solution
-        θ and its certificate.
+    solution_ : as in LPD
     directions_ : ndarray of shape (p, 1)
         θ in X's units.
-    lam_ : float
-        The λ in use.
-    support_ : ndarray of int
-        The sorted positions of the selected features.
+    lam_, support_ : as in LPD
     classes_, priors_ : ndarray of shape (2,)
         The sorted labels, and the priors in use.
 

@@ -21,6 +21,7 @@ from msdacvx.estimators.cross_validation import (
     sparsest,
     summarise,
 )
+from msdacvx.estimators.docstrings import shares_entries_of
 from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.matching import (
     FoldPath,
@@ -29,7 +30,7 @@ from msdacvx.estimators.matching import (
     floor_and_top,
     path_to_floor,
 )
-from msdacvx.estimators.msda import penalty_on_rows, preprocessor_for
+from msdacvx.estimators.msda import MSDA, penalty_on_rows, preprocessor_for
 from msdacvx.estimators.tuned import TunedClassifier, listed
 from msdacvx.model.columns import Columns, Samples
 from msdacvx.model.preprocessor import Preprocessor
@@ -60,6 +61,7 @@ class _Setting(NamedTuple):
     warned: list[warnings.WarningMessage]  # Held back until this setting is known to win.
 
 
+@shares_entries_of(MSDA)
 class MSDACV(TunedClassifier):
     """`MSDA` at the λ with the least cross-validated error.
 
@@ -96,18 +98,13 @@ class MSDACV(TunedClassifier):
         The group lasso by default. Its positions count the columns of X, covariates included.
         A list is tuned together with λ, on the same folds. The least loss wins, whatever ``rule``
         is; then the fewest features; then the first listed.
-    reference : label, optional
-        The class that the others are compared with; by default the first sorted label.
-    contrast : {"reference", "symmetric"}, default "reference"
-        "symmetric" compares the classes through orthonormal contrasts instead.
+    reference, contrast : as in MSDA
     standardize : bool, default False
         Divide each feature by its standard deviation first, as in `MSDA`.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
+    priors : as in MSDA
     screen : int, optional
         As in `MSDA`. Each fold screens and standardises its own training samples.
-    solver : {"auto", "cd", "cvxpy"} or callable, default "auto"
-        As in `solve`.
+    solver : as in MSDA
     tol : float, default 1e-6
         For ``path_``. The folds only count errors, and are certified at 100 times this, up to 1e-4.
     max_iter : int, default 100000
@@ -117,21 +114,12 @@ class MSDACV(TunedClassifier):
         the default priors equal. A scorer may ask only about the held-out samples that it is given.
     nested : bool, default False
         Also repeat the whole fit without each fold, for ``nested_error_``.
-    log_transform : {"log2", "log-cpm"}, optional
-        Take log2(1 + x) of every X given, or of its counts per million.
+    log_transform : as in MSDA
     moments : callable or list of them, optional
         Takes (X, y) and returns a `Problem`, as those in `msdacvx.moments` do. It replaces the
         pooled covariance, and sees X after any normal scores, adjustment and standardising.
         A list is tuned as that of ``penalty`` is, and each is tried with each penalty.
-    normal_scores : bool or "within-class", default False
-        Replace each feature by normal quantiles of its ranks among the training samples.
-        "within-class" uses the ranks within each class instead, as SeSDA does.
-    covariates : list of column names or positions, optional
-        Columns of X, numeric or categorical, that the features are adjusted for and that help to
-        predict. They are never penalised, scaled, screened or listed as selected.
-    adjust_for : list of column names or positions, optional
-        Columns that the features are adjusted for, but that do not predict, such as a batch.
-        Whole numbers are batch codes, and so categories, unless they look like a measurement.
+    normal_scores, covariates, adjust_for : as in MSDA
 
     Attributes
     ----------
@@ -174,10 +162,7 @@ class MSDACV(TunedClassifier):
         The warnings about how far to trust the fit.
     cv_confusion_ : ndarray of shape (K, K)
         Held-out counts at ``lam_``: true classes in rows, predicted in columns.
-    support_ : ndarray of int
-        The sorted positions of the selected features.
-    classes_, priors_ : ndarray of shape (K,)
-        The sorted labels, and the priors in use.
+    support_, classes_, priors_ : as in MSDA
 
     Examples
     --------

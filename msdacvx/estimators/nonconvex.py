@@ -15,7 +15,8 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import warn_unconverged
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats
-from msdacvx.estimators.competitors import Competitor
+from msdacvx.estimators.competitors import LPD, Competitor
+from msdacvx.estimators.docstrings import shares_entries_of
 from msdacvx.model.columns import Samples
 from msdacvx.optimize.certify import certify
 from msdacvx.optimize.solve import solve
@@ -88,6 +89,7 @@ class SequentialCompetitor(Competitor):
         return directions
 
 
+@shares_entries_of(LPD)
 class PenalizedFisher(SequentialCompetitor):
     """Maximise η'Σ_bη − λ·d·‖η‖₁ over ‖η‖ ≤ 1, K-1 times in turn.
 
@@ -104,10 +106,7 @@ class PenalizedFisher(SequentialCompetitor):
         In place of ``lam``: λ as a share of ``lam_max_``, so that one grid suits every sample.
     standardize : bool, default False
         It changes nothing, since the method has its own units.
-    screen : int, optional
-        Consider only this many features, those with the largest F statistics in the training data.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
+    screen, priors : as in LPD
     tol : float, default 1e-6
         The stationarity to reach.
     max_iter : int, default 10000
@@ -117,8 +116,7 @@ class PenalizedFisher(SequentialCompetitor):
     ----------
     directions_ : ndarray of shape (p, K-1)
         In X's units.
-    lam_ : float
-        The λ in use.
+    lam_ : as in LPD
     lam_max_ : float
         From this λ up, the first step is to zero. Most fits reach zero well before.
     stationarity_ : float
@@ -127,10 +125,7 @@ class PenalizedFisher(SequentialCompetitor):
         Whether that is within ``tol``.
     n_iter_ : int
         The most steps that a direction took.
-    support_ : ndarray of int
-        The sorted positions of the selected features.
-    classes_, priors_ : ndarray of shape (K,)
-        The sorted labels, and the priors in use.
+    support_, classes_, priors_ : as in LPD
 
     Examples
     --------
@@ -180,6 +175,7 @@ def best_response(slope: Floats, threshold: float) -> Floats:
     return eta / (np.sqrt(eta @ eta) or 1)
 
 
+@shares_entries_of(PenalizedFisher)
 class SparseOptimalScoring(SequentialCompetitor):
     """Minimise ‖Yα − X̃η‖² + λ‖η‖₁ over class scores α and a direction η, K-1 times in turn.
 
@@ -190,37 +186,24 @@ class SparseOptimalScoring(SequentialCompetitor):
     ----------
     lam : float, optional
         By default a quarter of ``lam_max_``.
-    height : float, optional
-        In place of ``lam``: λ as a share of ``lam_max_``, so that one grid suits every sample.
+    height : as in PenalizedFisher
     standardize : bool, default False
         Divide each feature by its standard deviation first, as in `MSDA`.
-    screen : int, optional
-        Consider only this many features, those with the largest F statistics in the training data.
-    priors : dict, Series or array of shape (K,), optional
-        By label, or in the order of the sorted labels. By default the class proportions.
-    tol : float, default 1e-6
-        The stationarity to reach.
+    screen, priors, tol : as in PenalizedFisher
     max_iter : int, default 10000
         The limit on alternations for each direction.
 
     Attributes
     ----------
-    directions_ : ndarray of shape (p, K-1)
-        In X's units.
-    lam_ : float
-        The λ in use.
+    directions_, lam_ : as in PenalizedFisher
     lam_max_ : float
         From this λ up, every direction is zero.
     stationarity_ : float
         The larger of the lasso's KKT residual and the change that one more step would make to a.
-    converged_ : bool
-        Whether that is within ``tol``.
+    converged_ : as in PenalizedFisher
     n_iter_ : int
         The most alternations that a direction took.
-    support_ : ndarray of int
-        The sorted positions of the selected features.
-    classes_, priors_ : ndarray of shape (K,)
-        The sorted labels, and the priors in use.
+    support_, classes_, priors_ : as in PenalizedFisher
 
     Examples
     --------
