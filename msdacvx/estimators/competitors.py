@@ -20,10 +20,11 @@ from msdacvx.optimize.related_methods import dsda, lpd, road
 from msdacvx.optimize.solve import solve_path
 from msdacvx.problem import Problem
 from msdacvx.problem.rule import Projections
-from msdacvx.solvers.path.solution import Solution
 
 
 class Competitor(ProjectionClassifier):
+    _multi_class = True
+
     def __init__(
         self,
         lam: float | None = None,
@@ -38,6 +39,11 @@ class Competitor(ProjectionClassifier):
         self.screen = screen
         self.priors = priors
         self.tol = tol
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self._multi_class
+        return tags
 
     def _directions(self, problem: Problem, samples: Samples) -> Floats:
         """The discriminant directions, of shape (p, K-1), in the problem's units."""
@@ -76,6 +82,11 @@ class Competitor(ProjectionClassifier):
     def _fit(self, samples: Samples) -> None:
         validate.fraction(self.tol, "tol")
         problem = Preprocessor(standardize=self.standardize, screen=self.screen).problem(samples)
+        if len(samples.classes) > 2 and not self._multi_class:
+            raise ValueError(
+                f"Only binary classification is supported. {type(self).__name__} was given "
+                f"{len(samples.classes)} classes; use MSDA."
+            )
         directions = self._directions(problem, samples)
         features = np.flatnonzero(directions.any(axis=1))
         rows = directions[features]
@@ -95,25 +106,6 @@ class Competitor(ProjectionClassifier):
             projections.priors(self.priors),
         )
         self._adopt(model)
-
-
-class _TwoClass(Competitor):
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
-    def _solve(self, problem: Problem, samples: Samples) -> Solution:
-        raise NotImplementedError
-
-    def _directions(self, problem: Problem, samples: Samples) -> Floats:
-        if problem.delta.shape[1] != 1:
-            raise ValueError(
-                f"Only binary classification is supported. {type(self).__name__} was given "
-                f"{problem.delta.shape[1] + 1} classes; use MSDA."
-            )
-        self.solution_ = self._solve(problem, samples)
-        return self.solution_.theta
 
 
 @shares_entries_of(MSDA)
@@ -156,7 +148,7 @@ class LPD(Competitor):
 
 
 @shares_entries_of(LPD)
-class ROAD(_TwoClass):
+class ROAD(Competitor):
     """The regularised optimal affine discriminant (13): the classifier that uses `road`.
 
     Parameters
@@ -183,13 +175,16 @@ class ROAD(_TwoClass):
     (['b'], True)
     """
 
-    def _solve(self, problem: Problem, samples: Samples) -> Solution:
+    _multi_class = False
+
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
         default = 0.1 * float(problem.factor.variances.mean()) / (problem.delta_size or 1)
-        return road(problem, self._lam_or(default), tol=self.tol)
+        self.solution_ = road(problem, self._lam_or(default), tol=self.tol)
+        return self.solution_.theta
 
 
 @shares_entries_of(LPD)
-class DSDA(_TwoClass):
+class DSDA(Competitor):
     """Direct sparse discriminant analysis (14): the classifier that uses `dsda`.
 
     Parameters
@@ -216,10 +211,13 @@ class DSDA(_TwoClass):
     (['b'], True)
     """
 
-    def _solve(self, problem: Problem, samples: Samples) -> Solution:
+    _multi_class = False
+
+    def _directions(self, problem: Problem, samples: Samples) -> Floats:
         assert problem.summary is not None
         X, y = samples.X, samples.classes[samples.codes]
         if (scale := problem.summary.encoding.scale) is not None:
             X = (X.toarray() if validate.is_sparse(X) else X) * scale
         top = 2 * float(problem.summary.encoding.counts.prod()) / len(y) * problem.delta_size
-        return dsda(X, y, self._lam_or(top / 10), tol=self.tol)
+        self.solution_ = dsda(X, y, self._lam_or(top / 10), tol=self.tol)
+        return self.solution_.theta
