@@ -45,18 +45,16 @@ class Evaluation(NamedTuple):
     predicted: Indices
     probabilities: Floats  # Of shape (m, K).
     folds: Indices  # Counted from 0.
-    never_held_out: Indices  # Positions in X of the samples that are alone in their class.
+    weights: Floats
     error: float
     error_interval: tuple[float, float]
     balanced_accuracy: float
     balanced_interval: tuple[float, float]
     chance: float  # 1/K, or what the batches alone score if that is more.
     beats_chance: bool
-    sensitivity: Floats  # NaN for a class that was never held out, as is its interval.
-    sensitivity_intervals: Floats
     units: Indices  # For each held-out sample, its group; copies count as one.
-    p_value: float | None
-    statement: str
+    p_value: float | None = None
+    statement: str = ""
 
 
 class Batches(NamedTuple):
@@ -174,44 +172,32 @@ def proportion(hits: Any, weights: Floats, units: Indices) -> tuple[float, tuple
 def _summarise(
     samples: Samples, batches: Batches | None, splits: folds.Splits, probabilities: Floats
 ) -> Evaluation:
-    codes, rows = samples.codes, samples.rows
     tested = np.concatenate([test for _, test in splits])
     fold_numbers = np.repeat(np.arange(len(splits)), [len(test) for _, test in splits])
     order, size = tested.argsort(), len(samples.classes)
     tested, probabilities = tested[order], probabilities[order]
-    truth, predicted, weights = (
-        codes[tested],
-        probabilities.argmax(axis=1),
-        samples.each_weight[tested],
-    )
+    truth, weights = samples.codes[tested], samples.each_weight[tested]
+    predicted = probabilities.argmax(axis=1)
     right, units = truth == predicted, tested if samples.groups is None else samples.groups[tested]
-    sensitivity, intervals = np.full(size, np.nan), np.full((size, 2), np.nan)
-    for k in np.unique(truth):
-        own = truth == k
-        sensitivity[k], intervals[k] = proportion(right[own], weights[own], units[own])
     # The balanced accuracy averages the sensitivities, so a group counts once in each class.
     accuracy, interval = proportion(right, balanced(weights, truth), units * size + truth)
     chance = 1 / len(np.unique(truth))
     if batches is not None:
-        chance = max(chance, batches.accuracy(codes, samples.each_weight, splits))
+        chance = max(chance, batches.accuracy(samples.codes, samples.each_weight, splits))
     return Evaluation(
         samples.classes,
-        rows[tested],
+        samples.rows[tested],
         truth,
         predicted,
         probabilities,
         fold_numbers[order],
-        np.delete(rows, tested),
+        weights,
         *proportion(~right, weights, units),
         accuracy,
         interval,
         chance,
         interval[0] > chance,
-        sensitivity,
-        intervals,
         units,
-        None,
-        "",
     )
 
 

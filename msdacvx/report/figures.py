@@ -12,7 +12,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import auc, roc_curve
 
-from msdacvx._utils.types import Floats
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.evaluation.nested import Evaluation
 from msdacvx.model.columns import Samples
@@ -22,18 +21,14 @@ _LEADING = 20  # Features in the heat map.
 
 
 def result_figures(
-    model: MSDAClassifier,
-    evaluation: Evaluation | None,
-    weights: Floats,
-    selected: Samples,
-    higher_in: pd.Series,
+    model: MSDAClassifier, evaluation: Evaluation | None, selected: Samples, higher_in: pd.Series
 ) -> dict[str, str]:
-    """The figures for a paper. ``weights`` are those of the held-out samples."""
+    """The figures for a paper."""
     figures = {}
     if evaluation is not None:
         height = max(2.8, 0.22 * len(evaluation.classes))
         if len(np.unique(evaluation.truth)) > 1:
-            figures["roc"] = _png(partial(roc_curves, evaluation, weights), 2.8, height)
+            figures["roc"] = _png(partial(roc_curves, evaluation), 2.8, height)
         figures["scores"] = _png(partial(held_out_scores, evaluation), 3.6, height)
     if np.isfinite(getattr(model, "cv_mean_", np.inf)).any():
         figures["sizes"] = _png(partial(error_by_size, model, evaluation), 4.2, 2.4)
@@ -62,12 +57,12 @@ def error_by_size(model: MSDAClassifier, evaluation: Evaluation | None, ax: Any)
     add_legend(ax, handles, labels)
 
 
-def roc_curves(evaluation: Evaluation, weights: Floats, ax: Any) -> None:
+def roc_curves(evaluation: Evaluation, ax: Any) -> None:
     """Each held-out class against the rest. Two classes share one curve."""
     present, lines, labels = np.unique(evaluation.truth), [], []
     for k in present[1:] if len(evaluation.classes) == 2 else present:
         scores = evaluation.probabilities[:, k]
-        false, true, _ = roc_curve(evaluation.truth == k, scores, sample_weight=weights)
+        false, true, _ = roc_curve(evaluation.truth == k, scores, sample_weight=evaluation.weights)
         lines += ax.plot(false, true, linestyle=("-", "--", ":")[k // 10 % 3])
         labels.append(f"{short_name(evaluation.classes[k])} ({auc(false, true):.2f})")
     ax.plot([0, 1], [0, 1], color="0.7", linestyle=":", zorder=0)

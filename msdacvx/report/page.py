@@ -12,7 +12,6 @@ from scipy.stats import rankdata
 
 from msdacvx import __version__
 from msdacvx._utils import validation as validate
-from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import RESULT_FILES, require_writable, write_files
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.tuned import TunedClassifier, loss_name
@@ -137,8 +136,6 @@ def result_files(
     if sample_names is None:
         sample_names = X.index if hasattr(X, "iloc") else range(np.size(y))
     names = np.fromiter(sample_names, dtype=object)
-    weights = np.ones(len(names)) if sample_weight is None else np.asarray(sample_weight, float)
-    weights = weights if evaluation is None else weights[evaluation.samples]
     selected, scale = tables.selected_values(model, X, y, sample_weight)
     features = tables.feature_table(model, selected, scale, q_values)
     source = (Path(__file__).parent / "report.html").read_text("utf-8")
@@ -167,9 +164,9 @@ def result_files(
         level=FALSE_DISCOVERY_RATE,
         others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
         sets=_selected_sets(model.solution),
-        confusion=None if evaluation is None else _confusion(evaluation, weights),
-        by_class=evaluation and tables.class_table(evaluation, weights),
-        figures=result_figures(estimator, evaluation, weights, selected, features["higher_in"]),
+        confusion=evaluation and tables.confusion_table(evaluation),
+        by_class=evaluation and tables.class_table(evaluation),
+        figures=result_figures(estimator, evaluation, selected, features["higher_in"]),
         proof=proof,
         notes=[note for note in understood.splitlines()[2:] if not _ROUTINE_NOTE.search(note)],
         provenance=provenance,
@@ -215,12 +212,6 @@ def _unselected_discoveries(model: FittedModel, q_values: Any) -> list[str]:
     found = np.flatnonzero(passes & ~np.isin(columns, model.support))
     found = found[np.argsort(np.asarray(q_values["place"])[found])]
     return tables.column_names(model.columns, columns[found])
-
-
-def _confusion(evaluation: Evaluation, weights: Floats) -> Floats:
-    counts = np.zeros((len(evaluation.classes),) * 2)
-    np.add.at(counts, (evaluation.truth, evaluation.predicted), weights)
-    return counts
 
 
 def _in_use(estimator: MSDAClassifier, parameter: str) -> Any:

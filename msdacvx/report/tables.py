@@ -105,17 +105,22 @@ def feature_table(model: FittedModel, selected: Samples, scale: str, q_values: A
     return pd.concat([table, means.assign(norm=lengths(theta.to_numpy())), theta], axis=1)
 
 
-def class_table(evaluation: Evaluation, weights: Floats) -> dict[int, list[Any]]:
+def class_table(evaluation: Evaluation) -> dict[int, list[Any]]:
     """Each held-out class's sensitivity, specificity and AUC against the rest, with intervals."""
-    units = evaluation.units
-    table = {}
+    weights, units, table = evaluation.weights, evaluation.units, dict[int, list[Any]]()
     for k in np.unique(evaluation.truth).tolist():
-        own = evaluation.truth == k
-        table[k] = [(evaluation.sensitivity[k], evaluation.sensitivity_intervals[k]), None, None]
+        own, is_called = evaluation.truth == k, evaluation.predicted == k
+        table[k] = [proportion(is_called[own], weights[own], units[own]), None, None]
         if not own.all():
-            table[k][1] = proportion(evaluation.predicted[~own] != k, weights[~own], units[~own])
+            table[k][1] = proportion(~is_called[~own], weights[~own], units[~own])
             table[k][2] = auc(own, evaluation.probabilities[:, k], weights, units)
     return table
+
+
+def confusion_table(evaluation: Evaluation) -> Floats:
+    counts = np.zeros((len(evaluation.classes),) * 2)
+    np.add.at(counts, (evaluation.truth, evaluation.predicted), evaluation.weights)
+    return counts
 
 
 def prediction_table(evaluation: Evaluation | None, classes: Any, names: Any) -> pd.DataFrame:

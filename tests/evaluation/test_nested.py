@@ -5,6 +5,7 @@ from scipy.stats import binomtest
 
 import msdacvx as mx
 from msdacvx.evaluation.nested import evaluate, exchangeable, proportion
+from msdacvx.report.tables import class_table
 
 
 def sample(sizes, shift, p=6):
@@ -26,7 +27,8 @@ def test_only_a_signal_beats_chance(shift):
     X, y = sample([14, 6], shift)
     result = evaluate(mx.MSDA(height=0.5).fit(X, y), X, y)
     assert result.beats_chance == (shift > 0)
-    assert result.balanced_accuracy == pytest.approx(result.sensitivity.mean())
+    sensitivities = [sensitivity for (sensitivity, _), *_ in class_table(result).values()]
+    assert result.balanced_accuracy == pytest.approx(np.mean(sensitivities))
 
 
 def test_groups_of_one_class_are_permuted_whole():
@@ -42,7 +44,7 @@ def test_a_loaded_model_near_the_floor_with_a_class_of_one(tmp_path):
     mx.save_model(mx.MSDA(height=0.01).fit(X, y), tmp_path / "model.json", X, y)
     model = mx.load_model(tmp_path)
     result = evaluate(model.set_params(lam=model.lam_, height=None), X, y)
-    assert result.never_held_out.tolist() == [12] and result.samples.tolist() == list(range(12))
+    assert result.samples.tolist() == list(range(12))  # All but the last, which is alone.
     assert result.chance == 0.5 and "never held out" in result.statement
 
 

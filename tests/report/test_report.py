@@ -114,7 +114,7 @@ def test_a_batch_is_shown_and_adjusted_for(files):
 def test_the_roc_curve_has_the_area_that_its_legend_states_and_does_not_cover():
     X, y = make_data(30, 4, 2)
     evaluation, ax = evaluate(mx.MSDA(0.01).fit(X, y), X, y), axes()
-    report_figures.roc_curves(evaluation, np.ones(30), ax)
+    report_figures.roc_curves(evaluation, ax)
     scores, legend = evaluation.probabilities[:, 1], ax.get_legend()
     area = np.mean(scores[y == 1, None] > scores[y == 0])
     assert legend.get_texts()[0].get_text() == f"1 ({area:.2f})"
