@@ -60,13 +60,12 @@ class Columns:
             return self.names
         return tuple(self.names[j] for j in self.features)
 
-    def encode(self, X: Any, *, allow_missing: bool = False) -> Any:
+    def encode(self, X: Any) -> Any:
         """X as checked numbers. It stays sparse if it is, unless there are covariates."""
         features, C = self.split(X)
         names = self.feature_names or validate.column_names(features)
         features = _as_numbers(features)
-        if not allow_missing:
-            validate.refuse_non_finite(features, names)
+        validate.refuse_non_finite(features, names)
         features = apply_transform(features, self.log_transform, names)
         if not self.covariates:
             return features

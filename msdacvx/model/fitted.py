@@ -39,12 +39,9 @@ class FittedModel:
         """The positions in X of the selected features."""
         return self.columns.features[self.rule.features]
 
-    def scores(self, X: Any, *, impute: bool = False) -> Floats:
-        """The class scores, (n, K), with a warning if X lies far outside the training data.
-
-        With ``impute``, a feature that is NaN counts as the training mean.
-        """
-        values, C = self.selected(self.columns.encode(X, allow_missing=impute))
+    def scores(self, X: Any) -> Floats:
+        """The class scores, (n, K), with a warning if X lies far outside the training data."""
+        values, C = self.selected(self.columns.encode(X))
         known = self.training_range
         if known is not None and (message := known.warning(values, self.columns.log_transform)):
             warn(message)

@@ -24,7 +24,7 @@ def test_a_missing_cell_is_refused_or_counts_as_the_training_mean():
     model, holed, filled = mx.MSDA(0.1).fit(X, y).model_, X.copy(), X.copy()
     column = model.support[0]
     holed[3, column], filled[3, column] = np.nan, X[:, column].mean()
-    np.testing.assert_allclose(model.scores(holed, impute=True), model.scores(filled))
+    np.testing.assert_allclose(model.score_selected(*model.selected(holed)), model.scores(filled))
     with pytest.raises(ValueError, match="NaN at row 3"):
         model.scores(holed)
 
