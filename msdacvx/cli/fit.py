@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 import msdacvx as mx
 from msdacvx._utils.errors import warn
 from msdacvx._utils.writing import RESULT_FILES, require_writable, write_files
 from msdacvx.cli import options as shared
-from msdacvx.cli.fit_summary import describe, summary_of
+from msdacvx.model.columns import apply_transform, refuse_needless_transform
 
 _PROVABLE = ("group-lasso", "adaptive", "elastic-net")
 _PREPARATION = ("covariates", "adjust_for", "normal_scores")
@@ -87,6 +88,9 @@ _MOST_DENSE_CELLS = 20_000_000  # Normal scores take about 50 bytes a cell.
 @shared.table_options
 def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any) -> None:
     """Fit a certified classifier to the table DATA, with the classes in --label."""
+    from msdacvx.cli.fit_summary import describe, summary_of
+    from msdacvx.evaluation.nested import evaluate
+
     options["auto"] = _uses_auto(options)
     _refuse_unprovable(options)
     if out is not None:
@@ -111,12 +115,19 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
     model = _fitted(dataset, options)
     proof = None
     if options["prove"]:
-        from msdacvx.model.columns import apply_transform
-
         X = apply_transform(dataset.X, model.log_transform)
         proof = mx.prove(X, dataset.y, model.solution_)
     q_values = _feature_tests(model, dataset, options) if options["p_values"] else None
-    evaluation, files = _evaluation(model, dataset, options), {}
+    evaluation = evaluate(
+        model,
+        dataset.X,
+        dataset.y,
+        groups=dataset.groups,
+        permutations=options["permutations"],
+        n_jobs=options["jobs"],
+        random_state=options["seed"],
+    )
+    files = {}
     if out is not None:
         from msdacvx.report.page import result_files
 
@@ -196,7 +207,6 @@ def _refuse_measured_label(y: Any, title: str | None) -> None:
 
 
 def _refuse_leaks(dataset: Any, options: dict[str, Any]) -> None:
-    from msdacvx.model.columns import refuse_needless_transform
     from msdacvx.readers import leaks
 
     if len(set(dataset.y.tolist())) > 1:  # The classifier refuses a single class.
@@ -208,20 +218,6 @@ def _refuse_leaks(dataset: Any, options: dict[str, Any]) -> None:
 
 def _is_large_and_sparse(X: Any) -> bool:
     return not hasattr(X, "iloc") and X.shape[0] * X.shape[1] > _MOST_DENSE_CELLS
-
-
-def _evaluation(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
-    from msdacvx.evaluation.nested import evaluate
-
-    return evaluate(
-        model,
-        dataset.X,
-        dataset.y,
-        groups=dataset.groups,
-        permutations=options["permutations"],
-        n_jobs=options["jobs"],
-        random_state=options["seed"],
-    )
 
 
 def _feature_tests(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
@@ -239,8 +235,6 @@ def _feature_tests(model: Any, dataset: Any, options: dict[str, Any]) -> Any:
 
 
 def _folds(dataset: Any, options: dict[str, Any]) -> Any:
-    import numpy as np
-
     from msdacvx.estimators.folds import stratified
 
     if options["cv_repeats"] == 1:
@@ -253,8 +247,6 @@ def _folds(dataset: Any, options: dict[str, Any]) -> Any:
 
 
 def _fitted(dataset: Any, options: dict[str, Any]) -> Any:
-    import numpy as np
-
     from msdacvx.estimators.base import restore
 
     preparation, lam = shared.given(options, _PREPARATION), options["lam"]

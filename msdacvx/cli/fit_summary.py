@@ -1,24 +1,14 @@
 """What ``msdacvx fit`` prints about its result, as text or as JSON."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msdacvx.cli import options as shared
-
-if TYPE_CHECKING:
-    from msdacvx.estimators.msda import MSDAClassifier
-    from msdacvx.evaluation.nested import Evaluation
+from msdacvx.estimators.msda import MSDAClassifier
+from msdacvx.evaluation.nested import Evaluation
+from msdacvx.report.tables import FALSE_DISCOVERY_RATE, discoveries, selected_sets, strongest_names
 
 _MOST_NAMES = 150  # More features are not all printed. --out and --json list them all.
-
-
-def _discoveries(q_values: Any) -> list[str]:
-    from msdacvx.report.page import FALSE_DISCOVERY_RATE
-
-    passing = q_values[q_values["q_value"] <= FALSE_DISCOVERY_RATE]
-    return list(passing.sort_values("place").index)
 
 
 def _listed(names: list[str]) -> str:
@@ -30,8 +20,6 @@ def _listed(names: list[str]) -> str:
 def summary_of(
     model: MSDAClassifier, evaluation: Evaluation | None, q_values: Any, proof: Any, *, nested: bool
 ) -> dict[str, Any]:
-    from msdacvx.report.tables import strongest_names
-
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
@@ -57,9 +45,9 @@ def summary_of(
         summary["pooled_cv_error"] = error
         summary["evaluation"] = {name: getattr(evaluation, name) for name in names.split()}
     if q_values is not None:
-        summary["discoveries"] = q_values["q_value"][_discoveries(q_values)].to_dict()
-    if selected_sets := getattr(solution.penalty, "selected_sets", None):
-        summary["selected_sets"] = selected_sets(solution.theta)
+        summary["discoveries"] = q_values["q_value"].iloc[discoveries(q_values)].to_dict()
+    if (sets := selected_sets(model.model_)) is not None:
+        summary["selected_sets"] = sets
     if proof is not None:
         summary["proof"] = {
             "support_proved": proof.support_proved,
@@ -73,9 +61,6 @@ def summary_of(
 def describe(
     model: MSDAClassifier, evaluation: Evaluation | None, q_values: Any, proof: Any
 ) -> None:
-    from msdacvx.report.page import FALSE_DISCOVERY_RATE
-    from msdacvx.report.tables import strongest_names
-
     has_scores = model.model_.preprocessor.normal_scores
     no_verdict = "These samples allow no held-out error, and no comparison with chance."
     shared.say(f"{no_verdict if evaluation is None else evaluation.statement}\n")
@@ -86,11 +71,10 @@ def describe(
     if model.get_params()["normal_scores"] and not has_scores:
         shared.say("Normal scores were dropped: the small ridge predicts better, without them.")
     shared.say(f"Selected {len(model.support_)} features{_listed(strongest_names(model.model_))}")
-    if selected_sets := getattr(model.solution_.penalty, "selected_sets", None):
-        sets = selected_sets(model.solution_.theta)
+    if (sets := selected_sets(model.model_)) is not None:
         shared.say(f"From {len(sets)} {'set' if len(sets) == 1 else 'sets'}: {', '.join(sets)}")
     if q_values is not None:
-        found = _discoveries(q_values)
+        found = list(q_values.index[discoveries(q_values)])
         shared.say(
             f"{len(found)} of {len(q_values)} features differ between the classes, with a q-value "
             f"of at most {FALSE_DISCOVERY_RATE}{_listed(found)}"

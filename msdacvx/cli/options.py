@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from msdacvx.model.columns import Columns
 from msdacvx.model.covariates import Covariate
@@ -31,7 +32,7 @@ _PENALTY_FLAGS = {
 PROBLEM = ("penalty", *_PENALTY_FLAGS, "contrast", "reference", "screen")
 
 
-def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for option in reversed(options):
             command = option(command)
@@ -44,7 +45,7 @@ def _choice(flag: str, choices: str, text: str, **settings: Any) -> Callable[[An
     return click.option(flag, type=click.Choice(choices.split()), help=text, **settings)
 
 
-table_options = _together(
+table_options = together(
     _choice("--genes-in", "rows columns", "The table's orientation."),
     click.option("--id-column", metavar="COLUMN", help="The column that names the rows."),
     click.option(
@@ -68,12 +69,12 @@ table_options = _together(
     click.option("--layer", metavar="NAME", help="For h5ad: X, raw or a layer."),
     _choice("--unnamed", "refuse drop", "For features with no name."),
 )
-sheet_options = _together(
+sheet_options = together(
     click.option("--samples", type=FILE, help="A sample sheet, series matrix or CLS file."),
     click.option("--samples-sheet", metavar="NAME", help="Its worksheet."),
     click.option("--join-on", metavar="COLUMN", help="Its column of sample names; 1 is the first."),
 )
-label_options = _together(
+label_options = together(
     click.option(
         "--label",
         metavar="COLUMN",
@@ -83,7 +84,7 @@ label_options = _together(
     _choice("--unlabelled", "refuse drop keep", "keep takes a word such as None for a class."),
     _choice("--similar-labels", "refuse merge keep", "For labels such as 01 and 1, or A and a."),
 )
-problem_options = _together(
+problem_options = together(
     click.option("--lam", type=float, help="λ. Without it, fit cross-validates."),
     _choice("--penalty", " ".join(BUILT_IN), "By default the group lasso."),
     click.option("--ridge", type=float, help="Add a ridge to the penalty. elastic-net needs one."),
@@ -191,8 +192,6 @@ def read_labelled(data: Path, options: dict[str, Any], saved: Any = None) -> Any
 
 def keep_classes(dataset: Any, wanted: Iterable[str]) -> Any:
     """Keep the samples of the classes named. An entry may hold several, with commas between."""
-    import numpy as np
-
     labels, kept = np.array([str(label) for label in dataset.y.tolist()]), set()
     present = set(labels.tolist())
     for entry in wanted:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from msdacvx._utils import validation as validate
-from msdacvx.cli.options import FOLDER, given, penalty_from_flags
+from msdacvx.cli.options import FOLDER, given, penalty_from_flags, together
 from msdacvx.penalties import BUILT_IN, ConcavePenalty, GroupLasso
 
 _CONVEX = [name for name, kind in BUILT_IN.items() if not issubclass(kind, ConcavePenalty)]
@@ -38,21 +38,16 @@ def _cases(description: dict[str, Any], support: bool = False) -> list[Any]:
     )
 
 
-def _suite_options(command: Any) -> Any:
-    """The flags that choose a suite. An export records them, so `grade` seldom needs them."""
-    for option in (
-        click.option("--path", is_flag=True, default=None, help="Whole paths, and not single λs."),
-        click.option("--l1-ratio", type=float, help="For sparse-group; 0.5 by default."),
-        click.option(
-            "--ridge", type=float, help="For any penalty; elastic-net has 0.5 by default."
-        ),
-        click.option("--penalty", type=click.Choice(_CONVEX), help="By default the group lasso."),
-        click.option(
-            "--method", type=click.Choice(["msda", "lpd", "road", "dsda"]), help="By default msda."
-        ),
-    ):
-        command = option(command)
-    return command
+# The flags that choose a suite. An export records them, so `grade` seldom needs them.
+_suite_options = together(
+    click.option(
+        "--method", type=click.Choice(["msda", "lpd", "road", "dsda"]), help="By default msda."
+    ),
+    click.option("--penalty", type=click.Choice(_CONVEX), help="By default the group lasso."),
+    click.option("--ridge", type=float, help="For any penalty; elastic-net has 0.5 by default."),
+    click.option("--l1-ratio", type=float, help="For sparse-group; 0.5 by default."),
+    click.option("--path", is_flag=True, default=None, help="Whole paths, and not single λs."),
+)
 
 
 @click.group()

@@ -209,8 +209,7 @@ class ProjectionClassifier(
     @property
     def selected_features_(self) -> Any:
         """The selected features' names: a DataFrame's own, or x0, x1, ..."""
-        names = self.model_.columns.names
-        return np.array([names[j] if names else f"x{j}" for j in self.support_], dtype=object)
+        return np.array(self.model_.columns.names_at(self.support_), dtype=object)
 
     @property
     def coef_(self) -> Floats:

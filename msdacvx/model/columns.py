@@ -60,6 +60,12 @@ class Columns:
             return self.names
         return tuple(self.names[j] for j in self.features)
 
+    def names_at(self, positions: Iterable[int]) -> list[str]:
+        return [self.names[j] if self.names else f"x{j}" for j in positions]
+
+    def covariate_positions(self, *, predicts: bool) -> list[int]:
+        return [each.position for each in self.covariates if each.predicts == predicts]
+
     def encode(self, X: Any) -> Any:
         """X as checked numbers. It stays sparse if it is, unless there are covariates."""
         features, C = self.split(X)
@@ -290,8 +296,7 @@ def refuse_needless_transform(X: Any, name: str | None) -> None:
     values = _stored(X)
     if values.min(initial=0) < 0 or not (values % 1).any():  # apply_transform refuses negatives.
         return
-    totals = np.ravel(X.sum(axis=1))
-    are_shares = any(np.allclose(totals, whole, rtol=0.01) for whole in (1, 100))
+    are_shares = _are_shares(X)
     if name == "log2" and (are_shares or values.max() <= 1):
         raise ValueError(
             "The values look like proportions, which log2(1 + x) barely changes. Leave the "
@@ -306,6 +311,10 @@ def refuse_needless_transform(X: Any, name: str | None) -> None:
 
 def _stored(X: Any) -> Any:
     return X.data if validate.is_sparse(X) else np.asarray(X)
+
+
+def _are_shares(X: Any) -> bool:
+    return any(np.allclose(X.sum(axis=1), whole, rtol=0.01) for whole in (1, 100))
 
 
 def looks_logged(X: Any) -> bool:
@@ -328,6 +337,17 @@ def looks_like_counts(X: Any) -> bool:
     has_ceiling = np.count_nonzero(positive == positive.max()) > max(3, positive.size / 200)
     n_large = np.count_nonzero((X > 4).sum(axis=0))
     return bool(is_whole and not has_ceiling and n_large >= 10)
+
+
+def looks_like_amounts(X: Any) -> bool:
+    """Whether ratios make sense: of counts, of proportions, or of values too large to be logs."""
+    if X.min() < 0:
+        return False
+    largest = np.ravel(X.max(axis=0).toarray() if validate.is_sparse(X) else X.max(axis=0))
+    # One large column among logarithms, such as an age, must not decide.
+    are_large = np.quantile(largest.astype(float), 0.9, method="lower") > _LARGEST_LOGARITHM
+    are_shares = _are_shares(X) and X.min() < 0.01 * X.max()
+    return bool(are_large or looks_like_counts(X) or are_shares)
 
 
 def looks_sequenced(X: Any) -> bool:

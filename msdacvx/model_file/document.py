@@ -291,7 +291,7 @@ def _unfitted(file: ModelFile, model: FittedModel) -> MSDA | AutoMSDA:
     shared: dict[str, Any] = {"priors": model.priors, "tol": file.certificate.tol}
     shared |= {"log_transform": columns.log_transform, "normal_scores": file.normal_scores}
     for option, predicts in (("covariates", True), ("adjust_for", False)):
-        places = [each.position for each in columns.covariates if each.predicts == predicts]
+        places = columns.covariate_positions(predicts=predicts)
         shared[option] = [columns.names[j] if columns.names else j for j in places] or None
     if file.auto is not None:
         return AutoMSDA(max_features=file.auto.max_features, **shared)

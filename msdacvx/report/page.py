@@ -16,17 +16,13 @@ from msdacvx._utils.writing import RESULT_FILES, require_writable, write_files
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.tuned import TunedClassifier, loss_name
 from msdacvx.evaluation.nested import Evaluation, evaluate
-from msdacvx.model.columns import Columns
 from msdacvx.model.fitted import FittedModel
 from msdacvx.model_file.document import model_text
 from msdacvx.model_file.schema import describe_moments
-from msdacvx.penalties import GeneSetLasso
-from msdacvx.penalties.base import split_ridge
 from msdacvx.problem.factor import dense_columns
 from msdacvx.report import tables
 from msdacvx.report.figures import result_figures
 
-FALSE_DISCOVERY_RATE = 0.1
 # Notes on a file's format and layout. Any other note may bear on the result, and is shown.
 _ROUTINE_NOTE = re.compile(
     r"^(An? (GEO|GCT|ARFF|Parquet) |\w+ are in rows|Skipped \d+ line|Trimmed the|Matched despite"
@@ -132,7 +128,7 @@ def result_files(
     saved = model_text(estimator, X, y, reading, sample_weight=sample_weight)
     model = estimator.model_
     assert model.solution is not None and model.solution.encoding is not None
-    encoding = model.solution.encoding
+    encoding, columns = model.solution.encoding, model.columns
     if sample_names is None:
         sample_names = X.index if hasattr(X, "iloc") else range(np.size(y))
     names = np.fromiter(sample_names, dtype=object)
@@ -145,10 +141,10 @@ def result_files(
         reference=encoding.reference if encoding.contrast == "reference" else None,
         counts=encoding.counts.tolist(),
         n_samples=np.size(y),
-        n_features=len(model.columns.features),
+        n_features=len(columns.features),
         weighted="sample weights" in encoding.steps,
-        predictors=_covariate_names(model.columns, predicts=True),
-        adjusted_only=_covariate_names(model.columns, predicts=False),
+        predictors=columns.names_at(columns.covariate_positions(predicts=True)),
+        adjusted_only=columns.names_at(columns.covariate_positions(predicts=False)),
         penalty=_in_use(estimator, "penalty"),
         moments=_moments_text(_in_use(estimator, "moments")),
         n_candidates=np.size(getattr(estimator, "candidate_losses_", 0)),
@@ -161,9 +157,9 @@ def result_files(
         scale=scale,
         has_lone_class=1 in np.bincount(selected.codes),
         tested=q_values is not None,
-        level=FALSE_DISCOVERY_RATE,
+        level=tables.FALSE_DISCOVERY_RATE,
         others_found=[] if q_values is None else _unselected_discoveries(model, q_values),
-        sets=_selected_sets(model.solution),
+        sets=tables.selected_sets(model),
         confusion=evaluation and tables.confusion_table(evaluation),
         by_class=evaluation and tables.class_table(evaluation),
         figures=result_figures(estimator, evaluation, selected, features["higher_in"]),
@@ -197,7 +193,7 @@ def feature_tests(
     table = marginal_test(X, np.ravel(y), groups=groups, random_state=random_state, **settings)
     # The strongest features share the least p-value that the permutations resolve, so lists break
     # ties by the spread of the classes' mean ranks.
-    found = np.flatnonzero(table["q_value"] <= FALSE_DISCOVERY_RATE)
+    found = np.flatnonzero(table["q_value"] <= tables.FALSE_DISCOVERY_RATE)
     samples, spreads = model.model_.columns.samples(X, np.ravel(y)), np.zeros(len(table))
     ranks = rankdata(dense_columns(samples.X, found), axis=0) - (len(samples.codes) + 1) / 2
     sums = np.eye(len(samples.classes))[samples.codes].T @ ranks
@@ -207,11 +203,8 @@ def feature_tests(
 
 def _unselected_discoveries(model: FittedModel, q_values: Any) -> list[str]:
     """The features that pass their test but that the classifier does not use, strongest first."""
-    columns = model.columns.features
-    passes = np.asarray(q_values["q_value"]) <= FALSE_DISCOVERY_RATE
-    found = np.flatnonzero(passes & ~np.isin(columns, model.support))
-    found = found[np.argsort(np.asarray(q_values["place"])[found])]
-    return tables.column_names(model.columns, columns[found])
+    found = model.columns.features[tables.discoveries(q_values)]
+    return model.columns.names_at(found[~np.isin(found, model.support)])
 
 
 def _in_use(estimator: MSDAClassifier, parameter: str) -> Any:
@@ -223,13 +216,3 @@ def _moments_text(moments: Any) -> str | None:
     if (described := describe_moments(moments)) is None:
         return None
     return "a custom estimator" if described["name"] == "custom" else repr(moments)
-
-
-def _covariate_names(columns: Columns, *, predicts: bool) -> list[str]:
-    places = [each.position for each in columns.covariates if each.predicts == predicts]
-    return tables.column_names(columns, places)
-
-
-def _selected_sets(solution: Any) -> list[Any]:
-    penalty = split_ridge(solution.penalty)[0]
-    return penalty.selected_sets(solution.theta) if isinstance(penalty, GeneSetLasso) else []

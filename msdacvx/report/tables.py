@@ -1,26 +1,22 @@
 """The report's tables: the selected features, the held-out results and the batches."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msdacvx._utils import validation as validate
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.writing import csv_text
 from msdacvx.evaluation.nested import Evaluation, auc, proportion
-from msdacvx.model.columns import Columns, Samples, as_table, looks_like_counts
+from msdacvx.model.columns import Columns, Samples, as_table, looks_like_amounts
 from msdacvx.model.covariates import Adjustment
 from msdacvx.model.fitted import FittedModel
+from msdacvx.penalties import GeneSetLasso
+from msdacvx.penalties.base import split_ridge
 
-_LARGEST_LOGARITHM = 45  # Mass spectrometers' intensities reach about 2⁴⁰.
-
-
-def column_names(columns: Columns, positions: Iterable[int]) -> list[str]:
-    return [columns.names[j] if columns.names else f"x{j}" for j in positions]
+FALSE_DISCOVERY_RATE = 0.1
 
 
 def by_strength(model: FittedModel) -> Indices:
@@ -34,7 +30,20 @@ def by_strength(model: FittedModel) -> Indices:
 
 
 def strongest_names(model: FittedModel) -> list[str]:
-    return column_names(model.columns, model.support[by_strength(model)])
+    return model.columns.names_at(model.support[by_strength(model)])
+
+
+def selected_sets(model: FittedModel) -> list[Any] | None:
+    """None unless the penalty is on gene sets."""
+    assert model.solution is not None
+    penalty, theta = split_ridge(model.solution.penalty)[0], model.solution.theta
+    return penalty.selected_sets(theta) if isinstance(penalty, GeneSetLasso) else None
+
+
+def discoveries(q_values: pd.DataFrame) -> Indices:
+    """The positions of the features that pass their test, strongest first."""
+    order = np.argsort(q_values["place"].to_numpy())
+    return order[q_values["q_value"].to_numpy()[order] <= FALSE_DISCOVERY_RATE]
 
 
 def selected_values(model: FittedModel, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, str]:
@@ -47,7 +56,8 @@ def selected_values(model: FittedModel, X: Any, y: Any, sample_weight: Any) -> t
     samples, covariates = columns.samples(X, np.ravel(y), sample_weight), columns.covariates
     scale = "log2"
     if columns.log_transform is None:
-        scale = "amounts" if _are_amounts(samples.X[:, : len(columns.features)]) else "unknown"
+        features = samples.X[:, : len(columns.features)]
+        scale = "amounts" if looks_like_amounts(features) else "unknown"
     values, C = model.preprocessor.take(samples.X, model.rule.features[order])
 
     def adjusted(values: Floats) -> Floats:
@@ -60,20 +70,8 @@ def selected_values(model: FittedModel, X: Any, y: Any, sample_weight: Any) -> t
         values = values * np.exp(adjusted(logs) - logs)
     elif covariates and len(order):
         values = adjusted(values)
-    return replace(
-        samples, X=values, columns=Columns(len(order), tuple(strongest_names(model)))
-    ), scale
-
-
-def _are_amounts(X: Any) -> bool:
-    """Whether ratios make sense: of counts, of proportions, or of values too large to be logs."""
-    if X.min() < 0:
-        return False
-    largest = np.ravel(X.max(axis=0).toarray() if validate.is_sparse(X) else X.max(axis=0))
-    # One large column among logarithms, such as an age, must not decide.
-    are_large = np.quantile(largest.astype(float), 0.9, method="lower") > _LARGEST_LOGARITHM
-    are_shares = any(np.allclose(X.sum(axis=1), whole, rtol=0.01) for whole in (1, 100))
-    return bool(are_large or looks_like_counts(X) or (are_shares and X.min() < 0.01 * X.max()))
+    by_name = Columns(len(order), tuple(strongest_names(model)))
+    return replace(samples, X=values, columns=by_name), scale
 
 
 def feature_table(model: FittedModel, selected: Samples, scale: str, q_values: Any) -> pd.DataFrame:
