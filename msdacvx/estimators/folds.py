@@ -20,7 +20,7 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold, check
 
 from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.model.columns import checked_groups
+from msdacvx.model.columns import Samples, checked_groups
 
 Splits = list[tuple[Indices, Indices]]
 _FEWEST_FEATURES = 20  # With fewer, different samples can agree by chance.
@@ -94,7 +94,18 @@ def with_copies(groups: Any, copies: Indices | None) -> Any:
     """The groups, merged so that each also holds its samples' copies."""
     if groups is None or copies is None:
         return copies if groups is None else groups
-    return joined(group_numbers(groups), copies)
+    # In a graph of the groups and the sets of copies, each sample links one to the other.
+    units = group_numbers(groups)
+    offset = units.max() + 1
+    size = offset + copies.max() + 1
+    links = coo_array((np.ones(len(units)), (units, offset + copies)), shape=(size, size))
+    return connected_components(links, directed=False)[1][units]
+
+
+def patients_of(samples: Samples) -> Indices | None:
+    """A number for each sample, which its group and its copies share; None if there are neither."""
+    groups = None if samples.groups is None else group_numbers(samples.groups)
+    return with_copies(groups, copy_numbers(samples.X, samples.codes))
 
 
 def _kept_apart(splits: Splits, groups: Any, copies: Indices | None) -> Splits:
@@ -195,14 +206,6 @@ def copy_numbers(X: Any, codes: Indices) -> Indices | None:
         are_copies &= codes[:, None] == codes
         numbers = connected_components(coo_array(are_copies), directed=False)[1][numbers]
     return numbers if 0 < numbers.max() < len(numbers) - 1 else None
-
-
-def joined(first: Indices, second: Indices) -> Indices:
-    """Number the samples so that two share a number if either numbering links them."""
-    offset = first.max() + 1
-    size = offset + second.max() + 1
-    links = coo_array((np.ones(len(first)), (first, offset + second)), shape=(size, size))
-    return np.asarray(connected_components(links, directed=False)[1][first])
 
 
 def _projected(X: Any) -> Floats | None:

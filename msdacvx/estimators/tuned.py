@@ -25,7 +25,6 @@ from msdacvx.estimators.cross_validation import (
     checked_scoring,
     summarise,
 )
-from msdacvx.estimators.folds import copy_numbers
 from msdacvx.estimators.msda import MSDA, MSDAClassifier, fitted_model
 from msdacvx.model.columns import Samples
 from msdacvx.problem.rule import first_best
@@ -93,7 +92,7 @@ class TunedClassifier(MSDAClassifier):
 
     def _fit(self, samples: Samples, cv: Any = None) -> None:
         samples, self.cautions_, self._outer = samples.by_row(), (), None
-        cv, copies = self.cv if cv is None else cv, copy_numbers(samples.X, samples.codes)
+        cv, copies = self.cv if cv is None else cv, folds.copy_numbers(samples.X, samples.codes)
         splits = folds.split(
             cv, samples.X, samples.codes, samples.groups, self.random_state, copies
         )

@@ -22,11 +22,11 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.errors import map_in_parallel, warn
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.estimators import folds
-from msdacvx.estimators.folds import Splits, copy_numbers
+from msdacvx.estimators.folds import Splits
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.estimators.tuned import TunedClassifier, predict_held_out, unfitted
 from msdacvx.model.columns import Samples
-from msdacvx.model.covariates import owners
+from msdacvx.model.covariates import are_numbers, owners
 
 _FOLDS = 5
 _LEAST_SAMPLES = 6  # With fewer, an outer fold leaves too few to cross-validate again.
@@ -71,8 +71,7 @@ class Batches(NamedTuple):
             return None
         predicts = np.array([each.predicts for each in covariates])[owners(covariates)]
         values = samples.covariate_values[:, ~predicts]
-        is_level = np.array([each.levels is not None for each in adjusted])[owners(adjusted)]
-        strata = np.unique(values * is_level, axis=0, return_inverse=True)[1].ravel()
+        strata = np.unique(values * ~are_numbers(adjusted), axis=0, return_inverse=True)[1].ravel()
         return cls(" and ".join(each.name for each in adjusted), values, strata)
 
     def accuracy(self, codes: Indices, weights: Floats, splits: Splits) -> float:
@@ -114,8 +113,7 @@ def evaluate(
     codes = samples.codes
     if len(codes) < _LEAST_SAMPLES or np.count_nonzero(np.bincount(codes) > 1) < 2:
         return None
-    groups = None if groups is None else folds.group_numbers(samples.groups)
-    samples = replace(samples, groups=folds.with_copies(groups, copy_numbers(samples.X, codes)))
+    samples = replace(samples, groups=folds.patients_of(samples))
     estimator, n_folds, batches = copy.copy(model), _FOLDS, Batches.of(samples)
     if isinstance(model, TunedClassifier):
         estimator.set_params(n_jobs=None)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.estimators.folds import copy_numbers, group_numbers, with_copies
+from msdacvx.estimators.folds import patients_of
 from msdacvx.model.columns import Samples
 from msdacvx.problem.rank import is_constant
 
@@ -20,8 +20,7 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, samples: Samples) -> "Table":
         samples, columns = samples.by_row(), samples.columns
-        patients = None if samples.groups is None else group_numbers(samples.groups)
-        patients = with_copies(patients, copy_numbers(samples.X, samples.codes))
+        patients = patients_of(samples)
         samples.refuse_confounded()
         features = columns.features
         if columns.labels is not None:

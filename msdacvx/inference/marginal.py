@@ -23,7 +23,7 @@ from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.inference.halves import Table, unit_columns
 from msdacvx.model.columns import Columns
-from msdacvx.model.covariates import owners
+from msdacvx.model.covariates import are_numbers, owners
 from msdacvx.model.normal_scores import NormalScores
 from msdacvx.problem.factor import dense_columns
 from msdacvx.problem.rank import ROUNDING, is_constant
@@ -194,8 +194,7 @@ def _covariate_basis(table: Table, units: Units) -> Floats:
     Paired and unpaired units get separate slopes, because `_weighted` scales them differently.
     """
     C = table.samples.covariate_values[units.rows]
-    is_numeric = np.array([each.levels is None for each in table.samples.columns.covariates], bool)
-    numeric = C[:, is_numeric[owners(table.samples.columns.covariates)]]
+    numeric = C[:, are_numbers(table.samples.columns.covariates)]
     C = np.hstack([units.centred(units.means(unit_columns(C))), _scores(numeric, units)])
     return _basis(np.hstack([C * units.paired[:, None], C * ~units.paired[:, None]]))
 

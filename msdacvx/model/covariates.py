@@ -51,6 +51,11 @@ def owners(covariates: tuple[Covariate, ...]) -> Indices:
     return np.repeat(np.arange(len(covariates)), [covariate.width for covariate in covariates])
 
 
+def are_numbers(covariates: tuple[Covariate, ...]) -> np.ndarray:
+    """For each column of C, whether it is a numeric covariate and not the indicator of a level."""
+    return np.array([each.levels is None for each in covariates], bool)[owners(covariates)]
+
+
 @dataclass(frozen=True, eq=False)
 class Adjustment:
     """What was learnt of C, which has c columns."""
@@ -125,7 +130,7 @@ def _effects(
     covariates: tuple[Covariate, ...], centre: Floats, C: Floats, slopes: Floats
 ) -> Floats:
     """(C − centre)·slopes. A level that was not trained on counts as the average level."""
-    is_number = np.array([each.levels is None for each in covariates])[owners(covariates)]
+    is_number = are_numbers(covariates)
     total = (C[:, is_number] - centre[is_number]) @ slopes[is_number]
     for covariate, place in zip(covariates, _places(covariates), strict=True):
         if covariate.levels is not None:

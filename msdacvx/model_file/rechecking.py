@@ -13,7 +13,7 @@ from msdacvx._utils.validation import labels_of
 from msdacvx.certificates.certificate import Certificate
 from msdacvx.certificates.check import check_one
 from msdacvx.model.columns import Columns, Samples, as_table
-from msdacvx.model.covariates import owners
+from msdacvx.model.covariates import are_numbers
 from msdacvx.model.preprocessor import Preprocessor
 from msdacvx.model_file.comparison import Rebuilt
 from msdacvx.model_file.document import fingerprint
@@ -248,8 +248,7 @@ def _training_samples(
         return None
     if not np.array_equal(np.sort(classes), classes):
         faults.append("The saved classes are not in order.")
-    is_level = np.array([each.levels is not None for each in columns.covariates], dtype=bool)
-    if not columns.split(X)[1][:, is_level[owners(columns.covariates)]].any(axis=0).all():
+    if not columns.split(X)[1][:, ~are_numbers(columns.covariates)].any(axis=0).all():
         faults.append("A saved level of a covariate is not in the data.")
     samples = columns.samples(X, codes, weights)
     samples = replace(samples, classes=classes, codes=positions[samples.codes])
