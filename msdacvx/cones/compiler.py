@@ -138,7 +138,7 @@ def verify_cvxpy() -> None:
 
     The solver and the checker read the same cone program, so neither would notice if cvxpy laid it
     out in another way. Each test evaluates a small problem both with numpy and as cvxpy has it.
-    docs/conic-certificate.md lists the conventions.
+    verification/derivations.md lists the conventions.
     """
     tests = {
         "lays out its cones": _cones_agree,

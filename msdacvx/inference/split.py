@@ -3,7 +3,7 @@
 For Rao's partial F tests, the features are regressed on the classes and the covariates. Z holds the
 residuals, with N degrees of freedom, and the adjusted class differences are d = X'c. Then
 P = (Z'Z)⁻¹ and b = Pd. With a features, ν = N − a + 1, and νb estimates θ = Σ⁻¹δ. See
-docs/inference.md for the formulas.
+verification/derivations.md for the formulas.
 """
 
 from dataclasses import replace

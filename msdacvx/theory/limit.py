@@ -2,7 +2,7 @@
 
 There θ = θ* + λu + o(λ), where u minimises ½ tr(u'Σu) + Ω'(θ*; u). Write v for the rows of u
 outside the true support D. If v is not zero, no small λ gives the true support.
-docs/verifying-theory.md says when a v of zero shows that every small λ does.
+verification/derivations.md says when a v of zero shows that every small λ does.
 
 The directional derivative Ω'(θ*; ·) is a cone program too. Its cost is the gradient of the original
 cost at an optimal point, and each cone is replaced by its tangent cone there (Bonnans and Shapiro,

@@ -1,8 +1,8 @@
 """The sample size for exact recovery by the group lasso, from a normal approximation.
 
 A feature j is selected exactly when its gradient g_j, in the oracle problem without j, is longer
-than λ. Each g_j is taken to be normal, and independent of the others. docs/sample-size.md derives
-its mean and covariance, and measures the approximation.
+than λ. Each g_j is taken to be normal, and independent of the others.
+verification/derivations.md derives its mean and covariance.
 """
 
 import math
