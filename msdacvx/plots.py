@@ -277,7 +277,10 @@ def c0_margins(check: C0Check, *, feature_names: Any = None, ax: Any = None) -> 
     if feature_names is not None and np.size(feature_names) <= check.features[:15].max(initial=-1):
         raise ValueError("feature_names must be a list with a name for each feature.")
     ax, margins = _axes(ax), 1 - check.values[:15]
-    ax.barh(range(len(margins)), margins, color=np.where(margins > 0, "tab:blue", "tab:red"))
+    infinite = np.isinf(margins)  # An unpenalised feature's bar is cut short, and labelled.
+    widths = np.where(infinite, 1.2 * margins[~infinite].min(initial=-1), margins)
+    bars = ax.barh(range(len(margins)), widths, color=np.where(margins > 0, "tab:blue", "tab:red"))
+    ax.bar_label(bars, np.where(infinite, "−∞", ""), label_type="center", color="w")
     names = [_name(feature_names, j) for j in check.features[:15]]
     ax.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")
     ax.axvline(0, color="k", linewidth=0.8)

@@ -12,7 +12,8 @@ Indices = NDArray[Any]
 class Verdict:
     """A certificate, proof or check, which is true in an ``assert`` only if it passed.
 
-    Subclasses are dataclasses, declared with ``repr=False``, that have ``ok`` or ``holds``.
+    Subclasses are dataclasses, declared with ``repr=False``, that have ``ok`` or ``holds``. If
+    a false one may have refuted nothing, it also has ``decided``.
     """
 
     # What the repr opens with: on success, and on failure.
@@ -26,4 +27,5 @@ class Verdict:
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._shown())
-        return f"{self.headlines[not self]}: {type(self).__name__}({shown})"
+        headline = self.headlines[not self] if getattr(self, "decided", True) else "Cannot decide"
+        return f"{headline}: {type(self).__name__}({shown})"

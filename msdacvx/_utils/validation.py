@@ -17,7 +17,10 @@ from msdacvx._utils.thresholds import EXACT_INTEGERS
 from msdacvx._utils.types import Floats, Indices
 
 A_SOLUTION = "a Solution: what solve returns, path[i], or a fitted classifier's solution_"
-A_PROBLEM = "a Problem, from Problem.from_data(X, y) or a classifier's training_problem(X, y)"
+A_PROBLEM = (
+    "a Problem, from Problem.from_data(X, y), Problem.from_moments(sigma, delta) or a classifier's "
+    "training_problem(X, y)"
+)
 
 
 class NotNumericError(ValueError, TypeError):
@@ -258,7 +261,8 @@ def fraction(value: Any, name: str) -> float:
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        given = f"the float {value}" if isinstance(value, float) else repr(value)
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {given}.")
     return int(value)
 
 

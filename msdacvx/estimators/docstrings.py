@@ -10,7 +10,7 @@ _ENTRY = r"(?m)^(.+?) : .*(?:\n    .*)+"  # Names and a type, and then the inden
 
 
 def shares_entries_of(source: type) -> Callable[[Class], Class]:
-    """In a docstring, replace a line such as "priors, tol : as in MSDA" by those entries in full."""
+    """In a docstring, replace a line such as "priors, tol : as in MSDA" by those entries."""
     found = re.finditer(_ENTRY, inspect.getdoc(source) or "")
     entries = {name: entry[0] for entry in found for name in entry[1].split(", ")}
 

@@ -43,8 +43,7 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
     Closed forms apply only while a subclass keeps its parent's expression. Its parent's ridge and
     excluded rows apply in any case.
     """
-    if not isinstance(problem, Problem):
-        raise ValueError("problem must be a Problem: call Problem.from_data(X, y) first.")
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     if penalty is not None and not isinstance(penalty, Penalty):
         raise ValueError(f"penalty must be an instance, such as GroupLasso(), not {penalty!r}.")
     inner, added = _adapted_copy(GroupLasso() if penalty is None else penalty, problem)

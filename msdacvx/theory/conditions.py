@@ -21,6 +21,8 @@ from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.theory.population import Population, contrast_matrix, require_population
 
+VACUOUS = "Every feature is true, so there is none to keep out. Rounded means can cause that."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class C0Check(Verdict):
@@ -46,7 +48,7 @@ class C0Check(Verdict):
         Whether a verdict was established. If so and ``holds`` is false, no small λ gives the true
         support.
     reason : str
-        Why there is no verdict, or no κ; otherwise empty.
+        Why there is no verdict, no κ, or nothing to check; otherwise empty.
 
     Examples
     --------
@@ -65,8 +67,6 @@ class C0Check(Verdict):
     reason: str = field(default="", repr=False)
 
     def __repr__(self) -> str:
-        if not self.decided:
-            return f"Cannot decide: C0Check(kappa={self.kappa!r}, reason={self.reason!r})"
         return f"{super().__repr__()} {self.reason}".strip()
 
 
@@ -126,6 +126,8 @@ def check_c0(
     others, coefficients = regression_on_support(population)
     if np.isinf(bound.weights[support]).any():
         return C0Check(False, np.inf, others, np.full(len(others), np.nan))
+    if len(others) == 0 and (bound.is_row_norm or not bound.conic.is_constrained):
+        return C0Check(True, 0.0, others, np.empty(0), reason=VACUOUS)
     if bound.is_row_norm:
         return _check_row_norm(population, bound, theta[support], others, coefficients)
     from msdacvx.theory.limit import UndecidedError  # This loads cvxpy.
@@ -178,8 +180,6 @@ def _check_expression(
     from msdacvx.theory import limit
 
     support, covariance, (p, q) = population.support, population.covariance, theta.shape
-    if len(others) == 0 and not bound.conic.is_constrained:
-        return C0Check(True, 0.0, others, np.empty(0))
     inner = covariance.block(support, support)
     # Rounding in the regression adds to the solver's error.
     deviations = np.sqrt(np.diag(inner))

@@ -118,7 +118,8 @@ def find_counterexample(
     -------
     CounterexampleSearch
         A hit is first shrunk to small rationals; in a family, its x is. A trial in which a solver
-        fails is no hit. If no trial could test the conclusion, it warns.
+        fails is no hit, and nor is one that returns a check whose ``decided`` is false. If no
+        trial could test the conclusion, it warns.
 
     Raises
     ------
@@ -168,7 +169,8 @@ def find_counterexample(
     if conjecture.n_met == 0:
         warn("No trial met the hypothesis, so the search says nothing of the conclusion.")
     elif conjecture.least == np.inf:
-        warn("In every trial a solver failed or the margin was not finite: nothing was tested.")
+        causes = "a solver failed, a check was undecided or the margin was not finite"
+        warn(f"In every trial {causes}: nothing was tested.")
     least = None if margin is None else conjecture.least
     return CounterexampleSearch(None, None, "", *counts, margin=least)
 
@@ -222,6 +224,8 @@ class _Conjecture:
         if result is None or np.asarray(getattr(result, "ok", result)).dtype.kind == "f":
             advice = "" if result is None else " If that is a margin, pass the function as margin=."
             raise ValueError(f"The {name} returned {result}. It must return True or False.{advice}")
+        if not getattr(result, "decided", True):
+            return np.nan
         holds = np.all(result) if isinstance(result, np.ndarray) else result
         return 1 + self.tol if holds else -1 - self.tol
 

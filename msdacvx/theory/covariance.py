@@ -198,7 +198,7 @@ class CompoundSymmetric(Covariance):
     rho : float
         Below 1, and above -1/(m − 1) for blocks of m features.
     blocks : int, default 1
-        Each is a run of p/blocks features, rounded up, so the last may be shorter.
+        Each is a run of p/blocks features, rounded up, so the last may be shorter, or empty.
 
     Raises
     ------
@@ -221,7 +221,10 @@ class CompoundSymmetric(Covariance):
         validate.count(self.p, "p")
         validate.count(self.blocks, "blocks")
         if not (validate.real(self.rho) < 1 and 1 + (self._size - 1) * self.rho > 0):
-            raise ValueError(f"rho={self.rho!r} does not give a positive definite matrix.")
+            raise ValueError(
+                f"rho={self.rho!r} does not give a positive definite matrix. With blocks of "
+                f"{self._size} it must be below 1, and above -1/{max(self._size - 1, 1)}."
+            )
         object.__setattr__(self, "rho", float(self.rho))
 
     @property

@@ -51,6 +51,9 @@ class OracleCheck(Verdict):
         support. A row of ``theta`` that is within its own error of zero does not count.
     theta : ndarray of shape (p, K-1)
         The oracle estimator.
+    decided : bool
+        False if the condition does not hold only because ``margin`` is within the tolerance of
+        zero, or ``theta`` is not certified.
 
     Examples
     --------
@@ -65,6 +68,7 @@ class OracleCheck(Verdict):
     margin: float
     exact_support: bool
     theta: Floats = field(repr=False)
+    decided: bool = field(default=True, repr=False)
 
 
 def check_oracle(
@@ -112,7 +116,10 @@ def check_oracle(
         found = _solutions(whole, np.array([validate.non_negative(lam, "lam")]), _TOL, len(inside))
         verdict = _judge(whole, inside, found[0]) if found else _FAILED
         oracle = found[0] if verdict["holds"] else _solve_on(whole, inside, lam)
-    return OracleCheck(**verdict, margin=_margin(whole, inside, oracle), theta=oracle.theta)
+    margin, certificate = _margin(whole, inside, oracle), oracle.certificate
+    in_doubt = not certificate.ok or abs(margin) <= certificate.tol * oracle.lam
+    decided = verdict["holds"] or not in_doubt
+    return OracleCheck(**verdict, margin=margin, theta=oracle.theta, decided=decided)
 
 
 def _support_mask(support: Any, n_features: int) -> Indices:

@@ -186,9 +186,9 @@ class _NormalApproximation:
         if not intervals:
             raise ValueError(
                 "No sample size makes recovery reliable: even with the population's own Σ and δ, "
-                "no λ gives exactly the true features. Wherever all of them are selected, a false "
-                f"feature's gradient is at least {least:.4g}·λ. See check_c0, or try another "
-                "penalty in recovery_probability."
+                "no λ gives exactly the true features with room to spare. Wherever all of them are "
+                f"selected, a false feature's gradient is at least {least:.4g}·λ. See check_c0, or "
+                "try another penalty in recovery_probability."
             )
         return intervals
 

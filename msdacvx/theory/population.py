@@ -32,7 +32,8 @@ class Population:
         Equal by default. The classes' labels are 1 to K, or the index of a DataFrame of rows.
     tol : float, optional
         For means that were rounded: set to zero each entry of θ below this share of the largest,
-        and move the means to match. 0 keeps every entry.
+        and move the means to match. 0 keeps every entry above 1e-9 of the largest. For a smaller
+        one, use `from_coefficients`.
     noise : SciPy distribution or callable, optional
         A sample is its class's mean, plus a square root of Σ times p values of noise. These are
         independent under a distribution such as ``t(3)``, and share a random scale under

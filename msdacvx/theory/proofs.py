@@ -14,6 +14,7 @@ from msdacvx.certificates.proofs.balls import Balls
 from msdacvx.optimize.prove import enclose_minimiser, solve_closely
 from msdacvx.problem import Problem
 from msdacvx.solvers.proof_hints import eigenvalue_hints
+from msdacvx.theory.conditions import VACUOUS
 from msdacvx.theory.covariance import Autoregressive, CompoundSymmetric, Covariance
 from msdacvx.theory.population import Population, require_population
 
@@ -28,6 +29,8 @@ class C0Proof(Verdict):
         Whether κ < 1 is proved, and whether κ ≥ 1 is. Where rounding hides which, both are false.
     kappa : (float, float)
         An interval that contains κ.
+    reason : str
+        Says so if the population has no false feature; otherwise empty.
 
     Examples
     --------
@@ -38,11 +41,20 @@ class C0Proof(Verdict):
     (True, True)
     """
 
-    headlines = ("Proved", "Not proved")
+    headlines = ("Proved", "Refuted")
 
     holds: bool
     fails: bool
     kappa: tuple[float, float]
+    reason: str = field(default="", repr=False)
+
+    @property
+    def decided(self) -> bool:
+        """Whether either was proved."""
+        return self.holds or self.fails
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} {self.reason}".strip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +84,11 @@ class SupportProof(Verdict):
     support: Indices
     statement: str = field(repr=False)
 
+    @property
+    def decided(self) -> bool:
+        """The same as ``ok``, since a proof that fails refutes nothing."""
+        return self.ok
+
 
 def prove_c0(population: Population, contrast: str = "reference") -> C0Proof:
     """Prove or refute condition (C0), κ < 1, in ball arithmetic.
@@ -100,7 +117,8 @@ def prove_c0(population: Population, contrast: str = "reference") -> C0Proof:
         theta = _in_contrast(balls.exact(population.theta[support]), contrast)
         columns = _exact_block(covariance, np.arange(covariance.p), support)
         kappa = proofs.enclose_kappa(columns[support], np.delete(columns, support, axis=0), theta)
-        return C0Proof(kappa < 1, kappa >= 1, balls.interval(kappa))
+        reason = VACUOUS if len(support) == covariance.p else ""
+        return C0Proof(kappa < 1, kappa >= 1, balls.interval(kappa), reason)
 
 
 def prove_support(population: Population, lam: float, contrast: str = "reference") -> SupportProof:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import msdacvx as mx
 from msdacvx import theory
@@ -48,3 +49,44 @@ def test_a_singular_support_is_exact_only_if_every_solution_has_it():
     assert not theory.check_oracle(copies, [0, 1], 1.0).exact_support
     unique = mx.Problem.from_moments(np.ones((2, 2)), [[3, 0.5], [3, -0.5]])
     assert theory.check_oracle(unique, [0, 1], 1.0).exact_support
+
+
+def with_kappa(kappa):
+    sigma = [[1, 0, kappa / 2], [0, 1, kappa / 2], [kappa / 2, kappa / 2, 1]]
+    return mx.theory.Population.from_coefficients([[0, 0, 0], [1, 1, 0]], sigma)
+
+
+@pytest.mark.parametrize(
+    ("kappa", "checked", "proved"),
+    [(0.75, "Holds", "Proved"), (1, "Cannot decide", "Refuted"), (1.25, "Fails", "Refuted")],
+)
+def test_a_tie_is_told_from_a_failure(kappa, checked, proved):
+    population = with_kappa(kappa)
+    problem = mx.Problem.from_moments(population.sigma, population.delta)
+    assert repr(mx.theory.check_c0(population)).startswith(checked)
+    assert repr(mx.theory.check_oracle(problem, [0, 1], 0.25)).startswith(checked)
+    assert repr(mx.theory.prove_c0(population)).startswith(proved)
+
+
+def test_an_undecided_check_is_no_counterexample():
+    def search(kappa):
+        family = {"family": lambda x: with_kappa(kappa), "dimension": 1, "n_trials": 5}
+        return mx.theory.find_counterexample(lambda _: True, mx.theory.check_c0, **family)
+
+    with pytest.warns(UserWarning, match="a check was undecided"):
+        assert not search(1)
+    assert search(1.25)
+    hit = mx.theory.find_counterexample(lambda _: True, mx.theory.check_c0)
+    assert mx.theory.check_c0(hit.population).decided
+
+
+@pytest.mark.parametrize("check", [mx.theory.check_c0, mx.theory.prove_c0])
+def test_a_condition_on_no_features_is_called_vacuous(check):
+    assert "none to keep out" in repr(check(mx.theory.Population([[0, 0], [2, 1]], np.eye(2))))
+    assert not check(with_kappa(0.5)).reason
+
+
+def test_an_infinite_margin_is_drawn():
+    check = mx.theory.check_c0(with_kappa(0.5), mx.GroupLasso([1, 1, 0]))
+    ax = mx.plots.c0_margins(check, ax=Figure().subplots())
+    assert -np.inf < ax.patches[0].get_width() < 0 and ax.texts[0].get_text() == "−∞"

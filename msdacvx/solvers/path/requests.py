@@ -29,7 +29,7 @@ def checked_request(
     max_iter: int,
     max_features: int | None = None,
 ) -> Request:
-    validate.instance(problem, Problem, "problem", "a Problem: call Problem.from_data(X, y) first")
+    validate.instance(problem, Problem, "problem", validate.A_PROBLEM)
     tol = validate.fraction(tol, "tol")
     max_iter = validate.count(max_iter, "max_iter")
     limit = problem.n_features if max_features is None else max_features
