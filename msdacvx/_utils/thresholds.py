@@ -72,6 +72,9 @@ SHORTEST_STEP = 1e-4
 # A row's KKT residual is divided by λ, or by this share of the terms of its gradient if that is
 # larger. Clarabel has too few digits to be measured against a smaller λ.
 LEAST_KKT_DIVISOR = 1e-2
+# A user's Ω may hold a tiny factor, which a huge λ undoes. So where λ is over this many times the
+# longest row of the gradient, that multiple of the row takes its place as the divisor.
+SMALL_SUBGRADIENT = 10.0
 # A row is treated as unpenalised in the search for weak directions (see below) if the penalty
 # contributes less than this share of the terms of its gradient.
 NEGLIGIBLE_PENALTY = 1e-6

@@ -13,7 +13,6 @@ import numpy as np
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.thresholds import (
     EQUATION_ROUNDING,
-    LEAST_KKT_DIVISOR,
     LEAST_SIZE,
     NEGLIGIBLE_PENALTY,
     NULL_DIRECTION,
@@ -22,7 +21,7 @@ from msdacvx._utils.thresholds import (
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.atoms.subgradients import Contact, explain, project
 from msdacvx.atoms.sums import AtomSum
-from msdacvx.certificates.certificate import Residuals
+from msdacvx.certificates.certificate import Residuals, kkt_divisors, relative
 from msdacvx.certificates.path import points_cleared
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
@@ -183,7 +182,7 @@ def _judge(
     errors = lengths((omega.magnitudes @ moves).reshape(theta.shape) + np.abs(miss))
     if ignored is not None:
         errors[ignored] = 0
-    kkt = float((errors / np.maximum(lam, LEAST_KKT_DIVISOR * terms)).max())
+    kkt = float(relative(errors, kkt_divisors(lam, gradient, terms)).max())
 
     # Neither rounding nor a disagreement between the two values of Ω may count in θ's favour.
     slack = value - np.vdot(gradient - miss, theta) + omega.conjugate(y, lam)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows, lengths
-from msdacvx._utils.thresholds import EPS, LOST_SCORES
+from msdacvx._utils.thresholds import EPS, LEAST_KKT_DIVISOR, LOST_SCORES, SMALL_SUBGRADIENT
 from msdacvx._utils.types import Floats, Indices, Verdict
 from msdacvx.problem import Problem
 
@@ -36,7 +36,8 @@ class Certificate(Verdict):
         Whether ``kkt_residual`` and ``relative_gap`` are both within ``tol``. Where ``claim`` is
         not "optimal" there is no gap, and ``ok`` asserts only that claim.
     kkt_residual : float
-        The largest row-wise distance from δ − Σθ to λ∂Ω(θ), over λ.
+        The largest row-wise distance from δ − Σθ to λ∂Ω(θ), over λ. The divisor is rescaled if
+        Ω's own scale is far from 1.
     gap, relative_gap : float
         P(θ) − D(Φ), and that over ``|P(θ)| + λΩ(θ)``. Infinite when no feasible Φ is known.
     tol : float
@@ -161,6 +162,15 @@ def relative(gap: Floats, size: Floats) -> Floats:
     """gap / size, where 0 / 0 is 0."""
     fallback = np.where(gap == 0, 0, np.inf)
     return np.divide(gap, size, out=fallback, where=(size > 0) & np.isfinite(size))
+
+
+def kkt_divisors(lam: float, gradient: Floats, terms: Floats) -> Floats:
+    """What each row's KKT residual is divided by, under a penalty that a user wrote.
+
+    ``terms`` holds the size that each row of the gradient would have with no cancellation.
+    """
+    longest = float(lengths(gradient).max())
+    return np.maximum(min(lam, SMALL_SUBGRADIENT * longest or lam), LEAST_KKT_DIVISOR * terms)
 
 
 def witness_scores(problem: Problem, features: Indices, rows: Floats) -> Floats:

@@ -20,7 +20,7 @@ from msdacvx._utils.thresholds import (
     WEAK_DIRECTION,
 )
 from msdacvx._utils.types import Floats
-from msdacvx.certificates.certificate import Residuals, relative, witness_scores
+from msdacvx.certificates.certificate import Residuals, kkt_divisors, relative, witness_scores
 from msdacvx.certificates.dual_point import DualPoint, Equations, propose, without_noise
 from msdacvx.cones.compiled import ConicPenalty, within_size_of
 from msdacvx.cones.objective import ConicProblem, Scale, natural_units
@@ -170,7 +170,8 @@ class _Candidate:
 
     def _divisors(self, point: DualPoint) -> Floats:
         terms = self.equations.row_lengths(self.equations.terms(point))
-        return np.maximum(self.lam, LEAST_KKT_DIVISOR * terms) if self.lam else terms
+        gradient = self.posed.gradient(self.scores)
+        return kkt_divisors(self.lam, gradient, terms) if self.lam else terms
 
     @cached_property
     def _step_residuals(self) -> Floats | None:

@@ -2,7 +2,7 @@
 
 If the prox is right, θ = prox(θ + t·g, tλ) for g = δ − Σθ exactly when θ is optimal. The residual
 is the longest row of the move over t, with t about 1/Σ_jj. It is relative to λ, or to g's longest
-row on the support if that is longer.
+row on the support if that is longer. As in `kkt_divisors`, a λ far above that row is cut down.
 """
 
 from dataclasses import replace
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.thresholds import LEAST_KKT_DIVISOR, SMALL_SUBGRADIENT
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.path import points_cleared
@@ -39,7 +40,10 @@ def check_fixed_point(
             loss = np.trace(within[i]) / 2 - np.vdot(problem.delta[features], rows)
             objective[i] = loss + penalty.conic.value(theta, lam, units)
     pulls = lengths(problem.delta[features] - products.transpose(1, 2, 0)) * thetas.any(axis=2)
-    divisors = np.maximum(lambdas, pulls.max(axis=1, initial=0))
+    longest = pulls.max(axis=1, initial=0)
+    highest = SMALL_SUBGRADIENT * np.where(longest > 0, longest, problem.delta_size or np.inf)
+    highest = np.maximum(highest, LEAST_KKT_DIVISOR * problem.delta_size)
+    divisors = np.clip(lambdas, longest, highest)
     residual, none = np.nan_to_num(moves / divisors, nan=np.inf), np.full(count, np.inf)
     claim = np.full(count, "fixed_point", dtype=object)
     return Residuals(objective, residual, none, none, residual, within, claim)

@@ -105,7 +105,7 @@ def _check(
         penalty_value[thetas[:, excluded].any(axis=(1, 2))] = np.inf
     kkt = relative(
         np.maximum(distances.max(axis=1, initial=0), primal.outside),
-        np.where(lambdas > 0, lambdas, problem.delta_size),
+        np.where(lambdas > 0, lambdas * penalty.weight_unit, problem.delta_size),
     )
 
     with_ridge = penalty_value + ridge / 2 * _inner(thetas, thetas) if ridge else penalty_value

@@ -25,9 +25,10 @@ def roundings(
     """θ less its negligible rows, then less its negligible entries; at ``tol``, then more strictly.
 
     A part is negligible if, in units of its feature's deviation, it is within that share of θ's
-    longest row; or if it moves its own gradient by no more than that share of λ. Each result
-    differs from θ and from those before it.
+    longest row; or if it moves its own gradient by no more than that share of λ, or of δ's
+    longest row if that is less. Each result differs from θ and from those before it.
     """
+    lam = min(lam, problem.delta_size or lam)  # Under tiny weights, λ is far above any gradient.
     units = np.sqrt(problem.squared_units[theta.support])[:, None]
     by_row = lengths(theta.rows)[:, None]
     scale = np.maximum((units * by_row).max(initial=0), lam / units) / units

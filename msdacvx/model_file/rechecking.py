@@ -160,8 +160,11 @@ def recheck(
         # The residuals of a user's own penalty, or of one that couples rows, come from an iteration
         # and repeat only to the tolerance.
         is_iterated = not bound.is_row_norm or solution.penalty is None
-        unit = solution.lam or problem.delta_size or 1
+        unit = solution.lam * bound.weight_unit or problem.delta_size or 1
         noise = tol if is_iterated else rebuilt.gradient_noise(unit)
+        if np.isclose(stated.kkt_residual, bound.weight_unit * certificate.kkt_residual, 0.05, 0):
+            # Older files hold the residual over λ alone, whatever the weights' scale.
+            stated = replace(stated, kkt_residual=stated.kkt_residual / bound.weight_unit)
         faults += _false_claims(stated, certificate, noise, abs(objective))
         faults += rebuilt.faults(model, samples)
     return ModelCheck(not faults, tuple(faults), certificate)

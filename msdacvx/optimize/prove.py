@@ -198,7 +198,7 @@ def _prove(
         exact = _exact_problem(X, y, problem, lam, penalty)
         rows = balls.exact(theta.rows)
         value, _, gradient = exact.evaluate(support, rows)
-        allowed = tol * (lam or problem.delta_size)
+        allowed = tol * (lam * bind(penalty, problem).weight_unit or problem.delta_size)
         accurate = proofs.meets_conditions(exact, support, rows, gradient, allowed)
         box, in_doubt, cause = enclose_minimiser(exact, theta)
         if box is not None:

@@ -57,7 +57,10 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
         return bound
     weights, norm = feature_weights(inner, p), _closed_forms(inner)
     if isinstance(norm, RowNorm):
-        return replace(bound, weights=weights, kind="row norm", norm=norm, has_row_prox=True)
+        used = weights[(weights > 0) & (weights < np.inf)]
+        unit = float(np.clip(1, used.min(), used.max())) if len(used) else 1.0
+        bound = replace(bound, weights=weights, weight_unit=unit)
+        return replace(bound, kind="row norm", norm=norm, has_row_prox=True)
     if isinstance(norm, MatrixNorm):
         norm, has_prox = norm.for_features(p), hasattr(norm, "prox_matrix")
         return replace(bound, kind="matrix norm", norm=norm, has_matrix_prox=has_prox)

@@ -79,6 +79,9 @@ class BoundPenalty:
     # the floor and the certificate. Ω itself is then evaluated only if the objectives are wanted.
     trust_prox: bool = False
     wants_objectives: bool = False
+    # A row norm's KKT residual is over λ times this: 1, or the nearest weight if all lie to one
+    # side of 1. Otherwise tiny weights with a huge λ would let a wrong θ pass.
+    weight_unit: float = 1.0
 
     @property
     def source(self) -> Penalty:

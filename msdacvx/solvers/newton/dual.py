@@ -114,7 +114,8 @@ class _Dual:
         self, lam: float, scores: Floats, request: Request, check_all_rows: bool
     ) -> tuple[Floats, SparseRows]:
         # Row j's KKT residual is Z_j'(R − Zθ). A little of the accuracy is left for the gap.
-        allowed = request.accuracy * (lam or self.problem.delta_size) / self._largest_deviation
+        divisor = lam * self.penalty.weight_unit or self.problem.delta_size
+        allowed = request.accuracy * divisor / self._largest_deviation
         allowed *= 0.05 if check_all_rows else 0.9
         limits = thresholds(lam, self.penalty.weights)
         if check_all_rows or lam < self._serves_above:

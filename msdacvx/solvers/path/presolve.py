@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.thresholds import SMALL_SUBGRADIENT
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.rays import ray_gain, ray_lambda
 from msdacvx.penalties.bound import BoundPenalty
@@ -89,9 +90,11 @@ class Presolved:
         strictly inside the dual ball, and θ is its own dual witness.
         """
         weights, constant = self.penalty.weights[features], self.penalty.equivalence_constant
-        margin = settings.weight_margin * accuracy
-        margins = margin / constant * np.minimum(weights, 1)
-        allowed = np.where(weights > 0, settings.residual_share / constant * margins, margin)
+        margin, unit = settings.weight_margin * accuracy, self.penalty.weight_unit
+        margins = margin / constant * np.minimum(weights, unit)
+        allowed = np.where(weights > 0, settings.residual_share / constant * margins, margin * unit)
+        if not self.penalty.is_built_in:  # A user's prox may hold a tiny factor of its own.
+            allowed *= min(1, SMALL_SUBGRADIENT * self.penalty.inner_radius or 1)
         return weights - margins, allowed
 
     def postsolve(self, features: Indices, thetas: Floats) -> tuple[Indices, Floats]:
