@@ -117,8 +117,11 @@ class CVResult:
         length = max(1, entries // (len(self.samples.classes) * len(self.tested)))
         return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
-    def scores(self, which: slice, *, calibrated: bool) -> Scores:
-        """The scores are 0 where a fold has no solution. Calibration changes no predicted class."""
+    def scores(self, which: slice, *, calibrated: bool, shares: Floats | None = None) -> Scores:
+        """The scores are 0 where a fold has no solution. Calibration changes no predicted class.
+
+        ``shares`` holds a factor for each fold's scores, which is applied before calibration.
+        """
         shape = which.stop - which.start, len(self.samples.classes), len(self.tested)
         values, trained = np.zeros(shape), np.zeros(shape[1:], bool)
         weights = np.zeros((shape[0], shape[2]))
@@ -136,6 +139,8 @@ class CVResult:
         correction = None
         if self.samples.columns.covariates:
             correction = self._correct_for_batches(values, which, weights)
+        if shares is not None:
+            values *= np.repeat(shares, [len(test) for _, test in self.splits])
         factors = np.ones(shape[0])
         if calibrated:
             truth = self.samples.codes[self.tested]

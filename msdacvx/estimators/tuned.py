@@ -137,13 +137,13 @@ class TunedClassifier(MSDAClassifier):
         self.cv_mean_, self.cv_se_ = summarise(errors, count)
         self.cv_loss_mean_, self.cv_loss_se_ = summarise(losses, count)
 
-        scores = result.scores(slice(index, index + 1), calibrated=True)
+        shares, own_share = _evening_shares(result, index, path, place)
+        scores = result.scores(slice(index, index + 1), calibrated=True, shares=shares)
         correction = None if scores.batch_correction is None else scores.batch_correction[0]
         model = fitted_model(final, path, place, result.priors, correction)
         # With nothing selected and no covariates, the scores are the priors, which need no factor.
         if len(model.support) or samples.columns.covariates:
-            factor = float(scores.calibration[0]) / _excess_size(result, index, path, place)
-            model = model.calibrated(factor)
+            model = model.calibrated(own_share * float(scores.calibration[0]))
         n_groups = None if samples.groups is None else len(set(samples.groups.tolist()))
         self._adopt(replace(model, n_groups=n_groups, cv_error=float(self.cv_mean_[index])))
 
@@ -214,17 +214,22 @@ def listed(value: Any, name: str) -> list[Any]:
     return candidates
 
 
-def _excess_size(result: CVResult, index: int, path: Path, place: int) -> float:
-    """By what factor the final scores exceed twice those of every fold, or 1 if they do not.
+def _evening_shares(result: CVResult, index: int, path: Path, place: int) -> tuple[Floats, float]:
+    """Factors that shrink each fold's scores, and the final ones, to at most twice the other's.
 
-    Just above the floor θ grows without bound, and the folds' calibration would not keep up.
+    Just above its floor a fit's scores grow without bound. A calibration that is learnt on the
+    folds suits the final fit only if their scores have about its size.
     """
 
     def size(projections: Any, position: int) -> float:
         return float(projections.mean_scores(slice(position, position + 1))[0].trace())
 
-    sizes = [size(fold.projections, index) for fold in result.folds if fold.certified[index]]
-    return max(1.0, size(path.projections, place) / (2 * max(sizes, default=0) or np.inf))
+    def share(own: float, other: float) -> float:
+        return 2 * other / own if own > 2 * other > 0 else 1.0
+
+    final = size(path.projections, place)
+    sizes = [size(f.projections, index) if f.certified[index] else 0 for f in result.folds]
+    return np.array([share(own, final) for own in sizes]), share(final, max(sizes))
 
 
 def predict_held_out(

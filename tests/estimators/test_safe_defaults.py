@@ -153,3 +153,14 @@ def test_splits_that_cut_through_a_group_are_refused(make, wide):
     for cv in (KFold(3), list(KFold(3).split(wide[0]))):
         with pytest.raises(ValueError, match="group in both"):
             make(cv).fit(*wide, groups=np.arange(30) % 10)
+
+
+def test_one_fold_at_its_floor_does_not_flatten_the_probabilities():
+    X, y = make_data(60, 30, 3)
+    X[:, :2] += 3 * (y[:, None] == np.unique(y)[:2])
+    splits = list(KFold(3, shuffle=True, random_state=0).split(X))
+    # On one fold's training part alone, this feature all but separates the classes.
+    X[:, 5] = 3 * (y == y[0]) + 1e-4 * X[:, 5]
+    X[splits[0][1][:2], 5] = 3 - X[splits[0][1][:2], 5]
+    model = mx.MSDACV(lambdas=[1.0], cv=splits).fit(X, y)
+    assert model.predict_proba(X).max(axis=1).mean() > 0.7
