@@ -65,13 +65,17 @@ def bind(penalty: Penalty | None, problem: Problem) -> BoundPenalty:
         norm, has_prox = norm.for_features(p), hasattr(norm, "prox_matrix")
         return replace(bound, kind="matrix norm", norm=norm, has_matrix_prox=has_prox)
     is_for_fold = shared is not None and shared.shape == problem.delta.shape
+    # A screened-out column is zero. If its row were free, it could lower an Ω that couples rows.
+    scale = problem.summary and problem.summary.encoding.scale
+    excluded = np.isinf(weights) if scale is None else np.isinf(weights) | (scale == 0)
     return replace(
         bound,
-        weights=np.where(np.isinf(weights), np.inf, 1.0),
+        weights=np.where(excluded, np.inf, 1.0),
         reading=shared if is_for_fold else Reading(inner, problem.delta.shape),
         is_for_fold=is_for_fold,
         has_row_prox=_defines(inner, "prox"),
-        has_matrix_prox=_defines(inner, "prox_matrix"),
+        # A prox of all of θ does not give the prox with some rows held at zero.
+        has_matrix_prox=_defines(inner, "prox_matrix") and not excluded.any(),
     )
 
 
