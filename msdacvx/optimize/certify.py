@@ -240,7 +240,11 @@ def _certify(
                 if better.gap[0] < residuals.gap[0]:
                     residuals, witness = better, found
         point = np.array([lam]), candidate.support, candidate.rows[None]
-        return with_reasons(problem, *point, residuals, tol).certificate(0, tol, witness)
+        verdict = with_reasons(problem, *point, residuals, tol).certificate(0, tol, witness)
+        if dual is not None and verdict.gap == np.inf and not (verdict or verdict.reason):
+            reason = "dual is not feasible. It must be a Φ near θ, and not the gradient δ − Σθ."
+            return replace(verdict, reason=reason)
+        return verdict
 
     best = as_given = judge(theta, check_one(penalty, lam, theta, dual or theta, tol))
     for rounded in () if as_given else roundings(problem, theta, lam, tol):

@@ -86,7 +86,8 @@ class Penalty(ABC):
         Parameters
         ----------
         problem : Problem
-            The training samples' problem, after any standardising and screening.
+            The training samples' problem, after any standardising and screening. Its ``delta``
+            and ``sigma`` hold what can be learnt.
 
         Returns
         -------
@@ -154,7 +155,10 @@ class Penalty(ABC):
     def __repr__(self) -> str:
         names = inspect.signature(type(self)).parameters
         with np.printoptions(threshold=6, precision=3):
-            shown = ", ".join(f"{name}={getattr(self, name, ...)!r}" for name in names)
+            shown = ", ".join(
+                f"{name}={getattr(self, name)!r}" if hasattr(self, name) else f"no self.{name}"
+                for name in names
+            )
         return f"{type(self).__name__}({shown})"
 
 

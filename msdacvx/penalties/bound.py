@@ -498,14 +498,22 @@ class BoundPenalty:
 def _checked_expression(penalty: Penalty, theta: Any) -> tuple[Any, list[Any]]:
     import cvxpy as cp
 
-    expression, name = penalty.expression(theta), f"{type(penalty).__name__}.expression"
+    name = f"{type(penalty).__name__}.expression"
+    try:
+        expression = penalty.expression(theta)
+    except (ValueError, TypeError) as error:
+        error.add_note(f"{name} raised this. Its θ is a cvxpy variable of shape {theta.shape}.")
+        raise
     paired = isinstance(expression, tuple) and len(expression) == 2
     expression, constraints = expression if paired else (expression, [])
     constraints = [constraints] if isinstance(constraints, cp.Constraint) else constraints
     if paired and isinstance(expression, int | float):
         expression = cp.Constant(expression)
     if not isinstance(expression, cp.Expression) or not expression.is_scalar():
-        raise ValueError(f"{name} must return a scalar cvxpy expression; sum it over the rows.")
+        fault = f"it gave a {type(expression).__name__}"
+        if isinstance(expression, cp.Expression):
+            fault = "sum it over the rows"
+        raise ValueError(f"{name} must return a scalar cvxpy expression; {fault}.")
     if not isinstance(constraints, list | tuple) or not all(
         isinstance(constraint, cp.Constraint) for constraint in constraints
     ):

@@ -9,7 +9,7 @@ import msdacvx as mx
 from msdacvx.certificates.dual_point import Equations, propose
 from msdacvx.cones.cones import Cone, Cones, Kind
 from msdacvx.penalties.binding import bind
-from tests.helpers import moments
+from tests.helpers import make_data, moments
 from tests.user_penalties import PlainGroupLasso, Written
 
 
@@ -292,3 +292,21 @@ def test_an_expression_replaced_on_an_instance_loses_the_prox(problem):
     assert mx.solve(problem, 1, penalty).objective == pytest.approx(
         mx.solve(problem, 0.5).objective
     )
+
+
+@pytest.mark.parametrize("solver", ["auto", "cvxpy"])
+def test_screened_out_rows_cannot_meet_a_constraint_for_the_rest(solver):
+    X, y = make_data(40, 12, 3)
+    penalty = Written(lambda theta: (cp.mixed_norm(theta, 2, 1), [cp.sum(theta, axis=0) == 0]))
+    model = mx.MSDA(0.1, penalty, screen=5, solver=solver).fit(X, y)
+    alone = mx.MSDA(0.1, penalty).fit(X[:, model.support_], y).solution_
+    assert model.solution_.support.tolist() == model.support_.tolist()
+    assert model.solution_.objective == pytest.approx(alone.objective)
+
+
+def test_rows_that_are_zero_by_cancellation_are_not_selected():
+    problem = mx.Problem.from_data(*make_data(40, 10, 4))
+    penalty = Written(lambda theta: cp.mixed_norm(cp.cumsum(theta, axis=0), 2, 1))
+    for lam in mx.lambda_max(problem, penalty) * np.array([0.98, 0.8]):
+        fast, reference = (mx.solve(problem, lam, penalty, each) for each in ("auto", "cvxpy"))
+        assert fast.support.tolist() == reference.support.tolist()

@@ -159,7 +159,10 @@ def _cleaned(found: Iterate, omega: AtomSum, least: Floats) -> Floats:
     is_tiny = (
         np.abs(theta) <= np.where(sizes <= least, least, np.minimum(least, 1e-3 * sizes))[:, None]
     )
-    is_used = np.bincount(omega.term_of, ~is_tiny.ravel() @ omega.magnitudes) > 0
+    # A term whose large entries cancel, as in a running sum, is at its kink too.
+    is_clear = np.abs(omega.arguments(theta)) > least.repeat(theta.shape[1]) @ omega.magnitudes
+    has_large = np.bincount(omega.term_of, ~is_tiny.ravel() @ omega.magnitudes) > 0
+    is_used = has_large & (np.bincount(omega.term_of, is_clear) > 0)
     has_kink = omega.magnitudes @ (~is_used | omega.holds_zeros)[omega.term_of] > 0
     is_zero = is_tiny & has_kink.reshape(theta.shape)
     if (is_short := (sizes < 1e6 * least) & ~is_zero.all(axis=1)).any():

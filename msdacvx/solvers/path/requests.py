@@ -134,4 +134,7 @@ def why_no_grid(presolved: Presolved) -> ValueError:
             floor.ray,
         )
     source = presolved.original.source
-    return ValueError(f"No λ makes θ zero under {source!r}, so pass the lambdas to use.")
+    return ValueError(
+        f"No λ makes θ zero under {source!r}, so pass the lambdas to use. The usual causes are a "
+        "penalty with no kink at 0, and constraints that exclude 0."
+    )
