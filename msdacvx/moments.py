@@ -16,6 +16,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import BLOCK_ENTRIES, blocks
 from msdacvx._utils.types import Floats
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor, Factor
@@ -23,8 +24,6 @@ from msdacvx.problem.implicit_factors import DiagonalFactor, KroneckerFactor, St
 from msdacvx.problem.rank import square_root
 
 __all__ = ["Kronecker", "Shrunk", "Total"]
-
-_BLOCK_ENTRIES = 2**22  # Z is read this many entries at a time, so that a sparse X stays sparse.
 
 
 class MomentEstimator(BaseEstimator, ABC):
@@ -76,10 +75,8 @@ class Total(MomentEstimator):
 
     def from_pooled(self, pooled: Problem) -> Problem:
         assert pooled.summary is not None
-        weight, counts = (
-            validate.non_negative(self.weight, "weight"),
-            pooled.summary.encoding.counts,
-        )
+        weight = validate.non_negative(self.weight, "weight")
+        counts = pooled.summary.encoding.counts
         contrasts = replace(pooled.summary.encoding, contrast="weighted").matrix
         delta = (contrasts.T @ pooled.summary.means).T
         within = pooled.factor.scaled(np.full(len(delta), np.sqrt(1 - len(counts) / counts.sum())))
@@ -138,10 +135,11 @@ def _intensity(pooled: Problem) -> float:
     factor = pooled.factor.scaled(1 / np.sqrt(pooled.squared_units))
     height, p = factor.shape[0], len(varying)
     # ZZ' has the same sum of squares as Z'Z. It is used if it is smaller, and fits in memory.
-    by_samples = height <= p and height**2 <= 4 * _BLOCK_ENTRIES
+    by_samples = height <= p and height**2 <= 4 * BLOCK_ENTRIES
     inner = np.zeros((height, height) if by_samples else 0)
     second, fourth, squares = np.zeros(height), np.zeros(height), 0.0
-    for block in _blocks(p, height if by_samples else max(height, p)):
+    # Z is read a block at a time, so that a sparse X stays sparse.
+    for block in blocks(p, height if by_samples else max(height, p)):
         columns = factor.columns(varying[block])
         if by_samples:
             inner += columns @ columns.T
@@ -203,7 +201,7 @@ class Kronecker(MomentEstimator):
 def _axis_covariances(factor: Factor, shape: list[int]) -> list[Floats]:
     """For each axis, the sum of EE' over Z's rows, each unfolded to a matrix E along that axis."""
     sigmas, n = [np.zeros((size, size)) for size in shape], factor.shape[0]
-    for block in _blocks(n, max(factor.shape)):
+    for block in blocks(n, max(factor.shape)):
         if isinstance(factor, DenseFactor):
             rows = factor.matrix[block]
         else:
@@ -212,12 +210,6 @@ def _axis_covariances(factor: Factor, shape: list[int]) -> list[Floats]:
             unfolded = np.moveaxis(rows.reshape(-1, *shape), axis, 0).reshape(len(sigma), -1)
             sigma += unfolded @ unfolded.T
     return sigmas
-
-
-def _blocks(count: int, length: int) -> list[slice]:
-    """Split ``count`` vectors of this length into blocks of a bounded size."""
-    step = max(_BLOCK_ENTRIES // length, 1)
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def with_sigma(

@@ -7,6 +7,8 @@ import numpy as np
 
 from msdacvx._utils.types import Floats, Indices
 
+BLOCK_ENTRIES = 2**22  # Large arrays are made this many entries at a time, to bound the memory.
+
 
 class SparseRows(NamedTuple):
     """A (p, K-1) matrix, stored by its non-zero rows."""
@@ -68,3 +70,9 @@ def strongest(values: Floats, threshold: float, limit: int) -> Indices:
 
 def row_sums(rows: Floats) -> Floats:
     return np.einsum("...k->...", rows)  # Much faster than sum() along a short axis.
+
+
+def blocks(count: int, length: int, entries: int = BLOCK_ENTRIES) -> list[slice]:
+    """Split ``count`` vectors of this length into blocks of a bounded size."""
+    step = max(entries // max(length, 1), 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from msdacvx._utils.errors import progress
-from msdacvx._utils.rows import SparseRows, lengths, stack
+from msdacvx._utils.rows import SparseRows, blocks, lengths, stack
 from msdacvx._utils.thresholds import BALL_ROUNDING, FLAT_SLOPE
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals, relative, witness_scores
@@ -162,9 +162,8 @@ def _loss_gradients(
 ) -> Iterator[tuple[Floats, Floats]]:
     """The scores Zθ, and δ − Σθ, for each θ. One pass over Z serves a batch of them."""
     (p, n_contrasts), delta = problem.delta.shape, np.ascontiguousarray(problem.delta.T)
-    length = max(_BATCH_ENTRIES // (n_contrasts * max(problem.factor.shape)), 1)
-    for start in range(0, len(thetas), length):
-        batch = thetas[start : start + length].swapaxes(1, 2)
+    for block in blocks(len(thetas), n_contrasts * max(problem.factor.shape), _BATCH_ENTRIES):
+        batch = thetas[block].swapaxes(1, 2)
         scores = problem.factor.project(features, np.concatenate(batch))
         products = problem.factor.correlate(scores).reshape(-1, n_contrasts, p)
         for own, product in zip(np.split(scores, len(batch)), products, strict=True):

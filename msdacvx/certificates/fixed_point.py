@@ -9,14 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from msdacvx._utils.rows import SparseRows, lengths
+from msdacvx._utils.rows import SparseRows, blocks, lengths
 from msdacvx._utils.thresholds import LEAST_KKT_DIVISOR, SMALL_SUBGRADIENT
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.certificate import Residuals
 from msdacvx.certificates.path import points_cleared
 from msdacvx.penalties.bound import BoundPenalty
-
-_BATCH_ENTRIES = 2**22
 
 
 def check_fixed_point(
@@ -83,9 +81,8 @@ def _row_moves(
         return largest
 
     largest, others = moves(features, directions, products), np.flatnonzero(doubtful)
-    size = max(1, _BATCH_ENTRIES // (count * n_contrasts + 1))
-    for start in range(0, len(others), size):
-        rows = others[start : start + size]
+    for block in blocks(len(others), count * n_contrasts):
+        rows = others[block]
         images = problem.factor.covariance_times(features, directions, rows)
         largest = np.maximum(largest, moves(rows, np.zeros_like(images), images))
     return largest

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.rows import lengths
+from msdacvx._utils.rows import blocks, lengths
 from msdacvx._utils.thresholds import (
     BALL_ROUNDING,
     HEAVY_CANCELLATION,
@@ -261,9 +261,7 @@ def points_cleared(
 
     # A row that fails at an anchor is in doubt from the anchor before.
     cleared, before = np.full(len(weights), count), np.concatenate([[0], anchors[:-1]])[:, None]
-    group_size = max(1, _GROUP_ENTRIES // problem.delta.size)
-    for start in range(0, len(anchors), group_size):
-        group = slice(start, start + group_size)
+    for group in blocks(len(anchors), problem.delta.size, _GROUP_ENTRIES):
         gradients = problem.factor.covariance_times(features, directions[:, anchors[group]])
         gradients = problem.delta.T[:, None] - gradients
         at_anchors, error = lambdas[anchors[group], None], errors[group, None]

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from msdacvx._utils.rows import blocks
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import is_sparse
 
-# Columns of a tall Z are gathered this many entries at a time, to bound the copy.
-_COPY_ENTRIES = 2**22
 _STRIP = 1024  # Columns of Z in one product. BLAS copies them, and so few stay in the cache.
 _LEAST_KEPT_SIGMA = 500  # Features. A smaller Σ is quick to form again.
 
@@ -88,8 +87,8 @@ class DenseFactor(Factor):
         self.variances = np.einsum("ij,ij->j", matrix, matrix) if variances is None else variances
 
     def _sample_blocks(self, width: int) -> list[slice]:
-        height = _COPY_ENTRIES // (width or 1) or 1
-        return [slice(start, start + height) for start in range(0, self.shape[0] or 1, height)]
+        """Columns of a tall Z are gathered a block of samples at a time, to bound the copy."""
+        return blocks(self.shape[0] or 1, width)
 
     def columns(self, features: Indices) -> Floats:
         return self.matrix.take(features, axis=1)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msdacvx._utils import validation as validate
+from msdacvx._utils.rows import blocks
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.problem import ClassEncoding, Problem
 from msdacvx.problem.factor import dense_columns
@@ -103,8 +104,8 @@ class Projections:
             raise ValueError(f"X has {X.shape[1]} features, but the fit had {self.n_features}.")
         validate.refuse_non_finite(X, None)
         X = X.tocsr() if validate.is_sparse(X) else X
-        blocks = self.scores(X, np.arange(X.shape[0]), priors)
-        return self.encoding.classes[np.hstack([first_best(scores) for _, scores in blocks]).T]
+        parts = self.scores(X, np.arange(X.shape[0]), priors)
+        return self.encoding.classes[np.hstack([first_best(scores) for _, scores in parts]).T]
 
     def scores(
         self, X: Any, samples: Indices, priors: Any, which: slice = slice(None)
@@ -117,9 +118,7 @@ class Projections:
         scale = 1.0 if self.encoding.scale is None else self.encoding.scale[self.features]
         directions = self.thetas[which].swapaxes(1, 2).reshape(count * n_contrasts, size)
         slopes, intercepts = self.rules(priors, which)
-        height = max(1, 2**21 // max(size, count * n_contrasts, 1))
-        for start in range(0, len(samples), height):
-            block = slice(start, start + height)
+        for block in blocks(len(samples), max(size, count * n_contrasts), 2**21):
             values, by_covariates = self._read(X, samples[block])
             values = values * scale - self.origin
             projected = (directions @ values.T).reshape(count, n_contrasts, len(values))
