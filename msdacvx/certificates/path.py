@@ -4,7 +4,6 @@ Solutions are checked together: ``thetas[i]`` holds the rows at ``features`` of 
 ``lambdas[i]``, and its other rows are zero. docs/certificates.md derives the formulas.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +22,6 @@ from msdacvx.certificates.equalities import corrected_slack, equalities_hold
 from msdacvx.penalties.base import thresholds
 from msdacvx.penalties.bound import BoundPenalty
 
-_BATCH_ENTRIES = 2**22
-_SPLIT_WORK = 10**8
 SCREEN_ENTRIES = 2**15  # Fewer entries of the gradient cost less to compute than to screen.
 _GROUP_ENTRIES = 2**23
 
@@ -50,15 +47,11 @@ def check_path(
     """Check each θ against its witness Φ, which by default is θ itself."""
     problem = penalty.problem
     n, (count, size, n_contrasts) = problem.factor.shape[0], thetas.shape
-    length = max(1, _BATCH_ENTRIES // (n_contrasts * max(n, size)))
-    # The first λs of a path use far fewer features. Short batches let a large job skip the rest.
-    if thetas.size * n > _SPLIT_WORK and count * size > 10 * problem.n_features:
-        length = min(length, 17)
     parts = []
-    for start in range(0, count, length):
-        batch = slice(start, start + length)
+    for batch in blocks(count, n_contrasts * max(n, size)):
         rows, part = features, thetas[batch]
-        if length < count and duals is None:
+        # The first λs of a path use far fewer features, so a batch of them can skip the rest.
+        if len(part) < count and duals is None:
             used = np.flatnonzero(np.any(np.any(part, axis=0), axis=1))
             rows, part = features[used], part.transpose(2, 0, 1).take(used, 2).transpose(1, 2, 0)
         witnesses = None if duals is None else duals[batch]
@@ -171,7 +164,10 @@ def _evaluate(penalty: BoundPenalty, lambdas: Floats, features: Indices, thetas:
     cleared = points_cleared(penalty, lambdas, features, directions, products)
     cleared[features] = count
     outside = np.zeros(count)
-    for rows, first in _rows_in_doubt(cleared, count, n_contrasts):
+    in_doubt = (cleared < count).nonzero()[0]
+    for block in blocks(len(in_doubt), count * n_contrasts):
+        rows = in_doubt[block]
+        first = cleared[rows].min()  # The first λ at which any of them must be examined.
         images = problem.factor.covariance_times(features, directions[:, first:], rows)
         _, excess, share = _examine(penalty, lambdas[first:], rows, images)
         outside[first:] = np.maximum(outside[first:], excess.max(axis=1))
@@ -190,18 +186,6 @@ def _reevaluate(
     point.products[i], point.gradient[i] = products.T[features], gradient[0, features]
     point.excess[i], point.conjugate[i] = excess[0, features], conjugate[0]
     point.outside[i] = np.delete(excess[0], features).max(initial=0)
-
-
-def _rows_in_doubt(cleared: Indices, count: int, n_contrasts: int) -> Iterator[tuple[Indices, int]]:
-    """Batches of rows, each with the first λ at which any of them must be examined."""
-    rows = (cleared < count).nonzero()[0]
-    late = cleared[rows] >= count // 2
-    worth_splitting = np.count_nonzero(late) * count * n_contrasts > SCREEN_ENTRIES
-    length = max(1, _BATCH_ENTRIES // (count * n_contrasts + 1))
-    for group in (rows[late], rows[~late]) if worth_splitting else (rows,):
-        for start in range(0, len(group), length):
-            batch = group[start : start + length]
-            yield batch, int(cleared[batch].min())
 
 
 def _examine(
