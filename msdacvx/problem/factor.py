@@ -10,7 +10,6 @@ from msdacvx._utils.rows import blocks
 from msdacvx._utils.types import Floats, Indices
 from msdacvx._utils.validation import is_sparse
 
-_STRIP = 1024  # Columns of Z in one product. BLAS copies them, and so few stay in the cache.
 _LEAST_KEPT_SIGMA = 500  # Features. A smaller Σ is quick to form again.
 
 
@@ -52,6 +51,12 @@ class Factor(ABC):
     def _is_most(self, features: Indices) -> bool:
         """Gathering so many columns would cost more than multiplying by all of them."""
         return 2 * len(features) > self.shape[1]
+
+    def _padded(self, features: Indices, directions: Floats) -> Floats:
+        """The directions with zeros at every other feature."""
+        padded = np.zeros((len(directions), self.shape[1]))
+        padded[:, features] = directions
+        return padded
 
     def covariance_times(
         self, features: Indices, directions: Floats, columns: Indices | None = None
@@ -95,9 +100,7 @@ class DenseFactor(Factor):
 
     def project(self, features: Indices, directions: Floats) -> Floats:
         if self._is_most(features):
-            padded = np.zeros((len(directions), self.shape[1]))
-            padded[:, features] = directions
-            return padded @ self.matrix.T
+            return self._padded(features, directions) @ self.matrix.T
         scores = np.empty((len(directions), self.shape[0]))
         for block in self._sample_blocks(len(features)):
             np.matmul(directions, self.matrix[block].take(features, axis=1).T, out=scores[:, block])
@@ -105,22 +108,12 @@ class DenseFactor(Factor):
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
         if features is None:
-            return self._correlate_all(scores)
+            return scores @ self.matrix
         if self._is_most(features):
             return self.correlate(scores).take(features, axis=1)
         products = np.zeros((len(scores), len(features)))
         for block in self._sample_blocks(len(features)):
             products += scores[:, block] @ self.matrix[block].take(features, axis=1)
-        return products
-
-    def _correlate_all(self, scores: Floats) -> Floats:
-        count, p = len(scores), self.shape[1]
-        if count <= 3:  # Products with single vectors read Z several times, but do not copy it.
-            return (scores[:, None] @ self.matrix)[:, 0]
-        products = np.empty((count, p))
-        for start in range(0, p, _STRIP):
-            strip = slice(start, start + _STRIP)
-            np.matmul(scores, self.matrix[:, strip], out=products[:, strip])
         return products
 
     def gram(self, rows: Indices, columns: Indices) -> Floats:
@@ -158,9 +151,9 @@ class DenseFactor(Factor):
         if self._sigma is not None:
             flat = directions.reshape(count, size)
             if self._is_most(features):
-                flat = np.zeros((count, self.shape[1]))
-                flat[:, features] = directions.reshape(count, size)
-            flat = flat @ (self._sigma if self._is_most(features) else self._sigma[features])
+                flat = self._padded(features, flat) @ self._sigma
+            else:
+                flat = flat @ self._sigma[features]
             flat = flat if columns is None else flat.take(columns, axis=1)
             return flat.reshape(*directions.shape[:2], flat.shape[1])
         # With more directions than features, a block of Σ is the shorter way round.
@@ -204,9 +197,7 @@ class SparseFactor(Factor):
     def project(self, features: Indices, directions: Floats) -> Floats:
         scaled = directions * self.scale[features]
         if self._is_most(features):
-            padded = np.zeros((len(directions), self.shape[1]))
-            padded[:, features] = scaled
-            return self._centre(padded @ self.matrix.T)
+            return self._centre(self._padded(features, scaled) @ self.matrix.T)
         return self._centre(scaled @ self.matrix[:, features].T)
 
     def correlate(self, scores: Floats, features: Indices | None = None) -> Floats:
