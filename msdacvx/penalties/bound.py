@@ -144,10 +144,7 @@ class BoundPenalty:
         """The same penalty, judged by its prox alone if its own certificate is slow."""
         if self.is_built_in or not self.has_usable_prox or self.atoms is not None:
             return self
-        trusting = replace(self, trust_prox=True, wants_objectives=objectives)
-        if "row_prox" in vars(self):  # Keep the cached prox, which is slow to compile.
-            vars(trusting)["row_prox"] = self.row_prox
-        return trusting
+        return replace(self, trust_prox=True, wants_objectives=objectives)
 
     # Ω in cvxpy, as a sum of atoms, and as a cone program.
 
