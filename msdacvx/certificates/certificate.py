@@ -110,7 +110,7 @@ class Residuals(NamedTuple):
     optimality_error: Floats  # What must be within the tolerance.
     within: Floats  # θ'Σθ, which the classifier needs.
     claim: Floats
-    reason: Floats | None = None  # Sentences, for failures that the residuals do not explain.
+    reason: Floats  # Sentences, for failures that the residuals do not explain.
 
     @classmethod
     def single(
@@ -122,10 +122,6 @@ class Residuals(NamedTuple):
         claim, reasons = np.array([["optimal"], [reason]], dtype=object)
         return cls(objectives, kkts, gaps, shares, np.maximum(shares, kkts), within, claim, reasons)
 
-    def reasons(self) -> Floats:
-        """A copy of ``reason``, with an empty sentence for each point if there is none."""
-        return np.full(len(self.gap), "", object) if self.reason is None else self.reason.copy()
-
     def certificate(self, index: int, tol: float, dual: SparseRows | None) -> Certificate:
         ok = bool(self.optimality_error[index] <= tol)
         return Certificate(
@@ -136,7 +132,7 @@ class Residuals(NamedTuple):
             tol,
             str(self.claim[index]),
             dual if np.isfinite(self.gap[index]) else None,
-            reason="" if ok or self.reason is None else str(self.reason[index]),
+            reason="" if ok else str(self.reason[index]),
         )
 
     def fails(self, tol: float) -> Any:
@@ -144,8 +140,7 @@ class Residuals(NamedTuple):
         return ~(self.optimality_error <= tol)
 
     def at(self, index: int) -> "Residuals":
-        columns: list[Any] = [None if c is None else c[index : index + 1] for c in self]
-        return Residuals(*columns)
+        return Residuals(*(column[index : index + 1] for column in self))
 
     @classmethod
     def join(cls, parts: list["Residuals"], n_contrasts: int) -> "Residuals":
@@ -154,7 +149,6 @@ class Residuals(NamedTuple):
         none = np.empty(0)  # A path may have no points.
         words, within = none.astype(object), np.empty((0, n_contrasts, n_contrasts))
         empty = cls(none, none, none, none, none, within, words, words)
-        parts = [part._replace(reason=part.reasons()) for part in parts]
         return cls(*(np.concatenate(column) for column in zip(empty, *parts, strict=True)))
 
 

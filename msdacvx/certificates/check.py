@@ -244,7 +244,7 @@ def _check_stationarity(penalty: BoundPenalty, lam: float, theta: SparseRows) ->
     )
     correction: Floats = value - slope * weights[theta.support] @ norms
     objective = residuals.objective + correction
-    kkt, reason = residuals.kkt_residual, residuals.reasons()
+    kkt, reason = residuals.kkt_residual, residuals.reason
     # On rows where f is flat, a residual that is small beside λ proves little: the objective may
     # still fall far along a short column. ``missed`` is that possible fall, in relative terms.
     missed = residuals.relative_gap if lam == 0 else np.zeros(1)

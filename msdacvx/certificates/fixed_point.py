@@ -43,8 +43,8 @@ def check_fixed_point(
     highest = np.maximum(highest, LEAST_KKT_DIVISOR * problem.delta_size)
     divisors = np.clip(lambdas, longest, highest)
     residual, none = np.nan_to_num(moves / divisors, nan=np.inf), np.full(count, np.inf)
-    claim = np.full(count, "fixed_point", dtype=object)
-    return Residuals(objective, residual, none, none, residual, within, claim)
+    claim, reason = np.full(count, "fixed_point", object), np.full(count, "", object)
+    return Residuals(objective, residual, none, none, residual, within, claim, reason)
 
 
 def _matrix_move(penalty: BoundPenalty, lam: float, features: Indices, rows: Floats) -> float:

@@ -106,11 +106,10 @@ def _check(
     objective = with_ridge - np.einsum("ikk->i", within) / 2 - _inner(primal.gradient, thetas)
     # P(θ) − D(Φ), regrouped so that the two large quadratic terms never cancel.
     gap = with_ridge - _inner(dual.gradient, thetas) + dual.conjugate + separation
-    reason = None
+    claim, reason = np.full(len(lambdas), "optimal", object), np.full(len(lambdas), "", object)
     if not ridge:
         for i in _needing_correction(penalty, lambdas, features, witnesses, dual, by_scores):
             all_thresholds = thresholds(lambdas[i], weights)
-            reason = np.full(len(lambdas), "", object) if reason is None else reason
             slack, reason[i] = corrected_slack(
                 problem, penalty.norm, all_thresholds, features, thetas[i], witnesses[i]
             )
@@ -121,7 +120,6 @@ def _check(
             objective[i] = np.trace(within[i]) / 2 - gain + penalty_value[i]
     gap = np.where(np.isnan(gap), np.inf, np.maximum(gap, 0))
     relative_gap = relative(gap, np.abs(objective) + penalty_value)
-    claim = np.array(["optimal"], dtype=object).repeat(len(lambdas))
     optimality_error = np.maximum(kkt, relative_gap)
     return Residuals(objective, kkt, gap, relative_gap, optimality_error, within, claim, reason)
 

@@ -64,7 +64,7 @@ def with_reasons(
     tol: float,
 ) -> Residuals:
     """The same residuals, with an explanation for each failure that rounding accounts for."""
-    reasons = residuals.reasons()
+    reasons = residuals.reason.copy()
     # The stationarity check only reports that the objective could fall, so look for the cause.
     unexplained = (reasons == "") | (residuals.claim == "stationary")
     for i in np.flatnonzero(residuals.fails(tol) & unexplained):
