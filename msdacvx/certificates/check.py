@@ -77,26 +77,18 @@ def check_one(
 
 def check(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
     """One entry for each candidate. ``tol`` only says when a checker may stop improving a bound."""
-    if penalty.trust_prox and candidates.lambdas.all():
-        return check_fixed_point(
-            penalty, candidates.lambdas, candidates.features, candidates.thetas
-        )
-    return _CHECKERS[penalty.kind](penalty, candidates, tol)
-
-
-def _check_row_norm(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
-    return check_path(
-        penalty, candidates.lambdas, candidates.features, candidates.thetas, candidates.duals
-    )
-
-
-def _check_concave(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
-    p, n_contrasts = penalty.problem.delta.shape
-    parts = [
-        _check_stationarity(penalty, lam, SparseRows.on(candidates.features, rows, p))
-        for lam, rows in zip(candidates.lambdas, candidates.thetas, strict=True)
-    ]
-    return Residuals.join(parts, n_contrasts)
+    lambdas, features, thetas = candidates.lambdas, candidates.features, candidates.thetas
+    if penalty.trust_prox and lambdas.all():
+        return check_fixed_point(penalty, lambdas, features, thetas)
+    if penalty.kind == "row norm":
+        return check_path(penalty, lambdas, features, thetas, candidates.duals)
+    if penalty.kind == "matrix norm":
+        return _check_matrix_norm(penalty, candidates, tol)
+    if penalty.kind == "expression":
+        return _check_expression(penalty, candidates, tol)
+    points = zip(lambdas, candidates.each(penalty.problem.n_features), strict=True)
+    parts = [_check_stationarity(penalty, lam, theta) for lam, theta in points]
+    return Residuals.join(parts, penalty.problem.delta.shape[1])
 
 
 def _check_expression(penalty: BoundPenalty, candidates: Candidates, tol: float) -> Residuals:
@@ -168,14 +160,6 @@ def _loss_gradients(
         products = problem.factor.correlate(scores).reshape(-1, n_contrasts, p)
         for own, product in zip(np.split(scores, len(batch)), products, strict=True):
             yield own, (delta - product).T
-
-
-_CHECKERS = {
-    "row norm": _check_row_norm,
-    "concave": _check_concave,
-    "matrix norm": _check_matrix_norm,
-    "expression": _check_expression,
-}
 
 
 def _check_by_dual_norm(

@@ -228,17 +228,15 @@ def _certify(
     round_negligible: bool,
 ) -> Certificate:
     problem, tol = penalty.problem, request.tol
-    witnesses: list[SparseRows] = []  # Holds the solver's own solution, once one is needed.
+    solve = cache(lambda: solve_one(penalty, lam, request))  # Only once a witness is needed.
 
     def judge(candidate: SparseRows, residuals: Residuals) -> Certificate:
         witness = dual or candidate
         if dual is None and penalty.is_convex and not residuals.relative_gap[0] <= tol:
-            if not witnesses and (path := solve_one(penalty, lam, request)):
-                witnesses.append(path[0].sparse_theta)
-            for found in witnesses:
-                better = check_one(penalty, lam, candidate, found, tol)
+            for found in solve():
+                better = check_one(penalty, lam, candidate, found.sparse_theta, tol)
                 if better.gap[0] < residuals.gap[0]:
-                    residuals, witness = better, found
+                    residuals, witness = better, found.sparse_theta
         point = np.array([lam]), candidate.support, candidate.rows[None]
         verdict = with_reasons(problem, *point, residuals, tol).certificate(0, tol, witness)
         if dual is not None and verdict.gap == np.inf and not (verdict or verdict.reason):
