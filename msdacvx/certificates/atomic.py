@@ -5,7 +5,6 @@ nowhere below −½‖R‖² − h. Here R = Zθ. The multipliers are proposals,
 `explain`, and plain numpy tests them. The upper bound comes from the user's own expression.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,10 +110,9 @@ def _is_misread(penalty: BoundPenalty, omega: AtomSum) -> bool:
     """
     usable = np.isfinite(penalty.weights) / penalty.problem.squared_units
     point = usable[:, None] * penalty.problem.delta
-    own = penalty.conic.value(point, 1.0, penalty.conic_units) - penalty.ridge / 2 * np.sum(
-        point**2
-    )
-    rounding = EQUATION_ROUNDING * (abs(own) + penalty.ridge * np.sum(point**2))
+    squares = penalty.ridge * np.sum(point**2)
+    own = penalty.conic.value(point, 1.0, penalty.conic_units) - squares / 2
+    rounding = EQUATION_ROUNDING * (abs(own) + squares)
     return bool(omega.value(point) > own + rounding)
 
 
@@ -129,7 +127,7 @@ def _rows_in_doubt(
     radii = np.where(np.isinf(penalty.weights), np.inf, omega.inner_radii)
     directions = np.ascontiguousarray(thetas.transpose(2, 0, 1))
     products = problem.factor.covariance_times(features, directions, features)
-    ball = replace(penalty.group_lasso(radii), ridge=0.0)
+    ball = penalty.group_lasso(radii)
     in_doubt = points_cleared(ball, lambdas, features, directions, products) < len(lambdas)
     in_doubt[features] = in_doubt[0] = True
     return np.flatnonzero(in_doubt)

@@ -5,8 +5,6 @@ is the longest row of the move over t, with t about 1/Σ_jj. It is relative to �
 row on the support if that is longer. As in `kkt_divisors`, a λ far above that row is cut down.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from msdacvx._utils.rows import SparseRows, blocks, lengths
@@ -64,7 +62,7 @@ def _row_moves(
     n_contrasts, count, _ = directions.shape
     doubtful = np.isfinite(penalty.weights)
     if radius > 0 and count:  # A zero row with a gradient shorter than radius·λ cannot move.
-        ball = replace(penalty.group_lasso(radius * penalty.weights), ridge=0.0)
+        ball = penalty.group_lasso(radius * penalty.weights)
         doubtful = points_cleared(ball, lambdas, features, directions, products) < count
     doubtful[features] = False
 

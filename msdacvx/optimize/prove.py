@@ -174,7 +174,6 @@ def prove(
     problem = Problem.from_data(X, y, reference, contrast or "reference")
     theta, lam = as_rows(problem, solution, "theta"), validate.non_negative(lam, "lam")
     tol = validate.fraction(1e-6 if tol is None else tol, "tol")
-    penalty = GroupLasso() if penalty is None else penalty
     # θ as given is not tried if it has negligible rows: thousands of them would take minutes.
     proofs = []
     for rounded in list(roundings(problem, theta, lam, tol, entries=False)) or [theta]:
@@ -277,7 +276,7 @@ def prove_unbounded(
     problem, lam = Problem.from_data(X, y, reference, contrast), validate.non_negative(lam, "lam")
     failure = UnboundednessProof(False, (-np.inf, np.inf), None)
     with balls.precision():
-        exact = _exact_problem(X, y, problem, lam, GroupLasso() if penalty is None else penalty)
+        exact = _exact_problem(X, y, problem, lam, penalty)
         guess = (
             solve_closely(problem, penalty, lam).points.ray
             if ray is None
@@ -298,7 +297,7 @@ def prove_unbounded(
 
 
 def _exact_problem(X: Any, y: Any, problem: Problem, lam: float, penalty: Any) -> ExactProblem:
-    if type(split_ridge(penalty)[0]) not in (GroupLasso, GroupElasticNet):
+    if penalty is not None and type(split_ridge(penalty)[0]) not in (GroupLasso, GroupElasticNet):
         raise ValueError(f"Proofs cover GroupLasso and GroupElasticNet, not {penalty!r}.")
     X = _exact_doubles(X)
     assert problem.summary is not None
