@@ -14,8 +14,6 @@ from msdacvx._utils.thresholds import (
     EQUATION_ROUNDING,
     LEAST_SIZE,
     NEGLIGIBLE_PENALTY,
-    NULL_DIRECTION,
-    WEAK_DIRECTION,
 )
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.atoms.subgradients import Contact, explain, project
@@ -24,6 +22,7 @@ from msdacvx.certificates.certificate import Residuals, kkt_divisors, relative
 from msdacvx.certificates.path import points_cleared
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
+from msdacvx.problem.rank import weak_directions
 
 _PASSES = 200  # The most that `explain` gets.
 
@@ -210,10 +209,4 @@ def _may_hide_a_gain(omega: AtomSum, lam: float, point: _Point, y: Floats) -> bo
     if not is_loose.any():
         return False
     is_free = is_loose & (_own_terms(omega, lam, y) <= negligible)
-    rows = np.flatnonzero(is_free | (is_loose & point.theta.any(axis=1)))
-    rows = rows if len(rows) <= problem.freedom else np.flatnonzero(is_free)
-    if not 1 < len(rows) <= problem.freedom:
-        return False
-    columns = problem.factor.compact_columns(rows) / np.sqrt(problem.squared_units[rows])
-    values = np.linalg.svd(columns, compute_uv=False)
-    return bool(((values < WEAK_DIRECTION) & (values > NULL_DIRECTION * len(rows) ** 0.5)).any())
+    return len(weak_directions(problem, is_free, is_loose & point.theta.any(axis=1))[1]) > 0

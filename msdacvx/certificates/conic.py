@@ -15,9 +15,7 @@ from msdacvx._utils.thresholds import (
     LEAST_KKT_DIVISOR,
     LEAST_SIZE,
     NEGLIGIBLE_PENALTY,
-    NULL_DIRECTION,
     SHORTEST_STEP,
-    WEAK_DIRECTION,
 )
 from msdacvx._utils.types import Floats
 from msdacvx.certificates.certificate import Residuals, kkt_divisors, relative, witness_scores
@@ -26,6 +24,7 @@ from msdacvx.cones.compiled import ConicPenalty, within_size_of
 from msdacvx.cones.objective import ConicProblem, Scale, natural_units
 from msdacvx.cones.program import ConeProgram, Restriction, polished_minimiser
 from msdacvx.problem import Problem
+from msdacvx.problem.rank import weak_directions
 
 # Below these shares of their natural sizes, entries of x and of z are set to zero. The pairs are
 # tried in turn: at a barely active constraint Clarabel's error is near the root of its accuracy.
@@ -220,21 +219,12 @@ class _Candidate:
         problem, equations = self.posed.problem, self.equations
         own = equations.row_lengths(equations.penalty_terms(point))
         terms = equations.row_lengths(equations.terms(point))
-        rows = np.flatnonzero(self.theta.any(axis=1) | (own <= NEGLIGIBLE_PENALTY * terms))
-        if len(rows) > problem.freedom:
-            rows = np.flatnonzero(own <= NEGLIGIBLE_PENALTY * terms)
-        if not 1 < len(rows) <= problem.freedom:
+        is_free = own <= NEGLIGIBLE_PENALTY * terms
+        rows, weak = weak_directions(problem, is_free, self.theta.any(axis=1))
+        if len(weak) == 0:
             return False
-        deviations = self.posed.deviations[rows][:, None]
-        columns = problem.factor.compact_columns(rows) / deviations.T
-        _, values, vectors = np.linalg.svd(columns, full_matrices=False)
-        weak = (values < WEAK_DIRECTION) & (values > NULL_DIRECTION * len(rows) ** 0.5)
-        if not weak.any():
-            return False
-        gradient = self.posed.gradient(self.scores)[rows] / deviations
         step = np.zeros(self.theta.shape)
-        step[rows] = vectors[weak].T @ (vectors[weak] @ gradient / values[weak, None] ** 2)
-        step[rows] /= deviations
+        step[rows] = weak.T @ (weak @ self.posed.gradient(self.scores)[rows])
         tries = (self.theta + share * step for share in 10.0 ** -np.arange(7))
         tried = [self.posed.objective(t, self.scale) for t in tries]
         return bool(min(tried) < self.objective - amount)

@@ -4,12 +4,20 @@ Whether the objective is bounded depends on Σ's null space. Columns are scaled 
 a rank is judged, so that the answer does not depend on the features' units.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from msdacvx._utils import validation as validate
-from msdacvx._utils.thresholds import COLLINEAR_DATA, COLLINEAR_MOMENTS, EPS, RESOLUTION, SMALLEST
+from msdacvx._utils.thresholds import (
+    COLLINEAR_DATA,
+    COLLINEAR_MOMENTS,
+    EPS,
+    NULL_DIRECTION,
+    RESOLUTION,
+    SMALLEST,
+    WEAK_DIRECTION,
+)
 from msdacvx._utils.types import Floats, Indices
 
 if TYPE_CHECKING:
@@ -88,6 +96,23 @@ def nearly_collinear(problem: "Problem", features: Indices) -> Indices:
     found = spectrum(problem, features)
     small = found.values[:, 0] < (COLLINEAR_DATA if problem.summary else COLLINEAR_MOMENTS)
     return np.union1d(found.undecided, leading(features, found.right[:, small]))
+
+
+def weak_directions(problem: "Problem", is_free: Any, is_used: Any) -> tuple[Indices, Floats]:
+    """Some features, and as rows their combinations v whose ‖Zv‖ is tiny but more than rounding.
+
+    Each v is scaled to ‖Zv‖ = 1. The features are those in either mask; or only the free ones, if
+    together they would outnumber Σ's rank.
+    """
+    rows = np.flatnonzero(is_free | is_used)
+    rows = rows if len(rows) <= problem.freedom else np.flatnonzero(is_free)
+    if not 1 < len(rows) <= problem.freedom:
+        return rows, np.empty((0, len(rows)))
+    scale = np.sqrt(problem.squared_units[rows])
+    columns = problem.factor.compact_columns(rows) / scale
+    _, values, vectors = np.linalg.svd(columns, full_matrices=False)
+    weak = (values < WEAK_DIRECTION) & (values > NULL_DIRECTION * len(rows) ** 0.5)
+    return rows, vectors[weak] / values[weak, None] / scale
 
 
 def why_singular(problem: "Problem", features: Indices) -> str:
