@@ -239,24 +239,18 @@ def points_cleared(
     errors = equivalence * _interpolation_errors(
         lambdas, anchors, directions, products, deviations[features]
     )
-    limits = weights * (1 - SCREENING_ROUNDING)
 
     # A row that fails at an anchor is in doubt from the anchor before.
     cleared, before = np.full(len(weights), count), np.concatenate([[0], anchors[:-1]])[:, None]
     for group in blocks(len(anchors), problem.delta.size, _GROUP_ENTRIES):
         gradients = problem.factor.covariance_times(features, directions[:, anchors[group]])
         gradients = problem.delta.T[:, None] - gradients
-        at_anchors, error = lambdas[anchors[group], None], errors[group, None]
-        # Euclidean lengths and the largest error clear most rows at a fraction of the cost.
-        squares = np.einsum("kaj,kaj->aj", gradients, gradients)
-        squares *= (equivalence / at_anchors) ** 2
-        rows = (~(np.sqrt(squares.max(axis=0)) + error.max() * deviations < limits)).nonzero()[0]
-        room = at_anchors * (limits[rows] - error * deviations[rows])
-        excess = penalty.norm.excess(
-            gradients.take(rows, 2).transpose(1, 2, 0), np.maximum(room, 0)
-        )
+        at_anchors = lambdas[anchors[group], None]
+        room = thresholds(at_anchors * (1 - SCREENING_ROUNDING), weights)
+        room -= at_anchors * errors[group, None] * deviations
+        excess = penalty.norm.excess(gradients.transpose(1, 2, 0), np.maximum(room, 0))
         reach = np.where((excess == 0) & (room > 0), count, before[group])
-        cleared[rows] = np.minimum(cleared[rows], reach.min(axis=0))
+        cleared = np.minimum(cleared, reach.min(axis=0))
     return cleared
 
 
