@@ -11,13 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine import add_expr, binary_operators, diag, index, unary_operators, wraps
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.trace import Trace
-from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from scipy import sparse
 from scipy.linalg.lapack import dpstrf
 
@@ -250,22 +244,26 @@ def _by_unit_vectors(node: Any, items: list[Any]) -> Form:
     return form.take(sources).scaled(whole.values).summed(whole.rows, whole.size)
 
 
+# cvxpy has no public name for some classes of nodes, so those are taken from examples.
+_X = cp.Variable(2)
 _REARRANGING = (
-    *(index.index, index.special_index, cp.transpose, cp.reshape, Promote, cp.broadcast_to),
-    *(Hstack, Vstack, Concatenate, diag.diag_mat, cp.upper_tri, cp.real, cp.conj),
-    *(wraps.nonneg_wrap, wraps.nonpos_wrap),
+    *map(type, (_X[0], _X[[0]], cp.promote(_X[0], (2,)), cp.diag(cp.diag(_X)))),
+    *(type(join([_X, _X])) for join in (cp.hstack, cp.vstack, cp.concatenate)),
+    *(cp.transpose, cp.reshape, cp.broadcast_to, cp.upper_tri, cp.real, cp.conj),
+    *(nonneg_wrap, nonpos_wrap),
 )
+_RARE = cp.cumsum, cp.kron, cp.convolve, cp.Trace, type(cp.diag(_X))
 # Each takes a node and its arguments, as forms or constants. A subclass may mean something else, so
 # these are looked up by the node's exact type.
 LINEAR: dict[type, Callable[[Any, list[Any]], Form]] = {
     **dict.fromkeys(_REARRANGING, _rearranged),
-    **dict.fromkeys((cp.cumsum, cp.kron, cp.convolve, diag.diag_vec, Trace), _by_unit_vectors),
-    add_expr.AddExpression: _sum_of_arguments,
-    unary_operators.NegExpression: lambda node, items: items[0].scaled(-1.0),
-    binary_operators.multiply: _entrywise_product,
-    binary_operators.DivExpression: _quotient,
-    binary_operators.MulExpression: _matrix_product,
-    Sum: lambda node, items: items[0].summed(
+    **dict.fromkeys(_RARE, _by_unit_vectors),
+    cp.AddExpression: _sum_of_arguments,
+    type(-_X): lambda node, items: items[0].scaled(-1.0),
+    cp.multiply: _entrywise_product,
+    type(_X / 2): _quotient,
+    cp.MulExpression: _matrix_product,
+    cp.Sum: lambda node, items: items[0].summed(
         groups(node.args[0].shape, node.axis), prod(node.shape)
     ),
 }

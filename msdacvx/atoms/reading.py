@@ -27,13 +27,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import psd_wrap
-from cvxpy.atoms.elementwise.power import Power, PowerApprox
-from cvxpy.atoms.pnorm import Pnorm, PnormApprox
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import Equality, Inequality, NonNeg
+from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms import indicator
-from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy import sparse
 
 from msdacvx._utils.types import Floats, Indices
@@ -56,7 +51,7 @@ _OF_ONE_ENTRY = {
     catalogue.SquaredNorm1(): SquaredNorm2(),
     catalogue.SquaredNormInf(): SquaredNorm2(),
 }
-_SENSES = {Inequality: 1.0, NonNeg: -1.0, Equality: 0.0, cp.Zero: 0.0}
+_SENSES = {Inequality: 1.0, cp.NonNeg: -1.0, Equality: 0.0, cp.Zero: 0.0}
 _FAR = 1e30  # Beside a number this large, no constant counts.
 
 
@@ -124,7 +119,7 @@ class _Reading:
             return Form(node.size, entries, 1 + entries, np.ones(node.size))
         if kind is indicator or 0 in node.shape:
             return np.zeros(node.shape)
-        if items and kind is not psd_wrap:  # Other nodes may make a sparse matrix dense.
+        if items and kind is not cp.psd_wrap:  # Other nodes may make a sparse matrix dense.
             require_room(prod(node.shape))
         if kind not in _SENSES and Form not in map(type, items):
             return _constant(node, items)
@@ -310,9 +305,9 @@ def _from_the_leaves(roots: list[Any]) -> Iterator[tuple[Any, Sequence[Any]]]:
             yield node, arguments
         elif id(node) not in seen:
             seen.add(id(node))
-            require(isinstance(node, cp.Expression) or type(node) in _SENSES, "A conic constraint.")
-            is_known = type(node).__module__.startswith("cvxpy.")
-            require(is_known and not isinstance(node, PartialProblem), "An unknown node.")
+            is_plain = isinstance(node, cp.Expression) or type(node) in _SENSES
+            require(is_plain, "A conic constraint, or the problem in a partial minimisation.")
+            require(type(node).__module__.startswith("cvxpy."), "An unknown node.")
             arguments = [node.expr] if type(node) in _SENSES else node.args
             stack += [(node, arguments), *((each, None) for each in reversed(arguments))]
 
@@ -414,12 +409,12 @@ def _constraint(reading: _Reading, node: Any, x: Form) -> Form:
 _RULES: dict[type, Callable[..., Form]] = {
     cp.abs: lambda reading, node, x: reading.absolute(x),
     cp.norm1: lambda reading, node, x: reading.absolute(x).summed(*_groups(node)),
-    **dict.fromkeys((Pnorm, PnormApprox), _norm2),
+    **dict.fromkeys((cp.Pnorm, cp.PnormApprox), _norm2),
     cp.norm_inf: _norm_inf,
     **dict.fromkeys((cp.normNuc, cp.sigma_max), _of_singular_values),
-    **dict.fromkeys((Power, PowerApprox), _power),
+    **dict.fromkeys((cp.Power, cp.PowerApprox), _power),
     cp.quad_over_lin: _sum_of_squares,
-    QuadForm: _quadratic_form,
+    cp.QuadForm: _quadratic_form,
     type(cp.huber(0.0)): _huber,
     **dict.fromkeys((cp.max, cp.min), _extreme),
     **dict.fromkeys((cp.maximum, cp.minimum), _entrywise_extreme),

@@ -7,7 +7,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
-from cvxpy.constraints import PSD
 from cvxpy.transforms import indicator
 from scipy import sparse
 
@@ -129,7 +128,7 @@ def _semidefinite(triangles: Any, side: int) -> Any:
     positions = np.zeros((side, side), dtype=int)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     shape = (triangles.shape[0], side, side)
-    return PSD(cp.reshape(triangles[:, positions.ravel()], shape, order="C"))
+    return cp.PSD(cp.reshape(triangles[:, positions.ravel()], shape, order="C"))
 
 
 @cache

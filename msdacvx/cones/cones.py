@@ -44,7 +44,7 @@ class Cones:
 
     @classmethod
     def from_cvxpy(cls, dims: Any) -> "Cones":
-        """`conventions.verify_cvxpy` checks that this is cvxpy's order."""
+        """`compiler.verify_cvxpy` checks that this is cvxpy's order."""
 
         def runs(values: Sequence[Any]) -> list[tuple[Any, int]]:
             return [(value, len(list(run))) for value, run in groupby(values)]

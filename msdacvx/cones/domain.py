@@ -5,16 +5,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, Zero
-from cvxpy.expressions.leaf import Leaf
+from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms import indicator
 from scipy import sparse
 
 from msdacvx._utils.types import Floats
 
-_ELEMENTWISE = (Equality, Inequality, NonNeg, Zero)
+_ELEMENTWISE = (Equality, Inequality, cp.NonNeg, cp.Zero)
 
 
 class DomainAndValue:
@@ -68,7 +65,7 @@ class DomainAndValue:
             for constraint in node.args:
                 self._require(constraint)
             return cp.Constant(0.0)
-        if isinstance(node, Leaf):
+        if isinstance(node, cp.Variable | cp.Constant | cp.Parameter):
             self.is_explicit &= node is self.theta or node.is_constant()
             return node
         if not isinstance(node, cp.atoms.atom.Atom):  # Such as a partial minimisation.
@@ -87,13 +84,13 @@ class DomainAndValue:
 
     def _require(self, constraint: Any) -> None:
         self.domain.append(constraint)
-        self.is_explicit &= isinstance(constraint, (*_ELEMENTWISE, PSD))
+        self.is_explicit &= isinstance(constraint, (*_ELEMENTWISE, cp.PSD))
         self._tests.append(constraint.copy([self._split(side) for side in constraint.args]))
 
 
 def addends(expression: Any) -> list[Any]:
     """The terms of a scalar sum."""
-    is_sum = isinstance(expression, AddExpression | Sum)
+    is_sum = isinstance(expression, cp.AddExpression | cp.Sum)
     if is_sum and all(term.is_scalar() for term in expression.args):
         return [term for part in expression.args for term in addends(part)]
     return [expression]
@@ -123,12 +120,12 @@ def _own_domain(atom: Any) -> Iterator[tuple[Any, int | None]]:
 def _violation(constraint: Any) -> Floats:
     """How far a constraint is from holding. cvxpy's ``residual`` changes sign between releases."""
     difference = _difference(constraint)
-    if isinstance(constraint, PSD):
+    if isinstance(constraint, cp.PSD):
         least = np.linalg.eigvalsh((difference + difference.swapaxes(-1, -2)) / 2).min()
         return np.maximum(-least, 0)
-    if isinstance(constraint, Equality | Zero):
+    if isinstance(constraint, Equality | cp.Zero):
         return np.abs(difference)
-    return np.maximum(-difference if isinstance(constraint, NonNeg) else difference, 0)
+    return np.maximum(-difference if isinstance(constraint, cp.NonNeg) else difference, 0)
 
 
 def _difference(constraint: Any) -> Floats:

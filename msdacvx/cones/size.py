@@ -8,8 +8,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.constraints import PSD
 from scipy import sparse
 
 from msdacvx.cones.cones import Kind
@@ -70,7 +68,7 @@ def require_room_for_program(program: ConeProgram) -> None:
 
 
 def _entries(node: Any) -> tuple[int, str]:
-    if isinstance(node, PSD):
+    if isinstance(node, cp.PSD):
         side = node.args[0].shape[-1]
         return _cones(side, "a constraint", node.args[0].size // side**2)
     if not isinstance(node, cp.Expression) or node.is_constant():
@@ -86,7 +84,7 @@ def _entries(node: Any) -> tuple[int, str]:
         length, weights = node.args[0].size, len(np.unique(node.args[1].value))
         cause = f"dotsort of {length} values with {weights} distinct weights"
         return _PER_CONSTRAINT * length * weights, cause
-    if type(node) is MulExpression or isinstance(node, cp.QuadForm):
+    if type(node) is cp.MulExpression or isinstance(node, cp.QuadForm):
         left, right = node.args
         matrix, axis = (left, 0) if left.is_constant() else (right, -1)
         if matrix.is_constant() and matrix.ndim == 2:
