@@ -68,6 +68,7 @@ class Solver(ABC):
 
     def __init__(self, presolved: Presolved) -> None:
         self.presolved, self.has_solved_again = presolved, False
+        self.hints: dict[float, Any] = {}  # By λ: a dual point that the checker is to try first.
 
     @classmethod
     @abstractmethod
@@ -147,7 +148,9 @@ class Solver(ABC):
     ) -> Candidates:
         """The solutions at the leading λs, on the union of their supports."""
         features, thetas = stack(points, self.presolved.problem.delta.shape[1])
-        return Candidates(lambdas[: len(points)], features, thetas, status=status, ray=ray)
+        lambdas = lambdas[: len(points)]
+        hints = [self.hints.get(lam) for lam in lambdas] if self.hints else None
+        return Candidates(lambdas, features, thetas, hints=hints, status=status, ray=ray)
 
 
 def with_continuation(top: float, lambdas: Floats, floor: float) -> tuple[Floats, Indices]:

@@ -5,14 +5,12 @@ cvxpy loads only when one of them runs.
 
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from msdacvx._utils.errors import InfeasibleError, SolverError, UnboundedError
 from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
-from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.precision import singular_among
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
@@ -55,17 +53,9 @@ class InteriorPoint(Solver):
 
     advice = "Clarabel could not reach that; rescale X, or raise tol."
 
-    def __init__(self, presolved: Presolved) -> None:
-        super().__init__(presolved)
-        self.hints: list[Any] = []
-
     @classmethod
     def accepts(cls, penalty: BoundPenalty) -> str | None:
         return None if not penalty.is_row_norm else "This needs a cvxpy expression."
-
-    def solve(self, lambdas: Floats, request: Request) -> Candidates:
-        self.hints = []
-        return replace(super().solve(lambdas, request), hints=self.hints)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         from msdacvx.solvers.clarabel.expression import solve_conic
@@ -76,7 +66,7 @@ class InteriorPoint(Solver):
         except UnboundedError as error:
             assert error.ray is not None
             raise Unbounded(SparseRows.of(error.ray)) from None
-        self.hints.append(hint)
+        self.hints[lam] = hint
         return SparseRows.of(theta)
 
 

@@ -6,7 +6,6 @@ dual point of the whole problem, which the checker is given to try.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -242,7 +241,6 @@ class AtomNewton(Solver):
             presolved.problem, penalty.atoms, penalty.ridge, presolved.curvature, excluded
         )
         self._latest: list[Point] = []
-        self._hints: dict[float, Any] = {}  # By λ.
         self._repairs = self._failures = 0
         self._own: dict[float, tuple[SparseRows, Any]] = {}  # What Clarabel's answers replaced.
 
@@ -252,27 +250,25 @@ class AtomNewton(Solver):
         return None if is_read else "This needs a sum of known atoms."
 
     def solve(self, lambdas: Floats, request: Request) -> Candidates:
-        self._latest, self._hints, self._repairs = [], {}, 0
-        return self._with_hints(super().solve(lambdas, request))
+        self._latest, self.hints, self._repairs = [], {}, 0
+        return super().solve(lambdas, request)
 
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         """Solve the failed points to more digits; then by Clarabel; then take ours back."""
         if self._repairs == 3 or request.max_iter < _MOST_STEPS:
             return None
         self._repairs, self.has_solved_again = self._repairs + 1, False
-        repaired = self.solve_again(found, failed, request)
-        return repaired and self._with_hints(repaired)
-
-    def _with_hints(self, found: Candidates) -> Candidates:
-        return replace(found, hints=[self._hints[lam] for lam in found.lambdas])
+        return self.solve_again(found, failed, request)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         if self._repairs == 3 and lam in self._own:
-            start, self._hints[lam] = self._own.pop(lam)
-        if self._repairs == 3 or (self._repairs and not isinstance(self._hints[lam], np.ndarray)):
+            start, self.hints[lam] = self._own.pop(lam)
+        if self._repairs == 3 or (
+            self._repairs and not isinstance(self.hints.get(lam), np.ndarray)
+        ):
             return start
         if self._repairs == 2:
-            self._own[lam] = start, self._hints[lam]
+            self._own[lam] = start, self.hints[lam]
         if lam == 0 or self._repairs == 2 or self._failures == _MOST_FAILURES:
             return self._by_clarabel(lam, start, start, request)
         accuracy = _REPAIR_ACCURACY if self._repairs else min(ACCURACY, 1e-4 * request.tol)
@@ -283,7 +279,7 @@ class AtomNewton(Solver):
             is_near=bool(self._latest) and lam > 0.7 * self._latest[-1].lam,
             on_drift=lambda move: self._raise_if_ray(lam, move, request),
         )
-        self._hints[lam], theta = point.multipliers, SparseRows.of(point.theta)
+        self.hints[lam], theta = point.multipliers, SparseRows.of(point.theta)
         if point.is_solved or self._repairs or request.max_iter < _MOST_STEPS:
             self._latest = [*self._latest[-1:], point]
             return theta
@@ -294,7 +290,7 @@ class AtomNewton(Solver):
 
     def _guess(self, lam: float, start: SparseRows) -> Point:
         if self._repairs or not self._latest:
-            return self._sets.at(lam, start.dense(), self._hints[lam] if self._repairs else None)
+            return self._sets.at(lam, start.dense(), self.hints[lam] if self._repairs else None)
         return extrapolated(self._latest, lam)
 
     def _by_clarabel(
@@ -308,9 +304,8 @@ class AtomNewton(Solver):
             if lam == 0:
                 raise
             self._failures = 0
-            self._hints.setdefault(lam, None)
             return otherwise
-        self._hints[lam] = self._fallback.hints.pop()
+        self.hints[lam] = self._fallback.hints.pop(lam)
         return theta
 
     def _raise_if_ray(self, lam: float, move: SparseRows, request: Request) -> None:

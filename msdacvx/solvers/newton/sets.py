@@ -1,7 +1,6 @@
 """The gene-set penalty, through one multiplier for each set."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,12 +61,11 @@ class SetNewton(Solver):
         top = self.norm.dual(self.presolved.problem.delta)
         self._warm_start = WarmStart()
         self._warm_start.add(top, np.zeros(len(self.norm.weights)))
-        self._hints: list[Any] = []
         self._likely: Indices | None = None
 
     def solve(self, lambdas: Floats, request: Request) -> Candidates:
         self._restart()
-        return replace(super().solve(lambdas, request), hints=self._hints)
+        return super().solve(lambdas, request)
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         theta = SparseRows.zero(self.presolved.problem.delta.shape)
@@ -75,7 +73,7 @@ class SetNewton(Solver):
         if multipliers.any() or lam < last:
             for step in with_continuation(last, np.array([lam]), request.floor)[0]:
                 theta, multipliers = self._solve(step, lam, request)
-        self._hints.append(multipliers)
+        self.hints[lam] = multipliers
         return theta
 
     def _solve(self, lam: float, wanted: float, request: Request) -> tuple[SparseRows, Floats]:
