@@ -57,6 +57,12 @@ class Stalled(Exception):  # noqa: N818
     """Raised by `Solver.solve_at` when a budget other than the full one runs out."""
 
 
+def raise_if_unbounded(presolved: Presolved, lam: float, ray: SparseRows) -> None:
+    """Raise `Unbounded` if a ray of the presolved problem proves that λ is below the floor."""
+    if presolved.unbounded_below(ray) > lam * (1 + 1e-12):
+        raise Unbounded(presolved.postsolve_ray(ray))
+
+
 class Solver(ABC):
     """One algorithm for the presolved problem. A new one is a file, and an entry in `SOLVERS`.
 

@@ -25,7 +25,7 @@ from msdacvx.penalties.sorted_prox import sorted_prox
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import DenseFactor
 from msdacvx.problem.implicit_factors import StackedFactor
-from msdacvx.solvers.base import Budget, Request, Solver, Stalled, Unbounded
+from msdacvx.solvers.base import Budget, Request, Solver, Stalled, raise_if_unbounded
 from msdacvx.solvers.clarabel import InteriorPoint
 from msdacvx.solvers.descent import CoordinateDescent, DescentThen
 from msdacvx.solvers.extrapolation import WarmStart
@@ -322,9 +322,8 @@ class AcceleratedProximalGradient(Solver):
             return
         ray = nearest_ray(presolved.problem, direction)
         # Evaluating Ω on a ray can be costly, so the drift must be mostly a null direction.
-        null = np.linalg.norm(ray.rows) > 0.9 * np.linalg.norm(direction.rows)
-        if null and presolved.unbounded_below(ray) > lam * (1 + 1e-12):
-            raise Unbounded(ray)
+        if np.linalg.norm(ray.rows) > 0.9 * np.linalg.norm(direction.rows):
+            raise_if_unbounded(presolved, lam, ray)
 
 
 class LargeSupport(DescentThen):

@@ -20,7 +20,7 @@ from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.multipliers import QuadraticModel
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import SparseFactor
-from msdacvx.solvers.base import Budget, Request, Unbounded
+from msdacvx.solvers.base import Budget, Request, Unbounded, raise_if_unbounded
 from msdacvx.solvers.descent import sweeps
 from msdacvx.solvers.descent.large_descent import LargeDescent, suits_splitting
 from msdacvx.solvers.descent.products import GramBlock
@@ -341,6 +341,5 @@ def _raise_if_ray(presolved: Presolved, lam: float, part: Subproblem, move: Floa
     if not is_flat or np.vdot(part.delta, move) <= lam * cost(direction):
         return
     ray = nearest_ray(problem, direction)
-    gains = np.vdot(problem.delta[ray.support], ray.rows) > lam * cost(ray)
-    if gains and presolved.unbounded_below(ray) > lam * (1 + 1e-12):
-        raise Unbounded(presolved.postsolve_ray(ray))
+    if np.vdot(problem.delta[ray.support], ray.rows) > lam * cost(ray):
+        raise_if_unbounded(presolved, lam, ray)

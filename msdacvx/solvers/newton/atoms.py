@@ -18,7 +18,7 @@ from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import Budget, Request, Solver, Stalled, Unbounded
+from msdacvx.solvers.base import Budget, Request, Solver, Stalled, raise_if_unbounded
 from msdacvx.solvers.newton.lagrangian import Iterate, Lagrangian
 from msdacvx.solvers.path.presolve import Presolved
 
@@ -317,7 +317,7 @@ class AtomNewton(Solver):
         if variance > 1e-6 * problem.squared_units[move.support] @ lengths(move.rows) ** 2:
             return
         ray, seeming = as_ray(problem, self._sets.omega.far_away, move)
-        if seeming > lam and self.presolved.unbounded_below(ray) > lam * (1 + 1e-12):
-            raise Unbounded(ray)
+        if seeming > lam:
+            raise_if_unbounded(self.presolved, lam, ray)
         if request.budget is not Budget.FULL:  # The floor is near, and is quicker to find directly.
             raise Stalled

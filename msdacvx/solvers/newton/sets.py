@@ -14,7 +14,14 @@ from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.penalties.gene_sets import GeneSetLasso
 from msdacvx.penalties.multipliers import Fit, Model, minimise_over_sets
-from msdacvx.solvers.base import Budget, Request, Solver, Stalled, Unbounded, with_continuation
+from msdacvx.solvers.base import (
+    Budget,
+    Request,
+    Solver,
+    Stalled,
+    raise_if_unbounded,
+    with_continuation,
+)
 from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.path.presolve import Presolved
 from msdacvx.solvers.settings import settings
@@ -98,9 +105,7 @@ class SetNewton(Solver):
         if not converged and not full:
             raise Stalled
         if not converged and len(theta.support) and not self.presolved.penalty.ridge:
-            ray = nearest_ray(self.presolved.problem, theta)
-            if self.presolved.unbounded_below(ray) > wanted * (1 + 1e-12):
-                raise Unbounded(ray)
+            raise_if_unbounded(self.presolved, wanted, nearest_ray(self.presolved.problem, theta))
         self._warm_start.add(lam, multipliers)
         return theta, multipliers
 
