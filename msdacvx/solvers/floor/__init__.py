@@ -1,8 +1,6 @@
 """λ_max and the floor, by the method that suits the penalty."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +18,14 @@ def lambda_max(presolved: Presolved) -> float:
     """The least λ at which every penalised row is zero; infinity if there is none."""
     if presolved.ray is not None:
         return np.inf
-    return _METHODS[presolved.penalty.kind].lambda_max(presolved)
+    match (penalty := presolved.penalty).kind:
+        case "row norm":
+            return _row_norm_lambda_max(presolved)
+        case "concave":
+            return penalty.lambda_for(presolved.first_entry)
+        case "matrix norm":
+            return penalty.norm.dual(presolved.problem.delta)
+    return _expression_lambda_max(presolved)
 
 
 def bracket_floor(presolved: Presolved, rtol: float, guess: Floats | None = None) -> Floor:
@@ -31,7 +36,16 @@ def bracket_floor(presolved: Presolved, rtol: float, guess: Floats | None = None
         return Floor(0.0, 0.0, None, np.zeros(presolved.problem.delta.shape))
     if (problem := presolved.original.problem).has_unpenalised_solution:
         return Floor(0.0, 0.0, None, unpenalised_solution(problem))
-    return _METHODS[presolved.penalty.kind].floor(presolved, rtol, guess)
+    match presolved.penalty.kind:
+        case "row norm":
+            return row_norm_floor(presolved, rtol, guess)
+        case "concave":
+            return _concave_floor(presolved, rtol, guess)
+        case "matrix norm":
+            floor = norm_floor(presolved, lambda_max(presolved), rtol)
+            if floor.upper <= floor.lower * (1 + rtol):
+                return floor
+    return _expression_floor(presolved, rtol, guess)
 
 
 def floor_among(presolved: Presolved, lambdas: Floats) -> Floor:
@@ -54,14 +68,6 @@ def _row_norm_lambda_max(presolved: Presolved) -> float:
     gradient = problem.gradient(free, np.linalg.solve(gram, problem.delta[free]))
     gradient[free] = 0
     return float(penalty.dual_norms(gradient).max())
-
-
-def _concave_lambda_max(presolved: Presolved) -> float:
-    return presolved.penalty.lambda_for(presolved.first_entry)
-
-
-def _matrix_norm_lambda_max(presolved: Presolved) -> float:
-    return presolved.penalty.norm.dual(presolved.problem.delta)
 
 
 def _expression_lambda_max(presolved: Presolved) -> float:
@@ -101,13 +107,6 @@ def _concave_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> F
     return floor
 
 
-def _matrix_norm_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
-    floor = norm_floor(presolved, lambda_max(presolved), rtol)
-    if floor.upper <= floor.lower * (1 + rtol):
-        return floor
-    return _expression_floor(presolved, rtol, guess)
-
-
 def _expression_floor(presolved: Presolved, rtol: float, guess: Floats | None) -> Floor:
     if (penalty := presolved.penalty).trust_prox:
         return estimated_floor(presolved, lambda_max(presolved), rtol)
@@ -124,17 +123,3 @@ def _expression_floor(presolved: Presolved, rtol: float, guess: Floats | None) -
             raise
         warn(f"The floor is estimated from the prox, unchecked. {error.cause}")
         return estimated_floor(presolved, lambda_max(presolved), rtol)
-
-
-class _Methods(NamedTuple):
-    lambda_max: Callable[[Presolved], float]
-    floor: Callable[[Presolved, float, Floats | None], Floor]
-
-
-# By the penalty's kind.
-_METHODS = {
-    "row norm": _Methods(_row_norm_lambda_max, row_norm_floor),
-    "concave": _Methods(_concave_lambda_max, _concave_floor),
-    "matrix norm": _Methods(_matrix_norm_lambda_max, _matrix_norm_floor),
-    "expression": _Methods(_expression_lambda_max, _expression_floor),
-}
