@@ -42,7 +42,20 @@ class RowNormInteriorPoint(Solver):
         return None if penalty.is_row_norm else "This needs a sum of row norms."
 
     def solve_at(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
-        return solve_row_norm(self.presolved, lam, start, request.accuracy)
+        presolved, near = self.presolved, settings.near_entry * lam
+        features, theta, solved = start.support, start, len(start.support) == 0
+        while True:
+            gradient = presolved.problem.gradient(theta.support, theta.rows)
+            norms = presolved.penalty.dual_norms(gradient, near)
+            norms[features] = 0
+            if solved and not norms.max() > lam:
+                return theta
+            features = grow(features, norms, near, len(theta.support))
+            try:
+                rows = _solve_on(presolved, lam, features, request.accuracy)
+            except (UnboundedError, InfeasibleError, SolverError) as failure:
+                raise _explained(presolved, lam, start, failure) from None
+            theta, solved = SparseRows.on(features, rows, start.n_features), True
 
 
 class InteriorPoint(Solver):
@@ -68,25 +81,6 @@ class InteriorPoint(Solver):
             raise Unbounded(SparseRows.of(error.ray)) from None
         self.hints[lam] = hint
         return SparseRows.of(theta)
-
-
-def solve_row_norm(
-    presolved: Presolved, lam: float, start: SparseRows, accuracy: float
-) -> SparseRows:
-    features, theta, solved = start.support, start, len(start.support) == 0
-    near = settings.near_entry * lam
-    while True:
-        gradient = presolved.problem.gradient(theta.support, theta.rows)
-        norms = presolved.penalty.dual_norms(gradient, near)
-        norms[features] = 0
-        if solved and not norms.max() > lam:
-            return theta
-        features = grow(features, norms, near, len(theta.support))
-        try:
-            rows = _solve_on(presolved, lam, features, accuracy)
-        except (UnboundedError, InfeasibleError, SolverError) as failure:
-            raise _explained(presolved, lam, start, failure) from None
-        theta, solved = SparseRows.on(features, rows, start.n_features), True
 
 
 def _explained(

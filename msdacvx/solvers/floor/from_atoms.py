@@ -186,25 +186,17 @@ def _within_constraints(presolved: Presolved, omega: AtomSum, ray: SparseRows) -
     rows = ray.support[is_used := sizes > 1e-3 * sizes.max()]
     ray = SparseRows(rows, ray.rows[is_used], ray.n_features)
     ridges = 1e-3 * presolved.curvature
-    part, target = (
-        Lagrangian(problem.factor, omega, rows, ridges, ridges),
-        ridges[rows, None] * ray.rows,
-    )
-    found, lam = (
-        Iterate(ray.rows, np.zeros(len(part.entries)), 0, False),
-        1e-9 * lengths(target).mean(),
-    )
+    part = Lagrangian(problem.factor, omega, rows, ridges, ridges)
+    found, target = Iterate(ray.rows, np.zeros(len(part.entries))), ridges[rows, None] * ray.rows
+    lam = 1e-9 * lengths(target).mean() / omega.slopes.max()
     allowed = 1e-12 * np.sqrt(ridges[rows]) * np.linalg.norm(target / np.sqrt(ridges[rows, None]))
     for _ in range(8):
-        found = part.solve(
-            target, lam / omega.slopes.max(), found, allowed, _NEWTON_STEPS, lambda _: None
-        )
+        found = part.solve(target, lam, found, allowed, _NEWTON_STEPS)
         ray, ratio = as_ray(problem, omega, SparseRows(rows, found.theta, ray.n_features))
         if ratio:
             break
-        target = (
-            target - problem.factor.correlate(problem.factor.project(rows, found.theta.T), rows).T
-        )
+        scores = problem.factor.project(rows, found.theta.T)
+        target = target - problem.factor.correlate(scores, rows).T
     return ray
 
 

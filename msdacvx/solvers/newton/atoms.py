@@ -125,7 +125,7 @@ class WorkingSets:
         found = part.solve(
             self.problem.delta[rows],
             start.lam,
-            Iterate(theta[rows], y[part.entries], 0, False),
+            Iterate(theta[rows], y[part.entries]),
             accuracy * terms,
             max_steps,
             lambda move: on_drift(SparseRows.on(rows, move, len(theta))),

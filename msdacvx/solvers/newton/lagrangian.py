@@ -33,8 +33,7 @@ _MOST_TRIALS = 30  # In one line search.
 class Iterate(NamedTuple):
     theta: Floats
     multipliers: Floats
-    steps: int
-    is_solved: bool
+    is_solved: bool = False
 
 
 class _Envelope(NamedTuple):
@@ -72,7 +71,7 @@ class Lagrangian:
         start: Iterate,
         allowed: Floats,
         max_steps: int,
-        on_drift: Callable[[Floats], None],
+        on_drift: Callable[[Floats], None] = lambda _: None,
     ) -> Iterate:
         """Improve θ and its multipliers until each row's residual is within ``allowed``.
 
@@ -114,14 +113,14 @@ class Lagrangian:
             if error + np.abs(anchor * drift / allowed).max() <= 1 and distance <= min(
                 0.3, 30 * size
             ):
-                return Iterate(x.reshape(shape), y, count, True)
+                return Iterate(x.reshape(shape), y, True)
             if not np.isfinite(error):
-                return start._replace(steps=max_steps, is_solved=False)
+                return start._replace(is_solved=False)
             if np.abs(curvature * drift).max() > 10 * force:
                 on_drift(drift.reshape(shape))
             growth = 10 if inner < _EASY_STEPS else 2 if inner < _MOST_STEPS else 0.3
             stiffness, count = growth * stiffness, count + (inner == 0)
-        return Iterate(x.reshape(shape), y, count, False)
+        return Iterate(x.reshape(shape), y)
 
     def _envelope(self, point: Floats) -> _Envelope:
         return _Envelope(point, *project(self.omega, point.copy(), self._radii, self._steps))

@@ -6,7 +6,6 @@ Finding the floor costs more than most paths do. So the driver first tries a gri
 budget, and asks for the λs above the floor only if that attempt stalls.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -75,7 +74,9 @@ class AboveFloor(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Grid(ABC):
+class Grid:
+    """Given λs. Each that has a solution gets one, however near the floor."""
+
     lambdas: Floats
 
     def first_attempt(self, presolved: Presolved, request: Request) -> Request:
@@ -86,15 +87,8 @@ class Grid(ABC):
     def needs_floor(self, status: Status) -> bool:
         return status is Status.STALLED
 
-    @abstractmethod
     def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
         """``guess`` is a gradient whose large rows are likely to set the floor."""
-
-
-class GivenGrid(Grid):
-    """The user's λs. Each that has a solution gets one, however near the floor."""
-
-    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
         floor = floor_among(presolved, self.lambdas)
         above = self.lambdas[self.lambdas >= floor.lower]
         return AboveFloor(floor, above, len(above) < len(self.lambdas), floor.ray)
@@ -102,15 +96,12 @@ class GivenGrid(Grid):
 
 @dataclass(frozen=True, eq=False)
 class ClearGrid(Grid):
-    """λs that are known to be above the floor."""
+    """λs that are known to be above the floor. They get the full budget, which never stalls."""
 
     floor: Floor
 
     def first_attempt(self, presolved: Presolved, request: Request) -> Request:
         return request._replace(floor=self.floor.lower)
-
-    def above_floor(self, presolved: Presolved, guess: Floats | None) -> AboveFloor:
-        return AboveFloor(self.floor, self.lambdas, False)
 
 
 class FoldGrid(Grid):
@@ -244,10 +235,10 @@ def solve_lambdas(penalty: BoundPenalty, lambdas: Floats, request: Request) -> P
         return own_path(penalty, request, partial(solve_lambdas, penalty, lambdas))
     positive, parts = lambdas[lambdas > 0], []
     if len(positive):
-        parts.append(solve_grid(presolve(penalty), GivenGrid(positive), request))
+        parts.append(solve_grid(presolve(penalty), Grid(positive), request))
     if len(positive) < len(lambdas) and all(part.stop_reason == "completed" for part in parts):
         remainder = replace(presolve(penalty.at_zero()), original=penalty)
-        parts.append(solve_grid(remainder, GivenGrid(lambdas[len(positive) :]), request))
+        parts.append(solve_grid(remainder, Grid(lambdas[len(positive) :]), request))
     if len(parts) == 1:
         return parts[0]
     (head, tail), (p, n_contrasts) = parts, penalty.problem.delta.shape
