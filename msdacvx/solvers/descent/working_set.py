@@ -25,7 +25,6 @@ from msdacvx.solvers.descent import sweeps
 from msdacvx.solvers.descent.large_descent import LargeDescent, suits_splitting
 from msdacvx.solvers.descent.products import GramBlock
 from msdacvx.solvers.descent.sweeps import PAUSED, RUNAWAY, SOLVED, STALLED, SUPPORT_LIMIT, Limits
-from msdacvx.solvers.extrapolation import WarmStart
 from msdacvx.solvers.newton.atoms import Point, WorkingSets, extrapolated
 from msdacvx.solvers.newton.rows import Subproblem, newton_iterates, solve_group_lasso
 from msdacvx.solvers.path.presolve import Presolved
@@ -211,8 +210,6 @@ class WorkingSet:
         whole = Subproblem(self.prox, gram, self.curvature, self.delta.T, self.features, thresholds)
         is_brief = request.budget is Budget.SMALL or self._failing
         most_steps = settings.few_newton_steps if is_brief else settings.newton_steps
-        if spent == 0:
-            self._fallback.start(self.lambdas[index - 1], lam, theta)
         for _ in range(1 if is_brief else _MOST_FALLBACKS):
             if spent >= request.max_iter or not np.isfinite(theta).all():
                 break
@@ -256,15 +253,10 @@ class Fallback:
     """Serves one working set, until that set grows. It remembers its last solutions and Hessian."""
 
     def __init__(self, presolved: Presolved) -> None:
-        self._presolved, self._warm_start = presolved, WarmStart(max_degree=7)
+        self._presolved = presolved
         self._model: QuadraticModel | None = None
         self._sets: WorkingSets | None = None
         self._latest: list[Point] = []
-
-    def start(self, last_lam: float, lam: float, theta: Floats) -> None:
-        """Replace θ by a better start, if several λs up to the last one were solved here."""
-        if len(self._warm_start.lambdas) > 3 and self._warm_start.lambdas[0] == last_lam:
-            theta[:] = self._warm_start.at(lam) * theta.any(axis=1, keepdims=True)
 
     def solve(
         self, lam: float, whole: Subproblem, theta: Floats, allowed: Floats, max_steps: int
@@ -279,9 +271,7 @@ class Fallback:
             return self._solve_any_prox(lam, whole, theta, allowed, max_steps), False
         outcome = solve_group_lasso(whole, theta, allowed, max_steps, self._model, RUNAWAY)
         self._model = outcome.model if outcome.is_solved else None
-        if outcome.is_solved:
-            self._warm_start.add(lam, theta.copy())
-        else:
+        if not outcome.is_solved:
             _raise_if_ray(self._presolved, lam, whole, theta)
         return outcome.steps, outcome.is_solved
 
