@@ -240,17 +240,9 @@ def _ridge_fit(
 def _cholesky(problem: Subproblem, used: Indices, ridges: Floats) -> Floats:
     """The lower factor of Σ + R on some rows, with a little more ridge if rounding demands it."""
     for guard in (0, 1e-15, 1e-12, 1e-9, 1e-6):
-        system = _principal_block(problem.gram, used)
+        system = problem.gram[used].take(used, axis=1)
         system.flat[:: len(used) + 1] += ridges + guard * problem.curvature[used]
         root, failed = lapack.dpotrf(system.T, lower=True, overwrite_a=True)
         if not failed:
             break
     return np.asarray(root)
-
-
-def _principal_block(matrix: Floats, rows: Indices) -> Floats:
-    block = np.empty((len(rows), len(rows)))
-    for start in range(0, len(rows), 32):  # So few whole rows stay in the cache.
-        part = slice(start, start + 32)
-        matrix[rows[part]].take(rows, axis=1, out=block[part], mode="clip")
-    return block

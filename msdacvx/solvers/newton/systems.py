@@ -94,7 +94,9 @@ class NewtonSystems:
         columns, (count, width), height = self._columns, self.shape, self.factor.shape[0]
         blocks = np.eye(width) * diagonal.reshape(count, width, 1)
         self._add(blocks.reshape(-1, width), curvature)
-        inverses, system = _inverses(blocks.transpose(1, 2, 0).copy()), np.eye(height * width)
+        blocks *= 1 + 1e-14 * np.eye(width)  # Rounding must not leave a stiff block singular.
+        inverses = np.ascontiguousarray(np.linalg.inv(blocks).transpose(1, 2, 0))
+        system = np.eye(height * width)
         by_class = system.reshape(width, height, width, height)
         for a in range(width):
             scaled = columns * np.sqrt(np.abs(inverses[a, a]))[:, None]
@@ -136,19 +138,6 @@ class NewtonSystems:
             LinearOperator((size, size), f, dtype=float) for f in (times, root.solve)
         )
         return lambda side: cg(system, side, rtol=_CG_ACCURACY, maxiter=_CG_STEPS, M=inverse)[0]
-
-
-def _inverses(blocks: Floats) -> Floats:
-    """Invert definite matrices that are stacked on the last axis, in place, by Gauss-Jordan steps.
-
-    numpy's ``inv`` would call LAPACK for each one, which takes several times as long.
-    """
-    for k in range(len(blocks)):
-        pivot, column = blocks[k, k].copy(), blocks[:, k].copy()
-        blocks[:, k], blocks[k, k], column[k] = 0, 1, 0
-        blocks[k] /= pivot
-        blocks -= column[:, None] * blocks[k]
-    return blocks
 
 
 @kernel
