@@ -246,12 +246,10 @@ class ConeProgram:
         sizes = np.maximum(sizes, self._constants)
         return np.where(sizes > 0, sizes, 1.0)
 
-    def solve(
-        self, magnitudes: Floats, scale: float, *, rough: bool = False, **options: Any
-    ) -> Answer:
+    def solve(self, magnitudes: Floats, scale: float, *, rough: bool = False) -> Answer:
         """Solve in units of the variables' ``magnitudes`` and the objective's ``scale``.
 
-        A ``rough`` answer is not tried again for its last digits. ``options`` are Clarabel's.
+        A ``rough`` answer is not tried again for its last digits.
         """
         rows, columns = self.row_magnitudes(magnitudes), sparse.diags_array(magnitudes)
         data = (
@@ -265,7 +263,7 @@ class ConeProgram:
         if not self.cones.is_symmetric:
             attempts += [attempt | SHORT_STEPS for attempt in _ATTEMPTS]
         for attempt in attempts:
-            answers.append(call_clarabel(data, _SETTINGS | attempt | options))
+            answers.append(call_clarabel(data, _SETTINGS | attempt))
             if _error(answers[-1]) <= (_ROUGH if rough else _ACCURATE):
                 break
         found = min(answers, key=_error)
@@ -326,7 +324,7 @@ class Restriction(NamedTuple):
 
 
 def polished_minimiser(
-    program: ConeProgram, magnitudes: Floats, scale: float, **options: Any
+    program: ConeProgram, magnitudes: Floats, scale: float, *, rough: bool = False
 ) -> Floats | None:
     """One Newton step after Clarabel, which doubles the digits of a second-order cone's direction.
 
@@ -338,7 +336,7 @@ def polished_minimiser(
 
     Returns x, or None if Clarabel finds no minimum. The arguments are those of `ConeProgram.solve`.
     """
-    answer = program.solve(magnitudes, scale, **options)
+    answer = program.solve(magnitudes, scale, rough=rough)
     if answer.outcome is not Outcome.POINT:
         return None
     curved = _curved_blocks(program, answer, program.row_magnitudes(magnitudes), scale)
@@ -346,7 +344,7 @@ def polished_minimiser(
         return answer.x
     model = _quadratic_model(program, answer, curved)
     sizes = np.pad(magnitudes, (0, len(model.c) - len(magnitudes)), constant_values=scale**0.5)
-    step = model.solve(sizes, scale, **options)
+    step = model.solve(sizes, scale, rough=rough)
     return step.x[: len(magnitudes)] if step.outcome is Outcome.POINT else answer.x
 
 

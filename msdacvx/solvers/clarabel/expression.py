@@ -8,7 +8,6 @@ certified, the cause is Clarabel's accuracy, and the problem is solved again in 
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +30,6 @@ _ENTRY_PULL = 1e-4  # A smaller pull may be Clarabel's noise.
 _DENSE_SHARE = 0.9  # If this share of the rows outside the working set pull, θ is taken for dense.
 _ZERO_ROW = 1e-5  # Rows below this share of the largest are tried as zeros.
 _NOISE = 1e-7  # Failing that, rows below this share are.
-_SMALL_BLOCK = 120  # Up to this n−K, QDLDL factorises faster than Clarabel's own choice.
 
 
 def solve_conic(posed: ConicProblem, start: Floats, tol: float) -> tuple[Floats, DualPoint | None]:
@@ -129,8 +127,7 @@ def _solve_on(
         program = program.plus_squares(rows.on_each_column(weights))
     added = len(program.c) - len(rows.magnitudes)
     magnitudes = np.pad(rows.magnitudes, (0, added), constant_values=scale.size)
-    options = factorisation(posed.problem, program)
-    found = polished_minimiser(program, magnitudes, scale.size**2, rough=rough, **options)
+    found = polished_minimiser(program, magnitudes, scale.size**2, rough=rough)
     return None if found is None else rows.theta(found)
 
 
@@ -140,13 +137,6 @@ def _columns(posed: ConicProblem, features: Indices) -> Floats:
     entries = height * (len(features) + height) * posed.delta.shape[1]
     require_room(entries, f"a dense block of the data, {height} × {len(features)}")
     return posed.problem.factor.compact_columns(features)
-
-
-def factorisation(problem: Problem, program: ConeProgram) -> dict[str, Any]:
-    """Options that choose QDLDL for small dense blocks, where Clarabel's default is slower."""
-    semidefinite = len(program.cones.first_rows(Kind.SEMIDEFINITE)) > 0
-    small = problem.freedom <= _SMALL_BLOCK and not semidefinite
-    return {"direct_solve_method": "qdldl"} if small else {}
 
 
 def _cleaned(posed: ConicProblem, theta: Floats, tol: float) -> list[Floats]:

@@ -25,7 +25,6 @@ from msdacvx.problem import Problem
 from msdacvx.solvers.base import MIN_INCREMENT
 from msdacvx.solvers.clarabel.expression import (
     as_ray,
-    factorisation,
     grown,
     in_null_space,
     steepest_ray,
@@ -145,7 +144,7 @@ def _largest_gain(
     bounded = program.subject_to(Kind.NONNEGATIVE, program.c[None], np.array([share * _cost(rows)]))
     bounded = replace(bounded, c=0 * program.c).plus_linear(-delta)
     scale = share * _typical_gain(problem, rows)
-    return bounded.solve(rows.magnitudes, scale, **factorisation(problem, program))
+    return bounded.solve(rows.magnitudes, scale)
 
 
 def conic_floor(problem: Problem, penalty: ConicPenalty, rtol: float) -> Floor:
