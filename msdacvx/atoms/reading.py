@@ -543,14 +543,9 @@ def _verify_whole(reading: _Reading, omega: AtomSum) -> None:
     z[0], theta = 1, z[1 : 1 + reading.theta.size, 0]
     values, sizes = reading.evaluated(theta, {}), reading.substitution[1] @ abs(z)
     sizes = reading.with_terms(sizes, True)
-    u = omega.arguments(theta)
-    total, worst = omega.linear.ravel() @ theta + omega.constant, 0.0
-    for atom, terms, entries, starts in omega.blocks:
-        each = atom.value(u[entries], starts)
-        if atom.is_constraint:
-            worst = max(worst, each.max())
-        else:
-            total += omega.weights[terms] @ each
+    each, is_constraint = omega.term_values(omega.arguments(theta)), omega.is_constraint
+    total = omega.linear.ravel() @ theta + omega.constant + omega.weights @ (each * ~is_constraint)
+    worst = each[is_constraint].max(initial=0)
     misses = [values[id(node)] for node, _ in reading.steps if type(node) in _SENSES]
     theirs = np.sum(values[id(reading.expression)]), np.concatenate([[0], *misses], axis=None).max()
     scale = reading.root.at(sizes, True).item()

@@ -3,7 +3,7 @@
 θ is flattened row by row. Each term g has an atom f_g, a weight w_g > 0, and a run of u's entries.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -104,19 +104,21 @@ class AtomSum:
         """|A|', which carries the sizes of errors in the multipliers to the entries of θ."""
         return abs(self.transposed)
 
+    def _terms_where(self, test: Callable[[Atom], bool]) -> Any:
+        return np.repeat([test(atom) for atom in self.atoms], np.diff(self.bounds)) > 0
+
     @cached_property
     def is_constraint(self) -> Any:
-        return np.repeat([atom.is_constraint for atom in self.atoms], np.diff(self.bounds)) > 0
+        return self._terms_where(lambda atom: atom.is_constraint)
 
     @cached_property
     def holds_zeros(self) -> Any:
-        return np.repeat([atom.holds_zeros for atom in self.atoms], np.diff(self.bounds)) > 0
+        return self._terms_where(lambda atom: atom.holds_zeros)
 
     @cached_property
     def is_row_length(self) -> Any:
         """A mask of the terms that are Euclidean norms, and involve one row of θ."""
-        is_length = np.repeat([atom == Norm2() for atom in self.atoms], np.diff(self.bounds)) > 0
-        return is_length & (np.diff(self.reach.indptr) == 1)
+        return self._terms_where(lambda atom: atom == Norm2()) & (np.diff(self.reach.indptr) == 1)
 
     def _summed_by_term(self, matrix: sparse.csr_array) -> sparse.csr_array:
         parts = matrix.data.copy(), matrix.indices.copy(), matrix.indptr[self.starts]
@@ -149,8 +151,8 @@ class AtomSum:
         is_once = np.diff(self._summed_by_term(A).indptr) == self.sizes
         least = np.minimum.reduceat(squares, firsts) if len(firsts) else squares
         is_uneven = is_once & (least > 0) & (least < 0.9 * self.squared_norms)
-        for atom, terms, _, _ in self.blocks:
-            is_uneven[terms] &= atom.width == 1  # `dual_prox` does not say if a matrix is inside.
+        # `dual_prox` does not say if a matrix is inside.
+        is_uneven &= self._terms_where(lambda atom: atom.width == 1)
         return squares * is_uneven[self.term_of]
 
     @cached_property
@@ -203,11 +205,14 @@ class AtomSum:
         """A'y, shaped like θ."""
         return (self.transposed @ multipliers).reshape(self.linear.shape)
 
+    def term_values(self, u: Floats) -> Floats:
+        """Each f_g(u_g), without its weight. A constraint gives its violation."""
+        values = [atom.value(u[entries], starts) for atom, _, entries, starts in self.blocks]
+        return np.concatenate([[], *values])
+
     def value(self, theta: Floats, units: Floats | float = 0.0) -> float:
         """Ω(θ). A constraint may be missed by a small share of θ's rows, or of their ``units``."""
-        u, values = self.arguments(theta), np.empty(len(self.weights))
-        for atom, terms, entries, starts in self.blocks:
-            values[terms] = atom.value(u[entries], starts)
+        values = self.term_values(self.arguments(theta))
         if self.is_constraint.any():
             units = np.minimum(units, 1e100)
             sizes = np.sqrt(self.reach @ np.maximum(lengths(theta), units) ** 2)
@@ -296,9 +301,8 @@ class AtomSum:
         has_offset = np.bincount(self.term_of, self.offset != 0, len(self.weights)) > 0
         # An atom that is 0 at an offset with no zero entry is 0 all around it, as a loose bound is.
         is_flat = np.bincount(self.term_of, self.offset == 0, len(self.weights)) == 0
-        for atom, terms, entries, starts in self.blocks:
-            is_flat[terms] &= atom.value(self.offset[entries], starts) == 0
-            is_flat[terms] &= atom.width == 1
+        is_flat &= self.term_values(self.offset) == 0
+        is_flat &= self._terms_where(lambda atom: atom.width == 1)
         if (has_offset & ~is_flat).any():
             return None
         return self._in_limit((block.atom.near_zero for block in self.blocks), ~has_offset)

@@ -133,7 +133,7 @@ class ConicPenalty:
     def constant_cost(self) -> float:
         """The largest term of Ω's program at θ = 0, where only its constants have a size."""
         sizes = self.omega.magnitudes(np.full(self.size, SMALLEST))
-        return float((np.abs(self.omega.c) * sizes + self.omega.P.diagonal() * sizes**2).max())
+        return float(self.omega.costs(sizes).max())
 
 
 def within_size_of(theta: Floats, units: Floats) -> Floats:

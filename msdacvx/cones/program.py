@@ -169,12 +169,21 @@ class ConeProgram:
         equations = sparse.hstack([matrix, between, -identity])
         return wider.subject_to(Kind.ZERO, equations, np.zeros(count) + offset)
 
+    def costs(self, magnitudes: Floats) -> Floats:
+        """About each variable's part in the objective, if it has its magnitude."""
+        return np.abs(self.c) * magnitudes + self.P.diagonal() * magnitudes**2
+
+    def part_maximum(self, values: Floats) -> Floats:
+        """For each variable, the largest of ``values`` in its independent part."""
+        parts = self.components[0]
+        largest = np.zeros(parts.max() + 1)
+        np.maximum.at(largest, parts, values)
+        return largest[parts]
+
     def balanced(self, magnitudes: Floats) -> "ConeProgram":
         """Scale each independent part to a cost of about 1, which leaves the minimiser as it is."""
-        parts = self.components[0]
-        costs = np.zeros(parts.max() + 1)
-        np.maximum.at(costs, parts, np.abs(self.c) * magnitudes + self.P.diagonal() * magnitudes**2)
-        shares = 1 / np.where(costs > 0, costs, 1)[parts]
+        costs = self.part_maximum(self.costs(magnitudes))
+        shares = 1 / np.where(costs > 0, costs, 1)
         return replace(self, c=shares * self.c, P=sparse.diags_array(shares).tocsr() @ self.P)
 
     def select(self, variables: Indices, blocks: Indices | None = None) -> "ConeProgram":

@@ -82,11 +82,8 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
 
 def _is_badly_scaled(penalty: ConicPenalty) -> bool:
     omega = penalty.omega
-    sizes = replace(omega, b=0 * omega.b).magnitudes(np.ones(penalty.size))
-    costs, parts = np.abs(omega.c) * sizes + omega.P.diagonal() * sizes**2, omega.components[0]
-    largest = np.zeros(parts.max() + 1)
-    np.maximum.at(largest, parts, costs)
-    return bool(((costs > 0) & (1e6 * costs < largest[parts])).any())
+    costs = omega.costs(replace(omega, b=0 * omega.b).magnitudes(np.ones(penalty.size)))
+    return bool(((costs > 0) & (1e6 * costs < omega.part_maximum(costs))).any())
 
 
 def _least_certified(low: float, is_certified: Callable[[float], bool]) -> float:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdacvx._utils.rows import SparseRows, lengths, strongest
+from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.atoms.subgradients import Contact, explain
 from msdacvx.atoms.sums import AtomSum
@@ -18,7 +18,7 @@ from msdacvx.certificates.check import Candidates
 from msdacvx.certificates.rays import nearest_ray
 from msdacvx.penalties.bound import BoundPenalty
 from msdacvx.problem import Problem
-from msdacvx.solvers.base import Budget, Request, Solver, Stalled, raise_if_unbounded
+from msdacvx.solvers.base import Budget, Request, Solver, Stalled, grow, raise_if_unbounded
 from msdacvx.solvers.newton.lagrangian import Iterate, Lagrangian
 from msdacvx.solvers.path.presolve import Presolved
 
@@ -176,13 +176,11 @@ def _cleaned(found: Iterate, omega: AtomSum, least: Floats) -> Floats:
 
 def _grown(rows: Indices, pulls: Floats, n_used: int) -> Indices:
     """The working set with the other rows that pull most. ``n_used`` of its rows are not zero."""
-    others = pulls.copy()
-    others[rows] = 0
+    n_pulling = np.count_nonzero(pulls) - np.count_nonzero(pulls[rows])
     # If no term holds a row at zero, as under the exclusive lasso, θ may well be dense.
     is_full = n_used > max(2 * _MIN_INCREMENT, 0.9 * len(rows))
-    is_dense = is_full and np.count_nonzero(others) > 0.9 * (len(pulls) - len(rows))
-    limit = len(pulls) if is_dense else max(_MIN_INCREMENT, len(rows))
-    return np.union1d(rows, strongest(others, 0.0, limit))
+    is_dense = is_full and n_pulling > 0.9 * (len(pulls) - len(rows))
+    return np.sort(grow(rows, pulls, 0.0, len(pulls) if is_dense else len(rows), _MIN_INCREMENT))
 
 
 def extrapolated(latest: list[Point], lam: float) -> Point:
