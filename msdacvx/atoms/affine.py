@@ -76,9 +76,8 @@ class Form:
         """The summands in order of row, and where each row starts; None if each has just one."""
         counts = np.bincount(self.rows, minlength=self.size)
         is_simple = len(self.rows) == self.size == np.count_nonzero(counts)
-        return self.rows.argsort(kind="stable"), None if is_simple else np.append(
-            0, counts.cumsum()
-        )
+        starts = None if is_simple else np.append(0, counts.cumsum())
+        return self.rows.argsort(kind="stable"), starts
 
     def take(self, entries: Indices) -> "Form":
         order, starts = self._by_row

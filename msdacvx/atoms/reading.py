@@ -174,10 +174,8 @@ class _Reading:
         counts = np.bincount(rows, minlength=form.size)
         require(not counts[form.rows[~is_term]].any(), "An atom of a term with a shift.")
         owners = [np.flatnonzero(counts == 0)]
-        parts, sources = (
-            [form.take(owners[0])],
-            np.array([self.batch_of[g] for g in terms.tolist()]),
-        )
+        parts = [form.take(owners[0])]
+        sources = np.array([self.batch_of[g] for g in terms.tolist()])
         order = sources.argsort(kind="stable")
         for chosen in np.split(order, np.diff(sources[order]).nonzero()[0] + 1):
             atom, argument, starts, first = self.batches[sources[chosen[0]]]
@@ -254,11 +252,8 @@ class _Reading:
         codes = np.array([atoms.setdefault(each.atom, len(atoms)) for each in self.batches], int)
         starts = np.concatenate([[0], *(batch.starts for batch in self.batches)])
         sizes = np.diff(starts)
-        return (
-            list(atoms),
-            codes.repeat([len(b.starts) - 1 for b in self.batches]),
-            sizes[sizes > 0],
-        )
+        counts = [len(batch.starts) - 1 for batch in self.batches]
+        return list(atoms), codes.repeat(counts), sizes[sizes > 0]
 
     def with_terms(self, z: Floats, absolute: bool = False) -> Floats:
         """Give t the value that x implies, in each column of z; perhaps without cancellation."""

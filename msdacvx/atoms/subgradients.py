@@ -78,8 +78,8 @@ def explain(
     This is block descent on the squared length of that part, plus each term's distance from being
     a subgradient. With no ``contact``, any multipliers with a finite conjugate will do. A term is
     visited again only if an entry that it covers is still out by more than its row's ``accuracy``.
-    The rows in the mask ``ignored`` are held
-    at zero, so they may have any gradient. The terms in the mask ``fixed`` keep their multipliers.
+    The rows in the mask ``ignored`` are held at zero, so they may have any gradient. The terms in
+    the mask ``fixed`` keep their multipliers.
     """
     rest = gradient - lam * omega.linear - omega.combined(multipliers)
     counts = np.ones(rest.shape)
@@ -91,16 +91,8 @@ def explain(
     is_free = np.ones(len(steps), bool) if fixed is None else ~fixed
     is_due, scratch = is_free.copy(), np.empty((3, omega.sizes.max(initial=0)))
     radii, accuracy = lam * omega.weights, accuracy.repeat(rest.shape[1])
-    given = (
-        radii,
-        steps,
-        omega.squared_norms,
-        omega.uneven_norms,
-        u,
-        counts.ravel(),
-        accuracy,
-        is_free,
-    )
+    norms = omega.squared_norms, omega.uneven_norms
+    given = radii, steps, *norms, u, counts.ravel(), accuracy, is_free
     state = multipliers, rest.ravel(), is_due, scratch
 
     def descend(passes: int) -> bool:

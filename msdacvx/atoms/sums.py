@@ -243,11 +243,8 @@ class AtomSum:
             if (width := atom.width) > 1:
                 is_kept[entries] = is_kept[entries].reshape(-1, width).any(axis=1).repeat(width)
         kept = is_kept.nonzero()[0]
-        renumbered = (
-            part.data,
-            kept.searchsorted(part.indices).astype(part.indptr.dtype),
-            part.indptr,
-        )
+        places = kept.searchsorted(part.indices).astype(part.indptr.dtype)
+        renumbered = part.data, places, part.indptr
         transposed = sparse.csr_array(renumbered, shape=(part.shape[0], len(kept)))
         result = self._with_entries(kept, transposed.T.tocsr(), self.linear[rows])
         vars(result)["transposed"] = transposed

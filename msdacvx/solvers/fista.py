@@ -211,10 +211,8 @@ class AcceleratedProximalGradient(Solver):
     def repair(self, found: Candidates, failed: Indices, request: Request) -> Candidates | None:
         """The checker may measure the residual in a stricter norm, so solve again more closely."""
         self._fista.warm_start = WarmStart()
-        closer = request._replace(
-            accuracy=max(request.accuracy / 100, settings.finest_accuracy / 10)
-        )
-        return self.solve_again(found, failed, closer)
+        closer = max(request.accuracy / 100, settings.finest_accuracy / 10)
+        return self.solve_again(found, failed, request._replace(accuracy=closer))
 
     def _by_interior_point(self, lam: float, start: SparseRows, request: Request) -> SparseRows:
         from msdacvx.cones.size import TooLargeError
@@ -289,10 +287,8 @@ class AcceleratedProximalGradient(Solver):
             np.full((len(rows), 1), curvature.mean()), 1 / len(rows), np.full(len(rows), allowed)
         )
         if len(self._gram) == len(rows):
-            thresholds, order = (
-                level * penalty.norm.weights[: len(rows)],
-                np.argsort(-lengths(theta)),
-            )
+            thresholds = level * penalty.norm.weights[: len(rows)]
+            order = np.argsort(-lengths(theta))
             data = _Slope(self._gram, penalty.problem.delta[rows], thresholds, order)
             stretch: _Stretch = partial(_slope_stretch, data)
         else:

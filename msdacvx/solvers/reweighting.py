@@ -64,9 +64,8 @@ class LocalLinearApproximation(Solver):
         self._add(start.support)
         while True:
             theta = self._reweight(lam, start, request) if len(self._rows) else start
-            if len(self._rows) == start.n_features or (
-                theta is start and not self.has_solved_again
-            ):
+            is_unchanged = theta is start and not self.has_solved_again
+            if is_unchanged or len(self._rows) == start.n_features:
                 return theta
             norms = penalty.dual_norms(penalty.problem.gradient(theta.support, theta.rows))
             norms[self._rows] = 0

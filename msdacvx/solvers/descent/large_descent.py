@@ -139,11 +139,8 @@ class LargeDescent:
             worst_errors.append(worst := errors.max())
             rounding = worst_errors[0] / SINGLE_PRECISION_GAIN
             is_stuck = 0.7 * min(worst_errors[:-3], default=np.inf) < worst < 1e3 * rounding
-            if (
-                not max(rounding, 0.7) < worst < np.inf
-                or is_stuck
-                or len(worst_errors) == max_sweeps
-            ):
+            is_over = not max(rounding, 0.7) < worst < np.inf
+            if is_over or is_stuck or len(worst_errors) == max_sweeps:
                 return len(worst_errors)
             point = np.append(theta, image)
             accelerate_from_python(history, point, residual.ravel(), True)
@@ -208,10 +205,8 @@ class Splitting:
         point = np.where(np.isnan(state.subgradient), centre, theta + state.subgradient / stiffness)
         # In these units every feature has variance 1, and a typical error allowed is 1.
         unit = np.median(state.allowed / self._deviations)
-        to_units, allowed = (
-            self._deviations[:, None] / unit,
-            state.allowed / self._deviations / unit,
-        )
+        to_units = self._deviations[:, None] / unit
+        allowed = state.allowed / self._deviations / unit
         history, first_size = new_history(_SPLITTING_MEMORY, theta.size, theta.size), 0.0
         for count in range(1, max_iterations + 1):
             solution = prox(point, steps, state.features)

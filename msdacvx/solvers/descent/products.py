@@ -245,11 +245,8 @@ class SparseBlock(Correlations):
         self, factor: SparseFactor, ridge: float, features: Indices, curvature: Floats
     ) -> None:
         super().__init__(factor, ridge, features, curvature)
-        size, out, scale = (
-            len(features),
-            self.correlations,
-            factor.scale[features] / self.deviations,
-        )
+        size, out = len(features), self.correlations
+        scale = factor.scale[features] / self.deviations
         columns = _scaled_columns(factor.matrix, features, scale)
         overlaps = (factor.overlaps[features] * scale[:, None]).astype(np.float32)
         rows = columns.tocsr()

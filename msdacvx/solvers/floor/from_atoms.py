@@ -170,9 +170,8 @@ def _primal_dual(
         removed = space.delta - subgradient / price
         gradient, upper = subgradient / price + space.project(removed), (1 + rtol) / cost
         scaled, accuracy = multipliers / price, np.full(shape[0], 1e-12 * typical / cost)
-        if (
-            lengths(explain(omega, upper, gradient, scaled, None, accuracy, 20)) < 100 * accuracy
-        ).all():
+        left = explain(omega, upper, gradient, scaled, None, accuracy, 20)
+        if (lengths(left) < 100 * accuracy).all():
             return _Estimate(1 / cost, direction, space.witness(removed), scaled / upper)
     return None
 

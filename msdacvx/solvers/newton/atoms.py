@@ -155,9 +155,8 @@ def _cleaned(found: Iterate, omega: AtomSum, least: Floats) -> Floats:
     theta, sizes = found.theta.copy(), lengths(found.theta)
     # The method only tends to the zeros. An entry is put there if that is a kink of some term. A
     # tiny entry of a long argument is at no kink, and its direction counts.
-    is_tiny = (
-        np.abs(theta) <= np.where(sizes <= least, least, np.minimum(least, 1e-3 * sizes))[:, None]
-    )
+    limits = np.where(sizes <= least, least, np.minimum(least, 1e-3 * sizes))
+    is_tiny = np.abs(theta) <= limits[:, None]
     # A term whose large entries cancel, as in a running sum, is at its kink too.
     is_clear = np.abs(omega.arguments(theta)) > least.repeat(theta.shape[1]) @ omega.magnitudes
     has_large = np.bincount(omega.term_of, ~is_tiny.ravel() @ omega.magnitudes) > 0
@@ -213,9 +212,8 @@ def as_ray(problem: Problem, far: AtomSum, move: SparseRows) -> tuple[SparseRows
         gain = float(np.vdot(problem.delta[ray.support], ray.rows))
         if not np.abs(ray.rows).max(initial=0) > 1e-8 * np.abs(move.rows).max() or gain <= 0:
             return 0.0
-        return (
-            gain / cost if (cost := far.value(ray.dense(), lengths(ray.rows).max())) > 0 else np.inf
-        )
+        cost = far.value(ray.dense(), lengths(ray.rows).max())
+        return gain / cost if cost > 0 else np.inf
 
     return max(((ray, ratio(ray)) for ray in rays), key=lambda pair: pair[1])
 

@@ -110,9 +110,8 @@ class Lagrangian:
                 length, envelope = self._line_search(envelope, step, slope, bend)
                 x, slope, count = x + length * step, slope + length * bend, count + 1
             y, drift = envelope.prox.y, x - centre
-            if error + np.abs(anchor * drift / allowed).max() <= 1 and distance <= min(
-                0.3, 30 * size
-            ):
+            is_at_kinks = distance <= min(0.3, 30 * size)
+            if is_at_kinks and error + np.abs(anchor * drift / allowed).max() <= 1:
                 return Iterate(x.reshape(shape), y, True)
             if not np.isfinite(error):
                 return start._replace(is_solved=False)

@@ -69,9 +69,8 @@ class NewtonSystems:
         A = self.omega.matrix
         for part in curvature:
             if len(part.values) > _DENSE_SPIKE * len(part.factors) and self.is_small:
-                vectors = (
-                    sparse.csr_array(part[:3], (len(part.factors), A.shape[0])) @ A
-                ).toarray()
+                in_u = sparse.csr_array(part[:3], (len(part.factors), A.shape[0]))
+                vectors = (in_u @ A).toarray()
                 target += (vectors.T * part.factors) @ vectors  # BLAS is quicker on long vectors.
             else:
                 _add_rank_ones(target, A.data, A.indices, A.indptr, *part)
@@ -121,22 +120,19 @@ class NewtonSystems:
         vectors, factors = sparse.vstack(parts) @ A, np.concatenate([p.factors for p in curvature])
         is_long = np.diff(vectors.indptr) > _LONGEST_SPIKE
         short, long = vectors[~is_long], vectors[is_long & (factors != 0)]
-        local = short.T @ sparse.diags_array(factors[~is_long]) @ short + sparse.diags_array(
-            diagonal
-        )
-        factors, variances = factors[is_long & (factors != 0)], self.factor.variances
-        approximation = sparse.csc_array(
-            local + sparse.diags_array(variances.repeat(self.shape[1]))
-        )
+        local = short.T @ sparse.diags_array(factors[~is_long]) @ short
+        local += sparse.diags_array(diagonal)
+        factors = factors[is_long & (factors != 0)]
+        variances = sparse.diags_array(self.factor.variances.repeat(self.shape[1]))
+        approximation = sparse.csc_array(local + variances)
         options = {"SymmetricMode": True}
         root = splu(approximation, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
         def times(x: Floats) -> Floats:
             return self.covariance_times(x) + local @ x + (factors * (long @ x)) @ long
 
-        system, inverse = (
-            LinearOperator((size, size), f, dtype=float) for f in (times, root.solve)
-        )
+        system = LinearOperator((size, size), times, dtype=float)
+        inverse = LinearOperator((size, size), root.solve, dtype=float)
         return lambda side: cg(system, side, rtol=_CG_ACCURACY, maxiter=_CG_STEPS, M=inverse)[0]
 
 
