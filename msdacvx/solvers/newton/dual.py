@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from msdacvx._utils.jit import jitable, kernel, times, times_from_python, times_transpose
+from msdacvx._utils.jit import jitable, kernel, times, times_transpose
 from msdacvx._utils.rows import SparseRows, lengths
 from msdacvx._utils.types import Floats
 from msdacvx.certificates.check import Candidates
@@ -170,15 +170,25 @@ class _Dual:
         return point
 
 
+@kernel
 def _evaluate(dual: tuple[Floats, Floats, Floats, float], scores: Floats) -> _Point:
     Z, delta, limits, ridge = dual
-    gradient = delta - times_from_python(scores, Z)
-    sizes = lengths(gradient.T)
-    inverse = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > limits)
-    shares = np.maximum(sizes - limits, 0) * inverse
-    theta, radial = shares / ridge * gradient, np.sqrt(1 - shares) * inverse * gradient
-    error = scores - theta @ Z.T
-    return _Point(scores, theta, shares, radial, error, float(np.linalg.norm(error)))
+    gradient, (n_contrasts, size) = delta - times(scores, Z), delta.shape
+    squares, shares = np.zeros(size), np.empty(size)
+    theta, radial = np.empty_like(delta), np.empty_like(delta)
+    for k in range(n_contrasts):
+        for j in range(size):
+            squares[j] += gradient[k, j] ** 2
+    radial_scale = np.empty(size)
+    for j in range(size):
+        shares[j] = 1 - limits[j] / np.sqrt(squares[j]) if squares[j] > limits[j] ** 2 else 0.0
+        radial_scale[j] = np.sqrt((1 - shares[j]) / squares[j]) if shares[j] > 0 else 0.0
+    for k in range(n_contrasts):
+        for j in range(size):
+            theta[k, j] = shares[j] * (1 / ridge) * gradient[k, j]
+            radial[k, j] = radial_scale[j] * gradient[k, j]
+    error = scores - times_transpose(theta, Z)
+    return _Point(scores, theta, shares, radial, error, np.sqrt(_inner(error, error)))
 
 
 @kernel
