@@ -22,9 +22,6 @@ from scipy.optimize import nnls
 from msdacvx._utils.rows import strongest
 from msdacvx._utils.types import Floats, Indices
 
-_CLOSE = 1e-3  # From a start with no larger error, the last problem's Hessian may serve.
-_REUSE = 0.2  # A factorised Hessian serves again if its last step cut the error by this factor.
-
 
 class Fit(NamedTuple):
     """The ridge regression at some multipliers."""
@@ -47,7 +44,6 @@ class Outcome(NamedTuple):
     solution: Any
     is_solved: bool
     steps: int
-    model: "QuadraticModel | None"
 
 
 def minimise(
@@ -56,12 +52,10 @@ def minimise(
     allowed: Floats | float,
     max_steps: int,
     ceiling: Floats | float = np.inf,
-    model: "QuadraticModel | None" = None,
 ) -> Outcome:
     """Iterate until each ratio is within ``allowed`` of 1, or below 1 where its multiplier is 0.
 
     It gives up once a multiplier passes the ``ceiling``, as one does if there is no minimum.
-    ``model`` is that of a nearby problem, and is tried if the start is close.
     """
     point, fit, errors = start, fit_at(start), []
     while True:
@@ -72,23 +66,18 @@ def minimise(
         is_stuck = min(errors[-5:]) > min(errors[:-5], default=np.inf) and misses.max() < 1e-4
         if not error > 1 or is_stuck or len(errors) > max_steps or (point > ceiling).any():
             break
-        is_needed = (point > 0) | (excess > allowed)
-        is_stale = error > _REUSE * errors[-2] if len(errors) > 1 else misses.max() > _CLOSE
-        is_fresh = model is None or is_stale or not model.covers(is_needed)
-        if model is None or is_fresh:
-            # Multipliers about to enter take part. Any others would cost the step its last digits.
-            entering = np.flatnonzero((point == 0) & (excess > -min(misses.max(), 0.03)))
-            model = QuadraticModel(fit.hessian(entering), np.append(point.nonzero(), entering))
+        # Multipliers about to enter take part. Any others would cost the step its last digits.
+        entering = np.flatnonzero((point == 0) & (excess > -min(misses.max(), 0.03)))
+        model = QuadraticModel(fit.hessian(entering), np.append(point.nonzero(), entering))
         # 1/r is nearly linear in η. This scaling gives Newton's step for 1/r = 1 where the norms do
         # not interact, and always keeps the model convex.
         ratios, slope = np.maximum(fit.ratios, 1e-3), (1 - fit.ratios**2) / 2
         stretch = ratios * np.sqrt(2 / (1 + ratios))
         target = stretch * model.minimiser(stretch * slope, point / stretch)
-        if found := _line_search(fit_at, fit, point, target, ceiling):
-            point, fit = found
-        elif is_fresh:
+        if (found := _line_search(fit_at, fit, point, target, ceiling)) is None:
             break
-    return Outcome(point, fit.solution, bool(error <= 1), len(errors) - 1, model)
+        point, fit = found
+    return Outcome(point, fit.solution, bool(error <= 1), len(errors) - 1)
 
 
 def minimise_over_sets(
@@ -188,9 +177,6 @@ class QuadraticModel:
             if not failed:
                 return
         self._root = np.diag(self._scale)
-
-    def covers(self, is_needed: Any) -> bool:
-        return bool(np.count_nonzero(is_needed[self._free]) == np.count_nonzero(is_needed))
 
     def minimiser(self, slope: Floats, point: Floats) -> Floats:
         """The minimiser over η ≥ 0 of the model that has this slope at this point.

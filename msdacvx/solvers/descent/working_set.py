@@ -17,7 +17,6 @@ from msdacvx._utils.rows import SparseRows
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.certificates.check import Status
 from msdacvx.certificates.rays import nearest_ray
-from msdacvx.penalties.multipliers import QuadraticModel
 from msdacvx.problem import Problem
 from msdacvx.problem.factor import SparseFactor
 from msdacvx.solvers.base import Budget, Request, Unbounded, raise_if_unbounded
@@ -250,11 +249,10 @@ def _padded(path: Floats, size: int) -> Floats:
 
 
 class Fallback:
-    """Serves one working set, until that set grows. It remembers its last solutions and Hessian."""
+    """Serves one working set, until that set grows. It remembers its last solutions."""
 
     def __init__(self, presolved: Presolved) -> None:
         self._presolved = presolved
-        self._model: QuadraticModel | None = None
         self._sets: WorkingSets | None = None
         self._latest: list[Point] = []
 
@@ -269,8 +267,7 @@ class Fallback:
             if self._solve_atoms(lam, whole, theta, allowed, max_steps):
                 return 1, True
             return self._solve_any_prox(lam, whole, theta, allowed, max_steps), False
-        outcome = solve_group_lasso(whole, theta, allowed, max_steps, self._model, RUNAWAY)
-        self._model = outcome.model if outcome.is_solved else None
+        outcome = solve_group_lasso(whole, theta, allowed, max_steps, RUNAWAY)
         if not outcome.is_solved:
             _raise_if_ray(self._presolved, lam, whole, theta)
         return outcome.steps, outcome.is_solved

@@ -24,7 +24,7 @@ from scipy.optimize import brentq
 from msdacvx._utils.rows import lengths
 from msdacvx._utils.types import Floats, Indices
 from msdacvx.penalties.compiled_prox import CompiledProx
-from msdacvx.penalties.multipliers import Fit, Outcome, QuadraticModel, minimise
+from msdacvx.penalties.multipliers import Fit, Outcome, minimise
 
 # Kinks are rounded over this share of a row's length. More gives longer steps, but more of them.
 _SMOOTHING = 0.001
@@ -170,12 +170,7 @@ def _line_search(
 
 
 def solve_group_lasso(
-    problem: Subproblem,
-    theta: Floats,
-    allowed: Floats,
-    max_steps: int,
-    model: QuadraticModel | None,
-    runaway: float,
+    problem: Subproblem, theta: Floats, allowed: Floats, max_steps: int, runaway: float
 ) -> Outcome:
     """Improve θ in place, until each residual is ``allowed`` or Σ_jj·θ_j/λ reaches ``runaway``."""
     penalised = problem.thresholds > 0
@@ -186,7 +181,6 @@ def solve_group_lasso(
         allowed[penalised] / thresholds,
         max_steps,
         ceiling=runaway * (thresholds**2 / problem.curvature[penalised]),
-        model=model,
     )
     theta[:], rounding = outcome.solution
     # Sweeps could not recover digits that the linear system lost, so those are left to the checker.
