@@ -64,7 +64,7 @@ def conic_lambda_max(problem: Problem, penalty: ConicPenalty) -> float:
         return bool(found.residuals.optimality_error[0] <= _TOL), found.pull
 
     # Just above the bound, to clear Clarabel's error in it.
-    while (lam := _entry_bound(problem, penalty, features, scale) * (1 + 1e-9)) < np.inf:
+    while (lam := _closest_entry_bound(problem, penalty, features, scale) * (1 + 1e-9)) < np.inf:
         certified, pull = check(lam)
         if certified:
             return lam
@@ -97,6 +97,19 @@ def _least_certified(low: float, is_certified: Callable[[float], bool]) -> float
             return float(high)
         low = high
     return np.inf
+
+
+def _closest_entry_bound(
+    problem: Problem, penalty: ConicPenalty, features: Indices, scale: Scale
+) -> float:
+    """`_entry_bound` for V so short that no constraint, such as a tight box, hides any gain."""
+    bounds = [_entry_bound(problem, penalty, features, scale)]
+    for zoom in (1e-3, 1e-6, 1e-9) if penalty.omega.b.any() and bounds[0] < np.inf else ():
+        closer = scale._replace(units=zoom * scale.units)
+        bounds.append(_entry_bound(problem, penalty, features, closer))
+        if abs(bounds[-1] - bounds[-2]) < 1e-6 * min(bounds[-2:]):
+            return max(bounds[0], *bounds[-2:])
+    return bounds[0]  # A bound that never settles is that of a smooth Ω, or is Clarabel's noise.
 
 
 def _entry_bound(problem: Problem, penalty: ConicPenalty, features: Indices, scale: Scale) -> float:
