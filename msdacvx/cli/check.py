@@ -1,5 +1,6 @@
 """``msdacvx check``: certify a saved model, or another program's θ, against the data."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ def check(model_path: Path, data: Path, **options: Any) -> None:
     """Recheck a saved MODEL against its training DATA, with no solver.
 
     With --lam, MODEL is instead a table of θ from any program: one row a feature, and one column
-    for each class but the reference. The options that define the problem then apply.
+    for each class but the reference. Rows and columns are matched by name, if they are so named.
+    The options that define the problem then apply.
     """
     faults = (_check_saved if options["lam"] is None else _check_theta)(model_path, data, options)
     if faults:
@@ -69,16 +71,30 @@ def _check_saved(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, 
     return result.faults
 
 
-def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
+def _read_theta(path: Path, problem: Any, features: Sequence[str]) -> Any:
     from msdacvx.readers.theta_file import read_theta
 
+    encoding, shape = problem.summary.encoding, problem.delta.shape
+    classes = list(map(str, encoding.classes.tolist()))
+    classes.insert(0, classes.pop(encoding.reference))
+    # Under another contrast no column of θ belongs to one class.
+    theta = read_theta(path, shape, classes if encoding.contrast == "reference" else (), features)
+    if theta is None or theta.shape != shape:
+        found = "no numbers" if theta is None else "{} × {} numbers".format(*theta.shape)
+        raise ValueError(
+            f"{path.name} holds {found}, and θ needs {shape[0]} × {shape[1]}: a row for each "
+            "feature, and a column for each class but the reference."
+        )
+    return theta
+
+
+def _check_theta(path: Path, data: Path, options: dict[str, Any]) -> tuple[str, ...]:
     dataset = _read(data, options)
     model = mx.MSDA(**shared.model_settings(options, dataset.y, dataset.feature_names))
     problem = model.training_problem(dataset.X, dataset.y)
-    theta = read_theta(path, dataset.feature_names, problem.delta.shape[1])
     certificate = mx.certify(
         problem,
-        theta,
+        _read_theta(path, problem, dataset.feature_names),
         options["lam"],
         model.penalty,
         options["tol"],

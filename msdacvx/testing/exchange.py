@@ -56,9 +56,9 @@ def grade_answers(
         try:
             return judge(case, _read_answer(folder / f"{case.name}.csv", case), accuracy)
         except FileNotFoundError:
-            return Result(False, case, f"the file {case.name}.csv is missing")
+            return Result(False, case, f"{case.name}.csv is missing")
         except (OSError, ValueError) as error:
-            return Result(False, case, f"the file {case.name}.csv cannot be read: {error}")
+            return Result(False, case, f"{case.name}.csv cannot be read: {error}")
 
     return run_suite(suite, grade, accuracy, skip)
 
@@ -77,23 +77,15 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 
 def _read_answer(path: Path, case: Case) -> Floats | None:
-    """Read θ, or None for the word none. Headers and a column of row numbers are dropped."""
-    from msdacvx.readers.theta_file import as_numbers, read_cells  # An export needs no pandas.
+    """Read θ, or None for the word none. A path's θs are one under another."""
+    from msdacvx.readers.theta_file import read_theta  # An export needs no pandas.
 
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError("it is far too large")
-    cells = read_cells(path)
-    if len(cells) <= 2 and cells[-1, -1].lower() == "none":
-        return None
     n_lambdas = 1 if case.lambdas is None else len(case.lambdas)
     n_rows, n_contrasts = n_lambdas * len(case.delta), case.delta.shape[1]
-    numbered = [str(k) for k in range(n_contrasts)]  # The header that pandas writes.
-    has_header = len(cells) == n_rows + 1 and list(filter(None, cells[0])) == numbered
-    theta = as_numbers(cells[1:] if has_header else cells)
-    has_extra_column = theta.shape == (n_rows, n_contrasts + 1)
-    if has_extra_column and set(theta[:, 0] - np.arange(n_rows)) in ({0}, {1}):
-        theta = theta[:, 1:]
-    if case.lambdas is None:
+    theta = read_theta(path, (n_rows, n_contrasts), [str(k + 1) for k in range(n_contrasts + 1)])
+    if theta is None or case.lambdas is None:
         return theta
     if len(theta) != n_rows:
         raise ValueError(f"it has {len(theta)} lines, and {n_lambdas} θs take {n_rows}")

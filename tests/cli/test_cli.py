@@ -122,6 +122,7 @@ def test_flags_reach_the_estimator(table, flags, settings, monkeypatch):
         lambda theta: theta.set_axis(range(1, 81)).to_csv("theta.csv"),
         lambda theta: theta.set_axis([2, 3], axis=1).to_csv("theta.csv", sep=";", decimal=","),
         lambda theta: theta.to_csv("theta.csv", index=False, header=False),
+        lambda theta: theta.set_axis([10, 33], axis=1).iloc[::-1, ::-1].to_csv("theta.csv"),
     ],
 )
 def test_check_a_theta_from_another_program(table, wide, write):
@@ -131,6 +132,16 @@ def test_check_a_theta_from_another_program(table, wide, write):
     assert run(*check, 1.5).exit_code == 0
     wrong = run(*check, 1.51)
     assert wrong.exit_code == 1 and "Not certified" in wrong.stderr
+
+
+def test_check_names_the_columns_and_the_shape_that_it_needs(table, wide):
+    theta = pd.DataFrame(mx.solve(mx.Problem.from_data(*wide, reference=2), 3).theta)
+    theta.set_axis([2, 10], axis=1).iloc[:, ::-1].to_csv("theta.csv", index=False)
+    check = ["check", "theta.csv", "data.csv", "--label", "kind", "--lam", 3]
+    assert run(*check, "--reference", 33).exit_code == 0
+    assert "the reference is '2'" in run(*check).stderr
+    theta.T.to_csv("theta.csv")
+    assert "holds 2 × 80 numbers, and θ needs 80 × 2" in run(*check).stderr
 
 
 def test_a_sparse_h5ad_file(table):

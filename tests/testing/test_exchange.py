@@ -47,6 +47,11 @@ def plainly(path, theta):
     np.savetxt(path, theta, delimiter=",")
 
 
+def by_class(theta):
+    rows = [f"V{j + 1}" for j in range(len(theta))]
+    return pd.DataFrame(theta, rows, np.arange(theta.shape[1]) + 2)
+
+
 def test_the_files_hold_every_number_exactly(exported):
     index = pd.read_csv(exported / "cases.csv", index_col="name", float_precision="round_trip")
     assert sum(path.stat().st_size for path in exported.rglob("*")) < 35e6
@@ -79,6 +84,12 @@ def test_an_export_overwrites_only_when_forced_and_keeps_answers(exported):
         lambda path, theta: pd.DataFrame(theta).to_csv(path),
         lambda path, theta: pd.DataFrame(theta).to_csv(path, index=False, encoding="utf-16"),
         lambda path, theta: pd.DataFrame(theta).add_prefix("V").to_csv(path, sep=";", decimal=","),
+        lambda path, theta: by_class(theta).to_csv(path, index=False, quoting=1),
+        lambda path, theta: by_class(theta).iloc[:, ::-1].to_csv(path),
+        lambda path, theta: by_class(theta).to_csv(path, sep=" ", decimal=",", index=False),
+        lambda path, theta: by_class(theta).to_csv(
+            path, sep=";", decimal=",", index=False, header=False, float_format="%.15g"
+        ),
         lambda path, theta: (
             pd.DataFrame(theta, index=np.arange(len(theta)) + 1)
             .add_prefix("V")
