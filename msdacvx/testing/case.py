@@ -52,6 +52,12 @@ class Case:
         The decreasing λs of a path.
     support : bool
         Whether an answer must have exactly the right rows at zero.
+    start : ndarray of shape (p, K-1)
+        A warm start: zero in the suite, and the solver's last answer within `solve_path`.
+    problem : Problem
+        The same Σ and δ, for this package's own functions.
+    objective : float or None
+        MSDA's optimal value at ``lam``.
 
     Examples
     --------
