@@ -5,9 +5,11 @@ Either each θ is right once a slip in handing it back is undone, or each θ sol
 problem (see `neighbours`). No verdict depends on this module.
 """
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +18,8 @@ from msdacvx._utils.types import Floats
 from msdacvx.optimize.certify import certify
 from msdacvx.penalties.binding import bind
 from msdacvx.testing.case import Case, deviations_of, objective_at, points_of, thresholds_of
-from msdacvx.testing.judging import Result, judge
-from msdacvx.testing.neighbours import bugs_with_a_size, neighbours, right_problem
+from msdacvx.testing.judging import Result, decided_rows, judge
+from msdacvx.testing.neighbours import MISREADINGS, bugs_with_a_size, neighbours, right_problem
 
 # A θ solves an altered problem if its residual there is below _SOLVED. A wrong θ must also have at
 # most the share _BETTER of its residual in the right problem.
@@ -53,10 +55,12 @@ def _slips(on_paths: bool, accuracy: float) -> dict[str, Callable[[Case, Floats]
         return judge(case, theta, accuracy).ok
 
     def is_blurred(case: Case, theta: Floats) -> bool:
-        assert case.theta is not None
-        rounded = theta * case.theta.any(axis=-1, keepdims=True)
-        is_accurate = is_right(replace(case, support=False), theta)
-        return is_accurate and (is_right(case, theta) or is_right(case, rounded))
+        needed = [decided_rows(point)[0] for point in (points_of(case) if on_paths else [case])]
+        is_complete = (theta.any(axis=-1) >= needed).all()
+        return bool(is_complete) and is_right(replace(case, support=False), theta)
+
+    def is_right_after(undo: Callable[[Floats], Floats], case: Case, theta: Floats) -> bool:
+        return is_right(case, undo(theta))
 
     slips: dict[str, Callable[[Case, Floats], object]] = {
         "θ is always zero.": lambda case, theta: not theta.any(),
@@ -65,6 +69,8 @@ def _slips(on_paths: bool, accuracy: float) -> dict[str, Callable[[Case, Floats]
             case, theta / deviations_of(case)[:, None]
         ),
     }
+    for (read, written), undo in MISREADINGS.items():
+        slips[f"θ is written as {written}, but is read as {read}."] = partial(is_right_after, undo)
     if on_paths:
         slips["The path is in reverse order."] = lambda case, path: is_right(case, path[::-1])
         slips["Every θ is the last one: copy the warm start before storing it."] = (
@@ -141,12 +147,23 @@ def _altered_lambda(answers: list[Answer]) -> tuple[str, ...]:
     return (f"λ is multiplied by {factor:.4g}.",) if is_confirmed else ()
 
 
+def unmeasured_faults(failures: Sequence[Result]) -> Iterator[str]:
+    """Count the commonest faults that left no θ to measure, each with its first case's message."""
+    kinds = defaultdict(list)
+    for failure in failures:
+        if failure.answer is None:
+            # Messages that differ only in the case's name, sizes or values tell of one fault.
+            kind = re.sub(r"[-+.e]*\d+", "", failure.message.replace(failure.name, ""))
+            kinds[kind].append(failure)
+    for alike in sorted(kinds.values(), key=len, reverse=True)[:3]:
+        first = alike[0]
+        example = "" if all(f.message == first.message for f in alike) else f" as in {first.name},"
+        yield f"In {len(alike)} of the failures,{example} {first.message.rstrip('.')}."
+
+
 def in_common(results: Sequence[Result]) -> Iterator[str]:
     """Facts about the failing cases that set them apart from the passing ones."""
     failed, passed = [r for r in results if not r.ok], [r for r in results if r.ok]
-    unmeasured = Counter(failure.message for failure in failed if failure.answer is None)
-    for message, count in unmeasured.most_common(2):
-        yield f"In {count} of the failures, {message}."
     if all(failure.answer is not None and not failure.answer.any() for failure in failed):
         yield "Every wrong θ is zero."
     if not passed:

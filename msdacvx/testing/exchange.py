@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from msdacvx._utils import validation as validate
 from msdacvx._utils.types import Floats
 from msdacvx._utils.writing import csv_text, write_files
 from msdacvx.testing.case import Case
@@ -45,7 +44,6 @@ def grade_answers(
     folder: Path, suite: Sequence[Case], accuracy: float, skip: Iterable[str]
 ) -> SolverReport:
     """Grade the answers in an export's folder of answers, or else in the folder itself."""
-    accuracy = validate.fraction(accuracy, "accuracy")
     folder = folder / "answers" if (folder / "answers").is_dir() else folder
     if not any((folder / f"{case.name}.csv").exists() for case in suite):
         raise ValueError(

@@ -14,7 +14,7 @@ from msdacvx._utils.types import Verdict
 from msdacvx.penalties import Penalty
 from msdacvx.testing.case import Case
 from msdacvx.testing.construction import originals
-from msdacvx.testing.diagnosis import confirmed_causes, in_common
+from msdacvx.testing.diagnosis import confirmed_causes, in_common, unmeasured_faults
 from msdacvx.testing.judging import Result, judge
 from msdacvx.testing.methods import method_cases
 from msdacvx.testing.path_cases import PATH_TAGS, group_lasso_paths, method_paths, penalty_paths
@@ -78,18 +78,18 @@ class SolverReport(Verdict):
             tags = ", ".join(sorted(self.skipped_tags))
             lines.append(f"Skipped {len(self.skipped)} cases, with the tags: {tags}.")
         if failures:
-            lines += ["", self._cause(), *in_common(self.results)]
+            lines += ["", *unmeasured_faults(failures), *self._cause(), *in_common(self.results)]
             names = ", ".join(failure.name for failure in failures[:_MOST_NAMES_SHOWN])
             more = ", …" if len(failures) > _MOST_NAMES_SHOWN else ""
             lines += [f"The failures: {names}{more}", ""]
         text = "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
         return f"{text}\n{_describe(failures[0])}" if failures else text
 
-    def _cause(self) -> str:
-        if not self.causes:
-            return "No cause was confirmed."
+    def _cause(self) -> list[str]:
         count = sum(failure.answer is not None for failure in self.failures)
-        return f"Confirmed on all {count} failures with a θ to measure: {self.causes[0]}"
+        if self.causes:
+            return [f"Confirmed on all {count} failures with a θ to measure: {self.causes[0]}"]
+        return [f"No cause was confirmed for the {count} with a θ to measure."] if count else []
 
 
 def _describe(failure: Result) -> str:
@@ -224,7 +224,6 @@ def check_solver(
     >>> mx.testing.check_solver(half_lambda, skip=["singular", "large"]).causes[0]
     'λ is multiplied by 0.5.'
     """
-    accuracy = validate.fraction(accuracy, "accuracy")
     suite = cases(penalty=penalty, method=method, support=support)
     return run_suite(suite, lambda case: check_case(solver, case, accuracy), accuracy, skip)
 
@@ -275,7 +274,6 @@ def check_path_solver(
     >>> mx.testing.check_path_solver(solver, skip=["large"]).ok
     True
     """
-    accuracy = validate.fraction(accuracy, "accuracy")
     suite = cases(penalty=penalty, method=method, support=support, path=True)
     return run_suite(suite, lambda case: check_case(solver, case, accuracy), accuracy, skip)
 
@@ -283,7 +281,7 @@ def check_path_solver(
 def run_suite(
     suite: Sequence[Case], grade: Callable[[Case], Result], accuracy: float, skip: Iterable[str]
 ) -> SolverReport:
-    tags = _known_tags(skip, suite)
+    accuracy, tags = validate.fraction(accuracy, "accuracy"), _known_tags(skip, suite)
     chosen, results = [case for case in suite if not case.tags & tags], []
     with progress(len(chosen), "cases") as report:
         for case in chosen:

@@ -80,7 +80,7 @@ def judge(case: Case, answer: Any, accuracy: float) -> Result:
         return Result(False, case, "it returned a θ where none meets the constraints")
     theta = as_theta(answer, case.delta.shape)
     if isinstance(theta, str):
-        return Result(False, case, theta)
+        return Result(False, case, theta + _shape_hint(answer, case))
     with np.errstate(all="ignore"):
         result = _judge_theta(case, case.theta, theta, accuracy)
     if result and case.support and (fault := _wrong_support(case, theta)):
@@ -88,9 +88,25 @@ def judge(case: Case, answer: Any, accuracy: float) -> Result:
     return result
 
 
+def _shape_hint(answer: Any, case: Case) -> str:
+    """Name the slip that a wrong shape suggests."""
+    p, k = case.delta.shape
+    hints = {
+        (k, p): ": it is transposed",
+        (p, k + 1): ": it has an extra column, and the reference class takes none",
+        (p + 1, k): ": it has an extra row, and there is no intercept",
+        (p * k,): ": it is flattened",
+    }
+    shape: Any = getattr(answer, "shape", None)
+    is_wrong = isinstance(shape, tuple) and shape not in ((p, k), (p,))
+    return hints.get(shape, "") if is_wrong else ""
+
+
 def _judge_path(case: Case, answer: Any, accuracy: float) -> Result:
     """Judge each λ. The result has the largest errors, and describes the first wrong θ."""
     points = points_of(case)
+    if not isinstance(as_theta(answer, case.delta.shape), str):
+        return Result(False, case, f"it returned one θ, not one for each of the {len(points)} λs")
     try:
         thetas = list(answer)
     except TypeError:
@@ -114,8 +130,8 @@ def _judge_path(case: Case, answer: Any, accuracy: float) -> Result:
     return Result(not wrong, case, message, path, *errors.tolist())
 
 
-def _wrong_support(case: Case, theta: Floats) -> str:
-    """Name the rows that are wrongly zero or non-zero, among those that the case decides."""
+def decided_rows(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows that must not be zero, and of those that must."""
     assert case.theta is not None
     sizes = deviations_of(case) * lengths(case.theta)
     is_computed, is_unique = case.tags & {"reference", "from_prox"}, "not_unique" not in case.tags
@@ -126,7 +142,12 @@ def _wrong_support(case: Case, theta: Floats) -> str:
         barred = (sizes == 0) & (lengths(gradient) < (1 - 1e-6) * case.lam * case.weights)
     else:
         barred = is_unique & (sizes == 0)
-    kept = theta.any(axis=1)
+    return needed, barred
+
+
+def _wrong_support(case: Case, theta: Floats) -> str:
+    """Name the rows that are wrongly zero or non-zero, among those that the case decides."""
+    (needed, barred), kept = decided_rows(case), theta.any(axis=1)
     faults = {"must be exactly zero": barred & kept, "must not be zero": needed & ~kept}
     found = [
         f"the rows {np.flatnonzero(rows)[:8].tolist()} {words}"

@@ -19,7 +19,7 @@ class Neighbour(NamedTuple):
     """Minimise ½ tr(θ'Σθ) − ⟨δ, θ⟩ + Σ_j thresholds_j·‖θ_j‖, for some norm of a row.
 
     The norm is given by its ``prox``. Residuals are measured in ``units``, the features' standard
-    deviations.
+    deviations. ``as_solved`` undoes any change to θ's layout on its way back from the solver.
     """
 
     sigma: Floats
@@ -27,9 +27,11 @@ class Neighbour(NamedTuple):
     thresholds: Floats
     units: Floats
     prox: Callable[[Floats, float], Floats] = GroupLasso().prox
+    as_solved: Callable[[Floats], Floats] = np.asarray
 
     def residual(self, theta: Floats) -> float:
         """The relative move of a proximal step from θ: 0 exactly at a solution."""
+        theta = self.as_solved(theta)
         scaled = np.diag(self.sigma)[:, None] * theta
         points = scaled + self.delta - self.sigma @ theta
         move = np.array(list(map(self.prox, points, self.thresholds))) - scaled
@@ -37,6 +39,23 @@ class Neighbour(NamedTuple):
 
 
 Bugs = Iterator[tuple[str, Neighbour]]
+
+
+def _read_by_rows(stored: Floats) -> Floats:
+    """What row-major code sees in a column-major matrix, or in each one of a stack."""
+    return stored.swapaxes(-1, -2).reshape(stored.shape)
+
+
+def _read_by_columns(stored: Floats) -> Floats:
+    """The inverse of `_read_by_rows`."""
+    return stored.reshape(stored.swapaxes(-1, -2).shape).swapaxes(-1, -2)
+
+
+# Each misreading, under the order that the matrix is stored in and the order that it is read in.
+MISREADINGS = {
+    ("column-major", "row-major"): _read_by_rows,
+    ("row-major", "column-major"): _read_by_columns,
+}
 
 
 def right_problem(case: Case) -> Neighbour:
@@ -69,6 +88,10 @@ def neighbours(case: Case, sizes: dict[str, float]) -> Bugs:
         yield f"The penalty is {norm}.", right._replace(prox=penalty.prox)
     yield "δ or θ has the wrong sign.", right._replace(delta=-case.delta)
     yield "θ's columns are in reverse order.", right._replace(delta=case.delta[:, ::-1])
+    for (stored, read), misread in MISREADINGS.items():
+        cause, mixed = f"δ is {stored}, but is read as {read}", misread(case.delta)
+        yield f"{cause}.", right._replace(delta=mixed)
+        yield f"{cause}, and θ is written so.", right._replace(delta=mixed, as_solved=misread)
     for cause, sigma in {
         "Only the diagonal of Σ is used.": np.diag(np.diag(case.sigma)),
         "Σ is replaced by the correlations.": case.sigma / np.outer(deviations, deviations),

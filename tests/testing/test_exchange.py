@@ -126,6 +126,12 @@ def test_a_bad_file_fails_its_own_case(tmp_path, text):
     assert "Skipped" in run("grade", tmp_path, "--skip", "multiclass,wide").output
 
 
+def test_files_with_one_fault_are_counted_together(tmp_path):
+    answer(tmp_path, lambda path, theta: path.write_text("\n"))
+    count, output = sum(case.theta is not None for case in SMALL), run("grade", tmp_path).output
+    assert f"In {count} of the failures" in output and ".." not in output
+
+
 def test_a_folder_with_no_answers_is_refused(tmp_path):
     assert "holds no answers" in run("grade", tmp_path).output
 

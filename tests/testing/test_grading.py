@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -115,6 +117,8 @@ def test_skipped_tags_are_reported_and_checked():
     [
         (lambda case: 0 * case.theta, "always zero"),
         (lambda case: case.theta * np.diag(case.sigma)[:, None] ** 0.5, "standardised units"),
+        (lambda c: c.theta.ravel().reshape(c.theta.shape, order="F"), "θ is written as row-major"),
+        (lambda c: c.theta.ravel("F").reshape(c.theta.shape), "θ is written as column-major"),
     ],
 )
 def test_a_right_answer_that_is_handed_back_wrongly(change, cause):
@@ -130,6 +134,52 @@ def test_exact_zeros_are_required_on_request():
     for solver, words in ((without_faint_rows, None), (lambda c: c.theta + 1e-30, "only")):
         report = mx.testing.check_solver(solver, skip=["no_solution", "large"], support=True)
         assert is_caught(report, words)
+
+
+def test_inexact_zeros_are_confirmed_on_another_minimiser_too():
+    def solver(case):
+        theta = case.theta.copy()
+        if "duplicate_active" in case.name:
+            pair = np.argwhere(np.triu((case.sigma[:, None] == case.sigma).all(axis=2), 1))[0]
+            theta[pair] = theta[pair].mean(axis=0)
+        return theta + 1e-30
+
+    report = mx.testing.check_solver(solver, skip=["no_solution", "large"], support=True)
+    assert is_caught(report, "only small")
+
+
+@pytest.mark.parametrize(("order", "words"), [("C", "as column-major."), ("F", "θ is written so")])
+def test_a_delta_that_is_read_in_the_wrong_order(order, words):
+    def solver(case):
+        delta = case.delta.ravel().reshape(case.delta.shape, order="F")
+        return solve(replace(case, X=None, delta=delta)).ravel(order).reshape(delta.shape)
+
+    skip = ["large", "singular", "correlated", "uneven_scales", "weights"]
+    assert is_caught(mx.testing.check_solver(solver, skip=skip), words)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (lambda case: case.theta.T, "it is transposed"),
+        (lambda case: np.pad(case.theta, [(0, 0), (1, 0)]), "extra column"),
+        (lambda case: np.pad(case.theta, [(1, 0), (0, 0)]), "extra row"),
+        (lambda case: case.theta.ravel(), "flattened"),
+        (lambda case: (case.theta, {}), "a tuple"),
+        (lambda case: case, "a Case"),
+        (lambda case: case.theta[10_000], "IndexError"),
+    ],
+)
+def test_one_fault_is_counted_once_whatever_the_shapes(fault, words):
+    report = mx.testing.check_solver(fault, skip=["no_solution", "large"])
+    count = sum(failure.answer is None for failure in report.failures)
+    summary = " ".join(repr(report).partition("The failures:")[0].split())
+    assert count > 50 and f"In {count} of the failures" in summary and words in summary
+
+
+def test_a_case_lists_every_attribute():
+    names = {name for name in dir(mx.testing.cases()[0]) if not name.startswith("_")}
+    assert all(f"{name} : " in mx.testing.Case.__doc__ for name in names)
 
 
 def test_our_own_error_counts_as_no_solution_and_only_there():

@@ -26,6 +26,12 @@ def test_a_planted_bug_is_caught_and_named(bug):
     assert is_caught(report, PATH_BUGS[bug]), report
 
 
+def test_a_solver_of_one_lambda_is_told_so():
+    report = mx.testing.check_path_solver(lambda case: case.theta[-1], skip="large")
+    assert all("returned one θ" in result.message for result in report.results)
+    assert f"In {len(report.results)} of the failures" in repr(report)
+
+
 def test_every_cap_cuts_into_a_path():
     paths = [case for case in mx.testing.cases(path=True) if "large" in case.tags]
     for bug in CAPS:
