@@ -80,9 +80,14 @@ class Batches(NamedTuple):
         from sklearn.linear_model import LogisticRegression
         from sklearn.preprocessing import StandardScaler
 
+        # A class that no fold both trains and tests on is never a right guess. Given a full class's
+        # weight, its one sample or group would take a batch from the others and lower the bar.
+        guessed = np.concatenate([np.intersect1d(codes[a], codes[b]) for a, b in splits])
+
         def predict(train: Indices, test: Indices) -> Indices:
-            if len(seen := np.unique(codes[train])) == 1:
-                return seen.repeat(len(test))
+            train = train[np.isin(codes[train], guessed)]
+            if len(seen := np.unique(codes[train])) < 2:
+                return np.full(len(test), seen.max(initial=-1))
             values = StandardScaler().fit(self.values[train]).transform(self.values)
             values = np.asarray(values)  # scikit-learn may be set to return a DataFrame.
             equal = balanced(weights[train], codes[train]) * len(train) / len(seen)

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import binomtest
 
 import msdacvx as mx
-from msdacvx.evaluation.nested import evaluate, exchangeable, proportion
+from msdacvx.evaluation.nested import Batches, evaluate, exchangeable, proportion
 from msdacvx.report.tables import class_table
 
 
@@ -102,3 +102,11 @@ def test_an_outer_fold_may_confound_the_batch_with_the_class():
     assert evaluate(model, X, y).error == model.nested_error_ < 0.2
     with pytest.raises(ValueError, match="determines the class"):
         model.fit(X[1:], y[1:])
+
+
+def test_a_class_that_is_never_held_out_leaves_the_batch_bar_alone():
+    codes, batch = np.repeat([0, 1, 2], [20, 20, 1]), np.repeat([0, 1, 0, 1], [16, 4, 4, 17])
+    tests = [np.arange(fold, 40, 4) for fold in range(4)]
+    splits = [(np.delete(np.arange(41), test), test) for test in tests]
+    bar = Batches("batch", np.eye(2)[batch], batch).accuracy(codes, np.ones(41), splits)
+    assert bar == pytest.approx(0.8)
