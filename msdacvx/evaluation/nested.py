@@ -55,6 +55,7 @@ class Evaluation(NamedTuple):
     units: Indices  # For each held-out sample, its group; copies count as one.
     p_value: float | None = None
     statement: str = ""
+    bar: str = "chance"  # In words, what scores ``chance``.
 
 
 class Batches(NamedTuple):
@@ -146,7 +147,7 @@ def evaluate(
             if _can_reject(permutations):
                 beats_chance = p_value <= _LEVEL and result.balanced_accuracy > result.chance
             result = result._replace(p_value=p_value, beats_chance=beats_chance)
-    return result._replace(statement=_statement(result, estimator, samples, batches, permutations))
+    return result._replace(statement=_statement(result, estimator, samples, permutations))
 
 
 def _can_reject(permutations: int) -> bool:
@@ -184,9 +185,11 @@ def _summarise(
     right, units = truth == predicted, tested if samples.groups is None else samples.groups[tested]
     # The balanced accuracy averages the sensitivities, so a group counts once in each class.
     accuracy, interval = proportion(right, balanced(weights, truth), units * size + truth)
-    chance = 1 / len(np.unique(truth))
+    chance, bar = 1 / len(np.unique(truth)), "chance"
     if batches is not None:
-        chance = max(chance, batches.accuracy(samples.codes, samples.each_weight, splits))
+        by_batch = batches.accuracy(samples.codes, samples.each_weight, splits)
+        if by_batch > chance + 1e-9:
+            chance, bar = by_batch, f"a guess from {batches.names} alone"
     return Evaluation(
         samples.classes,
         samples.rows[tested],
@@ -201,6 +204,7 @@ def _summarise(
         chance,
         interval[0] > chance,
         units,
+        bar=bar,
     )
 
 
@@ -255,38 +259,26 @@ def _verdict(result: Evaluation, samples: Samples, is_tested: bool) -> str:
         _, (lower, _) = proportion(result.truth == result.predicted, weights, result.samples)
         if lower > result.chance:  # It would beat chance if the samples were independent.
             return (
-                "The groups are too few for the interval to show that the classifier beats chance. "
-                "A permutation test may show it."
+                "The groups are too few for the interval to show that the classifier beats "
+                f"{result.bar}. A permutation test may show it."
             )
-    if (
-        _batches_beat_guessing(result)
-        and result.balanced_accuracy > result.chance
-        and not is_tested
-    ):
-        return (
-            "The batches line up too well with the classes for the interval to show that the "
-            "classifier beats chance. A permutation test may show it."
-        )
-    return "The classifier is no better than chance, as far as these samples can show."
-
-
-def _batches_beat_guessing(result: Evaluation) -> bool:
-    return result.chance > 1 / len(np.unique(result.truth)) + 1e-9
+    if result.bar == "chance":
+        return "The classifier is no better than chance, as far as these samples can show."
+    verdict = f"The classifier is not shown to beat {result.bar}."
+    if result.balanced_accuracy > result.chance and not is_tested:
+        return f"{verdict} A permutation test may show it."
+    return verdict
 
 
 def _statement(
-    result: Evaluation,
-    estimator: MSDAClassifier,
-    samples: Samples,
-    batches: Batches | None,
-    permutations: int,
+    result: Evaluation, estimator: MSDAClassifier, samples: Samples, permutations: int
 ) -> str:
     def span(interval: tuple[float, float]) -> str:
         return f"{interval[0]:.0%} to {interval[1]:.0%}"
 
-    guessing = "guessing"
-    if batches is not None and _batches_beat_guessing(result):
-        guessing = f"guessing from {batches.names} alone"
+    guessing = (
+        "guessing" if result.bar == "chance" else result.bar.replace("a guess", "guessing", 1)
+    )
     sentences = [
         _verdict(result, samples, result.p_value is not None and _can_reject(permutations)),
         f"On {len(result.samples)} held-out samples its balanced accuracy is "

@@ -110,3 +110,10 @@ def test_a_class_that_is_never_held_out_leaves_the_batch_bar_alone():
     splits = [(np.delete(np.arange(41), test), test) for test in tests]
     bar = Batches("batch", np.eye(2)[batch], batch).accuracy(codes, np.ones(41), splits)
     assert bar == pytest.approx(0.8)
+
+
+def test_the_verdict_names_the_batch_when_that_is_the_bar():
+    X, y = sample([20, 20], 0)
+    X = pd.DataFrame(X).add_prefix("g").assign(batch=np.repeat(list("uvuv"), [18, 2, 2, 18]))
+    result = evaluate(mx.MSDA(height=0.5, adjust_for=["batch"]).fit(X, y), X, y)
+    assert result.statement.startswith("The classifier is not shown to beat a guess from 'batch'")
