@@ -178,13 +178,12 @@ def _summarise(
 ) -> Evaluation:
     tested = np.concatenate([test for _, test in splits])
     fold_numbers = np.repeat(np.arange(len(splits)), [len(test) for _, test in splits])
-    order, size = tested.argsort(), len(samples.classes)
+    order = tested.argsort()
     tested, probabilities = tested[order], probabilities[order]
     truth, weights = samples.codes[tested], samples.each_weight[tested]
     predicted = probabilities.argmax(axis=1)
     right, units = truth == predicted, tested if samples.groups is None else samples.groups[tested]
-    # The balanced accuracy averages the sensitivities, so a group counts once in each class.
-    accuracy, interval = proportion(right, balanced(weights, truth), units * size + truth)
+    accuracy, interval = proportion(right, balanced(weights, truth), units)
     chance, bar = 1 / len(np.unique(truth)), "chance"
     if batches is not None:
         by_batch = batches.accuracy(samples.codes, samples.each_weight, splits)
@@ -292,8 +291,8 @@ def _statement(
             sentences.append(f"So few cannot reach {_LEVEL}, so the verdict rests on the interval.")
     if samples.groups is not None:
         sentences.append(
-            f"The intervals count each of the {samples.groups.max() + 1} groups as one observation "
-            "of each class, so they are wide if the groups are few."
+            f"The intervals count each of the {samples.groups.max() + 1} groups as one "
+            "observation, so they are wide if the groups are few."
         )
     for k, label in enumerate(samples.classes.tolist()):
         if np.count_nonzero(samples.codes == k) == 1:

@@ -117,3 +117,9 @@ def test_the_verdict_names_the_batch_when_that_is_the_bar():
     X = pd.DataFrame(X).add_prefix("g").assign(batch=np.repeat(list("uvuv"), [18, 2, 2, 18]))
     result = evaluate(mx.MSDA(height=0.5, adjust_for=["batch"]).fit(X, y), X, y)
     assert result.statement.startswith("The classifier is not shown to beat a guess from 'batch'")
+
+
+def test_with_equal_classes_in_pairs_the_two_intervals_agree():
+    X, y = sample([15, 15], 2)
+    result = evaluate(mx.MSDA(0.5).fit(X, y), X, y, groups=np.arange(30) % 15)
+    assert result.balanced_interval == pytest.approx(1 - np.array(result.error_interval[::-1]))
