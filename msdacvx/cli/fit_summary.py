@@ -6,14 +6,15 @@ from typing import Any
 from msdacvx.cli import options as shared
 from msdacvx.estimators.msda import MSDAClassifier
 from msdacvx.evaluation.nested import Evaluation
+from msdacvx.readers.names import counted
 from msdacvx.report.tables import FALSE_DISCOVERY_RATE, discoveries, selected_sets, strongest_names
 
-_MOST_NAMES = 150  # More features are not all printed. --out and --json list them all.
+_MOST_NAMES = 150  # More features are not all printed.
 
 
 def _listed(names: list[str]) -> str:
     if len(names) > _MOST_NAMES:
-        return f". The strongest: {', '.join(names[:30])}. --out and --json list them all."
+        return f". The strongest: {', '.join(names[:30])}. --json lists them all."
     return f": {', '.join(names)}" if names else "."
 
 
@@ -70,13 +71,15 @@ def describe(
     shared.say(f"{name}{scores}. λ: {model.lam_:.3g}{ridge}")
     if model.get_params()["normal_scores"] and not has_scores:
         shared.say("Normal scores were dropped: the small ridge predicts better, without them.")
-    shared.say(f"Selected {len(model.support_)} features{_listed(strongest_names(model.model_))}")
+    names = strongest_names(model.model_)
+    shared.say(f"Selected {counted(len(names), 'feature')}{_listed(names)}")
     if (sets := selected_sets(model.model_)) is not None:
-        shared.say(f"From {len(sets)} {'set' if len(sets) == 1 else 'sets'}: {', '.join(sets)}")
+        shared.say(f"From {counted(len(sets), 'set')}: {', '.join(sets)}")
     if q_values is not None:
         found = list(q_values.index[discoveries(q_values)])
+        verb = "differs" if len(found) == 1 else "differ"
         shared.say(
-            f"{len(found)} of {len(q_values)} features differ between the classes, with a q-value "
+            f"{len(found)} of {len(q_values)} features {verb} between the classes, with a q-value "
             f"of at most {FALSE_DISCOVERY_RATE}{_listed(found)}"
         )
     shared.say(shared.residuals_text(model.solution_.certificate))

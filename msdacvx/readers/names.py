@@ -35,6 +35,11 @@ def some(items: Sequence[Any], limit: int = 5) -> str:
     return ", ".join(repr(item)[:60] for item in items[:limit]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 class" or "2,000 classes"."""
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """The positions of a name, or else of those that differ from it only in case or spaces."""
     exact, wanted = [j for j, other in enumerate(names) if other == name], folded(name)

@@ -12,7 +12,14 @@ from msdacvx._utils import validation as validate
 from msdacvx.readers import cleaning, numbers
 from msdacvx.readers.covariates import read_covariates
 from msdacvx.readers.formats import read_matrix
-from msdacvx.readers.names import counts_up, note_respelt, pair_names, refuse_ambiguous, some
+from msdacvx.readers.names import (
+    counted,
+    counts_up,
+    note_respelt,
+    pair_names,
+    refuse_ambiguous,
+    some,
+)
 from msdacvx.readers.options import Known, Log, Options
 from msdacvx.readers.orientation import orient
 from msdacvx.readers.patients import find_groups
@@ -71,14 +78,17 @@ class Dataset:
     zero_is_missing: bool = False
 
     def __repr__(self) -> str:
-        count, total = len(self.feature_names), self._n_features_in_file
-        share = f"{count:,} of {total:,}" if total and total > count else f"{count:,}"
-        lines = [f"{len(self.sample_ids):,} samples and {share} features."]
+        count = len(self.feature_names)
+        total = max(count, self._n_features_in_file or 0)
+        share = f"{count:,} of " if total > count else ""
+        lines = [
+            f"{counted(len(self.sample_ids), 'sample')} and {share}{counted(total, 'feature')}."
+        ]
         if self.y is not None:
             classes, counts = (part.tolist() for part in np.unique(self.y, return_counts=True))
             sizes = [f"{label!r} ({n})" for label, n in zip(classes, counts, strict=True)]
             more = ", ..." if len(sizes) > 30 else ""
-            lines.append(f"{len(sizes)} classes: {', '.join(sizes[:30])}{more}.")
+            lines.append(f"{counted(len(sizes), 'class')}: {', '.join(sizes[:30])}{more}.")
         return "\n".join([*lines, *self.notes])
 
 

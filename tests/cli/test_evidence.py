@@ -98,3 +98,9 @@ def test_discoveries_that_share_the_least_p_value_are_listed_by_strength(tmp_pat
     pd.DataFrame(X.round(1)).add_prefix("g").assign(kind=y).to_csv(tmp_path / "d.csv", index=False)
     result = run("fit", tmp_path / "d.csv", "--label", "kind", "--p-values", "--json")
     assert next(iter(json.loads(result.stdout)["discoveries"])) == "g7"
+
+
+def test_one_of_a_thing_is_singular(table):
+    assert "Selected 1 feature: g0" in run(*FIT, "--classes", "a,b", "--max-features", 1).stdout
+    table.loc[:0, ["g0", "kind"]].to_csv("one.csv", index=False)
+    assert repr(mx.read_table("one.csv", "kind")).startswith("1 sample and 1 feature.\n1 class:")

@@ -217,3 +217,10 @@ def test_forgotten_groups_and_a_used_folder_are_refused_before_any_refit(tmp_pat
     (tmp_path / "report.html").touch()
     with pytest.raises(FileExistsError):
         mx.write_results(model, tmp_path, X, y, groups=np.arange(30) // 3)
+
+
+def test_one_mistake_is_singular_and_independence_is_stated(files):
+    X, y = np.r_[0:10, 100:109, 5.5][:, None], np.repeat(["a", "b"], 10)
+    page = files(mx.MSDA(0.01), X, y)[0]
+    assert "1 was misclassified" in page and "taken to be independent" in page
+    assert "taken to be independent" not in files(mx.MSDA(0.01), X, y, groups=np.arange(20) // 2)[0]
