@@ -41,6 +41,12 @@ def clean(table: Table, options: Options) -> None:
     _refuse_missing_groups(table)
 
 
+def _unmatched(table: Table) -> str:
+    """For a refusal, the names that the join left over on both sides, as a mistyped id does."""
+    notes = [note for note in table.notes if re.match(r"In the (sheet|table) but not in", note)]
+    return f" {' '.join(notes)} Mend any mistyped id." if len(notes) == 2 else ""
+
+
 def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> None:
     labels = table.labels or []
     new = sorted(set(labels) - options.known.classes)
@@ -58,7 +64,8 @@ def _settle_missing_labels(table: Table, unlabelled: str, options: Options) -> N
         keep = f" If {some(words)} names a class, pass --unlabelled keep." if words else ""
         raise ValueError(
             f"{len(lacking)} of the samples have no label, the first being "
-            f"{table.sample(lacking[0])}.{keep} To leave them out, pass --unlabelled drop."
+            f"{table.sample(lacking[0])}.{keep}{_unmatched(table)} To leave them out, pass "
+            "--unlabelled drop."
         )
     if placeholders:
         table.notes.append(f"Taken for placeholders, and not classes: {some(placeholders, 10)}.")
@@ -73,8 +80,9 @@ def _settle_missing_covariates(table: Table, missing: str, options: Options) -> 
             cell = table.covariates[name][lacking[0]]
             raise ValueError(
                 f"{len(lacking)} of the samples have no value of the covariate {name!r}, the first "
-                f"being {table.sample(lacking[0])}, with {cell[:40]!r}. A covariate is never "
-                "imputed: give each one, or leave those samples out with --missing drop-samples."
+                f"being {table.sample(lacking[0])}, with {cell[:40]!r}.{_unmatched(table)} A "
+                "covariate is never imputed: give each one, or leave those samples out with "
+                "--missing drop-samples."
             )
         table.drop_samples(lacking, f"Dropped samples with no {name!r}")
 

@@ -244,3 +244,11 @@ def test_intensities_that_are_all_higher_in_one_class_need_a_transform(screen):
     amounts = table(rng().lognormal(5, 0.5, (N, 200)) * np.where(CODES, 1.5, 1)[:, None])
     assert "--transform log-cpm" in screen(amounts)
     assert isinstance(screen(amounts, "--transform", "log-cpm"), Dataset)
+
+
+def test_the_refusal_of_a_mistyped_id_shows_both_spellings(tmp_path):
+    table(noise()).to_csv(tmp_path / "data.csv")
+    pd.DataFrame({"kind": CODES}, IDS).rename(index={"s17": "sl7"}).to_csv(tmp_path / "sheet.csv")
+    for asked in ({"label": "kind"}, {"covariates": ["kind"]}):
+        with pytest.raises(ValueError, match=r"'s17'.*In the sheet but not in the table: 'sl7'"):
+            mx.read_table(tmp_path / "data.csv", samples=tmp_path / "sheet.csv", **asked)
