@@ -21,8 +21,25 @@ _MOST_SAMPLES_EACH = 10
 
 def levels_of(cells: Any) -> Indices:
     """A number for each distinct value. Each missing cell gets a number of its own."""
-    keys = [i if is_missing(cell) else cell for i, cell in enumerate(cells)]
+    keys = [i if is_missing(cell) else _key(cell) for i, cell in enumerate(cells)]
     return pd.factorize(np.array(keys, dtype=object))[0]
+
+
+def _key(cell: str) -> str:
+    """A name without its case, spaces or leading zeros. Splitting a patient on those would leak."""
+    return re.sub(r"^0+(?=\d+$)", "", "".join(cell.split()).casefold())
+
+
+def spelt_alike(cells: list[str], notes: list[str]) -> Any:
+    """The cells, with each patient spelt as on first appearing."""
+    levels = levels_of(cells)
+    names = np.array(cells, dtype=object)[np.unique(levels, return_index=True)[1][levels]]
+    if changed := {cell: name for cell, name in zip(cells, names, strict=True) if cell != name}:
+        pairs = "; ".join(f"{cell!r} with {name!r}" for cell, name in list(changed.items())[:5])
+        notes.append(
+            f"Merged the groups that differ only in case, spaces or zeros, such as {pairs}."
+        )
+    return names
 
 
 def names_patients(title: str, cells: Any, codes: Indices) -> bool:
@@ -86,5 +103,5 @@ def find_groups(ids: list[str], annotations: dict[str, list[str]], y: Any, notes
         f"Grouped by {source}, whose values are repeated: each of the {count:,} groups is held "
         "out whole."
     )
-    first = next(iter(columns.values()))
+    first, *_ = [spelt_alike(cells, notes) for cells in columns.values()]
     return np.array(first if (levels_of(first) == groups).all() else groups + 1, dtype=object)

@@ -22,7 +22,7 @@ from msdacvx.readers.names import (
 )
 from msdacvx.readers.options import Known, Log, Options
 from msdacvx.readers.orientation import orient
-from msdacvx.readers.patients import find_groups
+from msdacvx.readers.patients import find_groups, spelt_alike
 from msdacvx.readers.sample_pattern import suggestion
 from msdacvx.readers.sample_sheet import join, listed_names, read_sheet
 from msdacvx.readers.table import Table, renamed, stripped, text_frame
@@ -294,7 +294,7 @@ def _dataset(table: Table, options: Options, n_features_in_file: int | None) -> 
         X = pd.DataFrame(X, ids, names, copy=False)
         for name, values in covariates.items():
             X[name] = values
-    groups = None if table.groups is None else np.array(table.groups, dtype=object)
+    groups = None if table.groups is None else spelt_alike(table.groups, notes)
     if groups is None and y is not None and not options.known.classes:
         groups = find_groups(ids, annotations, y, notes)
     texts, others = (tuple(names), tuple(ids), tuple(notes)), pd.DataFrame(annotations, ids)

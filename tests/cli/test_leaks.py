@@ -252,3 +252,10 @@ def test_the_refusal_of_a_mistyped_id_shows_both_spellings(tmp_path):
     for asked in ({"label": "kind"}, {"covariates": ["kind"]}):
         with pytest.raises(ValueError, match=r"'s17'.*In the sheet but not in the table: 'sl7'"):
             mx.read_table(tmp_path / "data.csv", samples=tmp_path / "sheet.csv", **asked)
+
+
+@pytest.mark.parametrize("flags", [(), ("--groups", "patient")])
+def test_case_spaces_and_leading_zeros_do_not_split_a_patient(screen, flags):
+    patients = ["P0", "p0", "P 0", "7", "07", "7 ", *(f"P{i // 3}" for i in range(6, N))]
+    data = screen(table(noise()), *flags, sheet={"patient": patients})
+    assert len(set(data.groups)) == N // 3 and "'p0' with 'P0'" in repr(data)
