@@ -20,7 +20,7 @@ from msdacvx.model.columns import looks_like_counts, looks_sequenced
 from msdacvx.model.covariates import are_batch_codes
 from msdacvx.readers import headings
 from msdacvx.readers.headings import is_named
-from msdacvx.readers.names import find, some
+from msdacvx.readers.names import find, matches, some
 from msdacvx.readers.numbers import is_missing
 from msdacvx.readers.patients import is_within, levels_of, names_patients
 from msdacvx.readers.reading import Dataset
@@ -36,6 +36,7 @@ _MOST_EXTRA_ZEROS = 0.05  # The share of features that only a deeper class may d
 # The median F statistic of a column that shifts the features. With no shift it is below 1. Subtypes
 # of a class shift them too, so a column that lies within the classes needs more.
 _SHIFT, _NESTED_SHIFT = 2.5, 5.0
+_ROWS_OF_A_TRAIT = 1.5  # Values per group. Above 1, as an age may change between visits.
 _MOST_TESTED = 2000  # Features, for that median.
 _BLOCK = 10**6  # Cells of a sparse matrix that are made dense at once.
 
@@ -55,9 +56,11 @@ def refuse_leaking_columns(
     kept = {find(name, names, "feature", "Check the name given to --keep.") for name in features}
     batches = [dataset.X[name] for name in adjust_for if dataset.X[name].dtype.kind != "f"]
     strata = pd.MultiIndex.from_arrays([0 * codes, *batches]).factorize()[0]
-    X = features_of(dataset)
+    X, covariates = features_of(dataset), list(getattr(dataset.X, "columns", ()))[len(names) :]
     for title, cells in dataset.annotations.items():
-        _refuse_annotation(title, list(cells), X, codes, strata, dataset.groups)
+        _refuse_split_patients(title, list(cells), codes, dataset.groups)
+        if not matches(title, covariates):
+            _refuse_batch(title, list(cells), X, codes, strata, dataset.groups)
     for j, fault, flag in _stand_ins(X, names, codes, strata):
         if j not in kept:
             name = repr(names[j])
@@ -68,9 +71,7 @@ def refuse_leaking_columns(
             )
 
 
-def _refuse_annotation(
-    title: str, cells: list[str], X: Any, codes: Indices, strata: Indices, groups: Any
-) -> None:
+def _refuse_split_patients(title: str, cells: list[str], codes: Indices, groups: Any) -> None:
     if groups is not None and names_patients(title, cells, codes):
         units = pd.factorize(groups)[0]
         if not is_within(levels_of(cells), units):
@@ -84,7 +85,17 @@ def _refuse_annotation(
                 f"Each class lies in one group of {title!r}, so nothing can tell the classes from "
                 f"the patients. If {title!r} does not name patients, pass it to --ignore."
             )
+
+
+def _refuse_batch(
+    title: str, cells: list[str], X: Any, codes: Indices, strata: Indices, groups: Any
+) -> None:
     filled = np.array([not is_missing(cell) for cell in cells])
+    if groups is not None and not is_named(headings.BATCH, title):
+        # A trait of the patients, such as age, would be credited with all that sets them apart.
+        is_first = ~pd.MultiIndex.from_arrays([groups, cells, codes]).duplicated()
+        if is_first.sum() < _ROWS_OF_A_TRAIT * len(set(groups)):
+            filled &= is_first
     levels, codes, strata = pd.factorize(np.array(cells)[filled])[0], codes[filled], strata[filled]
     is_held_out_whole = groups is not None and is_within(levels, pd.factorize(groups)[0][filled])
     if not filled.any() or is_held_out_whole or 2 * levels.max() >= len(levels):

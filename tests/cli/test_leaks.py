@@ -259,3 +259,20 @@ def test_case_spaces_and_leading_zeros_do_not_split_a_patient(screen, flags):
     patients = ["P0", "p0", "P 0", "7", "07", "7 ", *(f"P{i // 3}" for i in range(6, N))]
     data = screen(table(noise()), *flags, sheet={"patient": patients})
     assert len(set(data.groups)) == N // 3 and "'p0' with 'P0'" in repr(data)
+
+
+def biopsies(each=3):
+    """Noise that the samples of a patient share, and each sample's patient."""
+    patients = np.arange(N) // each
+    return rng(1).normal(size=(N, 1000))[patients] + 0.7 * rng().normal(size=(N, 1000)), patients
+
+
+def test_a_trait_of_the_patients_is_no_batch_but_their_batch_is(screen):
+    X, patients = biopsies()
+    for trait in (30 + patients * 3 // 4, [f"2020-01-{10 + i * 3 // 4}" for i in patients]):
+        assert isinstance(screen(table(X), sheet={"patient": patients, "z": trait}), Dataset)
+    origin = UNEVEN[3 * patients + 1]
+    shifted = table(X + 2 * rng(2).normal(size=(2, 1000))[origin])
+    sheet = {"patient": patients, "z": origin}
+    assert "looks like a batch" in screen(shifted, sheet=sheet)
+    assert isinstance(screen(shifted, "--covariate", "z", sheet=sheet), Dataset)
