@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from msdacvx.model_file.opening import Saved
 
 SMALLEST_BATCH = 10  # The mean of fewer samples says more of their classes than of their batch.
+# How far centring may move a batch on account of its mix, as a share of the distance between two
+# classes. The boundary between them lies at about a half.
+_MOST_MIX_SHIFT = 0.25
 
 
 @click.command()
@@ -80,7 +83,7 @@ def predict(model_path: Path, data: Path, new_batch: str | None, **options: Any)
     shared.say(repr(dataset), err=True)
     if dataset.low_value is not None and hasattr(dataset.X, "columns") and needed:
         _blank_failed_samples(dataset, data, options, saved)
-    scores, reasons = _classify(saved, dataset.X, needed, new_batch)
+    scores, reasons = _classify(saved, dataset.X, dataset.y, needed, new_batch)
     classes, n_unclassified = model.classes.tolist(), sum(map(bool, reasons))
     rows = [["sample", "predicted", *(f"P({label})" for label in classes), "reason"]]
     for name, row, reason in zip(dataset.sample_ids, scores, reasons, strict=True):
@@ -116,7 +119,7 @@ def _blank_failed_samples(dataset: Any, data: Path, options: dict[str, Any], sav
 
 
 def _classify(
-    saved: Saved, table: Any, needed: list[str], new_batch: str | None
+    saved: Saved, table: Any, y: Any, needed: list[str], new_batch: str | None
 ) -> tuple[Floats, np.ndarray]:
     """Each sample's class scores, and the reason why it has no class, which is empty if it has one.
 
@@ -130,6 +133,14 @@ def _classify(
         raise ValueError(
             f"--new-batch centre needs at least {SMALLEST_BATCH} samples in each new batch, with a "
             "mix of classes like the training data's. For fewer, pass --new-batch average."
+        )
+    if new_batch == "centre" and batches:
+        for rows in batches if y is not None else ():
+            _refuse_other_mix(saved, y[rows].tolist())
+        shared.say(
+            "Centring assumes that each new batch has a mix of classes like the training data's. "
+            "If it has not, as when all are cases, many predictions will be wrong.",
+            err=True,
         )
     batches, centred = [rows for rows in batches if rows.sum() >= SMALLEST_BATCH], values.copy()
     if (known := model.training_range) is not None:
@@ -230,6 +241,29 @@ def _new_batches(
         yield from ((table[name] == level).to_numpy() for level in levels)
 
 
+def _refuse_other_mix(saved: Saved, labels: list[Any]) -> None:
+    """Refuse to centre a batch whose mean differs from training's on account of its classes."""
+    names = [str(label) for label in saved.model.classes.tolist()]
+    truth = _spelt_as(names, labels)
+    if not (counts := np.array([truth.count(name) for name in names])).any():
+        return
+    new, old = (np.divide(each, sum(each)) for each in (counts, saved.file.counts))
+    if np.linalg.norm(new - old) / np.sqrt(2) > _MOST_MIX_SHIFT:
+        k = np.abs(new - old).argmax()
+        raise ValueError(
+            "--new-batch centre needs a mix of classes like the training data's, but "
+            f"{names[k]!r} is {new[k]:.0%} of a new batch and {old[k]:.0%} of the training data. "
+            "Centring would remove the difference between the classes along with the batch's. "
+            "Pass --new-batch average, which leaves the batch's own shift in the predictions."
+        )
+
+
+def _spelt_as(names: list[str], labels: list[Any]) -> list[str]:
+    """The labels as the model's classes spell them, such as 1 for 1.0."""
+    by_value = {validate.label_text(name): name for name in names}
+    return [t if t in names else by_value.get(validate.label_text(t), t) for t in map(str, labels)]
+
+
 def _shift_to_training(known: TrainingRange, batch: Floats) -> Floats:
     """What moves a batch's mean to the training mean, and so between the normal scores' knots.
 
@@ -273,9 +307,7 @@ def _score_text(classes: list[Any], labels: list[Any], predicted: list[int]) -> 
     import pandas as pd
 
     names = [str(label) for label in classes]
-    by_value = {validate.label_text(name): name for name in names}
-    given = map(str, labels)
-    truth = [t if t in names else by_value.get(validate.label_text(t), t) for t in given]
+    truth = _spelt_as(names, labels)
     unknown = sorted(set(truth) - set(names))
     table = pd.crosstab(pd.Series(truth), pd.Series([names[k] for k in predicted]))
     table = table.reindex(index=names + unknown, columns=names, fill_value=0)

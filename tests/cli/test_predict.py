@@ -105,3 +105,12 @@ def test_predicting_does_not_import_scikit_learn(tmp_path):
     paths = [tmp_path, tmp_path / "new.csv"]
     run = subprocess.run(command + paths, cwd=ROOT, capture_output=True, text=True, check=True)
     assert "pandas" in run.stderr and "sklearn" not in run.stderr and "cvxpy" not in run.stderr
+
+
+def test_centring_states_its_assumption_and_stops_where_the_labels_deny_it(predictor):
+    predict, new = predictor(), NEW.assign(kind=NEW_Y)
+    flags = "--new-batch", "centre", "--label", "kind"
+    table, remarks = predict(new, *flags)
+    assert table is not None and "assumes that each new batch has a mix" in remarks
+    table, remarks = predict(new[NEW_Y == "b"], *flags)
+    assert table is None and "'b' is 100% of a new batch and 33%" in remarks
