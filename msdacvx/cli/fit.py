@@ -105,7 +105,7 @@ def fit(data: Path, out: Path | None, force: bool, as_json: bool, **options: Any
         dataset = shared.keep_classes(dataset, options["classes"])
         reading["classes"] = list(options["classes"])
     _refuse_measured_label(dataset.y, options["label"])
-    _refuse_leaks(dataset, options)
+    dataset = _without_leaks(dataset, options)
     if options["normal_scores"] is None:
         options["normal_scores"] = options["auto"] and not _is_large_and_sparse(dataset.X)
         if options["auto"] and not options["normal_scores"]:
@@ -206,14 +206,17 @@ def _refuse_measured_label(y: Any, title: str | None) -> None:
         )
 
 
-def _refuse_leaks(dataset: Any, options: dict[str, Any]) -> None:
-    from msdacvx.readers import leaks
+def _without_leaks(dataset: Any, options: dict[str, Any]) -> Any:
+    """The dataset, grouped by any repeats that its values show. Other leaks are refused."""
+    from msdacvx.readers import leaks, repeats
 
+    refuse_needless_transform(leaks.features_of(dataset), options["transform"])
+    dataset = repeats.with_hidden_groups(dataset, options["transform"])
     if len(set(dataset.y.tolist())) > 1:  # The classifier refuses a single class.
         leaks.refuse_leaking_columns(dataset, options["keep"], options["adjust_for"])
         if options["transform"] or not _is_given("transform"):  # Not --transform none.
             leaks.refuse_uneven_counts(dataset, options["transform"], options["keep"])
-    refuse_needless_transform(leaks.features_of(dataset), options["transform"])
+    return dataset
 
 
 def _is_large_and_sparse(X: Any) -> bool:

@@ -276,3 +276,19 @@ def test_a_trait_of_the_patients_is_no_batch_but_their_batch_is(screen):
     sheet = {"patient": patients, "z": origin}
     assert "looks like a batch" in screen(shifted, sheet=sheet)
     assert isinstance(screen(shifted, "--covariate", "z", sheet=sheet), Dataset)
+
+
+@pytest.mark.parametrize("each", [2, 3])
+def test_repeats_that_only_the_values_show_are_grouped(screen, each):
+    X, patients = biopsies(each)
+    frame = table(X + 3 * rng(2).normal(size=(2, 1000))[UNEVEN])
+    data = screen(frame, "--adjust-for", "batch", sheet={"batch": UNEVEN})
+    assert (data.groups == patients + 1).all() and "Grouped by likeness" in repr(data)
+    assert len(set(screen(table(X), "--groups", "sample").groups)) == N
+
+
+def test_correlated_genes_and_subtypes_are_not_taken_for_repeats(screen):
+    factors = rng(1).normal(size=(N, 3)) @ rng(2).normal(size=(3, P))
+    subtypes = rng(3).normal(size=(4, P))[np.arange(N) // 15]
+    for X in (factors, noise() + factors, noise() + subtypes, np.ones((N, P)) * CODES[:, None]):
+        assert screen(table(X)).groups is None
