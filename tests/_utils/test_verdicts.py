@@ -28,7 +28,7 @@ def test_a_failure_is_false_and_says_so_first(wide, tmp_path):
     ]
     for passed, failed in pairs:
         assert passed and repr(passed).startswith(("Certified:", "Proved:", "Passed:", "Holds:"))
-        assert not failed and repr(failed).startswith(("Not ", "Failed:", "Fails:"))
+        assert not failed and repr(failed).startswith(("Not ", "Failed:", "Fails:", "Refuted:"))
 
 
 def test_the_report_shows_a_failed_proof(tall, tmp_path):
