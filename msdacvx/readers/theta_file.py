@@ -150,7 +150,10 @@ def _is_number(cell: str) -> bool:
 def _as_numbers(cells: np.ndarray) -> Floats:
     """Cells with a point or a comma as the decimal mark. Each must be a finite number."""
     text = Cells.of(cells)
-    numbers = parse(text, "," if any(text.containing(",")) else ".")
+    mark = "," if any(text.containing(",")) else "."
+    numbers = parse(text, mark)
     for i, j in np.argwhere(np.isnan(numbers))[:1]:
+        if mark == "," and "." in cells[i, j] and is_number(cells[i, j]):
+            raise ValueError("θ's numbers hold both points and commas. Write them in one way.")
         raise ValueError(f"Row {i + 1} of θ holds {cells[i, j][:30]!r}, and not a finite number.")
     return numbers
