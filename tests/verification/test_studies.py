@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import msdacvx as mx
+from tests.helpers import shared_file
 from verification.studies.paper import beside
 from verification.studies.runner import Study
 from verification.studies.summary import with_errors
@@ -79,3 +80,10 @@ def test_only_a_gap_beyond_sampling_error_is_marked():
     values = pd.Series(range(100)) / 10
     assert beside(values, (5.2, 0.1), 1).startswith("5.0 (")
     assert beside(values, (7.0, 0.1), 1).startswith("**5.0 (")
+
+
+def test_the_split_test_takes_a_resampled_class_of_five(tmp_path):
+    shared_file("data/srbct.csv")
+    split = import_module("verification.studies.inference").split
+    found = Study("s", 12, tmp_path).run(split, [{"design": "srbct 5+10", "labels": "planted"}])
+    assert found["coverage"].mean() > 0.9

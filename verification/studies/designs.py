@@ -11,6 +11,7 @@ import msdacvx as mx
 from verification import data
 
 GENES, PLANTED, EFFECT = 500, 6, 1.5
+JITTER = 0.3  # The standard deviation of the noise on a resampled gene, whose own is 1.
 # The source and the class sizes of each design.
 DESIGNS = {
     "Model 1": (1, (75, 75, 75, 75)),
@@ -111,7 +112,10 @@ def _planted(
     sigma = sum(
         s * np.cov(genes.T, aweights=w, ddof=0) for s, w in zip(shares, weights, strict=True)
     )
-    return Draw(genes[np.concatenate(rows)], y, support, weights @ genes, sigma)
+    X = genes[np.concatenate(rows)]
+    if repeats:  # The tests would take exact copies for one patient, and keep only one of them.
+        X, sigma = generator.normal(X, JITTER), sigma + JITTER**2 * np.eye(len(sigma))
+    return Draw(X, y, support, weights @ genes, sigma)
 
 
 def _patients(classes: list[list[int]]) -> dict:
