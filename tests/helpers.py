@@ -79,7 +79,9 @@ def assert_certificate_is_true(X, y, solution, weights=1.0, tol=1e-6):
     objective = np.sum((Z @ theta) ** 2) / 2 - np.sum(delta * theta) + charge
     gap = objective + np.sum((Z @ dual) ** 2) / 2
     assert solution.certificate.ok
-    assert (norms(delta - Z.T @ (Z @ dual)) <= levels + 1e-11 * lam).all()
+    # This Z rounds differently from the package's, and just above the floor a huge Φ shows that.
+    rounding = np.finfo(float).eps * norms(abs(Z.T) @ (abs(Z) @ abs(dual)))
+    assert (norms(delta - Z.T @ (Z @ dual)) <= levels + 1e-11 * lam + rounding).all()
     assert max(distances) / lam <= tol
     assert solution.certificate.kkt_residual == pytest.approx(max(distances) / lam, abs=2e-8)
     assert solution.objective == pytest.approx(objective, rel=1e-9)

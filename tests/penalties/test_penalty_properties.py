@@ -136,6 +136,8 @@ def test_solutions_are_certified_and_optimal(case):
         return
     # Otherwise the minimum may not be attained, as when a constant column lowers the penalty.
     assume(np.abs(theta).max() < 1e4 and (np.ptp(case.X[:, -1]) or np.abs(theta[-1]).max() < 8))
+    # The entropy keeps θ from zero. A θ that is below Clarabel's resolution has no certificate.
+    assume("entropy" not in case.terms or np.abs(theta).max() > 1e-6)
     solution = mx.solve(problem, case.lam, penalty)
     assert solution.certificate
     assert solution.objective == pytest.approx(optimum, abs=tolerance(case, theta, optimum))
